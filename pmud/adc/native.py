@@ -1,0 +1,103 @@
+"""The native packet, for firmware written with pmud in mind. docs/native-packet.md describes it."""
+
+import math
+import re
+import struct
+import zlib
+from fractions import Fraction
+
+import numpy as np
+
+from pmud.adc import DecodeError
+from pmud.framing import Splitter
+from pmud.samples import MAX_CHANNELS, NS, ClockQuality, SampleBlock
+
+MARKER = b"PMUS"
+VERSION = 1
+MAX_PACKET_BYTES = 32768
+LOCKED, CLIPPED, FREE_RUNNING, HAS_SCALES = 1, 2, 4, 8
+SAMPLE_TYPES = {1: np.dtype("<i2"), 2: np.dtype("<i4"), 3: np.dtype("<f4")}
+
+_HEADER = struct.Struct("<4sBBBBHBxIIIII")
+_CRC_BYTES = 4
+_UNKNOWN_ERROR = 0xFFFFFFFF
+# What CRC-32 gives over any message that ends in its own CRC.
+_CRC_RESIDUE = 0x2144DF1C
+
+
+def _size(header: bytes) -> int:
+    _, version, sample_type, channels, flags, count, *_ = _HEADER.unpack_from(header)
+    if version != VERSION or sample_type not in SAMPLE_TYPES or not 0 < channels <= MAX_CHANNELS or not count:
+        return 0
+    per_channel = count * SAMPLE_TYPES[sample_type].itemsize + (4 if flags & HAS_SCALES else 0)
+    size: int = _HEADER.size + channels * per_channel + _CRC_BYTES
+    return size if size <= MAX_PACKET_BYTES else 0
+
+
+def _is_intact(packet: bytes) -> bool:
+    return zlib.crc32(packet) == _CRC_RESIDUE
+
+
+def splitter() -> Splitter:
+    return Splitter(re.compile(MARKER), _HEADER.size, _size, _is_intact)
+
+
+class NativeDecoder:
+    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
+        _check(packet)
+        fields = _HEADER.unpack_from(packet)
+        sample_type, channels, flags, count, bits, second, nanosecond, samples_in, seconds, error_ns = fields[2:]
+        dtype = SAMPLE_TYPES[sample_type]
+        if nanosecond >= NS or not samples_in or not seconds or bits > 8 * dtype.itemsize:
+            raise DecodeError("malformed", "the time, the rate or the converter's width is out of range")
+        offset, scales, rails = _HEADER.size, None, None
+        # Casting a signalling NaN would warn; it means a missing value like any other.
+        with np.errstate(invalid="ignore"):
+            if flags & HAS_SCALES:
+                scales = np.frombuffer(packet, "<f4", channels, offset).astype(np.float64)
+                offset += 4 * channels
+            samples = np.frombuffer(packet, dtype, channels * count, offset).reshape(count, channels)
+            samples = samples.T.astype(np.float64, order="C")
+        if bits and dtype.kind == "i":
+            rails = np.array([[-(2.0 ** (bits - 1))] * channels, [2.0 ** (bits - 1) - 1] * channels])
+        clock = ClockQuality(not flags & LOCKED, math.inf if error_ns == _UNKNOWN_ERROR else error_ns / NS)
+        clipped, free_running = -bool(flags & CLIPPED), bool(flags & FREE_RUNNING)
+        start_ns = second * NS + nanosecond
+        return [SampleBlock(start_ns, samples_in / seconds, samples, clock, scales, rails, clipped, free_running)]
+
+
+def _check(packet: bytes) -> None:
+    if not packet.startswith(MARKER[: len(packet)]):
+        raise DecodeError("malformed", "not a native packet; check the source's format")
+    if len(packet) < _HEADER.size or len(packet) < _size(packet):
+        raise DecodeError("truncated", f"a packet cut short at {len(packet)} bytes")
+    if not _is_intact(packet):
+        raise DecodeError("checksum", "a packet with a bad CRC")
+    if packet[4] != VERSION:
+        raise DecodeError("malformed", f"packet version {packet[4]} is unknown to this release")
+    if len(packet) != _size(packet):
+        raise DecodeError("malformed", "the sample type, the channels or the size is out of range")
+
+
+def encode(block: SampleBlock, sample_type: int = 1) -> bytes:
+    """The block's samples must be counts that fit the type."""
+    dtype, (channels, count) = SAMPLE_TYPES[sample_type], block.samples.shape
+    flags = LOCKED * (not block.clock.unlocked) | CLIPPED * bool(block.clipped) | FREE_RUNNING * block.free_running
+    rate = Fraction(block.rate_hz).limit_denominator(20_000)
+    packet = _HEADER.pack(
+        MARKER,
+        VERSION,
+        sample_type,
+        channels,
+        flags | HAS_SCALES * (block.scales is not None),
+        count,
+        8 * dtype.itemsize if dtype.kind == "i" else 0,
+        *divmod(block.start_ns, NS),
+        rate.numerator,
+        rate.denominator,
+        round(min(block.clock.error_s * NS, _UNKNOWN_ERROR)),
+    )
+    if block.scales is not None:
+        packet += block.scales.astype("<f4").tobytes()
+    packet += block.samples.T.astype(dtype).tobytes()
+    return packet + zlib.crc32(packet).to_bytes(_CRC_BYTES, "little")

@@ -1,0 +1,92 @@
+"""Sampled Values of one merging unit, as sample blocks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pmud.adc import DecodeError
+from pmud.adc.sv_wire import Asdu
+from pmud.samples import NS, ClockQuality, SampleBlock
+
+KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
+LE_NAMES = ("Ia", "Ib", "Ic", "In", "Va", "Vb", "Vc", "Vn")
+LE_SCALES = np.array([1e-3] * 4 + [1e-2] * 4)
+GLOBAL_CLOCK = 2
+
+# The accuracy that 9-2LE asks of a synchronised merging unit.
+_SYNCHRONISED = ClockQuality(False, 4e-6)
+_OVERFLOW = 0x000C
+# Every other quality bit forbids use, except "derived", which is normal on a neutral.
+_UNUSABLE = 0x1FF3
+
+
+class SvDecoder:
+    """With no `sv_id`, the first stream that is seen is taken. With no rate, it is learned at the wrap."""
+
+    def __init__(
+        self, read: Callable[[bytes], list[Asdu]], nominal_hz: int, sv_id: str | None, rate_hz: float | None
+    ) -> None:
+        self._read, self._nominal_hz = read, nominal_hz
+        self._sv_id = None if sv_id is None else sv_id.encode()
+        self._stated_hz = self._rate_hz = round(rate_hz or 0)
+        self._last_count = -1
+        self._arrival_lag_ns = 0
+
+    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
+        asdus = self._read(packet)
+        if not asdus:
+            return []
+        self._sv_id = asdus[0].sv_id if self._sv_id is None else self._sv_id
+        own = [asdu for asdu in asdus if asdu.sv_id == self._sv_id]
+        if not own:
+            raise DecodeError("other_stream", f"svID {asdus[0].sv_id.decode(errors='replace')!r:.80} is not selected")
+        runs: list[list[Asdu]] = []
+        for asdu in own:
+            if asdu.simulated:
+                raise DecodeError("other_stream", "the frame is marked as simulated")
+            if not self._knows_rate(asdu):
+                continue
+            last = runs[-1][-1] if runs else None
+            if last and (last.count + 1, last.synch, len(last.samples)) == (asdu.count, asdu.synch, len(asdu.samples)):
+                runs[-1].append(asdu)
+            else:
+                runs.append([asdu])
+        return [self._block(run, arrival_utc_ns) for run in runs if self._rate_hz]
+
+    def _knows_rate(self, asdu: Asdu) -> bool:
+        wrapped_at, self._last_count = self._last_count + 1, asdu.count
+        if self._stated_hz:
+            if asdu.count >= self._stated_hz:
+                raise DecodeError("unusable", f"smpCnt {asdu.count} is beyond a sample_rate of {self._stated_hz}")
+        elif asdu.rate:
+            self._rate_hz = asdu.rate * (1 if asdu.rate_is_per_second else self._nominal_hz)
+        elif asdu.count == 0 and wrapped_at in KNOWN_RATES_HZ:
+            self._rate_hz = wrapped_at
+        return asdu.count < self._rate_hz
+
+    def _block(self, run: list[Asdu], arrival_utc_ns: int) -> SampleBlock:
+        words = np.frombuffer(b"".join(asdu.samples for asdu in run), ">i4").reshape(len(run), -1, 2)
+        samples, quality = words[..., 0].T.astype(np.float64, order="C"), words[..., 1].T
+        clipped = 0
+        if (quality & (_UNUSABLE | _OVERFLOW)).any():
+            samples[quality & _UNUSABLE != 0] = np.nan
+            clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & _OVERFLOW).any(axis=1)))
+        # The counter gives the place in the second; the second itself is the one nearest to arrival.
+        # An unsynchronised counter wraps anywhere, so its lag behind the arrivals is followed.
+        synchronised = run[0].synch == GLOBAL_CLOCK
+        lag_ns = 0 if synchronised else self._arrival_lag_ns
+        fraction_ns = round(run[0].count * NS / self._rate_hz)
+        start_ns = (arrival_utc_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns
+        self._arrival_lag_ns = lag_ns + (arrival_utc_ns - start_ns - lag_ns) // 64
+        scales = LE_SCALES if len(samples) == len(LE_SCALES) else None
+        rate_hz = float(self._rate_hz)
+        return SampleBlock(start_ns, rate_hz, samples, _SYNCHRONISED, scales, None, clipped, not synchronised)
+
+
+def to_asdus(block: SampleBlock, sv_id: str) -> list[Asdu]:
+    """The block must hold counts, at a whole rate."""
+    first = round(block.start_ns % NS * block.rate_hz / NS)
+    words = np.zeros((*block.samples.T.shape, 2), ">i4")
+    words[..., 0], words[..., 1] = np.nan_to_num(block.samples.T), np.isnan(block.samples.T)
+    synch = 0 if block.clock.unlocked or block.free_running else GLOBAL_CLOCK
+    return [Asdu(sv_id.encode(), (first + k) % round(block.rate_hz), synch, row.tobytes()) for k, row in enumerate(words)]

@@ -1,0 +1,130 @@
+"""IEC 61850-9-2 Sampled Values on the wire: Ethernet frames, R-SV datagrams, and the APDU in both."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from pmud.adc import DecodeError
+from pmud.samples import MAX_CHANNELS
+
+ETHERTYPE = 0x88BA
+_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
+_APPID = 0x4000
+_SIMULATED = 0x80
+_DESTINATION, _LOCAL_SOURCE = bytes.fromhex("010ccd040000"), bytes.fromhex("020000000001")
+_SV_ID, _COUNT, _REVISION, _SYNCH, _RATE, _SAMPLES, _RATE_MODE = 0x80, 0x82, 0x83, 0x85, 0x86, 0x87, 0x88
+
+
+class Asdu(NamedTuple):
+    """One sampling instant."""
+
+    sv_id: bytes
+    count: int
+    synch: int
+    samples: bytes
+    """A 32-bit value and a 32-bit quality for each channel."""
+    rate: int = 0
+    rate_is_per_second: bool = False
+    simulated: bool = False
+
+
+def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """BER tags and values."""
+    position = 0
+    while position < len(data):
+        if position + 2 > len(data):
+            raise DecodeError("truncated", "an element without a length")
+        tag, length, position = data[position], data[position + 1], position + 2
+        if length > 127:
+            width = length - 128
+            length, position = int.from_bytes(data[position : position + width]), position + width
+        if position + length > len(data):
+            raise DecodeError("truncated", "an element runs past the end of its frame")
+        yield tag, data[position : position + length]
+        position += length
+
+
+def _asdus(apdu: bytes, simulated: bool) -> list[Asdu]:
+    # Padding or a trailer may follow the first element.
+    tag, body = next(_elements(apdu), (0, b""))
+    if tag != 0x60:
+        raise DecodeError("malformed", "not a Sampled Values APDU")
+    asdus = []
+    for _, content in _elements(dict(_elements(body)).get(0xA2, b"")):
+        fields = dict(_elements(content))
+        samples, count = fields.get(_SAMPLES, b""), fields.get(_COUNT, b"")
+        if _SV_ID not in fields or len(count) != 2 or len(samples) % 8 or not 0 < len(samples) <= 8 * MAX_CHANNELS:
+            raise DecodeError("malformed", "an ASDU without svID, smpCnt or whole samples")
+        synch, rate, mode = (int.from_bytes(fields.get(tag, b"")[:2]) for tag in (_SYNCH, _RATE, _RATE_MODE))
+        asdus.append(Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated))
+    return asdus
+
+
+def read_ethernet(frame: bytes) -> list[Asdu]:
+    """Frames of other protocols give nothing."""
+    position = 12
+    while frame[position : position + 2] in _VLAN_TYPES:
+        position += 4
+    if int.from_bytes(frame[position : position + 2]) != ETHERTYPE:
+        return []
+    if len(frame) < position + 12:
+        raise DecodeError("truncated", "a frame cut short in its header")
+    return _asdus(frame[position + 10 :], bool(frame[position + 6] & _SIMULATED))
+
+
+def is_routed(datagram: bytes) -> bool:
+    return datagram.startswith(b"\x01\x40\xa2")
+
+
+def read_routed(datagram: bytes) -> list[Asdu]:
+    """An R-SV datagram. A signature is not checked, and encrypted content is refused."""
+    if not is_routed(datagram):
+        raise DecodeError("malformed", "not an R-SV datagram; check the source's format")
+    try:
+        version, first_byte, vector_bytes = struct.unpack_from(">H6xB3xB", datagram, 14)
+        if version not in (1, 2) or (version == 1 and first_byte):
+            raise DecodeError("malformed", "R-SV that is encrypted or of an unknown version")
+        position = 28 if version == 1 else 27 + vector_bytes
+        end = position + 4 + struct.unpack_from(">I", datagram, position)[0]
+        position, asdus = position + 4, []
+        while position < min(end, len(datagram)) and datagram[position] == 0x82:
+            apdu = datagram[position + 6 :]
+            asdus += _asdus(apdu, bool(struct.unpack_from("xB", datagram, position)[0]))
+            # Senders disagree on the element's own length field, so the APDU's is used.
+            position += 6 + 2 + (apdu[1] - 128 if apdu[1] > 127 else 0) + len(next(_elements(apdu))[1])
+    except struct.error:
+        raise DecodeError("truncated", "a datagram cut short in its header") from None
+    if not asdus:
+        raise DecodeError("malformed", "R-SV without readable samples")
+    return asdus
+
+
+def _element(tag: int, value: bytes) -> bytes:
+    length = len(value)
+    width = 0 if length < 128 else 1 if length < 256 else 2
+    return bytes([tag, 128 + width if width else length]) + (length.to_bytes(width) if width else b"") + value
+
+
+def _apdu(asdus: Sequence[Asdu]) -> bytes:
+    contents = [
+        _element(_SV_ID, asdu.sv_id)
+        + _element(_COUNT, asdu.count.to_bytes(2))
+        + _element(_REVISION, (1).to_bytes(4))
+        + _element(_SYNCH, bytes([asdu.synch]))
+        + _element(_SAMPLES, asdu.samples)
+        for asdu in asdus
+    ]
+    sequence = b"".join(_element(0x30, content) for content in contents)
+    return _element(0x60, _element(0x80, bytes([len(asdus)])) + _element(0xA2, sequence))
+
+
+def write_ethernet(asdus: Sequence[Asdu]) -> bytes:
+    apdu = _apdu(asdus)
+    return _DESTINATION + _LOCAL_SOURCE + struct.pack(">HHH4x", ETHERTYPE, _APPID, 8 + len(apdu)) + apdu
+
+
+def write_routed(asdus: Sequence[Asdu], number: int) -> bytes:
+    apdu = _apdu(asdus)
+    payload = struct.pack(">BBHH", 0x82, 0, _APPID, len(apdu) + 2) + apdu
+    rest = struct.pack(">IH12xI", number % 2**32, 1, len(payload)) + payload
+    return b"\x01\x40\xa2\x18\x80\x16" + len(rest).to_bytes(4) + rest

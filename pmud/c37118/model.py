@@ -1,0 +1,125 @@
+"""What frames say, in plain units."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal, NamedTuple
+
+TIME_BASE = 1_000_000
+POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
+
+ConfigKind = Literal[1, 2, 3]
+
+
+class Command(IntEnum):
+    DATA_OFF = 1
+    DATA_ON = 2
+    SEND_HEADER = 3
+    SEND_CFG1 = 4
+    SEND_CFG2 = 5
+    SEND_CFG3 = 6
+
+
+class Stamp(NamedTuple):
+    """SOC, FRACSEC in counts of the time base, and the time-quality byte."""
+
+    second: int = 0
+    fraction: int = 0
+    quality: int = 0
+
+
+@dataclass(frozen=True)
+class PhasorChannel:
+    name: str
+    is_current: bool = False
+    scale: float = 1.0
+    """Volts or amperes per count. It applies to integers only, as does the offset."""
+    angle_offset: float = 0.0
+    component: int = 1
+    """0, 1, 2 for the zero, positive and negative sequence; 4, 5, 6 for phases A, B, C."""
+
+
+@dataclass(frozen=True)
+class AnalogChannel:
+    name: str
+    kind: int = 0
+    user_scale: int = 1
+    """CFG-2's field, whose meaning the standard leaves to the user."""
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class DigitalWord:
+    names: tuple[str, ...]
+    normal: int = 0
+    in_use: int = 0xFFFF
+
+
+@dataclass(frozen=True)
+class PmuConfig:
+    station: str
+    idcode: int
+    nominal_hz: int
+    phasors: tuple[PhasorChannel, ...]
+    analogs: tuple[AnalogChannel, ...] = ()
+    digitals: tuple[DigitalWord, ...] = ()
+    format: int = POLAR | FLOAT_PHASORS | FLOAT_ANALOGS | FLOAT_FREQUENCY
+    change_count: int = 0
+    # CFG-3 alone carries the rest.
+    global_id: bytes = bytes(16)
+    latitude: float = math.inf
+    longitude: float = math.inf
+    elevation_m: float = math.inf
+    performance_class: str = "P"
+    window_us: int = 0
+    group_delay_us: int = 0
+
+
+@dataclass(frozen=True)
+class ConfigFrame:
+    idcode: int
+    pmus: tuple[PmuConfig, ...]
+    rate: int
+    """Frames a second; if negative, seconds a frame."""
+    kind: ConfigKind = 2
+    time_base: int = TIME_BASE
+    stamp: Stamp = Stamp()
+
+
+@dataclass(frozen=True)
+class PmuData:
+    """Absent values are NaN."""
+
+    stat: int
+    phasors: tuple[tuple[float, float], ...]
+    """RMS magnitude, and angle in radians."""
+    frequency_hz: float
+    rocof_hz_s: float
+    analogs: tuple[float, ...] = ()
+    digitals: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class DataFrame:
+    idcode: int
+    pmus: tuple[PmuData, ...]
+    stamp: Stamp = Stamp()
+
+
+@dataclass(frozen=True)
+class HeaderFrame:
+    idcode: int
+    text: str
+    stamp: Stamp = Stamp()
+
+
+@dataclass(frozen=True)
+class CommandFrame:
+    idcode: int
+    command: int
+    extension: bytes = b""
+    stamp: Stamp = Stamp()
+
+
+Frame = DataFrame | ConfigFrame | HeaderFrame | CommandFrame

@@ -1,0 +1,76 @@
+"""One client of a stream: its bytes in, the replies out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pmud.c37118 import wire
+from pmud.c37118.codec import encode_body, wrap
+from pmud.c37118.model import Command, ConfigFrame, HeaderFrame, Stamp
+
+MAX_COMMAND_BYTES = 1024
+COMMANDS_PER_S = 100
+COMMAND_BURST = 500
+FAULTS = ("bad_crc", "junk", "foreign_idcode", "unsupported")
+_PLAIN_COMMAND_BYTES = 18
+
+
+class Replies:
+    """A stream's answers to commands. The bodies are built once, so a request costs little."""
+
+    def __init__(self, config: ConfigFrame, header: str) -> None:
+        self.idcode = config.idcode
+        self._bodies = {
+            Command.SEND_HEADER: encode_body(HeaderFrame(config.idcode, header)),
+            Command.SEND_CFG1: encode_body(replace(config, kind=1)),
+            Command.SEND_CFG2: encode_body(replace(config, kind=2)),
+            Command.SEND_CFG3: encode_body(replace(config, kind=3)),
+        }
+        self.largest_bytes = wire.ENVELOPE_BYTES + max(len(body) for _, body in self._bodies.values())
+
+    def frame(self, command: Command, stamp: Stamp) -> bytes:
+        return wrap(*self._bodies[command], self.idcode, stamp)
+
+
+class Session:
+    """The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored."""
+
+    def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
+        self.wants_data = False
+        self.config_request: Command | None = None
+        """How the client last asked for the configuration, which is the only kind that it will use."""
+        self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
+        self._on_fault = on_fault
+        self._busy_until_s = now_s
+
+    def wait_s(self, now_s: float) -> float:
+        """How long the client's input must rest, to keep within the command rate."""
+        return max(0.0, self._busy_until_s - now_s - COMMAND_BURST / COMMANDS_PER_S)
+
+    def receive(self, data: bytes, idcode: int, now_s: float) -> list[Command]:
+        """The requests for a header or a configuration that these bytes complete."""
+        frames = self._splitter.feed(data)
+        damaged, skipped_bytes = self._splitter.take_counts()
+        for _ in range(damaged):
+            self._on_fault("bad_crc", "a frame with a bad checksum")
+        if skipped_bytes and not damaged:
+            self._on_fault("junk", f"{skipped_bytes} bytes that are no frame")
+        self._busy_until_s = max(self._busy_until_s, now_s) + (len(frames) + damaged) / COMMANDS_PER_S
+        commands = [self._obey(frame, idcode) for frame in frames]
+        return [command for command in commands if command is not None and command >= Command.SEND_HEADER]
+
+    def _obey(self, frame: bytes, idcode: int) -> Command | None:
+        addressee, code = int.from_bytes(frame[4:6]), int.from_bytes(frame[14:16])
+        if frame[1] >> 4 != wire.COMMAND or len(frame) < _PLAIN_COMMAND_BYTES:
+            self._on_fault("unsupported", "a frame that is not a command")
+        elif addressee != idcode:
+            self._on_fault("foreign_idcode", f"a command for IDCODE {addressee}, but this stream is {idcode}")
+        elif not Command.DATA_OFF <= code <= Command.SEND_CFG3:
+            self._on_fault("unsupported", f"the unsupported command {code}")
+        else:
+            command = Command(code)
+            if command <= Command.DATA_ON:
+                self.wants_data = command is Command.DATA_ON
+            elif command >= Command.SEND_CFG2 or (command is Command.SEND_CFG1 and not self.config_request):
+                self.config_request = command
+            return command
+        return None

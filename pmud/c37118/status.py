@@ -1,0 +1,61 @@
+"""The STAT word and the time-quality byte."""
+
+from bisect import bisect_left, bisect_right
+from enum import IntEnum
+from functools import lru_cache
+
+from pmud.samples import ClockQuality
+
+ABSENT_DATA = 0x8000
+DO_NOT_USE = 0xC000
+NOT_SYNCHRONISED = 0x2000
+TRIGGERED = 0x0800
+CHANGE_PENDING = 0x0400
+
+LEAP_DELETED, LEAP_OCCURRED, LEAP_PENDING = 0x40, 0x20, 0x10
+
+# The error that alone makes 1 % TVE at 60 Hz. A clock that may be this far off is not synchronised.
+SYNCHRONISED_WITHIN_S = 26e-6
+_TIME_ERRORS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+_UNLOCKED_ERRORS_S = tuple(float(f"1e{exponent}") for exponent in range(-9, 2))
+_UNLOCKED_FOR_S = (10, 100, 1000)
+_CLOCK_FAULT = 15
+
+
+class Trigger(IntEnum):
+    LOW_MAGNITUDE = 1
+    HIGH_MAGNITUDE = 2
+    FREQUENCY = 4
+    ROCOF = 5
+
+
+@lru_cache(maxsize=1024)
+def clock_bits(clock: ClockQuality) -> tuple[int, int]:
+    """STAT's sync, time-error and unlocked-time bits, and the quality nibble."""
+    stat = 1 + bisect_left(_TIME_ERRORS_S, clock.error_s) << 6
+    if not clock.unlocked and clock.error_s < SYNCHRONISED_WITHIN_S:
+        return stat, 0
+    nibble = 1 + bisect_left(_UNLOCKED_ERRORS_S, clock.error_s)
+    stat |= NOT_SYNCHRONISED | bisect_right(_UNLOCKED_FOR_S, clock.unlocked_for_s) << 4
+    return stat, nibble if nibble <= len(_UNLOCKED_ERRORS_S) else _CLOCK_FAULT
+
+
+def describe_stat(stat: int) -> list[str]:
+    """A STAT word in words. The first is the state of the data."""
+    words = [("good", "PMU error", "absent or test data", "PMU error, do not use")[stat >> 14]]
+    flags = {
+        NOT_SYNCHRONISED: "not synchronised",
+        0x1000: "sorted by arrival",
+        CHANGE_PENDING: "configuration changing",
+        0x0200: "data modified",
+    }
+    words += [meaning for bit, meaning in flags.items() if stat & bit]
+    if stat & TRIGGERED:
+        causes = ("manual", "low magnitude", "high magnitude", "angle", "frequency", "ROCOF", "reserved", "digital")
+        words.append(f"trigger: {causes[stat & 15] if stat & 15 < len(causes) else 'user-defined'}")
+    if error := stat >> 6 & 7:
+        bounds = ("100 ns", "1 us", "10 us", "100 us", "1 ms", "10 ms")
+        words.append(f"time error under {bounds[error - 1]}" if error < 7 else "time error over 10 ms or unknown")
+    if unlocked := stat >> 4 & 3:
+        words.append(f"unlocked for {_UNLOCKED_FOR_S[unlocked - 1]} s or more")
+    return words

@@ -1,0 +1,1 @@
+"""Filter design: the paper's semi-infinite program."""

@@ -1,0 +1,14 @@
+"""Errors whose message is meant for the user, without a traceback."""
+
+
+class InputError(ValueError):
+    """Bad usage, configuration or input. Exit status 2."""
+
+
+class RunError(RuntimeError):
+    """A failure at run time. Exit status 1."""
+
+
+def os_reason(error: OSError) -> str:
+    """The system's words for an error, without its number."""
+    return error.strerror or str(error)

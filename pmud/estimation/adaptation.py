@@ -1,0 +1,91 @@
+"""Filter adaptation, solved ahead of time over the whole frequency range.
+
+The adapted filter is the prototype's orthogonal projection onto G h = c, where the rows of G put zeros
+at the harmonics of the present frequency:  h = h~ + pinv(G) (c - G h~).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pmud.estimation.bank import Bank
+from pmud.samples import Floats
+
+# Interpolating between rows this close leaves a gain of 1e-5 at the highest harmonic.
+STEP_HZ = 0.05
+
+# What the three filters make of the image's linear and quadratic terms, and the derivative filters' gains.
+LEAK_T, LEAK_T2, GAIN_1, GAIN_2 = 0, 3, 6, 7
+# The noise of the second-derivative and slope filters, over their noise at the nominal frequency.
+NOISE_2, SLOPE_NOISE = 8, 9
+SLOPE_FILTER = 3
+
+
+@dataclass(frozen=True)
+class FilterTable:
+    """Row r is made for the bank's lowest frequency plus r * STEP_HZ. A fixed bank has two equal rows."""
+
+    filters: Floats
+    """Rows x (phasor, first derivative, second derivative, offset's slope) x taps."""
+    constants: Floats
+
+
+@lru_cache(maxsize=16)
+def filter_table(bank: Bank) -> FilterTable:
+    times_s, prototypes = bank.tap_times_s, bank.filters()
+    if bank.tracking.adapt_filters:
+        lowest_hz, highest_hz = bank.frequency_range_hz
+        frequencies_hz = np.arange(lowest_hz, highest_hz + 2 * STEP_HZ, STEP_HZ)
+    else:
+        frequencies_hz = np.full(2, float(bank.nominal_hz))
+    filters = np.zeros((len(frequencies_hz), 4, len(times_s)))
+    constants = np.zeros((len(frequencies_hz), 10))
+    filters[:, :3] = prototypes
+    if bank.tracking.adapt_filters:
+        # In pieces, so that start-up does not set the process's peak memory.
+        for start in range(0, len(frequencies_hz), 64):
+            rows = slice(start, start + 64)
+            _adapt(bank, 2 * np.pi * np.outer(frequencies_hz[rows], times_s), filters[rows], constants[rows])
+    constants[:, GAIN_1] = filters[:, 1] @ times_s
+    constants[:, GAIN_2] = filters[:, 2] @ (times_s**2 / 2)
+    for column, index in ((NOISE_2, 2), (SLOPE_NOISE, SLOPE_FILTER)):
+        noise = np.linalg.norm(filters[:, index], axis=1) + 1e-300
+        constants[:, column] = noise / np.interp(bank.nominal_hz, frequencies_hz, noise)
+    return FilterTable(filters, constants)
+
+
+def _adapt(bank: Bank, phases: Floats, filters: Floats, constants: Floats) -> None:
+    times_s = bank.tap_times_s
+    scaled = times_s / times_s[-1]
+    harmonics = np.arange(1, bank.harmonics + 1)[:, None] * phases[:, None, :]
+    cosines, sines = np.cos(harmonics), np.sin(harmonics)
+    held = bank.tracking.hold_gains
+    kept_moments = ([scaled**0], [scaled] * held, [scaled**0] + [scaled**2] * held)
+    for order, zeros in enumerate((cosines, sines, cosines)):
+        prototype = filters[0, order].copy()
+        moments = np.reshape(kept_moments[order], (-1, len(scaled)))
+        rows = np.concatenate([zeros, np.broadcast_to(moments, (len(zeros), *moments.shape))], axis=1)
+        change = -rows @ prototype
+        change[:, bank.harmonics :] = 0
+        filters[:, order] = prototype + _least_norm(rows, change)
+
+    # Each product with the image is purely real or purely imaginary, by symmetry; the sum picks it out.
+    image = np.cos(2 * phases) - np.sin(2 * phases)
+    for column, term in ((LEAK_T, times_s), (LEAK_T2, times_s**2 / 2)):
+        constants[:, column : column + 3] = np.einsum("rft,rt->rf", filters[:, :3], image * term)
+
+    if bank.tracking.offset_slope_per_s:
+        # Reads the slope of a line, blind to the harmonics and to the fundamental's second-order motion.
+        blind = [scaled * cosines[:, 0], scaled**2 * sines[:, 0], np.broadcast_to(scaled, phases.shape)]
+        rows = np.concatenate([sines, np.stack(blind, axis=1)], axis=1)
+        wanted = np.zeros(rows.shape[:2])
+        wanted[:, -1] = 1 / times_s[-1]
+        filters[:, SLOPE_FILTER] = _least_norm(rows, wanted)
+
+
+def _least_norm(rows: Floats, wanted: Floats) -> Floats:
+    gram = rows @ rows.transpose(0, 2, 1)
+    # Harmonics past half the grid's rate can fold onto one another, which makes rows equal.
+    weights = np.linalg.solve(gram + 1e-11 * np.eye(rows.shape[1]), wanted[..., None])
+    return np.asarray((weights * rows).sum(axis=1))

@@ -1,0 +1,173 @@
+"""A filter bank: three prototype filters and the thresholds that SAC runs them with."""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pmud.errors import InputError
+from pmud.files import Table, read_text, validate
+from pmud.samples import Floats
+
+BANK_VERSION = 1
+SAMPLES_PER_CYCLE = 32
+MAX_WINDOW_CYCLES = 64
+CLASS_M_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
+
+Positive = Annotated[float, Field(gt=0)]
+PerformanceClass = Literal["P", "M"]
+
+# A wheel carries the banks inside the package; a checkout has them beside it.
+_PACKAGE = Path(__file__).parents[1]
+SHIPPED = _PACKAGE / "filters" if (_PACKAGE / "filters").is_dir() else _PACKAGE.parent / "filters"
+
+
+class Dynamics(Table):
+    """One figure for each of the four prior parameters."""
+
+    frequency_hz: Positive
+    damping_per_s: Positive
+    rocof_hz_s: Positive
+    rocod_per_s2: Positive
+
+
+class Smoothing(Table):
+    """A measurement within the knee (in radians and seconds) of its prediction is averaged as noise."""
+
+    gain_per_cycle: float = Field(gt=0, le=1)
+    knee: Positive
+
+
+class Tracking(Table):
+    """How the estimator runs a bank."""
+
+    lower: Dynamics
+    upper: Dynamics
+    above_nominal_hz: Positive | None = None
+    max_iterations: int = Field(5, ge=0, le=50)
+    adapt_filters: bool = True
+    hold_gains: bool = False
+    follow_prior: bool = True
+    first_order_smoothing: Smoothing | None = None
+    second_order_smoothing: Smoothing | None = None
+    offset_slope_per_s: Positive | None = None
+    prefilter: bool = True
+
+
+class BankSettings(Table):
+    """What a specification and the bank designed from it have in common."""
+
+    name: str = Field(min_length=1, max_length=64)
+    nominal_hz: Literal[50, 60]
+    performance_class: PerformanceClass = Field(alias="class")
+    window_cycles: int = Field(ge=1, le=MAX_WINDOW_CYCLES)
+    harmonics: int = Field(ge=1, le=64)
+    tracking: Tracking
+
+    @model_validator(mode="after")
+    def _trackable(self) -> Self:
+        lowest_hz, highest_hz = self.frequency_range_hz
+        if lowest_hz < self.nominal_hz / 2 or highest_hz > 1.9 * self.nominal_hz:
+            raise ValueError("tracking: keep the frequency range within 0.5 to 1.9 times nominal")
+        if self.tracking.adapt_filters and self.window_cycles > 8:
+            raise ValueError("tracking.adapt_filters: set it false for over 8 cycles, and add a stop band")
+        if self.tracking.offset_slope_per_s and not self.tracking.adapt_filters:
+            raise ValueError("tracking.offset_slope_per_s: needs adapt_filters = true")
+        return self
+
+    @property
+    def grid_hz(self) -> int:
+        return SAMPLES_PER_CYCLE * self.nominal_hz
+
+    @property
+    def half_window_samples(self) -> int:
+        return SAMPLES_PER_CYCLE * self.window_cycles // 2
+
+    @property
+    def window_s(self) -> float:
+        return self.window_cycles / self.nominal_hz
+
+    @property
+    def tap_times_s(self) -> Floats:
+        return np.arange(-self.half_window_samples, self.half_window_samples + 1) / float(self.grid_hz)
+
+    @property
+    def frequency_range_hz(self) -> tuple[float, float]:
+        below_hz = self.tracking.upper.frequency_hz
+        return self.nominal_hz - below_hz, self.nominal_hz + (self.tracking.above_nominal_hz or below_hz)
+
+
+class Bank(BankSettings):
+    """A bank file. Each filter is stored from its centre tap onward."""
+
+    version: Literal[1]
+    phasor: tuple[float, ...]
+    first_derivative: tuple[float, ...]
+    second_derivative: tuple[float, ...]
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        taps = self.half_window_samples + 1
+        if {len(self.phasor), len(self.first_derivative), len(self.second_derivative)} != {taps}:
+            raise ValueError(f"each filter needs {taps} coefficients; run `pmud design` again")
+        if abs(self.filters()[0].sum() - 1) > 1e-6:
+            raise ValueError("phasor: the filter's gain is not 1; run `pmud design` again")
+        return self
+
+    def filters(self) -> Floats:
+        """The even, odd and even impulse responses over the whole window."""
+        halves = np.array([self.phasor, self.first_derivative, self.second_derivative])
+        return np.hstack([halves[:, :0:-1] * [[1], [-1], [1]], halves])
+
+    def to_json(self) -> str:
+        fields = self.model_dump(by_alias=True, exclude_none=True)
+        return "{\n" + ",\n".join(f'"{key}": {json.dumps(value)}' for key, value in fields.items()) + "\n}\n"
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.json"))
+
+
+def load_bank(name_or_path: str | Path) -> Bank:
+    """A shipped bank by name, or a file written by `pmud design`."""
+    if name_or_path in shipped_names():
+        return _shipped(name_or_path)
+    path = Path(name_or_path)
+    if not path.exists():
+        raise InputError(f"{path}: no such bank file; the shipped banks are {', '.join(shipped_names())}")
+    return _read(path)
+
+
+def default_bank(performance_class: str, nominal_hz: int, rate: int) -> Bank:
+    """The shipped bank for a class and reporting rate."""
+    if nominal_hz not in CLASS_M_RATES:
+        raise InputError(f"the nominal frequency must be 50 or 60 Hz, not {nominal_hz}")
+    if performance_class == "P":
+        return _shipped(f"p{nominal_hz}")
+    if performance_class != "M":
+        raise InputError(f"the class must be P or M, not {performance_class!r}")
+    if rate not in CLASS_M_RATES[nominal_hz]:
+        raise InputError(
+            f"class M at {nominal_hz} Hz has banks for the rates {CLASS_M_RATES[nominal_hz]}, not {rate}; "
+            "choose one of them, or name a bank"
+        )
+    return _shipped(f"m{nominal_hz}-{rate}")
+
+
+@cache
+def _shipped(name: str) -> Bank:
+    return _read(SHIPPED / f"{name}.json")
+
+
+def _read(path: Path) -> Bank:
+    try:
+        document = json.loads(read_text(path))
+        version = document["version"]
+    except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path}: not a bank file; make one with `pmud design SPEC`") from None
+    if version != BANK_VERSION:
+        raise InputError(f"{path}: bank version {version!r:.20} is unknown to this release; upgrade pmud")
+    return validate(document, Bank, str(path))

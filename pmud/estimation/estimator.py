@@ -1,0 +1,90 @@
+"""One bank, run over a resampler's history at a fixed rate of updates."""
+
+import cmath
+import math
+
+import numpy as np
+
+from pmud.estimation import tracker
+from pmud.estimation.adaptation import filter_table
+from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
+from pmud.estimation.circuit import Circuit
+from pmud.estimation.report import COLUMNS, MISSING
+from pmud.estimation.resampler import Resampler
+from pmud.estimation.sac import Record, make_tuning
+from pmud.samples import Floats
+
+# Phases A, B and C from the line voltages AB and BC, taking the zero sequence as zero.
+_FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))
+
+
+def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
+    signals = np.zeros(sum(len(circuit.signals) for circuit in circuits), tracker.SIGNAL)
+    signals["rotation"] = 1
+    index = row = 0
+    for circuit in circuits:
+        line_to_line = len(circuit.channels) == 2
+        for phase in range(min(3, len(circuit.signals))):
+            signal, own = signals[index + phase], 0 if line_to_line else phase
+            signal["phase"], signal["row"], signal["other_row"] = phase, row + own, row + own + line_to_line
+            signal["weight"], signal["other_weight"] = _FROM_LINE_VOLTAGES[phase] if line_to_line else (1, 0)
+            signal["rotation"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
+        if len(circuit.channels) > 1:
+            signals["role"][index + 3 : index + 6] = tracker.POSITIVE, tracker.NEGATIVE, tracker.ZERO
+        if line_to_line:
+            zero = signals[index + 5]
+            zero["role"], zero["phasor"], zero["flags"] = tracker.UNKNOWABLE, math.nan, MISSING
+        index += len(circuit.signals)
+        row += len(circuit.channels)
+    return signals
+
+
+class Estimator:
+    def __init__(self, circuits: tuple[Circuit, ...], bank: Bank, update_hz: int) -> None:
+        self.update_hz = update_hz
+        self._stride = bank.grid_hz // update_hz
+        self._half = bank.half_window_samples
+        self._table = filter_table(bank)
+        self._tuning = make_tuning(bank, update_hz)
+        self._signals = describe_signals(circuits)
+        self._work = np.zeros((tracker.WORK_ROWS, 2 * self._half + 1))
+        self._centre = 0
+        self.due = 0
+        """The grid sample that completes the next window."""
+        self.updates = 0
+
+    @property
+    def iterations(self) -> int:
+        return int(self._signals["iterations"].sum())
+
+    @property
+    def estimates(self) -> int:
+        return self.updates * int((self._signals["role"] <= tracker.POSITIVE).sum())
+
+    def restart(self, first_sample: int) -> None:
+        self._signals["streak"] = 0
+        self._centre = -(-(first_sample + self._half) // self._stride) * self._stride
+        self.due = self._centre + self._half
+
+    def run(self, resampler: Resampler) -> tuple[int, Floats]:
+        """Every update that is due: the first one's number since the epoch, and their values."""
+        centre, table = self._centre, self._table
+        count = (resampler.end - 1 - self.due) // self._stride + 1
+        values = np.empty((count, len(self._signals), COLUMNS))
+        tracker.track(
+            resampler.history,
+            resampler.marks,
+            centre - self._half - resampler.first,
+            centre % SAMPLES_PER_CYCLE,
+            self._signals,
+            self._tuning,
+            table.filters,
+            table.constants,
+            resampler.lowpass.droop,
+            self._work,
+            values,
+        )
+        self._centre += count * self._stride
+        self.due = self._centre + self._half
+        self.updates += count
+        return centre // self._stride, values

@@ -1,0 +1,58 @@
+"""Cutting a byte stream into frames, from any starting point and past any damage."""
+
+import re
+from collections.abc import Callable
+
+
+class Splitter:
+    """`start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one."""
+
+    def __init__(
+        self,
+        start: re.Pattern[bytes],
+        header_size: int,
+        size_of: Callable[[bytes], int],
+        is_intact: Callable[[bytes], bool],
+    ) -> None:
+        self._start, self._header_size, self._size_of, self._is_intact = start, header_size, size_of, is_intact
+        self._buffer = b""
+        self._searched = 0
+        self.damaged = 0
+        """Frames that began well but failed their check."""
+        self.skipped_bytes = 0
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """The intact frames that these bytes complete."""
+        buffer, frames = self._buffer + data, []
+        used = position = damaged_ahead = 0
+        unfinished = None
+        while (match := self._start.search(buffer, position)) and match.start() + self._header_size <= len(buffer):
+            start = match.start()
+            end = start + self._size_of(buffer[start : start + self._header_size])
+            position = start + 1
+            if end > len(buffer):
+                # A false header must not hold up a whole frame behind it, so the search goes on.
+                unfinished = start if unfinished is None else unfinished
+            elif end == start:
+                continue
+            elif end > self._searched and self._is_intact(buffer[start:end]):
+                frames.append(buffer[start:end])
+                self.skipped_bytes += start - used
+                self.damaged += damaged_ahead
+                used = position = end
+                unfinished, damaged_ahead = None, 0
+            elif unfinished is None:
+                self.damaged += 1
+            else:
+                damaged_ahead += 1
+        keep = max(used, len(buffer) - self._header_size + 1) if unfinished is None else unfinished
+        self.skipped_bytes += keep - used
+        self._buffer = buffer[keep:]
+        self._searched = len(self._buffer)
+        return frames
+
+    def take_counts(self) -> tuple[int, int]:
+        """The damaged frames and the skipped bytes since the last call."""
+        counts = self.damaged, self.skipped_bytes
+        self.damaged = self.skipped_bytes = 0
+        return counts

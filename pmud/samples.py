@@ -1,0 +1,69 @@
+"""The block of samples that every source and recording is turned into."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+NS = 1_000_000_000
+MIN_SAMPLES_PER_CYCLE = 8
+MAX_RATE_HZ = 200_000
+MAX_CHANNELS = 60
+
+
+class ClockQuality(NamedTuple):
+    """How far the timestamps can be trusted. A worse clock compares greater."""
+
+    unlocked: bool
+    error_s: float
+    unlocked_for_s: float = 0.0
+
+
+UNSYNCHRONISED = ClockQuality(True, float("inf"), float("inf"))
+
+
+@dataclass(slots=True)
+class SampleBlock:
+    """Evenly spaced samples, channels x samples. NaN marks a missing one."""
+
+    start_ns: int
+    rate_hz: float
+    samples: Floats
+    clock: ClockQuality = UNSYNCHRONISED
+    scales: Floats | None = None
+    """Primary volts or amperes per count, for each channel."""
+    rails: Floats | None = None
+    """Least and greatest count of the converter, 2 x channels. A flat top there is clipping."""
+    clipped: int = 0
+    """Bit k is set if the ADC itself says that channel k clipped; -1 means all."""
+    free_running: bool = False
+    """`start_ns` counts on the ADC's own crystal, from no known origin."""
+
+    @property
+    def duration_ns(self) -> int:
+        return round(int(self.samples.shape[1]) * NS / self.rate_hz)
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + self.duration_ns
+
+
+def check_rate(rate_hz: float, nominal_hz: int) -> str | None:
+    """Why this sample rate cannot be used, if it cannot."""
+    least_hz = MIN_SAMPLES_PER_CYCLE * nominal_hz
+    # The slack admits a crystal's error on a rate that sits at a limit.
+    if least_hz * 0.99 <= rate_hz <= MAX_RATE_HZ * 1.01:
+        return None
+    return (
+        f"a rate of {rate_hz:g} samples a second is outside the range for a {nominal_hz} Hz grid, "
+        f"{least_hz} to {MAX_RATE_HZ}"
+    )
+
+
+def continuity_ns(rate_hz: float) -> float:
+    """How far a block may start from the last one's end and still continue it."""
+    # Under half a sample, or a lost sample would pass; at most 10 us, or 0.4 % TVE would.
+    return min(0.45 * NS / rate_hz, 10_000.0)

@@ -1,0 +1,1 @@
+"""Test signals, and a stand-in for each kind of ADC."""

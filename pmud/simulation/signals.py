@@ -1,0 +1,114 @@
+"""Three-phase test signals whose synchrophasor is known in closed form."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.samples import Floats
+
+PHASE_ANGLES = np.array([0, -2 * math.pi / 3, 2 * math.pi / 3])
+
+
+class Truth(NamedTuple):
+    """Phase A, which is also the positive sequence."""
+
+    magnitude: Floats
+    angle: Floats
+    frequency_hz: Floats
+    rocof_hz_s: Floats
+    damping_per_s: Floats
+    rocod_per_s2: Floats
+
+    @property
+    def phasor(self) -> NDArray[np.complex128]:
+        return np.asarray(self.magnitude * np.exp(1j * self.angle))
+
+
+class Waveform(Protocol):
+    """Times count from a UTC second."""
+
+    def truth(self, times_s: Floats) -> Truth: ...
+
+    def samples(self, times_s: Floats) -> Floats: ...
+
+
+def balanced(magnitude: Floats | float, phase: Floats, shift_order: int = 1) -> Floats:
+    """Three sinusoids of this RMS magnitude, `shift_order` times 120 degrees apart."""
+    peak, shifts = math.sqrt(2) * magnitude, shift_order * PHASE_ANGLES[:, None]
+    return np.asarray(np.cos(shifts) * (peak * np.cos(phase)) - np.sin(shifts) * (peak * np.sin(phase)))
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Levels and depths are shares of the magnitude; angles are in radians."""
+
+    nominal_hz: int
+    offset_hz: float = 0.0
+    magnitude: float = 1.0
+    angle: float = 0.0
+    ramp_hz_s: float = 0.0
+    ramp_span_s: tuple[float, float] = (0.0, 0.0)
+    modulation_hz: float = 0.0
+    amplitude_depth: float = 0.0
+    phase_depth: float = 0.0
+    step_s: float = math.inf
+    magnitude_step: float = 0.0
+    angle_step: float = 0.0
+    harmonics: tuple[tuple[int, float], ...] = ()
+    positive_harmonics: bool = False
+    """Give every harmonic the fundamental's rotation, rather than its natural one."""
+    tone_hz: float = 0.0
+    tone_level: float = 0.0
+
+    def truth(self, times_s: Floats) -> Truth:
+        magnitude, angle = self._polar(times_s)
+        start_s, end_s = self.ramp_span_s
+        rad_s = 2 * math.pi * self.modulation_hz
+        cosine, sine = np.cos(rad_s * times_s), np.sin(rad_s * times_s)
+        envelope = 1 + self.amplitude_depth * cosine
+        damping = self.amplitude_depth * rad_s * sine / envelope
+        ramped_hz = self.ramp_hz_s * (np.clip(times_s, start_s, end_s) - start_s)
+        ramping = (start_s < times_s) & (times_s < end_s)
+        return Truth(
+            magnitude * np.ones_like(times_s),
+            angle,
+            self.nominal_hz + self.offset_hz + ramped_hz + self.phase_depth * self.modulation_hz * sine,
+            self.ramp_hz_s * ramping + self.phase_depth * self.modulation_hz * rad_s * cosine,
+            damping,
+            self.amplitude_depth * rad_s**2 * cosine / envelope + damping**2,
+        )
+
+    def samples(self, times_s: Floats) -> Floats:
+        magnitude, angle = self._polar(times_s)
+        phase = 2 * math.pi * self.nominal_hz * times_s + angle
+        samples = balanced(magnitude, phase)
+        for order, level in self.harmonics:
+            samples += balanced(self.magnitude * level, order * phase, 1 if self.positive_harmonics else order)
+        if self.tone_level:
+            samples += balanced(self.magnitude * self.tone_level, 2 * math.pi * self.tone_hz * times_s)
+        return samples
+
+    def _polar(self, times_s: Floats) -> tuple[Floats | float, Floats]:
+        magnitude: Floats | float = self.magnitude
+        angle = self.angle + 2 * math.pi * self.offset_hz * times_s
+        if self.ramp_hz_s:
+            start_s, end_s = self.ramp_span_s
+            ramped_s = np.clip(times_s, start_s, end_s) - start_s
+            angle += math.pi * self.ramp_hz_s * ramped_s * (2 * (times_s - start_s) - ramped_s)
+        if self.modulation_hz:
+            cosine = np.cos(2 * math.pi * self.modulation_hz * times_s)
+            magnitude = magnitude * (1 + self.amplitude_depth * cosine)
+            angle -= self.phase_depth * cosine
+        if self.step_s < math.inf:
+            stepped = times_s >= self.step_s
+            magnitude = magnitude * (1 + self.magnitude_step * stepped)
+            angle += self.angle_step * stepped
+        return magnitude, angle
+
+
+def noise(shape: tuple[int, ...], snr_db: float, random: np.random.Generator) -> Floats:
+    """White noise this far below a sinusoid of RMS 1."""
+    return np.asarray(random.normal(0, 10 ** (-snr_db / 20), shape))

@@ -1,0 +1,1 @@
+"""From an ADC's packets to one orderly timeline. Nothing here reads a clock except `kernel`."""
