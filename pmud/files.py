@@ -152,3 +152,8 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def refuse_to_overwrite(output: Path, *inputs: Path) -> None:
+    if output.exists() and any(output.samefile(each) for each in inputs if each.exists()):
+        raise InputError(f"{output}: is the input; name another file for the output")

@@ -4,7 +4,17 @@ import re
 from collections.abc import Callable
 
 
-class Splitter:
+class _Counts:
+    damaged = skipped_bytes = 0
+
+    def take_counts(self) -> tuple[int, int]:
+        """The frames that began well but failed their check, and the skipped bytes, since the last call."""
+        counts = self.damaged, self.skipped_bytes
+        self.damaged = self.skipped_bytes = 0
+        return counts
+
+
+class Splitter(_Counts):
     """`start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one."""
 
     def __init__(
@@ -14,12 +24,9 @@ class Splitter:
         size_of: Callable[[bytes], int],
         is_intact: Callable[[bytes], bool],
     ) -> None:
-        self._start, self._header_size, self._size_of, self._is_intact = start, header_size, size_of, is_intact
+        self._start, self._header_size, self._size_of, self._is_intact = (start, header_size, size_of, is_intact)
         self._buffer = b""
         self._searched = 0
-        self.damaged = 0
-        """Frames that began well but failed their check."""
-        self.skipped_bytes = 0
 
     def feed(self, data: bytes) -> list[bytes]:
         """The intact frames that these bytes complete."""
@@ -51,8 +58,22 @@ class Splitter:
         self._searched = len(self._buffer)
         return frames
 
-    def take_counts(self) -> tuple[int, int]:
-        """The damaged frames and the skipped bytes since the last call."""
-        counts = self.damaged, self.skipped_bytes
-        self.damaged = self.skipped_bytes = 0
-        return counts
+
+class DocumentSplitter(_Counts):
+    """Cuts out text documents, which have an opening and a closing tag instead of a size."""
+
+    def __init__(self, opening: re.Pattern[bytes], closing: bytes, max_bytes: int = 65535) -> None:
+        self._opening, self._closing, self._max_bytes = opening, closing, max_bytes
+        self._buffer = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        *pieces, rest = (self._buffer + data).split(self._closing)
+        self._buffer = rest[-self._max_bytes :]
+        self.skipped_bytes += len(rest) - len(self._buffer)
+        documents = []
+        for piece in pieces:
+            starts = [match.start() for match in self._opening.finditer(piece)]
+            documents += [piece[start:] + self._closing for start in starts[-1:]]
+            self.damaged += max(0, len(starts) - 1)
+            self.skipped_bytes += 0 if starts else len(piece) + len(self._closing)
+        return documents

@@ -105,4 +105,6 @@ class DaqOpenDecoder:
         words = np.frombuffer(packet, "<u2", offset=_HEADER_BYTES).reshape(-1, len(board.pins))
         samples = words.T[board.slots].astype(np.float64, order="C") - MID_SCALE
         start_ns = counter * self._frame_ticks * NS // CONVERSIONS_PER_S
-        return [SampleBlock(start_ns, board.rate_hz, samples, scales=self._scales, rails=self._rails, free_running=True)]
+        return [
+            SampleBlock(start_ns, board.rate_hz, samples, scales=self._scales, rails=self._rails, free_running=True)
+        ]

@@ -5,6 +5,7 @@ import re
 import struct
 import zlib
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ MARKER = b"PMUS"
 VERSION = 1
 MAX_PACKET_BYTES = 32768
 LOCKED, CLIPPED, FREE_RUNNING, HAS_SCALES = 1, 2, 4, 8
-SAMPLE_TYPES = {1: np.dtype("<i2"), 2: np.dtype("<i4"), 3: np.dtype("<f4")}
+SAMPLE_TYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<i2"), 2: np.dtype("<i4"), 3: np.dtype("<f4")}
 
 _HEADER = struct.Struct("<4sBBBBHBxIIIII")
 _CRC_BYTES = 4

@@ -113,7 +113,7 @@ def parse(packet: bytes) -> tuple[int, bytes, _Layout]:
         raise DecodeError("malformed", "Time is not HH:MM:SS.fff")
     frame = None if root.find("Frame") is None else _integer(root, "Frame", NS, least=0)
     date = root.findtext("Date", "").strip().encode()
-    return _start_ns(date, time[1].encode(), (time[2] or "").encode(), frame, layout), b"".join(payloads), layout
+    return (_start_ns(date, time[1].encode(), (time[2] or "").encode(), frame, layout), b"".join(payloads), layout)
 
 
 def _integer(root: Element, tag: str, greatest: int, least: int = 1, default: int | None = None) -> int:

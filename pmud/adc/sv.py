@@ -47,22 +47,26 @@ class SvDecoder:
             if not self._knows_rate(asdu):
                 continue
             last = runs[-1][-1] if runs else None
-            if last and (last.count + 1, last.synch, len(last.samples)) == (asdu.count, asdu.synch, len(asdu.samples)):
+            if last and (last.counter + 1, last.synch, len(last.samples)) == (
+                asdu.counter,
+                asdu.synch,
+                len(asdu.samples),
+            ):
                 runs[-1].append(asdu)
             else:
                 runs.append([asdu])
         return [self._block(run, arrival_utc_ns) for run in runs if self._rate_hz]
 
     def _knows_rate(self, asdu: Asdu) -> bool:
-        wrapped_at, self._last_count = self._last_count + 1, asdu.count
+        wrapped_at, self._last_count = self._last_count + 1, asdu.counter
         if self._stated_hz:
-            if asdu.count >= self._stated_hz:
-                raise DecodeError("unusable", f"smpCnt {asdu.count} is beyond a sample_rate of {self._stated_hz}")
+            if asdu.counter >= self._stated_hz:
+                raise DecodeError("unusable", f"smpCnt {asdu.counter} is beyond a sample_rate of {self._stated_hz}")
         elif asdu.rate:
             self._rate_hz = asdu.rate * (1 if asdu.rate_is_per_second else self._nominal_hz)
-        elif asdu.count == 0 and wrapped_at in KNOWN_RATES_HZ:
+        elif asdu.counter == 0 and wrapped_at in KNOWN_RATES_HZ:
             self._rate_hz = wrapped_at
-        return asdu.count < self._rate_hz
+        return asdu.counter < self._rate_hz
 
     def _block(self, run: list[Asdu], arrival_utc_ns: int) -> SampleBlock:
         words = np.frombuffer(b"".join(asdu.samples for asdu in run), ">i4").reshape(len(run), -1, 2)
@@ -75,7 +79,7 @@ class SvDecoder:
         # An unsynchronised counter wraps anywhere, so its lag behind the arrivals is followed.
         synchronised = run[0].synch == GLOBAL_CLOCK
         lag_ns = 0 if synchronised else self._arrival_lag_ns
-        fraction_ns = round(run[0].count * NS / self._rate_hz)
+        fraction_ns = round(run[0].counter * NS / self._rate_hz)
         start_ns = (arrival_utc_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns
         self._arrival_lag_ns = lag_ns + (arrival_utc_ns - start_ns - lag_ns) // 64
         scales = LE_SCALES if len(samples) == len(LE_SCALES) else None
@@ -89,4 +93,6 @@ def to_asdus(block: SampleBlock, sv_id: str) -> list[Asdu]:
     words = np.zeros((*block.samples.T.shape, 2), ">i4")
     words[..., 0], words[..., 1] = np.nan_to_num(block.samples.T), np.isnan(block.samples.T)
     synch = 0 if block.clock.unlocked or block.free_running else GLOBAL_CLOCK
-    return [Asdu(sv_id.encode(), (first + k) % round(block.rate_hz), synch, row.tobytes()) for k, row in enumerate(words)]
+    return [
+        Asdu(sv_id.encode(), (first + k) % round(block.rate_hz), synch, row.tobytes()) for k, row in enumerate(words)
+    ]

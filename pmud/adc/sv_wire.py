@@ -19,7 +19,7 @@ class Asdu(NamedTuple):
     """One sampling instant."""
 
     sv_id: bytes
-    count: int
+    counter: int
     synch: int
     samples: bytes
     """A 32-bit value and a 32-bit quality for each channel."""
@@ -56,7 +56,9 @@ def _asdus(apdu: bytes, simulated: bool) -> list[Asdu]:
         if _SV_ID not in fields or len(count) != 2 or len(samples) % 8 or not 0 < len(samples) <= 8 * MAX_CHANNELS:
             raise DecodeError("malformed", "an ASDU without svID, smpCnt or whole samples")
         synch, rate, mode = (int.from_bytes(fields.get(tag, b"")[:2]) for tag in (_SYNCH, _RATE, _RATE_MODE))
-        asdus.append(Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated))
+        asdus.append(
+            Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated)
+        )
     return asdus
 
 
@@ -108,7 +110,7 @@ def _element(tag: int, value: bytes) -> bytes:
 def _apdu(asdus: Sequence[Asdu]) -> bytes:
     contents = [
         _element(_SV_ID, asdu.sv_id)
-        + _element(_COUNT, asdu.count.to_bytes(2))
+        + _element(_COUNT, asdu.counter.to_bytes(2))
         + _element(_REVISION, (1).to_bytes(4))
         + _element(_SYNCH, bytes([asdu.synch]))
         + _element(_SAMPLES, asdu.samples)

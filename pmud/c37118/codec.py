@@ -25,15 +25,7 @@ from pmud.c37118.status import DO_NOT_USE
 
 PHASOR_UNIT = 1e-5
 _CURRENT = 0x08
-_CFG3_FIELDS = (
-    "global_id",
-    "latitude",
-    "longitude",
-    "elevation_m",
-    "performance_class",
-    "window_us",
-    "group_delay_us",
-)
+_CFG3_FIELDS = ("global_id", "latitude", "longitude", "elevation_m", "performance_class", "window_us", "group_delay_us")
 
 
 class FrameError(ValueError):

@@ -28,6 +28,9 @@ class Stamp(NamedTuple):
     quality: int = 0
 
 
+UNSTAMPED = Stamp()
+
+
 @dataclass(frozen=True)
 class PhasorChannel:
     name: str
@@ -84,7 +87,7 @@ class ConfigFrame:
     """Frames a second; if negative, seconds a frame."""
     kind: ConfigKind = 2
     time_base: int = TIME_BASE
-    stamp: Stamp = Stamp()
+    stamp: Stamp = UNSTAMPED
 
 
 @dataclass(frozen=True)
@@ -104,14 +107,14 @@ class PmuData:
 class DataFrame:
     idcode: int
     pmus: tuple[PmuData, ...]
-    stamp: Stamp = Stamp()
+    stamp: Stamp = UNSTAMPED
 
 
 @dataclass(frozen=True)
 class HeaderFrame:
     idcode: int
     text: str
-    stamp: Stamp = Stamp()
+    stamp: Stamp = UNSTAMPED
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class CommandFrame:
     idcode: int
     command: int
     extension: bytes = b""
-    stamp: Stamp = Stamp()
+    stamp: Stamp = UNSTAMPED
 
 
 Frame = DataFrame | ConfigFrame | HeaderFrame | CommandFrame

@@ -36,11 +36,15 @@ class Session:
 
     def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
         self.wants_data = False
-        self.config_request: Command | None = None
-        """How the client last asked for the configuration, which is the only kind that it will use."""
+        self._config_request: Command | None = None
         self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
         self._on_fault = on_fault
         self._busy_until_s = now_s
+
+    @property
+    def config_to_push(self) -> Command | None:
+        """What to send when the layout changes. A client uses only the kind that it asked for."""
+        return self._config_request or (Command.SEND_CFG2 if self.wants_data else None)
 
     def wait_s(self, now_s: float) -> float:
         """How long the client's input must rest, to keep within the command rate."""
@@ -70,7 +74,7 @@ class Session:
             command = Command(code)
             if command <= Command.DATA_ON:
                 self.wants_data = command is Command.DATA_ON
-            elif command >= Command.SEND_CFG2 or (command is Command.SEND_CFG1 and not self.config_request):
-                self.config_request = command
+            elif command >= Command.SEND_CFG2 or (command is Command.SEND_CFG1 and not self._config_request):
+                self._config_request = command
             return command
         return None

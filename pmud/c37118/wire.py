@@ -50,8 +50,8 @@ def _text(raw: bytes, _context: object) -> str:
     return raw.decode("utf-8", "replace").rstrip(" \0")
 
 
-_SHORT_NAME = ExprAdapter(Bytes(SHORT_NAME_BYTES), _text, lambda name, _: short_name(name))
-_NAME = ExprAdapter(
+_SHORT_NAME: Any = ExprAdapter(Bytes(SHORT_NAME_BYTES), _text, lambda name, _: short_name(name))
+_NAME: Any = ExprAdapter(
     Prefixed(Int8ub, GreedyBytes), _text, lambda name, _: name.encode()[:255].decode(errors="ignore").encode()
 )
 _DIGITAL_UNITS = Array(this.digital_count, Struct("normal" / Int16ub, "in_use" / Int16ub))

@@ -126,11 +126,12 @@ def _cases(test: str) -> Iterator[_Case]:
     if test.startswith("A"):
         # The paper's disturbances lie at 1 to 11 times the frequency after abc-dq: orders 2 to 12.
         orders = range(2, 13)
-        mixes = {
+        disturbances: dict[str, list[tuple[tuple[int, float], ...]]] = {
             "A1": [()],
             "A2": [((order, 0.01),) for order in orders],
             "A3": [tuple((order, 0.1) for order in orders)],
-        }[test]
+        }
+        mixes = disturbances[test]
         for tenths in range(-150, 151):
             for mix in mixes:
                 signal = replace(_NOMINAL, offset_hz=tenths / 10, harmonics=mix, positive_harmonics=True)

@@ -192,13 +192,25 @@ def _error_results(
 
 def _step_results(device: Device, test: str, response: StepResponse, limits: Limits) -> Iterator[Result]:
     result = partial(Result, device.name, test)
-    axis = ("time since the step, ms", 1e3 * response.times_s)
+    plotted = partial(result, axis="time since the step, ms", points=1e3 * response.times_s)
     for metric, limit_s in limits.response_s.items():
         threshold = limits.steady[metric]
-        worst = _by_signal(device, 1e3 * response.response_time_s(metric, threshold))
-        curve = (response.errors[metric], f"{metric}, {UNITS[metric]}", (threshold,))
-        yield result(f"{metric} response", "ms", 1e3 * limit_s, worst, *axis, *curve)
+        yield plotted(
+            f"{metric} response",
+            "ms",
+            1e3 * limit_s,
+            _by_signal(device, 1e3 * response.response_time_s(metric, threshold)),
+            curves=response.errors[metric],
+            curve_label=f"{metric}, {UNITS[metric]}",
+            curve_limits=(threshold,),
+        )
     yield result("delay", "ms", 1e3 * limits.delay_s, _by_signal(device, 1e3 * response.delay_s()))
-    limit = limits.overshoot_percent
-    curve_percent = (100 * response.progress, "share of the step, %", (-limit, 100 + limit))
-    yield result("overshoot", "%", limit, _by_signal(device, response.overshoot_percent()), *axis, *curve_percent)
+    yield plotted(
+        "overshoot",
+        "%",
+        limits.overshoot_percent,
+        _by_signal(device, response.overshoot_percent()),
+        curves=100 * response.progress,
+        curve_label="share of the step, %",
+        curve_limits=(-limits.overshoot_percent, 100 + limits.overshoot_percent),
+    )

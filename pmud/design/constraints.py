@@ -50,6 +50,8 @@ def constraints(spec: Spec, order: int, phasor_taps: Floats, density: int) -> It
         yield Constraint("gain at the fundamental", times[None] ** 0, float(order == 0))
     if order and spec.unit_gains:
         yield Constraint("unit_gains", times[None] ** order / order, 1.0)
+    if not order and spec.flat:
+        yield Constraint("flat", times[None] ** 2, 0.0)
     yield Constraint("harmonics", harmonic_rows(spec, order), 0.0)
     if order == 0:
         yield from _step(spec)

@@ -45,6 +45,7 @@ class Spec(BankSettings):
     contraction: Contractions
     step: Step
     unit_gains: bool = False
+    flat: bool = False
     pass_band: PassBand | None = None
     stop_band: tuple[StopBand, ...] = ()
     smooth_terms: int | None = Field(None, ge=2, le=200)

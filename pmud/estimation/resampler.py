@@ -143,7 +143,7 @@ class Resampler:
         self.step_samples = 0
         """The most ADC samples that one call of `take` may bring."""
         self._rate_hz = math.nan
-        self._anchor_ns = self._since_anchor = 0
+        self._anchor_ns = self._since_anchor = self._held = 0
 
     def keep(self, samples: int) -> None:
         """Hold at least this many past grid samples from now on."""

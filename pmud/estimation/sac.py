@@ -53,7 +53,7 @@ def make_tuning(bank: Bank, update_hz: int) -> Record:
     tuning["max_iterations"] = tracking.max_iterations
     tuning["slope_threshold"] = tracking.offset_slope_per_s or math.inf
     tuning["follow_prior"] = tracking.follow_prior
-    for name, smoothing in ("rate", tracking.first_order_smoothing), ("curvature", tracking.second_order_smoothing):
+    for name, smoothing in (("rate", tracking.first_order_smoothing), ("curvature", tracking.second_order_smoothing)):
         if smoothing:
             tuning[f"{name}_gain"] = 1 - (1 - smoothing.gain_per_cycle) ** (1 / per_cycle)
             tuning[f"{name}_knee"] = smoothing.knee
@@ -188,13 +188,12 @@ def estimate(
 ) -> tuple[complex, complex, complex, float, int, int]:
     """Algorithm 1 for one window.
 
-    `unrest` is the square of the curvature's last change. Gives phasor, rate, curvature, the frequency that the filters end up adapted to, what was rejected,
-    and the number of iterations.
+    `unrest` is the square of the curvature's last change. Gives phasor, rate, curvature,
+    the frequency that the filters end up adapted to, what was rejected, and the number of iterations.
     """
     predicted_rate, predicted_curvature = prior_rate, prior_curvature
     if tuning.follow_prior:
         adapted_to = prior_rate.imag
-    trend_gain = tuning.curvature_gain / tuning.update_s if has_history else 0.0
     iterations = 0
     while True:
         shift(prior_rate, prior_curvature, tuning.sample_s, work)
@@ -209,7 +208,7 @@ def estimate(
         rate = prior_rate + rate_error
         # An alpha-beta tracker of the rate is several times quieter than the second-derivative filter.
         surprise = rate - predicted_rate
-        trend = predicted_curvature + surprise * trend_gain
+        trend = predicted_curvature + surprise * (tuning.curvature_gain / tuning.update_s) if has_history else 0j
         knee = noisier * constants[row, NOISE_2] * tuning.curvature_knee
         # The trend lags a curvature that is on the move, so it is trusted less then.
         curvature = smooth(curvature, trend, knee and knee**3 / (knee**2 + 4 * unrest))

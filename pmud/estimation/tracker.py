@@ -83,7 +83,16 @@ def _predict(signal: Record, tuning: Record) -> complex:
 def _run(signal: Record, rate: complex, work: Floats, tuning: Record, filters: Floats, constants: Floats) -> complex:
     has_history = signal.streak > 0 and not signal.held
     phasor, signal.rate, signal.curvature, signal.adapted_to, signal.rejected, iterations = estimate(
-        work, signal.role == PHASE, has_history, signal.unrest * has_history, rate, signal.curvature, signal.adapted_to, tuning, filters, constants
+        work,
+        signal.role == PHASE,
+        has_history,
+        signal.unrest * has_history,
+        rate,
+        signal.curvature,
+        signal.adapted_to,
+        tuning,
+        filters,
+        constants,
     )
     signal.iterations += iterations
     return phasor

@@ -131,4 +131,5 @@ class Aligner(Generic[Report]):
     def _emit_next(self) -> None:
         index = self.next
         self.next, self._checked = index + 1, 0
-        self._emit(index, self._pending.pop(index, None) or [None] * self._members, self._origins_ns.pop(index, None))
+        reports: list[Report | None] = self._pending.pop(index, []) or [None] * self._members
+        self._emit(index, reports, self._origins_ns.pop(index, None))

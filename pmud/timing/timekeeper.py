@@ -22,6 +22,8 @@ class TimeRules:
     pps_skew_s: float = 0.0
     second_from_host: bool = False
     """The format gives only the place in the second."""
+    on_timescale: bool = False
+    """The timestamps are continuous already, not UTC."""
 
 
 class Timekeeper:
@@ -45,11 +47,13 @@ class Timekeeper:
             if not 0 <= block.start_ns < _LAST_INSTANT_NS:
                 self._on_loss("wild_time", 1)
                 return []
-            if not self._host.timescale.is_utc:
+            if not self._host.timescale.is_utc and not self._rules.on_timescale:
                 block.start_ns = self._host.timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
         timed = []
         for ordered in self._sequencer.push(block):
-            stamped = self._model.stamp(ordered, arrival_ns) if ordered.free_running else self._judge(ordered, arrival_ns)
+            stamped = (
+                self._model.stamp(ordered, arrival_ns) if ordered.free_running else self._judge(ordered, arrival_ns)
+            )
             if stamped is None:
                 continue
             if stamped.clock.unlocked:

@@ -1,0 +1,3 @@
+from pmud.cli import main
+
+main()

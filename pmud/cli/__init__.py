@@ -1,0 +1,43 @@
+"""The command line. Each command imports what it needs when it runs, so that the others start quickly."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from pmud import __version__
+from pmud.cli import check, comply, design, estimate, run, simulate, watch
+from pmud.cli.common import say
+from pmud.errors import InputError, RunError, os_reason
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (run.run, check.check, watch.watch, simulate.simulate, estimate.estimate, comply.comply, design.design):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"pmud {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True)] = False,
+) -> None:
+    """An open phasor measurement unit: ADC samples in, IEEE C37.118.2 frames out."""
+
+
+def main() -> None:
+    # The matrices are small, and BLAS threads would only spin beside the work loop.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="pmud")
+    except (InputError, RunError) as error:
+        for line in str(error).split("\n"):
+            say(f"pmud: {line}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        say(f"pmud: {error.filename or 'failed'}: {os_reason(error)}")
+        sys.exit(1)

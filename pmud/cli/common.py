@@ -1,0 +1,87 @@
+"""Options and helpers that several commands share."""
+
+import importlib.util
+import math
+import signal
+import sys
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pmud.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+    from pmud.estimation import Output
+
+
+class PerformanceClass(StrEnum):
+    P = "P"
+    M = "M"
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("must be a positive number")
+    return value
+
+
+def finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise typer.BadParameter("must be a finite number")
+    return value
+
+
+def _nominal(value: int | None) -> int | None:
+    if value not in (None, 50, 60):
+        raise typer.BadParameter("must be 50 or 60")
+    return value
+
+
+NominalHz = Annotated[int | None, typer.Option(help="50 or 60.", callback=_nominal)]
+Rate = Annotated[int | None, typer.Option(help="Reports a second. Default: one for each nominal cycle.", min=1)]
+Class = Annotated[PerformanceClass | None, typer.Option("--class", help="Default: P.", case_sensitive=False)]
+BankName = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="A shipped bank, or one from `pmud design`.")]
+Channels = Annotated[str | None, typer.Option(help="One circuit of a recording: names, or numbers from 1.")]
+
+
+def choose_output(
+    performance_class: PerformanceClass | None, bank_name: str | None, nominal_hz: int | None, rate: int | None
+) -> "Output":
+    """With no nominal frequency, the bank's is taken, or else 60 Hz."""
+    from pmud.estimation import Output, default_bank, load_bank
+
+    if bank_name is None:
+        nominal_hz = nominal_hz or 60
+        return Output(default_bank(performance_class or "P", nominal_hz, rate or nominal_hz), rate or nominal_hz)
+    bank = load_bank(bank_name)
+    if nominal_hz not in (None, bank.nominal_hz):
+        raise InputError(f"--bank: {bank.name} is for a {bank.nominal_hz} Hz grid, not {nominal_hz} Hz")
+    if performance_class not in (None, bank.performance_class):
+        raise InputError(f"--bank: {bank.name} is of class {bank.performance_class}; leave out --class")
+    return Output(bank, rate or bank.nominal_hz)
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise InputError(f"{purpose} needs {module}; in pmud's folder, run: pip install '.[{extra}]'")
+
+
+def say(message: str) -> None:
+    """A remark for the user, beside the output. Names from files cannot steer the terminal."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def progress_bar() -> "Progress":
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(
+        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty(), redirect_stdout=False
+    )
+
+
+def tidy_up_on_sigterm(status: int) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(status))

@@ -1,0 +1,99 @@
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError
+
+if TYPE_CHECKING:
+    from pmud.compliance.bench import Adc
+    from pmud.compliance.outcome import Outcome
+    from pmud.estimation import Output
+
+_ADC_SAMPLES_PER_CYCLE = 256
+_FORMAT_BITS = {"openpmu": 16, "daqopen": 12}
+
+
+def comply(
+    performance_class: common.Class = None,
+    nominal_hz: common.NominalHz = None,
+    rate: common.Rate = None,
+    bank: common.BankName = None,
+    adc_rate: Annotated[float | None, typer.Option(help="Default: 256 a cycle.", callback=common.positive)] = None,
+    adc_bits: Annotated[int | None, typer.Option(min=4, max=32, help="Default: no quantisation.")] = None,
+    noise_db: Annotated[float | None, typer.Option(help="White noise, below rated.", callback=common.positive)] = None,
+    config: Annotated[Path | None, typer.Option(help="Take what is not given from this configuration.")] = None,
+    stream: Annotated[int, typer.Option(min=1, help="Which of the configuration's streams, from 1.")] = 1,
+    paper: Annotated[bool, typer.Option("--paper", help="Run the SAC paper's tests instead.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+    html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
+) -> None:
+    """Run the tests of IEEE C37.118.1 in simulation. The exit status is 1 if one fails."""
+    if paper:
+        if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html)):
+            raise InputError("--paper has the paper's own conditions, and takes only --seed and --json")
+        return _paper(seed, as_json)
+    if html:
+        common.require("matplotlib", "plot", "--html")
+    from pmud.compliance.bench import Adc
+    from pmud.samples import check_rate
+
+    if config:
+        from pmud.config.plan import load_plan
+
+        plan = load_plan(config)
+        if stream > len(plan.streams):
+            raise InputError(f"--stream: {config} has {len(plan.streams)}")
+        chosen = list(plan.streams.values())[stream - 1]
+        member, source = chosen.members[0], chosen.members[0].pmu.source
+        if not (performance_class or bank):
+            performance_class = common.PerformanceClass(member.output.bank.performance_class)
+            bank = chosen.settings.bank
+        nominal_hz, rate = nominal_hz or member.pmu.nominal_hz, rate or member.output.rate
+        adc_rate = adc_rate or (source.board.rate_hz if source.board else source.sample_rate)
+        adc_bits = adc_bits or _FORMAT_BITS.get(source.format or "")
+    output = common.choose_output(performance_class, bank, nominal_hz, rate)
+    adc = Adc(adc_rate or float(_ADC_SAMPLES_PER_CYCLE * output.bank.nominal_hz), adc_bits, noise_db)
+    if reason := check_rate(adc.rate_hz, output.bank.nominal_hz):
+        raise InputError(f"--adc-rate: {reason}")
+    if not 10 <= output.rate <= 240:
+        raise InputError("--rate: the tests are defined from 10 reports a second, and offered up to 240")
+    outcome = _standard(output, adc, seed, html)
+    if as_json:
+        print(json.dumps(outcome.as_json(), indent=1))
+    else:
+        from pmud.compliance.tables import print_outcome
+
+        print_outcome(outcome)
+    raise typer.Exit(0 if outcome.passed else 1)
+
+
+def _standard(output: "Output", adc: "Adc", seed: int, html: Path | None) -> "Outcome":
+    from pmud.compliance.outcome import run_standard_tests
+    from pmud.files import replacing
+
+    with ExitStack() as stack:
+        draft = html and stack.enter_context(replacing(html))
+        with common.progress_bar() as bar:
+            outcome = run_standard_tests(output, adc, seed, lambda tests: bar.track(tests, description="testing"))
+        if draft:
+            from pmud.compliance.html_report import render
+
+            draft.write_text(render(outcome), encoding="utf-8")
+    return outcome
+
+
+def _paper(seed: int, as_json: bool) -> None:
+    from pmud.compliance import paper, tables
+
+    with common.progress_bar() as bar:
+        task = bar.add_task("testing", total=len(paper.TESTS))
+        results = paper.run_paper_tests(seed, lambda: bar.advance(task))
+    if as_json:
+        print(json.dumps(tables.paper_json(results), indent=1))
+    else:
+        tables.print_paper(results)

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmud.cli.common import require, say
+from pmud.errors import InputError
+
+
+def design(
+    spec: Path, output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: SPEC with .json.")] = None
+) -> None:
+    """Design a filter bank from a specification."""
+    require("cvxpy", "design", "filter design")
+    import numpy as np
+
+    from pmud.design import solver
+    from pmud.design.spec import Spec
+    from pmud.files import read_toml, refuse_to_overwrite, replacing
+
+    wanted, output = read_toml(spec, Spec), output or spec.with_suffix(".json")
+    refuse_to_overwrite(output, spec)
+    with replacing(output) as draft:
+        try:
+            bank = solver.design(wanted)
+        except InputError as error:
+            raise InputError(f"{spec}: {error}") from None
+        draft.write_text(bank.to_json())
+    filters = bank.filters()
+    norms = ", ".join(f"{norm:.4g}" for norm in np.linalg.norm(filters, axis=1))
+    say(f"wrote {output}: {filters.shape[1]} taps, norms {norms}. Every constraint holds on a finer grid.")

@@ -1,0 +1,102 @@
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class TimeUnit(StrEnum):
+    S = "s"
+    MS = "ms"
+    US = "us"
+    NS = "ns"
+
+
+def estimate(
+    file: Path,
+    channels: common.Channels = None,
+    nominal_hz: common.NominalHz = None,
+    rate: common.Rate = None,
+    performance_class: common.Class = None,
+    bank: common.BankName = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: standard output.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the first voltage circuit.")] = None,
+    scale: Annotated[float, typer.Option(help="Multiply the file's values.", callback=common.positive)] = 1.0,
+    sample_rate: Annotated[float | None, typer.Option(help="For CSV, WAV, pcap.", callback=common.positive)] = None,
+    time_unit: Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="A CSV file's decimal mark.")] = None,
+    sv_id: Annotated[str | None, typer.Option(help="Which stream of a capture.")] = None,
+) -> None:
+    """Synchrophasors from a recording, as CSV."""
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if decimal not in (None, ".", ",") or (delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n')):
+        raise InputError("--decimal takes . or , and --delimiter takes one character")
+    if plot:
+        common.require("matplotlib", "plot", "--plot")
+        if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == output:
+            raise InputError(f"--plot: name a file of its own that ends in {', '.join(_PLOT_SUFFIXES)}")
+    from pmud.estimation import Pipeline, load_bank
+    from pmud.files import refuse_to_overwrite, replacing
+    from pmud.recordings import discovery, export, open_recording
+    from pmud.recordings.model import Hints
+
+    common.tidy_up_on_sigterm(1)
+    if output:
+        refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
+    recording = open_recording(file, Hints(sample_rate, time_unit, delimiter, decimal, sv_id))
+    circuits = discovery.choose_circuits(recording, channels, scale)
+    nominal_hz = nominal_hz or recording.nominal_hz or (load_bank(bank).nominal_hz if bank else None)
+    chosen = common.choose_output(
+        performance_class, bank, nominal_hz or discovery.find_nominal_hz(recording, circuits), rate
+    )
+    common.say(f"{file.name}: {chosen.bank.nominal_hz} Hz grid, bank {chosen.bank.name}, {chosen.rate} reports/s")
+    for circuit in circuits:
+        common.say(f"  {discovery.describe(recording, circuit)}")
+
+    pipeline, picture = Pipeline(circuits, [chosen]), None
+    with ExitStack() as stack:
+        writer = export.CsvWriter(stack.enter_context(_whole_text(output)), pipeline)
+        if plot:
+            from pmud.recordings.plot import Plot
+
+            draft = stack.enter_context(replacing(plot))
+            picture = Plot(recording, pipeline)
+        with common.progress_bar() as bar:
+            task = bar.add_task("estimating", total=1)
+            for reports in export.estimate_recording(
+                recording, pipeline, chosen, lambda done: bar.update(task, completed=done)
+            ):
+                writer.write(reports)
+                if picture:
+                    picture.add(reports)
+        if picture:
+            picture.save(draft)
+    for note in recording.notes:
+        common.say(f"  {note}")
+
+
+@contextmanager
+def _whole_text(path: Path | None) -> Iterator[TextIO]:
+    """Text that reaches the file, or standard output, only once it is complete."""
+    from pmud.files import replacing
+
+    if path and str(path) != "-":
+        with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        return
+    with tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as spool:
+        yield spool
+        spool.seek(0)
+        while chunk := spool.read(1 << 20):
+            sys.stdout.buffer.write(chunk.encode())
+        sys.stdout.flush()

@@ -1,0 +1,28 @@
+import signal
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmud.cli.common import tidy_up_on_sigterm
+
+
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+def run(
+    config: Annotated[Path | None, typer.Argument(help="With no file, a simulated grid is served.")] = None,
+    log_format: Annotated[LogFormat, typer.Option(envvar="PMUD_LOG_FORMAT")] = LogFormat.TEXT,
+) -> None:
+    """Run the daemon."""
+    # Until the daemon has its own handlers, a reload must not kill it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    tidy_up_on_sigterm(0)
+    from pmud.daemon import logs
+    from pmud.daemon.supervisor import run_daemon
+
+    logs.configure(as_json=log_format is LogFormat.JSON)
+    run_daemon(config)

@@ -1,0 +1,142 @@
+import math
+from contextlib import closing, suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError
+
+_HEADROOM = 1.5
+
+
+class WireFormat(StrEnum):
+    NATIVE = "native"
+    OPENPMU = "openpmu"
+    DAQOPEN = "daqopen"
+    SV = "sv"
+
+
+def _number(text: str) -> Any:
+    return typer.Option(help=text, callback=common.finite)
+
+
+def _positive(text: str) -> Any:
+    return typer.Option(help=text, callback=common.positive)
+
+
+def simulate(
+    recording: Annotated[Path | None, typer.Argument(help="Replay this instead of a test signal.")] = None,
+    wire_format: Annotated[WireFormat, typer.Option("--format")] = WireFormat.NATIVE,
+    udp: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:48001.")] = None,
+    pty: Annotated[Path | None, typer.Option(help="Make a pseudo-terminal, and link to it from this path.")] = None,
+    interface: Annotated[str | None, typer.Option(help="For multicast; or without --udp, raw Ethernet.")] = None,
+    channels: common.Channels = None,
+    nominal_hz: common.NominalHz = None,
+    sample_rate: Annotated[float | None, _positive("Default: the recording's, or the format's usual one.")] = None,
+    duration: Annotated[float | None, _positive("Stop after this many seconds.")] = None,
+    magnitude: Annotated[float, _positive("RMS volts on each phase.")] = 7200.0,
+    frequency: Annotated[float | None, _positive("Hz. Default: nominal.")] = None,
+    harmonic: Annotated[list[str] | None, typer.Option(metavar="ORDER:PERCENT", help="May be repeated.")] = None,
+    noise_db: Annotated[float | None, _positive("White noise, below the magnitude.")] = None,
+    modulation_hz: Annotated[float, _number("The frequency of both modulations.")] = 1.0,
+    amplitude_depth: Annotated[float, _number("Modulation, as a share of the magnitude.")] = 0.0,
+    phase_depth: Annotated[float, _number("Modulation, in radians.")] = 0.0,
+    event_at: Annotated[float, _number("Seconds until the ramp or the step.")] = 2.0,
+    ramp: Annotated[float, _number("Hz/s.")] = 0.0,
+    ramp_for: Annotated[float, _positive("Seconds that the ramp lasts.")] = 2.0,
+    magnitude_step: Annotated[float, _number("As a share of the magnitude.")] = 0.0,
+    angle_step: Annotated[float, _number("Degrees.")] = 0.0,
+    ppm: Annotated[float, typer.Option(min=-400, max=400, help="Run free, this much too fast.")] = 0.0,
+    pps: Annotated[bool, typer.Option("--pps", help="Run free, with a pulse per second on one more channel.")] = False,
+    sv_id: str = "PMUD",
+) -> None:
+    """A stand-in ADC: a test signal or a recording, in real time."""
+    import numpy as np
+
+    from pmud.config.fields import split_address
+    from pmud.samples import Floats, check_rate
+    from pmud.simulation import adc, carriers, signals
+
+    on_ethernet = bool(interface and not udp)
+    _check_carrier(wire_format, udp, pty, on_ethernet, bool(ppm), pps)
+    if recording:
+        from pmud.recordings import discovery, open_recording
+        from pmud.recordings.model import Hints
+        from pmud.simulation.replay import Replay
+
+        opened = open_recording(recording, Hints(sample_rate if recording.suffix.lower() == ".csv" else None))
+        circuit = min(discovery.choose_circuits(opened, channels), key=lambda each: each.kind != "voltage")
+        nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, [circuit])
+        replay = Replay(opened, circuit)
+        common.say(f"replaying {replay.duration_s:.1f} s of {discovery.describe(opened, circuit)}")
+        length_s, is_current = min(duration or math.inf, replay.duration_s), circuit.kind == "current"
+        wired = adc.Input(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
+        if wire_format is WireFormat.NATIVE or (wire_format is WireFormat.OPENPMU and replay.rate_hz % 100 == 0):
+            sample_rate = sample_rate or replay.rate_hz
+    else:
+        nominal_hz = nominal_hz or 60
+        signal = signals.Signal(
+            nominal_hz,
+            offset_hz=(frequency or nominal_hz) - nominal_hz,
+            magnitude=magnitude,
+            ramp_hz_s=ramp,
+            ramp_span_s=(event_at, event_at + ramp_for),
+            modulation_hz=modulation_hz,
+            amplitude_depth=amplitude_depth,
+            phase_depth=phase_depth,
+            step_s=event_at,
+            magnitude_step=magnitude_step,
+            angle_step=math.radians(angle_step),
+            harmonics=tuple(map(_harmonic, harmonic or ())),
+        )
+        random = np.random.default_rng()
+
+        def phases(times_s: Floats) -> Floats:
+            return signal.samples(times_s) + magnitude * signals.noise((3, len(times_s)), noise_db or math.inf, random)
+
+        wired = adc.Input(phases, _HEADROOM * math.sqrt(2) * magnitude, duration or math.inf, False, pps, ppm * 1e-6)
+    rate_hz = sample_rate or float(nominal_hz * (80 if wire_format is WireFormat.SV else 256))
+    if reason := check_rate(rate_hz, nominal_hz):
+        raise InputError(f"--sample-rate: {reason}")
+
+    common.tidy_up_on_sigterm(0)
+    if pty and wire_format is WireFormat.DAQOPEN:
+        with closing(carriers.Terminal(pty)) as terminal, suppress(KeyboardInterrupt):
+            common.say(f"a DaqOpen board waits at {pty}; its scale is {adc.board_scale(wired):.6g} per count")
+            adc.run_board(wired, terminal)
+        return
+    encode = adc.make_encoder(wire_format, wired, rate_hz, nominal_hz, on_ethernet, sv_id)
+    try:
+        address = None if on_ethernet else split_address(udp or "127.0.0.1:48001")
+    except ValueError as error:
+        raise InputError(f"--udp: {error}") from None
+    carrier: carriers.Carrier = carriers.Terminal(pty) if pty else carriers.Datagrams(address, interface)
+    with closing(carrier), suppress(KeyboardInterrupt):
+        common.say(f"sending {wire_format} to {pty or address or interface} at {rate_hz:g} samples a second")
+        adc.send_packets(wired, rate_hz, nominal_hz, encode, carrier)
+
+
+def _check_carrier(
+    wire_format: WireFormat, udp: str | None, pty: Path | None, on_ethernet: bool, ppm: bool, pps: bool
+) -> None:
+    for is_wrong, reason in (
+        (pty and (udp or on_ethernet), "give one of --udp, --pty and --interface"),
+        (wire_format is WireFormat.DAQOPEN and not pty, "daqopen is a serial format; give --pty PATH"),
+        (wire_format is WireFormat.SV and pty, "sv needs --udp or --interface"),
+        (wire_format is not WireFormat.SV and on_ethernet, "only sv goes on raw Ethernet; give --udp"),
+        (wire_format is WireFormat.OPENPMU and ppm, "--ppm: openpmu cannot say that it runs free"),
+        (wire_format in (WireFormat.OPENPMU, WireFormat.SV) and pps, "--pps needs the format native or daqopen"),
+    ):
+        if is_wrong:
+            raise InputError(reason)
+
+
+def _harmonic(text: str) -> tuple[int, float]:
+    order, _, percent = text.partition(":")
+    with suppress(ValueError):
+        if int(order) >= 2 and 0 <= float(percent) <= 100:
+            return int(order), float(percent) / 100
+    raise InputError(f"--harmonic: {text!r} is not ORDER:PERCENT; write it like 5:3")

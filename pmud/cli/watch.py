@@ -1,0 +1,71 @@
+import json
+import time
+from contextlib import closing, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError, RunError
+
+_SPONTANEOUS_TIMEOUT_S = 65.0
+
+
+def watch(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT")],
+    idcode: Annotated[int, typer.Option(min=0, max=65535, help="The stream's IDCODE.")] = 1,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many data frames.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object for each data frame.")] = False,
+    cfg3: Annotated[bool, typer.Option("--cfg3", help="Ask for CFG-3 instead of CFG-2.")] = False,
+    udp: Annotated[bool, typer.Option("--udp", help="Command the device by UDP.")] = False,
+    listen: Annotated[bool, typer.Option("--listen", help="Take a spontaneous stream sent to this address.")] = False,
+    interface: Annotated[str | None, typer.Option(help="For --listen on a multicast group.")] = None,
+    timeout: Annotated[
+        float | None, typer.Option(help="Seconds. Default: 5; with --listen, 65.", max=86400, callback=common.positive)
+    ] = None,
+    tls_ca: Annotated[Path | None, typer.Option(help="Use TLS, and trust this authority.")] = None,
+    tls_certificate: Annotated[Path | None, typer.Option(help="This client's certificate.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its key, unless that is in the same file.")] = None,
+) -> None:
+    """Show the frames of any C37.118 device."""
+    from rich.console import Console
+    from rich.live import Live
+
+    from pmud import network
+    from pmud.c37118 import Command
+    from pmud.config.fields import split_address
+    from pmud.pdc import client, display
+
+    try:
+        place = split_address(address)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    tls = client.tls_context(tls_ca, tls_certificate, tls_key) if tls_ca or tls_certificate else None
+    if udp + listen + bool(tls) > 1:
+        raise InputError("--udp, --listen and TLS exclude one another")
+    timeout = timeout or (_SPONTANEOUS_TIMEOUT_S if listen else 5.0)
+    request = None if listen else Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
+    link = (
+        network.udp_listener(network.look_up(place), interface) if listen else client.connect(place, udp, tls, timeout)
+    )
+    frames = client.Subscription(link, idcode, request, timeout).frames(lambda fault: common.say(f"skipped: {fault}"))
+    console, shown_s = Console(), 0.0
+    live = Live(console=console, auto_refresh=False)
+    with link, closing(frames), suppress(KeyboardInterrupt):
+        try:
+            for number, (config, frame) in enumerate(islice(frames, count), 1):
+                if as_json:
+                    print(json.dumps(display.as_json(config, frame)), flush=True)
+                elif time.monotonic() - shown_s >= (0.2 if console.is_terminal else 1) or number == count:
+                    table, shown_s = display.as_table(config, frame, number), time.monotonic()
+                    if console.is_terminal:
+                        live.start()
+                        live.update(table, refresh=True)
+                    else:
+                        console.print(table, "")
+        except RunError as error:
+            raise RunError(f"{place}: {error}") from None
+        finally:
+            live.stop()

@@ -1,0 +1,188 @@
+"""The configuration file. docs/configuration.md describes every key."""
+
+from collections.abc import Hashable, Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from pmud.config.fields import AllowList, Band, FilePath, IdCode, ListenAddress, Name
+from pmud.config.source import ChannelNumber, SourceSettings
+from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
+from pmud.files import Table, suggest
+
+
+def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
+    seen = set()
+    for value in values:
+        if value in seen:
+            raise ValueError(f"{what} {value} is used twice; give each its own")
+        seen.add(value)
+
+
+class HttpSettings(Table):
+    listen: ListenAddress = Field("127.0.0.1:9712", validate_default=True)
+
+
+class ChannelSettings(Table):
+    index: ChannelNumber
+    gain: float = 1.0
+    offset: float = 0.0
+    angle_deg: float = Field(0.0, ge=-360, le=360)
+    delay_us: float = Field(0.0, ge=-3000, le=3000)
+
+    @field_validator("gain")
+    @classmethod
+    def _not_zero(cls, gain: float) -> float:
+        if gain == 0:
+            raise ValueError("a gain of zero would silence the channel")
+        return gain
+
+
+class CircuitSettings(Table):
+    name: Name
+    kind: Literal["voltage", "current"] = "voltage"
+    channels: tuple[ChannelNumber, ...]
+    wiring: Literal["phase", "line-to-line"] = "phase"
+    scale: Positive | None = None
+    rated: Positive | None = None
+    full_scale: Annotated[float, Field(gt=0, le=5.4e6)] | None = None
+    trigger: Band | None = None
+
+    @model_validator(mode="after")
+    def _channels_fit(self) -> Self:
+        if self.wiring == "line-to-line" and len(self.channels) != 2:
+            raise ValueError("channels: line-to-line wiring takes two, AB and BC")
+        if self.wiring == "phase" and len(self.channels) not in (1, 3):
+            raise ValueError('channels: give one or three, or two with wiring = "line-to-line"')
+        _refuse_repeats("channels: channel", self.channels)
+        return self
+
+
+class TriggerSettings(Table):
+    frequency_hz: Band | None = None
+    rocof_hz_s: Positive | None = None
+
+
+class Location(Table):
+    latitude: float = Field(ge=-90, le=90)
+    longitude: float = Field(ge=-180, le=180)
+    elevation_m: float | None = Field(None, ge=-1e4, le=1e5)
+
+
+class PmuSettings(Table):
+    station: Name
+    idcode: IdCode
+    nominal_hz: Literal[50, 60]
+    source: SourceSettings
+    circuit: tuple[CircuitSettings, ...] = Field(min_length=1)
+    channel: tuple[ChannelSettings, ...] = ()
+    trigger: TriggerSettings = TriggerSettings()
+    location: Location | None = None
+
+    @model_validator(mode="after")
+    def _channels_exist(self) -> Self:
+        _refuse_repeats("circuit: the name", (circuit.name for circuit in self.circuit))
+        _refuse_repeats("channel: index", (channel.index for channel in self.channel))
+        used = {channel for circuit in self.circuit for channel in circuit.channels}
+        pps, count = self.source.pps_channel, self.source.channel_count
+        if pps in used:
+            raise ValueError(f"source.pps_channel: channel {pps} is in a circuit; the pulse needs one of its own")
+        for key, highest in (("circuit.channels", max(used)), ("source.pps_channel", pps or 0)):
+            if highest >= count:
+                raise ValueError(f"{key}: channel {highest} does not exist; this source has 0 to {count - 1}")
+        for channel in self.channel:
+            if channel.index not in used and channel.index != pps:
+                raise ValueError(f"channel: index {channel.index} is in no circuit; correct or remove it")
+        return self
+
+
+class TlsSettings(Table):
+    certificate: FilePath
+    key: FilePath
+    client_ca: FilePath | None = None
+
+
+class StreamSettings(Table):
+    idcode: IdCode
+    name: Name | None = None
+    transport: Literal["tcp", "udp", "tcp+udp", "spontaneous"] = "tcp"
+    listen: ListenAddress | None = None
+    send_to: ListenAddress | None = None
+    interface: str | None = None
+    multicast_ttl: int = Field(1, ge=0, le=255)
+    config_interval_s: float = Field(60, ge=0.1)
+    rate: int | None = Field(None, ge=1, le=240, strict=True)
+    performance_class: PerformanceClass | None = Field(None, alias="class")
+    bank: str | None = None
+    pmus: tuple[str, ...] | None = Field(None, min_length=1)
+    format: Literal["float", "integer"] = "float"
+    coordinates: Literal["polar", "rectangular"] = "polar"
+    phasors: tuple[str, ...] | None = None
+    analogs: tuple[str, ...] = ("damping", "rocod")
+    wait_ms: float = Field(100, ge=10, le=1000)
+    change_notice_s: float = Field(60, ge=0, le=3600)
+    allow: AllowList | None = None
+    max_clients: int = Field(256, ge=1, le=10_000)
+    queue_s: float = Field(5, ge=0.1, le=600)
+    tls: TlsSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _loopback_by_default(cls, table: object) -> object:
+        if not isinstance(table, dict) or table.get("transport") == "spontaneous":
+            return table
+        return {"listen": f"127.0.0.1:{4713 if table.get('transport') == 'udp' else 4712}", **table}
+
+    @field_validator("bank")
+    @classmethod
+    def _bank_beside_the_file(cls, bank: str, info: ValidationInfo) -> str:
+        return bank if bank in shipped_names() or not info.context else str(info.context["folder"] / bank)
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if (self.transport in ("tcp+udp", "spontaneous")) != bool(self.send_to):
+            raise ValueError('send_to: give it with the transports "tcp+udp" and "spontaneous", and only with them')
+        if self.transport == "spontaneous" and (self.listen or self.allow):
+            raise ValueError("a spontaneous stream takes no commands; remove listen and allow")
+        if self.tls and self.transport != "tcp":
+            raise ValueError('tls: UDP would leave the data unprotected; use transport = "tcp"')
+        if self.listen and self.listen.ip.is_multicast:
+            raise ValueError("listen: commands cannot come by multicast; put the group in send_to")
+        if self.transport == "udp" and self.listen and not self.listen.ip.is_loopback and not self.allow:
+            raise ValueError("allow: missing; a UDP sender can be forged, so list the PDCs' networks")
+        _refuse_repeats("pmus: station", self.pmus or ())
+        return self
+
+    @property
+    def place(self) -> str:
+        """What identifies the stream from one configuration to the next."""
+        return f"{self.transport} {self.listen or self.send_to}"
+
+    @property
+    def label(self) -> str:
+        return self.name or self.place
+
+
+class Settings(Table):
+    http: HttpSettings | None = None
+    pmu: tuple[PmuSettings, ...] = Field(min_length=1)
+    stream: tuple[StreamSettings, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        stations = [pmu.station for pmu in self.pmu]
+        _refuse_repeats("pmu.station:", stations)
+        _refuse_repeats("pmu.idcode:", (pmu.idcode for pmu in self.pmu))
+        _refuse_repeats("pmu.source.device:", (pmu.source.device for pmu in self.pmu if pmu.source.device))
+        _refuse_repeats("stream:", (stream.place for stream in self.stream))
+        _refuse_repeats("stream.name:", (stream.label for stream in self.stream))
+        udp = [pmu.source.listen for pmu in self.pmu] + [s.listen for s in self.stream if s.transport == "udp"]
+        _refuse_repeats("listen: UDP address", (each for each in udp if each and not each.ip.is_multicast))
+        tcp = [s.listen for s in self.stream if s.transport.startswith("tcp")] + [self.http and self.http.listen]
+        _refuse_repeats("listen: TCP address", filter(None, tcp))
+        for index, stream in enumerate(self.stream):
+            for station in set(stream.pmus or ()) - set(stations):
+                raise ValueError(
+                    f"stream[{index}].pmus: no station is called {station!r}; {suggest(station, stations)}"
+                )
+        return self

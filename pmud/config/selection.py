@@ -1,0 +1,147 @@
+"""Which of a PMU's measurements a stream carries, and what they are called in its frames."""
+
+import math
+import uuid
+from dataclasses import dataclass
+
+from pmud.c37118 import model, wire
+from pmud.c37118.codec import PHASOR_UNIT
+from pmud.c37118.numbers import LARGEST
+from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
+from pmud.errors import InputError
+from pmud.estimation import Circuit, Output, report
+from pmud.estimation.circuit import signal_rows
+
+_COMPONENTS = {"A": ("A", 4), "B": ("B", 5), "C": ("C", 6), "pos": ("1", 1), "neg": ("2", 2), "zero": ("0", 0)}
+_DEFAULT_SIGNALS = ("A", "B", "C", "pos")
+_QUANTITIES = {
+    "damping": ("DAMP", report.DAMPING),
+    "rocod": ("ROCOD", report.ROCOD),
+    "frequency": ("FREQ", report.FREQUENCY),
+    "rocof": ("ROCOF", report.ROCOF),
+}
+# An integer phasor's range, in rated values: room for an overvoltage, and for a fault current.
+_HEADROOM = {"voltage": 2, "current": 20}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Columns index a report's flattened values."""
+
+    config: model.PmuConfig
+    value_columns: tuple[int, ...]
+    """Each magnitude and angle, then frequency, ROCOF and the analogs."""
+    flag_columns: tuple[int, ...]
+    spare_frequency_columns: tuple[int, ...]
+    """The phases' frequencies, for when the positive sequence has none."""
+    matched: frozenset[str]
+
+
+def frequency_circuit(pmu: PmuSettings) -> CircuitSettings:
+    return next((circuit for circuit in pmu.circuit if circuit.kind == "voltage"), pmu.circuit[0])
+
+
+def main_signal(circuit: CircuitSettings) -> str:
+    return "A" if len(circuit.channels) == 1 else "pos"
+
+
+def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
+    return signal, f"{circuit}.{signal}", f"{pmu.station}.{circuit}.{signal}"
+
+
+def select(
+    pmu: PmuSettings, circuits: tuple[Circuit, ...], stream: StreamSettings, output: Output, sample_rate_hz: float
+) -> Selection:
+    rows, settings = signal_rows(circuits), {circuit.name: circuit for circuit in pmu.circuit}
+    lead = frequency_circuit(pmu)
+    lead_key = lead.name, main_signal(lead)
+    measurable = [key for key in rows if key[1] != "zero" or settings[key[0]].wiring == "phase"]
+    phasors = {key: "" for key in measurable if key[1] in _DEFAULT_SIGNALS and stream.phasors is None}
+    phasors |= {key: name for name in stream.phasors or () for key in measurable if name in selectors(pmu, *key)}
+    analogs: dict[tuple[tuple[str, str], str], str] = {}
+    for name in stream.analogs:
+        owner, _, quantity = name.rpartition(".")
+        owners = [key for key in rows if key[1] in _DEFAULT_SIGNALS and owner in selectors(pmu, *key)]
+        analogs |= {(key, quantity): name for key in (owners if owner else [lead_key]) if quantity in _QUANTITIES}
+
+    def column(key: tuple[str, str], quantity: int) -> int:
+        return rows[key] * report.COLUMNS + quantity
+
+    def channel_name(key: tuple[str, str], suffix: str = "") -> str:
+        code = ("V" if settings[key[0]].kind == "voltage" else "I") + _COMPONENTS[key[1]][0]
+        tail = f" {suffix}" if suffix and key == lead_key else f" {code} {suffix}".rstrip()
+        # Both kinds of configuration frame get the same name, and it is the circuit's part that is cut.
+        return key[0][: wire.SHORT_NAME_BYTES - len(tail)] + tail
+
+    phasor_channels = tuple(
+        model.PhasorChannel(
+            channel_name(key),
+            settings[key[0]].kind == "current",
+            _integer_scale(pmu, settings[key[0]]) if stream.format == "integer" else 1.0,
+            component=_COMPONENTS[key[1]][1],
+        )
+        for key in phasors
+    )
+    analog_channels = tuple(model.AnalogChannel(channel_name(key, _QUANTITIES[name][0])) for key, name in analogs)
+    names = [wire.short_name(each.name) for each in phasor_channels] + [
+        wire.short_name(a.name) for a in analog_channels
+    ]
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"two channels of {pmu.station} get the same 16-character ASCII name; make the circuits' names differ early"
+        )
+    return Selection(
+        _describe(pmu, stream, output.window_s(sample_rate_hz), output, phasor_channels, analog_channels),
+        (
+            *(column(key, part) for key in phasors for part in (report.MAGNITUDE, report.ANGLE)),
+            column(lead_key, report.FREQUENCY),
+            column(lead_key, report.ROCOF),
+            *(column(key, _QUANTITIES[name][1]) for key, name in analogs),
+        ),
+        tuple(column(key, report.FLAGS) for key in (lead_key, *phasors, *(key for key, _ in analogs))),
+        tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
+        frozenset([*phasors.values(), *analogs.values()]) | _also_matched(pmu, stream, measurable),
+    )
+
+
+def _also_matched(pmu: PmuSettings, stream: StreamSettings, keys: list[tuple[str, str]]) -> set[str]:
+    """Selectors whose phasors a later one names again."""
+    return {name for key in keys for name in selectors(pmu, *key)} & set(stream.phasors or ())
+
+
+def _integer_scale(pmu: PmuSettings, circuit: CircuitSettings) -> float:
+    full_scale = circuit.full_scale or (circuit.rated or 0) * _HEADROOM[circuit.kind]
+    if not 0 < full_scale / LARGEST / PHASOR_UNIT < 2**24:
+        raise InputError(
+            f"format: integers need a range; give circuit {circuit.name} of {pmu.station} `rated` or `full_scale`"
+        )
+    # A whole number of CFG-2's units, so that CFG-3 can state the same scale.
+    return math.ceil(full_scale / LARGEST / PHASOR_UNIT) * PHASOR_UNIT
+
+
+def _describe(
+    pmu: PmuSettings,
+    stream: StreamSettings,
+    window_s: float,
+    output: Output,
+    phasors: tuple[model.PhasorChannel, ...],
+    analogs: tuple[model.AnalogChannel, ...],
+) -> model.PmuConfig:
+    floats = model.FLOAT_PHASORS | model.FLOAT_FREQUENCY if stream.format == "float" else 0
+    place = pmu.location
+    return model.PmuConfig(
+        pmu.station,
+        pmu.idcode,
+        pmu.nominal_hz,
+        phasors,
+        analogs,
+        # CFG-2 has no agreed scale for integer analogs, so they are always floats.
+        format=floats | model.FLOAT_ANALOGS | model.POLAR * (stream.coordinates == "polar"),
+        global_id=uuid.uuid5(uuid.NAMESPACE_OID, f"pmud {pmu.idcode} {pmu.station}").bytes,
+        latitude=place.latitude if place else math.inf,
+        longitude=place.longitude if place else math.inf,
+        elevation_m=place.elevation_m if place and place.elevation_m is not None else math.inf,
+        performance_class=output.bank.performance_class,
+        window_us=round(window_s * 1e6),
+        group_delay_us=round(window_s * 5e5),
+    )

@@ -1,0 +1,79 @@
+"""The table [pmu.source]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pmud.adc.daqopen import ADC_INPUTS, Board
+from pmud.config.fields import AllowList, ListenAddress
+from pmud.files import Table
+from pmud.samples import MAX_CHANNELS
+
+ChannelNumber = Annotated[int, Field(ge=0, lt=MAX_CHANNELS, strict=True)]
+
+_FORMATS = {
+    "udp": ("openpmu", "native", "sv"),
+    "serial": ("native", "openpmu", "daqopen"),
+    "ethernet": ("sv",),
+    "simulated": (None,),
+}
+# The keys that each type and each format needs, and those that it may have.
+_KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "udp": (("listen",), ("interface", "allow")),
+    "serial": (("device",), ("baud",)),
+    "ethernet": (("interface",), ()),
+    "simulated": ((), ()),
+    None: ((), ()),
+    "openpmu": ((), ("time_error_us", "sample_rate")),
+    "native": ((), ("pps_channel", "sample_rate", "time_error_us")),
+    "daqopen": (("pins", "sample_rate"), ("differential", "pps_channel")),
+    "sv": ((), ("sv_id", "sample_rate", "time_error_us")),
+}
+SIMULATED_CHANNELS = 6
+SIMULATED_SAMPLES_PER_CYCLE = 128
+
+
+class SourceSettings(Table):
+    type: Literal["udp", "serial", "ethernet", "simulated"]
+    format: Literal["openpmu", "native", "daqopen", "sv"] | None = None
+    listen: ListenAddress | None = None
+    interface: str | None = None
+    allow: AllowList | None = None
+    device: str | None = None
+    baud: int = Field(3_000_000, gt=0, lt=2**31)
+    time_error_us: float | None = Field(None, ge=0)
+    sample_rate: float | None = Field(None, gt=0)
+    pins: tuple[str, ...] = ()
+    differential: bool = False
+    pps_channel: ChannelNumber | None = None
+    sv_id: str | None = None
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if self.format not in _FORMATS[self.type]:
+            choices = " or ".join(f'"{each}"' for each in _FORMATS[self.type] if each)
+            raise ValueError(f"format: a {self.type} source takes {choices or 'none; remove this key'}")
+        (type_needs, type_takes), (format_needs, format_takes) = _KEYS[self.type], _KEYS[self.format]
+        for key in type_needs + format_needs:
+            if not getattr(self, key):
+                raise ValueError(f"{key}: missing; a {self.type} source of this format needs it")
+        usable = {"type", "format", *type_needs, *type_takes, *format_needs, *format_takes}
+        for key in sorted(self.model_fields_set - usable):
+            raise ValueError(f"{key}: does not apply to a {self.type} source of this format; remove it")
+        if len(set(self.pins) & ADC_INPUTS.keys()) < len(self.pins):
+            raise ValueError("pins: name each pin once, from A0 to A11")
+        return self
+
+    @property
+    def board(self) -> Board | None:
+        return Board.nearest(self.pins, self.sample_rate, self.differential) if self.pins and self.sample_rate else None
+
+    @property
+    def channel_count(self) -> int:
+        """The most channels that this source can have."""
+        return SIMULATED_CHANNELS if self.type == "simulated" else len(self.pins) or MAX_CHANNELS
+
+    @property
+    def description(self) -> str:
+        place = self.listen or self.device or self.interface
+        return f"{self.format} on {self.type} {place}" if place else "the simulated grid"

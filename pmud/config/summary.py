@@ -1,0 +1,44 @@
+"""A plan in words, for `pmud check`."""
+
+from collections.abc import Iterator
+
+from pmud.c37118.prepared import DataEncoder
+from pmud.config.plan import Plan, PmuPlan, StreamPlan
+
+
+def summarise(plan: Plan) -> Iterator[str]:
+    for pmu in plan.pmus.values():
+        yield from _pmu(pmu)
+    for stream in plan.streams.values():
+        yield from _stream(stream, [plan.pmus[member.pmu.station] for member in stream.members])
+
+
+def _pmu(pmu: PmuPlan) -> Iterator[str]:
+    settings, source = pmu.settings, pmu.settings.source
+    yield f"\nPMU {settings.station}, IDCODE {settings.idcode}, {settings.nominal_hz} Hz: {source.description}"
+    if source.board:
+        yield f"  the board will sample at {source.board.rate_hz:.2f} a second"
+    if source.format in ("openpmu", "daqopen") and source.time_error_us is None and source.pps_channel is None:
+        yield f"  frames will be unsynchronised: no {'pps_channel' if source.board else 'time_error_us'} is given"
+    for circuit in settings.circuit:
+        scale = f"{circuit.scale:g} per count" if circuit.scale else "the source's own scale"
+        yield f"  {circuit.name}: {circuit.kind} on channels {list(circuit.channels)}, {scale}"
+
+
+def _stream(stream: StreamPlan, pmus: list[PmuPlan]) -> Iterator[str]:
+    config, banks = stream.config, sorted({member.output.bank.name for member in stream.members})
+    yield (
+        f"\nStream {stream.settings.place}, IDCODE {config.idcode}: class {config.pmus[0].performance_class}, "
+        f"bank {', '.join(banks)}, {config.rate} frames/s of {DataEncoder(config).size} bytes"
+    )
+    for pmu in config.pmus:
+        phasors, analogs = (", ".join(each.name for each in kind) or "none" for kind in (pmu.phasors, pmu.analogs))
+        yield f"  {pmu.station}: phasors {phasors}; analogs {analogs}"
+    packet_s = max(pmu.packet_s or 0 for pmu in pmus)
+    packet = f"up to {1e3 * packet_s:.1f} ms" if all(pmu.packet_s for pmu in pmus) else "the length"
+    yield (
+        f"  expected latency: {1e3 * stream.delay_s:.1f} ms for the window, plus {packet} of the ADC's packet; "
+        f"the class allows {1e3 * stream.latency_limit_s:.1f} ms"
+    )
+    if stream.delay_s + packet_s > stream.latency_limit_s:
+        yield "  warning: that can exceed the limit; use a lower rate, or an ADC with shorter packets"

@@ -1,0 +1,1 @@
+"""The asyncio shell: sockets, serial ports, supervision and signals."""

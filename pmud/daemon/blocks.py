@@ -1,0 +1,102 @@
+"""One PMU's part of a data frame: its values, and the STAT word that qualifies them."""
+
+import math
+from operator import itemgetter
+
+from pmud.c37118 import status
+from pmud.c37118.prepared import block_encoder
+from pmud.config.plan import Member
+from pmud.config.selection import frequency_circuit, main_signal
+from pmud.estimation import report
+from pmud.samples import UNSYNCHRONISED, ClockQuality
+
+Measurement = tuple[list[float], ClockQuality]
+"""One report's values, flattened."""
+
+INVALID_CAUSES = ("missing", "clipped", "out_of_range")
+_Band = tuple[int, float, float, int, int]
+
+
+def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
+    """Each trigger's column, its limits, and its causes below and above them."""
+    pmu, bands = member.pmu, list[_Band]()
+    for circuit in pmu.circuit:
+        for phase in "ABC" if circuit.trigger else "":
+            if circuit.trigger and (circuit.name, phase) in rows:
+                column = rows[circuit.name, phase] * report.COLUMNS + report.MAGNITUDE
+                bands.append((column, *circuit.trigger, status.Trigger.LOW_MAGNITUDE, status.Trigger.HIGH_MAGNITUDE))
+    lead = frequency_circuit(pmu)
+    first = rows[lead.name, main_signal(lead)] * report.COLUMNS
+    if band := pmu.trigger.frequency_hz:
+        bands.append((first + report.FREQUENCY, *band, status.Trigger.FREQUENCY, status.Trigger.FREQUENCY))
+    if limit := pmu.trigger.rocof_hz_s:
+        bands.append((first + report.ROCOF, -limit, limit, status.Trigger.ROCOF, status.Trigger.ROCOF))
+    return bands
+
+
+class BlockMaker:
+    def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
+        selection = member.selection
+        self.station = member.pmu.station
+        self._encode = block_encoder(selection.config)
+        self._values = itemgetter(*selection.value_columns)
+        # Twice, so that the getter gives a tuple even for one column.
+        self._flags = itemgetter(selection.flag_columns[0], *selection.flag_columns)
+        self._frequency_place = 2 * len(selection.config.phasors)
+        self._spare_frequencies = selection.spare_frequency_columns
+        self._absent = [math.nan] * len(selection.value_columns)
+        self._bands = _bands(member, rows)
+        self._hold_frames = member.output.rate
+        self._trigger = self._trigger_frames = 0
+        self.nibble = 0
+        self.cause = "missing"
+        """Why the last invalid block was invalid."""
+
+    def make(self, measurement: Measurement | None, stat: int) -> bytes:
+        """The block begins with its STAT, to which the given bits are added."""
+        if measurement is None:
+            clock_stat, self.nibble = status.clock_bits(UNSYNCHRONISED)
+            self.cause = "missing"
+            return self._encode(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
+        row, clock = measurement
+        clock_stat, self.nibble = status.clock_bits(clock)
+        values = self._values(row)
+        # Only saturation, which the encoder finds, is left to explain a block that has no flags.
+        self.cause = "out_of_range"
+        if max(self._flags(row)):
+            stat |= self._doubt(row)
+            values = self._with_any_frequency(row, values)
+        if self._bands:
+            stat |= self._triggered([] if stat & status.ABSENT_DATA else row)
+        return self._encode(stat | clock_stat, *values)
+
+    def _doubt(self, row: list[float]) -> int:
+        flags = 0
+        for each in self._flags(row):
+            flags |= int(each)
+        if flags & report.MISSING:
+            self.cause = "missing"
+            return status.ABSENT_DATA
+        if flags & report.CLIPPED:
+            self.cause = "clipped"
+        return status.DO_NOT_USE if flags >= report.INVALID else 0
+
+    def _with_any_frequency(self, row: list[float], values: tuple[float, ...]) -> tuple[float, ...]:
+        """With reversed rotation there is no positive sequence, but the phases still have a frequency."""
+        place = self._frequency_place
+        for column in self._spare_frequencies if math.isnan(values[place]) else ():
+            if not math.isnan(row[column]):
+                return (*values[:place], row[column], row[column + 1], *values[place + 2 :])
+        return values
+
+    def _triggered(self, row: list[float]) -> int:
+        """A trigger is held for a second, and keeps its first cause."""
+        for column, least, greatest, below, above in self._bands if row else ():
+            if row[column] < least or row[column] > greatest:
+                self._trigger = self._trigger if self._trigger_frames else below if row[column] < least else above
+                self._trigger_frames = self._hold_frames
+                break
+        if not self._trigger_frames:
+            return 0
+        self._trigger_frames -= 1
+        return status.TRIGGERED | self._trigger

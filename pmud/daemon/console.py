@@ -1,0 +1,39 @@
+"""What the daemon tells a person: where to connect, and a line of live values."""
+
+import math
+
+from pmud.config.plan import Plan
+from pmud.config.selection import frequency_circuit, main_signal
+from pmud.estimation import report
+from pmud.monitoring.state import State
+
+
+def with_unit(value: float, unit: str) -> str:
+    return f"{value / 1000:.3f} k{unit}" if value >= 1000 else f"{value:.2f} {unit}"
+
+
+def greeting(plan: Plan) -> list[str]:
+    lines = [f"{station} reads {pmu.settings.source.description}" for station, pmu in plan.pmus.items()]
+    lines = lines if len(lines) <= 8 else [f"{len(lines)} PMUs"]
+    for stream in plan.streams.values():
+        settings, config = stream.settings, stream.config
+        line = f"C37.118 on {settings.place}: IDCODE {config.idcode}, class {config.pmus[0].performance_class}, "
+        line += f"{config.rate} frames/s"
+        if settings.transport == "tcp" and not settings.tls:
+            line += f". Try: pmud watch {settings.listen} --idcode {config.idcode}"
+        lines.append(line)
+    if plan.settings.http:
+        lines.append(f"status page at http://{plan.settings.http.listen}/, metrics at /metrics")
+    return lines
+
+
+def status_line(state: State, now_ns: int) -> str:
+    station, pmu = next(iter(state.pmus.items()))
+    latest, lead = pmu.recent.latest(now_ns), frequency_circuit(pmu.plan.settings)
+    reading = "no samples"
+    if latest is not None:
+        values = latest[pmu.pipeline.signals[lead.name, main_signal(lead)]].tolist()
+        frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
+        magnitude = with_unit(values[report.MAGNITUDE], "V" if lead.kind == "voltage" else "A")
+        reading = f"{frequency}  {magnitude}" if values[report.FLAGS] < report.INVALID else "invalid"
+    return f"{station}  {reading}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"

@@ -1,0 +1,145 @@
+"""A stream's UDP transports: commanded and spontaneous."""
+
+import asyncio
+import socket
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from pmud import network
+from pmud.c37118 import Command
+from pmud.c37118.session import MAX_COMMAND_BYTES, Session
+from pmud.config.fields import Address, is_allowed
+from pmud.daemon.sockets import SocketPool, data_need
+from pmud.daemon.stream import Stream
+from pmud.errors import os_reason
+from pmud.monitoring.state import Client
+from pmud.samples import NS
+
+_IDLE_NS = 60 * NS
+_IP_RECVERR, _IPV6_RECVERR = 11, 25
+
+
+class DataSender:
+    """Sends to the stream's `send_to`."""
+
+    def __init__(self, stream: Stream, sockets: SocketPool) -> None:
+        self._stream, self._sockets = stream, sockets
+        self._settings: object = None
+
+    def send(self, frame: bytes) -> None:
+        settings = self._stream.plan.settings
+        try:
+            if settings is not self._settings and settings.send_to:
+                self._link, self._target = (self._sockets[data_need(settings)], network.resolved(settings.send_to))
+                self._settings = settings
+            self._link.sendto(frame, self._target)
+        except OSError as error:
+            self._stream.fault(settings.send_to, "send_failed", f"cannot send: {os_reason(error)}")
+
+
+class Spontaneous:
+    """Data without pause, and a CFG-2 now and then for whoever has just begun to listen."""
+
+    def __init__(self, stream: Stream, sender: DataSender) -> None:
+        self._stream, self._sender = stream, sender
+        self._frames_to_config = 0
+
+    def send_data(self, frame: bytes) -> None:
+        plan = self._stream.plan
+        if self._frames_to_config <= 0:
+            self._sender.send(self._stream.reply(Command.SEND_CFG2))
+            self._frames_to_config = round(plan.settings.config_interval_s * plan.config.rate)
+        self._frames_to_config -= 1
+        self._sender.send(frame)
+
+    def follow(self, frames_changed: bool) -> None:
+        self._frames_to_config = 0
+
+    def inspect(self, now_ns: int) -> None:
+        """There are no clients to look after."""
+
+    def close(self) -> None:
+        """The socket belongs to the pool."""
+
+
+class UdpServer:
+    """Commands come in datagrams, and everything goes back to the port that they came from."""
+
+    def __init__(self, stream: Stream, link: socket.socket) -> None:
+        self._stream, self._link = stream, link
+        self._sessions: dict[Any, Session] = {}
+        self._heard_ns: dict[Any, int] = {}
+        # UDP has no goodbye, but a peer that has gone answers with "port unreachable".
+        link.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+        if link.family == socket.AF_INET6:
+            link.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
+        asyncio.get_running_loop().add_reader(link.fileno(), self._read)
+
+    def _read(self) -> None:
+        try:
+            datagram, peer = self._link.recvfrom(MAX_COMMAND_BYTES)
+        except OSError:
+            self._forget_unreachable()
+            return
+        stream, settings, address = self._stream, self._stream.plan.settings, Address(*peer[:2])
+        now_s = time.monotonic()
+        session = self._sessions.get(peer) or Session(partial(stream.fault, address), now_s)
+        if not is_allowed(address.host, settings.allow):
+            stream.fault(address, "not_allowed", "ignored, because `allow` does not list it")
+        elif peer not in self._sessions and len(self._sessions) >= settings.max_clients:
+            stream.fault(address, "too_many", f"ignored, because max_clients is {settings.max_clients}")
+        elif session.wait_s(now_s):
+            stream.fault(address, "rate_limit", "commands come too fast, and are ignored")
+        else:
+            requests = session.receive(datagram, stream.replies.idcode, now_s)
+            # Junk earns its sender no place among the clients.
+            if requests or session.wants_data:
+                self._remember(peer, address, session)
+            for request in dict.fromkeys(requests):
+                self._send(stream.reply(request), peer)
+
+    def _remember(self, peer: Any, address: Address, session: Session) -> None:
+        self._sessions[peer], self._heard_ns[peer] = session, time.monotonic_ns()
+        client = Client(str(address), self._heard_ns[peer], lambda: session.wants_data)
+        self._stream.state.clients.setdefault(peer, client)
+
+    def _forget(self, peer: Any) -> None:
+        for table in (self._sessions, self._heard_ns, self._stream.state.clients):
+            table.pop(peer, None)
+
+    def _forget_unreachable(self) -> None:
+        with suppress(OSError):
+            while True:
+                self._forget(self._link.recvmsg(1, 256, socket.MSG_ERRQUEUE)[3])
+
+    def _send(self, frame: bytes, peer: Any) -> None:
+        # The kernel reports one peer's error at the next send, whoever that is for.
+        for last_try in (False, True):
+            try:
+                self._link.sendto(frame, peer)
+                return
+            except OSError as error:
+                self._forget_unreachable()
+                if last_try:
+                    self._stream.fault(Address(*peer[:2]), "send_failed", f"cannot send: {os_reason(error)}")
+
+    def send_data(self, frame: bytes) -> None:
+        for peer in [peer for peer, session in self._sessions.items() if session.wants_data]:
+            self._send(frame, peer)
+
+    def follow(self, frames_changed: bool) -> None:
+        for peer, session in list(self._sessions.items()):
+            if not is_allowed(peer[0], self._stream.plan.settings.allow):
+                self._forget(peer)
+            elif frames_changed and session.config_to_push:
+                self._send(self._stream.reply(session.config_to_push), peer)
+
+    def inspect(self, now_ns: int) -> None:
+        for peer, session in list(self._sessions.items()):
+            if not session.wants_data and now_ns - self._heard_ns[peer] > _IDLE_NS:
+                self._forget(peer)
+
+    def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._link.fileno())

@@ -1,0 +1,167 @@
+"""Prometheus metrics, read from the daemon's state at scrape time. Every label comes from the configuration."""
+
+import time
+from collections.abc import Iterator
+from itertools import accumulate
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from pmud import __version__
+from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
+from pmud.config.selection import frequency_circuit, main_signal
+from pmud.estimation import report
+from pmud.monitoring.state import LATENCY_BOUNDS_S, RECENT_S, PmuState, State, StreamState
+
+# Each metric's help. A name that ends in _total is a counter.
+METRICS = {
+    "build_info": "The release, in the label.",
+    "host_clock_state": "1 for the state that the kernel gives for the host's clock.",
+    "config_reloads_total": "Configurations that were loaded on SIGHUP.",
+    "config_reload_failed": "1 if the last reload was refused.",
+    "nominal_frequency_hertz": "The grid's nominal frequency.",
+    "frequency_hertz": "Frequency of the first voltage circuit.",
+    "frequency_min_hertz": f"Least frequency of the last {RECENT_S} s.",
+    "frequency_max_hertz": f"Greatest frequency of the last {RECENT_S} s.",
+    "rocof_hertz_per_second": "Rate of change of frequency.",
+    "damping_per_second": "Rate of decay of the magnitude.",
+    "voltage_volts": "RMS voltage.",
+    "voltage_min_volts": f"Least RMS voltage of the last {RECENT_S} s.",
+    "voltage_max_volts": f"Greatest RMS voltage of the last {RECENT_S} s.",
+    "voltage_rated_volts": "The circuit's rated phase voltage.",
+    "current_amperes": "RMS current.",
+    "current_min_amperes": f"Least RMS current of the last {RECENT_S} s.",
+    "current_max_amperes": f"Greatest RMS current of the last {RECENT_S} s.",
+    "current_rated_amperes": "The circuit's rated current.",
+    "signal_dead": "1 if there is no sinusoid to track.",
+    "wiring_fault": "1 while the phases stand as this mistake would put them.",
+    "source_up": "1 while usable samples come.",
+    "input_packets_total": "Packets received from the ADC.",
+    "input_samples_total": "Sampling instants that reached the estimator.",
+    "input_losses_total": "Packets that were lost or not used, by cause.",
+    "input_skipped_bytes_total": "Serial bytes skipped in search of a packet.",
+    "input_sample_rate_hertz": "The ADC's rate, as corrected by the clock model.",
+    "input_time_jumps_total": "Lasting jumps of the samples' time or rate.",
+    "estimator_estimates_total": "Windows estimated, for all signals.",
+    "estimator_iterations_total": "Iterations beyond each estimate's first pass.",
+    "clock_locked": "1 while the samples' time is synchronised to UTC.",
+    "clock_error_seconds": "Stated bound on the samples' time error; +Inf if unknown.",
+    "frames_total": "Data frames made.",
+    "frames_invalid_total": "Frames in which a station's data was not good, by cause.",
+    "frames_late_total": "Frames that left after the class's latency limit.",
+    "frame_latency_limit_seconds": "The class's latency limit.",
+    "data_valid": "1 if the station's data was good in the last frame.",
+    "stream_time_jumps_total": "Jumps of the stream's timestamps.",
+    "clients": "Connected PDCs.",
+    "clients_expected": "1 for a stream that PDCs must connect to.",
+    "client_faults_total": "Refused or dropped clients and ignored input, by cause.",
+}
+
+Sample = tuple[str, dict[str, str], float]
+
+
+def make_registry(state: State) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_StateCollector(state))
+    return registry
+
+
+class _StateCollector(Collector):
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for name, labels, value in _samples(self._state, time.monotonic_ns()):
+            if name not in families:
+                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                families[name] = kind(f"pmud_{name}", METRICS[name], labels=list(labels))
+            families[name].add_metric(list(labels.values()), float(value))
+        yield from families.values()
+        latency = HistogramMetricFamily(
+            "pmud_frame_latency_seconds", "From a frame's instant until it was sent.", labels=["stream"]
+        )
+        bounds = [*(f"{bound:.4g}" for bound in LATENCY_BOUNDS_S), "+Inf"]
+        for stream in list(self._state.streams.values()):
+            buckets = list(zip(bounds, accumulate(stream.latency_counts[:]), strict=True))
+            latency.add_metric([stream.plan.settings.label], buckets, stream.latency_sum_s)
+        yield latency
+
+
+def _samples(state: State, now_ns: int) -> Iterator[Sample]:
+    yield "build_info", {"version": __version__}, 1
+    for name in ("synchronised", "unsynchronised", "unknown"):
+        yield "host_clock_state", {"state": name}, state.host.kernel.state == name
+    yield "config_reloads_total", {}, state.reloads
+    yield "config_reload_failed", {}, state.reload_failed
+    # Copies, because a scrape runs in a thread beside the work loop.
+    for pmu in list(state.pmus.values()):
+        yield from _input(pmu, now_ns)
+        yield from _measurements(pmu, now_ns)
+    for stream in list(state.streams.values()):
+        yield from _stream(stream)
+
+
+def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
+    station = {"station": pmu.plan.settings.station}
+    is_up = pmu.recent.latest(now_ns) is not None
+    estimates, iterations = pmu.pipeline.effort
+    yield "source_up", station, is_up
+    yield "input_packets_total", station, pmu.packets
+    yield "input_samples_total", station, pmu.samples
+    yield "input_skipped_bytes_total", station, pmu.skipped_bytes
+    yield "input_sample_rate_hertz", station, pmu.sample_rate_hz
+    yield "input_time_jumps_total", station, pmu.time_jumps
+    yield "estimator_estimates_total", station, estimates
+    yield "estimator_iterations_total", station, iterations
+    yield "clock_locked", station, is_up and not clock_bits(pmu.clock)[0] & NOT_SYNCHRONISED
+    yield "clock_error_seconds", station, pmu.clock.error_s if is_up else np.inf
+    for cause, count in pmu.losses.items():
+        yield "input_losses_total", {**station, "cause": cause}, count
+    for circuit, fault in list(pmu.wiring.items()):
+        for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
+            yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in (fault or "")
+
+
+def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
+    settings, window = pmu.plan.settings, pmu.recent.window(now_ns)
+    station, lead = {"station": settings.station}, frequency_circuit(settings)
+    now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
+    row = pmu.pipeline.signals[lead.name, main_signal(lead)]
+    yield "nominal_frequency_hertz", station, settings.nominal_hz
+    yield "frequency_hertz", station, now[row, report.FREQUENCY]
+    yield "frequency_min_hertz", station, least[row, report.FREQUENCY]
+    yield "frequency_max_hertz", station, greatest[row, report.FREQUENCY]
+    yield "rocof_hertz_per_second", station, now[row, report.ROCOF]
+    yield "damping_per_second", station, now[row, report.DAMPING]
+    for circuit, described in zip(pmu.plan.circuits, settings.circuit, strict=True):
+        unit = "volts" if circuit.kind == "voltage" else "amperes"
+        if described.rated:
+            yield f"{circuit.kind}_rated_{unit}", {**station, "circuit": circuit.name}, described.rated
+        for signal in circuit.signals:
+            row = pmu.pipeline.signals[circuit.name, signal]
+            labels = {**station, "circuit": circuit.name, "signal": signal}
+            yield f"{circuit.kind}_{unit}", labels, now[row, report.MAGNITUDE]
+            yield f"{circuit.kind}_min_{unit}", labels, least[row, report.MAGNITUDE]
+            yield f"{circuit.kind}_max_{unit}", labels, greatest[row, report.MAGNITUDE]
+            if signal not in ("neg", "zero"):
+                yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
+
+
+def _stream(stream: StreamState) -> Iterator[Sample]:
+    label = {"stream": stream.plan.settings.label}
+    yield "frames_total", label, stream.frames
+    yield "frames_late_total", label, stream.late_frames
+    yield "frame_latency_limit_seconds", label, stream.plan.latency_limit_s
+    yield "stream_time_jumps_total", label, stream.time_jumps
+    yield "clients", label, len(stream.clients)
+    yield "clients_expected", label, stream.plan.settings.transport != "spontaneous"
+    for cause, count in stream.faults.items():
+        yield "client_faults_total", {**label, "cause": cause}, count
+    for station, stat in list(stream.stats.items()):
+        yield "data_valid", {**label, "station": station}, not stat & DO_NOT_USE
+    for (station, cause), count in list(stream.invalid.items()):
+        yield "frames_invalid_total", {**label, "station": station, "cause": cause}, count

@@ -1,0 +1,107 @@
+// Polls the daemon and shows its state. Names only ever go in as text.
+import { colour, drawLines, drawPhasors, withUnit } from "./charts.js";
+
+const POLL_MS = 250;
+const TIMEOUT_MS = 2000;
+const byId = (id) => document.getElementById(id);
+let lastSeen = null;
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+function fillTable(body, rows) {
+  body.replaceChildren();
+  for (const cells of rows) body.insertRow().append(...cells.map((cell) => element("td", cell)));
+}
+
+function showAlerts(texts, className = "") {
+  const alerts = byId("alerts");
+  if (alerts.textContent === texts.join("")) return;
+  alerts.replaceChildren(...texts.map((text) => element("p", text, className)));
+}
+
+function showCircuit(section, circuit, nominalHz) {
+  section.querySelector("h2").textContent = circuit.name;
+  const degrees = (angle) => {
+    const turned = angle - circuit.signals[0].angle;
+    return `${((Math.atan2(Math.sin(turned), Math.cos(turned)) * 180) / Math.PI).toFixed(1).replace("-0.0", "0.0")}°`;
+  };
+  const body = section.querySelector("tbody");
+  fillTable(body, circuit.signals.map((signal) => [
+    signal.name,
+    withUnit(signal.magnitude, circuit.unit),
+    signal.angle === null ? "–" : degrees(signal.angle),
+    signal.frequency_hz?.toFixed(3) ?? "–",
+    signal.flags.join(", ") || "good",
+  ]));
+  circuit.signals.forEach((signal, index) => (body.rows[index].cells[0].style.color = colour(signal.name)));
+  drawPhasors(section.querySelector(".phasors"), circuit.signals);
+  drawLines(section.querySelector(".waveform"), circuit.waveforms.map((line, index) => ["ABC"[index], line]), {
+    leastSpan: 0,
+    format: (value) => withUnit(value, circuit.unit),
+    from: `−${(2000 / nominalHz).toFixed(0)} ms`,
+    to: "now",
+  });
+}
+
+function showTrend(pmu, name, leastSpan, format) {
+  const { least, greatest } = pmu[name];
+  const now = least.at(-1) === null ? null : (least.at(-1) + greatest.at(-1)) / 2;
+  byId(`${name}-now`).textContent = now === null ? "–" : format(now);
+  const axis = { leastSpan: leastSpan(now ?? 0), format, from: `−${pmu.trend_s} s`, to: "now" };
+  drawLines(byId(name), [["pos", least], ["pos", greatest]], axis);
+}
+
+function showStations(stations, current) {
+  const select = byId("stations");
+  select.hidden = stations.length < 2;
+  if (JSON.stringify([...select.options].map((option) => option.value)) === JSON.stringify(stations)) return;
+  select.replaceChildren(...stations.map((name) => new Option(name, name, false, name === current)));
+}
+
+function show({ pmu, streams, stations, obstacles, host_clock: hostClock, version }) {
+  document.title = `${pmu.station} · pmud`;
+  byId("station").textContent = pmu.station;
+  byId("source").textContent = `${pmu.source} · ${pmu.sample_rate_hz.toFixed(1)} samples/s · pmud ${version}`;
+  showStations(stations, pmu.station);
+  const miswired = pmu.circuits.filter((circuit) => circuit.wiring);
+  const alerts = [...miswired.map((each) => `Check the wiring of ${each.name}: ${each.wiring}`), ...obstacles];
+  alerts.length ? showAlerts(alerts.slice(0, 8)) : showAlerts(["Good frames are flowing"], "good");
+
+  const sections = byId("circuits");
+  while (sections.children.length > pmu.circuits.length) sections.lastElementChild.remove();
+  while (sections.children.length < pmu.circuits.length) sections.append(byId("circuit").content.cloneNode(true));
+  pmu.circuits.forEach((circuit, index) => showCircuit(sections.children[index], circuit, pmu.nominal_hz));
+
+  showTrend(pmu, "frequency", () => 0.02, (value) => `${value.toFixed(3)} Hz`);
+  showTrend(pmu, "rocof", () => 0.2, (value) => `${value.toFixed(2)} Hz/s`);
+  showTrend(pmu, "magnitude", (now) => now / 100, (value) => withUnit(value, pmu.trend_unit));
+
+  const losses = Object.entries(pmu.losses).map(([cause, count]) => `${count} ${cause.replace("_", " ")}`);
+  fillTable(byId("quality"), [
+    ...streams.filter((stream) => stream.quality.length).map((stream) => [stream.label, stream.quality.join(", ")]),
+    ["Packets not used", losses.join(", ") || "none"],
+    ["Host clock", hostClock],
+  ]);
+  fillTable(byId("clients"), streams.flatMap((stream) => [
+    [stream.label, `IDCODE ${stream.idcode}, class ${stream.class}, ${stream.rate}/s`, `${stream.client_count} connected`],
+    ...stream.clients.map((client) => [`↳ ${client.address}`, client.data ? "data on" : "data off", `${client.connected_s} s`]),
+  ]));
+}
+
+async function poll() {
+  let status = null;
+  try {
+    const query = new URLSearchParams({ station: byId("stations").value });
+    status = await (await fetch(`status.json?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
+    lastSeen = new Date();
+  } catch {
+    showAlerts([`Lost the daemon. ${lastSeen ? `These values are from ${lastSeen.toLocaleTimeString()}.` : ""}`]);
+  }
+  setTimeout(poll, POLL_MS);
+  document.body.classList.toggle("lost", !status);
+  if (status) show(status);
+}
+
+poll();

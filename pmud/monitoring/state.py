@@ -1,0 +1,128 @@
+"""What the daemon keeps for monitoring. It writes; the metrics and the page only read."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.c37118.session import FAULTS
+from pmud.config.fields import Address
+from pmud.config.plan import PmuPlan, StreamPlan
+from pmud.estimation import Pipeline, Reports, report
+from pmud.samples import NS, UNSYNCHRONISED, ClockQuality
+from pmud.timing.host import HostClock
+
+LOSS_CAUSES = (
+    "lost",
+    "repeated",
+    "late",
+    "truncated",
+    "checksum",
+    "malformed",
+    "wild_time",
+    "unexpected_sender",
+    "other_stream",
+    "unusable",
+    "overload",
+)
+CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")
+LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0.14, 0.2, 0.35, 0.7, 1.5)
+# Twice the usual scrape interval, so that every event is in at least one scrape.
+RECENT_S = 30
+# A measurement older than this is not shown as current.
+FRESH_NS = NS // 2
+
+
+class Recent:
+    """The last reports of one output, in a ring."""
+
+    def __init__(self, rate: int, signals: int) -> None:
+        self.rate = rate
+        # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
+        self._ring = np.full((RECENT_S * rate, signals, report.COLUMNS), np.nan, np.float32)
+        self._next = 0
+        self.updated_ns = -FRESH_NS
+
+    def add(self, reports: Reports, now_ns: int) -> None:
+        ring, index = self._ring, reports.first
+        if index != self._next:
+            skipped = index - self._next if 0 < index - self._next < len(ring) else len(ring)
+            ring[np.arange(index - skipped, index) % len(ring)] = np.nan
+        for row in reports.values:
+            ring[index % len(ring)] = row
+            index += 1
+        self._next, self.updated_ns = index, now_ns
+
+    def latest(self, now_ns: int) -> NDArray[np.float32] | None:
+        """Signals x columns."""
+        return self._ring[(self._next - 1) % len(self._ring)].copy() if now_ns - self.updated_ns < FRESH_NS else None
+
+    def window(self, now_ns: int) -> NDArray[np.float32]:
+        """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
+        silent_ns = now_ns - self.updated_ns
+        missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= FRESH_NS else 0
+        values = np.roll(self._ring, -((self._next + missing) % len(self._ring)), axis=0)
+        values[len(values) - missing :] = np.nan
+        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
+        return values
+
+
+@dataclass
+class PmuState:
+    plan: PmuPlan
+    pipeline: Pipeline
+    recent: Recent
+    packets: int = 0
+    samples: int = 0
+    skipped_bytes: int = 0
+    time_jumps: int = 0
+    losses: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_CAUSES, 0))
+    sample_rate_hz: float = 0.0
+    clock: ClockQuality = UNSYNCHRONISED
+    wiring: dict[str, str | None] = field(default_factory=dict)
+    """The fault in each three-phase circuit's wiring, if any."""
+    trouble: str = "no samples have come yet"
+    """The last reason why input was not used."""
+
+
+@dataclass
+class Client:
+    address: str
+    connected_ns: int
+    wants_data: Callable[[], bool]
+
+
+@dataclass
+class StreamState:
+    plan: StreamPlan
+    change_count: int = 0
+    change_pending: bool = False
+    frames: int = 0
+    time_jumps: int = 0
+    clients: dict[object, Client] = field(default_factory=dict)
+    faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CLIENT_FAULTS, 0))
+    stats: dict[str, int] = field(default_factory=dict)
+    """Each station's last STAT."""
+    invalid: dict[tuple[str, str], int] = field(default_factory=dict)
+    """Frames by station and the reason why its data was not good."""
+    latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
+    latency_sum_s: float = 0.0
+    late_frames: int = 0
+
+    def observe_latency(self, latency_s: float, limit_s: float) -> None:
+        self.latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
+        self.latency_sum_s += latency_s
+        self.late_frames += latency_s > limit_s
+
+
+@dataclass
+class State:
+    host: HostClock
+    pmus: dict[str, PmuState] = field(default_factory=dict)
+    streams: dict[str, StreamState] = field(default_factory=dict)
+    http: Address | None = None
+    last_tick_ns: int = 0
+    reloads: int = 0
+    reload_failed: bool = False

@@ -1,0 +1,67 @@
+"""The read-only HTTP routes."""
+
+import asyncio
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from aiohttp import web
+from prometheus_client import generate_latest
+
+from pmud.monitoring import health, status
+from pmud.monitoring.metrics import make_registry
+from pmud.monitoring.state import State
+
+_PAGE = Path(__file__).parent / "page"
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+# Each view of the page takes the work loop for a moment, so all viewers together get this many a second.
+_SNAPSHOTS_PER_S = 40
+
+
+def make_app(state: State) -> web.Application:
+    registry = make_registry(state)
+    files = {route: (_PAGE / name).read_bytes() for route, (name, _) in _FILES.items()}
+    # A large scrape takes longer than a frame's interval, so it runs beside the work loop, one at a time.
+    scraper = ThreadPoolExecutor(1, "metrics")
+    snapshot_turn = asyncio.Lock()
+
+    async def metrics(request: web.Request) -> web.Response:
+        body = await asyncio.get_running_loop().run_in_executor(scraper, generate_latest, registry)
+        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def healthz(request: web.Request) -> web.Response:
+        alive = health.is_alive(state, time.monotonic_ns())
+        return web.Response(text="ok\n" if alive else "the work loop has stalled\n", status=200 if alive else 503)
+
+    async def readyz(request: web.Request) -> web.Response:
+        reasons = health.obstacles(state, time.monotonic_ns())
+        return web.Response(text="\n".join(reasons or ["ok"]) + "\n", status=503 if reasons else 200, headers=_HEADERS)
+
+    async def snapshot(request: web.Request) -> web.Response:
+        async with snapshot_turn:
+            await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
+        content = status.snapshot(state, request.query.get("station"), time.monotonic_ns())
+        return web.json_response(content, headers=_HEADERS)
+
+    async def page(request: web.Request) -> web.Response:
+        content_type = _FILES[request.path][1]
+        return web.Response(body=files[request.path], content_type=content_type, charset="utf-8", headers=_HEADERS)
+
+    async def close(app: web.Application) -> None:
+        scraper.shutdown(wait=False, cancel_futures=True)
+
+    app = web.Application(client_max_size=1024)
+    routes = {"/metrics": metrics, "/healthz": healthz, "/readyz": readyz, "/status.json": snapshot}
+    app.add_routes(web.get(route, handler) for route, handler in (routes | dict.fromkeys(_FILES, page)).items())
+    app.on_cleanup.append(close)
+    return app

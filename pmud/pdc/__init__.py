@@ -1,0 +1,1 @@
+"""A small PDC, for `pmud watch`."""

@@ -1,0 +1,147 @@
+"""COMTRADE records: a .cfg and .dat pair, or one .cff."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.errors import InputError
+from pmud.files import MAX_TEXT_BYTES, decode_text, read_text
+from pmud.recordings.comtrade_data import Rows, check_size, read_rows
+from pmud.recordings.comtrade_header import Header, parse_header
+from pmud.recordings.model import Recording
+from pmud.recordings.timebase import Timebase
+from pmud.samples import NS, Floats, SampleBlock
+
+_SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?[ \t]*--+ *file type(.*)\n", re.IGNORECASE | re.MULTILINE)
+_SECTION_NAME = re.compile(rb" *: *(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
+# A narrower declared range is the data's own extent, not the converter's.
+_LEAST_RAIL_SPAN = 1000
+
+Run = tuple[slice, int, float]
+
+
+def open_comtrade(path: Path) -> Recording:
+    if path.suffix.lower() == ".cff":
+        text, offset = _split_combined(path)
+        header, data_path = parse_header(path, text), path
+    else:
+        header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
+        header = parse_header(header_path, read_text(header_path))
+    check_size(data_path, offset, header)
+    scales, offsets, least, greatest = np.array([[a.scale, a.offset, a.least, a.greatest] for a in header.analogs]).T
+
+    def read() -> Iterator[tuple[SampleBlock, float]]:
+        clock = _DeclaredRates(header) if header.sections[0][0] else _Timestamps(data_path, header)
+        done = 0
+        for rows in read_rows(data_path, offset, header):
+            done += len(rows.numbers)
+            values = rows.counts * scales[:, None] + offsets[:, None]
+            # A declared range that the data exceeds is no converter's range.
+            exceeded = ((rows.counts < least[:, None]) | (rows.counts > greatest[:, None])).any(axis=1)
+            is_real = (greatest - least >= _LEAST_RAIL_SPAN) & ~exceeded & (scales != 0)
+            rails = np.sort(np.where(is_real, [least, greatest], 0) * scales + offsets, axis=0)
+            rails = np.where(is_real, rails, [[-np.inf], [np.inf]])
+            for run, start_ns, rate_hz in clock.runs(rows):
+                block = SampleBlock(header.start_ns + start_ns, rate_hz, values[:, run], rails=rails)
+                yield block, done / max(done, header.sections[-1][1])
+
+    nominal_hz = round(header.nominal_hz) if round(header.nominal_hz) in (50, 60) else None
+    return Recording(path, [analog.info for analog in header.analogs], read, nominal_hz, has_derived_channels=True)
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    if path.suffix.lower() == suffix:
+        return path
+    names = [each for each in sorted(path.parent.iterdir()) if each.name.lower() == (path.stem + suffix).lower()]
+    if not names:
+        raise InputError(f"{path}: its {suffix} file is missing; put {path.stem}{suffix} beside it")
+    return next((each for each in names if each.stem == path.stem), names[0])
+
+
+def _split_combined(path: Path) -> tuple[str, int]:
+    """The configuration's text, with its line numbers kept, and where the data begins."""
+    with path.open("rb") as file:
+        head = file.read(MAX_TEXT_BYTES)
+    markers, text = list(_SECTION.finditer(head)), None
+    for marker, following in pairwise([*markers, None]):
+        assert marker is not None
+        line = head.count(b"\n", 0, marker.end())
+        if not (name := _SECTION_NAME.match(marker[1])):
+            raise InputError(
+                f"{path}: line {line}: the section marker {decode_text(marker[0]).strip()!r:.60} is malformed; "
+                "each must read like '--- file type: CFG ---'"
+            )
+        if name[1].upper() == b"CFG" and following:
+            text = "\n" * line + decode_text(head[marker.end() : following.start()])
+        elif name[1].upper() == b"DAT" and text is not None:
+            return text, marker.end()
+    raise InputError(f"{path}: needs a section '--- file type: CFG ---', and after it a DAT section")
+
+
+class _Timestamps:
+    def __init__(self, path: Path, header: Header) -> None:
+        self._path, self._tick_s = path, header.tick_s
+        self._wraps = header.file_type != "ASCII"
+        self._timebase = Timebase(header.tick_s)
+        self._last_tick: float | None = None
+        self._elapsed = 0.0
+
+    def runs(self, rows: Rows) -> Iterator[Run]:
+        steps = np.diff(rows.ticks, prepend=rows.ticks[0] if self._last_tick is None else self._last_tick)
+        if self._wraps:
+            steps[steps < -(2**31)] += 2**32
+        if len(faults := np.flatnonzero(~(steps[1:] > 0))):
+            raise InputError(
+                f"{self._path}: no rate is declared, and the timestamp of sample {rows.numbers[faults[0] + 1]:.0f} "
+                "is missing or does not rise"
+            )
+        elapsed = self._elapsed + np.cumsum(steps)
+        self._last_tick, self._elapsed = rows.ticks[-1], elapsed[-1]
+        return self._timebase.runs(elapsed * self._tick_s)
+
+
+class _DeclaredRates:
+    """The rates give the time. Recorders' timestamps drift and wrap, so they only reveal gaps."""
+
+    def __init__(self, header: Header) -> None:
+        self._tick_s = header.tick_s
+        self._rates_hz, self._ends = (np.array(column) for column in zip(*header.sections, strict=True))
+        self._done = self._anchor_row = 0
+        self._anchor_s, self._rate_hz = 0.0, header.sections[0][0]
+        self._last = np.nan, np.nan
+
+    def runs(self, rows: Rows) -> Iterator[Run]:
+        places = self._done + np.arange(len(rows.numbers))
+        rates_hz = self._rates_hz[np.minimum(np.searchsorted(self._ends, places, "right"), len(self._ends) - 1)]
+        changes = rates_hz != np.r_[self._rate_hz, rates_hz[:-1]]
+        steps_s = self._steps_s(rows, rates_hz, changes)
+        breaks = changes | (steps_s * rates_hz > 1.01)
+        for first, end in pairwise(sorted({0, *np.flatnonzero(breaks).tolist(), len(places)})):
+            row = self._done + first
+            if breaks[first]:
+                self._anchor_s += (row - 1 - self._anchor_row) / self._rate_hz + steps_s[first]
+                self._anchor_row, self._rate_hz = row, float(rates_hz[first])
+            yield (
+                slice(first, end),
+                round((self._anchor_s + (row - self._anchor_row) / self._rate_hz) * NS),
+                self._rate_hz,
+            )
+        self._done, self._last = self._done + len(places), (rows.numbers[-1], rows.ticks[-1])
+
+    def _steps_s(self, rows: Rows, rates_hz: Floats, changes: NDArray[np.bool_]) -> Floats:
+        """The time from each sample's predecessor."""
+        stamped = np.diff(rows.ticks, prepend=self._last[1]) * self._tick_s * rates_hz
+        numbered = np.diff(rows.numbers, prepend=self._last[0])
+        periods = np.ones(len(rates_hz))
+        if np.mean(np.abs(stamped - 1) < 0.3) > 0.8:
+            # A whole number of periods is taken as exact, since the stamps are rounded.
+            is_whole = np.abs(stamped - np.round(stamped)) <= 1.5 * self._tick_s * rates_hz
+            stamped = np.where(is_whole, np.round(stamped), stamped)
+            periods = np.where((stamped > 1.4) | (changes & (stamped > 0)), stamped, 1)
+        elif np.mean(numbered == 1) > 0.8:
+            periods = np.where(numbered > 1, numbered, 1)
+        return np.asarray(periods / rates_hz)
