@@ -1,6 +1,7 @@
 """The block of samples that every source and recording is turned into."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,16 @@ class SampleBlock:
 
     @property
     def duration_ns(self) -> int:
-        return round(int(self.samples.shape[1]) * NS / self.rate_hz)
+        return self.end_ns - self.start_ns
 
     @property
     def end_ns(self) -> int:
-        return self.start_ns + self.duration_ns
+        return self.start_ns + int(self.samples.shape[1] * 1e9 / self.rate_hz + 0.5)
+
+
+@lru_cache(maxsize=64)
+def uniform_rails(greatest: float, channels: int) -> Floats:
+    return np.array([[-greatest] * channels, [greatest] * channels], np.float64)
 
 
 def check_rate(rate_hz: float, nominal_hz: int) -> str | None:

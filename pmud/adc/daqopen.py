@@ -9,7 +9,7 @@ import numpy as np
 
 from pmud.adc import DecodeError
 from pmud.framing import Splitter
-from pmud.samples import NS, Floats, SampleBlock
+from pmud.samples import NS, Floats, SampleBlock, uniform_rails
 
 # The converter's input behind each pin. Samples arrive in the order of these numbers.
 ADC_INPUTS = {f"A{pin}": 7 - pin if pin < 8 else pin + 2 for pin in range(12)}
@@ -92,7 +92,7 @@ class DaqOpenDecoder:
         self._board = board
         channels = len(board.pins)
         self._scales = np.full(channels, VOLTS_PER_COUNT)
-        self._rails = np.array([[-float(MID_SCALE)] * channels, [MID_SCALE - 1.0] * channels])
+        self._rails = uniform_rails(MID_SCALE - 1, channels)
         self._frame_ticks = board.frame_words * (board.prescaler + 1)
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmud.adc import DecodeError
 from pmud.framing import Splitter
-from pmud.samples import MAX_CHANNELS, NS, ClockQuality, SampleBlock
+from pmud.samples import MAX_CHANNELS, NS, ClockQuality, SampleBlock, uniform_rails
 
 MARKER = b"PMUS"
 VERSION = 1
@@ -60,7 +60,7 @@ class NativeDecoder:
             samples = np.frombuffer(packet, dtype, channels * count, offset).reshape(count, channels)
             samples = samples.T.astype(np.float64, order="C")
         if bits and dtype.kind == "i":
-            rails = np.array([[-(2.0 ** (bits - 1))] * channels, [2.0 ** (bits - 1) - 1] * channels])
+            rails = uniform_rails(2 ** (bits - 1) - 1, channels)
         clock = ClockQuality(not flags & LOCKED, math.inf if error_ns == _UNKNOWN_ERROR else error_ns / NS)
         clipped, free_running = -bool(flags & CLIPPED), bool(flags & FREE_RUNNING)
         start_ns = second * NS + nanosecond

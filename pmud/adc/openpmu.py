@@ -13,17 +13,13 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from pmud.adc import DecodeError
-from pmud.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock
+from pmud.adc.openpmu_scanner import Scanner
+from pmud.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock, uniform_rails
 
 _FULL_SCALE = 32768
 _TIME_SLACK_NS = 1_000_000
 _COUNT = np.dtype(">i2")
 _TIME = re.compile(r"(\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?", re.ASCII)
-# The only parts of the usual layout that change, besides the payloads.
-_STAMP = re.compile(
-    rb"<Date>(\d{4}-\d\d-\d\d)</Date>[ \t\r\n]*<Time>(\d\d:\d\d:\d\d)\.(\d{1,9})</Time>[ \t\r\n]*"
-    rb"<Frame>(\d{1,9})</Frame>"
-)
 # A sender that sets Range to each block's peak touches the rail all the time, without clipping.
 _AUTORANGE_DATAGRAMS = 1000
 
@@ -32,7 +28,7 @@ _AUTORANGE_DATAGRAMS = 1000
 class _Layout:
     """What stays the same from one datagram to the next."""
 
-    rate_hz: int
+    rate_hz: float
     shape: tuple[int, int]
     scales: Floats
     rails: Floats
@@ -43,55 +39,27 @@ class OpenPmuDecoder:
 
     def __init__(self) -> None:
         self._layout: _Layout | None = None
-        self._skeleton: list[bytes] = []
+        self._scanner: Scanner | None = None
         self._autoranging = 0
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        pieces = packet.split(b"Payload>")
-        skeleton, layout = pieces[::2], self._layout
-        if stamp := _STAMP.search(skeleton[0]):
-            skeleton[0:1] = skeleton[0][: stamp.start()], skeleton[0][stamp.end() :]
-        if layout and stamp and skeleton == self._skeleton and (counts := _scan_payloads(pieces[1::2], layout)):
-            date, time, decimals, frame = stamp.groups()
-            start_ns = _start_ns(date, time, decimals, int(frame), layout)
+        layout = self._layout
+        if layout and self._scanner and (scanned := self._scanner.scan(packet)):
+            (date, time, decimals, frame), samples = scanned
+            start_ns = _second(date, time) * NS + _fraction_ns(decimals, frame, layout.shape[1], layout.rate_hz)
         else:
-            start_ns, counts, layout = parse(packet)
-            self._learn(layout, skeleton if stamp and _is_usual(packet, layout) else [])
-        samples = np.ndarray(layout.shape, _COUNT, counts).astype(np.float64)
-        rails = None if self._autoranging else layout.rails
-        self._autoranging = self._autoranging and self._autoranging - 1
-        return [SampleBlock(start_ns, float(layout.rate_hz), samples, UNSYNCHRONISED, layout.scales, rails)]
-
-    def _learn(self, layout: _Layout, skeleton: list[bytes]) -> None:
-        if self._layout and not np.array_equal(layout.scales, self._layout.scales):
-            self._autoranging = _AUTORANGE_DATAGRAMS
-        self._layout, self._skeleton = layout, skeleton
+            start_ns, samples, layout = parse(packet)
+            if self._layout and not np.array_equal(layout.scales, self._layout.scales):
+                self._autoranging = _AUTORANGE_DATAGRAMS
+            self._layout, self._scanner = layout, Scanner.learn(packet, layout.shape)
+        rails: Floats | None = layout.rails
+        if self._autoranging:
+            rails, self._autoranging = None, self._autoranging - 1
+        return [SampleBlock(start_ns, layout.rate_hz, samples, UNSYNCHRONISED, layout.scales, rails)]
 
 
-def _scan_payloads(pieces: list[bytes], layout: _Layout) -> bytes | None:
-    payloads = []
-    for piece in pieces:
-        try:
-            payload = binascii.a2b_base64(piece[:-2].strip(b" \t\r\n"), strict_mode=True)
-        except binascii.Error:
-            return None
-        if len(payload) != 2 * layout.shape[1] or not piece.endswith(b"</"):
-            return None
-        payloads.append(payload)
-    return b"".join(payloads) if len(payloads) == layout.shape[0] else None
-
-
-def _is_usual(packet: bytes, layout: _Layout) -> bool:
-    """Whether the scanner, which knows no XML, finds just the elements that the parser does."""
-    tags = re.findall(rb"<(?:[^/<>]*:)?(Date|Time|Frame|Payload|Channel_\d+)\b", packet)
-    channels = [tag for index in range(layout.shape[0]) for tag in (b"Channel_%d" % index, b"Payload")]
-    plain = b"<!" not in packet and packet.rfind(b"<?") <= 0 and b"xmlns" not in packet
-    whole = packet.count(b"Payload>") == 2 * packet.count(b"<Payload>") == len(channels)
-    return plain and whole and tags == [b"Date", b"Time", b"Frame", *channels]
-
-
-def parse(packet: bytes) -> tuple[int, bytes, _Layout]:
-    """The first sample's instant, the channels' counts end to end, and the layout."""
+def parse(packet: bytes) -> tuple[int, Floats, _Layout]:
+    """The first sample's instant, the counts, and the layout."""
     try:
         root = ElementTree.fromstring(packet, forbid_dtd=True)
     except DefusedXmlException:
@@ -106,14 +74,16 @@ def parse(packet: bytes) -> tuple[int, bytes, _Layout]:
         raise DecodeError("malformed", "only 16-bit samples are known")
     shape = _integer(root, "Channels", MAX_CHANNELS), _integer(root, "n", 32768)
     payloads, scales = zip(*(_channel(root, index, shape[1]) for index in range(shape[0])), strict=True)
-    rails = np.array([[1.0 - _FULL_SCALE] * shape[0], [_FULL_SCALE - 1.0] * shape[0]])
-    layout = _Layout(_integer(root, "Fs", 10_000_000), shape, np.array(scales), rails)
+    layout = _Layout(
+        float(_integer(root, "Fs", 10_000_000)), shape, np.array(scales), uniform_rails(_FULL_SCALE - 1, shape[0])
+    )
     time = _TIME.fullmatch(root.findtext("Time", "").strip())
     if not time:
         raise DecodeError("malformed", "Time is not HH:MM:SS.fff")
-    frame = None if root.find("Frame") is None else _integer(root, "Frame", NS, least=0)
-    date = root.findtext("Date", "").strip().encode()
-    return (_start_ns(date, time[1].encode(), (time[2] or "").encode(), frame, layout), b"".join(payloads), layout)
+    frame = None if root.find("Frame") is None else b"%d" % _integer(root, "Frame", NS, least=0)
+    second = _second(root.findtext("Date", "").strip().encode(), time[1].encode())
+    start_ns = second * NS + _fraction_ns((time[2] or "").encode(), frame, shape[1], layout.rate_hz)
+    return start_ns, np.frombuffer(b"".join(payloads), _COUNT).reshape(shape).astype(np.float64), layout
 
 
 def _integer(root: Element, tag: str, greatest: int, least: int = 1, default: int | None = None) -> int:
@@ -147,13 +117,14 @@ def _second(date: bytes, time: bytes) -> int:
     return int(minute.timestamp()) + int(time[6:])
 
 
-def _start_ns(date: bytes, time: bytes, decimals: bytes, frame: int | None, layout: _Layout) -> int:
+@lru_cache(maxsize=1024)
+def _fraction_ns(decimals: bytes, frame: bytes | None, count: int, rate_hz: float) -> int:
     """Time has too few decimals for 1/120 s, so the fraction comes from Frame and Time only confirms it."""
     stated_ns = int(decimals.ljust(9, b"0"))
-    fraction_ns = stated_ns if frame is None else round(frame * layout.shape[1] * NS / layout.rate_hz)
+    fraction_ns = stated_ns if frame is None else round(int(frame) * count * NS / rate_hz)
     if abs(fraction_ns - stated_ns) > _TIME_SLACK_NS:
-        raise DecodeError("wild_time", f"Frame {frame} disagrees with Time by more than 1 ms")
-    return _second(date, time) * NS + fraction_ns
+        raise DecodeError("wild_time", "Frame disagrees with Time by more than 1 ms")
+    return fraction_ns
 
 
 def encode(block: SampleBlock, kinds: str = "") -> bytes:

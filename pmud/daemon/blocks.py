@@ -8,10 +8,10 @@ from pmud.c37118.prepared import block_encoder
 from pmud.config.plan import Member
 from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import report
-from pmud.samples import UNSYNCHRONISED, ClockQuality
+from pmud.samples import UNSYNCHRONISED, ClockQuality, Floats
 
-Measurement = tuple[list[float], ClockQuality]
-"""One report's values, flattened."""
+Measurement = tuple[Floats, ClockQuality]
+"""One report's values, and its clock."""
 
 INVALID_CAUSES = ("missing", "clipped", "out_of_range")
 _Band = tuple[int, float, float, int, int]
@@ -58,7 +58,7 @@ class BlockMaker:
             clock_stat, self.nibble = status.clock_bits(UNSYNCHRONISED)
             self.cause = "missing"
             return self._encode(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
-        row, clock = measurement
+        row, clock = measurement[0].ravel().tolist(), measurement[1]
         clock_stat, self.nibble = status.clock_bits(clock)
         values = self._values(row)
         # Only saturation, which the encoder finds, is left to explain a block that has no flags.

@@ -17,7 +17,7 @@ _MAX_DATAGRAM_BYTES = 65535
 _SENDER_SILENCE_NS = NS // 10
 # A backlog older than this is thrown away, so that an overloaded daemon never falls ever further behind.
 MAX_BACKLOG_NS = NS // 4
-_BACKLOG_CHECK_NS = NS // 20
+_BACKLOG_CHECK_NS = NS // 10
 _MAX_SHED = 5000
 _SIOCGSTAMPNS = 0x8907
 _TIMESPEC = struct.Struct("ll")
@@ -83,7 +83,9 @@ class DatagramSource:
     def _waited_ns(self) -> int:
         """How long the last datagram lay in the socket."""
         try:
-            seconds, nanoseconds = _TIMESPEC.unpack(fcntl.ioctl(self._link, _SIOCGSTAMPNS, bytes(_TIMESPEC.size)))
+            seconds, nanoseconds = _TIMESPEC.unpack(
+                fcntl.ioctl(self._link.fileno(), _SIOCGSTAMPNS, bytes(_TIMESPEC.size))
+            )
         except OSError:
             return 0
         return int(time.time_ns() - seconds * NS - nanoseconds)

@@ -15,7 +15,8 @@ from pmud.daemon.logs import ThrottledLog
 from pmud.errors import InputError
 from pmud.estimation import Output, Pipeline, Reports, report
 from pmud.monitoring import wiring
-from pmud.monitoring.state import PmuState, Recent
+from pmud.monitoring.recent import Recent
+from pmud.monitoring.state import PmuState
 from pmud.samples import SampleBlock
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import Timekeeper, TimeRules
@@ -24,7 +25,7 @@ Subscriber = Callable[[Reports, SampleBlock, int], None]
 """Gets the reports, the block that completed them, and when that arrived."""
 
 # A fault on the grid can look like a wiring mistake for a moment.
-_WIRING_CHECKS = 4
+_WIRING_CHECKS = 3
 
 
 def _decoder(settings: PmuSettings) -> Decoder:
@@ -122,12 +123,13 @@ class Pmu:
         elif latest is None and self._was_up:
             self.complain("down", "the samples have stopped")
         self._was_up = latest is not None
+        rows = [] if latest is None else latest.tolist()
         for circuit in self.state.plan.circuits:
             if len(circuit.channels) == 1:
                 continue
             first, fault = self._pipeline.signals[circuit.name, "A"], None
-            if latest is not None and not latest[first : first + 3, report.FLAGS].any():
-                fault = wiring.diagnose(*latest[first : first + 3, : report.ANGLE + 1].T.tolist())
+            if rows and not any(row[report.FLAGS] for row in rows[first : first + 3]):
+                fault = wiring.diagnose([(row[report.MAGNITUDE], row[report.ANGLE]) for row in rows[first : first + 3]])
             last_fault, checks = self._wiring_seen.get(circuit.name, (None, 0))
             checks = checks + 1 if fault == last_fault else 1
             self._wiring_seen[circuit.name] = fault, checks

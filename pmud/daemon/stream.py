@@ -81,9 +81,9 @@ class Stream:
         self._aligner = aligner
 
     def _offer(self, place: int, reports: Reports, block: SampleBlock, arrival_ns: int) -> None:
-        index, block_ns = reports.first, block.duration_ns
-        last_sample_ns = block.start_ns + block_ns - int(NS / block.rate_hz)
-        for row in reports.values.reshape(len(reports.values), -1).tolist():
+        index, end_ns = reports.first, block.end_ns
+        block_ns, last_sample_ns = end_ns - block.start_ns, end_ns - int(1e9 / block.rate_hz)
+        for row in reports.values if len(reports.values) > 1 else (reports.values,):
             origin_ns = arrival_ns - last_sample_ns + index * NS // self._rate
             self._aligner.offer(place, index, (row, reports.clock), origin_ns, block_ns, arrival_ns)
             index += 1
@@ -98,7 +98,7 @@ class Stream:
         # The best clock speaks for the frame: a nibble other than zero obliges every STAT to say so.
         self._quality = makers[0].nibble if len(makers) == 1 else min([maker.nibble for maker in makers])
         second, frame = divmod(index, rate)
-        second, leap_bits = (second, 0) if self._host.timescale.is_utc else self._in_utc(second)
+        second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second, 0)
         fraction = (frame * TIME_BASE + rate // 2) // rate
         self.transport.send_data(self._encoder.frame(second, fraction, self._quality | leap_bits, blocks))
 

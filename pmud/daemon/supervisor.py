@@ -13,6 +13,7 @@ from typing import Any
 
 import uvloop
 
+from pmud.adc import openpmu_scanner
 from pmud.config.plan import Plan, load_plan
 from pmud.daemon import console
 from pmud.daemon.logs import log
@@ -24,7 +25,9 @@ from pmud.estimation.pipeline import warm_up
 from pmud.samples import NS
 
 _TICK_S = 0.01
-_TICKS_PER_ROUND = 25
+_TICKS_PER_ROUND = 50
+# More than the reports of one frame, which die young and need no collecting.
+_YOUNG_OBJECTS = 5000
 _STALL_NS = 40_000_000
 _LOGGED_STATUS_NS = 60 * NS
 
@@ -55,6 +58,7 @@ class Supervisor:
             self._spawn(self._serve_reloads(plan))
             # What exists now lives for ever, and a collection that walked it would delay a frame.
             gc.freeze()
+            gc.set_threshold(_YOUNG_OBJECTS)
             for line in console.greeting(plan):
                 log.info("%s", line)
             self._notifier.send("READY=1")
@@ -122,7 +126,7 @@ class Supervisor:
             return _LOGGED_STATUS_NS
         with suppress(OSError):  # the terminal may be gone
             print(f"\r\x1b[K{line}", end="", flush=True)
-        return NS // 4
+        return 0
 
     async def _serve_reloads(self, running: Plan) -> None:
         waiting: Plan | None = None
@@ -180,6 +184,7 @@ def _load_with_tables(path: Path | None) -> Plan:
 def run_daemon(path: Path | None) -> None:
     plan = _load_with_tables(path)
     warm_up(next(iter(plan.pmus.values())).outputs[0].bank)
+    openpmu_scanner.warm_up()
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

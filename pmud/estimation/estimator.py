@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,15 +40,22 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
     return signals
 
 
+@lru_cache(maxsize=16)
+def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats]:
+    """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
+    return make_tuning(bank, update_hz), np.zeros((tracker.WORK_ROWS, 2 * bank.half_window_samples + 1))
+
+
 class Estimator:
     def __init__(self, circuits: tuple[Circuit, ...], bank: Bank, update_hz: int) -> None:
         self.update_hz = update_hz
         self._stride = bank.grid_hz // update_hz
         self._half = bank.half_window_samples
-        self._table = filter_table(bank)
-        self._tuning = make_tuning(bank, update_hz)
+        table = filter_table(bank)
+        self._filters, self._constants = table.filters, table.constants
+        self._tuning, self._work = _shared(bank, update_hz)
         self._signals = describe_signals(circuits)
-        self._work = np.zeros((tracker.WORK_ROWS, 2 * self._half + 1))
+        self._signal_count = len(self._signals)
         self._centre = 0
         self.due = 0
         """The grid sample that completes the next window."""
@@ -68,9 +76,9 @@ class Estimator:
 
     def run(self, resampler: Resampler) -> tuple[int, Floats]:
         """Every update that is due: the first one's number since the epoch, and their values."""
-        centre, table = self._centre, self._table
+        centre = self._centre
         count = (resampler.end - 1 - self.due) // self._stride + 1
-        values = np.empty((count, len(self._signals), COLUMNS))
+        values = np.empty((count, self._signal_count, COLUMNS))
         tracker.track(
             resampler.history,
             resampler.marks,
@@ -78,8 +86,8 @@ class Estimator:
             centre % SAMPLES_PER_CYCLE,
             self._signals,
             self._tuning,
-            table.filters,
-            table.constants,
+            self._filters,
+            self._constants,
             resampler.lowpass.droop,
             self._work,
             values,

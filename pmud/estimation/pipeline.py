@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,12 +87,11 @@ class Pipeline:
             self._worse_clocks.clear()
             for estimator, _ in self._jobs:
                 estimator.restart(resampler.end)
-        if block.clock != self._clock:
+        if block.clock is not self._clock:
             self._change_clock(block.clock)
         reports: list[Reports] = []
         step = resampler.step_samples
-        for start in range(0, samples.shape[1], step):
-            piece = samples if samples.shape[1] <= step else samples[:, start : start + step]
+        for piece in (samples,) if samples.shape[1] <= step else _pieces(samples, step):
             resampler.take(np.ascontiguousarray(piece, np.float64), block)
             for estimator, takers in self._jobs:
                 if estimator.due < resampler.end:
@@ -129,6 +128,10 @@ class Pipeline:
         """The last grid samples of each channel, in primary units."""
         end = self._resampler.end - self._resampler.first
         return self._resampler.history[:, max(0, end - cycles * SAMPLES_PER_CYCLE) : end]
+
+
+def _pieces(samples: Floats, length: int) -> Iterator[Floats]:
+    return (samples[:, start : start + length] for start in range(0, samples.shape[1], length))
 
 
 def warm_up(bank: Bank) -> None:

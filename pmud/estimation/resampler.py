@@ -7,17 +7,18 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.compiler import entry_point, kernel
 from pmud.errors import InputError
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import Channel
-from pmud.estimation.compiler import entry_point, kernel
 from pmud.estimation.lowpass import PASS_THROUGH, lowpass
-from pmud.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns
+from pmud.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns, uniform_rails
 
 Marks = NDArray[np.uint8]
 
 # Cycles taken in one step: enough to hide the call's cost, few enough to stay in the cache.
 STEP_CYCLES = 8
+_STEP_SAMPLES = STEP_CYCLES * SAMPLES_PER_CYCLE
 # Block starts are whole nanoseconds, so this much is rounding and not a move of the clock.
 _ROUNDING_NS = 1.01
 # A clock model steers the rate by less than this; more is a new rate.
@@ -25,6 +26,9 @@ _STEERING = 1e-3
 # Beyond any real quantity, and short of overflow in a square or a 32-bit float.
 _LARGEST_VALUE = 1e15
 _INDEX, _SCALE, _GAIN, _OFFSET, _DELAY_S, _RAIL_RUN = range(6)
+# The cursor, in ADC samples: the next grid sample lies at origin + made * step - dropped among those held.
+# It needs samples this far ahead of it and behind it.
+_ORIGIN, _MADE, _STEP, _DROPPED, _HELD, _AHEAD, _BEHIND, _RATE_HZ = range(8)
 
 
 @kernel
@@ -68,6 +72,18 @@ def _interpolate(values: Floats, weights: Floats, fraction: float) -> float:
     return total
 
 
+@kernel
+def _drop_first(spent: int, values: Floats, marks: Marks) -> None:
+    """A piece at a time, so that source and target never overlap and the copy can use SIMD."""
+    for start in range(0, values.size - spent if spent else 0, max(spent, 1)):
+        kept, kept_marks = values[start + spent : start + 2 * spent], marks[start + spent : start + 2 * spent]
+        target, target_marks = values[start:], marks[start:]
+        for i in range(kept.size):
+            target[i] = kept[i]
+        for i in range(kept.size):
+            target_marks[i] = kept_marks[i]
+
+
 @entry_point
 def _resample(
     counts: Floats,
@@ -75,25 +91,24 @@ def _resample(
     rails: Floats,
     clipped: int,
     inputs: Floats,
+    cursor: Floats,
     pending: Floats,
     pending_marks: Marks,
-    held: int,
-    spent: int,
     weights: Floats,
-    position: float,
-    step: float,
-    rate_hz: float,
     history: Floats,
     history_marks: Marks,
     filled: int,
-    count: int,
-) -> None:
-    """Append `counts` to the pending samples, put `count` grid samples in the history, drop the spent."""
-    taps, total = weights.shape[1], held + counts.shape[1]
+) -> int:
+    """Append `counts` to the pending samples, and make every grid sample that they complete. Gives how many."""
+    held, step, taps = int(cursor[_HELD]), cursor[_STEP], weights.shape[1]
+    total = held + counts.shape[1]
+    position = cursor[_ORIGIN] + (cursor[_MADE] * step - cursor[_DROPPED])
+    count = max(0, math.ceil((total - cursor[_AHEAD] - position) / step))
+    spent = min(total, max(0, int(position + count * step - cursor[_BEHIND])))
     # A sinusoid that just touches the rail stays there for less than a hundredth of a cycle.
     flat = 2 + int(step * SAMPLES_PER_CYCLE / 100)
     for row in range(len(inputs)):
-        settings, values, marks = inputs[row], pending[row], pending_marks[row]
+        settings, values, marks = inputs[row], pending[row, :total], pending_marks[row, :total]
         channel = int(settings[_INDEX])
         scale = scales[channel] if math.isnan(settings[_SCALE]) else settings[_SCALE]
         _scale_into(counts[channel], settings[_OFFSET], scale * settings[_GAIN], values[held:])
@@ -101,22 +116,22 @@ def _resample(
             counts[channel], rails[0, channel], rails[1, channel], int(settings[_RAIL_RUN]), flat, marks[held:]
         )
         if clipped >> min(channel, MAX_CHANNELS) & 1:
-            marks[held:total] = 1
-        marked = any_marked(marks[:total])
+            marks[held:] = 1
+        marked, start = any_marked(marks), position + settings[_DELAY_S] * cursor[_RATE_HZ]
+        made, made_marks = history[row, filled:], history_marks[row, filled:]
         for k in range(count):
-            place = position + k * step + settings[_DELAY_S] * rate_hz
+            place = start + k * step
             first = min(max(int(place) + 1 - taps // 2, 0), total - taps)
-            history[row, filled + k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
-            history_marks[row, filled + k] = marked and any_marked(marks[first : first + taps])
-        kept, kept_marks = values[spent:total], marks[spent:total]
-        for i in range(kept.size):
-            values[i], marks[i] = kept[i], kept_marks[i]
+            made[k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
+            made_marks[k] = marked and any_marked(marks[first : first + taps])
+        _drop_first(spent, values, marks)
+    cursor[_HELD], cursor[_MADE], cursor[_DROPPED] = total - spent, cursor[_MADE] + count, cursor[_DROPPED] + spent
+    return count
 
 
 @lru_cache(maxsize=64)
-def _defaults(channels: int) -> tuple[Floats, Floats]:
-    """Unit scales, and rails that nothing reaches."""
-    return np.ones(channels), np.array([[-np.inf] * channels, [np.inf] * channels])
+def _unit_scales(channels: int) -> Floats:
+    return np.ones(channels)
 
 
 class Resampler:
@@ -133,7 +148,7 @@ class Resampler:
             [[c.index, np.nan if c.scale is None else c.scale, c.gain, c.offset, c.delay_s, 0] for c in channels],
             dtype=np.float64,
         )
-        self.history = np.zeros((len(channels), 2 * STEP_CYCLES * SAMPLES_PER_CYCLE))
+        self.history = np.zeros((len(channels), 2 * _STEP_SAMPLES + SAMPLES_PER_CYCLE))
         self.marks = np.zeros(self.history.shape, np.uint8)
         self.first = 0
         """The grid number of the history's first column."""
@@ -143,7 +158,8 @@ class Resampler:
         self.step_samples = 0
         """The most ADC samples that one call of `take` may bring."""
         self._rate_hz = math.nan
-        self._anchor_ns = self._since_anchor = self._held = 0
+        self._anchor_ns = self._since_anchor = 0
+        self._cursor = np.zeros(8)
 
     def keep(self, samples: int) -> None:
         """Hold at least this many past grid samples from now on."""
@@ -157,12 +173,12 @@ class Resampler:
             raise InputError(
                 f"channel {self._channels_needed - 1} is configured, but there are only {len(block.samples)}"
             )
-        slip_ns = abs(block.start_ns - self._anchor_ns - self._since_anchor * NS / self._rate_hz)
-        if slip_ns <= _ROUNDING_NS and block.rate_hz == self._rate_hz:
+        slip_ns = block.start_ns - self._anchor_ns - self._since_anchor * 1e9 / self._rate_hz
+        if -_ROUNDING_NS <= slip_ns <= _ROUNDING_NS and block.rate_hz == self._rate_hz:
             return True
         continues = (
             self.lowpass is not PASS_THROUGH
-            and slip_ns <= continuity_ns(self._rate_hz)
+            and abs(slip_ns) <= continuity_ns(self._rate_hz)
             and abs(block.rate_hz / self._filter_rate_hz - 1) < _STEERING
         )
         if not continues:
@@ -172,36 +188,24 @@ class Resampler:
 
     def take(self, counts: Floats, block: SampleBlock) -> None:
         """Take some of an aligned block's samples, as C-ordered doubles."""
-        channels, length = counts.shape
-        position = self._position + (self.end - self._position_of) * self._step + self._held - self._since_anchor
-        total = self._held + length
-        count = max(0, math.ceil((total - self._ahead - position) / self._step))
-        spent = min(total, max(0, int(position + count * self._step - self._behind)))
-        if self.end - self.first + count > self.history.shape[1]:
+        if self.end - self.first > self.kept + _STEP_SAMPLES:
             self._forget()
         scales, rails = block.scales, block.rails
-        _resample(
+        self._since_anchor += counts.shape[1]
+        self.end += _resample(
             counts,
-            _defaults(channels)[0] if scales is None else scales,
-            _defaults(channels)[1] if rails is None else rails,
+            _unit_scales(len(counts)) if scales is None else scales,
+            uniform_rails(math.inf, len(counts)) if rails is None else rails,
             block.clipped,
             self._inputs,
+            self._cursor,
             self._pending,
             self._pending_marks,
-            self._held,
-            spent,
             self.lowpass.weights,
-            position,
-            self._step,
-            self._rate_hz,
             self.history,
             self.marks,
             self.end - self.first,
-            count,
         )
-        self._held = total - spent
-        self._since_anchor += length
-        self.end += count
 
     def _restart(self, block: SampleBlock) -> None:
         rate_hz = self._filter_rate_hz = block.rate_hz
@@ -212,21 +216,21 @@ class Resampler:
         self.lowpass = PASS_THROUGH if on_grid and not self._prefilter else lowpass(rate_hz, self._nominal_hz)
         reach = self.lowpass.weights.shape[1] // 2
         # The thousandth keeps rounding from deciding which sample completes a report.
-        self._ahead = reach + self._delays_s[1] * rate_hz - 1e-3
-        self._behind = reach + 1 - self._delays_s[0] * rate_hz
+        ahead = self._cursor[_AHEAD] = reach + self._delays_s[1] * rate_hz - 1e-3
+        behind = self._cursor[_BEHIND] = reach + 1 - self._delays_s[0] * rate_hz
         self.step_samples = int(STEP_CYCLES * rate_hz / self._nominal_hz)
-        margin = math.ceil(abs(self._ahead) + abs(self._behind) + 2 * rate_hz / self._grid_hz) + 4
+        margin = math.ceil(abs(ahead) + abs(behind) + 2 * rate_hz / self._grid_hz) + 4
         self._pending = np.zeros((len(self._inputs), self.step_samples + margin))
         self._pending_marks = np.zeros(self._pending.shape, np.uint8)
-        self._inputs[:, _RAIL_RUN] = self._held = 0
-        lead_in = (self._behind - 1) * self._grid_hz / rate_hz
+        self._inputs[:, _RAIL_RUN] = self._cursor[_HELD] = 0
+        lead_in = (behind - 1) * self._grid_hz / rate_hz
         self.first = self.end = nearest + math.ceil(lead_in + (remainder - NS // 2) / NS - 1e-3)
 
     def _anchor(self, block: SampleBlock) -> None:
         self._anchor_ns, self._rate_hz, self._since_anchor = block.start_ns, block.rate_hz, 0
-        self._step = block.rate_hz / self._grid_hz
-        self._position_of = self.end
-        self._position = (self.end * NS - block.start_ns * self._grid_hz) / NS * self._step
+        cursor, step = self._cursor, block.rate_hz / self._grid_hz
+        cursor[_ORIGIN] = cursor[_HELD] + (self.end * NS - block.start_ns * self._grid_hz) / NS * step
+        cursor[_MADE], cursor[_DROPPED], cursor[_STEP], cursor[_RATE_HZ] = 0, 0, step, block.rate_hz
 
     def _forget(self) -> None:
         start = self.end - self.first - self.kept

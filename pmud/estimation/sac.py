@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pmud.compiler import kernel
 from pmud.estimation.adaptation import GAIN_1, GAIN_2, LEAK_T, LEAK_T2, NOISE_2, STEP_HZ
 from pmud.estimation.bank import Bank
-from pmud.estimation.compiler import kernel
 from pmud.samples import Floats
 
 Record: TypeAlias = Any

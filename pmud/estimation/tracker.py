@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from pmud.compiler import entry_point, kernel
 from pmud.estimation import waveform
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.compiler import entry_point, kernel
 from pmud.estimation.report import (
     ANGLE,
     CLIPPED,
@@ -56,7 +56,7 @@ _TURN_120 = cmath.exp(2j * math.pi / 3)
 _CARRIER = np.exp(-2j * np.pi * np.arange(SAMPLES_PER_CYCLE) / SAMPLES_PER_CYCLE)
 # The share of a window's variance that the sinusoid leaves. Noise does not fit cleanly, nor fairly well
 # with every parameter in range, so one such window proves a signal. A looser fit must last to count.
-_CLEAN_MISFIT = 0.05
+_CLEAN_MISFIT = 0.02
 _STEADY_MISFIT = 0.2
 _LOOSE_MISFIT = 0.5
 # While the frequency is still a little off, harmonics read as a slope of up to this times their size.
@@ -144,6 +144,7 @@ def _track_phase(
         _load(window, work)
         signal.curvature = curvature
         phasor = _run(signal, rate, work, tuning, filters, constants)
+        variance = waveform.moments(window)[1]
         misfit = waveform.misfit(work, phasor) / variance
     _remember(signal, curvature)
     audible = variance > _LEAKAGE * mean * mean

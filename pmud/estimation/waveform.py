@@ -2,8 +2,8 @@
 
 import math
 
+from pmud.compiler import kernel
 from pmud.estimation.adaptation import SLOPE_FILTER, SLOPE_NOISE
-from pmud.estimation.compiler import kernel
 from pmud.estimation.sac import REAL, SHIFT_IMAGINARY, SHIFT_REAL, Record, adapt, filter_bank, shift
 from pmud.samples import Floats
 

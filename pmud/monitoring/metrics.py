@@ -13,7 +13,8 @@ from pmud import __version__
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
 from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import report
-from pmud.monitoring.state import LATENCY_BOUNDS_S, RECENT_S, PmuState, State, StreamState
+from pmud.monitoring.recent import RECENT_S
+from pmud.monitoring.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
 
 # Each metric's help. A name that ends in _total is a counter.
 METRICS = {

@@ -4,14 +4,12 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pmud.c37118.session import FAULTS
 from pmud.config.fields import Address
 from pmud.config.plan import PmuPlan, StreamPlan
-from pmud.estimation import Pipeline, Reports, report
-from pmud.samples import NS, UNSYNCHRONISED, ClockQuality
+from pmud.estimation import Pipeline
+from pmud.monitoring.recent import Recent
+from pmud.samples import UNSYNCHRONISED, ClockQuality
 from pmud.timing.host import HostClock
 
 LOSS_CAUSES = (
@@ -29,44 +27,6 @@ LOSS_CAUSES = (
 )
 CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")
 LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0.14, 0.2, 0.35, 0.7, 1.5)
-# Twice the usual scrape interval, so that every event is in at least one scrape.
-RECENT_S = 30
-# A measurement older than this is not shown as current.
-FRESH_NS = NS // 2
-
-
-class Recent:
-    """The last reports of one output, in a ring."""
-
-    def __init__(self, rate: int, signals: int) -> None:
-        self.rate = rate
-        # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
-        self._ring = np.full((RECENT_S * rate, signals, report.COLUMNS), np.nan, np.float32)
-        self._next = 0
-        self.updated_ns = -FRESH_NS
-
-    def add(self, reports: Reports, now_ns: int) -> None:
-        ring, index = self._ring, reports.first
-        if index != self._next:
-            skipped = index - self._next if 0 < index - self._next < len(ring) else len(ring)
-            ring[np.arange(index - skipped, index) % len(ring)] = np.nan
-        for row in reports.values:
-            ring[index % len(ring)] = row
-            index += 1
-        self._next, self.updated_ns = index, now_ns
-
-    def latest(self, now_ns: int) -> NDArray[np.float32] | None:
-        """Signals x columns."""
-        return self._ring[(self._next - 1) % len(self._ring)].copy() if now_ns - self.updated_ns < FRESH_NS else None
-
-    def window(self, now_ns: int) -> NDArray[np.float32]:
-        """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
-        silent_ns = now_ns - self.updated_ns
-        missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= FRESH_NS else 0
-        values = np.roll(self._ring, -((self._next + missing) % len(self._ring)), axis=0)
-        values[len(values) - missing :] = np.nan
-        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
-        return values
 
 
 @dataclass

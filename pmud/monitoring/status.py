@@ -11,8 +11,9 @@ from pmud.c37118 import describe_stat
 from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import Flag, report
 from pmud.monitoring.health import obstacles
-from pmud.monitoring.state import RECENT_S, PmuState, State, StreamState
-from pmud.samples import NS
+from pmud.monitoring.recent import RECENT_S
+from pmud.monitoring.state import PmuState, State, StreamState
+from pmud.samples import NS, Floats
 
 _TREND_POINTS = 5 * RECENT_S
 _WAVEFORM_CYCLES = 2
@@ -79,7 +80,7 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
     }
 
 
-def _signal(name: str, values: NDArray[np.float32]) -> dict[str, Any]:
+def _signal(name: str, values: Floats) -> dict[str, Any]:
     magnitude, angle, frequency_hz = _numbers(values[: report.FREQUENCY + 1], 5)
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}

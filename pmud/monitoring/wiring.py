@@ -16,13 +16,12 @@ _PATTERNS = {
 }
 
 
-def diagnose(magnitudes: Sequence[float], angles: Sequence[float]) -> str | None:
-    """The fault, if the phases are of a size and stand as a known mistake would put them."""
-    if not min(magnitudes) > 0.3 * max(magnitudes):
+def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
+    """The fault, if the phases' magnitudes are of a size and their angles are those of a known mistake."""
+    magnitudes, angles = zip(*phasors, strict=True)
+    against_a = [math.remainder(math.degrees(angle - angles[0]), 360) for angle in angles[1:]]
+    if not min(magnitudes) > 0.3 * max(magnitudes) or any(
+        abs(math.remainder(a, 60)) > _TOLERANCE_DEG for a in against_a
+    ):
         return None
-    against_a = [math.degrees(angle - angles[0]) for angle in angles[1:]]
-    for pattern, fault in _PATTERNS.items():
-        misses = [math.remainder(angle - expected, 360) for angle, expected in zip(against_a, pattern, strict=True)]
-        if all(abs(miss) < _TOLERANCE_DEG for miss in misses):
-            return fault
-    return None
+    return _PATTERNS.get((60 * round(against_a[0] / 60), 60 * round(against_a[1] / 60)))

@@ -9,7 +9,7 @@ import soundfile
 
 from pmud.errors import InputError
 from pmud.recordings.model import BLOCK_VALUES, ChannelInfo, Hints, Recording
-from pmud.samples import MAX_CHANNELS, NS, SampleBlock
+from pmud.samples import MAX_CHANNELS, NS, SampleBlock, uniform_rails
 
 _BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 # What a writer that cannot seek back leaves as the length.
@@ -28,7 +28,7 @@ def open_audio(path: Path, hints: Hints) -> Recording:
         raise InputError(f"{path}: claims {sizes[1]} bytes of samples but holds {sizes[2]}; it is cut short or damaged")
     rate_hz = hints.sample_rate_hz or float(info.samplerate)
     full_scale = 2.0 ** (_BITS[info.subtype] - 1) if info.subtype in _BITS else None
-    rails = np.array([[1 - full_scale] * info.channels, [full_scale - 1] * info.channels]) if full_scale else None
+    rails = uniform_rails(full_scale - 1, info.channels) if full_scale else None
 
     def read() -> Iterator[tuple[SampleBlock, float]]:
         done = 0

@@ -29,10 +29,8 @@ class Timescale:
         self.leap: Leap | None = None
         """The coming leap second, or else the last one."""
         self._earlier_s = 0
-
-    @property
-    def is_utc(self) -> bool:
-        return self.leap is None and not self._earlier_s
+        self.has_leaps = False
+        """Until one is announced, continuous time is Unix time."""
 
     def announce(self, leap: Leap | None, utc_s: int) -> None:
         """State what is to happen at the next midnight. A leap that has begun cannot be taken back."""
@@ -41,6 +39,7 @@ class Timescale:
                 return
             self._earlier_s += self.leap.direction
         self.leap = leap
+        self.has_leaps |= leap is not None
 
     def continuous_ns(self, utc_ns: int, near_ns: int) -> int:
         """Clocks repeat either of the seconds around an inserted one. `near_ns` decides which is meant."""

@@ -1,6 +1,5 @@
 """Puts blocks in order, and tells a wild timestamp from a lasting jump."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,16 +12,17 @@ REORDER_NS = 40_000_000
 # Stale copies come in short bursts, so going back takes longer to believe.
 _BACKWARD_NS = 100_000_000
 # A longer gap is a jump of the clock or an outage, not a count of packets.
-_LONGEST_LOSS_NS = NS
+_LONGEST_LOSS_NS = NS // 2
 _MAX_HELD = 1024
-_RECENT_BLOCKS = 32
 # Firmware may refine its stated rate from packet to packet.
 _SAME_RATE = 1e-4
 
 
 class _Held(NamedTuple):
     block: SampleBlock
+    end_ns: int
     run_start_ns: int
+    """Where the held blocks that lead up to this one without a gap begin."""
 
 
 def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
@@ -37,40 +37,35 @@ class Sequencer:
         self.end_ns = 0
         """Where the next block should start."""
         self._rate_hz = 0.0
+        self._unbroken_since_ns = 0
         self._held: list[_Held] = []
-        self._recent: deque[SampleBlock] = deque(maxlen=_RECENT_BLOCKS)
 
     def push(self, block: SampleBlock) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""
-        if self._rate_hz and _follows(block, self.end_ns, self._rate_hz):
-            self._accept(block)
-            return [block, *self._release_followers()] if self._held else [block]
-        if any(_same(block, other) for other in self._recent):
-            self._on_loss("repeated", 1)
-            return []
+        is_exactly_next = -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz
+        if is_exactly_next or (self._rate_hz and _follows(block, self.end_ns, self._rate_hz)):
+            self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
+            return [block, *self._release_followers(block)] if self._held else [block]
         return self._hold(block)
-
-    def _accept(self, block: SampleBlock) -> None:
-        self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
-        self._recent.append(block)
 
     def _hold(self, block: SampleBlock) -> list[SampleBlock]:
         # Of two blocks that claim one instant, the one that came early had the wrong stamp.
-        for rival in [held for held in self._held if held.block.start_ns == block.start_ns]:
-            self._drop(rival, "repeated" if _same(block, rival.block) else "wild_time")
-        if len(self._held) >= _MAX_HELD:
-            self._drop(self._held[0], "wild_time")
-        previous = next((h for h in reversed(self._held) if _follows(block, h.block.end_ns, h.block.rate_hz)), None)
-        run_start_ns = previous.run_start_ns if previous else block.start_ns
-        self._held.append(_Held(block, run_start_ns))
-        backward = self._rate_hz and run_start_ns < self.end_ns - continuity_ns(self._rate_hz)
-        if block.start_ns - run_start_ns < (_BACKWARD_NS if backward else REORDER_NS):
+        rivals = [held for held in self._held if held.block.start_ns == block.start_ns]
+        for held in rivals or self._held[: len(self._held) >= _MAX_HELD]:
+            self._held = [other for other in self._held if other is not held]
+            is_copy = np.array_equal(block.samples, held.block.samples, equal_nan=True)
+            self._on_loss("repeated" if is_copy else "wild_time", 1)
+        before = (held for held in reversed(self._held) if _follows(block, held.end_ns, held.block.rate_hz))
+        run_start_ns = next((held.run_start_ns for held in before), block.start_ns)
+        self._held.append(_Held(block, block.end_ns, run_start_ns))
+        is_backward = self._rate_hz and run_start_ns < self.end_ns - continuity_ns(self._rate_hz)
+        if block.start_ns - run_start_ns < (_BACKWARD_NS if is_backward else REORDER_NS):
             return []
         return self._follow_run(run_start_ns)
 
     def _follow_run(self, start_ns: int) -> list[SampleBlock]:
         """The old timeline has stopped, and a new one has lasted."""
-        first = min((h.block for h in self._held if h.block.start_ns >= start_ns), key=lambda b: b.start_ns)
+        first = min((held.block for held in self._held if held.block.start_ns >= start_ns), key=lambda b: b.start_ns)
         gap_ns = first.start_ns - self.end_ns
         if not self._rate_hz:
             pass
@@ -82,31 +77,23 @@ class Sequencer:
             self._on_loss("lost", round(gap_ns / first.duration_ns))
         else:
             self._on_jump(f"the samples' time jumped by {gap_ns / NS:+.6f} s")
-        self.end_ns, self._rate_hz = first.start_ns, first.rate_hz
-        self._recent.clear()
-        return self._release_followers()
+        self.end_ns = self._unbroken_since_ns = first.start_ns
+        self._rate_hz = first.rate_hz
+        return self._release_followers(first)
 
-    def _release_followers(self) -> list[SampleBlock]:
+    def _release_followers(self, last: SampleBlock) -> list[SampleBlock]:
         released, kept = [], []
         for held in sorted(self._held, key=lambda held: held.block.start_ns):
-            block = held.block
+            block, ahead_ns = held.block, held.block.start_ns - self.end_ns
             if _follows(block, self.end_ns, self._rate_hz):
-                self._accept(block)
+                self.end_ns, self._rate_hz = held.end_ns, block.rate_hz
                 released.append(block)
-            elif block.start_ns < self.end_ns:
-                self._on_loss("late" if self.end_ns - block.start_ns < _LONGEST_LOSS_NS // 2 else "wild_time", 1)
-            elif block.start_ns - self.end_ns > REORDER_NS + 2 * block.duration_ns:
+            elif 0 < ahead_ns <= REORDER_NS + 2 * block.duration_ns:
+                kept.append(held)
+            elif -_LONGEST_LOSS_NS < ahead_ns < 0 and block.start_ns != last.start_ns:
+                self._on_loss("repeated" if block.start_ns >= self._unbroken_since_ns else "late", 1)
+            else:
                 # Kept, it would one day pass for the block that truly belongs there.
                 self._on_loss("wild_time", 1)
-            else:
-                kept.append(held)
         self._held = kept
         return released
-
-    def _drop(self, held: _Held, cause: str) -> None:
-        self._held = [other for other in self._held if other is not held]
-        self._on_loss(cause, 1)
-
-
-def _same(one: SampleBlock, other: SampleBlock) -> bool:
-    return one.start_ns == other.start_ns and np.array_equal(one.samples, other.samples, equal_nan=True)

@@ -38,6 +38,7 @@ class Timekeeper:
             if rules.pps_channel is None
             else PpsClock(rules.pps_channel, rules.pps_skew_s, host, on_jump)
         )
+        self._timescale = host.timescale
         self._last_locked_ns: int | None = None
         self._second_certain_until_ns = 0
 
@@ -47,8 +48,8 @@ class Timekeeper:
             if not 0 <= block.start_ns < _LAST_INSTANT_NS:
                 self._on_loss("wild_time", 1)
                 return []
-            if not self._host.timescale.is_utc and not self._rules.on_timescale:
-                block.start_ns = self._host.timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
+            if self._timescale.has_leaps and not self._rules.on_timescale:
+                block.start_ns = self._timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
         timed = []
         for ordered in self._sequencer.push(block):
             stamped = (

@@ -16,7 +16,6 @@ _OPTIONS = {
     # Kernels allocate nothing, and counting references to their views costs as much as the arithmetic.
     "_nrt": False,
 }
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def kernel(function: Function) -> Function:
@@ -27,7 +26,8 @@ def kernel(function: Function) -> Function:
 def entry_point(function: Function) -> Function:
     """Compile a function that Python calls, and keep the code on disk where that is possible."""
     # numba checks only this function's own file for changes, not those of the kernels it calls.
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    function.__qualname__ += f"_{zlib.crc32(b''.join(path.read_bytes() for path in neighbours)):08x}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable folder: compile at each start

@@ -1,0 +1,92 @@
+"""From the last needed datagram to the frame at the PDC, and from start to the first frame."""
+
+import argparse
+import select
+import socket
+import time
+
+import numpy as np
+
+from benchmarks import rig
+
+# A frame needs the samples of the next cycle and a quarter, and the third datagram brings the last of them.
+NEEDED_DATAGRAM = 2
+
+
+def round_trip_us(link, datagram, port, pdc):
+    while select.select([pdc.link], [], [], 0)[0]:
+        pdc.link.recv(65536)
+    started_ns = time.perf_counter_ns()
+    link.sendto(datagram, (rig.HOST, port))
+    select.select([pdc.link], [], [], 0.05)
+    return (time.perf_counter_ns() - started_ns) / 1e3
+
+
+def beside_a_relay(frames):
+    """The daemon and the relay take turns, so both meet the same noise."""
+    ours, theirs = [], []
+    with rig.daemon(1) as server, rig.bare(1) as relay, socket.socket(type=socket.SOCK_DGRAM) as link:
+        pdc, relayed = rig.Pdc(server.port), rig.Pdc(relay.port)
+        for index, datagram in rig.OpenPmuAdc().paced(frames / 60 + 1):
+            if (index - NEEDED_DATAGRAM) % 2 == 0:
+                ours.append(round_trip_us(link, datagram, server.udp_ports[0], pdc))
+            else:
+                link.sendto(datagram, (rig.HOST, server.udp_ports[0]))
+                time.sleep(0.004)
+                theirs.append(round_trip_us(link, datagram, relay.udp_ports[0], relayed))
+    print(f"\nLast needed datagram to the frame at the PDC, {frames} frames")
+    for share in (50, 99):
+        mine, bare = np.percentile(ours[60:], share), np.percentile(theirs[60:], share)
+        print(f"  {share}th percentile: pmud {mine:.0f} us, bare relay {bare:.0f} us, {mine / bare:.2f} x")
+
+
+def watch_and_scrape(server, seconds):
+    """The status page's four requests a second, and a scrape each second."""
+    for turn in range(int(4 * seconds)):
+        server.get("/status.json")
+        if turn % 4 == 0:
+            server.get("/metrics")
+        time.sleep(0.25)
+
+
+def under_load(frames):
+    seconds, latencies_ms = frames / 60 + 10, []
+    with (
+        rig.daemon(1) as server,
+        rig.sending(server.udp_ports, seconds),
+        rig.reading(server.port, 49, seconds),
+        rig.in_background(watch_and_scrape, server, seconds),
+    ):
+        time.sleep(2)
+        pdc, end_s = rig.Pdc(server.port), time.monotonic() + frames / 60
+        while time.monotonic() < end_s:
+            latencies_ms += [1e3 * (time.time() - index / 60) for index, _ in pdc.frames(0.1)]
+    middle, high = np.percentile(latencies_ms, [50, 99.9])
+    print(f"\nA frame's instant to the PDC, with 50 PDCs, a scraper and the page, {len(latencies_ms)} frames")
+    print(f"  median {middle:.1f} ms, 99.9th percentile {high:.1f} ms; the class allows 33.3 ms")
+
+
+def start_up():
+    times_s = []
+    for _ in range(4):
+        started_s = time.monotonic()
+        with rig.daemon(1) as server, rig.sending(server.udp_ports, 10):
+            pdc = rig.Pdc(server.port)
+            while not any(good for _, good in pdc.frames(0.1)) and time.monotonic() < started_s + 60:
+                pass
+            times_s.append(time.monotonic() - started_s)
+    print(f"\nStart to the first good frame, with compiled code cached: {max(times_s[1:]):.2f} s")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=10_000)
+    frames = parser.parse_args().frames
+    rig.pin(1)
+    start_up()
+    beside_a_relay(frames)
+    under_load(frames)
+
+
+if __name__ == "__main__":
+    main()
