@@ -164,7 +164,8 @@ def _step(signal: Signal, device: Device, positions: int, random: np.random.Gene
     signals = [replace(signal, step_s=0.5 + (n - 0.5) / 1920) for n in range(positions)]
     runs = [(each, compare(device, _ADC.sample(each, 1, random, VOLTAGE_HEADROOM), each)) for each in signals]
     response = StepResponse.interleave(runs, 0.3)
-    times_s = {metric: float(response.response_time_s(metric, limit)[-1]) for metric, limit in _THRESHOLDS.items()}
+    # The paper counts from the last good point to the first good one: a step spoils 64 windows, and it gives 65.
+    times_s = {metric: float(response.response_time_s(metric, limit, 1)[-1]) for metric, limit in _THRESHOLDS.items()}
     # Noise that crosses the threshold all the time has no response time, even if both ends happen to be under.
     times_s = {metric: math.inf if time_s > 0.5 else time_s for metric, time_s in times_s.items()}
     return {"overshoot": float(response.overshoot_percent()[-1]), **times_s}

@@ -33,15 +33,15 @@ class StepResponse:
         errors = {name: np.concatenate([each.by_metric[name] for _, each in runs])[order] for name in metrics}
         return cls(times_s[order], progress, errors)
 
-    def response_time_s(self, metric: str, threshold: float) -> Floats:
-        """From the first error over the threshold to the last, each taken halfway to its neighbour."""
+    def response_time_s(self, metric: str, threshold: float, reach: float = 0.5) -> Floats:
+        """From the first error over the threshold to the last, each taken `reach` of the way to its neighbour."""
         spacing_s = self.times_s[1] - self.times_s[0]
         durations_s = []
         for over in (self.errors[metric] > threshold).T:
             if over[0] or over[-1]:
                 durations_s.append(np.inf)
             else:
-                durations_s.append(np.ptp(self.times_s[over]) + spacing_s if over.any() else 0.0)
+                durations_s.append(np.ptp(self.times_s[over]) + 2 * reach * spacing_s if over.any() else 0.0)
         return np.array(durations_s)
 
     def delay_s(self) -> Floats:

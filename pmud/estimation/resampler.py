@@ -23,6 +23,8 @@ _STEP_SAMPLES = STEP_CYCLES * SAMPLES_PER_CYCLE
 _ROUNDING_NS = 1.01
 # A clock model steers the rate by less than this; more is a new rate.
 _STEERING = 1e-3
+# Of a sample. It keeps rounding from deciding which samples a grid sample is made of.
+_NUDGE = 1e-3
 # Beyond any real quantity, and short of overflow in a square or a 32-bit float.
 _LARGEST_VALUE = 1e15
 _INDEX, _SCALE, _GAIN, _OFFSET, _DELAY_S, _RAIL_RUN = range(6)
@@ -121,7 +123,7 @@ def _resample(
         made, made_marks = history[row, filled:], history_marks[row, filled:]
         for k in range(count):
             place = start + k * step
-            first = min(max(int(place) + 1 - taps // 2, 0), total - taps)
+            first = min(max(math.ceil(place - _NUDGE) - taps // 2, 0), total - taps)
             made[k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
             made_marks[k] = marked and any_marked(marks[first : first + taps])
         _drop_first(spent, values, marks)
@@ -160,6 +162,8 @@ class Resampler:
         self._rate_hz = math.nan
         self._anchor_ns = self._since_anchor = 0
         self._cursor = np.zeros(8)
+        self._scales: Floats | None = None
+        self._rails: Floats | None = None
 
     def keep(self, samples: int) -> None:
         """Hold at least this many past grid samples from now on."""
@@ -173,6 +177,8 @@ class Resampler:
             raise InputError(
                 f"channel {self._channels_needed - 1} is configured, but there are only {len(block.samples)}"
             )
+        if block.scales is not self._scales or block.rails is not self._rails:
+            self._check_lengths(block)
         slip_ns = block.start_ns - self._anchor_ns - self._since_anchor * 1e9 / self._rate_hz
         if -_ROUNDING_NS <= slip_ns <= _ROUNDING_NS and block.rate_hz == self._rate_hz:
             return True
@@ -207,16 +213,24 @@ class Resampler:
             self.end - self.first,
         )
 
+    def _check_lengths(self, block: SampleBlock) -> None:
+        """The kernel checks no bounds."""
+        scales, rails = block.scales, block.rails
+        if (scales is not None and len(scales) < self._channels_needed) or (
+            rails is not None and (len(rails) != 2 or rails.shape[1] < self._channels_needed)
+        ):
+            raise InputError("a block's scales and rails need an entry for each channel")
+        self._scales, self._rails = scales, rails
+
     def _restart(self, block: SampleBlock) -> None:
-        rate_hz = self._filter_rate_hz = block.rate_hz
-        if reason := check_rate(rate_hz, self._nominal_hz):
+        if reason := check_rate(block.rate_hz, self._nominal_hz):
             raise InputError(reason)
+        rate_hz = self._filter_rate_hz = block.rate_hz
         nearest, remainder = divmod(block.start_ns * self._grid_hz + NS // 2, NS)
         on_grid = rate_hz == self._grid_hz and abs(remainder - NS // 2) <= self._grid_hz
         self.lowpass = PASS_THROUGH if on_grid and not self._prefilter else lowpass(rate_hz, self._nominal_hz)
         reach = self.lowpass.weights.shape[1] // 2
-        # The thousandth keeps rounding from deciding which sample completes a report.
-        ahead = self._cursor[_AHEAD] = reach + self._delays_s[1] * rate_hz - 1e-3
+        ahead = self._cursor[_AHEAD] = reach + self._delays_s[1] * rate_hz - _NUDGE
         behind = self._cursor[_BEHIND] = reach + 1 - self._delays_s[0] * rate_hz
         self.step_samples = int(STEP_CYCLES * rate_hz / self._nominal_hz)
         margin = math.ceil(abs(ahead) + abs(behind) + 2 * rate_hz / self._grid_hz) + 4
@@ -224,7 +238,7 @@ class Resampler:
         self._pending_marks = np.zeros(self._pending.shape, np.uint8)
         self._inputs[:, _RAIL_RUN] = self._cursor[_HELD] = 0
         lead_in = (behind - 1) * self._grid_hz / rate_hz
-        self.first = self.end = nearest + math.ceil(lead_in + (remainder - NS // 2) / NS - 1e-3)
+        self.first = self.end = nearest + math.ceil(lead_in + (remainder - NS // 2) / NS - _NUDGE)
 
     def _anchor(self, block: SampleBlock) -> None:
         self._anchor_ns, self._rate_hz, self._since_anchor = block.start_ns, block.rate_hz, 0

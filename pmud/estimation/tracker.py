@@ -140,7 +140,9 @@ def _track_phase(
     phasor = _run(signal, rate, work, tuning, filters, constants)
     misfit = waveform.misfit(work, phasor) / variance
     least_slope = math.sqrt(variance * (tuning.slope_threshold**2 + _FALSE_SLOPE_PER_S**2 * misfit))
-    if waveform.remove_decaying_offset(window, signal.rate.imag, least_slope, tuning, filters, constants):
+    if misfit < _STEADY_MISFIT and waveform.remove_decaying_offset(
+        window, signal.rate.imag, least_slope, tuning, filters, constants
+    ):
         _load(window, work)
         signal.curvature = curvature
         phasor = _run(signal, rate, work, tuning, filters, constants)
@@ -157,6 +159,7 @@ def _track_phase(
             signal.streak = max(signal.streak, tuning.settle_updates)
         if signal.streak < tuning.settle_updates:
             signal.flags |= DEAD
+            phasor = waveform.fixed_phasor(work, signal.rate.imag, tuning, filters)
     else:
         signal.streak = 0
         signal.flags |= OUT_OF_RANGE if audible and waveform.is_stray_tone(window) else DEAD

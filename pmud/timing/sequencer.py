@@ -65,15 +65,20 @@ class Sequencer:
 
     def _follow_run(self, start_ns: int) -> list[SampleBlock]:
         """The old timeline has stopped, and a new one has lasted."""
-        first = min((held.block for held in self._held if held.block.start_ns >= start_ns), key=lambda b: b.start_ns)
+        place = next((k for k, held in enumerate(self._held) if held.block.start_ns == start_ns), None)
+        if place is None:  # its first block was withdrawn as wild
+            place = next(k for k, held in enumerate(self._held) if held.run_start_ns == start_ns)
+        earlier, self._held = self._held[:place], self._held[place:]
+        first = self._held[0].block
         gap_ns = first.start_ns - self.end_ns
+        # What came before the run is stranded between two losses, or has a wild stamp that the run would meet.
+        if wild := sum(not self.end_ns < held.block.start_ns < start_ns for held in earlier):
+            self._on_loss("wild_time", wild)
         if not self._rate_hz:
             pass
         elif abs(first.rate_hz / self._rate_hz - 1) >= _SAME_RATE:
             self._on_jump(f"the sample rate changed from {self._rate_hz:g} to {first.rate_hz:g}")
         elif first.duration_ns / 2 < gap_ns < _LONGEST_LOSS_NS:
-            # Blocks stranded between two losses are too short to use, so they count as lost too.
-            self._held = [held for held in self._held if not self.end_ns < held.block.start_ns < start_ns]
             self._on_loss("lost", round(gap_ns / first.duration_ns))
         else:
             self._on_jump(f"the samples' time jumped by {gap_ns / NS:+.6f} s")

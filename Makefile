@@ -1,0 +1,54 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+RATES_50 := 10 25 50
+RATES_60 := 10 12 15 20 30 60
+
+.PHONY: run test lint comply bench soak fuzz
+
+run: .venv/installed
+	$(BIN)/pmud run $(CONFIG)
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Both classes at every required rate. The reports go to build/.
+comply: .venv/installed-dev
+	mkdir -p build
+	set -e; for class in P M; do \
+	  for grid in $(RATES_50:%=50:%) $(RATES_60:%=60:%); do \
+	    $(BIN)/pmud comply --class $$class --nominal-hz $${grid%:*} --rate $${grid#*:} \
+	      --html build/$$class-$${grid%:*}hz-$${grid#*:}.html; \
+	  done; \
+	done
+
+bench: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))
+	$(BIN)/python -m benchmarks.frames
+	$(BIN)/python -m benchmarks.recording
+	$(BIN)/python -m benchmarks.load
+	$(BIN)/python -m benchmarks.latency
+
+soak: .venv/installed-dev
+	$(BIN)/python -m benchmarks.soak
+
+fuzz: .venv/installed-dev
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m benchmarks.fuzz
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/installed

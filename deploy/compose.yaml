@@ -1,0 +1,44 @@
+# pmud, a simulated ADC, Prometheus and Grafana. Every port is published on loopback only.
+name: pmud
+
+x-pmud: &pmud
+  build: ..
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+
+services:
+  pmud:
+    <<: *pmud
+    ports: ["127.0.0.1:4712:4712", "127.0.0.1:9712:9712"]
+    volumes:
+      - ./docker/compose.toml:/etc/pmud/pmud.toml:ro
+      - compiled:/var/cache/pmud
+
+  adc:
+    <<: *pmud
+    command: simulate --udp pmud:48001 --noise-db 70 --harmonic 5:2 --modulation-hz 0.1 --phase-depth 0.2
+    healthcheck: { disable: true }
+    depends_on:
+      pmud: { condition: service_healthy, restart: true }
+
+  prometheus:
+    image: prom/prometheus:v2.53.0
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./prometheus:/etc/prometheus:ro"]
+    restart: unless-stopped
+
+  grafana:
+    image: grafana/grafana:11.1.0
+    ports: ["127.0.0.1:3000:3000"]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/pmud.json
+    volumes:
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/pmud.json:/etc/grafana/dashboards/pmud.json:ro
+    restart: unless-stopped
+
+volumes:
+  compiled:

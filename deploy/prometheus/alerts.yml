@@ -1,0 +1,96 @@
+groups:
+  - name: pmud
+    rules:
+      - alert: PmudDown
+        expr: up{job="pmud"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: pmud does not answer
+          action: Read `journalctl -u pmud` or the container's log, and start it again.
+
+      - alert: PmudAdcSilent
+        expr: pmud_source_up == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: No usable samples come from the ADC
+          action: Open /readyz for the cause, then check the ADC's power and cable.
+
+      - alert: PmudSamplesLost
+        expr: increase(pmud_input_losses_total{cause!~"repeated|other_stream"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Packets from the ADC are lost or unusable
+          action: For `overload`, give the daemon more CPU; otherwise check the link and the sender.
+
+      - alert: PmudClockUnlocked
+        expr: pmud_clock_locked == 0 and pmud_source_up == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The samples' time is not synchronised
+          action: Check the GNSS antenna and the pulse; do not compare this station's angles meanwhile.
+
+      - alert: PmudLatencyHigh
+        expr: rate(pmud_frames_late_total[2m]) / rate(pmud_frames_total[2m]) > 0.01
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 1 % of frames leave after the class's latency limit
+          action: Run `pmud check` for the expected latency, then look at the host's load and the ADC's packet length.
+
+      - alert: PmudNoPdc
+        expr: pmud_clients == 0 and pmud_clients_expected == 1
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: No PDC is connected
+          action: Check the PDC and the firewall; the log names any client that was refused.
+
+      - alert: PmudClientDropped
+        expr: increase(pmud_client_faults_total{cause="too_slow"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A PDC stopped reading and was dropped
+          action: The log gives its address; check that PDC and its link, or raise `queue_s`.
+
+      - alert: PmudFrequencyOutOfBand
+        expr: >-
+          pmud_frequency_min_hertz - pmud_nominal_frequency_hertz < -0.5
+          or pmud_frequency_max_hertz - pmud_nominal_frequency_hertz > 0.5
+        labels: { severity: warning }
+        annotations:
+          summary: The frequency was more than 0.5 Hz from nominal
+          action: Compare with other stations; if all agree it is the grid, so tell the control room.
+
+      - alert: PmudVoltageOutOfBand
+        expr: >-
+          pmud_voltage_min_volts{signal=~"A|B|C"} / ignoring(signal) group_left pmud_voltage_rated_volts < 0.9
+          or pmud_voltage_max_volts{signal=~"A|B|C"} / ignoring(signal) group_left pmud_voltage_rated_volts > 1.1
+        labels: { severity: warning }
+        annotations:
+          summary: A phase was more than 10 % from its rated voltage
+          action: If other stations saw nothing, check the transformer's fuse; otherwise tell the control room.
+
+      - alert: PmudClipping
+        expr: increase(pmud_frames_invalid_total{cause="clipped"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: The ADC clipped
+          action: Lower the analogue gain, or widen the ADC's input range.
+
+      - alert: PmudWrongRotation
+        expr: pmud_wiring_fault == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Phases are swapped or inverted
+          action: Look at the status page's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
+
+      - alert: PmudReloadRefused
+        expr: pmud_config_reload_failed == 1
+        labels: { severity: warning }
+        annotations:
+          summary: The last reload was refused, so a restart would fail
+          action: Run `pmud check` on the file, correct it, and reload.

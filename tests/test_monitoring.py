@@ -1,0 +1,140 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import urllib.parse
+
+import numpy as np
+import pytest
+import yaml
+from playwright.sync_api import expect, sync_playwright
+
+from pmud.monitoring import metrics
+from pmud.monitoring.health import obstacles
+from pmud.monitoring.state import State
+from tests.support.daemon import PATIENCE_S, http_get, pmu_table, wait_for
+from tests.support.needs import ROOT, program
+from tests.support.ports import free_port
+from tests.support.station import Station, block
+from tests.support.waves import NS
+
+RULES = ROOT / "deploy/prometheus"
+NAME = "<img src=x onerror=alert(1)>"
+
+
+def state_of(station):
+    now_ns = round(station.now_s * NS)
+    return State(
+        station.host, {"NORTH": station.pmus[0].state}, {"main": station.stream.state}, last_tick_ns=now_ns
+    ), now_ns
+
+
+def sampled(station):
+    return {(name, labels.get("signal")): value for name, labels, value in metrics._samples(*state_of(station))}
+
+
+def test_a_short_sag_stays_in_the_extremes_for_thirty_seconds(tmp_path):
+    def arrivals(index):
+        return [block(index, magnitude=5000 if 60 <= index < 72 else 7200)]
+
+    for seconds, least in ((20, 5000), (32, 7200)):
+        values = sampled(Station(tmp_path).play(120 * seconds, arrivals))
+        assert values["voltage_min_volts", "pos"] == pytest.approx(least, rel=0.02)
+        assert values["voltage_volts", "pos"] == pytest.approx(7200, rel=1e-4)
+
+
+def test_a_silent_adc_shows_no_stale_value_and_gives_its_reason(tmp_path):
+    station = Station(tmp_path).play(240, lambda index: [block(index)] * (index < 60))
+    values = sampled(station)
+    assert (
+        np.isnan(values["frequency_hertz", None]) and not values["source_up", None] and not values["clock_locked", None]
+    )
+    assert "NORTH: no usable samples from native on udp" in obstacles(*state_of(station))[0]
+    assert obstacles(*state_of(Station(tmp_path).play(60))) == []
+
+
+def test_every_metric_is_in_the_manual():
+    manual = (ROOT / "docs/monitoring.md").read_text()
+    assert [name for name in metrics.METRICS if f"`{name}`" not in manual] == []
+
+
+def test_every_alert_has_a_passing_case_and_an_action():
+    rules = yaml.safe_load((RULES / "alerts.yml").read_text())["groups"][0]["rules"]
+    cases = [
+        case
+        for test in yaml.safe_load((RULES / "alerts.test.yml").read_text())["tests"]
+        for case in test["alert_rule_test"]
+    ]
+    assert {rule["alert"] for rule in rules} == {case["alertname"] for case in cases if case.get("exp_alerts")}
+    assert all(rule["annotations"]["action"] for rule in rules)
+    assert set(re.findall(r"\bpmud_(\w+)", " ".join(rule["expr"] for rule in rules))) <= set(metrics.METRICS)
+    subprocess.run([program("promtool"), "test", "rules", RULES / "alerts.test.yml"], check=True)
+    subprocess.run([program("promtool"), "check", "config", RULES / "prometheus.yml"], check=True)
+
+
+def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes, tmp_path):
+    circuits = [
+        {"name": 'BUS "1"\\', "channels": [0, 1, 2], "rated": 7200},
+        {"name": "I", "kind": "current", "channels": [0]},
+    ]
+    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits)])
+    assert daemon.get("/healthz")[0] == 200 and daemon.get("/readyz")[0] == 503
+    processes.simulate("--udp", daemon.adc)
+    daemon.wait_until_ready()
+    subprocess.run([program("promtool"), "check", "metrics"], input=daemon.get("/metrics")[1], text=True, check=True)
+
+    job = {
+        "job_name": "pmud",
+        "scrape_interval": "1s",
+        "static_configs": [{"targets": [f"127.0.0.1:{daemon.http_port}"]}],
+    }
+    (tmp_path / "prometheus.yml").write_text(yaml.safe_dump({"scrape_configs": [job]}))
+    address = f"127.0.0.1:{free_port()}"
+    processes.start(
+        [
+            program("prometheus"),
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=data",
+            f"--web.listen-address={address}",
+        ],
+        cwd=tmp_path,
+    )
+
+    def has_data(query):
+        query = query.replace("$station", ".*").replace("$__rate_interval", "1m")
+        status, body = http_get(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}")
+        return status == 200 and any(each["value"][1] != "NaN" for each in json.loads(body)["data"]["result"])
+
+    panels = json.loads((ROOT / "deploy/grafana/pmud.json").read_text())["panels"]
+    assert [panel["title"] for panel in panels if panel["type"] == "row"] == ["Grid", "Data quality", "Service"]
+    for query in [target["expr"] for panel in panels if panel["type"] != "row" for target in panel["targets"]]:
+        wait_for(lambda query=query: has_data(query), query)
+
+
+def test_the_status_page_on_a_phone(daemon, processes):
+    circuits = [{"name": NAME, "channels": [0, 2, 1]}, {"name": "BUS1", "channels": [0, 1, 2]}]
+    pdc = daemon.start([pmu_table(station=NAME, circuit=circuits)]).pdc(5, 2)
+    stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
+    stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: x\r\n\r\n" * 20)
+    expect.set_options(timeout=1000 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), chromium_sandbox=os.geteuid() != 0)
+        page, requests, errors = browser.new_page(viewport={"width": 360, "height": 740}), [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto(f"http://127.0.0.1:{daemon.http_port}/")
+        expect(page.locator("#alerts")).to_contain_text(f"Check the wiring of {NAME}: reversed rotation")
+        expect(page.locator("h1")).to_have_text(NAME)
+        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"B7\.\d+ kV-120\.0°"))
+        expect(page.locator("#clients")).to_contain_text("data on")
+        expect(page.locator("#quality")).to_contain_text("good")
+        painted = "(c) => new Set(c.getContext('2d').getImageData(0, 0, c.width, c.height).data).size > 10"
+        assert [canvas.evaluate(painted) for canvas in page.locator("canvas").all()] == [True] * 7
+        assert page.locator("img").count() == 0 and page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert daemon.metric("wiring_fault", fault="reversed_rotation") == 1
+        pdc.good(60)
+        pdc.assert_unbroken()
+        daemon.process.kill()
+        expect(page.locator("#alerts")).to_contain_text("Lost the daemon")
+    assert not errors and all(url.startswith(f"http://127.0.0.1:{daemon.http_port}/") for url in requests)

@@ -1,0 +1,360 @@
+import csv
+import io
+import re
+import struct
+import subprocess
+
+import comtrade
+import numpy as np
+import pytest
+import soundfile
+from typer.testing import CliRunner
+
+from pmud.adc import sv, sv_wire
+from pmud.cli import app
+from pmud.errors import InputError
+from pmud.recordings import open_recording
+from pmud.recordings.model import Hints
+from pmud.samples import ClockQuality, SampleBlock
+from tests.support.daemon import pmud
+from tests.support.needs import program
+from tests.support.tshark import in_ethernet, write_capture
+from tests.support.waves import EPOCH_S, NS, three_phase, times, true_phasors
+
+HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid"
+
+
+class Estimated:
+    """What `pmud estimate` prints."""
+
+    def __init__(self, path, *options):
+        result = CliRunner().invoke(app, ["estimate", str(path), *map(str, options)], catch_exceptions=False)
+        assert result.exit_code == 0 and result.stdout.startswith(HEADER + "\n"), result.output
+        self.text, self.remarks = result.stdout, result.stderr
+        self.rows = list(csv.DictReader(io.StringIO(result.stdout)))
+        self.circuits = list(dict.fromkeys(row["circuit"] for row in self.rows))
+
+    def column(self, name, signal="pos", circuit=None):
+        rows = [row for row in self.rows if (row["circuit"], row["signal"]) == (circuit or self.circuits[0], signal)]
+        return np.array([float(row[name] or "nan") for row in rows])
+
+    def assert_is(self, frequency_hz, nominal_hz, magnitude, origin_s=0, tolerance=2e-4):
+        valid = self.column("valid") == 1
+        truth = true_phasors(self.column("time") - origin_s, frequency_hz, nominal_hz, magnitude)
+        assert valid.sum() >= 5
+        for place, signal in enumerate(("A", "B", "C", "pos")):
+            phasor = self.column("magnitude", signal) * np.exp(1j * np.radians(self.column("angle_deg", signal)))
+            assert np.abs(phasor / truth[:, place] - 1)[valid].max() < tolerance
+
+
+def refusal(path, *options):
+    with pytest.raises(InputError) as caught:
+        Estimated(path, *options)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "circuit", "volts", "frequency_hz", "first_s"),
+    [
+        ("line275kv_reclose.cfg", "LINE UL", 168e3, 49.887, 1490997671.16),
+        ("oita_float32.cfg", "HV Bus V", 130.5e3, 59.996, 1690449593.183 - 9 * 3600),
+        ("gen_60hz.dat", "V_GC1", 7.55e3, 60.015, 1167654170.433),
+        ("wisp2_outofstep.cfg", None, 59.5e3, 49.868, 1471881862.04),
+        ("wisp4_sepam.CFG", "U", 915, 81.469, 1417676508.84),
+        ("ge850.cfg", "J2 V", 468, 50.028, 1613600869.2),
+        ("sv_normal.cap", "V", 133.3e3, 60.0, 1594858030.083),
+        ("openpmu_example.flac", "CH1", 9760, 50.106, 0.04),
+        ("whu_mains_400hz.wav", "CH1", 11926, 50.008, 0.04),
+    ],
+)
+def test_each_field_record_gives_its_known_values(shared, name, circuit, volts, frequency_hz, first_s):
+    result = Estimated(shared / "recordings" / name)
+    assert np.nanmedian(result.column("magnitude", "A", circuit)) == pytest.approx(volts, rel=0.01)
+    assert np.nanmedian(result.column("frequency_hz", "A", circuit)) == pytest.approx(frequency_hz, abs=0.005)
+    assert result.column("time", "A", circuit)[0] == pytest.approx(first_s, abs=1e-3)
+    assert result.column("valid", "A", circuit).all() and "Hz grid" in result.remarks
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["line275kv_reclose", "oita_float32", "gen_60hz"])
+def test_the_samples_agree_with_the_comtrade_package(shared, name):
+    theirs = comtrade.load(str(shared / "recordings" / f"{name}.cfg"))
+    ours = np.hstack(
+        [block.samples for block, _ in open_recording(shared / "recordings" / f"{name}.cfg", Hints()).read()]
+    )
+    factors = [[1000 if channel.uu == "kV" else 1] for channel in theirs.cfg.analog_channels]
+    np.testing.assert_allclose(ours, np.array(theirs.analog) * factors, rtol=1e-6, atol=1e-6)
+
+
+def test_the_1991_record_keeps_its_year_its_names_and_its_gaps(shared):
+    result = Estimated(shared / "recordings/cn_1991.cfg")
+    at, valid = result.column("time", "A", "U1"), result.column("valid", "A", "U1")
+    assert at[0] == pytest.approx(1442487173.02, abs=1e-3) and np.ptp(at) > 11  # without its gaps it lasts 1.8 s
+    assert np.sum(np.diff(valid) < 0) >= 4 and "U对侧" in result.circuits
+    assert all(not row["frequency_hz"] for row in result.rows if row["circuit"] == "U1")
+
+
+def test_the_malformed_record_is_refused_by_its_fault(shared):
+    result = pmud("estimate", shared / "recordings/cn_220kv.cff")
+    assert (result.returncode, result.stdout) == (2, "") and "line 1: the section marker" in result.stderr
+
+
+@pytest.mark.parametrize("rate", [50, 1600])
+def test_rocof_is_quiet_after_the_reclose(shared, rate):
+    result = Estimated(shared / "recordings/line275kv_reclose.cfg", "--channels", "9,10,11", "--rate", rate)
+    assert np.abs(result.column("rocof_hz_s")[result.column("time") >= 1490997671.125094 + 6.25]).max() <= 1
+
+
+def write_comtrade(folder, kind="ASCII", year="1999", sections=((4000, 1200),), at=None, skew_us=0, edit=None, **keys):
+    """50.4 Hz and 10 kV, as secondary millivolts, starting on a second."""
+    at = times(sections[-1][1] / 4000, 4000) if at is None else at
+    values = np.array([three_phase(at + k * skew_us * 1e-6, 50.4, 100_000)[k] for k in range(3)])
+    counts = np.round((values - 50) / 5)
+    counts = edit(counts) if edit else counts
+    ratio = ",100,1,S" if year else ""
+    name, scaling = keys.get("name", "U"), "mV,5,50" if year else "kV,5e-4,5e-3"
+    channels = [f"{k + 1},{name}{p},{p},,{scaling},{k * skew_us},-32767,32767{ratio}" for k, p in enumerate("ABC")]
+    date = "15/01/2027" if year else "01/15/27"
+    lines = [
+        f"Süd,1{',' * bool(year)}{year}",
+        "4,3A,1D",
+        *channels,
+        "1,trip,0",
+        "50",
+        str(len(sections) * bool(sections[0][0])),
+    ]
+    lines += [f"{rate},{end}" for rate, end in sections] + [f"{date},08:00:00.000000"] * 2 + [kind] + ["1"] * bool(year)
+    rows = [(n + 1, round(t * 1e6), *map(int, row), 0) for n, (t, row) in enumerate(zip(at, counts.T, strict=True))]
+    code = {"BINARY": "h", "BINARY32": "i", "FLOAT32": "f"}.get(kind)
+    data = b"".join(
+        struct.pack(f"<II3{code}H", *row) if code else ",".join(map(str, row)).encode() + b"\r\n" for row in rows
+    )
+    header = keys.get("newline", "\r\n").join([*lines, ""]).encode(keys.get("encoding", "utf-8"))
+    if keys.get("combined"):
+        parts = [
+            b"--- file type: CFG ---\r\n",
+            header,
+            b"--- file type: HDR ---\r\n",
+            f"--- file type: DAT {kind} ---\r\n".encode(),
+        ]
+        (folder / "r.cff").write_bytes(b"".join(parts) + data)
+        return folder / "r.cff"
+    (folder / "r.DAT").write_bytes(data + keys.get("padding", b""))
+    (folder / "r.cfg").write_bytes(header)
+    return folder / "r.cfg"
+
+
+TWO_RATES = np.concatenate([times(0.2, 4000), 799 / 4000 + (1 + np.arange(300)) / 1000])
+GAP = np.delete(times(0.6, 4000), np.s_[800:1600])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"year": ""},
+        {"year": "2001", "kind": "BINARY", "padding": b"\x1a" * 50},
+        {"year": "2013", "kind": "BINARY32"},
+        {"year": "2013", "kind": "FLOAT32"},
+        {"year": "2013", "combined": True},
+        {"year": "2013", "combined": True, "kind": "BINARY"},
+        {"skew_us": 150},
+        {"encoding": "cp1252", "newline": " \r\n\r\n", "padding": b"\r\n\r\n\x1a"},
+        {"encoding": "utf-16", "newline": "\r"},
+        {"sections": ((0, 1200),), "at": np.arange(1200) / 3001.7},
+        {"sections": ((4000, 800), (1000, 1100)), "at": TWO_RATES},
+        {"sections": ((0, 1100),), "at": TWO_RATES},
+        {"sections": ((4000, 1600),), "at": GAP},
+        {"sections": ((0, 1600),), "at": GAP, "kind": "BINARY"},
+    ],
+    ids=lambda keys: ",".join(keys),
+)
+def test_every_form_of_comtrade_gives_the_same_phasors(tmp_path, keys):
+    result = Estimated(write_comtrade(tmp_path, **keys))
+    result.assert_is(50.4, 50, 10_000, EPOCH_S)
+    assert result.column("valid")[-1] == 1 and np.allclose(np.diff(result.column("time")), 0.02, atol=1e-6)
+    assert (result.column("valid") == 0).sum() == {id(GAP): 13, id(TWO_RATES): 3}.get(id(keys.get("at")), 0)
+
+
+@pytest.mark.parametrize(("kind", "marker"), [("ASCII", 99999), ("BINARY", -32768), ("BINARY32", -(2**31))])
+def test_a_missing_value_marker_is_not_a_sample(tmp_path, kind, marker):
+    result = Estimated(
+        write_comtrade(tmp_path, kind, edit=lambda counts: np.where(np.arange(1200) == 600, marker, counts))
+    )
+    result.assert_is(50.4, 50, 10_000, EPOCH_S)
+    assert [row["magnitude"] for row in result.rows if row["valid"] == "0"] == [""] * 12
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b"4000,1200", b"4000,4000000000", "4000000000 samples are declared"),
+        (b"4000,1200", b"4000,1300", "the data holds 1200"),
+        (b"4000,1200", b"1e12,1200", "outside the range"),
+        (b"4,3A", b"4,999999999A", "line 2"),
+        (b",mV,5,", b",mV,five,", "line 3: the multiplier is 'five'"),
+        (b"ASCII", b"BINARY", "file type or channel count is wrong"),
+        (b"15/01", b"45/45", "no real time"),
+    ],
+)
+def test_a_bad_header_is_refused_and_the_old_output_stays(tmp_path, old, new, message):
+    path, output = write_comtrade(tmp_path), tmp_path / "out.csv"
+    path.write_bytes(path.read_bytes().replace(old, new))
+    output.write_text("old")
+    assert message in refusal(path, "-o", output)
+    assert output.read_text() == "old" and len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("name", ["=cmd|x", "+1", "@SUM(x)", "\t=1"])
+def test_a_name_cannot_become_a_formula(tmp_path, name):
+    assert Estimated(write_comtrade(tmp_path, name=name), "--channels", "1").circuits == [f"'{name.strip()}A"]
+
+
+def test_channels_by_name_and_their_faults(tmp_path):
+    path = write_comtrade(tmp_path)
+    assert Estimated(path, "--channels", "ua,UB,3").text == Estimated(path).text
+    assert "did you mean 'UA'" in refusal(path, "--channels", "UAA") and "from 1 to 3" in refusal(
+        path, "--channels", "0"
+    )
+    assert "is the input" in refusal(path, "-o", tmp_path / "r.DAT") and "does not divide" in refusal(
+        path, "--rate", 60
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype", "full_scale"), [("a.wav", "FLOAT", 1), ("a.WAV", "PCM_16", 2**15), ("a.flac", "PCM_24", 2**23)]
+)
+def test_audio(tmp_path, name, subtype, full_scale):
+    soundfile.write(tmp_path / name, three_phase(times(8, 12800), 59.3, 0.5).T, 12800, subtype)
+    Estimated(tmp_path / name).assert_is(59.3, 60, 0.5 * full_scale)
+    slow = Estimated(tmp_path / name, "--class", "M", "--rate", 10, "--scale", 2)
+    slow.assert_is(59.3, 60, full_scale)
+    assert np.allclose(np.diff(slow.column("time")), 0.1)
+
+
+def test_audio_that_is_cut_short_too_short_or_ambiguous(tmp_path):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, three_phase(times(1, 4000), 55, 0.5).T, 4000)
+    assert "give --nominal-hz" in refusal(path)
+    path.write_bytes(path.read_bytes()[:10_000])
+    assert "cut short" in refusal(path)
+    soundfile.write(path, np.zeros(50), 4000)
+    assert "too short" in refusal(path, "--nominal-hz", 50)
+
+
+def test_the_plot_is_written(tmp_path):
+    Estimated(write_comtrade(tmp_path, name="$x^"), "--plot", tmp_path / "a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def table(heading="time,Va,Vb,Vc\n", time=lambda t: f"{t:.7f}", volts=1.0, delimiter=",", seconds=0.3):
+    at = times(seconds, 4800)
+    rows = [[f"{value / volts:.6f}" for value in row] for row in three_phase(at, 60.4, 230).T]
+    rows = [[time(t), *row] for t, row in zip(at, rows, strict=True)] if time else rows
+    return heading + "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+def european(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (table().encode(), ()),
+        (table(seconds=7).encode(), ()),
+        (table("").encode("utf-8-sig"), ()),
+        (
+            table(
+                "Model,XY 1000\nDate,2027-01-15\n\nTime,CH1,CH2,CH3\n(ms),(kV),(kV),(kV)\n",
+                lambda t: f"{1e3 * t - 50:.4f}",
+                1e3,
+            ).encode(),
+            (),
+        ),
+        (european(table("Zeit [µs],U L1 [V],U L2 [V],U L3 [V]\n", lambda t: f"{1e6 * t:.1f}")).encode("cp1252"), ()),
+        (table("t\tR\tS\tT\n", delimiter="\t").replace("\n", "\r\n").encode("utf-16"), ()),
+        (european(table()).encode("utf-16-le") + "\n;;;\nEnd of data;;;\n".encode("utf-16-le"), ()),
+        (re.sub(r"[^,\n]+", lambda cell: f'"{cell[0].replace(".", ",")}"', table()).encode(), ()),
+        (table("# x a b c\n", delimiter="  ").encode(), ()),
+        (
+            table(
+                "X,CH1,CH2,CH3,Start,Increment\nSequence,Volt,Volt,Volt,-0.1,2.0833333e-4\n",
+                lambda t: f"{t * 4800:.0f}",
+            ).encode(),
+            (),
+        ),
+        (table("a,b,c\n", None).encode(), ("--sample-rate", 4800)),
+        (table("n,a,b,c\n", lambda t: f"{t * 4800:.0f}").encode(), ("--sample-rate", 4800)),
+        (table(time=lambda t: f"{1e3 * t:.4f}").encode(), ("--time-unit", "ms")),
+    ],
+    ids=range(13),
+)
+def test_csv_however_it_was_saved(tmp_path, data, options):
+    (tmp_path / "a.csv").write_bytes(data)
+    result = Estimated(tmp_path / "a.csv", *options)
+    result.assert_is(60.4, 60, 230)
+    assert result.column("valid").all()
+
+
+@pytest.mark.parametrize("time", [lambda t: f"{EPOCH_S + t:.6f}", lambda t: f"2027-01-15T08:00:{t:09.6f}Z"])
+def test_csv_with_dates(tmp_path, time):
+    (tmp_path / "a.csv").write_text(table(time=time))
+    Estimated(tmp_path / "a.csv").assert_is(60.4, 60, 230, EPOCH_S)
+
+
+def test_csv_with_a_lost_row_and_an_empty_cell(tmp_path):
+    lines = table(seconds=0.6).split("\n")
+    lines[2000] = lines[2000].rpartition(",")[0] + ","
+    (tmp_path / "a.csv").write_text("\n".join(lines[:1000] + lines[1001:]))
+    result = Estimated(tmp_path / "a.csv")
+    result.assert_is(60.4, 60, 230)
+    assert np.sum(np.diff(result.column("valid")) < 0) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (table("a,b,c\n", None), "give --sample-rate"),
+        (table(time=lambda t: f"{t:.3f}"), "give --sample-rate"),
+        (table(time=lambda t: f"{1e3 * t:.4f}"), "give --time-unit"),
+        ("1,234\n-5,678\n" * 50, "--decimal"),
+        ("1;1,234\n2;-5,678\n" * 50, "decimals or thousands"),
+        (table().replace("\n0.2000000,", "\n0.2000000,oops"), "line 962: 'oops"),
+        ("just some words\n", "no table of numbers"),
+        ("", "is empty"),
+    ],
+    ids=range(8),
+)
+def test_an_ambiguous_or_bad_csv_names_the_cause(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    assert message in refusal(tmp_path / "a.csv")
+
+
+def merging_unit(sv_id, routed=False):
+    counts = np.zeros((8, 2400))
+    counts[4:7] = np.round(three_phase(times(0.5, 4800), 60.4, 1e6))
+    asdus = sv.to_asdus(SampleBlock(EPOCH_S * NS, 4800.0, counts, ClockQuality(False, 0)), sv_id)
+    if not routed:
+        return [sv_wire.write_ethernet([each]) for each in asdus]
+    datagrams = [sv_wire.write_routed([each], number) for number, each in enumerate(asdus)]
+    return [in_ethernet(struct.pack(">4H", 102, 102, 8 + len(each), 0) + each, 17) for each in datagrams]
+
+
+@pytest.mark.parametrize("routed", [False, True])
+def test_captures_in_both_formats_with_a_swap_and_a_loss(tmp_path, routed):
+    frames = merging_unit("MU", routed)
+    frames[500:502], frames[1500] = frames[501:499:-1], bytes(60)
+    with (tmp_path / "a.pcap").open("wb") as file:
+        write_capture(file, frames)
+    subprocess.run([program("editcap"), "-F", "pcapng", tmp_path / "a.pcap", tmp_path / "a.pcapng"], check=True)
+    result = Estimated(tmp_path / "a.pcapng", "--channels", "Va,Vb,Vc")
+    result.assert_is(60.4, 60, 1e4, EPOCH_S)
+    assert result.text == Estimated(tmp_path / "a.pcap", "--channels", "5,6,7").text and "1 lost" in result.remarks
+    assert np.sum(np.diff(result.column("valid")) < 0) == 1
+
+
+def test_a_capture_of_two_streams_asks_which(tmp_path):
+    with (tmp_path / "a.pcap").open("wb") as file:
+        write_capture(file, merging_unit("ONE") + merging_unit("TWO")[:5])
+    assert "--sv-id" in refusal(tmp_path / "a.pcap")
+    Estimated(tmp_path / "a.pcap", "--sv-id", "ONE", "--channels", "5,6,7").assert_is(60.4, 60, 1e4, EPOCH_S)

@@ -1,0 +1,103 @@
+"""systemd, supervision, and the deployment files."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from pmud.config.plan import load_plan
+from tests.support.daemon import PATIENCE_S, wait_for
+from tests.support.needs import ROOT, program
+
+DEPLOY = ROOT / "deploy"
+
+
+def sabotaged(statement):
+    """The daemon with one function replaced. `trip` is true once the test has sent SIGUSR1."""
+    script = "import signal, time\ntrip = []\nsignal.signal(signal.SIGUSR1, lambda *_: trip.append(1))\n"
+    return [sys.executable, "-c", f"{script}{statement}\nfrom pmud.cli import main\nmain()"]
+
+
+def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0pmud-test-{os.getpid()}")
+        systemd.settimeout(PATIENCE_S)
+
+        def hear(word):
+            return next(message for message in iter(lambda: systemd.recv(4096).decode(), "") if word in message)
+
+        variables = {"NOTIFY_SOCKET": f"@pmud-test-{os.getpid()}", "WATCHDOG_USEC": "1500000", "JOURNAL_STREAM": "1:2"}
+        daemon.start(env=os.environ | variables)
+        hear("READY=1")
+        assert daemon.pdc(5, 2).good() and hear("WATCHDOG=1") and hear("WATCHDOG=1") and "Hz" in hear("kV")
+        daemon.reload()
+        assert "MONOTONIC_USEC=" in hear("RELOADING=1") and hear("READY=1")
+        daemon.process.terminate()
+        assert hear("STOPPING=1") and daemon.process.wait(60) == 0
+    assert all(line.startswith("<6>") or line.startswith("<4>") for line in daemon.log.splitlines())
+
+
+@pytest.mark.parametrize("victim", ["stream.Stream.tick", "pmu.Pmu.take"])
+def test_a_crashed_task_ends_the_process_with_a_failure(daemon, victim):
+    statement = (
+        f"from pmud.daemon import pmu, stream\nreal = {victim}\n{victim} = lambda *a: 1 / 0 if trip else real(*a)"
+    )
+    daemon.start(arguments=["--log-format", "json"], command=sabotaged(statement))
+    daemon.process.send_signal(10)
+    assert daemon.process.wait(PATIENCE_S) == 1
+    records = [json.loads(line) for line in daemon.log.splitlines()[:-1]]
+    assert records[-1]["level"] == "critical" and "ZeroDivisionError" in records[-1]["message"]
+
+
+def test_a_refused_clock_call_reads_as_unknown(daemon):
+    statement = "from pmud.timing import kernel\nkernel._libc().adjtimex = lambda _: -1"
+    frame = daemon.start(command=sabotaged(statement)).pdc(5, 2).good()[0]
+    assert frame.pmus[0].stat & 0x21C0 == 0x21C0 and frame.stamp.quality == 15
+    assert wait_for(lambda: daemon.metric("host_clock_state", state="unknown")) == 1
+
+
+@pytest.mark.parametrize(("unit", "name"), [("pmud.service", "pmud.service"), ("pmud@.service", "pmud@north.service")])
+def test_the_units_verify_and_are_confined(tmp_path, unit, name):
+    text, analyze = (DEPLOY / "systemd" / unit).read_text(), program("systemd-analyze")
+    (tmp_path / name).write_text(text.replace("/opt/pmud/bin", str(Path(sys.executable).parent)))
+    verified = subprocess.run(
+        [analyze, "verify", "--recursive-errors=no", tmp_path / name], capture_output=True, text=True
+    )
+    assert (verified.returncode, verified.stderr) == (0, "")
+    subprocess.run(
+        [analyze, "security", "--offline=true", "--threshold=20", tmp_path / name], check=True, capture_output=True
+    )
+
+
+def test_the_template_differs_from_the_unit_only_in_its_instance():
+    unit, template = ((DEPLOY / "systemd" / name).read_text() for name in ("pmud.service", "pmud@.service"))
+    assert re.sub(r"User=pmud-%i\n|[ -]%i", "", template.replace("%i.toml", "pmud.toml")) == unit
+
+
+def test_the_kubernetes_fleet_is_valid_and_so_is_each_pods_configuration(tmp_path):
+    documents = {each["kind"]: each for each in yaml.safe_load_all((DEPLOY / "kubernetes/fleet.yaml").read_text())}
+    for document in documents.values():
+        kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True)
+    for pod in range(documents["StatefulSet"]["spec"]["replicas"]):
+        (tmp_path / "a.toml").write_text(documents["ConfigMap"]["data"][f"pmud-{pod}.toml"])
+        assert load_plan(tmp_path / "a.toml").streams
+
+
+def test_compose_mounts_what_exists_and_its_adc_command_runs(daemon, processes):
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    mounts = [mount.split(":")[0] for service in services.values() for mount in service.get("volumes", ())]
+    assert all((DEPLOY / mount).exists() for mount in mounts if mount.startswith("."))
+    with socket.socket(type=socket.SOCK_DGRAM) as link:
+        link.bind(("127.0.0.1", daemon.adc_port))
+        link.settimeout(PATIENCE_S)
+        processes.simulate(
+            *services["adc"]["command"].replace("pmud:48001", f"localhost:{daemon.adc_port}").split()[1:]
+        )
+        assert link.recv(65536).startswith(b"PMUS")
