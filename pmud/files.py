@@ -5,6 +5,7 @@ import difflib
 import os
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LEGACY_ENCODINGS = ["cp1252", "cp1251", "gb18030", "cp932", "cp949"]
+_LEGACY_ENCODINGS = ["cp1252", "cp1251", "gb18030", "cp932"]
 
 
 class Table(BaseModel):
@@ -45,11 +46,10 @@ def detect_encoding(head: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", head[1:200:2]), ("utf-16-be", head[0:200:2])):
         if high_bytes.count(0) * 2 > len(high_bytes):
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return _legacy_encoding(head)
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    # A stray byte does not make a file that is otherwise UTF-8 into something else.
+    faults = text.count("\ufffd")
+    return "utf-8" if 4 * faults <= len(text) - len(text.encode("ascii", "ignore")) else _legacy_encoding(head)
 
 
 def _legacy_encoding(head: bytes) -> str:
@@ -64,7 +64,7 @@ def _legacy_encoding(head: bytes) -> str:
 
 
 def decode_text(data: bytes) -> str:
-    text = data.decode(detect_encoding(data), errors="replace")
+    text = unicodedata.normalize("NFC", data.decode(detect_encoding(data), errors="replace"))
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 
@@ -81,7 +81,7 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path, model: type[Model]) -> Model:
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path).replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}. Correct that line; text needs quotes.") from None
     return validate(document, model, str(path))

@@ -175,6 +175,14 @@ def test_every_form_of_comtrade_gives_the_same_phasors(tmp_path, keys):
     assert (result.column("valid") == 0).sum() == {id(GAP): 13, id(TWO_RATES): 3}.get(id(keys.get("at")), 0)
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-16", "\r\n"), ("utf-8-sig", "\r"), ("cp1252", "\n")])
+def test_a_combined_file_however_it_was_saved(tmp_path, encoding, newline):
+    path = write_comtrade(tmp_path, year="2013", combined=True)
+    expected = Estimated(path).text
+    path.write_bytes(path.read_text().replace("\n", newline).encode(encoding))
+    assert Estimated(path).text == expected
+
+
 @pytest.mark.parametrize(("kind", "marker"), [("ASCII", 99999), ("BINARY", -32768), ("BINARY32", -(2**31))])
 def test_a_missing_value_marker_is_not_a_sample(tmp_path, kind, marker):
     result = Estimated(
@@ -320,10 +328,11 @@ def test_csv_with_a_lost_row_and_an_empty_cell(tmp_path):
         ("1,234\n-5,678\n" * 50, "--decimal"),
         ("1;1,234\n2;-5,678\n" * 50, "decimals or thousands"),
         (table().replace("\n0.2000000,", "\n0.2000000,oops"), "line 962: 'oops"),
+        (table().replace("\n0.0000000,", "\n#REF!,"), "line 2: '#REF!'"),
         ("just some words\n", "no table of numbers"),
         ("", "is empty"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_an_ambiguous_or_bad_csv_names_the_cause(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.errors import InputError
-from pmud.files import MAX_TEXT_BYTES, decode_text, read_text
+from pmud.files import MAX_TEXT_BYTES, decode_text, detect_encoding, read_text
 from pmud.recordings.comtrade_data import Rows, check_size, read_rows
 from pmud.recordings.comtrade_header import Header, parse_header
 from pmud.recordings.model import Recording
 from pmud.recordings.timebase import Timebase
 from pmud.samples import NS, Floats, SampleBlock
 
-_SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?[ \t]*--+ *file type(.*)\n", re.IGNORECASE | re.MULTILINE)
-_SECTION_NAME = re.compile(rb" *: *(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
+_SECTION = re.compile(r"-{2,3}[^\w\r\n-]{0,4}file\W{1,4}type([^\r\n]*)(?:\r\n|\r|\n)", re.IGNORECASE)
+_SECTION_NAME = re.compile(r"[^:\w]*:\W*(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
 # A narrower declared range is the data's own extent, not the converter's.
 _LEAST_RAIL_SPAN = 1000
 
@@ -66,19 +66,22 @@ def _split_combined(path: Path) -> tuple[str, int]:
     """The configuration's text, with its line numbers kept, and where the data begins."""
     with path.open("rb") as file:
         head = file.read(MAX_TEXT_BYTES)
-    markers, text = list(_SECTION.finditer(head)), None
-    for marker, following in pairwise([*markers, None]):
-        assert marker is not None
-        line = head.count(b"\n", 0, marker.end())
+    # Binary data may follow, so the text is read in a way that keeps the count of bytes.
+    wide = "utf-16-be" if head.startswith((b"\xfe\xff", b"\0")) else "utf-16-le"
+    codec = wide if detect_encoding(head[:200]).startswith("utf-16") else "latin-1"
+    content, text = head.decode(codec, "replace"), None
+    markers = list(_SECTION.finditer(content))
+    for marker, end in zip(markers, [*(each.start() for each in markers[1:]), 0], strict=False):
+        line = len(re.findall(r"\r\n|\r|\n", content[: marker.end()]))
         if not (name := _SECTION_NAME.match(marker[1])):
             raise InputError(
-                f"{path}: line {line}: the section marker {decode_text(marker[0]).strip()!r:.60} is malformed; "
+                f"{path}: line {line}: the section marker {marker[0].strip()!r:.60} is malformed; "
                 "each must read like '--- file type: CFG ---'"
             )
-        if name[1].upper() == b"CFG" and following:
-            text = "\n" * line + decode_text(head[marker.end() : following.start()])
-        elif name[1].upper() == b"DAT" and text is not None:
-            return text, marker.end()
+        if name[1].upper() == "CFG":
+            text = "\n" * line + decode_text(content[marker.end() : end].encode(codec))
+        elif name[1].upper() == "DAT" and text is not None:
+            return text, len(content[: marker.end()].encode(codec))
     raise InputError(f"{path}: needs a section '--- file type: CFG ---', and after it a DAT section")
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from unicodedata import normalize
 
 from pmud.errors import InputError
 from pmud.recordings.model import Hints
@@ -42,7 +43,10 @@ class Dialect:
             if _DATE.match(cell):
                 moment = datetime.fromisoformat(cell)
                 return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-            text, group = _SPACES.sub("", cell).replace("\u2212", "-"), "." if self.decimal == "," else ","
+            text, group = (
+                _SPACES.sub("", normalize("NFKC", cell)).replace("\u2212", "-"),
+                "." if self.decimal == "," else ",",
+            )
             if group in text and not _GROUPED[group].fullmatch(text.partition(self.decimal)[0]):
                 return None
             return None if "_" in text else float(text.replace(group, "").replace(",", "."))
@@ -73,13 +77,20 @@ def find_layout(path: Path, lines: list[str], hints: Hints) -> Layout:
     numeric = Counter(column for row in rows for column, cell in enumerate(row) if dialect.is_number(cell))
     columns = sorted(column for column, count in numeric.items() if 2 * count > len(rows))
     above: list[list[str]] = []
+    last_above = 0
     for index, line in enumerate(lines if columns else ()):
         cells = dialect.split(line)
         values = [dialect.number(cells[column]) if column < len(cells) else None for column in columns]
         if None not in values and any(dialect.is_number(cells[column]) for column in columns):
+            # A first row with one bad cell must not pass for a heading, which would shift the time.
+            if above and 2 * sum(dialect.decimal in cell and dialect.is_number(cell) for cell in above[-1]) > max(
+                len(columns), len(above[-1])
+            ):
+                return Layout(dialect, columns, last_above + 1, above[:-1])
             return Layout(dialect, columns, index + 1, above)
         if any(cells):
             above.append(cells)
+            last_above = index
     raise InputError(
         f"{path}: no table of numbers in its first {len(lines)} lines. The readable kinds are COMTRADE, WAV, FLAC, "
         "pcap and CSV; for CSV, --delimiter and --decimal say how it is written."

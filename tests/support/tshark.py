@@ -16,9 +16,7 @@ class Dissected:
 
     @property
     def is_sound(self):
-        return (
-            "[Checksum Status: Good]" in self.text and "Malformed" not in self.text and "Expert Info" not in self.text
-        )
+        return "[Checksum Status: Good]" in self.text and not re.search(r"Malformed|Info \((Warn|Error)", self.text)
 
     @property
     def is_data(self):

@@ -75,7 +75,7 @@ function show({ pmu, streams, stations, obstacles, host_clock: hostClock, versio
   pmu.circuits.forEach((circuit, index) => showCircuit(sections.children[index], circuit, pmu.nominal_hz));
 
   showTrend(pmu, "frequency", () => 0.02, (value) => `${value.toFixed(3)} Hz`);
-  showTrend(pmu, "rocof", () => 0.2, (value) => `${value.toFixed(2)} Hz/s`);
+  showTrend(pmu, "rocof", () => 0.2, (value) => `${value.toFixed(2).replace("-0.00", "0.00")} Hz/s`);
   showTrend(pmu, "magnitude", (now) => now / 100, (value) => withUnit(value, pmu.trend_unit));
 
   const losses = Object.entries(pmu.losses).map(([cause, count]) => `${count} ${cause.replace("_", " ")}`);
@@ -85,8 +85,8 @@ function show({ pmu, streams, stations, obstacles, host_clock: hostClock, versio
     ["Host clock", hostClock],
   ]);
   fillTable(byId("clients"), streams.flatMap((stream) => [
-    [stream.label, `IDCODE ${stream.idcode}, class ${stream.class}, ${stream.rate}/s`, `${stream.client_count} connected`],
-    ...stream.clients.map((client) => [`↳ ${client.address}`, client.data ? "data on" : "data off", `${client.connected_s} s`]),
+    [stream.label, `IDCODE ${stream.idcode}, class ${stream.class}, ${stream.rate}/s, ${stream.client_count} connected`],
+    ...stream.clients.map((client) => [`↳ ${client.address}`, `data ${client.data ? "on" : "off"}, connected for ${client.connected_s} s`]),
   ]));
 }
 
