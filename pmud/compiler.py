@@ -1,5 +1,7 @@
 """How the kernels are compiled."""
 
+import multiprocessing
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +18,7 @@ _OPTIONS = {
     # Kernels allocate nothing, and counting references to their views costs as much as the arithmetic.
     "_nrt": False,
 }
+_CACHED: list[tuple[Path, str]] = []
 
 
 def kernel(function: Function) -> Function:
@@ -29,6 +32,19 @@ def entry_point(function: Function) -> Function:
     neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
     function.__qualname__ += f"_{zlib.crc32(b''.join(path.read_bytes() for path in neighbours)):08x}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable folder: compile at each start
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    _CACHED.append((Path(compiled.stats.cache_path), function.__qualname__))
+    return cast(Function, compiled)
+
+
+def prepare(warm_up: Callable[[], None]) -> None:
+    """Have the entry points ready, given a function that calls each. Use it before any thread starts."""
+    python = f"py{sys.version_info.major}{sys.version_info.minor}"
+    if not all(any(folder.glob(f"*{name}*{python}*.nbc")) for folder, name in _CACHED):
+        # Compiling takes memory that is never given back, so a child does it and leaves the code on disk.
+        child = multiprocessing.get_context("fork").Process(target=warm_up, daemon=True)
+        child.start()
+        child.join()
+    warm_up()

@@ -67,7 +67,10 @@ def simulate(
         from pmud.recordings.model import Hints
         from pmud.simulation.replay import Replay
 
-        opened = open_recording(recording, Hints(sample_rate if recording.suffix.lower() == ".csv" else None))
+        try:
+            opened = open_recording(recording, Hints())
+        except InputError:  # a file that states no rate of its own is at the ADC's
+            opened = open_recording(recording, Hints(sample_rate))
         circuit = min(discovery.choose_circuits(opened, channels), key=lambda each: each.kind != "voltage")
         nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, [circuit])
         replay = Replay(opened, circuit)

@@ -167,5 +167,5 @@ def _step(signal: Signal, device: Device, positions: int, random: np.random.Gene
     # The paper counts from the last good point to the first good one: a step spoils 64 windows, and it gives 65.
     times_s = {metric: float(response.response_time_s(metric, limit, 1)[-1]) for metric, limit in _THRESHOLDS.items()}
     # Noise that crosses the threshold all the time has no response time, even if both ends happen to be under.
-    times_s = {metric: math.inf if time_s > 0.5 else time_s for metric, time_s in times_s.items()}
+    times_s = {metric: math.inf if time_s > 0.15 else time_s for metric, time_s in times_s.items()}
     return {"overshoot": float(response.overshoot_percent()[-1]), **times_s}

@@ -8,11 +8,13 @@ import sys
 import time
 from collections.abc import Coroutine
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import uvloop
 
+from pmud import compiler
 from pmud.adc import openpmu_scanner
 from pmud.config.plan import Plan, load_plan
 from pmud.daemon import console
@@ -20,6 +22,7 @@ from pmud.daemon.logs import log
 from pmud.daemon.notify import Notifier
 from pmud.daemon.service import Service
 from pmud.errors import InputError, RunError
+from pmud.estimation import Bank
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.pipeline import warm_up
 from pmud.samples import NS
@@ -181,10 +184,14 @@ def _load_with_tables(path: Path | None) -> Plan:
     return plan
 
 
+def _warm_up(bank: Bank) -> None:
+    warm_up(bank)
+    openpmu_scanner.warm_up()
+
+
 def run_daemon(path: Path | None) -> None:
     plan = _load_with_tables(path)
-    warm_up(next(iter(plan.pmus.values())).outputs[0].bank)
-    openpmu_scanner.warm_up()
+    compiler.prepare(partial(_warm_up, next(iter(plan.pmus.values())).outputs[0].bank))
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
