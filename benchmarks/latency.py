@@ -1,6 +1,7 @@
 """From the last needed datagram to the frame at the PDC, and from start to the first frame."""
 
 import argparse
+import os
 import select
 import socket
 import time
@@ -42,6 +43,7 @@ def beside_a_relay(frames):
 
 def watch_and_scrape(server, seconds):
     """The status page's four requests a second, and a scrape each second."""
+    os.nice(19)
     for turn in range(int(4 * seconds)):
         server.get("/status.json")
         if turn % 4 == 0:

@@ -1,6 +1,7 @@
 """The live daemon's CPU and memory under many sources and clients, and beyond what one core holds."""
 
 import argparse
+import statistics
 import time
 from contextlib import nullcontext
 
@@ -43,15 +44,17 @@ def daemon_cpu(sources, seconds, clients=1):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=15)
-    parser.add_argument("--sources", type=int, nargs="*", default=[1, 10, 200, 300, 400, 500])
+    parser.add_argument("--sources", type=int, nargs="*", default=[1, 10, 150, 200, 250, 350])
     parser.add_argument("--clients", type=int, nargs="*", default=[10, 100])
     options = parser.parse_args()
     rig.pin(1)
     print("\n100 OpenPMU sources in one stream")
+    ratios = []
     for _ in range(5):
         bare, ours = bare_cpu(100, options.seconds), daemon_cpu(100, options.seconds)
+        ratios.append(ours / bare)
         print(f"    a datagram: pmud {ours / 12000e-6:.1f} us, bare loop {bare / 12000e-6:.1f} us, {ours / bare:.2f} x")
-    print("\nSizing")
+    print(f"  median: {statistics.median(ratios):.2f} x the bare loop's CPU\n\nSizing")
     for sources in options.sources:
         daemon_cpu(sources, options.seconds)
     for clients in options.clients:

@@ -161,6 +161,7 @@ class Pdc:
 
 def _read_all(port, count, seconds):
     pin(1)
+    os.nice(19)  # the ADC and the measuring PDC share this core
     links = [Pdc(port).link for _ in range(count)]
     for _ in range(int(seconds / 0.1)):
         time.sleep(0.1)

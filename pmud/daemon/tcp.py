@@ -34,13 +34,12 @@ class _Connection(asyncio.BufferedProtocol):
         self._early = b""
         self._handshake: asyncio.Task[None] | None = None
         self.transport: asyncio.Transport | None = None
-        self.peer = Address("", 0)
-        self.session = Session(lambda cause, detail: stream.fault(self.peer, cause, detail), time.monotonic())
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.wire = cast(asyncio.Transport, transport)
         peer = transport.get_extra_info("peername")
-        self.peer = Address(*peer[:2]) if peer else self.peer
+        self.peer = Address(*peer[:2]) if peer else Address("", 0)
+        self.session = Session(partial(self._stream.fault, self.peer), time.monotonic())
         if not peer or not self._server.admit(self):
             self.wire.abort()
         elif self._stream.plan.tls:

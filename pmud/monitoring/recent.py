@@ -41,6 +41,7 @@ class Recent:
             if count:
                 values = np.concatenate(self._unwritten[:count])
                 del self._unwritten[:count]
+                values[values[..., report.FLAGS] >= report.INVALID] = np.nan
                 ring[np.arange(self._ring_end, self._ring_end + len(values)) % len(ring)] = values
                 self._ring_end += len(values)
             if then_skip_to is not None and then_skip_to != self._ring_end:
@@ -52,12 +53,11 @@ class Recent:
         """Signals x columns."""
         return self._latest[-1] if self._latest is not None and now_ns - self._updated_ns < _FRESH_NS else None
 
-    def window(self, now_ns: int) -> NDArray[np.float32]:
+    def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
         """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
         self._write()
         silent_ns = now_ns - self._updated_ns
         missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= _FRESH_NS else 0
-        values = np.roll(self._ring, -((self._ring_end + missing) % len(self._ring)), axis=0)
+        values = np.roll(self._ring[:, signals], -((self._ring_end + missing) % len(self._ring)), axis=0)
         values[len(values) - missing :] = np.nan
-        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
         return values

@@ -52,7 +52,8 @@ def _trend(values: NDArray[np.float32], decimals: int) -> dict[str, list[float |
 def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
     settings, rows = pmu.plan.settings, pmu.pipeline.signals
     lead = frequency_circuit(settings)
-    window = pmu.recent.window(now_ns)[:, rows[lead.name, main_signal(lead)]]
+    row = rows[lead.name, main_signal(lead)]
+    window = pmu.recent.window(now_ns, slice(row, row + 1))[:, 0]
     latest = pmu.recent.latest(now_ns)
     waveforms = iter(pmu.pipeline.recent_waveform(_WAVEFORM_CYCLES)[:, : 0 if latest is None else None])
     circuits = [
