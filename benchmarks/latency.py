@@ -52,20 +52,30 @@ def watch_and_scrape(server, seconds):
 
 
 def under_load(frames):
-    seconds, latencies_ms = frames / 60 + 10, []
+    """The simulated ADC wakes late now and then, so its own lateness is shown beside the whole."""
+    seconds, whole_ms, adc_ms = frames / 60 + 2, [], []
     with (
         rig.daemon(1) as server,
-        rig.sending(server.udp_ports, seconds),
-        rig.reading(server.port, 49, seconds),
-        rig.in_background(watch_and_scrape, server, seconds),
+        rig.reading(server.port, 49, seconds + 5),
+        rig.in_background(watch_and_scrape, server, seconds + 5),
+        socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
-        time.sleep(2)
-        pdc, end_s = rig.Pdc(server.port), time.monotonic() + frames / 60
-        while time.monotonic() < end_s:
-            latencies_ms += [1e3 * (time.time() - index / 60) for index, _ in pdc.frames(0.1)]
-    middle, high = np.percentile(latencies_ms, [50, 99.9])
-    print(f"\nA frame's instant to the PDC, with 50 PDCs, a scraper and the page, {len(latencies_ms)} frames")
-    print(f"  median {middle:.1f} ms, 99.9th percentile {high:.1f} ms; the class allows 33.3 ms")
+        pdc = rig.Pdc(server.port)
+        for index, datagram in rig.OpenPmuAdc().paced(seconds):
+            if (index - NEEDED_DATAGRAM) % 2:
+                link.sendto(datagram, (rig.HOST, server.udp_ports[0]))
+                continue
+            adc_ms.append(1e3 * (time.time() - (index + 1) / rig.DATAGRAMS_PER_S))
+            trip_ms = round_trip_us(link, datagram, server.udp_ports[0], pdc) / 1e3
+            whole_ms.append(1e3 * (NEEDED_DATAGRAM + 1) / rig.DATAGRAMS_PER_S + adc_ms[-1] + trip_ms)
+    whole_ms, adc_ms = np.array(whole_ms[120:]), np.array(adc_ms[120:])
+    print(
+        f"\nA frame's instant to the PDC, with 50 PDCs, a scraper and the page, {frames} frames; the limit is 33.3 ms"
+    )
+    for name, values in (("whole", whole_ms), ("the ADC's own lateness", adc_ms), ("without that", whole_ms - adc_ms)):
+        print(
+            f"  {name:24} median {np.median(values):4.1f} ms, 99.9th percentile {np.percentile(values, 99.9):4.1f} ms"
+        )
 
 
 def start_up():

@@ -29,7 +29,7 @@ def test_the_paper_bank_meets_the_papers_constraints():
     bank = load_bank("paper")
     (h0, h1, h2), t = bank.filters(), bank.tap_times_s
     assert np.abs(bank.filters() @ np.exp(2j * np.pi * 60 * np.outer(t, range(1, 12)))).max() < 1e-7
-    assert -0.0251 < np.cumsum(h0).min() and np.abs(np.cumsum(h0)[:17]).max() < 0.0574
+    assert np.cumsum(h0).min() > -0.0251 and np.abs(np.cumsum(h0)[:17]).max() < 0.0574
     for share in np.linspace(-1, 1, 400):
         for filter_taps, parameter, shape, factor in (
             (h1, 2j * np.pi * 15 * share, t, 0.3),

@@ -75,6 +75,15 @@ def test_a_report_comes_with_its_last_sample():
     assert waits == [256 + 63] * 9  # a cycle and a quarter, whose last sample has no weight
 
 
+def test_a_caller_may_reuse_its_buffer():
+    samples, buffer = three_phase(times(0.2, 7680), 61), np.zeros((3, 16))
+    pipeline, batches = Pipeline([THREE_PHASES], [P60]), []
+    for start in range(0, samples.shape[1], 16):
+        buffer[:] = samples[:, start : start + 16]
+        batches += pipeline.push(SampleBlock(EPOCH_S * NS + round(start * NS / 7680), 7680.0, buffer))
+    np.testing.assert_allclose(joined(batches).values, estimate(samples, 7680).values, atol=1e-6)
+
+
 def test_the_paper_bank_takes_samples_on_its_grid_unfiltered():
     samples = three_phase(times(0.2, 1920), 60)
     samples[:, 192] = np.nan

@@ -4,14 +4,16 @@ import math
 import re
 import struct
 import zlib
+from contextlib import nullcontext
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from pmud.adc import DecodeError
 from pmud.framing import Splitter
-from pmud.samples import MAX_CHANNELS, NS, ClockQuality, SampleBlock, uniform_rails
+from pmud.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBlock, uniform_rails
 
 MARKER = b"PMUS"
 VERSION = 1
@@ -52,19 +54,23 @@ class NativeDecoder:
         if nanosecond >= NS or not samples_in or not seconds or bits > 8 * dtype.itemsize:
             raise DecodeError("malformed", "the time, the rate or the converter's width is out of range")
         offset, scales, rails = _HEADER.size, None, None
+        if flags & HAS_SCALES:
+            scales, offset = _scales(packet[offset : offset + 4 * channels]), offset + 4 * channels
         # Casting a signalling NaN would warn; it means a missing value like any other.
-        with np.errstate(invalid="ignore"):
-            if flags & HAS_SCALES:
-                scales = np.frombuffer(packet, "<f4", channels, offset).astype(np.float64)
-                offset += 4 * channels
-            samples = np.frombuffer(packet, dtype, channels * count, offset).reshape(count, channels)
-            samples = samples.T.astype(np.float64, order="C")
+        with np.errstate(invalid="ignore") if dtype.kind == "f" else nullcontext():
+            samples = np.ndarray((count, channels), dtype, packet, offset).T.astype(np.float64, order="C")
         if bits and dtype.kind == "i":
             rails = uniform_rails(2 ** (bits - 1) - 1, channels)
         clock = ClockQuality(not flags & LOCKED, math.inf if error_ns == _UNKNOWN_ERROR else error_ns / NS)
         clipped, free_running = -bool(flags & CLIPPED), bool(flags & FREE_RUNNING)
         start_ns = second * NS + nanosecond
         return [SampleBlock(start_ns, samples_in / seconds, samples, clock, scales, rails, clipped, free_running)]
+
+
+@lru_cache(maxsize=1024)
+def _scales(raw: bytes) -> Floats:
+    """The same array each time, which tells the resampler that nothing has changed."""
+    return np.array(struct.unpack(f"<{len(raw) // 4}f", raw))
 
 
 def _check(packet: bytes) -> None:

@@ -37,6 +37,8 @@ class _Layout:
 class OpenPmuDecoder:
     """The full parser reads any datagram. Those laid out like the last one take a shorter way."""
 
+    __slots__ = ("_autoranging", "_layout", "_scanner")
+
     def __init__(self) -> None:
         self._layout: _Layout | None = None
         self._scanner: Scanner | None = None

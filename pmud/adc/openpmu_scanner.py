@@ -62,6 +62,8 @@ def _scan(packet: bytes, offset: int, template: Bytes, spans: NDArray[np.int64],
 
 
 class Scanner:
+    __slots__ = ("_head", "_shape", "_spans", "_template")
+
     def __init__(self, head: bytes, rest: bytes, shape: tuple[int, int]) -> None:
         self._head, self._shape = head, shape
         self._template = np.frombuffer(bytearray(rest), np.uint8)

@@ -35,6 +35,11 @@ def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
 
 
 class BlockMaker:
+    __slots__ = (
+        "_absent", "_bands", "_encode", "_flags", "_frequency_place", "_hold_frames", "_spare_frequencies",
+        "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
+    )  # fmt: skip
+
     def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
         selection = member.selection
         self.station = member.pmu.station

@@ -1,5 +1,6 @@
 """An ADC on UDP or raw Ethernet."""
 
+import asyncio
 import fcntl
 import socket
 import struct
@@ -8,7 +9,6 @@ from contextlib import suppress
 
 from pmud.config.fields import is_allowed
 from pmud.daemon.pmu import Pmu
-from pmud.daemon.poller import Poller
 from pmud.errors import os_reason
 from pmud.samples import NS
 
@@ -25,18 +25,22 @@ _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
 
 
 class DatagramSource:
-    def __init__(self, pmu: Pmu, link: socket.socket, poller: Poller) -> None:
-        self._pmu, self._link, self._poller = pmu, link, poller
+    __slots__ = (
+        "_allow", "_checked_ns", "_heard_ns", "_is_ethernet", "_link", "_overflows", "_pmu", "_sender", "_streak",
+    )  # fmt: skip
+
+    def __init__(self, pmu: Pmu, link: socket.socket) -> None:
+        self._pmu, self._link = pmu, link
         self._allow = pmu.settings.source.allow
         self._is_ethernet = pmu.settings.source.type == "ethernet"
         self._sender: object = None
         self._heard_ns = self._checked_ns = self._streak = 0
         self._overflows = self._kernel_drops()
         self._waited_ns()  # the first call turns the kernel's timestamps on
-        poller.add(link.fileno(), self._read)
+        asyncio.get_running_loop().add_reader(link.fileno(), self._read)
 
     def close(self) -> None:
-        self._poller.remove(self._link.fileno())
+        asyncio.get_running_loop().remove_reader(self._link.fileno())
 
     def _read(self) -> None:
         # One datagram for each turn of the loop: no source can starve another, and no read comes back empty.

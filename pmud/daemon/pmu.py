@@ -50,6 +50,11 @@ def _time_rules(settings: PmuSettings) -> TimeRules:
 
 
 class Pmu:
+    __slots__ = (
+        "_channels_needed", "_decoder", "_pipeline", "_subscribers", "_timekeeper", "_was_up", "_wiring_seen", "log",
+        "settings", "state",
+    )  # fmt: skip
+
     def __init__(self, plan: PmuPlan, host: HostClock) -> None:
         self.settings = plan.settings
         self.log = ThrottledLog(plan.settings.station)

@@ -10,7 +10,6 @@ from aiohttp import web
 from pmud.config.plan import Plan, StreamPlan
 from pmud.daemon.datagram_source import DatagramSource
 from pmud.daemon.pmu import Pmu
-from pmud.daemon.poller import Poller
 from pmud.daemon.serial_source import read_serial
 from pmud.daemon.simulated_source import simulate_grid
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
@@ -34,7 +33,6 @@ class Service:
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
         self._spawn = spawn
-        self._poller = Poller()
         self._sources: dict[str, DatagramSource | asyncio.Task[None]] = {}
         self._http: web.AppRunner | None = None
         self.read_clock()
@@ -79,7 +77,7 @@ class Service:
             if station in self._sources:
                 continue
             if need := source_need(pmu.settings):
-                self._sources[station] = DatagramSource(pmu, self.sockets[need], self._poller)
+                self._sources[station] = DatagramSource(pmu, self.sockets[need])
             else:
                 is_serial = pmu.settings.source.type == "serial"
                 self._sources[station] = self._spawn(

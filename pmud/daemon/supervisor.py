@@ -27,11 +27,11 @@ from pmud.estimation.adaptation import filter_table
 from pmud.estimation.pipeline import warm_up
 from pmud.samples import NS
 
-_TICK_S = 0.01
-_TICKS_PER_ROUND = 50
+_TICK_S = 0.02
+_TICKS_PER_ROUND = 25
 # More than the reports of one frame, which die young and need no collecting.
 _YOUNG_OBJECTS = 5000
-_STALL_NS = 40_000_000
+_STALL_NS = 50_000_000
 _LOGGED_STATUS_NS = 60 * NS
 
 

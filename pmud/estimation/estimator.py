@@ -47,6 +47,11 @@ def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats]:
 
 
 class Estimator:
+    __slots__ = (
+        "_centre", "_constants", "_filters", "_half", "_signal_count", "_signals", "_stride", "_tuning", "_work",
+        "due", "update_hz", "updates",
+    )  # fmt: skip
+
     def __init__(self, circuits: tuple[Circuit, ...], bank: Bank, update_hz: int) -> None:
         self.update_hz = update_hz
         self._stride = bank.grid_hz // update_hz

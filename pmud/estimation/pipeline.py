@@ -47,6 +47,10 @@ class Output:
 class Pipeline:
     """Push blocks in order. A gap or a change of rate starts it afresh, with no reports for the gap."""
 
+    __slots__ = (
+        "_clock", "_estimators", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits", "signals",
+    )  # fmt: skip
+
     def __init__(self, circuits: Sequence[Circuit], outputs: Sequence[Output]) -> None:
         self.circuits = tuple(circuits)
         self.signals = signal_rows(self.circuits)

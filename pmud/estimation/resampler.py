@@ -139,6 +139,12 @@ def _unit_scales(channels: int) -> Floats:
 class Resampler:
     """Keeps the latest grid samples of each input. Grid sample n lies n / grid_hz after the epoch."""
 
+    __slots__ = (
+        "_anchor_ns", "_channels_needed", "_cursor", "_delays_s", "_filter_rate_hz", "_grid_hz", "_inputs",
+        "_nominal_hz", "_pending", "_pending_marks", "_prefilter", "_rails", "_rate_hz", "_scales", "_since_anchor",
+        "end", "first", "history", "kept", "lowpass", "marks", "step_samples",
+    )  # fmt: skip
+
     def __init__(self, channels: Sequence[Channel], nominal_hz: int, prefilter: bool) -> None:
         self._nominal_hz = nominal_hz
         self._grid_hz = SAMPLES_PER_CYCLE * nominal_hz

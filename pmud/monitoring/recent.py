@@ -19,6 +19,8 @@ _BATCH = 16
 class Recent:
     """The work loop adds; any thread may read."""
 
+    __slots__ = ("_end", "_latest", "_lock", "_ring", "_ring_end", "_unwritten", "_updated_ns", "rate")
+
     def __init__(self, rate: int, signals: int) -> None:
         self.rate = rate
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.

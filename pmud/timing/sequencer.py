@@ -32,6 +32,8 @@ def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
 class Sequencer:
     """`on_loss` gets a cause and a number of packets; `on_jump` gets a description."""
 
+    __slots__ = ("_held", "_on_jump", "_on_loss", "_rate_hz", "_unbroken_since_ns", "end_ns")
+
     def __init__(self, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]) -> None:
         self._on_loss, self._on_jump = on_loss, on_jump
         self.end_ns = 0

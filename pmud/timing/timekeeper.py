@@ -27,6 +27,11 @@ class TimeRules:
 
 
 class Timekeeper:
+    __slots__ = (
+        "_host", "_last_locked_ns", "_model", "_on_loss", "_rules", "_second_certain_until_ns", "_sequencer",
+        "_stated", "_timescale",
+    )  # fmt: skip
+
     def __init__(
         self, rules: TimeRules, host: HostClock, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]
     ) -> None:
