@@ -70,7 +70,7 @@ class PeerSettings(ctypes.Structure):
 def synchropmu(path, rate_hz):
     """The library's stock single-precision build, on two cycles, called from a compiled loop."""
     library, context = ctypes.CDLL(path), ctypes.create_string_buffer(4096)
-    # Its class P settings: 5 bins, 3 interpolations, no iterative enhancement, and its interference and ROCOF constants.
+    # Its class P settings: 5 bins, 3 interpolations, no enhancement, and its interference and ROCOF constants.
     counts, levels = (2, NOMINAL_HZ, NOMINAL_HZ, rate_hz, 5, 3, 1), (0.0033, 3, 25, 0.035, 0.5913, 0.2043, 0.2043)
     assert library.pmu_init(context, ctypes.byref(PeerSettings(counts, False, levels)), False) == 0
     estimate = library.pmu_estimate

@@ -52,30 +52,28 @@ def watch_and_scrape(server, seconds):
 
 
 def under_load(frames):
-    """The simulated ADC wakes late now and then, so its own lateness is shown beside the whole."""
-    seconds, whole_ms, adc_ms = frames / 60 + 2, [], []
+    """The machine's own stalls set the tail, so a bare relay takes turns with the daemon here too."""
+    seconds, whole_ms, floor_ms = frames / 60 + 2, [], []
+    samples_ms = 1e3 * (NEEDED_DATAGRAM + 1) / rig.DATAGRAMS_PER_S
     with (
         rig.daemon(1) as server,
+        rig.bare(1) as relay,
         rig.reading(server.port, 49, seconds + 5),
         rig.in_background(watch_and_scrape, server, seconds + 5),
         socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
-        pdc = rig.Pdc(server.port)
+        pdc, relayed = rig.Pdc(server.port), rig.Pdc(relay.port)
         for index, datagram in rig.OpenPmuAdc().paced(seconds):
-            if (index - NEEDED_DATAGRAM) % 2:
+            sent_ms = samples_ms + 1e3 * (time.time() - (index + 1) / rig.DATAGRAMS_PER_S)
+            if (index - NEEDED_DATAGRAM) % 2 == 0:
+                whole_ms.append(sent_ms + round_trip_us(link, datagram, server.udp_ports[0], pdc) / 1e3)
+            else:
+                floor_ms.append(sent_ms + round_trip_us(link, datagram, relay.udp_ports[0], relayed) / 1e3)
                 link.sendto(datagram, (rig.HOST, server.udp_ports[0]))
-                continue
-            adc_ms.append(1e3 * (time.time() - (index + 1) / rig.DATAGRAMS_PER_S))
-            trip_ms = round_trip_us(link, datagram, server.udp_ports[0], pdc) / 1e3
-            whole_ms.append(1e3 * (NEEDED_DATAGRAM + 1) / rig.DATAGRAMS_PER_S + adc_ms[-1] + trip_ms)
-    whole_ms, adc_ms = np.array(whole_ms[120:]), np.array(adc_ms[120:])
-    print(
-        f"\nA frame's instant to the PDC, with 50 PDCs, a scraper and the page, {frames} frames; the limit is 33.3 ms"
-    )
-    for name, values in (("whole", whole_ms), ("the ADC's own lateness", adc_ms), ("without that", whole_ms - adc_ms)):
-        print(
-            f"  {name:24} median {np.median(values):4.1f} ms, 99.9th percentile {np.percentile(values, 99.9):4.1f} ms"
-        )
+    print(f"\nA frame's instant to the PDC, {frames} frames; the limit is 33.3 ms")
+    for name, values in (("pmud with 50 PDCs, a scraper and the page", whole_ms), ("a bare relay", floor_ms)):
+        middle, high, highest = np.percentile(values[120:], [50, 99, 99.9])
+        print(f"  {name:42} median {middle:.1f} ms, 99th percentile {high:.1f} ms, 99.9th {highest:.1f} ms")
 
 
 def start_up():

@@ -45,14 +45,13 @@ def main():
                 while time.monotonic() < end_s:
                     frames += steady.frames(0.1)
                 dropped = server.total("pmud_client_faults_total", "too_slow")
-                readings.append((server.memory_mb(), server.descriptors()))
-                print(
-                    f"{len(frames):6} frames, {readings[-1][0]:.1f} MB, {readings[-1][1]} descriptors, {dropped:.0f} dropped"
-                )
+                memory_mb, descriptors = server.memory_mb(), server.descriptors()
+                readings.append(memory_mb)
+                print(f"{len(frames):6} frames, {memory_mb:.1f} MB, {descriptors} descriptors, {dropped:.0f} dropped")
         time.sleep(2)
         left_open = server.descriptors() - idle_descriptors
     breaks = sum(after != before + 1 for (before, _), (after, _) in pairwise(frames))
-    growth_mb, marked = readings[-1][0] - readings[1][0], sum(not good for _, good in frames)
+    growth_mb, marked = readings[-1] - readings[1], sum(not good for _, good in frames)
     print(
         f"{breaks} breaks, {marked} frames marked absent, memory {growth_mb:+.1f} MB, {left_open} descriptors left open"
     )

@@ -152,6 +152,16 @@ def test_a_tone_is_measured_rightly_or_marked(frequency_hz):
     assert reports.valid[3:].all() or not 44 < frequency_hz < 106
 
 
+@pytest.mark.parametrize("bank", ["p60", "m60-60"])
+@pytest.mark.parametrize("frequency_hz", [30, 33.3, 37, 40, 41.5, 42.5, 42.9, 77.2, 80, 95, 108.3, 110])
+def test_a_distorted_supply_out_of_range_is_not_taken_for_a_dead_bus(bank, frequency_hz):
+    t = times(0.8, 7680)
+    samples = three_phase(t, frequency_hz) + three_phase(t, 5 * frequency_hz, 0.08)[[0, 2, 1]]
+    reports = estimate(samples + np.random.default_rng(0).normal(0, 0.01, samples.shape), 7680, bank=load_bank(bank))
+    errors = tve(reports.phasor, true_phasors(seconds(reports), frequency_hz))[3:]
+    assert (errors[reports.valid[3:, :4]] < 1).all()
+
+
 def test_a_heavily_distorted_current_is_tracked():
     t = times(1, 7680)
     samples = sum(three_phase(t, order * 59.5, level)[:1] for order, level in ((1, 1), (3, 0.7), (5, 0.5), (7, 0.2)))

@@ -41,7 +41,7 @@ def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, t
         assert "MONOTONIC_USEC=" in hear("RELOADING=1") and hear("READY=1")
         daemon.process.terminate()
         assert hear("STOPPING=1") and daemon.process.wait(60) == 0
-    assert all(line.startswith("<6>") or line.startswith("<4>") for line in daemon.log.splitlines())
+    assert all(line.startswith(("<6>", "<4>")) for line in daemon.log.splitlines())
 
 
 @pytest.mark.parametrize("victim", ["stream.Stream.tick", "pmu.Pmu.take"])

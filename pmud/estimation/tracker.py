@@ -32,6 +32,7 @@ from pmud.estimation.sac import (
     Record,
     estimate,
 )
+from pmud.estimation.waveform import remove_decaying_offset
 from pmud.samples import Floats
 
 SIGNAL = np.dtype(
@@ -140,9 +141,9 @@ def _track_phase(
     phasor = _run(signal, rate, work, tuning, filters, constants)
     misfit = waveform.misfit(work, phasor) / variance
     least_slope = math.sqrt(variance * (tuning.slope_threshold**2 + _FALSE_SLOPE_PER_S**2 * misfit))
-    if misfit < _STEADY_MISFIT and waveform.remove_decaying_offset(
-        window, signal.rate.imag, least_slope, tuning, filters, constants
-    ):
+    # Read at a wrong frequency, the sinusoid itself would pass for a slope.
+    fits = misfit < _STEADY_MISFIT and not signal.rejected & REJECTED_FREQUENCY
+    if fits and remove_decaying_offset(window, signal.rate.imag, least_slope, tuning, filters, constants):
         _load(window, work)
         signal.curvature = curvature
         phasor = _run(signal, rate, work, tuning, filters, constants)
@@ -157,14 +158,11 @@ def _track_phase(
         signal.streak = 1 if 16 * _power(phasor) < _power(signal.phasor) else signal.streak + 1
         if misfit < (_CLEAN_MISFIT if signal.rejected else _STEADY_MISFIT):
             signal.streak = max(signal.streak, tuning.settle_updates)
-        if signal.streak < tuning.settle_updates:
-            signal.flags |= DEAD
-            phasor = waveform.fixed_phasor(work, signal.rate.imag, tuning, filters)
     else:
-        signal.streak = 0
-        signal.flags |= OUT_OF_RANGE if audible and waveform.is_stray_tone(window) else DEAD
-        phasor = waveform.fixed_phasor(work, fallback, tuning, filters)
-        signal.rate, signal.curvature = 1j * fallback, 0j
+        signal.streak, signal.rate, signal.curvature = 0, 1j * fallback, 0j
+    if signal.streak < tuning.settle_updates:
+        signal.flags |= OUT_OF_RANGE if audible and waveform.is_stray_tone(window, tuning) else DEAD
+        phasor = waveform.fixed_phasor(work, signal.rate.imag, tuning, filters)
     signal.phasor = phasor
 
 

@@ -1,9 +1,11 @@
 """What one phase's window holds besides the modelled sinusoid: an offset, noise, or another tone."""
 
+import cmath
 import math
 
 from pmud.compiler import kernel
 from pmud.estimation.adaptation import SLOPE_FILTER, SLOPE_NOISE
+from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.sac import REAL, SHIFT_IMAGINARY, SHIFT_REAL, Record, adapt, filter_bank, shift
 from pmud.samples import Floats
 
@@ -88,7 +90,33 @@ def misfit(work: Floats, phasor: complex) -> float:
 
 
 @kernel
-def is_stray_tone(window: Floats) -> bool:
+def is_stray_tone(window: Floats, tuning: Record) -> bool:
+    """Whether a window that could not be tracked holds a sinusoid all the same, at a frequency out of range."""
+    centre = window.size // 2
+    reach = min(centre, SAMPLES_PER_CYCLE)
+    for sixteenths in range(8, 31):
+        frequency = sixteenths / 16 * tuning.nominal
+        is_outside = not tuning.lowest + tuning.nominal / 32 < frequency < tuning.highest - tuning.nominal / 32
+        if is_outside and _tone_share(window[centre - reach : centre + reach + 1], frequency * tuning.sample_s) > 0.9:
+            return True
+    return _is_clean_tone(window)
+
+
+@kernel
+def _tone_share(window: Floats, step_rad: float) -> float:
+    """The share of the variance that a sinusoid of this frequency explains."""
+    mean, variance = moments(window)
+    turn, step = cmath.exp(-1j * step_rad * (window.size // 2)), cmath.exp(1j * step_rad)
+    match, cosines, cosine_squares = 0j, 0.0, 0.0
+    for m in range(window.size):
+        match += (window[m] - mean) * turn
+        cosines, cosine_squares, turn = cosines + turn.real, cosine_squares + turn.real**2, turn * step
+    even = match.real**2 / (cosine_squares - cosines**2 / window.size)
+    return float((even + match.imag**2 / (window.size - cosine_squares)) / (variance * window.size))
+
+
+@kernel
+def _is_clean_tone(window: Floats) -> bool:
     """Whether the window is one clean tone between 0.1 and 1.9 times nominal.
 
     A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]. Differences are used, to be rid of any offset.
