@@ -81,13 +81,14 @@ def test_allow_lists_and_the_limit_on_clients(daemon):
     keys = {"allow": ["127.0.0.1"], "max_clients": 2}
     daemon.start(streams=[daemon.stream(**keys), daemon.stream(transport="udp", **keys)])
     assert daemon.pdc(bind="127.0.0.2").is_closed()
-    assert daemon.pdc(5, 2).good() and daemon.pdc(5, 2).good() and daemon.pdc().is_closed()
+    idler = daemon.pdc()
+    assert daemon.pdc(5, 2).good() and daemon.pdc(5, 2).good() and idler.is_closed() and daemon.pdc().is_closed()
     stranger = daemon.pdc(5, 2, kind=socket.SOCK_DGRAM, bind="127.0.0.2")
     daemon.pdc(5, 2, kind=socket.SOCK_DGRAM).good(10)
     stranger.link.setblocking(False)
     with pytest.raises(BlockingIOError):
         stranger.link.recv(1)
-    assert [daemon.metric("client_faults_total", cause=cause) for cause in ("not_allowed", "too_many")] == [3, 1]
+    assert [daemon.metric("client_faults_total", cause=cause) for cause in ("not_allowed", "too_many")] == [3, 2]
 
 
 def test_a_stalled_or_flooding_client_does_not_harm_a_steady_one(daemon, processes):

@@ -35,7 +35,7 @@ class Session:
     """The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored."""
 
     def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
-        self.wants_data = False
+        self.wants_data = self.has_commanded = False
         self._config_request: Command | None = None
         self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
         self._on_fault = on_fault
@@ -71,7 +71,7 @@ class Session:
         elif not Command.DATA_OFF <= code <= Command.SEND_CFG3:
             self._on_fault("unsupported", f"the unsupported command {code}")
         else:
-            command = Command(code)
+            command, self.has_commanded = Command(code), True
             if command <= Command.DATA_ON:
                 self.wants_data = command is Command.DATA_ON
             elif command >= Command.SEND_CFG2 or (command is Command.SEND_CFG1 and not self._config_request):

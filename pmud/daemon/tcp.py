@@ -115,7 +115,7 @@ class TcpServer:
 
     def __init__(self, stream: Stream, data_sender: DataSender | None) -> None:
         self._stream, self.data_sender = stream, data_sender
-        self._connections: set[_Connection] = set()
+        self._connections: dict[_Connection, None] = {}  # in order of arrival
         self._receivers: list[_Connection] = []
         self._tls = stream.plan.settings.tls
         self.follow(frames_changed=False)
@@ -130,15 +130,19 @@ class TcpServer:
             stream.fault(connection.peer, "not_allowed", "refused, because `allow` does not list it")
             return False
         if len(self._connections) >= settings.max_clients:
-            stream.fault(connection.peer, "too_many", f"refused, because max_clients is {settings.max_clients}")
-            return False
+            # The oldest connection that never gave a command makes room, so idlers cannot lock a PDC out.
+            idler = next((each for each in self._connections if not each.session.has_commanded), connection)
+            stream.fault(idler.peer, "too_many", f"turned away, because max_clients is {settings.max_clients}")
+            if idler is connection:
+                return False
+            idler.drop()
         link = connection.wire.get_extra_info("socket")
         link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         # Left to grow, the kernel's buffer would hide a stalled client for many minutes.
         link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, max(_LEAST_SEND_BUFFER_BYTES, self._bytes_per_s // 2))
         for option, value in _KEEP_ALIVE.items():
             link.setsockopt(socket.IPPROTO_TCP, option, value)
-        self._connections.add(connection)
+        self._connections[connection] = None
         session = connection.session
         stream.state.clients[connection] = Client(str(connection.peer), time.monotonic_ns(), lambda: session.wants_data)
         stream.log.say("connected", f"{connection.peer} connected", logging.INFO)
@@ -146,7 +150,7 @@ class TcpServer:
 
     def forget(self, connection: _Connection) -> None:
         if connection in self._connections:
-            self._connections.remove(connection)
+            del self._connections[connection]
             del self._stream.state.clients[connection]
             self.list_receivers()
             self._stream.log.say("left", f"{connection.peer} left", logging.INFO)

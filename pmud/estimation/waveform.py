@@ -99,7 +99,7 @@ def is_stray_tone(window: Floats, tuning: Record) -> bool:
         is_outside = not tuning.lowest + tuning.nominal / 32 < frequency < tuning.highest - tuning.nominal / 32
         if is_outside and _tone_share(window[centre - reach : centre + reach + 1], frequency * tuning.sample_s) > 0.9:
             return True
-    return _is_clean_tone(window)
+    return _is_slow_tone(window)
 
 
 @kernel
@@ -116,8 +116,8 @@ def _tone_share(window: Floats, step_rad: float) -> float:
 
 
 @kernel
-def _is_clean_tone(window: Floats) -> bool:
-    """Whether the window is one clean tone between 0.1 and 1.9 times nominal.
+def _is_slow_tone(window: Floats) -> bool:
+    """Whether the window is one clean tone between 0.1 and 0.55 times nominal, too slow to fit.
 
     A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]. Differences are used, to be rid of any offset.
     """
@@ -128,4 +128,4 @@ def _is_clean_tone(window: Floats) -> bool:
         centres, sides, products = centres + centre**2, sides + side**2, products + centre * side
     cosine = products / (2 * centres)
     unexplained = (sides - products**2 / centres) / centres
-    return unexplained < 0.05 and math.cos(1.9 * math.pi / 4) < cosine < math.cos(0.1 * math.pi / 4)
+    return unexplained < 0.05 and math.cos(0.55 * math.pi / 4) < cosine < math.cos(0.1 * math.pi / 4)
