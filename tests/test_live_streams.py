@@ -4,6 +4,9 @@ import json
 import signal
 import socket
 import ssl
+import struct
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import trustme
@@ -128,8 +131,15 @@ def test_tls_with_client_certificates(daemon, tmp_path):
     wait_for(lambda: daemon.metric("client_faults_total", cause="tls") == 3)
     context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
     context.load_cert_chain(tmp_path / "pdc.pem")
-    with context.wrap_socket(daemon.pdc().link, server_hostname="127.0.0.1") as link:
-        assert Pdc(link, 6, 2).good(5)
+    mute = daemon.pdc()
+    # Many times, since the client's first bytes race with the server's set-up.
+    for _ in range(40):
+        with context.wrap_socket(daemon.pdc().link, server_hostname="127.0.0.1") as link:
+            assert Pdc(link, 6, 2).good()
+    with context.wrap_socket(daemon.pdc().link, server_hostname="127.0.0.1") as stalled:
+        stalled.sendall(command(6) * 5000)
+        wait_for(lambda: daemon.metric("client_faults_total", cause="too_slow"))
+    assert mute.is_closed()
     wait_for(lambda: daemon.metric("clients") == 0)
 
 
@@ -179,3 +189,18 @@ def test_a_refused_reload_leaves_the_service_as_it_was(daemon, processes):
     pdc.assert_unbroken()
     result = pmud("run", daemon.configure(streams=[busy]))
     assert result.returncode == 1 and "choose another port" in result.stderr and "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+def test_connections_that_are_reset_at_once_leave_nothing_behind(daemon, tmp_path, encrypted):
+    trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "pmu.pem")
+    tls = {"certificate": "pmu.pem", "key": "pmu.pem"} if encrypted else None
+    daemon.start(streams=[daemon.stream(tls=tls, max_clients=5)])
+    descriptors = Path(f"/proc/{daemon.process.pid}/fd")
+    before = len(list(descriptors.iterdir()))
+    for turn in range(1000):
+        with socket.create_connection(("127.0.0.1", daemon.port)) as link, suppress(ConnectionError):
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", turn % 2, 0))
+            link.sendall((command(5) + command(2))[: turn % 3 * 18])
+    wait_for(lambda: daemon.metric("clients") == 0 and len(list(descriptors.iterdir())) <= before + 1)
+    assert daemon.get("/healthz")[0] == 200 and "internal error" not in daemon.log

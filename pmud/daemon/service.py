@@ -49,11 +49,9 @@ class Service:
         """The plan's sockets must be open. What the plan leaves as it was runs on untouched."""
         # Nothing is awaited until the PMUs and the streams agree again.
         self._apply_pmus(plan)
-        servers = self._apply_streams(plan)
+        self._apply_streams(plan)
         self.state.pmus = {station: pmu.state for station, pmu in self.pmus.items()}
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
-        for server, stream in servers:
-            await server.start(self.sockets[command_need(stream.settings)])
         address = plan.settings.http.listen if plan.settings.http else None
         if address != self.state.http:
             await self._stop_http()
@@ -84,11 +82,9 @@ class Service:
                     read_serial(pmu) if is_serial else simulate_grid(pmu, self.state.host)
                 )
 
-    def _apply_streams(self, plan: Plan) -> list[tuple[TcpServer, StreamPlan]]:
-        """Gives the TCP servers that have yet to be started."""
+    def _apply_streams(self, plan: Plan) -> None:
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
-        servers = []
         for place, each in plan.streams.items():
             if stream := self.streams.get(place):
                 frames_changed = stream.follow(each, self.pmus)
@@ -101,10 +97,8 @@ class Service:
             elif each.settings.transport == "udp":
                 stream.transport = UdpServer(stream, self.sockets[command_need(each.settings)])
             else:
-                server = TcpServer(stream, DataSender(stream, self.sockets) if each.settings.send_to else None)
-                stream.transport = server
-                servers.append((server, each))
-        return servers
+                sender = DataSender(stream, self.sockets) if each.settings.send_to else None
+                stream.transport = TcpServer(stream, self.sockets[command_need(each.settings)], sender)
 
     def inspect_pmu(self, station: str, now_ns: int) -> None:
         self.pmus[station].inspect(now_ns)
