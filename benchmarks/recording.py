@@ -16,7 +16,7 @@ RATE_HZ = 12800
 
 
 def ten_seconds():
-    values = Signal(50, 0.1).samples(np.arange(10 * RATE_HZ) / RATE_HZ)
+    values = Signal(50, 1).samples(np.arange(10 * RATE_HZ) / RATE_HZ)
     return np.round(15000 * (values + noise(values.shape, 60, np.random.default_rng(0)))).T.astype("<i2")
 
 
@@ -42,6 +42,14 @@ def comtrade(folder, seconds):
     return folder / "r.cfg"
 
 
+def csv(folder, seconds):
+    rows = "".join(f"@.{k * 10**7 // RATE_HZ:07d},{a},{b},{c}\n" for k, (a, b, c) in enumerate(ten_seconds()[:RATE_HZ]))
+    with (folder / "r.csv").open("w") as file:
+        file.write("time,A,B,C\n")
+        file.writelines(rows.replace("@", str(second)) for second in range(seconds))
+    return folder / "r.csv"
+
+
 def run(path):
     """Seconds from start to exit, and peak memory in MB."""
     started_s = time.monotonic()
@@ -55,7 +63,7 @@ def main():
     print(f"\n{__doc__}")
     with tempfile.TemporaryDirectory() as folder:
         run(wav(Path(folder), 10))  # fills the compiler's cache
-        for write in (wav, comtrade):
+        for write in (wav, comtrade, csv):
             for seconds in (360, 3600):
                 took_s, memory_mb = run(write(Path(folder), seconds))
                 print(f"  {write.__name__:9} {seconds:5} s: {seconds / took_s:4.0f} x real time, {memory_mb:.0f} MB")
