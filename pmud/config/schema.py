@@ -95,6 +95,16 @@ class PmuSettings(Table):
                 raise ValueError(f"channel: index {channel.index} is in no circuit; correct or remove it")
         return self
 
+    @property
+    def lead_circuit(self) -> CircuitSettings:
+        """The one that gives the PMU its frequency."""
+        return next((circuit for circuit in self.circuit if circuit.kind == "voltage"), self.circuit[0])
+
+    @property
+    def lead_signal(self) -> tuple[str, str]:
+        """That circuit's name, and its positive sequence or its only phase."""
+        return self.lead_circuit.name, "A" if len(self.lead_circuit.channels) == 1 else "pos"
+
 
 class TlsSettings(Table):
     certificate: FilePath

@@ -37,14 +37,6 @@ class Selection:
     matched: frozenset[str]
 
 
-def frequency_circuit(pmu: PmuSettings) -> CircuitSettings:
-    return next((circuit for circuit in pmu.circuit if circuit.kind == "voltage"), pmu.circuit[0])
-
-
-def main_signal(circuit: CircuitSettings) -> str:
-    return "A" if len(circuit.channels) == 1 else "pos"
-
-
 def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
     return signal, f"{circuit}.{signal}", f"{pmu.station}.{circuit}.{signal}"
 
@@ -53,11 +45,11 @@ def select(
     pmu: PmuSettings, circuits: tuple[Circuit, ...], stream: StreamSettings, output: Output, sample_rate_hz: float
 ) -> Selection:
     rows, settings = signal_rows(circuits), {circuit.name: circuit for circuit in pmu.circuit}
-    lead = frequency_circuit(pmu)
-    lead_key = lead.name, main_signal(lead)
+    lead, lead_key = pmu.lead_circuit, pmu.lead_signal
     measurable = [key for key in rows if key[1] != "zero" or settings[key[0]].wiring == "phase"]
-    phasors = {key: "" for key in measurable if key[1] in _DEFAULT_SIGNALS and stream.phasors is None}
-    phasors |= {key: name for name in stream.phasors or () for key in measurable if name in selectors(pmu, *key)}
+    named = [(name, key) for name in stream.phasors or () for key in measurable if name in selectors(pmu, *key)]
+    defaults = [key for key in measurable if key[1] in _DEFAULT_SIGNALS]
+    phasors = defaults if stream.phasors is None else list(dict.fromkeys(key for _, key in named))
     analogs: dict[tuple[tuple[str, str], str], str] = {}
     for name in stream.analogs:
         owner, _, quantity = name.rpartition(".")
@@ -100,13 +92,8 @@ def select(
         ),
         tuple(column(key, report.FLAGS) for key in (lead_key, *phasors, *(key for key, _ in analogs))),
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
-        frozenset([*phasors.values(), *analogs.values()]) | _also_matched(pmu, stream, measurable),
+        frozenset([*(name for name, _ in named), *analogs.values()]),
     )
-
-
-def _also_matched(pmu: PmuSettings, stream: StreamSettings, keys: list[tuple[str, str]]) -> set[str]:
-    """Selectors whose phasors a later one names again."""
-    return {name for key in keys for name in selectors(pmu, *key)} & set(stream.phasors or ())
 
 
 def _integer_scale(pmu: PmuSettings, circuit: CircuitSettings) -> float:

@@ -6,7 +6,6 @@ from operator import itemgetter
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
 from pmud.config.plan import Member
-from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import report
 from pmud.samples import UNSYNCHRONISED, ClockQuality, Floats
 
@@ -25,8 +24,7 @@ def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
             if circuit.trigger and (circuit.name, phase) in rows:
                 column = rows[circuit.name, phase] * report.COLUMNS + report.MAGNITUDE
                 bands.append((column, *circuit.trigger, status.Trigger.LOW_MAGNITUDE, status.Trigger.HIGH_MAGNITUDE))
-    lead = frequency_circuit(pmu)
-    first = rows[lead.name, main_signal(lead)] * report.COLUMNS
+    first = rows[pmu.lead_signal] * report.COLUMNS
     if band := pmu.trigger.frequency_hz:
         bands.append((first + report.FREQUENCY, *band, status.Trigger.FREQUENCY, status.Trigger.FREQUENCY))
     if limit := pmu.trigger.rocof_hz_s:

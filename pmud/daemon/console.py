@@ -3,7 +3,6 @@
 import math
 
 from pmud.config.plan import Plan
-from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import report
 from pmud.monitoring.state import State
 
@@ -29,10 +28,10 @@ def greeting(plan: Plan) -> list[str]:
 
 def status_line(state: State, now_ns: int) -> str:
     station, pmu = next(iter(state.pmus.items()))
-    latest, lead = pmu.recent.latest(now_ns), frequency_circuit(pmu.plan.settings)
+    latest, lead = pmu.recent.latest(now_ns), pmu.plan.settings.lead_circuit
     reading = "no samples"
     if latest is not None:
-        values = latest[pmu.pipeline.signals[lead.name, main_signal(lead)]].tolist()
+        values = latest[pmu.pipeline.signals[pmu.plan.settings.lead_signal]].tolist()
         frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
         magnitude = with_unit(values[report.MAGNITUDE], "V" if lead.kind == "voltage" else "A")
         reading = f"{frequency}  {magnitude}" if values[report.FLAGS] < report.INVALID else "invalid"

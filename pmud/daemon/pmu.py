@@ -89,7 +89,7 @@ class Pmu:
 
     def take(self, block: SampleBlock, arrival_ns: int) -> None:
         state = self.state
-        channels, count = block.samples.shape
+        channels = len(block.samples)
         if channels < self._channels_needed:
             self.lose("unusable", 1, f"the ADC sends {channels} channels, but {self._channels_needed} are needed")
             return
@@ -105,7 +105,7 @@ class Pmu:
                 if not reports.output:
                     state.recent.add(reports, arrival_ns)
                     state.sample_rate_hz, state.clock = timed.rate_hz, reports.clock
-            state.samples += count if timed is block else timed.samples.shape[1]
+            state.samples += timed.samples.shape[1]
 
     def lose(self, cause: str, packets: int, detail: str = "") -> None:
         self.state.losses[cause] += packets

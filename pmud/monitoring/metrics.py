@@ -11,7 +11,6 @@ from prometheus_client.registry import Collector
 
 from pmud import __version__
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
-from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import report
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
@@ -129,9 +128,9 @@ def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
 
 def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     settings, window = pmu.plan.settings, pmu.recent.window(now_ns)
-    station, lead = {"station": settings.station}, frequency_circuit(settings)
+    station = {"station": settings.station}
     now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
-    row = pmu.pipeline.signals[lead.name, main_signal(lead)]
+    row = pmu.pipeline.signals[settings.lead_signal]
     yield "nominal_frequency_hertz", station, settings.nominal_hz
     yield "frequency_hertz", station, now[row, report.FREQUENCY]
     yield "frequency_min_hertz", station, least[row, report.FREQUENCY]

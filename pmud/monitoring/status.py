@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from pmud import __version__
 from pmud.c37118 import describe_stat
-from pmud.config.selection import frequency_circuit, main_signal
 from pmud.estimation import Flag, report
 from pmud.monitoring.health import obstacles
 from pmud.monitoring.recent import RECENT_S
@@ -51,8 +50,7 @@ def _trend(values: NDArray[np.float32], decimals: int) -> dict[str, list[float |
 
 def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
     settings, rows = pmu.plan.settings, pmu.pipeline.signals
-    lead = frequency_circuit(settings)
-    row = rows[lead.name, main_signal(lead)]
+    row = rows[settings.lead_signal]
     window = pmu.recent.window(now_ns, slice(row, row + 1))[:, 0]
     latest = pmu.recent.latest(now_ns)
     waveforms = iter(pmu.pipeline.recent_waveform(_WAVEFORM_CYCLES)[:, : 0 if latest is None else None])
@@ -74,7 +72,7 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
         "losses": {cause: count for cause, count in pmu.losses.items() if count},
         "circuits": circuits,
         "trend_s": RECENT_S,
-        "trend_unit": "V" if lead.kind == "voltage" else "A",
+        "trend_unit": "V" if settings.lead_circuit.kind == "voltage" else "A",
         "frequency": _trend(window[:, report.FREQUENCY], 5),
         "rocof": _trend(window[:, report.ROCOF], 4),
         "magnitude": _trend(window[:, report.MAGNITUDE], 5),
