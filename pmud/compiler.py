@@ -1,13 +1,16 @@
 """How the kernels are compiled."""
 
 import multiprocessing
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +22,33 @@ _OPTIONS = {
     "_nrt": False,
 }
 _CACHED: list[tuple[Path, str]] = []
+
+
+class _CheckedFiles:
+    """Stands before numba's cache files. Code that is damaged is compiled anew, and what cannot be saved is not."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def load(self, key: object) -> object:
+        try:
+            if (entry := self._files.load(key)) is None:
+                return None
+            checksum, code = entry
+            if checksum == zlib.crc32(code):
+                return pickle.loads(code)
+        except Exception:  # unpickling damaged bytes can raise anything
+            pass
+        self.flush()
+        return None
+
+    def save(self, key: object, compiled: object) -> None:
+        code = dumps(compiled)
+        self._files.save(key, (zlib.crc32(code), code))
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._files.flush()
 
 
 def kernel(function: Function) -> Function:
@@ -35,6 +65,9 @@ def entry_point(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable folder: compile at each start
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    cache = compiled._cache
+    cache._cache_file = _CheckedFiles(cache._cache_file)
+    cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
     _CACHED.append((Path(compiled.stats.cache_path), function.__qualname__))
     return cast(Function, compiled)
 

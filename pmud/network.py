@@ -20,7 +20,13 @@ _REMEDIES = {
     errno.EADDRNOTAVAIL: "Use one of this host's addresses (`ip address` lists them).",
     errno.EAFNOSUPPORT: "This host or sandbox does not offer that kind of socket.",
 }
+# Looking up an interface by its name fails with no number.
+_ABSENT = (None, errno.ENODEV, errno.ENXIO, errno.EADDRNOTAVAIL, errno.ENETDOWN)
 _INTERFACE_REMEDY = "Set `interface` to one that `ip link` lists."
+
+
+class AbsentError(RunError):
+    """An interface, address or device that is not there now, but may come."""
 
 
 @contextmanager
@@ -33,7 +39,8 @@ def _opening(what: str, family: int, kind: int) -> Iterator[socket.socket]:
         if link:
             link.close()
         remedy = _REMEDIES.get(error.errno or 0, _INTERFACE_REMEDY)
-        raise RunError(f"cannot open {what}: {os_reason(error)}. {remedy}") from None
+        failure = AbsentError if error.errno in _ABSENT else RunError
+        raise failure(f"cannot open {what}: {os_reason(error)}. {remedy}") from None
     link.setblocking(False)
 
 
@@ -53,6 +60,14 @@ def look_up(address: Endpoint) -> Endpoint:
     except (OSError, UnicodeError):
         raise RunError(f"cannot find the host {address[0]!r}; check its name, or give its address") from None
     return address if ":" in address[0] else (str(found[4][0]), address[1])
+
+
+def interface_index(interface: str | None) -> int:
+    """0 if there is none. An interface that is removed and made again has a new one."""
+    try:
+        return socket.if_nametoindex(interface) if interface else 0
+    except OSError:
+        return 0
 
 
 def tcp_listener(address: Endpoint) -> socket.socket:

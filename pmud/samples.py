@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Record: TypeAlias = Any
+"""A structured array or one of its elements, whose fields numba reads as attributes."""
 
 NS = 1_000_000_000
 MIN_SAMPLES_PER_CYCLE = 8

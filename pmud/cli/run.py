@@ -21,8 +21,6 @@ def run(
     # Until the daemon has its own handlers, a reload must not kill it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     tidy_up_on_sigterm(0)
-    from pmud.daemon import logs
     from pmud.daemon.supervisor import run_daemon
 
-    logs.configure(as_json=log_format is LogFormat.JSON)
-    run_daemon(config)
+    run_daemon(config, log_as_json=log_format is LogFormat.JSON)

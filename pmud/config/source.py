@@ -17,6 +17,7 @@ _FORMATS = {
     "ethernet": ("sv",),
     "simulated": (None,),
 }
+_EVERY_FORMAT = ("sample_rate", "max_delay_ms", "detect_frozen")
 # The keys that each type and each format needs, and those that it may have.
 _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "udp": (("listen",), ("interface", "allow")),
@@ -24,10 +25,10 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "ethernet": (("interface",), ()),
     "simulated": ((), ()),
     None: ((), ()),
-    "openpmu": ((), ("time_error_us", "sample_rate")),
-    "native": ((), ("pps_channel", "sample_rate", "time_error_us")),
-    "daqopen": (("pins", "sample_rate"), ("differential", "pps_channel")),
-    "sv": ((), ("sv_id", "sample_rate", "time_error_us")),
+    "openpmu": ((), ("time_error_us", "replay", *_EVERY_FORMAT)),
+    "native": ((), ("pps_channel", "time_error_us", "replay", *_EVERY_FORMAT)),
+    "daqopen": (("pins", "sample_rate"), ("differential", "pps_channel", *_EVERY_FORMAT)),
+    "sv": ((), ("sv_id", "time_error_us", *_EVERY_FORMAT)),
 }
 SIMULATED_CHANNELS = 6
 SIMULATED_SAMPLES_PER_CYCLE = 128
@@ -47,6 +48,9 @@ class SourceSettings(Table):
     differential: bool = False
     pps_channel: ChannelNumber | None = None
     sv_id: str | None = None
+    replay: bool = False
+    max_delay_ms: float | None = Field(None, ge=10, le=700)
+    detect_frozen: bool = True
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:

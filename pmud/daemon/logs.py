@@ -1,17 +1,26 @@
-"""Logging: one line for each record, and a bounded rate for anything that the network can provoke."""
+"""Where the log goes: one line for each record, on standard error."""
 
 import json
 import logging
 import os
+import queue
+import select
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 
+from pmud.core.log import log
 from pmud.errors import printable
+from pmud.samples import NS
 
-log = logging.getLogger("pmud")
-
-QUIET_S = 10.0
+_STDERR = 2
+_QUEUED_LINES = 2000
+_BLOCKED_NS = 5 * NS
+_LAST_WORDS_S = 1.0
+_END = (-1, b"")
 _JOURNAL_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
@@ -34,27 +43,59 @@ class _Formatter(logging.Formatter):
         return f"{self._clear_line}{moment[:-6]}Z {record.levelname.lower():7} {printable(message)}"
 
 
-def configure(as_json: bool) -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(as_json))
-    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    log.setLevel(logging.INFO)
-    # aiohttp would log a traceback for every malformed request.
-    logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
+class Writer:
+    """Writes from a thread of its own, so that a reader who stops costs lines and never frames."""
+
+    def __init__(self) -> None:
+        self.dropped = 0
+        self._queue: queue.Queue[tuple[int, bytes]] = queue.Queue(_QUEUED_LINES)
+        self._busy_since_ns: int | None = None
+        self._thread = threading.Thread(target=self._run, name="log", daemon=True)
+        self._thread.start()
+
+    def write(self, descriptor: int, text: str) -> None:
+        try:
+            self._queue.put_nowait((descriptor, text.encode(errors="backslashreplace")))
+        except queue.Full:
+            self.dropped += 1
+
+    def is_blocked(self, now_ns: int) -> bool:
+        since_ns = self._busy_since_ns
+        return since_ns is not None and now_ns - since_ns > _BLOCKED_NS
+
+    def _run(self) -> None:
+        while (line := self._queue.get()) is not _END:
+            descriptor, data = line
+            self._busy_since_ns = time.monotonic_ns()
+            with suppress(OSError):  # the reader or the terminal may be gone
+                while data:
+                    select.select([], [descriptor], [])
+                    data = data[os.write(descriptor, data) :]
+            self._busy_since_ns = None
+
+    def close(self) -> None:
+        with suppress(queue.Full):
+            self._queue.put(_END, timeout=_LAST_WORDS_S)
+            self._thread.join(_LAST_WORDS_S)
 
 
-class ThrottledLog:
-    """At most one line for each topic in QUIET_S. Topics must be a fixed few."""
+class _Handler(logging.Handler):
+    def __init__(self, writer: Writer) -> None:
+        super().__init__()
+        self._writer = writer
 
-    def __init__(self, owner: str) -> None:
-        self._owner = owner
-        self._topics: dict[str, tuple[float, int]] = {}
+    def emit(self, record: logging.LogRecord) -> None:
+        self._writer.write(_STDERR, self.format(record) + "\n")
 
-    def say(self, topic: str, message: str, level: int = logging.WARNING) -> None:
-        now_s = time.monotonic()
-        quiet_until_s, unsaid = self._topics.get(topic, (0.0, 0))
-        if now_s < quiet_until_s:
-            self._topics[topic] = quiet_until_s, unsaid + 1
-            return
-        self._topics[topic] = now_s + QUIET_S, 0
-        log.log(level, "%s: %s%s", self._owner, message, f" (and {unsaid} more like it)" if unsaid else "")
+
+@contextmanager
+def logging_to_stderr(as_json: bool) -> Iterator[Writer]:
+    with closing(Writer()) as writer:
+        handler = _Handler(writer)
+        handler.setFormatter(_Formatter(as_json))
+        logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+        logging.captureWarnings(True)
+        log.setLevel(logging.INFO)
+        # aiohttp would log a traceback for every malformed request.
+        logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
+        yield writer

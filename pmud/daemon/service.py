@@ -1,126 +1,101 @@
-"""The running PMUs, streams and HTTP server, and the change from one plan to the next."""
+"""Joins the PMUs and streams to their sockets and ports, and changes them from one plan to the next."""
 
-import asyncio
 import time
-from collections.abc import Callable, Coroutine
-from typing import Any
 
-from aiohttp import web
-
-from pmud.config.plan import Plan, StreamPlan
-from pmud.daemon.datagram_source import DatagramSource
-from pmud.daemon.pmu import Pmu
-from pmud.daemon.serial_source import read_serial
-from pmud.daemon.simulated_source import simulate_grid
+from pmud.config.fields import Address
+from pmud.config.plan import Plan
+from pmud.core.plant import TICKS_PER_ROUND, Plant
+from pmud.core.pmu import Pmu
+from pmud.core.stream import Stream, Transport
+from pmud.daemon.http import HttpServer
+from pmud.daemon.outputs.tcp import TcpServer
+from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
+from pmud.daemon.poller import Poller
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
-from pmud.daemon.stream import Stream
-from pmud.daemon.tcp import TcpServer
-from pmud.daemon.udp import DataSender, Spontaneous, UdpServer
-from pmud.monitoring.state import State
-from pmud.monitoring.web import make_app
+from pmud.daemon.sources import Source
+from pmud.daemon.sources.datagram import DatagramSource
+from pmud.daemon.sources.serial_port import SerialSource
+from pmud.daemon.sources.simulated import SimulatedSource
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
 
-Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
+# Two clocks that were read further apart than this had a pause between them.
+_READ_TOGETHER_NS = 100_000
 
 
 class Service:
-    """`spawn` starts a task whose failure ends the process."""
+    def __init__(self) -> None:
+        self.plant = Plant(HostClock(), time.monotonic_ns, self._connect)
+        self.state = self.plant.state
+        self._poller = Poller()
+        self.sockets = SocketPool(self._poller, self.state)
+        self._sources: dict[str, Source] = {}
+        self._http: HttpServer | None = None
+        self._http_address: Address | None = None
+        self._ticks = 0
+        self._read_clock()
 
-    def __init__(self, spawn: Spawn) -> None:
-        self.state = State(HostClock())
-        self.sockets = SocketPool()
-        self.pmus: dict[str, Pmu] = {}
-        self.streams: dict[str, Stream] = {}
-        self._spawn = spawn
-        self._sources: dict[str, DatagramSource | asyncio.Task[None]] = {}
-        self._http: web.AppRunner | None = None
-        self.read_clock()
-
-    def read_clock(self) -> None:
+    def _read_clock(self) -> None:
         kernel = read_kernel_clock()
-        self.state.host.update(time.time_ns(), time.monotonic_ns(), kernel)
+        for _ in range(5):
+            before_ns, utc_ns, after_ns = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+            if after_ns - before_ns < _READ_TOGETHER_NS:
+                break
+        self.state.host.update(utc_ns, after_ns, kernel)
 
-    def changing_streams(self, plan: Plan) -> list[tuple[Stream, StreamPlan]]:
-        pairs = [(self.streams[place], new) for place, new in plan.streams.items() if place in self.streams]
-        return [(stream, new) for stream, new in pairs if not new.same_frames(stream.plan)]
+    def tick(self, now_ns: int) -> None:
+        self._ticks += 1
+        if self._ticks % TICKS_PER_ROUND == 0:
+            self._read_clock()
+        for station in self.plant.tick(now_ns):
+            self._sources[station].inspect(now_ns)
 
     async def apply(self, plan: Plan) -> None:
-        """The plan's sockets must be open. What the plan leaves as it was runs on untouched."""
-        # Nothing is awaited until the PMUs and the streams agree again.
-        self._apply_pmus(plan)
-        self._apply_streams(plan)
-        self.state.pmus = {station: pmu.state for station, pmu in self.pmus.items()}
-        self.state.streams = {place: stream.state for place, stream in self.streams.items()}
+        """The plan's sockets must be prepared."""
+        # What gives a socket up goes first, since the plan may hand that socket to something else.
+        for station, pmu in self.plant.pmus.items():
+            if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
+                self._sources.pop(station).close()
         address = plan.settings.http.listen if plan.settings.http else None
-        if address != self.state.http:
-            await self._stop_http()
-            if address:
-                self._http = web.AppRunner(make_app(self.state), access_log=None, shutdown_timeout=0.5)
-                await self._http.setup()
-                await web.SockSite(self._http, self.sockets[tcp_need(address)].dup()).start()
-            self.state.http = address
+        old_http = self._http if address != self._http_address else None
+        if old_http:
+            old_http.stop_accepting()
+        self.plant.apply(plan)
+        for station in self.plant.pmus.keys() - self._sources.keys():
+            self._sources[station] = self._open_source(self.plant.pmus[station])
+        # Nothing is awaited until the sources, the PMUs and the streams agree again.
+        if address != self._http_address:
+            self._http = HttpServer(self.state, self.sockets[tcp_need(address)]) if address else None
+            self._http_address = address
+            if self._http:
+                await self._http.start()
+        if old_http:
+            await old_http.close()
         self.sockets.keep_only(plan)
 
-    def _apply_pmus(self, plan: Plan) -> None:
-        for station, pmu in list(self.pmus.items()):
-            if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
-                self._stop_source(station)
-        self.pmus = {
-            station: self.pmus[station] if station in self._sources else Pmu(each, self.state.host)
-            for station, each in plan.pmus.items()
-        }
-        for station, pmu in self.pmus.items():
-            pmu.follow(plan.pmus[station])
-            if station in self._sources:
-                continue
-            if need := source_need(pmu.settings):
-                self._sources[station] = DatagramSource(pmu, self.sockets[need])
-            else:
-                is_serial = pmu.settings.source.type == "serial"
-                self._sources[station] = self._spawn(
-                    read_serial(pmu) if is_serial else simulate_grid(pmu, self.state.host)
-                )
+    def _open_source(self, pmu: Pmu) -> Source:
+        if need := source_need(pmu.settings):
+            return DatagramSource(pmu, self.sockets[need])
+        if pmu.settings.source.type == "serial":
+            return SerialSource(pmu, self._poller, self.state)
+        return SimulatedSource(pmu, self.state.host)
 
-    def _apply_streams(self, plan: Plan) -> None:
-        for place in self.streams.keys() - plan.streams.keys():
-            self.streams.pop(place).transport.close()
-        for place, each in plan.streams.items():
-            if stream := self.streams.get(place):
-                frames_changed = stream.follow(each, self.pmus)
-                stream.transport.follow(frames_changed)
-                continue
-            stream = self.streams[place] = Stream(each, self.state.host)
-            stream.follow(each, self.pmus)
-            if each.settings.transport == "spontaneous":
-                stream.transport = Spontaneous(stream, DataSender(stream, self.sockets))
-            elif each.settings.transport == "udp":
-                stream.transport = UdpServer(stream, self.sockets[command_need(each.settings)])
-            else:
-                sender = DataSender(stream, self.sockets) if each.settings.send_to else None
-                stream.transport = TcpServer(stream, self.sockets[command_need(each.settings)], sender)
-
-    def inspect_pmu(self, station: str, now_ns: int) -> None:
-        self.pmus[station].inspect(now_ns)
-        if isinstance(source := self._sources[station], DatagramSource):
-            source.inspect()
-
-    def _stop_source(self, station: str) -> None:
-        source = self._sources.pop(station)
-        if isinstance(source, DatagramSource):
-            source.close()
-        else:
-            source.cancel()
-
-    async def _stop_http(self) -> None:
-        if self._http:
-            await self._http.cleanup()
-        self._http = None
+    def _connect(self, stream: Stream) -> Transport:
+        settings = stream.plan.settings
+        if settings.transport == "spontaneous":
+            return Spontaneous(stream, DataSender(stream, self.sockets))
+        link = self.sockets[command_need(settings)]
+        if settings.transport == "udp":
+            return UdpServer(stream, link)
+        return TcpServer(stream, link, DataSender(stream, self.sockets) if settings.send_to else None)
 
     async def close(self) -> None:
-        for station in list(self._sources):
-            self._stop_source(station)
-        for stream in self.streams.values():
+        for source in self._sources.values():
+            source.close()
+        for stream in self.plant.streams.values():
             stream.transport.close()
-        await self._stop_http()
+        if self._http:
+            self._http.stop_accepting()
+            await self._http.close()
         self.sockets.keep_only()
+        self._poller.close()

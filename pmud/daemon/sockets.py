@@ -2,31 +2,39 @@
 
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from pmud import network
 from pmud.adc.sv_wire import ETHERTYPE
+from pmud.conditions import Condition, Kind
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.config.schema import PmuSettings, StreamSettings
+from pmud.daemon.link import Link
+from pmud.daemon.poller import Poller
 from pmud.errors import RunError
+from pmud.monitoring.state import State
+
+Socket = Link[socket.socket]
 
 
 class Need(NamedTuple):
     opener: Callable[..., socket.socket]
     arguments: tuple[object, ...]
+    interface: str | None = None
     owner: str = ""
     """Set where each PMU needs its own copy of the same packets."""
 
 
 def source_need(pmu: PmuSettings) -> Need | None:
-    source = pmu.source
-    if source.listen:
-        return Need(
-            network.udp_listener, (source.listen, source.interface), pmu.station * source.listen.ip.is_multicast
-        )
-    return Need(network.ethernet, (source.interface, ETHERTYPE), pmu.station) if source.type == "ethernet" else None
+    source, interface = pmu.source, pmu.source.interface
+    if source.type == "ethernet":
+        return Need(network.ethernet, (interface, ETHERTYPE), interface, pmu.station)
+    if source.listen and source.listen.ip.is_multicast:
+        return Need(network.udp_listener, (source.listen, interface), interface, pmu.station)
+    return Need(network.udp_listener, (source.listen, None)) if source.listen else None
 
 
 def command_need(stream: StreamSettings) -> Need | None:
@@ -36,40 +44,63 @@ def command_need(stream: StreamSettings) -> Need | None:
 
 
 def data_need(stream: StreamSettings) -> Need | None:
-    return (
-        Need(network.udp_sender, (stream.send_to, stream.interface, stream.multicast_ttl)) if stream.send_to else None
-    )
+    arguments = (stream.send_to, stream.interface, stream.multicast_ttl)
+    return Need(network.udp_sender, arguments, stream.interface) if stream.send_to else None
 
 
 def tcp_need(address: Address) -> Need:
     return Need(network.tcp_listener, (address,))
 
 
-def _needs(plan: Plan) -> list[Need]:
+def _needs(plan: Plan) -> Iterator[tuple[Need, str, str]]:
+    """Each with the station or the stream that it serves."""
     settings = plan.settings
-    needs = [source_need(pmu) for pmu in settings.pmu] + [settings.http and tcp_need(settings.http.listen)]
-    needs += [need(stream) for stream in settings.stream for need in (command_need, data_need)]
-    return [need for need in needs if need]
+    needs = [(source_need(pmu), pmu.station, "") for pmu in settings.pmu]
+    needs += [(need(stream), "", stream.label) for stream in settings.stream for need in (command_need, data_need)]
+    needs += [(tcp_need(settings.http.listen), "", "")] if settings.http else []
+    return ((need, station, stream) for need, station, stream in needs if need)
+
+
+def report_to(state: State, station: str = "", stream: str = "") -> Callable[[str | None], None]:
+    """A link's `on_trouble`, which keeps its condition."""
+    key = object()
+
+    def report(trouble: str | None) -> None:
+        if trouble:
+            state.port_failures[key] = Condition(Kind.PORT_FAILED, trouble, station, stream)
+        else:
+            state.port_failures.pop(key, None)
+
+    return report
 
 
 class SocketPool:
-    def __init__(self) -> None:
-        self._open: dict[Need, socket.socket] = {}
+    def __init__(self, poller: Poller, state: State) -> None:
+        self._poller, self._state = poller, state
+        self._links: dict[Need, Socket] = {}
 
-    def __getitem__(self, need: Need | None) -> socket.socket:
+    def __getitem__(self, need: Need | None) -> Socket:
         assert need is not None
-        return self._open[need]
+        return self._links[need]
 
     def prepare(self, plan: Plan) -> None:
-        """Open what the plan needs, or raise RunError."""
+        """Open what the plan needs, or raise RunError.
+
+        What is absent is waited for, except that a reload never trades a stream that works for one that does not.
+        """
         for pmu in plan.settings.pmu:
             device = pmu.source.device
             if device and os.path.exists(device) and not os.access(device, os.R_OK | os.W_OK):
                 raise RunError(f"no permission for {device}. Add the user to the device's group, usually dialout.")
-        for need in _needs(plan):
-            if need not in self._open:
-                self._open[need] = need.opener(*need.arguments)
+        is_first = not self._links
+        for need, station, stream in _needs(plan):
+            if need not in self._links:
+                on_trouble = report_to(self._state, station, stream)
+                link = Link(partial(need.opener, *need.arguments), self._poller, on_trouble, need.interface)
+                link.open(may_be_absent=is_first or bool(station))
+                link.keep_open()
+                self._links[need] = link
 
     def keep_only(self, *plans: Plan) -> None:
-        for need in self._open.keys() - {need for plan in plans for need in _needs(plan)}:
-            self._open.pop(need).close()
+        for need in self._links.keys() - {need for plan in plans for need, _, _ in _needs(plan)}:
+            self._links.pop(need).close()

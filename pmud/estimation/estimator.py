@@ -12,8 +12,8 @@ from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import Resampler
-from pmud.estimation.sac import Record, make_tuning
-from pmud.samples import Floats
+from pmud.estimation.sac import make_tuning
+from pmud.samples import Floats, Record
 
 # Phases A, B and C from the line voltages AB and BC, taking the zero sequence as zero.
 _FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))

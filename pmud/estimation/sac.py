@@ -7,17 +7,13 @@ The frequency is the whole one, so the shift also performs the rotation of the a
 
 import cmath
 import math
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from pmud.compiler import kernel
 from pmud.estimation.adaptation import GAIN_1, GAIN_2, LEAK_T, LEAK_T2, NOISE_2, STEP_HZ
 from pmud.estimation.bank import Bank
-from pmud.samples import Floats
-
-Record: TypeAlias = Any
-"""One element of a structured array, whose fields numba reads as attributes."""
+from pmud.samples import Floats, Record
 
 TUNING = np.dtype(
     [

@@ -29,11 +29,10 @@ from pmud.estimation.sac import (
     REJECTED_FREQUENCY,
     REJECTED_ROCOD,
     REJECTED_ROCOF,
-    Record,
     estimate,
 )
 from pmud.estimation.waveform import remove_decaying_offset
-from pmud.samples import Floats
+from pmud.samples import Floats, Record
 
 SIGNAL = np.dtype(
     [

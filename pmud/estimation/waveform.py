@@ -6,8 +6,8 @@ import math
 from pmud.compiler import kernel
 from pmud.estimation.adaptation import SLOPE_FILTER, SLOPE_NOISE
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.sac import REAL, SHIFT_IMAGINARY, SHIFT_REAL, Record, adapt, filter_bank, shift
-from pmud.samples import Floats
+from pmud.estimation.sac import REAL, SHIFT_IMAGINARY, SHIFT_REAL, adapt, filter_bank, shift
+from pmud.samples import Floats, Record
 
 # An offset that decays faster than this is gone before the window is full.
 _SHORTEST_DECAY_S = 0.015

@@ -11,7 +11,9 @@ from prometheus_client.registry import Collector
 
 from pmud import __version__
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
+from pmud.conditions import Kind
 from pmud.estimation import report
+from pmud.monitoring import health
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
 
@@ -19,6 +21,8 @@ from pmud.monitoring.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
 METRICS = {
     "build_info": "The release, in the label.",
     "host_clock_state": "1 for the state that the kernel gives for the host's clock.",
+    "condition": "1 for each condition that holds now.",
+    "condition_info": "Every condition that there can be, with its severity and remedy.",
     "config_reloads_total": "Configurations that were loaded on SIGHUP.",
     "config_reload_failed": "1 if the last reload was refused.",
     "nominal_frequency_hertz": "The grid's nominal frequency.",
@@ -38,6 +42,8 @@ METRICS = {
     "signal_dead": "1 if there is no sinusoid to track.",
     "wiring_fault": "1 while the phases stand as this mistake would put them.",
     "source_up": "1 while usable samples come.",
+    "restarts_total": "Restarts of one PMU after an internal error.",
+    "input_wild_blocks_total": "Blocks of one channel that were not used because of an impossible sample.",
     "input_packets_total": "Packets received from the ADC.",
     "input_samples_total": "Sampling instants that reached the estimator.",
     "input_losses_total": "Packets that were lost or not used, by cause.",
@@ -96,7 +102,12 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
     for name in ("synchronised", "unsynchronised", "unknown"):
         yield "host_clock_state", {"state": name}, state.host.kernel.state == name
     yield "config_reloads_total", {}, state.reloads
-    yield "config_reload_failed", {}, state.reload_failed
+    yield "config_reload_failed", {}, bool(state.reload_refusal)
+    for kind in Kind:
+        yield "condition_info", {"condition": kind.label, "severity": kind.severity.value, "remedy": kind.remedy}, 1
+    for kind, station, label in dict.fromkeys((c.kind, c.station, c.stream) for c in health.conditions(state, now_ns)):
+        labels = {"condition": kind.label, "severity": kind.severity.value, "station": station, "stream": label}
+        yield "condition", labels, 1
     # Copies, because a scrape runs in a thread beside the work loop.
     for pmu in list(state.pmus.values()):
         yield from _input(pmu, now_ns)
@@ -107,9 +118,11 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
 
 def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     station = {"station": pmu.plan.settings.station}
-    is_up = pmu.recent.latest(now_ns) is not None
+    is_up = pmu.is_up(now_ns)
     estimates, iterations = pmu.pipeline.effort
     yield "source_up", station, is_up
+    yield "restarts_total", station, pmu.restarts
+    yield "input_wild_blocks_total", station, pmu.wild_blocks
     yield "input_packets_total", station, pmu.packets
     yield "input_samples_total", station, pmu.samples
     yield "input_skipped_bytes_total", station, pmu.skipped_bytes
@@ -121,7 +134,7 @@ def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     yield "clock_error_seconds", station, pmu.clock.error_s if is_up else np.inf
     for cause, count in pmu.losses.items():
         yield "input_losses_total", {**station, "cause": cause}, count
-    for circuit, fault in list(pmu.wiring.items()):
+    for circuit, fault in list(pmu.wiring.faults.items()):
         for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
             yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in (fault or "")
 

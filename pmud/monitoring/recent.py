@@ -10,7 +10,7 @@ from pmud.samples import NS, Floats
 
 # Twice the usual scrape interval, so that every event is in at least one scrape.
 RECENT_S = 30
-# A measurement older than this is not shown as current.
+# A measurement whose successor is this overdue is not shown as current.
 _FRESH_NS = NS // 2
 # Writing to the ring costs about as much for one report as for this many.
 _BATCH = 16
@@ -19,10 +19,10 @@ _BATCH = 16
 class Recent:
     """The work loop adds; any thread may read."""
 
-    __slots__ = ("_end", "_latest", "_lock", "_ring", "_ring_end", "_unwritten", "_updated_ns", "rate")
+    __slots__ = ("_end", "_fresh_ns", "_latest", "_lock", "_ring", "_ring_end", "_unwritten", "_updated_ns", "rate")
 
     def __init__(self, rate: int, signals: int) -> None:
-        self.rate = rate
+        self.rate, self._fresh_ns = rate, _FRESH_NS + NS // rate
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
         self._ring = np.full((RECENT_S * rate, signals, report.COLUMNS), np.nan, np.float32)
         self._ring_end = self._end = 0
@@ -53,13 +53,14 @@ class Recent:
 
     def latest(self, now_ns: int) -> Floats | None:
         """Signals x columns."""
-        return self._latest[-1] if self._latest is not None and now_ns - self._updated_ns < _FRESH_NS else None
+        is_fresh = now_ns - self._updated_ns < self._fresh_ns
+        return self._latest[-1] if self._latest is not None and is_fresh else None
 
     def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
         """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
         self._write()
         silent_ns = now_ns - self._updated_ns
-        missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= _FRESH_NS else 0
+        missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
         values = np.roll(self._ring[:, signals], -((self._ring_end + missing) % len(self._ring)), axis=0)
         values[len(values) - missing :] = np.nan
         return values

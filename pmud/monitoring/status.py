@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pmud import __version__
 from pmud.c37118 import describe_stat
 from pmud.estimation import Flag, report
-from pmud.monitoring.health import obstacles
+from pmud.monitoring.health import conditions
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import PmuState, State, StreamState
 from pmud.samples import NS, Floats
@@ -26,7 +26,10 @@ def snapshot(state: State, station: str | None, now_ns: int) -> dict[str, Any]:
     return {
         "version": __version__,
         "stations": list(state.pmus),
-        "obstacles": obstacles(state, now_ns),
+        "conditions": [
+            {"name": each.kind.label, "severity": each.kind.severity, "sentence": each.sentence}
+            for each in conditions(state, now_ns)
+        ],
         "host_clock": state.host.kernel.state,
         "pmu": _pmu(pmu, now_ns),
         "streams": [_stream(stream, pmu.plan.settings.station, now_ns) for stream in state.streams.values()],
@@ -58,7 +61,6 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
         {
             "name": circuit.name,
             "unit": "V" if circuit.kind == "voltage" else "A",
-            "wiring": pmu.wiring.get(circuit.name),
             "signals": [] if latest is None else [_signal(s, latest[rows[circuit.name, s]]) for s in circuit.signals],
             "waveforms": [_numbers(next(waveforms), 5) for _ in circuit.channels],
         }

@@ -8,6 +8,8 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client import generate_latest
 
+from pmud.conditions import Severity
+from pmud.errors import printable
 from pmud.monitoring import health, status
 from pmud.monitoring.metrics import make_registry
 from pmud.monitoring.state import State
@@ -44,8 +46,10 @@ def make_app(state: State) -> web.Application:
         return web.Response(text="ok\n" if alive else "the work loop has stalled\n", status=200 if alive else 503)
 
     async def readyz(request: web.Request) -> web.Response:
-        reasons = health.obstacles(state, time.monotonic_ns())
-        return web.Response(text="\n".join(reasons or ["ok"]) + "\n", status=503 if reasons else 200, headers=_HEADERS)
+        conditions = health.conditions(state, time.monotonic_ns())
+        is_ready = all(each.kind.severity is not Severity.CRITICAL for each in conditions)
+        lines = ["ok"] * is_ready + [f"{c.kind.severity} {c.kind.label}: {printable(c.sentence)}" for c in conditions]
+        return web.Response(text="\n".join(lines) + "\n", status=200 if is_ready else 503, headers=_HEADERS)
 
     async def snapshot(request: web.Request) -> web.Response:
         async with snapshot_turn:

@@ -21,11 +21,12 @@ _TRUSTED_SPAN_NS = 3 * NS
 _SLEW = 10e-6
 _SLEW_TIME_NS = 20 * NS
 _RATE_STEP = 20e-6
-# An offset too large to work off, such as a step of the host's clock, is stepped once it has lasted.
+# An offset too large to work off is stepped: at once if it is certain, and otherwise when it has lasted.
 _STEP_NS = 100_000_000
+_EARLY_NS = 50_000_000
 _STEP_BUCKETS = 6
 # The delay of the quickest delivery cannot be seen from here.
-_TRANSPORT_S = 0.005
+TRANSPORT_S = 0.005
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class FreeRunningClock:
         self.line: Line | None = None
         self.restarts = 0
         """How often the ADC's own count was seen to start anew."""
+        self.offset_ns = 0
+        """The host's offset from the monotonic clock that the line rests on."""
         self._buckets: deque[tuple[int, int]] = deque(maxlen=_BUCKETS)
         self._quickest: tuple[int, int] | None = None
         self._bucket_ends_ns = self._end_ns = self._error_ns = self._far_buckets = 0
@@ -92,37 +95,50 @@ class FreeRunningClock:
             self._bucket_ends_ns = arrival_ns + (_BUCKET_NS if self.line else _WARM_UP_NS)
         if self._quickest is None or arrival_ns - end_ns < self._quickest[1]:
             self._quickest = end_ns, arrival_ns - end_ns
+            # Samples cannot arrive before they are taken, so the line was drawn through delayed ones.
+            if self.line and self.line.at(end_ns) - arrival_ns - self.offset_ns > _EARLY_NS:
+                self._step(self.line, self._quickest)
         if arrival_ns >= self._bucket_ends_ns:
             self._buckets.append(self._quickest)
             self._quickest = None
             self._steer(block.start_ns)
         if self.line is None:
             return None
-        error_s = self._host.kernel.error_s + _TRANSPORT_S + abs(self._error_ns) / NS
+        error_s = self._host.kernel.error_s + TRANSPORT_S + abs(self._error_ns) / NS
         return self.line.stamp(block, ClockQuality(True, error_s))
 
     def _fits(self, adc_ns: int, arrival_ns: int) -> bool:
         """Whether a break in the count is no more than lost blocks."""
         if self.line is None or adc_ns <= self._end_ns:
             return False
-        return -_STEP_NS < arrival_ns + self._host.offset_ns - self.line.at(adc_ns) < 2 * _STEP_NS
+        return -_STEP_NS < arrival_ns + self.offset_ns - self.line.at(adc_ns) < 2 * _STEP_NS
 
     def _steer(self, adc_ns: int) -> None:
         newest_ns, newest_lag_ns = self._buckets[-1]
-        newest = Line(newest_ns, newest_ns + newest_lag_ns + self._host.offset_ns)
+        host_step_ns, self.offset_ns = self._host.offset_ns - self.offset_ns, self._host.offset_ns
+        newest = Line(newest_ns, newest_ns + newest_lag_ns + self.offset_ns)
         if self.line is None:
-            self.line, self._error_ns = newest, 0
+            self.line, self._error_ns, self._far_buckets = newest, 0, 0
             return
-        far = abs(newest.time_ns - self.line.at(newest_ns)) > _STEP_NS
-        self._far_buckets = self._far_buckets + 1 if far else 0
+        if abs(host_step_ns) > _EARLY_NS:
+            self._on_jump(f"the samples' time was stepped by {host_step_ns / NS:+.3f} s, with the host's clock")
+            self.line = replace(self.line, time_ns=self.line.time_ns + host_step_ns)
+        miss_ns = newest.time_ns - self.line.at(newest_ns)
+        self._far_buckets = self._far_buckets + 1 if abs(miss_ns) > _STEP_NS else 0
         if self._far_buckets >= _STEP_BUCKETS:
-            self._on_jump(f"the samples' time was stepped by {(newest.time_ns - self.line.at(newest_ns)) / NS:+.3f} s")
-            self.line, self._far_buckets = replace(newest, rate_error=self.line.rate_error), 0
-            self._buckets = deque([self._buckets[-1]], _BUCKETS)
+            self._step(self.line, self._buckets[-1])
         (anchor_ns, lag_ns), slope = line_under(self._buckets)
         span_ns = newest_ns - self._buckets[0][0]
         slope = clamp(slope, MAX_RATE_ERROR) * span_ns**2 / (span_ns**2 + _TRUSTED_SPAN_NS**2)
-        target = Line(anchor_ns, anchor_ns + lag_ns + self._host.offset_ns, slope)
+        target = Line(anchor_ns, anchor_ns + lag_ns + self.offset_ns, slope)
         self._error_ns = target.at(adc_ns) - self.line.at(adc_ns)
         wanted = slope + clamp(self._error_ns / _SLEW_TIME_NS, _SLEW)
         self.line = self.line.bent(adc_ns, self.line.rate_error + clamp(wanted - self.line.rate_error, _RATE_STEP))
+        if self._far_buckets:
+            self._error_ns = miss_ns
+
+    def _step(self, line: Line, arrival: tuple[int, int]) -> None:
+        adc_ns, lag_ns = arrival
+        self.line = Line(adc_ns, adc_ns + lag_ns + self.offset_ns, line.rate_error)
+        self._on_jump(f"the samples' time was stepped by {(self.line.time_ns - line.at(adc_ns)) / NS:+.3f} s")
+        self._buckets, self._far_buckets = deque([arrival], _BUCKETS), 0

@@ -4,6 +4,11 @@ from pmud.samples import NS
 from pmud.timing.kernel import UNKNOWN, KernelClock
 from pmud.timing.leap import DAY_S, Leap, Timescale
 
+# What a host's clock may be off by beyond its own estimate, which SNTP leaves at zero.
+AGREEMENT_NS = 50_000_000
+# A host that is less sure than this could not tell one second from the next.
+_WITNESS_WITHIN_S = 0.2
+
 
 class HostClock:
     def __init__(self) -> None:
@@ -11,6 +16,9 @@ class HostClock:
         self.kernel = UNKNOWN
         self.offset_ns = 0
         """Add this to the monotonic clock to get continuous time."""
+        self.is_witness = False
+        """Whether it knows the time well enough to confirm or refute a source."""
+        self.tolerance_ns = AGREEMENT_NS
 
     @property
     def synchronised(self) -> bool:
@@ -18,7 +26,9 @@ class HostClock:
 
     def update(self, utc_ns: int, monotonic_ns: int, kernel: KernelClock) -> None:
         self.kernel, utc_s = kernel, utc_ns // NS
-        if self.synchronised:
+        self.is_witness = self.synchronised and kernel.likely_error_s < _WITNESS_WITHIN_S
+        self.tolerance_ns = AGREEMENT_NS + round(kernel.likely_error_s * NS) * self.is_witness
+        if self.synchronised or kernel.leap_direction:
             midnight_s = (utc_s // DAY_S + 1) * DAY_S
             self.timescale.announce(Leap(midnight_s, kernel.leap_direction) if kernel.leap_direction else None, utc_s)
         self.offset_ns = self.timescale.continuous_ns(utc_ns, monotonic_ns + self.offset_ns) - monotonic_ns

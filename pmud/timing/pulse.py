@@ -1,6 +1,7 @@
-"""Finds the instant of a pulse's rising edge, between samples, from its RC-filtered shape."""
+"""Finds the instants of a pulse's edges, between samples, from their RC-filtered shape."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -10,73 +11,104 @@ from pmud.samples import NS, Floats, SampleBlock
 # The input must rest this long before an edge, and this much after it is fitted.
 _REST_S = 0.01
 _RISE_S = 0.02
-_SEARCH_S = 0.2
+SEARCH_S = 0.2
 _LEAST_SIGNAL_TO_NOISE = 20
+# The line's level is noted this often, to tell which way it rests.
+_LEVEL_EVERY_S = 0.005
+# Two standard deviations of the fit in simulation, for unit noise and a time constant of one sample.
+_NOISE_SAMPLES = 7
+_TOO_SHARP = (-0.5, 1.0)
 
 
 class Edge(NamedTuple):
     adc_ns: int
     uncertainty_s: float
-    """Zero, unless the edge was too sharp to place between two samples."""
+    height: float
+    """Negative for a falling edge."""
+    duty: float
+    """The share of the last second that the line spent at the level which this edge leads to."""
 
 
 class EdgeFinder:
     def __init__(self, channel: int, skew_s: float) -> None:
         self._channel, self._skew_ns = channel, round(skew_s * NS)
         self._pieces: list[Floats] = []
-        self._end_ns = self._count = 0
+        self._levels: deque[float] = deque(maxlen=round(1 / _LEVEL_EVERY_S))
+        self._end_ns = self._count = self._overlap = 0
 
-    def push(self, block: SampleBlock) -> Edge | None:
+    def push(self, block: SampleBlock) -> list[Edge]:
         if abs(block.start_ns - self._end_ns) > 1000:
-            self._pieces, self._count = [], 0
+            self._pieces, self._count, self._overlap = [], 0, 0
         self._pieces.append(block.samples[self._channel])
         self._count += block.samples.shape[1]
         self._end_ns = block.end_ns
-        if self._count < _SEARCH_S * block.rate_hz:
-            return None
+        if self._count < SEARCH_S * block.rate_hz:
+            return []
         values = np.concatenate(self._pieces)
         rest, rise = max(4, int(_REST_S * block.rate_hz)), int(_RISE_S * block.rate_hz)
+        self._levels.extend(values[self._overlap :: max(1, round(_LEVEL_EVERY_S * block.rate_hz))].tolist())
         self._pieces = [values[-(2 * rest + 2 * rise) :]]
-        self._count = len(self._pieces[0])
-        found = _find_edge(values, rest, rise)
-        if found is None:
-            return None
-        before_end_ns = round((len(values) - found[0]) * NS / block.rate_hz)
-        return Edge(self._end_ns - before_end_ns + self._skew_ns, found[1] / block.rate_hz)
+        self._count = self._overlap = len(self._pieces[0])
+        edges = []
+        for start in _crossings(values, rest, rise) - rest:
+            resting, after = values[start - rest : start], values[start : start + rest + rise]
+            level, sign = float(resting.mean()), math.copysign(1, after[rest] - resting.mean())
+            pulse = sign * (after - level)
+            if place := _place_edge(pulse, rest, float(resting.std())):
+                before_end_ns = round((len(values) - start - place[0]) * NS / block.rate_hz)
+                duty = float(np.mean(sign * (np.array(self._levels) - level) > pulse.max() / 2))
+                adc_ns = self._end_ns - before_end_ns + self._skew_ns
+                edges.append(Edge(adc_ns, place[1] / block.rate_hz, sign * float(pulse.max()), duty))
+        return edges
 
 
-def _find_edge(values: Floats, rest: int, rise: int) -> tuple[float, float] | None:
-    """The edge's place and uncertainty, in samples."""
+def _crossings(values: Floats, rest: int, rise: int) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+    """Where the line passes half-way after a rest, with room for a fit. A missing or absurd sample hides them."""
+    if not np.abs(values).max() < 1e15:
+        return np.zeros(0, np.intp)
     high = values > (values.min() + values.max()) / 2
-    crossings = np.flatnonzero(high[1:] & ~high[:-1]) + 1
-    crossings = crossings[(crossings >= 2 * rest) & (crossings + rise <= len(values))]
-    if len(crossings) != 1:
+    crossings = np.flatnonzero(high[1:] != high[:-1]) + 1
+    return crossings[(np.diff(crossings, prepend=0) >= 2 * rest) & (crossings + rise <= len(values))]
+
+
+def _place_edge(pulse: Floats, crossing: int, noise: float) -> tuple[float, float] | None:
+    """The place and uncertainty, in samples, of the edge of a pulse that rises from zero."""
+    top = pulse.max()
+    if not top > _LEAST_SIGNAL_TO_NOISE * noise:
         return None
-    start = int(crossings[0]) - rest
-    resting = values[start - rest : start]
-    pulse = values[start : start + rest + rise] - resting.mean()
-    if not pulse.max() > _LEAST_SIGNAL_TO_NOISE * resting.std():
-        return None
-    first = int(np.flatnonzero(pulse[:rest] <= max(0.03 * pulse.max(), 5 * resting.std())).max(initial=0)) + 1
+    first = int(np.flatnonzero(pulse[:crossing] <= max(0.03 * top, 5 * noise)).max(initial=0)) + 1
     # A narrow pulse has begun to fall by its last high samples.
-    last = int(np.flatnonzero(pulse > 0.9 * pulse.max())[-1])
+    last = int(np.flatnonzero(pulse > 0.9 * top)[-1])
     last = max(int(pulse.argmax()), last - (last - first) // 4)
-    place = _fit_charge(pulse[first : last + 1] / pulse.max())
-    return None if place is None else (start + first + place[0], place[1])
+    place = _fit_charge(pulse[first : last + 1] / top, noise / top)
+    return None if place is None else (first + place[0], place[1])
 
 
-def _fit_charge(rising: Floats) -> tuple[float, float] | None:
+def _fit_charge(rising: Floats, noise: float) -> tuple[float, float] | None:
     """When a capacitor began to charge, from v[k] = top (1 - ratio^(k - start))."""
     if len(rising) < 4:
         return None
     if rising[0] > 0.9:
-        return -0.5, 1.0
-    ratio, lift = np.polyfit(rising[:-1], rising[1:], 1)
-    if not 0.02 < ratio < 1:
-        return (-0.5, 1.0) if ratio < 1 else None
+        return _TOO_SHARP
+    # Samples are compared about a time constant apart, since between neighbours noise would flatten the slope.
+    lag = max(1, int((rising < 0.6).sum()))
+    before, after = rising[:-lag], rising[lag:]
+    if len(before) < 3 or not before.var() > 0:
+        return None
+    ratio = float(np.mean((before - before.mean()) * after) / before.var())
+    lift = after.mean() - ratio * before.mean()
+    if not (ratio < 1 and lift > 0):
+        return None
+    if ratio <= 0.02:
+        return _TOO_SHARP
     remaining = 1 - rising * (1 - ratio) / lift
     used = np.flatnonzero(remaining > 0.08)
     if not len(used):
         return None
-    starts = used - np.log(remaining[used]) / math.log(ratio)
-    return float(np.average(starts, weights=remaining[used] ** 2)), 0.0
+    time_constant, weights = -lag / math.log(ratio), remaining[used] ** 2
+    starts = used + np.log(remaining[used]) * time_constant
+    start = float(np.average(starts, weights=weights))
+    # Each sample gives the start anew. A spread beyond the noise's shows a shape that is no charging curve.
+    spread = float(np.average((starts - start) ** 2, weights=weights))
+    misfit = math.sqrt(max(0.0, spread - 2 * (noise * time_constant) ** 2 / weights.mean()))
+    return start, 2 * misfit + _NOISE_SAMPLES * noise * math.sqrt(time_constant)

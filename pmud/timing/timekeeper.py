@@ -1,82 +1,161 @@
-"""One source's blocks as they arrive in, ordered blocks on the continuous timescale out."""
+"""One source's blocks as they arrive in; ordered, judged blocks on the continuous timescale out."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from pmud.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
+from pmud.timing.arrivals import JITTER_NS, Arrivals
 from pmud.timing.free_running import FreeRunningClock
 from pmud.timing.host import HostClock
-from pmud.timing.pps import PpsClock, second_is_certain
-from pmud.timing.sequencer import Sequencer
+from pmud.timing.judge import Doubt, TimeJudge, TimeRules, has_possible_date
+from pmud.timing.pps import PpsClock
+from pmud.timing.sequencer import REORDER_NS, Sequencer
 
-# Frames count their seconds in 32 bits.
-_LAST_INSTANT_NS = (2**32 - 100) * NS
+# A verdict stands this long, unless the lag moves by more than this.
+_REVIEW_NS = NS // 10
+_MOVED_NS = 10_000_000
+# A clock in holdover still knows the second.
+_KNOWS_UTC_WITHIN_S = 0.25
+NEVER = -(2**62)
 
 
-@dataclass(frozen=True)
-class TimeRules:
-    stated_error_s: float | None = None
-    """The operator's word for a format that has no lock flag."""
-    pps_channel: int | None = None
-    pps_skew_s: float = 0.0
-    second_from_host: bool = False
-    """The format gives only the place in the second."""
-    on_timescale: bool = False
-    """The timestamps are continuous already, not UTC."""
+@dataclass(slots=True, eq=False)
+class Standing:
+    """What time a PMU keeps, for its streams to choose by."""
+
+    offset_ns: int = 0
+    """Its time less the monotonic clock."""
+    knows_utc: bool = False
+    heard_ns: int = NEVER
 
 
 class Timekeeper:
     __slots__ = (
-        "_host", "_last_locked_ns", "_model", "_on_loss", "_rules", "_second_certain_until_ns", "_sequencer",
-        "_stated", "_timescale",
+        "_advanced_ns", "_arrivals", "_coarse", "_counted_ns", "_host", "_judge", "_last_locked_ns", "_on_loss", "_pps",
+        "_review_ns", "_reviewed_jumps", "_reviewed_lag_ns", "_rules", "_sequencer", "_standing", "_stated",
+        "_timescale",
     )  # fmt: skip
 
     def __init__(
-        self, rules: TimeRules, host: HostClock, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]
+        self,
+        rules: TimeRules,
+        host: HostClock,
+        standing: Standing,
+        on_loss: Callable[[str, int], None],
+        on_jump: Callable[[str], None],
     ) -> None:
-        self._rules, self._host, self._on_loss = rules, host, on_loss
+        self._rules, self._host, self._standing, self._on_loss = rules, host, standing, on_loss
+        self._timescale = host.timescale
         self._sequencer = Sequencer(on_loss, on_jump)
         self._stated = None if rules.stated_error_s is None else ClockQuality(False, rules.stated_error_s)
-        self._model = (
-            FreeRunningClock(host, on_jump)
-            if rules.pps_channel is None
-            else PpsClock(rules.pps_channel, rules.pps_skew_s, host, on_jump)
-        )
-        self._timescale = host.timescale
+        self._coarse = FreeRunningClock(host, on_jump)
+        self._pps = None if rules.pps_channel is None else PpsClock(rules, self._coarse, host, on_jump)
+        self._judge = TimeJudge(host, rules.max_delay_ns)
+        self._arrivals: Arrivals | None = None
         self._last_locked_ns: int | None = None
-        self._second_certain_until_ns = 0
+        self._review_ns = NEVER
+        self._reviewed_lag_ns = self._reviewed_jumps = self._counted_ns = self._advanced_ns = 0
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        return [doubt for doubt in (self._judge.doubt, self._pps and self._pps.doubt) if doubt]
+
+    @property
+    def has_locked(self) -> bool:
+        return self._last_locked_ns is not None
 
     def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         """`arrival_ns` is on the monotonic clock."""
-        if not block.free_running:
-            if not 0 <= block.start_ns < _LAST_INSTANT_NS:
-                self._on_loss("wild_time", 1)
-                return []
-            if self._timescale.has_leaps and not self._rules.on_timescale:
-                block.start_ns = self._timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
-        timed = []
+        if self._rules.counts_within_second:
+            self._count_on(block, arrival_ns)
+        elif self._timescale.has_leaps and not block.free_running and not self._rules.on_timescale:
+            block.start_ns = self._timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
+        timed: list[SampleBlock] = []
         for ordered in self._sequencer.push(block):
-            stamped = (
-                self._model.stamp(ordered, arrival_ns) if ordered.free_running else self._judge(ordered, arrival_ns)
-            )
-            if stamped is None:
+            self._advanced_ns = arrival_ns
+            if ordered.free_running:
+                timed += self._model(ordered, arrival_ns)
                 continue
-            if stamped.clock.unlocked:
+            if self._stated and (ordered.clock is UNSYNCHRONISED or not ordered.clock.unlocked):
+                ordered.clock = self._stated
+            timed += self._try(ordered, arrival_ns, self._rules.counts_within_second)
+        for each in timed:
+            if each.clock.unlocked:
                 since_s = math.inf if self._last_locked_ns is None else (arrival_ns - self._last_locked_ns) // NS
-                stamped.clock = ClockQuality(True, stamped.clock.error_s, since_s)
+                each.clock = ClockQuality(True, each.clock.error_s, since_s)
             else:
                 self._last_locked_ns = arrival_ns
-            timed.append(stamped)
         return timed
 
-    def _judge(self, block: SampleBlock, arrival_ns: int) -> SampleBlock:
-        if self._stated and (block.clock is UNSYNCHRONISED or not block.clock.unlocked):
-            block.clock = self._stated
-        if self._rules.second_from_host:
-            # A late delivery says nothing against the host's clock, so one good sign lasts a while.
-            if second_is_certain(arrival_ns + self._host.offset_ns - block.start_ns, self._host):
-                self._second_certain_until_ns = arrival_ns + NS // 4
-            elif arrival_ns > self._second_certain_until_ns:
-                block.clock = UNSYNCHRONISED
-        return block
+    def _count_on(self, block: SampleBlock, arrival_ns: int) -> None:
+        """Take the earliest second that fits. Seconds that were lost whole then show as a lag, for the judge."""
+        if self._sequencer.end_ns:
+            from_ns = self._counted_ns - 1000
+            if (block.start_ns - from_ns) % NS > 2000:
+                may_be_old = arrival_ns - self._advanced_ns < NS // 4
+                from_ns = self._sequencer.end_ns - (4 * REORDER_NS if may_be_old else 1000)
+            block.start_ns = from_ns + (block.start_ns - from_ns) % NS
+        elif self._counted_ns:
+            block.start_ns += (self._counted_ns - block.start_ns + NS // 2) // NS * NS
+        self._counted_ns = block.end_ns
+
+    def _model(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+        by_arrival = self._coarse.stamp(block, arrival_ns)
+        if self._pps and (by_pulse := self._pps.stamp(block)):
+            return self._try(by_pulse, arrival_ns, marks_only=True)
+        if by_arrival is None:
+            return []
+        self._judge.doubt, self._review_ns = None, NEVER
+        self._stand(self._coarse.offset_ns, self._host.is_witness, arrival_ns)
+        return [by_arrival]
+
+    def _try(self, block: SampleBlock, arrival_ns: int, marks_only: bool) -> list[SampleBlock]:
+        """Put the time that a block claims before the judge."""
+        end_ns, judge = block.end_ns, self._judge
+        if (self._rules.replay or self._rules.on_timescale) and has_possible_date(end_ns):
+            self._stand(end_ns - arrival_ns, not block.clock.unlocked, arrival_ns)
+            return [block]
+        if (arrivals := self._arrivals) is None:
+            # A counter's first blocks may be a backlog of any age, so they must be seen to come steadily.
+            lag_ns = arrival_ns - end_ns - NS if self._rules.counts_within_second else -self._host.offset_ns
+            arrivals = self._arrivals = Arrivals(lag_ns, judge.tolerance_ns, self._lose_once_begun)
+        is_new = self._review_ns == NEVER
+        blocks = arrivals.push(block, end_ns, arrival_ns, is_new or not (block.clock.unlocked or judge.doubt))
+        if blocks and (
+            arrival_ns >= self._review_ns
+            or arrivals.jumps != self._reviewed_jumps
+            or not -_MOVED_NS < arrivals.lag_ns - self._reviewed_lag_ns < _MOVED_NS
+        ):
+            self._review(arrivals, block, arrival_ns, marks_only)
+        if judge.shift_ns or judge.doubt:
+            for each in blocks:
+                each.start_ns += judge.shift_ns
+                if judge.doubt:
+                    each.clock = ClockQuality(True, judge.error_s)
+        return blocks
+
+    def _review(self, arrivals: Arrivals, block: SampleBlock, arrival_ns: int, marks_only: bool) -> None:
+        if self._pps and self._review_ns != NEVER and arrivals.lag_ns - self._reviewed_lag_ns > JITTER_NS:
+            self._pps.doubt_lock()
+            block.clock = block.clock._replace(unlocked=True)
+        judge, host, clock = self._judge, self._host, block.clock
+        judge.review(arrivals.lag_ns, arrivals.jumps, block.end_ns, arrival_ns, marks_only)
+        self._review_ns = arrival_ns + _REVIEW_NS
+        self._reviewed_lag_ns, self._reviewed_jumps = arrivals.lag_ns, arrivals.jumps
+        if host.is_witness:
+            self._stand(host.offset_ns, True, arrival_ns)
+        else:
+            knows_utc = not clock.unlocked or clock.error_s < _KNOWS_UTC_WITHIN_S
+            self._stand(
+                judge.shift_ns - arrivals.lag_ns, self._standing.knows_utc if judge.doubt else knows_utc, arrival_ns
+            )
+
+    def _stand(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
+        standing = self._standing
+        standing.offset_ns, standing.knows_utc, standing.heard_ns = offset_ns, knows_utc, now_ns
+
+    def _lose_once_begun(self, cause: str, packets: int) -> None:
+        """Watching the first blocks arrive is no loss."""
+        if self._review_ns != NEVER:
+            self._on_loss(cause, packets)

@@ -4,8 +4,8 @@ import numpy as np
 
 from pmud.c37118 import decode
 from pmud.config.plan import load_plan
-from pmud.daemon.pmu import Pmu
-from pmud.daemon.stream import Stream
+from pmud.core.plant import Plant
+from pmud.monitoring import health
 from pmud.samples import ClockQuality, SampleBlock
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
@@ -31,31 +31,38 @@ def block(index, shift_s=0.0, magnitude=7200, frequency_hz=FREQUENCY_HZ, clock=L
 class Station:
     """Its clocks read the epoch at `now_s` = 0."""
 
-    def __init__(self, folder, pmus=None, kernel=SYNCHRONISED, **stream_keys):
+    def __init__(self, folder, pmus=None, kernel=SYNCHRONISED, host_ahead_s=0, **stream_keys):
         pmus = pmus or [pmu_table(native_source())]
         plan = load_plan(write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}]))
-        self.host = HostClock()
-        self.host.update(EPOCH_S * NS, 0, kernel)
-        by_station = {station: Pmu(each, self.host) for station, each in plan.pmus.items()}
-        for station, pmu in by_station.items():
-            pmu.follow(plan.pmus[station])
-        self.pmus, (stream_plan,) = list(by_station.values()), plan.streams.values()
-        self.stream = Stream(stream_plan, self.host)
-        self.stream.follow(stream_plan, by_station)
-        self.stream.transport = self
         self.now_s, self.frames, self.sent_s = 0.0, [], []
+        self.host = HostClock()
+        self.host.update(EPOCH_S * NS + round(host_ahead_s * NS), 0, kernel)
+        self.plant = Plant(self.host, lambda: self.now_ns, lambda stream: self)
+        self.plant.apply(plan)
+        self.pmus, (self.stream,) = list(self.plant.pmus.values()), self.plant.streams.values()
+
+    @property
+    def now_ns(self):
+        return round(self.now_s * NS)
 
     def send_data(self, raw):
         self.frames.append(decode(raw, self.stream.plan.config))
         self.sent_s.append(self.now_s)
 
+    def inspect(self, now_ns):
+        """There are no clients."""
+
     def tick(self, now_s):
         self.now_s = now_s
-        self.stream.tick(round(now_s * NS))
+        self.plant.tick(self.now_ns)
+
+    @property
+    def conditions(self):
+        return {each.kind.label: each.sentence for each in health.conditions(self.plant.state, self.now_ns)}
 
     def deliver(self, blocks, pmu=0):
         for each in blocks:
-            self.pmus[pmu].take(each, round(self.now_s * NS))
+            self.pmus[pmu].take(each, self.now_ns)
 
     def play(self, count, arrivals=lambda index: [block(index)], *more):
         """Each function gives the blocks that reach one PMU at the end of each half cycle."""
@@ -80,6 +87,9 @@ class Station:
 
     def good(self, pmu=0):
         return self.stats(pmu) < 0x4000
+
+    def trusted(self, pmu=0):
+        return self.stats(pmu) < 0x2000
 
     def phasors(self, pmu=0):
         polar = np.array([frame.pmus[pmu].phasors for frame in self.frames])

@@ -15,10 +15,10 @@ function fillTable(body, rows) {
   for (const cells of rows) body.insertRow().append(...cells.map((cell) => element("td", cell)));
 }
 
-function showAlerts(texts, className = "") {
+function showAlerts(conditions) {
   const alerts = byId("alerts");
-  if (alerts.textContent === texts.join("")) return;
-  alerts.replaceChildren(...texts.map((text) => element("p", text, className)));
+  if (alerts.textContent === conditions.map((each) => each.sentence).join("")) return;
+  alerts.replaceChildren(...conditions.map((each) => element("p", each.sentence, each.severity)));
 }
 
 function showCircuit(section, circuit, nominalHz) {
@@ -60,14 +60,13 @@ function showStations(stations, current) {
   select.replaceChildren(...stations.map((name) => new Option(name, name, false, name === current)));
 }
 
-function show({ pmu, streams, stations, obstacles, host_clock: hostClock, version }) {
+function show({ pmu, streams, stations, conditions, host_clock: hostClock, version }) {
   document.title = `${pmu.station} · pmud`;
   byId("station").textContent = pmu.station;
   byId("source").textContent = `${pmu.source} · ${pmu.sample_rate_hz.toFixed(1)} samples/s · pmud ${version}`;
   showStations(stations, pmu.station);
-  const miswired = pmu.circuits.filter((circuit) => circuit.wiring);
-  const alerts = [...miswired.map((each) => `Check the wiring of ${each.name}: ${each.wiring}`), ...obstacles];
-  alerts.length ? showAlerts(alerts.slice(0, 8)) : showAlerts(["Good frames are flowing"], "good");
+  const isReady = conditions.every((each) => each.severity !== "critical");
+  showAlerts([...(isReady ? [{ severity: "good", sentence: "Good frames are flowing" }] : []), ...conditions]);
 
   const sections = byId("circuits");
   while (sections.children.length > pmu.circuits.length) sections.lastElementChild.remove();
@@ -97,7 +96,8 @@ async function poll() {
     status = await (await fetch(`status.json?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
     lastSeen = new Date();
   } catch {
-    showAlerts([`Lost the daemon. ${lastSeen ? `These values are from ${lastSeen.toLocaleTimeString()}.` : ""}`]);
+    const age = lastSeen ? `These values are from ${lastSeen.toLocaleTimeString()}.` : "";
+    showAlerts([{ severity: "critical", sentence: `Lost the daemon. ${age}` }]);
   }
   setTimeout(poll, POLL_MS);
   document.body.classList.toggle("lost", !status);

@@ -1,6 +1,6 @@
 """A stream's UDP transports: commanded and spontaneous."""
 
-import asyncio
+import errno
 import socket
 import time
 from contextlib import suppress
@@ -11,13 +11,14 @@ from pmud import network
 from pmud.c37118 import Command
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
 from pmud.config.fields import Address, is_allowed
-from pmud.daemon.sockets import SocketPool, data_need
-from pmud.daemon.stream import Stream
+from pmud.core.stream import Stream
+from pmud.daemon.sockets import Socket, SocketPool, data_need
 from pmud.errors import os_reason
 from pmud.monitoring.state import Client
 from pmud.samples import NS
 
 _IDLE_NS = 60 * NS
+_NO_WAY_OUT = (errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL, errno.EBADF)
 _IP_RECVERR, _IPV6_RECVERR = 11, 25
 
 
@@ -34,9 +35,12 @@ class DataSender:
             if settings is not self._settings and settings.send_to:
                 self._link, self._target = (self._sockets[data_need(settings)], network.resolved(settings.send_to))
                 self._settings = settings
-            self._link.sendto(frame, self._target)
+            if self._link.handle:
+                self._link.handle.sendto(frame, self._target)
         except OSError as error:
             self._stream.fault(settings.send_to, "send_failed", f"cannot send: {os_reason(error)}")
+            if error.errno in _NO_WAY_OUT:
+                self._link.fail(f"cannot send to {settings.send_to}: {os_reason(error)}")
 
 
 class Spontaneous:
@@ -67,19 +71,22 @@ class Spontaneous:
 class UdpServer:
     """Commands come in datagrams, and everything goes back to the port that they came from."""
 
-    def __init__(self, stream: Stream, link: socket.socket) -> None:
+    def __init__(self, stream: Stream, link: Socket) -> None:
         self._stream, self._link = stream, link
         self._sessions: dict[Any, Session] = {}
         self._heard_ns: dict[Any, int] = {}
+        link.attach(self._read, self._begin)
+
+    def _begin(self, handle: socket.socket) -> None:
+        self._socket = handle
         # UDP has no goodbye, but a peer that has gone answers with "port unreachable".
-        link.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
-        if link.family == socket.AF_INET6:
-            link.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
-        asyncio.get_running_loop().add_reader(link.fileno(), self._read)
+        handle.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+        if handle.family == socket.AF_INET6:
+            handle.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
 
     def _read(self) -> None:
         try:
-            datagram, peer = self._link.recvfrom(MAX_COMMAND_BYTES)
+            datagram, peer = self._socket.recvfrom(MAX_COMMAND_BYTES)
         except OSError:
             self._forget_unreachable()
             return
@@ -112,13 +119,13 @@ class UdpServer:
     def _forget_unreachable(self) -> None:
         with suppress(OSError):
             while True:
-                self._forget(self._link.recvmsg(1, 256, socket.MSG_ERRQUEUE)[3])
+                self._forget(self._socket.recvmsg(1, 256, socket.MSG_ERRQUEUE)[3])
 
     def _send(self, frame: bytes, peer: Any) -> None:
         # The kernel reports one peer's error at the next send, whoever that is for.
         for last_try in (False, True):
             try:
-                self._link.sendto(frame, peer)
+                self._socket.sendto(frame, peer)
                 return
             except OSError as error:
                 self._forget_unreachable()
@@ -142,4 +149,4 @@ class UdpServer:
                 self._forget(peer)
 
     def close(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._link.fileno())
+        self._link.attach(None)

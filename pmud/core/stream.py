@@ -1,6 +1,7 @@
 """One output stream: reports in, one encoding of each frame out to all its clients."""
 
-import time
+import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Protocol
@@ -9,15 +10,20 @@ from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
+from pmud.conditions import Kind
 from pmud.config.plan import StreamPlan
-from pmud.daemon.blocks import INVALID_CAUSES, BlockMaker, Measurement
-from pmud.daemon.logs import ThrottledLog
-from pmud.daemon.pmu import Pmu
+from pmud.core.blocks import INVALID_CAUSES, BlockMaker, Measurement
+from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.core.pmu import Pmu
 from pmud.estimation import Reports
-from pmud.monitoring.state import StreamState
+from pmud.monitoring import health
+from pmud.monitoring.state import Spoilage, State, StreamState
 from pmud.samples import NS, SampleBlock
-from pmud.timing.aligner import BRIDGED_AHEAD_S, Aligner
-from pmud.timing.host import HostClock
+from pmud.streaming.aligner import Aligner
+from pmud.streaming.pacing import BRIDGED_AHEAD_S
+
+# Frames count their seconds in 32 bits.
+_SECONDS = 2**32
 
 
 class Transport(Protocol):
@@ -38,10 +44,11 @@ class Stream:
     replies: Replies
     _aligner: Aligner[Measurement]
 
-    def __init__(self, plan: StreamPlan, host: HostClock) -> None:
-        self.state = StreamState(plan)
-        self.log = ThrottledLog(f"stream {plan.settings.label}")
-        self._host = host
+    def __init__(self, plan: StreamPlan, whole: State, clock: Callable[[], int]) -> None:
+        self._started_ns = clock()
+        self.state = StreamState(plan, self._started_ns)
+        self.log, self._conditions = ThrottledLog(f"stream {plan.settings.label}"), ConditionLog()
+        self._whole, self._host, self._clock = whole, whole.host, clock
         self._makers: list[BlockMaker] = []
         self._quality = 15
 
@@ -72,12 +79,14 @@ class Stream:
         state.stats = {station: state.stats.get(station, status.ABSENT_DATA) for station in stations}
         keys = [(station, cause) for station in stations for cause in INVALID_CAUSES]
         state.invalid = {key: state.invalid.get(key, 0) for key in keys}
+        state.spoiled = {station: state.spoiled.get(station) or Spoilage() for station in stations}
+        self._standings = {station: pmus[station].standing for station in stations}
         delay_ns, wait_ns = round(plan.delay_s * NS), round(plan.settings.wait_ms * 1e6)
-        aligner = Aligner(self._rate, len(stations), delay_ns, wait_ns, self._host, self._emit, self._on_jump)
+        standings = list(self._standings.values())
+        aligner = Aligner(self._rate, standings, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
         if is_running:
             old = {(member.pmu, member.output): place for place, member in enumerate(self.plan.members)}
-            new = [(member.pmu, member.output) for member in plan.members]
-            aligner.continue_from(self._aligner, {place: old[key] for place, key in enumerate(new) if key in old})
+            aligner.continue_from(self._aligner, [old.get((member.pmu, member.output)) for member in plan.members])
         self._aligner = aligner
 
     def _offer(self, place: int, reports: Reports, block: SampleBlock, arrival_ns: int) -> None:
@@ -91,36 +100,65 @@ class Stream:
     def tick(self, now_ns: int) -> None:
         self._aligner.tick(now_ns)
 
+    def inspect(self, now_ns: int) -> None:
+        """The slow checks."""
+        election = self._aligner.election
+        self.state.out_of_step_s = {
+            station: (standing.offset_ns - election.offset_ns) / NS
+            for station, standing in self._standings.items()
+            if self._whole.pmus[station].is_up(now_ns) and not election.agrees(standing.offset_ns)
+        }
+        self.transport.inspect(now_ns)
+        if now_ns - self._started_ns > health.STARTING_NS:
+            self._conditions.update(health.of_stream(self.state, self._whole, now_ns), now_ns)
+
     def _emit(self, index: int, measurements: list[Measurement | None], origin_ns: int | None) -> None:
+        """This runs in a PMU's turn, and a failure in it is not that PMU's."""
+        try:
+            self._send(index, measurements, origin_ns)
+        except Exception as error:
+            self.log.say("frame", "internal error; a frame is lost", logging.ERROR, error)
+            self.state.events.note(Kind.INTERNAL_ERROR, f"a frame could not be sent: {error!r:.200}", self._clock())
+
+    def _send(self, index: int, measurements: list[Measurement | None], origin_ns: int | None) -> None:
         state, makers, rate = self.state, self._makers, self._rate
         notice = status.CHANGE_PENDING if state.change_pending else 0
         blocks = [maker.make(measurement, notice) for maker, measurement in zip(makers, measurements, strict=True)]
         # The best clock speaks for the frame: a nibble other than zero obliges every STAT to say so.
         self._quality = makers[0].nibble if len(makers) == 1 else min([maker.nibble for maker in makers])
         second, frame = divmod(index, rate)
-        second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second, 0)
+        second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second % _SECONDS, 0)
         fraction = (frame * TIME_BASE + rate // 2) // rate
         self.transport.send_data(self._encoder.frame(second, fraction, self._quality | leap_bits, blocks))
 
-        state.frames += 1
+        state.frames, state.sent_ns = state.frames + 1, self._clock()
         for maker, block in zip(makers, blocks, strict=True):
-            stat = state.stats[maker.station] = block[0] << 8 | block[1]
+            stat = block[0] << 8 | block[1]
             if stat & status.DO_NOT_USE:
-                state.invalid[maker.station, maker.cause] += 1
+                self._count_invalid(maker.station, maker.cause)
+            state.stats[maker.station] = stat
         if origin_ns is not None:
             # Only a synchronised host can tell how long the samples took to get here.
             by_host_ns = index * NS // rate - self._host.offset_ns
             if self._host.synchronised and not self._quality and origin_ns - by_host_ns < BRIDGED_AHEAD_S * NS:
                 origin_ns = min(origin_ns, by_host_ns)
-            state.observe_latency((time.monotonic_ns() - origin_ns) / NS, self._latency_limit_s)
+            state.observe_latency((state.sent_ns - origin_ns) / NS, self._latency_limit_s)
+
+    def _count_invalid(self, station: str, cause: str) -> None:
+        state = self.state
+        state.invalid[station, cause] += 1
+        state.spoiled[station].cause = cause
+        if not state.stats[station] & status.DO_NOT_USE:
+            state.spoiled[station].breaks_ns.append(state.sent_ns)
 
     def _in_utc(self, continuous_s: int) -> tuple[int, int]:
         second, pending, occurred, deleted = self._host.timescale.label(continuous_s)
-        return (second, status.LEAP_PENDING * pending | status.LEAP_OCCURRED * occurred | status.LEAP_DELETED * deleted)
+        bits = status.LEAP_PENDING * pending | status.LEAP_OCCURRED * occurred | status.LEAP_DELETED * deleted
+        return second % _SECONDS, bits
 
     def reply(self, request: Command) -> bytes:
         """A header or configuration frame, stamped with the time of sending."""
-        second, fraction_ns = divmod(time.monotonic_ns() + self._host.offset_ns, NS)
+        second, fraction_ns = divmod(self._clock() + self._aligner.election.offset_ns, NS)
         second, leap_bits = self._in_utc(second)
         return self.replies.frame(request, Stamp(second, fraction_ns * TIME_BASE // NS, self._quality | leap_bits))
 
@@ -128,6 +166,9 @@ class Stream:
         self.state.faults[cause] += 1
         self.log.say(cause, f"{peer}: {detail}")
 
-    def _on_jump(self, jump_s: float) -> None:
+    def _on_jump(self, jump_s: float, now_ns: int) -> None:
         self.state.time_jumps += 1
-        self.log.say("jump", f"timestamps jumped by {jump_s:+.3f} s, to follow the samples")
+        self.log.say(f"jump {jump_s > 0}", f"timestamps jumped by {jump_s:+.3f} s, to follow the best clock")
+        if jump_s < 0:
+            detail = f"timestamps went back by {-jump_s:.1f} s, because a better clock showed them to be wrong"
+            self.state.events.note(Kind.STREAM_WENT_BACK, detail, now_ns)

@@ -13,6 +13,8 @@ Measurement = tuple[Floats, ClockQuality]
 """One report's values, and its clock."""
 
 INVALID_CAUSES = ("missing", "clipped", "out_of_range")
+# Lost packets say nothing against the clock. Only after this long is its state unknown.
+_CLOCK_KEPT_S = 10
 _Band = tuple[int, float, float, int, int]
 
 
@@ -34,8 +36,8 @@ def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
 
 class BlockMaker:
     __slots__ = (
-        "_absent", "_bands", "_encode", "_flags", "_frequency_place", "_hold_frames", "_spare_frequencies",
-        "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
+        "_absent", "_absent_frames", "_bands", "_clock", "_encode", "_flags", "_frequency_place", "_hold_frames",
+        "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
     )  # fmt: skip
 
     def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
@@ -50,7 +52,8 @@ class BlockMaker:
         self._absent = [math.nan] * len(selection.value_columns)
         self._bands = _bands(member, rows)
         self._hold_frames = member.output.rate
-        self._trigger = self._trigger_frames = 0
+        self._trigger = self._trigger_frames = self._absent_frames = 0
+        self._clock = UNSYNCHRONISED
         self.nibble = 0
         self.cause = "missing"
         """Why the last invalid block was invalid."""
@@ -58,11 +61,14 @@ class BlockMaker:
     def make(self, measurement: Measurement | None, stat: int) -> bytes:
         """The block begins with its STAT, to which the given bits are added."""
         if measurement is None:
-            clock_stat, self.nibble = status.clock_bits(UNSYNCHRONISED)
+            self._absent_frames += 1
+            if self._absent_frames > _CLOCK_KEPT_S * self._hold_frames:
+                self._clock = UNSYNCHRONISED
+            clock_stat, self.nibble = status.clock_bits(self._clock)
             self.cause = "missing"
             return self._encode(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
-        row, clock = measurement[0].ravel().tolist(), measurement[1]
-        clock_stat, self.nibble = status.clock_bits(clock)
+        row, self._clock, self._absent_frames = measurement[0].ravel().tolist(), measurement[1], 0
+        clock_stat, self.nibble = status.clock_bits(self._clock)
         values = self._values(row)
         # Only saturation, which the encoder finds, is left to explain a block that has no flags.
         self.cause = "out_of_range"

@@ -11,16 +11,16 @@ from typing import cast
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Session
 from pmud.config.fields import Address, is_allowed
-from pmud.daemon.stream import Stream
-from pmud.daemon.udp import DataSender
-from pmud.errors import os_reason
+from pmud.core.stream import Stream
+from pmud.daemon.acceptor import Acceptor
+from pmud.daemon.outputs.udp import DataSender
+from pmud.daemon.sockets import Socket
 from pmud.monitoring.state import Client
 
 # A client's input is read in small pieces with a rest after each full one, so a flood costs little.
 _READ_BYTES = 4096
 _REST_S = 0.01
 _HANDSHAKE_S = 10
-_ACCEPT_RETRY_S = 0.5
 _LEAST_SEND_BUFFER_BYTES = 16384
 # Keep-alive probes find a peer that has vanished; one that merely says nothing still answers them.
 _TCP_OPTIONS = {socket.TCP_KEEPIDLE: 30, socket.TCP_KEEPINTVL: 10, socket.TCP_KEEPCNT: 3, socket.TCP_NODELAY: 1}
@@ -101,29 +101,15 @@ class _Connection(asyncio.BufferedProtocol):
 class TcpServer:
     """It accepts for itself, so that the allow-list and the limit come before any TLS handshake."""
 
-    def __init__(self, stream: Stream, listener: socket.socket, data_sender: DataSender | None) -> None:
-        self._stream, self._listener, self.data_sender = stream, listener, data_sender
+    def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
+        self._stream, self.data_sender = stream, data_sender
         self._connections: dict[_Connection, None] = {}  # in order of arrival
         self._receivers: list[_Connection] = []
         self._tls = stream.plan.settings.tls
-        self._retry: asyncio.TimerHandle | None = None
         self.follow(frames_changed=False)
-        self._listen()
+        self._acceptor = Acceptor(listener, self._on_client, partial(stream.log.say, "accept"))
 
-    def _listen(self) -> None:
-        asyncio.get_running_loop().add_reader(self._listener.fileno(), self._accept)
-
-    def _accept(self) -> None:
-        try:
-            link, address = self._listener.accept()
-        except (BlockingIOError, ConnectionError):
-            return
-        except OSError as error:  # out of descriptors, most likely; the connection stays in the queue
-            self._stream.log.say("accept", f"cannot accept a client: {os_reason(error)}")
-            asyncio.get_running_loop().remove_reader(self._listener.fileno())
-            self._retry = asyncio.get_running_loop().call_later(_ACCEPT_RETRY_S, self._listen)
-            return
-        peer = Address(*address[:2])
+    def _on_client(self, link: socket.socket, peer: Address) -> None:
         if not self._makes_room_for(peer):
             link.close()
             return
@@ -188,8 +174,6 @@ class TcpServer:
         self._tls = plan.settings.tls
 
     def close(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._listener.fileno())
-        if self._retry:
-            self._retry.cancel()
+        self._acceptor.close()
         for connection in list(self._connections):
             connection.drop()

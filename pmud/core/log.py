@@ -1,0 +1,50 @@
+"""The log, at a bounded rate for anything that the network can provoke."""
+
+import logging
+import time
+from collections.abc import Iterable
+
+from pmud.conditions import Condition, Severity
+from pmud.samples import NS
+
+log = logging.getLogger("pmud")
+
+QUIET_S = 10.0
+_LEVELS = {Severity.CRITICAL: logging.ERROR, Severity.WARNING: logging.WARNING, Severity.NOTICE: logging.INFO}
+
+
+class ThrottledLog:
+    """At most one line for each topic in QUIET_S. Topics must be a fixed few."""
+
+    def __init__(self, owner: str) -> None:
+        self._owner = owner
+        self._topics: dict[str, tuple[float, int]] = {}
+
+    def say(self, topic: str, message: str, level: int = logging.WARNING, error: Exception | None = None) -> None:
+        now_s = time.monotonic()
+        quiet_until_s, unsaid = self._topics.get(topic, (0.0, 0))
+        if now_s < quiet_until_s:
+            self._topics[topic] = quiet_until_s, unsaid + 1
+            return
+        self._topics[topic] = now_s + QUIET_S, 0
+        more = f" (and {unsaid} more like it)" if unsaid else ""
+        log.log(level, "%s: %s%s", self._owner, message, more, exc_info=error)
+
+
+class ConditionLog:
+    """A line when a condition begins and one when it ends. One that comes back soon waits its turn."""
+
+    def __init__(self) -> None:
+        self._told: set[Condition] = set()
+        self._quiet_until_ns: dict[Condition, int] = {}
+
+    def update(self, conditions: Iterable[Condition], now_ns: int) -> None:
+        current = {each._replace(detail=""): each for each in conditions}
+        for key, condition in current.items():
+            if key not in self._told and now_ns >= self._quiet_until_ns.get(key, now_ns):
+                log.log(_LEVELS[key.kind.severity], "%s [%s]", condition.sentence, key.kind.label)
+                self._told.add(key)
+                self._quiet_until_ns[key] = now_ns + round(QUIET_S * NS)
+        for key in self._told - current.keys():
+            log.info("%s%s has ended", f"{key.owner}: " * bool(key.owner), key.kind.label)
+            self._told.remove(key)

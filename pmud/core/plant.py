@@ -1,0 +1,69 @@
+"""All the PMUs and streams of a plan, and the change from one plan to the next."""
+
+from collections.abc import Callable
+
+from pmud.config.plan import Plan
+from pmud.core.log import ConditionLog
+from pmud.core.pmu import Pmu
+from pmud.core.stream import Stream, Transport
+from pmud.monitoring import health
+from pmud.monitoring.state import State
+from pmud.timing.host import HostClock
+
+TICK_S = 0.02
+TICKS_PER_ROUND = 25
+_STALL_NS = 50_000_000
+
+
+class Plant:
+    """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
+
+    def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
+        self.state = State(host, last_tick_ns=clock())
+        self.pmus: dict[str, Pmu] = {}
+        self.streams: dict[str, Stream] = {}
+        self._clock, self._connect = clock, connect
+        self._conditions = ConditionLog()
+        self._turn, self._skipped = 0, False
+
+    def apply(self, plan: Plan) -> None:
+        """What the plan leaves as it was runs on untouched."""
+        now_ns, old = self._clock(), self.pmus
+        self.pmus = {}
+        for station, each in plan.pmus.items():
+            pmu = old.get(station)
+            if pmu is None or pmu.settings != each.settings:
+                pmu = Pmu(each, self.state.host, now_ns, pmu)
+            pmu.follow(each, now_ns)
+            self.pmus[station] = pmu
+        self.state.pmus = {station: pmu.state for station, pmu in self.pmus.items()}
+        for place in self.streams.keys() - plan.streams.keys():
+            self.streams.pop(place).transport.close()
+        for place, stream_plan in plan.streams.items():
+            if stream := self.streams.get(place):
+                stream.transport.follow(stream.follow(stream_plan, self.pmus))
+            else:
+                stream = self.streams[place] = Stream(stream_plan, self.state, self._clock)
+                stream.follow(stream_plan, self.pmus)
+                stream.transport = self._connect(stream)
+        self.state.streams = {place: stream.state for place, stream in self.streams.items()}
+
+    def tick(self, now_ns: int) -> list[str]:
+        """Call it every TICK_S. It sends the frames that samples do not, and gives the stations that it inspected."""
+        # After a stall, samples wait in the sockets. They get one tick before any frame is given up.
+        self._skipped = now_ns - self.state.last_tick_ns > _STALL_NS and not self._skipped
+        self.state.last_tick_ns = now_ns
+        if self._skipped:
+            return []
+        for stream in self.streams.values():
+            stream.tick(now_ns)
+        # The slow checks are spread over a round.
+        self._turn = (self._turn + 1) % TICKS_PER_ROUND
+        stations = list(self.pmus)[self._turn :: TICKS_PER_ROUND]
+        for station in stations:
+            self.pmus[station].inspect(now_ns)
+        for stream in list(self.streams.values())[TICKS_PER_ROUND - 1 - self._turn :: TICKS_PER_ROUND]:
+            stream.inspect(now_ns)
+        if self._turn == 1:
+            self._conditions.update(health.of_daemon(self.state, now_ns), now_ns)
+        return stations

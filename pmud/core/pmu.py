@@ -1,0 +1,171 @@
+"""One PMU at work: an ADC's packets in, reports out to its streams."""
+
+import logging
+from collections.abc import Callable
+
+from pmud.adc import DecodeError
+from pmud.backoff import Backoff
+from pmud.conditions import Kind
+from pmud.config.plan import PmuPlan
+from pmud.core import setup
+from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.errors import InputError
+from pmud.estimation import Output, Pipeline, Reports
+from pmud.monitoring import health
+from pmud.monitoring.recent import Recent
+from pmud.monitoring.state import PmuState
+from pmud.samples import NS, SampleBlock
+from pmud.screening.judge import Input, SampleJudge
+from pmud.screening.senders import Sender, Senders
+from pmud.timing.host import HostClock
+from pmud.timing.timekeeper import Standing, Timekeeper
+
+Subscriber = Callable[[Reports, SampleBlock, int], None]
+"""Gets the reports, the block that completed them, and when that was read."""
+
+_LOSS_CONDITIONS = {"overload": Kind.OVERLOAD, "unexpected_sender": Kind.SECOND_SENDER}
+_HARMLESS_LOSSES = ("repeated", "other_stream")
+
+
+class Pmu:
+    """An exception in here restarts this PMU alone. Times are on the monotonic clock."""
+
+    __slots__ = (
+        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_now_ns", "_pipeline", "_resting_until_ns",
+        "_samples", "_senders", "_subscribers", "_timekeeper", "log", "settings", "standing", "state",
+    )  # fmt: skip
+
+    def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
+        self.settings, self._host = plan.settings, host
+        # A PMU that a reload has changed keeps its vote and its ADC, or a wrong one could win meanwhile.
+        self.standing: Standing = before.standing if before else Standing()
+        self._senders: Senders = (
+            before._senders if before and before.settings.source == self.settings.source else Senders()
+        )
+        self.log, self._conditions = ThrottledLog(plan.settings.station), ConditionLog()
+        used = [channel for circuit in plan.settings.circuit for channel in circuit.channels]
+        self._channels_needed = 1 + max(*used, plan.settings.source.pps_channel or 0)
+        self._subscribers: list[list[Subscriber]] = []
+        self._backoff = Backoff()
+        self._now_ns = self._resting_until_ns = now_ns
+        self._build(plan)
+        recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
+        self.state = PmuState(plan, self._pipeline, self._timekeeper, self._samples, recent, now_ns)
+
+    def _build(self, plan: PmuPlan) -> None:
+        settings = plan.settings
+        self._decoder = setup.decoder(settings)
+        self._timekeeper = Timekeeper(setup.time_rules(settings), self._host, self.standing, self.lose, self._on_jump)
+        self._samples = SampleJudge(
+            setup.inputs(settings), settings.nominal_hz, settings.source.detect_frozen, self._on_wild
+        )
+        self._pipeline = Pipeline(plan.circuits, plan.outputs)
+
+    def follow(self, plan: PmuPlan, now_ns: int) -> None:
+        """Make this plan's outputs, with no subscribers yet. A source whose ADC has gone is open to another."""
+        self.state.plan = plan
+        self._pipeline.set_outputs(plan.outputs)
+        self._subscribers = [[] for _ in plan.outputs]
+        if self.state.recent.rate != plan.outputs[0].rate:
+            self.state.recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
+        if now_ns - self._senders.heard_ns > 2 * NS:
+            self._senders = Senders()
+
+    def subscribe(self, output: Output, subscriber: Subscriber) -> None:
+        self._subscribers[self.state.plan.outputs.index(output)].append(subscriber)
+
+    def receive(self, packet: bytes, sender: Sender | None, now_ns: int, waited_ns: int = 0) -> None:
+        """`sender` is None where there can be only one. `waited_ns` is how long the packet lay in this host."""
+        self.state.packets += 1
+        self._now_ns, arrival_ns, senders = now_ns, now_ns - waited_ns, self._senders
+        if senders.rivals and sender in senders.rivals:
+            self._turn_away(sender)
+            return
+        if now_ns < self._resting_until_ns:
+            return
+        try:
+            blocks = self._decoder.decode(packet, arrival_ns + self._host.offset_ns)
+            owner = senders.owner
+            if blocks and sender and not senders.admits(sender, blocks[0], arrival_ns):
+                self._turn_away(sender)
+                return
+            if senders.owner is not owner:
+                self.log.say("sender", f"samples now come from {sender}", logging.WARNING if owner else logging.INFO)
+            for block in blocks:
+                self._process(block, arrival_ns, now_ns)
+        except DecodeError as error:
+            self.lose(error.cause, 1, str(error))
+        except Exception as error:
+            self._restart(error, now_ns)
+
+    def take(self, block: SampleBlock, now_ns: int) -> None:
+        """For a source that has no packets to decode."""
+        self.state.packets += 1
+        self._now_ns = now_ns
+        try:
+            if now_ns >= self._resting_until_ns:
+                self._process(block, now_ns, now_ns)
+        except Exception as error:
+            self._restart(error, now_ns)
+
+    def _process(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
+        state = self.state
+        channels = len(block.samples)
+        if channels < self._channels_needed:
+            self.lose("unusable", 1, f"the ADC sends {channels} channels, but {self._channels_needed} are needed")
+            return
+        for timed in self._timekeeper.push(block, arrival_ns):
+            self._samples.screen(timed)
+            try:
+                batches = self._pipeline.push(timed)
+            except InputError as error:
+                self.lose("unusable", 1, str(error))
+                continue
+            for reports in batches:
+                for subscriber in self._subscribers[reports.output]:
+                    subscriber(reports, timed, now_ns)
+                if not reports.output:
+                    state.recent.add(reports, now_ns)
+                    state.sample_rate_hz, state.clock = timed.rate_hz, reports.clock
+            state.samples += timed.samples.shape[1]
+            state.sampled_ns = now_ns
+
+    def _restart(self, error: Exception, now_ns: int) -> None:
+        state = self.state
+        self.log.say("restart", "internal error; this PMU restarts", logging.ERROR, error)
+        state.restarts += 1
+        state.trouble = f"the PMU was restarted after an internal error: {error!r:.200}"
+        state.events.note(Kind.INTERNAL_ERROR, state.trouble, now_ns)
+        self._resting_until_ns = now_ns + self._backoff.after_failure(now_ns)
+        self._build(state.plan)
+        state.pipeline, state.timekeeper, state.sample_judge = self._pipeline, self._timekeeper, self._samples
+
+    def lose(self, cause: str, packets: int, detail: str = "") -> None:
+        state = self.state
+        state.losses[cause] += packets
+        state.trouble = detail or f"{packets} packet(s): {cause.replace('_', ' ')}"
+        if cause not in _HARMLESS_LOSSES:
+            state.events.note(_LOSS_CONDITIONS.get(cause, Kind.PACKETS_LOST), state.trouble, self._now_ns, cause)
+
+    def _turn_away(self, sender: Sender | None) -> None:
+        self.lose("unexpected_sender", 1, f"samples from {sender} are ignored; the ADC is {self._senders.owner}")
+
+    def _on_wild(self, wild: Input) -> None:
+        self.state.wild_blocks += 1
+        detail = f"channel {wild.channel} had a sample far beyond what {wild.circuit} can carry"
+        self.state.events.note(Kind.WILD_SAMPLES, detail, self._now_ns)
+
+    def _on_jump(self, description: str) -> None:
+        self.state.time_jumps += 1
+        self.log.say(description[:24], description)
+
+    def inspect(self, now_ns: int) -> None:
+        """The slow checks."""
+        self._now_ns, state = now_ns, self.state
+        try:
+            self._samples.inspect(now_ns)
+            state.wiring.check(state.plan.circuits, self._pipeline.signals, state.recent.latest(now_ns))
+        except Exception as error:
+            self._restart(error, now_ns)
+        if now_ns - state.started_ns > health.STARTING_NS:
+            self._conditions.update(health.of_pmu(state, now_ns), now_ns)

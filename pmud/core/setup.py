@@ -1,0 +1,51 @@
+"""What a PMU's settings mean for its decoder and its judges."""
+
+import math
+
+from pmud.adc import Decoder, sv_wire
+from pmud.adc.daqopen import DaqOpenDecoder
+from pmud.adc.native import NativeDecoder
+from pmud.adc.openpmu import OpenPmuDecoder
+from pmud.adc.sv import SvDecoder
+from pmud.config.plan import correction, delay_s
+from pmud.config.schema import PmuSettings
+from pmud.screening.judge import Input
+from pmud.timing.judge import TimeRules
+
+# What a circuit can carry, in peaks of its rated value: a switching surge, and a fully offset fault current.
+_RATED_PEAKS = {"voltage": 6, "current": 200}
+# And with no rated value, what any can.
+_GREATEST = {"voltage": 5e6, "current": 2e6}
+
+
+def decoder(settings: PmuSettings) -> Decoder:
+    source = settings.source
+    if source.board:
+        return DaqOpenDecoder(source.board)
+    if source.format == "sv":
+        read = sv_wire.read_ethernet if source.type == "ethernet" else sv_wire.read_routed
+        return SvDecoder(read, settings.nominal_hz, source.sv_id, source.sample_rate)
+    return OpenPmuDecoder() if source.format == "openpmu" else NativeDecoder()
+
+
+def time_rules(settings: PmuSettings) -> TimeRules:
+    source = settings.source
+    return TimeRules(
+        None if source.time_error_us is None else source.time_error_us / 1e6,
+        source.pps_channel,
+        0.0 if source.pps_channel is None else -delay_s(settings, source.pps_channel),
+        counts_within_second=source.format == "sv",
+        on_timescale=source.type == "simulated",
+        replay=source.replay,
+        max_delay_ns=None if source.max_delay_ms is None else round(source.max_delay_ms * 1e6),
+    )
+
+
+def inputs(settings: PmuSettings) -> list[Input]:
+    found = []
+    for circuit in settings.circuit:
+        limit = math.sqrt(2) * circuit.rated * _RATED_PEAKS[circuit.kind] if circuit.rated else _GREATEST[circuit.kind]
+        for channel in circuit.channels:
+            fix = correction(settings, channel)
+            found.append(Input(channel, circuit.name, limit / abs(fix.gain), circuit.scale, fix.offset))
+    return found

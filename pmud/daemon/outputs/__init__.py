@@ -1,0 +1,1 @@
+"""How frames leave: one adapter for each transport."""

@@ -1,0 +1,88 @@
+"""Loads a new configuration beside the running one, gives notice, and switches."""
+
+import asyncio
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from pmud.config.plan import Plan, load_plan
+from pmud.core.log import log
+from pmud.daemon.notify import Notifier
+from pmud.daemon.service import Service
+from pmud.errors import InputError, RunError
+from pmud.estimation.adaptation import filter_table
+
+_CHECK_S = 0.05
+
+
+def load_with_tables(path: Path | None) -> Plan:
+    plan = load_plan(path)
+    for pmu in plan.pmus.values():
+        for output in pmu.outputs:
+            filter_table(output.bank)
+    return plan
+
+
+class Reloader:
+    def __init__(self, path: Path | None, service: Service, notifier: Notifier) -> None:
+        self._path, self._service, self._notifier = path, service, notifier
+        self.asked = asyncio.Event()
+        self._notice_begins_s: dict[str, float] = {}
+        self._switch_s = 0.0
+
+    async def serve(self, running: Plan) -> None:
+        service = self._service
+        waiting: Plan | None = None
+        while True:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.asked.wait(), _CHECK_S if waiting else None)
+            if self.asked.is_set():
+                self.asked.clear()
+                if plan := await self._load():
+                    waiting = plan
+                    self._schedule(plan)
+                service.sockets.keep_only(running, waiting or running)
+            if waiting is None:
+                continue
+            now_s = time.monotonic()
+            for place, stream in service.plant.streams.items():
+                stream.state.change_pending = self._notice_begins_s.get(place, self._switch_s + 1) <= now_s
+            if now_s >= self._switch_s:
+                await service.apply(waiting)
+                running, waiting, self._notice_begins_s = waiting, None, {}
+                service.state.reloads += 1
+                log.info("the new configuration is in effect")
+
+    async def _load(self) -> Plan | None:
+        state = self._service.state
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            plan = await asyncio.to_thread(load_with_tables, self._path)
+            self._service.sockets.prepare(plan)
+        except (InputError, RunError) as error:
+            # The condition is logged once, but each attempt deserves its own answer.
+            if state.reload_refusal:
+                log.error("reload refused again: %s", error)
+            state.reload_refusal = str(error)
+            return None
+        finally:
+            self._notifier.send("READY=1")
+        state.reload_refusal = ""
+        return plan
+
+    def _schedule(self, plan: Plan) -> None:
+        """Everything changes at once, when every notice is over. One that has begun already is not begun again."""
+        streams, now_s = self._service.plant.streams, time.monotonic()
+        notices_s = {
+            place: new.settings.change_notice_s
+            for place, new in plan.streams.items()
+            if place in streams and not new.same_frames(streams[place].plan)
+        }
+        begun_s = {place: min(self._notice_begins_s.get(place, now_s), now_s) for place in notices_s}
+        self._switch_s = max([now_s, *(begun_s[place] + notice_s for place, notice_s in notices_s.items())])
+        self._notice_begins_s = {
+            place: begun_s[place] if begun_s[place] < now_s else self._switch_s - notice_s
+            for place, notice_s in notices_s.items()
+            if notice_s
+        }
+        log.info("reloaded; %d stream(s) change, in %.3g s", len(notices_s), self._switch_s - now_s)

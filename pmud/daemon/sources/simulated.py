@@ -1,0 +1,56 @@
+"""The built-in grid: three voltages and three currents, timed by the host's clock."""
+
+import asyncio
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pmud.config.source import SIMULATED_SAMPLES_PER_CYCLE
+from pmud.core.pmu import Pmu
+from pmud.samples import NS, ClockQuality, SampleBlock
+from pmud.simulation.signals import Signal, noise
+from pmud.timing.host import HostClock
+
+_SCALES = np.repeat([7200.0, 400.0], 3)
+_BLOCK_SAMPLES = SIMULATED_SAMPLES_PER_CYCLE // 4
+# The signal repeats after this, which keeps its times small enough for a float.
+_PERIOD_S = 3600
+
+
+class SimulatedSource:
+    def __init__(self, pmu: Pmu, host: HostClock) -> None:
+        self._pmu, self._host = pmu, host
+        nominal_hz = pmu.settings.nominal_hz
+        self._rate_hz = SIMULATED_SAMPLES_PER_CYCLE * nominal_hz
+        self._voltage = Signal(
+            nominal_hz, modulation_hz=0.1, amplitude_depth=0.002, phase_depth=0.15, harmonics=((5, 0.02),)
+        )
+        self._current = replace(self._voltage, angle=math.radians(-20), amplitude_depth=0.03)
+        self._random, self._index = np.random.default_rng(), 0
+        self._timer = asyncio.get_running_loop().call_later(0, self._run)
+
+    def _run(self) -> None:
+        host, now_ns, blocks_per_s = self._host, time.monotonic_ns(), self._rate_hz // _BLOCK_SAMPLES
+        complete = (now_ns + host.offset_ns) * blocks_per_s // NS
+        self._index = self._index if abs(complete - self._index) < blocks_per_s else complete
+        while self._index < complete:
+            self._pmu.take(self._block(self._index, blocks_per_s), now_ns)
+            self._index += 1
+        wait_ns = (self._index + 1) * NS // blocks_per_s - host.offset_ns - time.monotonic_ns()
+        self._timer = asyncio.get_running_loop().call_later(max(0.001, wait_ns / NS), self._run)
+
+    def _block(self, index: int, blocks_per_s: int) -> SampleBlock:
+        times_s = (index % (_PERIOD_S * blocks_per_s) * _BLOCK_SAMPLES + np.arange(_BLOCK_SAMPLES)) / self._rate_hz
+        samples = np.vstack([self._voltage.samples(times_s), self._current.samples(times_s)])
+        samples += noise(samples.shape, 75, self._random)
+        clock = ClockQuality(not self._host.synchronised, self._host.kernel.error_s)
+        start_ns = (index * NS + blocks_per_s // 2) // blocks_per_s
+        return SampleBlock(start_ns, float(self._rate_hz), samples, clock, _SCALES)
+
+    def inspect(self, now_ns: int) -> None:
+        """There is nothing that could fail."""
+
+    def close(self) -> None:
+        self._timer.cancel()

@@ -1,0 +1,46 @@
+"""How much noise a channel carries, beside its tones and its converter's steps."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pmud.samples import Floats
+
+# Rounding alone gives 0.29 steps. From this much on, no run of samples repeats by chance.
+_NOISY_STEPS = 0.6
+# Of the peak. Rounding to 32-bit floats stays well under it.
+_FINEST_STEP = 1e-6
+# The lower quartile of white noise's spectrum, over its mean. Tones do not reach so far down.
+_QUARTILE = -math.log(0.75)
+_KAISER_BETA = 18
+
+
+class Survey(NamedTuple):
+    bits: float
+    """The chance in each sample's noise; 0 for a channel that is quiet."""
+    mean: float
+    rms: float
+    peak: float
+    step: float
+
+
+@lru_cache(maxsize=8)
+def _window(length: int) -> Floats:
+    window = np.kaiser(length, _KAISER_BETA)
+    return np.asarray(window / np.linalg.norm(window))
+
+
+def survey(counts: Floats) -> Survey:
+    """The quieter half of the samples decides, since one step in a test signal is as wide as noise."""
+    halves = counts[: len(counts) // 2 * 2].reshape(2, -1)
+    spectra = np.abs(np.fft.rfft(halves * _window(halves.shape[1])))
+    quarter = spectra.shape[1] // 4
+    noise = float(np.partition(spectra, quarter)[:, quarter].min()) / math.sqrt(_QUARTILE)
+    ordered = np.sort(counts)
+    gaps, peak = np.diff(ordered), float(max(-ordered[0], ordered[-1]))
+    step = max(float(gaps.min(initial=peak, where=gaps > 0)), _FINEST_STEP * peak)
+    bits = math.log2(math.sqrt(4 * math.pi) * noise / step) if noise > _NOISY_STEPS * step > 0 else 0.0
+    window = _window(halves.shape[1])
+    return Survey(bits, float((halves @ window).mean() / window.sum()), float(counts.std()), peak, step)

@@ -1,0 +1,72 @@
+"""Which sender a source belongs to, when several reach its port."""
+
+from typing import NamedTuple
+
+from pmud.samples import NS, SampleBlock
+
+# The owner must miss a few packets, and be silent this long, before its machine's next port is taken for it.
+_PAUSE_NS = NS // 20
+_MISSED_PACKETS = 3
+# A machine that has sent for less than this, and stopped, was a stray.
+_ESTABLISHED_NS = NS // 2
+_STRAY_SILENCE_NS = NS // 4
+_REMEMBERED = 64
+
+
+class Sender(NamedTuple):
+    machine: str
+    """An IP or MAC address."""
+    port: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.machine} port {self.port}" if self.port else self.machine
+
+
+class Senders:
+    """The first machine keeps the source. A new port of it is the same ADC rebooted, unless both are heard together."""
+
+    __slots__ = ("_former", "_newcomers", "_packets", "_since_ns", "heard_ns", "owner", "rivals")
+
+    def __init__(self) -> None:
+        self.owner: Sender | None = None
+        self.rivals: dict[Sender, None] = {}
+        """Those that are known to be another ADC."""
+        self.heard_ns = self._since_ns = self._packets = 0
+        self._former: dict[Sender, None] = {}
+        self._newcomers: dict[Sender, None] = {}
+
+    def admits(self, sender: Sender, block: SampleBlock, now_ns: int) -> bool:
+        """Whether these samples are the station's."""
+        if sender != self.owner and not self._changes_to(sender, block.duration_ns, now_ns):
+            return False
+        if self._newcomers:
+            for newcomer in self._newcomers:
+                _remember(self.rivals, newcomer)
+            self._newcomers.clear()
+        self.heard_ns, self._packets = now_ns, self._packets + 1
+        return True
+
+    def _changes_to(self, sender: Sender, packet_ns: int, now_ns: int) -> bool:
+        owner, silent_ns = self.owner, now_ns - self.heard_ns
+        if owner is None or (self.heard_ns - self._since_ns < _ESTABLISHED_NS and silent_ns > _STRAY_SILENCE_NS):
+            self._since_ns = now_ns
+        elif sender.machine != owner.machine:
+            return False
+        elif sender in self._former:
+            # It had only paused, so the one that took its place is another ADC.
+            del self._former[sender]
+            _remember(self.rivals, owner)
+        elif self._packets > 1 and silent_ns < max(_PAUSE_NS, _MISSED_PACKETS * packet_ns):
+            _remember(self._newcomers, sender)
+            return False
+        else:
+            _remember(self._former, owner)
+        self.owner, self._packets = sender, 0
+        self._newcomers.clear()
+        return True
+
+
+def _remember(senders: dict[Sender, None], sender: Sender) -> None:
+    senders[sender] = None
+    if len(senders) > _REMEMBERED:
+        del senders[next(iter(senders))]

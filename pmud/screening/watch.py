@@ -1,0 +1,101 @@
+"""The compiled look at every sample, for repeats and for values that cannot be.
+
+A live channel never repeats its noise. The few samples up to each cycle's peak are hashed, and the hash is looked for
+among those of the last cycles. That finds a repeated buffer of any length, however it is cut into packets.
+"""
+
+import numpy as np
+
+from pmud.compiler import entry_point, kernel
+from pmud.samples import Floats, Record
+
+# Under a second on either grid: a recording that is looped on purpose is longer than a buffer.
+REMEMBERED_CYCLES = 44
+HASH_BITS = 64
+WATCH = np.dtype(
+    [
+        # Settings. `bits` is the chance that one sample's noise is worth; 0 means that it is not known to be noisy.
+        *((name, "i8") for name in ("channel", "bits")),
+        *((name, "f8") for name in ("limit", "spike_limit")),
+        # Findings. `repeats` counts for good; the others are of the last block.
+        *((name, "i8") for name in ("is_wild", "is_flat", "repeating_cycles", "repeats")),
+        *((name, "f8") for name in ("last", "peak")),
+        *((name, "u8") for name in ("hash", "peak_hash")),
+        *((name, "i8") for name in ("equal_run", "in_cycle", "cycles")),
+        ("peak_hashes", "u8", REMEMBERED_CYCLES),
+    ],
+    align=True,
+)
+SPIKE_RATIO = 20
+# Now and then a cycle of a repeated buffer peaks elsewhere than before, so a finding lasts a few.
+_LASTS_CYCLES = 6
+_LEAST_FLAT_SAMPLES = 12
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _end_cycle(watch: Record) -> None:
+    is_repeat = False
+    for known in watch.peak_hashes:
+        is_repeat |= known == watch.peak_hash
+    is_repeat &= watch.peak > -np.inf
+    watch.repeats += is_repeat
+    watch.repeating_cycles = _LASTS_CYCLES if is_repeat else max(0, watch.repeating_cycles - 1)
+    if watch.peak > -np.inf:
+        watch.peak_hashes[watch.cycles % REMEMBERED_CYCLES] = watch.peak_hash
+    watch.cycles, watch.in_cycle, watch.peak = watch.cycles + 1, 0, -np.inf
+
+
+@kernel
+def _follow(counts: Floats, flat_samples: int, watch: Record) -> None:
+    """Part of one cycle. The shift makes the hash forget all but the samples that are worth HASH_BITS."""
+    shift, last, run = np.uint64(max(watch.bits, 1)), watch.last, watch.equal_run
+    hashed, peak, peak_hash, longest = watch.hash, watch.peak, watch.peak_hash, 0
+    for i in range(counts.size):
+        count = counts[i]
+        raw = np.float64(count).view(np.uint64)
+        hashed = (hashed << shift) + (((raw ^ raw >> np.uint64(32)) * _MIXER) >> np.uint64(29))
+        run = run + 1 if count == last else 0
+        is_peak = (count > peak) & (run == 0)
+        peak, peak_hash = (count, hashed) if is_peak else (peak, peak_hash)
+        longest, last = max(longest, run), count
+    watch.hash, watch.peak, watch.peak_hash, watch.equal_run, watch.last = hashed, peak, peak_hash, run, last
+    watch.is_flat |= longest >= flat_samples
+    watch.in_cycle += counts.size
+
+
+@kernel
+def _is_wild(counts: Floats, watch: Record) -> bool:
+    """Whether a sample is past the limit, or stands alone far above all that the channel has carried."""
+    suspect, before, suspects = min(watch.limit, watch.spike_limit), abs(watch.last), 0
+    for i in range(counts.size):
+        suspects += abs(counts[i]) > suspect
+    for i in range(counts.size if suspects or before > suspect else 0):
+        size = abs(counts[i])
+        if size > watch.limit or (before > watch.spike_limit and before > SPIKE_RATIO * size):
+            return True
+        before = size
+    return False
+
+
+@entry_point
+def inspect(samples: Floats, cycle_samples: int, watches: Record) -> bool:
+    """Update each watch's findings. True if any of them matters."""
+    matters = False
+    for watch in watches:
+        counts, start = samples[watch.channel], 0
+        watch.is_wild, watch.is_flat = _is_wild(counts, watch), 0
+        flat_samples = max(_LEAST_FLAT_SAMPLES, HASH_BITS // max(watch.bits, 1))
+        while start < counts.size:
+            end = min(counts.size, start + max(1, cycle_samples - watch.in_cycle))
+            _follow(counts[start:end], flat_samples, watch)
+            if watch.in_cycle >= cycle_samples:
+                _end_cycle(watch)
+            start = end
+        watch.repeats += watch.is_flat
+        matters |= watch.is_wild or (watch.bits > 0 and (watch.is_flat or watch.repeating_cycles > 0))
+    return matters
+
+
+def warm_up() -> None:
+    inspect(np.zeros((1, 1)), 1, np.zeros(1, WATCH))

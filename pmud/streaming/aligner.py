@@ -1,0 +1,90 @@
+"""Joins a stream's election, pacing and gathering."""
+
+from collections.abc import Callable, Sequence
+from typing import Generic
+
+from pmud.samples import NS
+from pmud.streaming.election import SAME_TIME_NS, Election
+from pmud.streaming.gathering import Gathering, Report
+from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
+from pmud.timing.host import HostClock
+from pmud.timing.timekeeper import NEVER, Standing
+
+_TERM_NS = NS // 10
+
+
+class Aligner(Generic[Report]):
+    """Times are on the monotonic clock. `emit` gets a frame's number, its reports, and when its instant was."""
+
+    def __init__(
+        self,
+        rate: int,
+        members: Sequence[Standing],
+        delay_ns: int,
+        wait_ns: int,
+        host: HostClock,
+        emit: Callable[[int, list[Report | None], int | None], None],
+        on_jump: Callable[[float, int], None],
+    ) -> None:
+        self._members, self._emit, self._on_jump = members, emit, on_jump
+        self.election = Election(host)
+        self._pacer = Pacer(rate, delay_ns, wait_ns)
+        self._gathering = Gathering[Report](len(members), 1 + wait_ns * rate // NS)
+        self._horizon = BRIDGED_AHEAD_S * rate
+        self._elected_ns = NEVER
+
+    def continue_from(self, other: "Aligner[Report]", places: list[int | None]) -> None:
+        """Take over a timeline, and the waiting reports of the members that had a place in it."""
+        self.election = other.election
+        self._pacer.continue_from(other._pacer)
+        if self._pacer.rate == other._pacer.rate:
+            self._gathering.continue_from(other._gathering, places)
+
+    def offer(self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: int) -> None:
+        """`origin_ns` is when the report's instant was, judged by its samples' arrival."""
+        standing, election, pacer = self._members[member], self.election, self._pacer
+        agrees = election.agrees(standing.offset_ns)
+        if agrees != (standing in election.party) or index - pacer.next > self._horizon:
+            self._elect(now_ns)
+            agrees = election.agrees(standing.offset_ns)
+        if not agrees or index - pacer.next > self._horizon + pacer.rate:
+            return
+        if standing in election.leaders:
+            pacer.follow_report(index, origin_ns, block_ns, now_ns)
+        if index < pacer.next:
+            self._gathering.note_late(member, index)
+        else:
+            self._gathering.add(member, index, report, origin_ns)
+            self._emit_complete(now_ns)
+
+    def tick(self, now_ns: int) -> None:
+        """Send the frames whose wait is over."""
+        if now_ns - self._elected_ns >= _TERM_NS:
+            self._elect(now_ns)
+        while self._pacer.is_due(now_ns):
+            self._emit_next(now_ns)
+        self._emit_complete(now_ns)
+
+    def _elect(self, now_ns: int) -> None:
+        election, pacer, before_ns = self.election, self._pacer, self.election.offset_ns
+        election.hold(self._members, now_ns)
+        self._elected_ns = now_ns
+        has_moved = abs(election.offset_ns - before_ns) >= SAME_TIME_NS
+        if has_moved or election.follows_host or pacer.next == NEVER:
+            jump = pacer.follow_clock(election.offset_ns, now_ns)
+        else:
+            jump = pacer.skip_standstill(now_ns)
+        if jump or has_moved:
+            self._gathering.clear()
+        if jump:
+            self._on_jump(jump / pacer.rate, now_ns)
+
+    def _emit_complete(self, now_ns: int) -> None:
+        pacer, gathering = self._pacer, self._gathering
+        # A PMU whose clock runs ahead must not hurry the frames past the others.
+        while not gathering.is_awaited(pacer.next) and (pacer.has_come(now_ns) or gathering.is_whole(pacer.next)):
+            self._emit_next(now_ns)
+
+    def _emit_next(self, now_ns: int) -> None:
+        index = self._pacer.advance(now_ns)
+        self._emit(index, *self._gathering.take(index))

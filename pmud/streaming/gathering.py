@@ -1,0 +1,50 @@
+"""Which PMUs' reports are in each frame."""
+
+from typing import Generic, TypeVar
+
+from pmud.timing.timekeeper import NEVER
+
+Report = TypeVar("Report")
+
+
+class Gathering(Generic[Report]):
+    def __init__(self, members: int, wait_frames: int) -> None:
+        self._members, self._wait_frames = members, wait_frames
+        self._pending: dict[int, tuple[list[Report | None], int]] = {}
+        self._latest = [NEVER] * members
+        self._checked = 0
+
+    def continue_from(self, other: "Gathering[Report]", places: list[int | None]) -> None:
+        """Take over the waiting reports. `places` has each member's old place, if it had one."""
+        self._latest = [NEVER if old is None else other._latest[old] for old in places]
+        for index, (reports, origin_ns) in other._pending.items():
+            self._pending[index] = [None if old is None else reports[old] for old in places], origin_ns
+
+    def clear(self) -> None:
+        self._pending.clear()
+        self._latest, self._checked = [NEVER] * self._members, 0
+
+    def add(self, member: int, index: int, report: Report, origin_ns: int) -> None:
+        self._latest[member] = index
+        if index not in self._pending:
+            self._pending[index] = [None] * self._members, origin_ns
+        self._pending[index][0][member] = report
+
+    def note_late(self, member: int, index: int) -> None:
+        self._latest[member] = index
+
+    def is_awaited(self, index: int) -> bool:
+        """A PMU that has fallen behind by more than the wait is not waited for until it catches up."""
+        while self._checked < self._members:
+            if index - self._wait_frames <= self._latest[self._checked] < index:
+                return True
+            self._checked += 1
+        return max(self._latest) < index
+
+    def is_whole(self, index: int) -> bool:
+        return min(self._latest) >= index
+
+    def take(self, index: int) -> tuple[list[Report | None], int | None]:
+        """A frame's reports, and when its instant was."""
+        self._checked = 0
+        return self._pending.pop(index, None) or ([None] * self._members, None)

@@ -1,0 +1,73 @@
+"""When each frame of a stream is due. Times are on the monotonic clock."""
+
+from pmud.samples import NS
+from pmud.timing.timekeeper import NEVER
+
+# A move of the stream's time is bridged up to these: forward with absent frames, and backward by slowing down.
+BRIDGED_AHEAD_S = 3
+BRIDGED_BEHIND_S = 5
+# A process that stood still makes up for this much.
+_MADE_UP_S = 60
+# While time catches up with a stream, it sends a frame this often, so that no PDC takes it for dead.
+_CRAWL_NS = NS // 4
+
+
+class Pacer:
+    """The stream keeps the pace of its quickest leader. While the leaders are silent it runs on at their last pace."""
+
+    def __init__(self, rate: int, delay_ns: int, wait_ns: int) -> None:
+        self.rate, self._delay_ns, self._wait_ns = rate, delay_ns, wait_ns
+        self.next = NEVER
+        """The number of the next frame."""
+        self._newest = self._in_step_ns = self._sent_ns = NEVER
+        # A frame's last sample can be here once the clock reads its instant plus this; its packet, a block later.
+        self._lag_ns = self._block_ns = 0
+
+    def continue_from(self, other: "Pacer") -> None:
+        if other.next != NEVER:
+            self.next = (other.next - 1) * self.rate // other.rate + 1
+            self._lag_ns, self._block_ns = other._lag_ns - other._delay_ns + self._delay_ns, other._block_ns
+            self._in_step_ns, self._sent_ns = other._in_step_ns, other._sent_ns
+
+    def follow_clock(self, offset_ns: int, now_ns: int) -> int:
+        """Take up the time that is the monotonic clock plus this. Gives the frames that the stream jumped by."""
+        self._lag_ns, self._newest = self._delay_ns - offset_ns, NEVER
+        is_bridged = -BRIDGED_BEHIND_S * self.rate <= self._last_come(now_ns) - self.next <= BRIDGED_AHEAD_S * self.rate
+        return 0 if is_bridged else self._jump(now_ns)
+
+    def follow_report(self, index: int, origin_ns: int, block_ns: int, now_ns: int) -> None:
+        """`origin_ns` is when a leader's report had its instant, judged by its samples' arrival."""
+        if index >= self.next:
+            self._in_step_ns = now_ns
+            if index <= self._newest:
+                return
+            self._newest = index
+        elif now_ns - self._in_step_ns <= self._wait_ns + NS // self.rate:
+            return
+        self._lag_ns, self._block_ns = origin_ns - index * NS // self.rate + self._delay_ns, block_ns
+
+    def skip_standstill(self, now_ns: int) -> int:
+        """Gives the frames that the stream jumped by."""
+        return self._jump(now_ns) if self._last_come(now_ns) - self.next > _MADE_UP_S * self.rate else 0
+
+    def has_come(self, now_ns: int) -> bool:
+        """Whether the leaders could have reported the next frame by now."""
+        return self.next <= self._newest or self.next <= self._last_come(now_ns)
+
+    def is_due(self, now_ns: int) -> bool:
+        """Whether the next frame must leave, whoever is missing."""
+        if self.next <= self._last_come(now_ns - self._block_ns - self._wait_ns):
+            return True
+        is_ahead = self.next > self._last_come(now_ns) + 1
+        return is_ahead and now_ns - self._sent_ns >= max(_CRAWL_NS, 3 * NS // self.rate)
+
+    def advance(self, now_ns: int) -> int:
+        self.next, self._sent_ns = self.next + 1, now_ns
+        return self.next - 1
+
+    def _last_come(self, now_ns: int) -> int:
+        return (now_ns - self._lag_ns) * self.rate // NS
+
+    def _jump(self, now_ns: int) -> int:
+        before, self.next = self.next, self._last_come(now_ns - self._wait_ns)
+        return 0 if before == NEVER else self.next - before

@@ -1,0 +1,172 @@
+"""The one judge of whether a source's time can be believed.
+
+A source's word about its clock is evidence, not proof. It is checked against a synchronised host, and against the
+source's own past. Every time here is a lag: the monotonic clock less the time that someone gives.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pmud.conditions import Kind
+from pmud.samples import NS
+from pmud.timing.arrivals import JITTER_NS
+from pmud.timing.free_running import TRANSPORT_S
+from pmud.timing.host import AGREEMENT_NS, HostClock
+
+# Any later, and the next second is nearer.
+LONGEST_DELAY_NS = NS // 2
+# A doubted source must behave for this long. It is over a second, so that a stuck second never passes.
+PROBATION_NS = 3 * NS // 2
+# Frames count seconds in 32 bits, and a stream runs on when its source stops.
+_LAST_INSTANT_NS = (2**32 - 366 * 86_400) * NS
+_ROLLOVER_S = 1024 * 7 * 86_400
+_KNOWN_OFFSETS_S = {
+    37: "it counts TAI",
+    18: "it counts GPS time",
+    -37: "it takes UTC for TAI",
+    -18: "it takes UTC for GPS time",
+    1: "it names the wrong pulse, or missed a leap second",
+    -1: "it names the wrong pulse, or has stalled",
+}
+
+
+@dataclass(frozen=True)
+class TimeRules:
+    stated_error_s: float | None = None
+    """The operator's word for a format that has no lock flag."""
+    pps_channel: int | None = None
+    pps_skew_s: float = 0.0
+    counts_within_second: bool = False
+    """The format gives only the place in the second."""
+    on_timescale: bool = False
+    """The timestamps are the host's own, and continuous already."""
+    replay: bool = False
+    """The timestamps are meant to differ from the present."""
+    max_delay_ns: int | None = None
+
+
+class Doubt(NamedTuple):
+    kind: Kind
+    detail: str
+
+
+def likely_cause(ahead_s: float) -> str:
+    """Why a clock might be this far ahead of UTC."""
+    whole_s = round(ahead_s + 0.2)  # transit makes it seem behind
+    if whole_s in _KNOWN_OFFSETS_S:
+        return _KNOWN_OFFSETS_S[whole_s]
+    if abs(whole_s) > _ROLLOVER_S / 2 and abs(math.remainder(whole_s, _ROLLOVER_S)) < 40:
+        return "its GPS week number has rolled over"
+    if whole_s and whole_s % 900 == 0 and abs(whole_s) <= 14 * 3600:
+        return "it counts local time"
+    return "its clock has stalled, or was never set" if ahead_s < 0 else "its clock is set wrongly"
+
+
+def has_possible_date(time_ns: int) -> bool:
+    return 0 <= time_ns < _LAST_INSTANT_NS
+
+
+def _whole_seconds(span_ns: int) -> int:
+    return (span_ns + NS // 2) // NS * NS
+
+
+class TimeJudge:
+    def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
+        self._host = host
+        self._max_delay_ns = max_delay_ns or LONGEST_DELAY_NS
+        self.tolerance_ns = max(JITTER_NS, max_delay_ns or 0)
+        """How much later than usual a block may come."""
+        self.doubt: Doubt | None = None
+        self.shift_ns = 0
+        """Add this to the source's timestamps. While they are doubted, it times the samples by their arrival."""
+        self.error_s = math.inf
+        """A bound on the error of that."""
+        self._usual_ns: int | None = None  # the lag when the source was last believed
+        self._jumps = self._believed_jumps = self._acquitted_ns = self._last_late_ns = 0
+        self._was_unknown = False
+
+    def review(self, lag_ns: int, jumps: int, time_ns: int, now_ns: int, marks_only: bool) -> None:
+        """Judge a source whose quickest blocks have this lag, and whose timestamps have jumped this often.
+
+        With `marks_only`, the source marks seconds but cannot name them, and the judge does.
+        """
+        host = self._host
+        true_lag_ns = -host.offset_ns if host.is_witness or self._usual_ns is None else self._usual_ns
+        naming_ns = _whole_seconds(lag_ns - true_lag_ns - self._max_delay_ns // 2) if marks_only else 0
+        named_lag_ns = lag_ns - naming_ns
+        if host.is_witness:
+            doubt = self._against_host(named_lag_ns, marks_only)
+        elif marks_only:
+            doubt = self._against_last_second(named_lag_ns)
+        else:
+            doubt = self._against_itself(lag_ns, time_ns, jumps != self._believed_jumps)
+        if jumps != self._jumps and not marks_only:
+            doubt = doubt or Doubt(Kind.TIME_JUMPED, "the ADC's timestamps have jumped")
+        self._jumps = jumps
+        if doubt:
+            self.doubt, self._acquitted_ns = doubt, now_ns + PROBATION_NS
+        if now_ns < self._acquitted_ns:
+            self._time_by_arrival(lag_ns - true_lag_ns)
+        else:
+            self.doubt, self.shift_ns, self._usual_ns, self._believed_jumps = None, naming_ns, named_lag_ns, jumps
+
+    def _against_host(self, lag_ns: int, marks_only: bool) -> Doubt | None:
+        host_lag_ns = -self._host.offset_ns
+        if self._usual_ns is not None and not self._is_confirmed(self._usual_ns):
+            self._usual_ns = None
+        if self._is_confirmed(lag_ns):
+            return None if self._usual_ns is None else self._lateness(lag_ns - max(self._usual_ns, host_lag_ns))
+        # The verdict outlasts the host's own synchronisation.
+        self._usual_ns, self._believed_jumps = self._usual_ns or host_lag_ns, self._jumps
+        ahead_s = (host_lag_ns - lag_ns) / NS
+        if marks_only:
+            return self._unknown_second(-ahead_s)
+        how_far = f"{abs(ahead_s):.2f} s {'ahead of' if ahead_s > 0 else 'behind'} the synchronised host's"
+        return Doubt(Kind.TIME_REFUTED, f"the ADC's time is {how_far}; probably {likely_cause(ahead_s)}")
+
+    def _is_confirmed(self, lag_ns: int) -> bool:
+        host = self._host
+        return -host.tolerance_ns < lag_ns + host.offset_ns < self._max_delay_ns + host.tolerance_ns - AGREEMENT_NS
+
+    def _against_itself(self, lag_ns: int, time_ns: int, has_jumped: bool) -> Doubt | None:
+        """With no witness, a clock that jumps may have put itself right. One that merely falls behind has not."""
+        if not has_possible_date(time_ns):
+            return Doubt(Kind.TIME_REFUTED, "the ADC's date is before 1970 or after 2104, which frames cannot carry")
+        if self._usual_ns is None or has_jumped:
+            return None
+        if self.doubt and self.doubt.kind is Kind.TIME_REFUTED and lag_ns < self._usual_ns - self.tolerance_ns:
+            return self.doubt
+        return self._lateness(lag_ns - self._usual_ns)
+
+    def _against_last_second(self, lag_ns: int) -> Doubt | None:
+        """With no witness the second is carried on, or else taken from a host that agrees closely with the mark."""
+        late_ns = lag_ns + self._host.offset_ns
+        has_moved, self._last_late_ns = abs(late_ns - self._last_late_ns) > AGREEMENT_NS // 2, late_ns
+        if self._usual_ns is not None and abs(lag_ns - self._usual_ns) <= self.tolerance_ns:
+            return None
+        # A host that has drifted into agreement has drifted by a whole second.
+        is_drifting = self.doubt and self._was_unknown and not has_moved
+        self._was_unknown = bool(is_drifting) or abs(late_ns) >= AGREEMENT_NS
+        if not self._was_unknown:
+            return None
+        if self._usual_ns is None:
+            return self._unknown_second(late_ns / NS)
+        return self._lateness((lag_ns - self._usual_ns) % NS)
+
+    def _lateness(self, late_ns: int) -> Doubt | None:
+        if late_ns <= self.tolerance_ns:
+            return None
+        return Doubt(Kind.TIME_LATE, f"the ADC's time has fallen {late_ns / NS:.2f} s behind its packets' arrival")
+
+    @staticmethod
+    def _unknown_second(late_s: float) -> Doubt:
+        detail = f"the ADC's second begins {late_s:+.2f} s from the host's, so nothing says which second it is"
+        return Doubt(Kind.SECOND_UNKNOWN, detail)
+
+    def _time_by_arrival(self, wanted_ns: int) -> None:
+        # Moving by whole seconds keeps the samples of a wrong or stuck second in one piece.
+        self.shift_ns += _whole_seconds(wanted_ns - self.shift_ns)
+        if abs(wanted_ns - self.shift_ns) > AGREEMENT_NS:
+            self.shift_ns = wanted_ns
+        self.error_s = self._host.kernel.error_s + TRANSPORT_S + abs(wanted_ns - self.shift_ns) / NS

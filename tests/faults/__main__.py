@@ -1,0 +1,39 @@
+"""Runs many schedules, and prints each one that breaks an invariant."""
+
+import argparse
+import logging
+import multiprocessing
+import os
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from tests.faults.invariants import violations
+from tests.faults.schedule import draw_schedule
+from tests.faults.world import World
+
+
+def judge(seed):
+    schedule = draw_schedule(seed)
+    return schedule, violations(World(schedule).run())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=10_000, help="with 1, the daemon's log is shown")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    logging.basicConfig(level=logging.INFO if options.count == 1 else logging.CRITICAL)
+    failed = 0
+    with multiprocessing.Pool(options.processes) as pool:
+        for schedule, found in pool.imap(judge, range(options.first, options.first + options.count)):
+            failed += bool(found)
+            if found:
+                print(schedule, *found[:3], sep="\n    ", flush=True)
+    print(f"{options.count - failed} passed, {failed} failed")
+    sys.exit(bool(failed))
+
+
+if __name__ == "__main__":
+    main()
