@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test lint comply bench soak fuzz
+.PHONY: run test lint comply faults bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
@@ -27,6 +27,10 @@ comply: .venv/installed-dev
 	      --html build/$$class-$${grid%:*}hz-$${grid#*:}.html; \
 	  done; \
 	done
+
+# Ten thousand schedules of random faults, through the core.
+faults: .venv/installed-dev
+	$(BIN)/python -m tests.faults
 
 bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))

@@ -110,6 +110,7 @@ def test_the_unlocked_time_follows_the_adcs_flag_over_days(tmp_path):
         for index in range(120 * start_s, 120 * start_s + 24):
             station.now_s = (index + 1) / 120
             station.deliver([block(index, clock=clock)])
+            station.tick(station.now_s)
         seen.append((station.stats()[-1], station.frames[-1].stamp.quality))
     assert seen == [(0x0040, 0), (0x2100, 6), (0x2110, 6), (0x2120, 6), (0x2130, 6)]
 
@@ -123,9 +124,12 @@ def test_the_operators_word_stands_for_a_missing_lock_flag(tmp_path, stated, sta
 
 
 def test_the_kernels_answers():
-    assert interpret(-1, 0, 0) == UNKNOWN and interpret(5, 0x40, 16_000_000).state == "unsynchronised"
-    assert interpret(0, 0x2001, 1500) == KernelClock("synchronised", 0.0015, 0)
-    assert [interpret(state, 0, 0).leap_direction for state in (1, 2, 3, 4)] == [1, -1, 0, 0]
+    assert interpret(-1, 0, 0, 0) == UNKNOWN and interpret(5, 0x40, 16_000_000, 16_000_000).state == "unsynchronised"
+    assert interpret(0, 0x2001, 1500, 1500) == KernelClock("synchronised", 0.0015, 0, 0.0015)
+    assert [interpret(state, 0, 0, 0).leap_direction for state in (1, 2, 3, 4)] == [1, -1, 0, 0]
+    assert [interpret(5, 0x40 | bit, 0, 0).leap_direction for bit in (0, 0x10, 0x20)] == [0, 1, -1]
+    # systemd-timesyncd 2048 s after a poll, and a service that leaves the estimate as it was at boot.
+    assert [interpret(0, 0, 1_024_000, each).likely_error_s for each in (0, 16_000_000)] == [pytest.approx(0.03072)] * 2
     real = read_kernel_clock()
     assert (real.state == "synchronised") == (real.error_s <= 16)
 

@@ -1,7 +1,6 @@
 """The real daemon, fed over real sockets and pseudo-terminals."""
 
 import json
-import os
 import signal
 import socket
 import subprocess
@@ -12,7 +11,6 @@ import pytest
 
 from pmud.adc import native
 from tests.support.daemon import PMUD, Daemon, is_good, number, pmu_table, wait_for
-from tests.support.needs import need, program
 from tests.support.station import block
 from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, true_phasors
@@ -144,27 +142,6 @@ def test_a_daemon_that_has_fallen_behind_sheds_input_and_catches_up(daemon, proc
     assert number(pdc.good()[0]) - number(first_marked) > 30
     assert daemon.metric("input_losses_total", cause="overload") > 60
     pdc.assert_unbroken()
-
-
-@pytest.fixture
-def namespace():
-    """A network of the test's own: a veth pair, with both ends inside it."""
-    name, ip = f"pmud-test-{os.getpid()}", program("ip")
-    need(
-        subprocess.run([ip, "netns", "add", name], capture_output=True).returncode == 0,
-        "the right to make a network namespace",
-    )
-    try:
-        for step in (
-            "link add adc type veth peer name pmu",
-            "address add 192.0.2.1/24 dev adc",
-            "address add 2001:db8::1/64 dev adc nodad",
-            *(f"link set {link} up" for link in ("lo", "adc", "pmu")),
-        ):
-            subprocess.run([ip, "-n", name, *step.split()], check=True)
-        yield [ip, "netns", "exec", name]
-    finally:
-        subprocess.run([ip, "netns", "delete", name], check=True)
 
 
 def watch_until_good(processes, namespace, *options):

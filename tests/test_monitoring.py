@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import re
 import socket
@@ -10,28 +11,22 @@ import pytest
 import yaml
 from playwright.sync_api import expect, sync_playwright
 
+from pmud.conditions import Kind, Severity
 from pmud.monitoring import metrics
-from pmud.monitoring.health import obstacles
-from pmud.monitoring.state import State
 from tests.support.daemon import PATIENCE_S, http_get, pmu_table, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
 from tests.support.station import Station, block
-from tests.support.waves import NS
 
 RULES = ROOT / "deploy/prometheus"
 NAME = "<img src=x onerror=alert(1)>"
 
 
-def state_of(station):
-    now_ns = round(station.now_s * NS)
-    return State(
-        station.host, {"NORTH": station.pmus[0].state}, {"main": station.stream.state}, last_tick_ns=now_ns
-    ), now_ns
-
-
 def sampled(station):
-    return {(name, labels.get("signal")): value for name, labels, value in metrics._samples(*state_of(station))}
+    return {
+        (name, labels.get("signal")): value
+        for name, labels, value in metrics._samples(station.plant.state, station.now_ns)
+    }
 
 
 def test_a_short_sag_stays_in_the_extremes_for_thirty_seconds(tmp_path):
@@ -50,13 +45,53 @@ def test_a_silent_adc_shows_no_stale_value_and_gives_its_reason(tmp_path):
     assert (
         np.isnan(values["frequency_hertz", None]) and not values["source_up", None] and not values["clock_locked", None]
     )
-    assert "NORTH: no usable samples from native on udp" in obstacles(*state_of(station))[0]
-    assert obstacles(*state_of(Station(tmp_path).play(60))) == []
+    assert "NORTH: no usable samples from native on udp" in station.conditions["no_samples"]
+    assert Station(tmp_path).play(60).conditions == {}
+
+
+def test_the_source_is_up_between_frames_that_are_a_second_apart(tmp_path):
+    station = Station(tmp_path, rate=1)
+    for count in range(150, 400, 15):
+        values = sampled(station.play(count, first=round(station.now_s * 120)))
+        assert values["source_up", None] and values["frequency_hertz", None] == pytest.approx(60.7, abs=1e-3)
+
+
+def test_frames_that_keep_breaking_off_are_invalid_whatever_the_last_one_was(tmp_path):
+    station = Station(tmp_path).play(470, lambda n: [block(n)] * (n % 60 != 20))
+    assert station.good()[-1] and set(station.conditions) == {"frames_invalid", "packets_lost"}
+    assert set(Station(tmp_path).play(470, lambda n: [block(n)] * (n != 400)).conditions) == {"packets_lost"}
+
+
+def test_a_condition_shows_alike_in_the_log_and_the_metrics_and_its_end_is_logged(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    station = Station(tmp_path).play(360, lambda n: [])
+    held = [labels for name, labels, _ in metrics._samples(station.plant.state, station.now_ns) if name == "condition"]
+    assert held == [{"condition": "no_samples", "severity": "critical", "station": "NORTH", "stream": ""}]
+    assert caplog.text.count(station.conditions["no_samples"]) == 1
+    assert not station.play(480, first=360).conditions and "NORTH: no_samples has ended" in caplog.text
+
+
+def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(tmp_path):
+    station = Station(tmp_path).play(60)
+    station.send_data = lambda raw: 1 / 0
+    assert set(station.play(400, first=60).conditions) == {"frames_stopped", "internal_error"}
+    assert station.pmus[0].state.restarts == 0
 
 
 def test_every_metric_is_in_the_manual():
     manual = (ROOT / "docs/monitoring.md").read_text()
     assert [name for name in metrics.METRICS if f"`{name}`" not in manual] == []
+    assert [kind for kind in Kind if f"| `{kind.label}` | {kind.severity} |" not in manual] == []
+
+
+def test_every_condition_but_a_notice_raises_exactly_one_alert():
+    text = (RULES / "alerts.yml").read_text()
+    rules = {rule["alert"]: rule for rule in yaml.safe_load(text)["groups"][0]["rules"]}
+    with_their_own = re.search(r'condition!~"(.*?)"', rules["PmudCondition"]["expr"])[1].split("|")
+    assert sorted(with_their_own) == sorted(
+        rule["labels"].get("condition") for rule in rules.values() if "condition" in rule.get("labels", {})
+    )
+    assert set(with_their_own) < {kind.label for kind in Kind if kind.severity is not Severity.NOTICE}
 
 
 def test_every_alert_has_a_passing_case_and_an_action():
@@ -124,7 +159,7 @@ def test_the_status_page_on_a_phone(daemon, processes):
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
         page.goto(f"http://127.0.0.1:{daemon.http_port}/")
-        expect(page.locator("#alerts")).to_contain_text(f"Check the wiring of {NAME}: reversed rotation")
+        expect(page.locator("#alerts")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
         expect(page.locator(".numbers").last).to_contain_text(re.compile(r"B7\.\d+ kV-120\.0°"))
         expect(page.locator("#clients")).to_contain_text("data on")

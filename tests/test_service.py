@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -13,16 +14,10 @@ import pytest
 import yaml
 
 from pmud.config.plan import load_plan
-from tests.support.daemon import PATIENCE_S, wait_for
+from tests.support.daemon import PATIENCE_S, sabotaged, wait_for
 from tests.support.needs import ROOT, program
 
 DEPLOY = ROOT / "deploy"
-
-
-def sabotaged(statement):
-    """The daemon with one function replaced. `trip` is true once the test has sent SIGUSR1."""
-    script = "import signal, time\ntrip = []\nsignal.signal(signal.SIGUSR1, lambda *_: trip.append(1))\n"
-    return [sys.executable, "-c", f"{script}{statement}\nfrom pmud.cli import main\nmain()"]
 
 
 def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, tmp_path):
@@ -44,13 +39,12 @@ def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, t
     assert all(line.startswith(("<6>", "<4>")) for line in daemon.log.splitlines())
 
 
-@pytest.mark.parametrize("victim", ["stream.Stream.tick", "pmu.Pmu.take"])
-def test_a_crashed_task_ends_the_process_with_a_failure(daemon, victim):
+def test_a_crashed_work_loop_ends_the_process_with_a_failure(daemon):
     statement = (
-        f"from pmud.daemon import pmu, stream\nreal = {victim}\n{victim} = lambda *a: 1 / 0 if trip else real(*a)"
+        "from pmud.core.plant import Plant\nreal = Plant.tick\nPlant.tick = lambda *a: 1 / 0 if trip else real(*a)"
     )
     daemon.start(arguments=["--log-format", "json"], command=sabotaged(statement))
-    daemon.process.send_signal(10)
+    daemon.process.send_signal(signal.SIGUSR2)
     assert daemon.process.wait(PATIENCE_S) == 1
     records = [json.loads(line) for line in daemon.log.splitlines()[:-1]]
     assert records[-1]["level"] == "critical" and "ZeroDivisionError" in records[-1]["message"]

@@ -24,7 +24,7 @@ tests:
       - eval_time: 7m
         alertname: PmudAdcSilent
         exp_alerts:
-          - exp_labels: { severity: critical, station: NORTH }
+          - exp_labels: { severity: critical, condition: no_samples, station: NORTH }
             exp_annotations:
               summary: No usable samples come from the ADC
               action: Open /readyz for the cause, then check the ADC's power and cable.
@@ -38,7 +38,7 @@ tests:
       - eval_time: 7m
         alertname: PmudSamplesLost
         exp_alerts:
-          - exp_labels: { severity: warning, station: NORTH, cause: lost }
+          - exp_labels: { severity: warning, condition: packets_lost, station: NORTH, cause: lost }
             exp_annotations:
               summary: Packets from the ADC are lost or unusable
               action: For `overload`, give the daemon more CPU; otherwise check the link and the sender.
@@ -52,7 +52,7 @@ tests:
       - eval_time: 7m
         alertname: PmudClockUnlocked
         exp_alerts:
-          - exp_labels: { severity: warning, station: NORTH }
+          - exp_labels: { severity: warning, condition: clock_unlocked, station: NORTH }
             exp_annotations:
               summary: The samples' time is not synchronised
               action: Check the GNSS antenna and the pulse; do not compare this station's angles meanwhile.
@@ -152,7 +152,7 @@ tests:
       - eval_time: 7m
         alertname: PmudWrongRotation
         exp_alerts:
-          - exp_labels: { severity: critical, station: NORTH, circuit: BUS1, fault: reversed_rotation }
+          - exp_labels: { severity: critical, condition: miswired, station: NORTH, circuit: BUS1, fault: reversed_rotation }
             exp_annotations:
               summary: Phases are swapped or inverted
               action: Look at the status page's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
@@ -165,7 +165,55 @@ tests:
       - eval_time: 7m
         alertname: PmudReloadRefused
         exp_alerts:
-          - exp_labels: { severity: warning }
+          - exp_labels: { severity: warning, condition: reload_refused }
             exp_annotations:
               summary: The last reload was refused, so a restart would fail
               action: Run `pmud check` on the file, correct it, and reload.
+
+  - interval: 15s
+    input_series:
+      - { series: 'pmud_condition{condition="time_refuted",severity="warning",station="NORTH"}', values: _x10 1x20 }
+      - { series: 'pmud_condition{condition="host_unsynchronised",severity="notice"}', values: 1x30 }
+      - { series: 'pmud_condition_info{condition="time_refuted",severity="warning",remedy="Set it."}', values: 1x30 }
+      - { series: 'pmud_condition_info{condition="host_unsynchronised",severity="notice",remedy="NTP"}', values: 1x30 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PmudCondition }
+      - eval_time: 7m
+        alertname: PmudCondition
+        exp_alerts:
+          - exp_labels: { severity: warning, condition: time_refuted, station: NORTH, remedy: Set it. }
+            exp_annotations:
+              summary: pmud reports time_refuted; /readyz gives the figures
+              action: Set it.
+
+  - interval: 15s
+    input_series:
+      - { series: 'pmud_data_valid{station="NORTH",stream="main"}', values: 1x9 0x20 }
+      - { series: 'pmud_data_valid{station="SILENT",stream="main"}', values: 0x30 }
+      - { series: 'pmud_source_up{station="SILENT"}', values: 0x30 }
+      - series: 'pmud_condition{condition="frames_invalid",severity="critical",station="FITFUL",stream="main"}'
+        values: _x10 1x20
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PmudFramesInvalid }
+      - eval_time: 7m
+        alertname: PmudFramesInvalid
+        exp_alerts:
+          - exp_labels: { severity: critical, condition: frames_invalid, station: NORTH, stream: main }
+            exp_annotations: &invalid
+              summary: A station's frames stay invalid
+              action: Open /readyz for the cause and its remedy.
+          - exp_labels: { severity: critical, condition: frames_invalid, station: FITFUL, stream: main }
+            exp_annotations: *invalid
+
+  - interval: 15s
+    input_series:
+      - { series: 'pmud_frames_total{stream="main"}', values: 0+900x9 8100x20 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PmudFramesStopped }
+      - eval_time: 7m
+        alertname: PmudFramesStopped
+        exp_alerts:
+          - exp_labels: { severity: critical, condition: frames_stopped, stream: main }
+            exp_annotations:
+              summary: A stream sends no frames
+              action: Read the log for the cause, and restart pmud.

@@ -9,17 +9,45 @@ groups:
           summary: pmud does not answer
           action: Read `journalctl -u pmud` or the container's log, and start it again.
 
+      # Every condition in pmud's own list, with its severity and remedy. Those left out have a rule of their own.
+      - alert: PmudCondition
+        expr: >-
+          pmud_condition{severity!="notice",
+          condition!~"no_samples|packets_lost|clock_unlocked|miswired|reload_refused|frames_invalid|frames_stopped"}
+          * on(job, instance, condition) group_left(remedy) pmud_condition_info
+        for: 15s
+        annotations:
+          summary: pmud reports {{ $labels.condition }}; /readyz gives the figures
+          action: "{{ $labels.remedy }}"
+
+      - alert: PmudFramesInvalid
+        expr: >-
+          max without(condition, severity) (pmud_condition{condition="frames_invalid"})
+          or pmud_data_valid == 0 unless on(job, instance, station) pmud_source_up == 0
+        for: 1m
+        labels: { severity: critical, condition: frames_invalid }
+        annotations:
+          summary: A station's frames stay invalid
+          action: Open /readyz for the cause and its remedy.
+
+      - alert: PmudFramesStopped
+        expr: increase(pmud_frames_total[1m]) == 0
+        labels: { severity: critical, condition: frames_stopped }
+        annotations:
+          summary: A stream sends no frames
+          action: Read the log for the cause, and restart pmud.
+
       - alert: PmudAdcSilent
         expr: pmud_source_up == 0
         for: 30s
-        labels: { severity: critical }
+        labels: { severity: critical, condition: no_samples }
         annotations:
           summary: No usable samples come from the ADC
           action: Open /readyz for the cause, then check the ADC's power and cable.
 
       - alert: PmudSamplesLost
         expr: increase(pmud_input_losses_total{cause!~"repeated|other_stream"}[5m]) > 0
-        labels: { severity: warning }
+        labels: { severity: warning, condition: packets_lost }
         annotations:
           summary: Packets from the ADC are lost or unusable
           action: For `overload`, give the daemon more CPU; otherwise check the link and the sender.
@@ -27,7 +55,7 @@ groups:
       - alert: PmudClockUnlocked
         expr: pmud_clock_locked == 0 and pmud_source_up == 1
         for: 1m
-        labels: { severity: warning }
+        labels: { severity: warning, condition: clock_unlocked }
         annotations:
           summary: The samples' time is not synchronised
           action: Check the GNSS antenna and the pulse; do not compare this station's angles meanwhile.
@@ -83,14 +111,14 @@ groups:
       - alert: PmudWrongRotation
         expr: pmud_wiring_fault == 1
         for: 1m
-        labels: { severity: critical }
+        labels: { severity: critical, condition: miswired }
         annotations:
           summary: Phases are swapped or inverted
           action: Look at the status page's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
 
       - alert: PmudReloadRefused
         expr: pmud_config_reload_failed == 1
-        labels: { severity: warning }
+        labels: { severity: warning, condition: reload_refused }
         annotations:
           summary: The last reload was refused, so a restart would fail
           action: Run `pmud check` on the file, correct it, and reload.

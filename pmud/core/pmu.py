@@ -162,6 +162,8 @@ class Pmu:
     def inspect(self, now_ns: int) -> None:
         """The slow checks."""
         self._now_ns, state = now_ns, self.state
+        if now_ns - state.sampled_ns < NS // 10:
+            state.trouble = "they have stopped coming"
         try:
             self._samples.inspect(now_ns)
             state.wiring.check(state.plan.circuits, self._pipeline.signals, state.recent.latest(now_ns))

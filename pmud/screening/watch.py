@@ -19,7 +19,7 @@ WATCH = np.dtype(
         *((name, "f8") for name in ("limit", "spike_limit")),
         # Findings. `repeats` counts for good; the others are of the last block.
         *((name, "i8") for name in ("is_wild", "is_flat", "repeating_cycles", "repeats")),
-        *((name, "f8") for name in ("last", "peak")),
+        *((name, "f8") for name in ("last", "earlier", "peak")),
         *((name, "u8") for name in ("hash", "peak_hash")),
         *((name, "i8") for name in ("equal_run", "in_cycle", "cycles")),
         ("peak_hashes", "u8", REMEMBERED_CYCLES),
@@ -67,15 +67,16 @@ def _follow(counts: Floats, flat_samples: int, watch: Record) -> None:
 @kernel
 def _is_wild(counts: Floats, watch: Record) -> bool:
     """Whether a sample is past the limit, or stands alone far above all that the channel has carried."""
-    suspect, before, suspects = min(watch.limit, watch.spike_limit), abs(watch.last), 0
+    suspect, suspects, is_wild = min(watch.limit, watch.spike_limit), 0, False
+    earlier, before = abs(watch.earlier), abs(watch.last)
     for i in range(counts.size):
         suspects += abs(counts[i]) > suspect
     for i in range(counts.size if suspects or before > suspect else 0):
         size = abs(counts[i])
-        if size > watch.limit or (before > watch.spike_limit and before > SPIKE_RATIO * size):
-            return True
-        before = size
-    return False
+        is_wild |= size > watch.limit or before > max(watch.spike_limit, SPIKE_RATIO * max(earlier, size))
+        earlier, before = before, size
+    watch.earlier = counts[counts.size - 2] if counts.size > 1 else watch.last
+    return is_wild
 
 
 @entry_point

@@ -69,5 +69,5 @@ class Pacer:
         return (now_ns - self._lag_ns) * self.rate // NS
 
     def _jump(self, now_ns: int) -> int:
-        before, self.next = self.next, self._last_come(now_ns - self._wait_ns)
+        before, self.next = self.next, self._last_come(now_ns)
         return 0 if before == NEVER else self.next - before

@@ -83,6 +83,11 @@ class FreeRunningClock:
         self._quickest: tuple[int, int] | None = None
         self._bucket_ends_ns = self._end_ns = self._error_ns = self._far_buckets = 0
 
+    @property
+    def is_astray(self) -> bool:
+        """Whether the samples have lately come far behind the line, as they do after a stall."""
+        return self._far_buckets > 0
+
     def stamp(self, block: SampleBlock, arrival_ns: int) -> SampleBlock | None:
         """`arrival_ns` is on the monotonic clock. Gives nothing while it warms up."""
         end_ns = block.end_ns

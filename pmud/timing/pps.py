@@ -54,7 +54,8 @@ class PpsClock:
         self._edges: deque[Edge] = deque(maxlen=200)
         self._pulses: deque[tuple[Edge, int]] = deque(maxlen=_PULSES)  # each with its second
         self._line: Line | None = None
-        self._restarts = -1
+        self._late_ns: int | None = None
+        self._restarts, self._was_astray = -1, False
         self._fitted_ns = self._newest_ns = 0
         self._timeout_s = _LOCK_TIMEOUT_S
         self._error_s = self._rate_error = self._drift_per_s = 0.0
@@ -76,7 +77,9 @@ class PpsClock:
             self._restarts, self._line, self._fitted_ns = self._coarse.restarts, None, block.start_ns
             self._pulses.clear()
             self._edges.clear()
-        self._newest_ns = block.end_ns
+        if self._coarse.is_astray and not self._was_astray:
+            self._edges.clear()  # no train may span a stall
+        self._newest_ns, self._was_astray = block.end_ns, self._coarse.is_astray
         for edge in self._finder.push(block):
             self._on_edge(edge, block.start_ns)
         if self._line is None:
@@ -138,7 +141,7 @@ class PpsClock:
     def _second_of(self, train: list[Edge]) -> int | None:
         """The second that the train's last edge marks, if it can be believed to mark one."""
         edge, host = train[-1], self._host
-        if self._coarse.line is None:
+        if self._coarse.line is None or self._coarse.is_astray:
             return None
         # A line in holdover knows the second better than a host that nothing vouches for.
         held = None if host.is_witness or self._line is None else self._line.at(edge.adc_ns)
@@ -153,10 +156,13 @@ class PpsClock:
             return None
         rivals = sum(each.height * edge.height > 0 and each.adc_ns > train[0].adc_ns for each in self._edges)
         is_alone = rivals - len(train) < _PULSES_TO_LOCK - 2 and edge.duty < _AMBIGUOUS_DUTY
-        if late_ns >= (self._max_delay_ns if host.is_witness and is_alone else host.tolerance_ns):
+        # A slow link makes a true pulse seem late, but only ever by the same amount.
+        is_as_before = self._late_ns is None or abs(late_ns - self._late_ns) < host.tolerance_ns
+        if late_ns >= (self._max_delay_ns if host.is_witness and is_alone and is_as_before else host.tolerance_ns):
             detail = f"the pulse comes {_from_second_ns(time_ns) / NS:+.2f} s from the host's second"
             self._obstacle = Doubt(Kind.SECOND_UNKNOWN, detail), edge.adc_ns
             return None
+        self._late_ns = late_ns
         return (time_ns - late_ns) // NS
 
     def _begins_pulse(self, edge: Edge, is_close: bool) -> bool:

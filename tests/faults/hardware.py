@@ -15,7 +15,7 @@ VOLTS, VOLTS_PER_COUNT = 7200.0, 7.5
 _NOISE = np.random.default_rng(0).normal(0, 2, (4, 1 << 18))
 _PINS = ["A0", "A1", "A2", "A3"]
 # Samples a second and samples a packet: few, so that many schedules run in little time.
-_SAMPLING = {"native": (1600, 64), "openpmu": (1600, 32), "sv": (800, 16), "free-running": (1600, 64)}
+_SAMPLING = {"native": (1600, 64), "openpmu": (1600, 32), "sv": (400, 16), "free-running": (1600, 64)}
 _SAMPLING |= {"native+pulse": (4000, 160), "daqopen+pulse": (10000, 250)}
 
 
@@ -23,7 +23,7 @@ def pmu_table(place, model):
     source = {"type": "udp", "listen": f"127.0.0.1:{48001 + place}", "format": "native"}
     if model == "daqopen+pulse":
         source = {"type": "serial", "device": f"tty{place}", "format": "daqopen", "pins": _PINS, "sample_rate": 10000}
-    source |= {"openpmu": {"format": "openpmu", "time_error_us": 1}, "sv": {"format": "sv", "sample_rate": 800}}.get(
+    source |= {"openpmu": {"format": "openpmu", "time_error_us": 1}, "sv": {"format": "sv", "sample_rate": 400}}.get(
         model, {"pps_channel": 3} if model in PULSED else {}
     )
     circuit = {"name": "V", "channels": [0, 1, 2], "scale": VOLTS_PER_COUNT, "rated": VOLTS}

@@ -78,9 +78,8 @@ def timestamps_rise_and_frames_keep_coming(world):
     schedule = world.schedule
     was_wrong = schedule.of(*HOST_FAULTS) or schedule.host == "none"
     for before, frame in pairwise(world.frames):
-        if frame.time_s <= before.time_s and not (frame.went_back and was_wrong):
-            if not schedule.of("leap second") or not was_wrong:
-                yield f"the time went from {before.time_s} to {frame.time_s} at {frame.sent_s:.2f} s"
+        if frame.time_s <= before.time_s and not (was_wrong and (frame.went_back or schedule.of("leap second"))):
+            yield f"the time went from {before.time_s} to {frame.time_s} at {frame.sent_s:.2f} s"
         if frame.sent_s - before.sent_s > schedule.wait_ms / 1000 + 0.5:
             yield f"no frame from {before.sent_s:.2f} to {frame.sent_s:.2f} s"
     if world.now_s - world.frames[-1].sent_s > 0.2:

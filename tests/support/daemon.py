@@ -31,6 +31,12 @@ def pmud(*arguments, **options):
     return subprocess.run([*PMUD, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
 
 
+def sabotaged(statement):
+    """The daemon with one function replaced. `trip` is true once the test has sent SIGUSR2."""
+    script = "import signal, time\ntrip = []\nsignal.signal(signal.SIGUSR2, lambda *_: trip.append(1))\n"
+    return [sys.executable, "-c", f"{script}{statement}\nfrom pmud.cli import main\nmain()"]
+
+
 def toml(value):
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {toml(each)}" for key, each in value.items() if each is not None) + " }"

@@ -33,7 +33,9 @@ class Station:
 
     def __init__(self, folder, pmus=None, kernel=SYNCHRONISED, host_ahead_s=0, **stream_keys):
         pmus = pmus or [pmu_table(native_source())]
-        plan = load_plan(write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}]))
+        self.plan = plan = load_plan(
+            write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}])
+        )
         self.now_s, self.frames, self.sent_s = 0.0, [], []
         self.host = HostClock()
         self.host.update(EPOCH_S * NS + round(host_ahead_s * NS), 0, kernel)
@@ -48,6 +50,9 @@ class Station:
     def send_data(self, raw):
         self.frames.append(decode(raw, self.stream.plan.config))
         self.sent_s.append(self.now_s)
+
+    def follow(self, frames_changed):
+        """There are no clients."""
 
     def inspect(self, now_ns):
         """There are no clients."""
@@ -64,9 +69,9 @@ class Station:
         for each in blocks:
             self.pmus[pmu].take(each, self.now_ns)
 
-    def play(self, count, arrivals=lambda index: [block(index)], *more):
+    def play(self, count, arrivals=lambda index: [block(index)], *more, first=0):
         """Each function gives the blocks that reach one PMU at the end of each half cycle."""
-        for index in range(count):
+        for index in range(first, count):
             self.now_s = (index + 1) / BLOCKS_PER_S
             for pmu, each in enumerate((arrivals, *more)):
                 self.deliver(each(index), pmu)
@@ -101,3 +106,7 @@ class Station:
 
     def assert_unbroken(self):
         assert np.allclose(np.diff(self.times_s), 1 / self.stream.plan.config.rate)
+
+
+def two_pmus(folder, **keys):
+    return Station(folder, [pmu_table(native_source()), pmu_table(native_source(48002), "SOUTH", 2)], **keys)

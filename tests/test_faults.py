@@ -1,0 +1,36 @@
+"""A few dozen of the random schedules that `make faults` runs by the thousand."""
+
+import pytest
+
+from pmud.screening.judge import SampleJudge
+from pmud.screening.senders import Senders
+from pmud.streaming.pacing import Pacer
+from pmud.timing.judge import TimeJudge
+from tests.faults.invariants import violations
+from tests.faults.schedule import Fault, Schedule, draw_schedule
+from tests.faults.world import World
+
+# Beyond the first few, each of these once found a fault.
+SEEDS = [*range(40), 54, 202]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_invariants_hold(seed):
+    assert violations(World(draw_schedule(seed)).run()) == []
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "stand_in", "fault", "complaint"),
+    [
+        (TimeJudge, "_against_host", None, ("stall", 0.32), "is good with a TVE"),
+        (SampleJudge, "screen", None, ("frozen channel", 1), "is good with a TVE"),
+        (Senders, "admits", True, ("second adc", 0), "is good with a TVE"),
+        (Pacer, "is_due", False, ("outage", 0), "no frame from"),
+    ],
+)
+def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, method, stand_in, fault, complaint):
+    faults = [Fault(fault[0], 0, 5, 9, fault[1]), *[Fault("outage", 0, 6, 7, 0)] * (owner is Senders)]
+    schedule = Schedule(0, ["native"], "chrony", 0, 25, 1000, faults)
+    assert violations(World(schedule).run()) == []
+    monkeypatch.setattr(owner, method, lambda *_: stand_in)
+    assert complaint in violations(World(schedule).run())[0]
