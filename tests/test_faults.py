@@ -11,7 +11,7 @@ from tests.faults.schedule import Fault, Schedule, draw_schedule
 from tests.faults.world import World
 
 # Beyond the first few, each of these once found a fault.
-SEEDS = [*range(40), 54, 202]
+SEEDS = [*range(40), 54, 202, 726, 751, 1200]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -25,7 +25,7 @@ def test_the_invariants_hold(seed):
         (TimeJudge, "_against_host", None, ("stall", 0.32), "is good with a TVE"),
         (SampleJudge, "screen", None, ("frozen channel", 1), "is good with a TVE"),
         (Senders, "admits", True, ("second adc", 0), "is good with a TVE"),
-        (Pacer, "is_due", False, ("outage", 0), "no frame from"),
+        (Pacer, "is_due", False, ("outage", 0), "the frames have stopped"),
     ],
 )
 def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, method, stand_in, fault, complaint):

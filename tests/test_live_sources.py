@@ -93,9 +93,8 @@ def test_an_unplugged_device_is_reopened_with_few_words(daemon, processes, tmp_p
     daemon.start([pmu_table({"type": "serial", "device": f"{tmp_path}/tty", "format": "openpmu"})])
     pdc = daemon.pdc(5, 2)
     for _ in range(2):
-        assert "cannot read" in wait_for(
-            lambda: (answer := daemon.get("/readyz"))[0] == 503 and "tty" in answer[1] and daemon.log
-        )
+        wait_for(lambda: "critical port_failed: NORTH: cannot read" in daemon.get("/readyz")[1])
+        wait_for(lambda: "cannot read" in daemon.log)
         simulator = processes.simulate("--format", "openpmu", "--pty", tmp_path / "tty")
         pdc.good(30)
         simulator.terminate()

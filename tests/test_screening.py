@@ -90,6 +90,10 @@ def test_a_sample_far_beyond_the_circuit_spoils_only_its_own_frames(tmp_path, va
     assert "channel 0" in station.conditions["wild_samples"]
 
 
+def test_a_wrong_rating_does_not_make_every_sample_wild(tmp_path):
+    assert run(tmp_path, waveform(), rated=200).good()[10:].all()
+
+
 def test_a_bus_that_is_energised_or_swells_is_not_wild(tmp_path):
     samples = waveform(0) * np.repeat([0, 0, 1, 3], ONSET // 2) + np.random.default_rng(0).normal(size=(3, 2 * ONSET))
     assert not run(tmp_path, samples).conditions and not run(tmp_path, samples, rated=None).conditions

@@ -44,8 +44,10 @@ def time_rules(settings: PmuSettings) -> TimeRules:
 def inputs(settings: PmuSettings) -> list[Input]:
     found = []
     for circuit in settings.circuit:
-        limit = math.sqrt(2) * circuit.rated * _RATED_PEAKS[circuit.kind] if circuit.rated else _GREATEST[circuit.kind]
+        greatest = _GREATEST[circuit.kind]
+        limit = min(greatest, math.sqrt(2) * (circuit.rated or math.inf) * _RATED_PEAKS[circuit.kind])
         for channel in circuit.channels:
             fix = correction(settings, channel)
-            found.append(Input(channel, circuit.name, limit / abs(fix.gain), circuit.scale, fix.offset))
+            limits = limit / abs(fix.gain), greatest / abs(fix.gain)
+            found.append(Input(channel, circuit.name, limits, circuit.scale, fix.offset))
     return found

@@ -15,11 +15,13 @@ _SURVEY_CYCLES = 32
 _SURVEY_SAMPLES = (512, 4096)
 _SURVEY_EVERY_NS = 5 * NS
 # A hash's length changes in few steps, because each change forgets the cycles before it.
-_BITS = (1, 4, 8)
+_BITS = (1, 2, 4, 8)
 # A channel that is this near its mean, in shares of its last RMS, reads as dead.
 _AT_REST = 0.01
 # A blip on an idle channel is no spike.
 _LEAST_SPIKE_STEPS = 2000
+# A channel that is beyond its rating from its first cycles on has the wrong rating.
+_FIRST_CYCLES = 2
 _UNKNOWN = Survey(0, 0, 0, 0, 0)
 
 
@@ -28,8 +30,8 @@ class Input(NamedTuple):
 
     channel: int
     circuit: str
-    limit: float
-    """The greatest value that the circuit could carry, over the channel's gain."""
+    limits: tuple[float, float]
+    """The greatest value that this circuit could carry, and that any could; both over the channel's gain."""
     scale: float | None
     """None takes the block's own."""
     offset: float
@@ -37,7 +39,8 @@ class Input(NamedTuple):
 
 class SampleJudge:
     __slots__ = (
-        "_cycle_samples", "_detect_frozen", "_end_ns", "_gathered", "_inputs", "_nominal_hz", "_on_wild", "_pieces",
+        "_cycle_samples", "_detect_frozen", "_end_ns", "_gathered", "_inputs", "_is_misrated",
+        "_nominal_hz", "_on_wild", "_pieces",
         "_rate_hz", "_repeats", "_scales", "_survey_due_ns", "_surveys", "_wanted", "_watches", "frozen",
     )  # fmt: skip
 
@@ -49,6 +52,7 @@ class SampleJudge:
         self._watches["channel"] = [each.channel for each in inputs]
         self._watches["spike_limit"], self._watches["peak"] = math.inf, -math.inf
         self._surveys = [_UNKNOWN] * len(inputs)
+        self._is_misrated = [False] * len(inputs)
         self._scales: Floats | None = None
         self._rate_hz = 0.0
         self._cycle_samples = self._wanted = self._gathered = self._end_ns = self._survey_due_ns = 0
@@ -73,13 +77,24 @@ class SampleJudge:
             self._begin_survey(block.rate_hz)
         self._scales, self._rate_hz = block.scales, block.rate_hz
         self._cycle_samples = round(block.rate_hz / self._nominal_hz)
-        for row, each in enumerate(self._inputs):
-            scale = abs(each.scale or (1 if block.scales is None else float(block.scales[each.channel])))
-            self._watches["limit"][row] = each.limit / scale + abs(each.offset) if scale else math.inf
+        for row in range(len(self._inputs)):
+            self._watches["limit"][row] = self._limit(row, self._is_misrated[row])
+
+    def _limit(self, row: int, is_misrated: bool) -> float:
+        """In counts."""
+        each = self._inputs[row]
+        scale = abs(each.scale or (1 if self._scales is None else float(self._scales[each.channel])))
+        return each.limits[is_misrated] / scale + abs(each.offset) if scale else math.inf
 
     def _strike_out(self, block: SampleBlock) -> None:
         watches, frozen = self._watches, []
         for row, each in enumerate(self._inputs):
+            if (
+                watches["is_wild"][row]
+                and watches["cycles"][row] < _FIRST_CYCLES + block.samples.shape[1] / self._cycle_samples
+            ):
+                self._is_misrated[row], watches["limit"][row] = True, self._limit(row, is_misrated=True)
+                watches["is_wild"][row] = np.abs(block.samples[each.channel]).max() > watches["limit"][row]
             if watches["is_flat"][row] and watches["bits"][row] and self._is_dead(each.circuit, block):
                 watches["bits"][row] = 0
             is_stuck = watches["is_flat"][row] and not _is_clipped(block, each.channel)
@@ -127,6 +142,8 @@ class SampleJudge:
         if not np.abs(counts).max() <= min(state["limit"], 1e30):
             return False
         found = survey(counts)
+        if self._is_misrated[row] and found.peak < self._limit(row, is_misrated=False) / 2:
+            self._is_misrated[row], state["limit"] = False, self._limit(row, is_misrated=False)
         spike_limit = max(watch.SPIKE_RATIO * found.peak, _LEAST_SPIKE_STEPS * found.step) or math.inf
         if spike_limit < math.inf:
             known = state["spike_limit"]

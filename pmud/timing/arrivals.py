@@ -17,7 +17,7 @@ _STEADY_NS = 20_000_000
 # No stream waits longer for a report.
 _LONGEST_HOLD_NS = NS + NS // 10
 # The lag may grow by a part in this many, which covers any crystal.
-_DRIFT = 1024
+DRIFT = 1024
 
 
 class Arrivals:
@@ -47,7 +47,7 @@ class Arrivals:
         excess_ns = arrival_ns - end_ns - self.lag_ns
         if excess_ns > self._tolerance_ns:
             return self._wait(block, arrival_ns - end_ns, arrival_ns, may_hold)
-        drift_ns = (end_ns - block.start_ns) // _DRIFT
+        drift_ns = (end_ns - block.start_ns) // DRIFT
         self.lag_ns += excess_ns if excess_ns < drift_ns else drift_ns
         if self._span_ends_ns is None:
             return [block]

@@ -22,8 +22,9 @@ _SLEW = 10e-6
 _SLEW_TIME_NS = 20 * NS
 _RATE_STEP = 20e-6
 # An offset too large to work off is stepped: at once if it is certain, and otherwise when it has lasted.
-_STEP_NS = 100_000_000
-_EARLY_NS = 50_000_000
+_STEP_NS = 25_000_000
+# After a gap in the count, a block is this near the line if blocks were merely lost.
+_FITS_NS = (-100_000_000, 200_000_000)
 _STEP_BUCKETS = 6
 # The delay of the quickest delivery cannot be seen from here.
 TRANSPORT_S = 0.005
@@ -101,7 +102,7 @@ class FreeRunningClock:
         if self._quickest is None or arrival_ns - end_ns < self._quickest[1]:
             self._quickest = end_ns, arrival_ns - end_ns
             # Samples cannot arrive before they are taken, so the line was drawn through delayed ones.
-            if self.line and self.line.at(end_ns) - arrival_ns - self.offset_ns > _EARLY_NS:
+            if self.line and self.line.at(end_ns) - arrival_ns - self.offset_ns > _STEP_NS:
                 self._step(self.line, self._quickest)
         if arrival_ns >= self._bucket_ends_ns:
             self._buckets.append(self._quickest)
@@ -116,7 +117,7 @@ class FreeRunningClock:
         """Whether a break in the count is no more than lost blocks."""
         if self.line is None or adc_ns <= self._end_ns:
             return False
-        return -_STEP_NS < arrival_ns + self.offset_ns - self.line.at(adc_ns) < 2 * _STEP_NS
+        return _FITS_NS[0] < arrival_ns + self.offset_ns - self.line.at(adc_ns) < _FITS_NS[1]
 
     def _steer(self, adc_ns: int) -> None:
         newest_ns, newest_lag_ns = self._buckets[-1]
@@ -125,13 +126,14 @@ class FreeRunningClock:
         if self.line is None:
             self.line, self._error_ns, self._far_buckets = newest, 0, 0
             return
-        if abs(host_step_ns) > _EARLY_NS:
+        if abs(host_step_ns) > _STEP_NS:
             self._on_jump(f"the samples' time was stepped by {host_step_ns / NS:+.3f} s, with the host's clock")
             self.line = replace(self.line, time_ns=self.line.time_ns + host_step_ns)
         miss_ns = newest.time_ns - self.line.at(newest_ns)
         self._far_buckets = self._far_buckets + 1 if abs(miss_ns) > _STEP_NS else 0
         if self._far_buckets >= _STEP_BUCKETS:
             self._step(self.line, self._buckets[-1])
+            self._buckets.append((newest_ns, newest_lag_ns))
         (anchor_ns, lag_ns), slope = line_under(self._buckets)
         span_ns = newest_ns - self._buckets[0][0]
         slope = clamp(slope, MAX_RATE_ERROR) * span_ns**2 / (span_ns**2 + _TRUSTED_SPAN_NS**2)
@@ -146,4 +148,5 @@ class FreeRunningClock:
         adc_ns, lag_ns = arrival
         self.line = Line(adc_ns, adc_ns + lag_ns + self.offset_ns, line.rate_error)
         self._on_jump(f"the samples' time was stepped by {(self.line.time_ns - line.at(adc_ns)) / NS:+.3f} s")
-        self._buckets, self._far_buckets = deque([arrival], _BUCKETS), 0
+        self._buckets.clear()
+        self._far_buckets = 0

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from pmud.conditions import Kind
 from pmud.samples import NS
-from pmud.timing.arrivals import JITTER_NS
-from pmud.timing.free_running import TRANSPORT_S
+from pmud.timing.arrivals import DRIFT, JITTER_NS
+from pmud.timing.free_running import TRANSPORT_S, clamp
 from pmud.timing.host import AGREEMENT_NS, HostClock
 
 # Any later, and the next second is nearer.
@@ -83,7 +83,7 @@ class TimeJudge:
         self.error_s = math.inf
         """A bound on the error of that."""
         self._usual_ns: int | None = None  # the lag when the source was last believed
-        self._jumps = self._believed_jumps = self._acquitted_ns = self._last_late_ns = 0
+        self._jumps = self._believed_jumps = self._believed_ns = self._acquitted_ns = self._last_late_ns = 0
         self._was_unknown = False
 
     def review(self, lag_ns: int, jumps: int, time_ns: int, now_ns: int, marks_only: bool) -> None:
@@ -108,8 +108,14 @@ class TimeJudge:
             self.doubt, self._acquitted_ns = doubt, now_ns + PROBATION_NS
         if now_ns < self._acquitted_ns:
             self._time_by_arrival(lag_ns - true_lag_ns)
-        else:
-            self.doubt, self.shift_ns, self._usual_ns, self._believed_jumps = None, naming_ns, named_lag_ns, jumps
+            return
+        if marks_only and self._usual_ns is not None and abs(named_lag_ns - self._usual_ns) <= self.tolerance_ns:
+            # A backlog that drains in small steps must not walk the second away.
+            named_lag_ns = self._usual_ns + round(
+                clamp(named_lag_ns - self._usual_ns, (now_ns - self._believed_ns) / DRIFT)
+            )
+        self.doubt, self.shift_ns, self._usual_ns = None, naming_ns, named_lag_ns
+        self._believed_jumps, self._believed_ns = jumps, now_ns
 
     def _against_host(self, lag_ns: int, marks_only: bool) -> Doubt | None:
         host_lag_ns = -self._host.offset_ns

@@ -53,7 +53,13 @@ def _unseen_spans(schedule, adc):
     restarts = [each.start_s for each in schedule.of("reload") if each.size == "pmu" and adc == 0]
     for fault in schedule.of("frozen buffer", "frozen channel", adc=adc):
         is_new = any(began_s < fault.end_s and fault.start_s < began_s + NOISE_LEARNED_S for began_s in (0, *restarts))
-        yield fault.start_s - 0.1, fault.end_s + 0.2 if is_new else fault.start_s + FROZEN_SEEN_S
+        if is_new:
+            yield fault.start_s - 0.1, fault.end_s + 0.2
+    lags = schedule.of("delay", "burst", "jitter", "stall", adc=adc)
+    for fault in schedule.of("copies", adc=adc):
+        # Sampled Values that are a whole second old cannot be told from new ones.
+        if schedule.models[adc] == "sv" and (fault.size == 1 or _overlap(fault, lags, 2)):
+            yield fault.start_s, fault.end_s + fault.size + AFTERMATH_S
     if schedule.models[adc] not in STAMPED:
         # A free-running count that stands still splices the waveform.
         yield from ((fault.start_s - 0.1, fault.start_s + 0.2) for fault in schedule.of("stall", adc=adc))
@@ -63,13 +69,21 @@ def no_wrong_value_is_good(world):
     schedule = world.schedule
     for adc in range(len(schedule.models)):
         blind, unseen = list(_blind_spans(schedule, adc)), list(_unseen_spans(schedule, adc))
+        # A buffer shows as frozen when it comes again, and its first coming may have been lost.
+        is_alone = len([each for each in schedule.faults if each.adc in (adc, None)]) == 1
+        grace = {
+            fault: (FROZEN_SEEN_S + fault.size * (fault.name == "frozen buffer" and not is_alone)) * schedule.rate
+            for fault in schedule.of("frozen buffer", "frozen channel", adc=adc)
+        }
         for frame in world.frames:
             stat, error = frame.stats[adc], frame.errors[adc]
             if stat >= 0x4000 or abs((error if stat < 0x2000 else abs(error)) - 1) < 0.01:
                 continue
             if any(start_s < frame.time_s < end_s or start_s < frame.sent_s < end_s for start_s, end_s in unseen):
                 continue
-            if abs(abs(error) - 1) > 0.01 or not any(start_s < frame.sent_s < end_s for start_s, end_s in blind):
+            if frozen := [f for f in grace if grace[f] >= 1 and f.start_s - 0.1 < frame.time_s < f.end_s + AFTERMATH_S]:
+                grace[frozen[0]] -= 1
+            elif abs(abs(error) - 1) > 0.01 or not any(start_s < frame.sent_s < end_s for start_s, end_s in blind):
                 yield f"S{adc} is good with a TVE of {abs(error - 1):.1%}: {frame}"
                 break
 

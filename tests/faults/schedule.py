@@ -96,8 +96,6 @@ def draw_schedule(seed):
             adc = draw.randrange(len(models))
             name = draw.choice([name for name, (able, _) in ADC_FAULTS.items() if models[adc] in able])
             size = ADC_FAULTS[name][1](draw)
-            # Sampled Values that are a whole second old cannot be told from new ones.
-            size = 0.7 if (models[adc], name, size) == ("sv", "copies", 1.0) else size
             faults.append(Fault(name, adc, start_s, end_s + (size if name in ("stall", "reboot") else 0), size))
     faults = [each for each in faults if not _could_pass_for_the_adc(each, faults)]
     return Schedule(seed, models, host, host_error_s, draw.choice([25, 25, 50]), draw.choice([100, 100, 1000]), faults)

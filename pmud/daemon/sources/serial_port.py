@@ -1,5 +1,6 @@
 """An ADC on a serial port, which may be unplugged at any time."""
 
+import errno
 import os
 import re
 import termios
@@ -36,7 +37,9 @@ class SerialSource:
         try:
             return serial.Serial(self._source.device, self._source.baud, timeout=0, exclusive=True)
         except (OSError, ValueError, termios.error) as error:
-            raise AbsentError(f"cannot read {self._source.device}: {error}") from None
+            number = getattr(error, "errno", None)
+            reason = "another program has it" if number == errno.EAGAIN else os.strerror(number) if number else error
+            raise AbsentError(f"cannot read {self._source.device}: {reason}") from None
 
     def _begin(self, port: serial.Serial) -> None:
         self._descriptor, self._packets = port.fileno(), 0
