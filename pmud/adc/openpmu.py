@@ -24,7 +24,7 @@ _TIME = re.compile(r"(\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?", re.ASCII)
 _AUTORANGE_DATAGRAMS = 1000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, slots=True)
 class _Layout:
     """What stays the same from one datagram to the next."""
 
@@ -32,6 +32,11 @@ class _Layout:
     shape: tuple[int, int]
     scales: Floats
     rails: Floats
+
+
+@lru_cache(maxsize=64)
+def _layout(rate_hz: float, shape: tuple[int, int], scales: tuple[float, ...]) -> _Layout:
+    return _Layout(rate_hz, shape, np.array(scales), uniform_rails(_FULL_SCALE - 1, shape[0]))
 
 
 class OpenPmuDecoder:
@@ -47,8 +52,7 @@ class OpenPmuDecoder:
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         layout = self._layout
         if layout and self._scanner and (scanned := self._scanner.scan(packet)):
-            (date, time, decimals, frame), samples = scanned
-            start_ns = _second(date, time) * NS + _fraction_ns(decimals, frame, layout.shape[1], layout.rate_hz)
+            start_ns, samples = _start_ns(scanned[0], layout), scanned[1]
         else:
             start_ns, samples, layout = parse(packet)
             if self._layout and not np.array_equal(layout.scales, self._layout.scales):
@@ -76,9 +80,7 @@ def parse(packet: bytes) -> tuple[int, Floats, _Layout]:
         raise DecodeError("malformed", "only 16-bit samples are known")
     shape = _integer(root, "Channels", MAX_CHANNELS), _integer(root, "n", 32768)
     payloads, scales = zip(*(_channel(root, index, shape[1]) for index in range(shape[0])), strict=True)
-    layout = _Layout(
-        float(_integer(root, "Fs", 10_000_000)), shape, np.array(scales), uniform_rails(_FULL_SCALE - 1, shape[0])
-    )
+    layout = _layout(float(_integer(root, "Fs", 10_000_000)), shape, scales)
     time = _TIME.fullmatch(root.findtext("Time", "").strip())
     if not time:
         raise DecodeError("malformed", "Time is not HH:MM:SS.fff")
@@ -105,6 +107,13 @@ def _channel(root: Element, index: int, count: int) -> tuple[bytes, float]:
     if len(payload) != 2 * count or not 0 <= full_range < math.inf:
         raise DecodeError("malformed", f"channel {index} lacks {count} samples or a usable Range")
     return payload, full_range / _FULL_SCALE
+
+
+@lru_cache(maxsize=8)
+def _start_ns(stamp: tuple[bytes, ...], layout: _Layout) -> int:
+    """ADCs that GNSS times all send the same stamp at once."""
+    date, time, decimals, frame = stamp
+    return _second(date, time) * NS + _fraction_ns(decimals, frame, layout.shape[1], layout.rate_hz)
 
 
 @lru_cache(maxsize=16)

@@ -2,7 +2,7 @@
 
 import re
 import string
-from typing import Self
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,8 +70,8 @@ class Scanner:
         # The empty span at the end stands for what follows the last payload.
         self._spans = np.array([*(match.span(1) for match in _PAYLOAD.finditer(rest)), (len(rest), len(rest))])
 
-    @classmethod
-    def learn(cls, packet: bytes, shape: tuple[int, int]) -> Self | None:
+    @staticmethod
+    def learn(packet: bytes, shape: tuple[int, int]) -> "Scanner | None":
         """From a datagram that the full parser has read, if a scanner that knows no XML would read it alike."""
         tags = [tag for index in range(shape[0]) for tag in (b"Channel_%d" % index, b"Payload")]
         is_plain = b"<!" not in packet and packet.rfind(b"<?") <= 0 and b"xmlns" not in packet
@@ -80,7 +80,11 @@ class Scanner:
             return None
         if [len(payload) for payload in _PAYLOAD.findall(packet)] != [-(-16 * shape[1] // 6)] * shape[0]:
             return None
-        return cls(packet[: stamp.start()], packet[stamp.end() :], shape)
+        blank = bytearray(packet)
+        for match in _PAYLOAD.finditer(packet):
+            blank[match.start(1) : match.end(1)] = b"A" * len(match[1])
+        rest = bytes(blank[stamp.end() :])
+        return _shared(packet[: stamp.start()], rest, shape)
 
     def scan(self, packet: bytes) -> tuple[tuple[bytes, ...], Floats] | None:
         """Date, time, decimals and frame, and the counts. None if the datagram is laid out otherwise."""
@@ -89,6 +93,10 @@ class Scanner:
             return None
         samples = np.empty(self._shape)
         return (stamp.groups(), samples) if _scan(packet, stamp.end(), self._template, self._spans, samples) else None
+
+
+# ADCs of one make share a scanner, which keeps it in the processor's cache.
+_shared = lru_cache(maxsize=64)(Scanner)
 
 
 def warm_up() -> None:

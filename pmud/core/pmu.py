@@ -8,6 +8,7 @@ from pmud.backoff import Backoff
 from pmud.conditions import Kind
 from pmud.config.plan import PmuPlan
 from pmud.core import setup
+from pmud.core.joining import Joiner
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.errors import InputError
 from pmud.estimation import Output, Pipeline, Reports
@@ -31,7 +32,8 @@ class Pmu:
     """An exception in here restarts this PMU alone. Times are on the monotonic clock."""
 
     __slots__ = (
-        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_now_ns", "_pipeline", "_resting_until_ns",
+        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_joiner",
+        "_now_ns", "_pipeline", "_resting_until_ns",
         "_samples", "_senders", "_subscribers", "_timekeeper", "log", "settings", "standing", "state",
     )  # fmt: skip
 
@@ -40,7 +42,7 @@ class Pmu:
         # A PMU that a reload has changed keeps its vote and its ADC, or a wrong one could win meanwhile.
         self.standing: Standing = before.standing if before else Standing()
         self._senders: Senders = (
-            before._senders if before and before.settings.source == self.settings.source else Senders()
+            before._senders if before and before.settings.source == self.settings.source else Senders(self._on_sender)
         )
         self.log, self._conditions = ThrottledLog(plan.settings.station), ConditionLog()
         used = [channel for circuit in plan.settings.circuit for channel in circuit.channels]
@@ -59,17 +61,18 @@ class Pmu:
         self._samples = SampleJudge(
             setup.inputs(settings), settings.nominal_hz, settings.source.detect_frozen, self._on_wild
         )
-        self._pipeline = Pipeline(plan.circuits, plan.outputs)
+        self._joiner, self._pipeline = Joiner(), Pipeline(plan.circuits, plan.outputs)
 
     def follow(self, plan: PmuPlan, now_ns: int) -> None:
         """Make this plan's outputs, with no subscribers yet. A source whose ADC has gone is open to another."""
         self.state.plan = plan
         self._pipeline.set_outputs(plan.outputs)
+        self._joiner.missing_ns = 0.0
         self._subscribers = [[] for _ in plan.outputs]
         if self.state.recent.rate != plan.outputs[0].rate:
             self.state.recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
         if now_ns - self._senders.heard_ns > 2 * NS:
-            self._senders = Senders()
+            self._senders = Senders(self._on_sender)
 
     def subscribe(self, output: Output, subscriber: Subscriber) -> None:
         self._subscribers[self.state.plan.outputs.index(output)].append(subscriber)
@@ -85,14 +88,14 @@ class Pmu:
             return
         try:
             blocks = self._decoder.decode(packet, arrival_ns + self._host.offset_ns)
-            owner = senders.owner
-            if blocks and sender and not senders.admits(sender, blocks[0], arrival_ns):
+            if sender is senders.settled:
+                senders.heard_ns = arrival_ns if blocks else senders.heard_ns
+            elif blocks and sender and not senders.admits(sender, blocks[0], arrival_ns):
                 self._turn_away(sender)
                 return
-            if senders.owner is not owner:
-                self.log.say("sender", f"samples now come from {sender}", logging.WARNING if owner else logging.INFO)
             for block in blocks:
-                self._process(block, arrival_ns, now_ns)
+                for joined in self._joiner.push(block):
+                    self._process(joined, arrival_ns, now_ns)
         except DecodeError as error:
             self.lose(error.cause, 1, str(error))
         except Exception as error:
@@ -109,8 +112,7 @@ class Pmu:
             self._restart(error, now_ns)
 
     def _process(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
-        state = self.state
-        channels = len(block.samples)
+        state, channels = self.state, len(block.samples)
         if channels < self._channels_needed:
             self.lose("unusable", 1, f"the ADC sends {channels} channels, but {self._channels_needed} are needed")
             return
@@ -129,6 +131,7 @@ class Pmu:
                     state.sample_rate_hz, state.clock = timed.rate_hz, reports.clock
             state.samples += timed.samples.shape[1]
             state.sampled_ns = now_ns
+            self._joiner.missing_ns = self._pipeline.missing_ns()
 
     def _restart(self, error: Exception, now_ns: int) -> None:
         state = self.state
@@ -149,6 +152,11 @@ class Pmu:
 
     def _turn_away(self, sender: Sender | None) -> None:
         self.lose("unexpected_sender", 1, f"samples from {sender} are ignored; the ADC is {self._senders.owner}")
+
+    def _on_sender(self, sender: Sender) -> None:
+        self.log.say(
+            "sender", f"samples now come from {sender}", logging.WARNING if self.state.samples else logging.INFO
+        )
 
     def _on_wild(self, wild: Input) -> None:
         self.state.wild_blocks += 1

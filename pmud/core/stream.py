@@ -90,8 +90,8 @@ class Stream:
         self._aligner = aligner
 
     def _offer(self, place: int, reports: Reports, block: SampleBlock, arrival_ns: int) -> None:
-        index, end_ns = reports.first, block.end_ns
-        block_ns, last_sample_ns = end_ns - block.start_ns, end_ns - int(1e9 / block.rate_hz)
+        index, block_ns = reports.first, int(block.samples.shape[1] * 1e9 / block.rate_hz)
+        last_sample_ns = block.start_ns + block_ns - int(1e9 / block.rate_hz)
         for row in reports.values if len(reports.values) > 1 else (reports.values,):
             origin_ns = arrival_ns - last_sample_ns + index * NS // self._rate
             self._aligner.offer(place, index, (row, reports.clock), origin_ns, block_ns, arrival_ns)

@@ -48,7 +48,8 @@ class Pipeline:
     """Push blocks in order. A gap or a change of rate starts it afresh, with no reports for the gap."""
 
     __slots__ = (
-        "_clock", "_estimators", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits", "signals",
+        "_clock", "_estimators", "_grid_ns", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits",
+        "signals",
     )  # fmt: skip
 
     def __init__(self, circuits: Sequence[Circuit], outputs: Sequence[Output]) -> None:
@@ -58,6 +59,7 @@ class Pipeline:
         if not circuits or len({circuit.name for circuit in circuits}) < len(circuits):
             raise InputError("a pipeline needs circuits, each with a name of its own")
         self._nominal_hz = outputs[0].bank.nominal_hz
+        self._grid_ns = 1e9 / outputs[0].bank.grid_hz
         self._estimators: dict[tuple[Bank, int], Estimator] = {}
         self._jobs: list[tuple[Estimator, list[tuple[int, int]]]] = []
         self._resampler = Resampler(
@@ -121,6 +123,13 @@ class Pipeline:
         while self._worse_clocks and self._worse_clocks[0][0] < sample:
             self._worse_clocks.popleft()
         return max([self._clock, *(clock for _, clock in self._worse_clocks)])
+
+    def missing_ns(self) -> float:
+        """After a push: samples that last less than this will complete no estimate."""
+        jobs = self._jobs
+        due = jobs[0][0].due if len(jobs) == 1 else min(estimator.due for estimator, _ in jobs)
+        # The next grid sample may be all but complete.
+        return (due - self._resampler.end) * self._grid_ns
 
     @property
     def effort(self) -> tuple[int, int]:

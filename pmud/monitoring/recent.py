@@ -1,7 +1,5 @@
 """The last reports of one output, for trends and extremes."""
 
-import threading
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,44 +10,30 @@ from pmud.samples import NS, Floats
 RECENT_S = 30
 # A measurement whose successor is this overdue is not shown as current.
 _FRESH_NS = NS // 2
-# Writing to the ring costs about as much for one report as for this many.
-_BATCH = 16
 
 
 class Recent:
-    """The work loop adds; any thread may read."""
+    """The work loop adds; any thread may read, and at worst sees one report too early."""
 
-    __slots__ = ("_end", "_fresh_ns", "_latest", "_lock", "_ring", "_ring_end", "_unwritten", "_updated_ns", "rate")
+    __slots__ = ("_end", "_fresh_ns", "_latest", "_length", "_ring", "_updated_ns", "rate")
 
     def __init__(self, rate: int, signals: int) -> None:
-        self.rate, self._fresh_ns = rate, _FRESH_NS + NS // rate
+        self.rate, self._fresh_ns, self._length = rate, _FRESH_NS + NS // rate, RECENT_S * rate
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
-        self._ring = np.full((RECENT_S * rate, signals, report.COLUMNS), np.nan, np.float32)
-        self._ring_end = self._end = 0
-        self._unwritten: list[Floats] = []
-        self._lock = threading.Lock()
+        self._ring = np.full((self._length, signals, report.COLUMNS), np.nan, np.float32)
         self._latest: Floats | None = None
-        self._updated_ns = 0
+        self._end = self._updated_ns = 0
 
     def add(self, reports: Reports, now_ns: int) -> None:
-        if reports.first != self._end or len(self._unwritten) >= _BATCH:
-            self._write(then_skip_to=reports.first)
-        self._unwritten.append(reports.values)
-        self._latest, self._end, self._updated_ns = reports.values, reports.first + len(reports.values), now_ns
-
-    def _write(self, then_skip_to: int | None = None) -> None:
-        with self._lock:
-            ring, count = self._ring, len(self._unwritten)
-            if count:
-                values = np.concatenate(self._unwritten[:count])
-                del self._unwritten[:count]
-                values[values[..., report.FLAGS] >= report.INVALID] = np.nan
-                ring[np.arange(self._ring_end, self._ring_end + len(values)) % len(ring)] = values
-                self._ring_end += len(values)
-            if then_skip_to is not None and then_skip_to != self._ring_end:
-                skipped = then_skip_to - self._ring_end if 0 < then_skip_to - self._ring_end < len(ring) else len(ring)
-                ring[np.arange(then_skip_to - skipped, then_skip_to) % len(ring)] = np.nan
-                self._ring_end = then_skip_to
+        first, values, length = reports.first, reports.values, self._length
+        if first != self._end:
+            skipped = first - self._end if 0 < first - self._end < length else length
+            self._ring[np.arange(first - skipped, first) % length] = np.nan
+        if len(values) == 1:
+            self._ring[first % length] = values
+        else:
+            self._ring[np.arange(first, first + len(values)) % length] = values
+        self._latest, self._end, self._updated_ns = values, first + len(values), now_ns
 
     def latest(self, now_ns: int) -> Floats | None:
         """Signals x columns."""
@@ -58,9 +42,9 @@ class Recent:
 
     def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
         """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
-        self._write()
         silent_ns = now_ns - self._updated_ns
-        missing = min(len(self._ring), silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
-        values = np.roll(self._ring[:, signals], -((self._ring_end + missing) % len(self._ring)), axis=0)
+        missing = min(self._length, silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
+        values = np.roll(self._ring[:, signals], -((self._end + missing) % self._length), axis=0)
         values[len(values) - missing :] = np.nan
+        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
         return values

@@ -13,7 +13,8 @@ from pmud.screening.noise import Survey, survey
 # Each half of a survey must be long enough to part the harmonics, and short enough to cost little.
 _SURVEY_CYCLES = 32
 _SURVEY_SAMPLES = (512, 4096)
-_SURVEY_EVERY_NS = 5 * NS
+# A quiet channel is surveyed oftener, since it is not watched until it has shown noise.
+_QUIET_SURVEY_NS, _NOISY_SURVEY_NS = 5 * NS, 60 * NS
 # A hash's length changes in few steps, because each change forgets the cycles before it.
 _BITS = (1, 2, 4, 8)
 # A channel that is this near its mean, in shares of its last RMS, reads as dead.
@@ -41,7 +42,7 @@ class SampleJudge:
     __slots__ = (
         "_cycle_samples", "_detect_frozen", "_end_ns", "_gathered", "_inputs", "_is_misrated",
         "_nominal_hz", "_on_wild", "_pieces",
-        "_rate_hz", "_repeats", "_scales", "_survey_due_ns", "_surveys", "_wanted", "_watches", "frozen",
+        "_rate_hz", "_repeats", "_scales", "_surveyed_ns", "_surveys", "_wanted", "_watches", "frozen",
     )  # fmt: skip
 
     def __init__(
@@ -55,7 +56,8 @@ class SampleJudge:
         self._is_misrated = [False] * len(inputs)
         self._scales: Floats | None = None
         self._rate_hz = 0.0
-        self._cycle_samples = self._wanted = self._gathered = self._end_ns = self._survey_due_ns = 0
+        self._cycle_samples = self._wanted = self._gathered = self._end_ns = 0
+        self._surveyed_ns: int | None = None
         self._pieces: list[Floats] = []
         self._repeats = self._watches["repeats"].copy()
         self.frozen: list[int] = []
@@ -67,7 +69,7 @@ class SampleJudge:
             self._adjust(block)
         if self._gathered < self._wanted:
             self._gather(block)
-        if watch.inspect(block.samples, self._cycle_samples, self._watches):
+        if watch.inspect(block.samples, block.start_ns, self._cycle_samples, self._watches):
             self._strike_out(block)
         elif self.frozen:
             self.frozen = []
@@ -133,8 +135,9 @@ class SampleJudge:
                 self._learn(row, np.concatenate([piece[each.channel] for piece in pieces])[: self._wanted])
                 for row, each in enumerate(self._inputs)
             ]
-            self._wanted, self._survey_due_ns = 0, now_ns + _SURVEY_EVERY_NS * any(lessons)
-        if self._rate_hz and not self._wanted and now_ns >= self._survey_due_ns:
+            self._wanted, self._surveyed_ns = 0, now_ns if any(lessons) else None
+        rest_ns = _NOISY_SURVEY_NS if self._watches["bits"].all() else _QUIET_SURVEY_NS
+        if self._rate_hz and not self._wanted and (self._surveyed_ns is None or now_ns - self._surveyed_ns >= rest_ns):
             self._begin_survey(self._rate_hz)
 
     def _learn(self, row: int, counts: Floats) -> bool:

@@ -1,5 +1,6 @@
 """Which sender a source belongs to, when several reach its port."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pmud.samples import NS, SampleBlock
@@ -25,12 +26,17 @@ class Sender(NamedTuple):
 class Senders:
     """The first machine keeps the source. A new port of it is the same ADC rebooted, unless both are heard together."""
 
-    __slots__ = ("_former", "_newcomers", "_packets", "_since_ns", "heard_ns", "owner", "rivals")
+    __slots__ = (
+        "_former", "_newcomers", "_on_change", "_packets", "_since_ns", "heard_ns", "owner", "rivals", "settled",
+    )  # fmt: skip
 
-    def __init__(self) -> None:
+    def __init__(self, on_change: Callable[[Sender], None]) -> None:
+        self._on_change = on_change
         self.owner: Sender | None = None
         self.rivals: dict[Sender, None] = {}
         """Those that are known to be another ADC."""
+        self.settled: Sender | None = None
+        """The owner, while nobody else is in question. For its packets, setting `heard_ns` will do."""
         self.heard_ns = self._since_ns = self._packets = 0
         self._former: dict[Sender, None] = {}
         self._newcomers: dict[Sender, None] = {}
@@ -38,12 +44,14 @@ class Senders:
     def admits(self, sender: Sender, block: SampleBlock, now_ns: int) -> bool:
         """Whether these samples are the station's."""
         if sender != self.owner and not self._changes_to(sender, block.duration_ns, now_ns):
+            self.settled = None
             return False
         if self._newcomers:
             for newcomer in self._newcomers:
                 _remember(self.rivals, newcomer)
             self._newcomers.clear()
         self.heard_ns, self._packets = now_ns, self._packets + 1
+        self.settled = sender if self._packets > 1 else None
         return True
 
     def _changes_to(self, sender: Sender, packet_ns: int, now_ns: int) -> bool:
@@ -63,6 +71,7 @@ class Senders:
             _remember(self._former, owner)
         self.owner, self._packets = sender, 0
         self._newcomers.clear()
+        self._on_change(sender)
         return True
 
 

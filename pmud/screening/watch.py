@@ -7,10 +7,11 @@ among those of the last cycles. That finds a repeated buffer of any length, howe
 import numpy as np
 
 from pmud.compiler import entry_point, kernel
-from pmud.samples import Floats, Record
+from pmud.samples import NS, Floats, Record
 
-# Under a second on either grid: a recording that is looped on purpose is longer than a buffer.
-REMEMBERED_CYCLES = 44
+# A recording that is looped on purpose is longer than this, and a buffer is shorter.
+_LONGEST_BUFFER_NS = 3 * NS // 4
+_REMEMBERED_CYCLES = 48
 HASH_BITS = 64
 WATCH = np.dtype(
     [
@@ -22,7 +23,8 @@ WATCH = np.dtype(
         *((name, "f8") for name in ("last", "earlier", "peak")),
         *((name, "u8") for name in ("hash", "peak_hash")),
         *((name, "i8") for name in ("equal_run", "in_cycle", "cycles")),
-        ("peak_hashes", "u8", REMEMBERED_CYCLES),
+        ("peak_hashes", "u8", _REMEMBERED_CYCLES),
+        ("peak_times_ns", "i8", _REMEMBERED_CYCLES),
     ],
     align=True,
 )
@@ -34,15 +36,16 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
-def _end_cycle(watch: Record) -> None:
+def _end_cycle(watch: Record, time_ns: int) -> None:
     is_repeat = False
-    for known in watch.peak_hashes:
-        is_repeat |= known == watch.peak_hash
-    is_repeat &= watch.peak > -np.inf
+    for k in range(_REMEMBERED_CYCLES if watch.peak > -np.inf else 0):
+        if watch.peak_hashes[k] == watch.peak_hash:
+            is_repeat |= abs(time_ns - watch.peak_times_ns[k]) < _LONGEST_BUFFER_NS
     watch.repeats += is_repeat
     watch.repeating_cycles = _LASTS_CYCLES if is_repeat else max(0, watch.repeating_cycles - 1)
     if watch.peak > -np.inf:
-        watch.peak_hashes[watch.cycles % REMEMBERED_CYCLES] = watch.peak_hash
+        oldest = watch.cycles % _REMEMBERED_CYCLES
+        watch.peak_hashes[oldest], watch.peak_times_ns[oldest] = watch.peak_hash, time_ns
     watch.cycles, watch.in_cycle, watch.peak = watch.cycles + 1, 0, -np.inf
 
 
@@ -80,7 +83,7 @@ def _is_wild(counts: Floats, watch: Record) -> bool:
 
 
 @entry_point
-def inspect(samples: Floats, cycle_samples: int, watches: Record) -> bool:
+def inspect(samples: Floats, time_ns: int, cycle_samples: int, watches: Record) -> bool:
     """Update each watch's findings. True if any of them matters."""
     matters = False
     for watch in watches:
@@ -91,7 +94,7 @@ def inspect(samples: Floats, cycle_samples: int, watches: Record) -> bool:
             end = min(counts.size, start + max(1, cycle_samples - watch.in_cycle))
             _follow(counts[start:end], flat_samples, watch)
             if watch.in_cycle >= cycle_samples:
-                _end_cycle(watch)
+                _end_cycle(watch, time_ns)
             start = end
         watch.repeats += watch.is_flat
         matters |= watch.is_wild or (watch.bits > 0 and (watch.is_flat or watch.repeating_cycles > 0))
@@ -99,4 +102,4 @@ def inspect(samples: Floats, cycle_samples: int, watches: Record) -> bool:
 
 
 def warm_up() -> None:
-    inspect(np.zeros((1, 1)), 1, np.zeros(1, WATCH))
+    inspect(np.zeros((1, 1)), 0, 1, np.zeros(1, WATCH))

@@ -32,6 +32,7 @@ class Aligner(Generic[Report]):
         self._gathering = Gathering[Report](len(members), 1 + wait_ns * rate // NS)
         self._horizon = BRIDGED_AHEAD_S * rate
         self._elected_ns = NEVER
+        self._offsets_ns: list[int | None] = [None] * len(members)  # with which each was last admitted
 
     def continue_from(self, other: "Aligner[Report]", places: list[int | None]) -> None:
         """Take over a timeline, and the waiting reports of the members that had a place in it."""
@@ -43,19 +44,24 @@ class Aligner(Generic[Report]):
     def offer(self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: int) -> None:
         """`origin_ns` is when the report's instant was, judged by its samples' arrival."""
         standing, election, pacer = self._members[member], self.election, self._pacer
-        agrees = election.agrees(standing.offset_ns)
-        if agrees != (standing in election.party) or index - pacer.next > self._horizon:
-            self._elect(now_ns)
-            agrees = election.agrees(standing.offset_ns)
-        if not agrees or index - pacer.next > self._horizon + pacer.rate:
-            return
-        if standing in election.leaders:
-            pacer.follow_report(index, origin_ns, block_ns, now_ns)
+        if index > pacer.newest or index < pacer.next or standing.offset_ns != self._offsets_ns[member]:
+            if not self._admits(standing, index, now_ns):
+                self._offsets_ns[member] = None
+                return
+            self._offsets_ns[member] = standing.offset_ns
+            if standing in election.leaders:
+                pacer.follow_report(index, origin_ns, block_ns, now_ns)
         if index < pacer.next:
             self._gathering.note_late(member, index)
         else:
             self._gathering.add(member, index, report, origin_ns)
             self._emit_complete(now_ns)
+
+    def _admits(self, standing: Standing, index: int, now_ns: int) -> bool:
+        election, pacer = self.election, self._pacer
+        if election.agrees(standing.offset_ns) != (standing in election.party) or index - pacer.next > self._horizon:
+            self._elect(now_ns)
+        return election.agrees(standing.offset_ns) and index - pacer.next <= self._horizon + pacer.rate
 
     def tick(self, now_ns: int) -> None:
         """Send the frames whose wait is over."""
@@ -76,6 +82,7 @@ class Aligner(Generic[Report]):
             jump = pacer.skip_standstill(now_ns)
         if jump or has_moved:
             self._gathering.clear()
+            self._offsets_ns = [None] * len(self._members)
         if jump:
             self._on_jump(jump / pacer.rate, now_ns)
 

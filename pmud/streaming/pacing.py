@@ -19,7 +19,9 @@ class Pacer:
         self.rate, self._delay_ns, self._wait_ns = rate, delay_ns, wait_ns
         self.next = NEVER
         """The number of the next frame."""
-        self._newest = self._in_step_ns = self._sent_ns = NEVER
+        self.newest = NEVER
+        """The last that a leader has reported."""
+        self._in_step_ns = self._sent_ns = NEVER
         # A frame's last sample can be here once the clock reads its instant plus this; its packet, a block later.
         self._lag_ns = self._block_ns = 0
 
@@ -31,7 +33,7 @@ class Pacer:
 
     def follow_clock(self, offset_ns: int, now_ns: int) -> int:
         """Take up the time that is the monotonic clock plus this. Gives the frames that the stream jumped by."""
-        self._lag_ns, self._newest = self._delay_ns - offset_ns, NEVER
+        self._lag_ns, self.newest = self._delay_ns - offset_ns, NEVER
         is_bridged = -BRIDGED_BEHIND_S * self.rate <= self._last_come(now_ns) - self.next <= BRIDGED_AHEAD_S * self.rate
         return 0 if is_bridged else self._jump(now_ns)
 
@@ -39,9 +41,9 @@ class Pacer:
         """`origin_ns` is when a leader's report had its instant, judged by its samples' arrival."""
         if index >= self.next:
             self._in_step_ns = now_ns
-            if index <= self._newest:
+            if index <= self.newest:
                 return
-            self._newest = index
+            self.newest = index
         elif now_ns - self._in_step_ns <= self._wait_ns + NS // self.rate:
             return
         self._lag_ns, self._block_ns = origin_ns - index * NS // self.rate + self._delay_ns, block_ns
@@ -52,7 +54,7 @@ class Pacer:
 
     def has_come(self, now_ns: int) -> bool:
         """Whether the leaders could have reported the next frame by now."""
-        return self.next <= self._newest or self.next <= self._last_come(now_ns)
+        return self.next <= self.newest or self.next <= self._last_come(now_ns)
 
     def is_due(self, now_ns: int) -> bool:
         """Whether the next frame must leave, whoever is missing."""

@@ -23,7 +23,7 @@ DRIFT = 1024
 class Arrivals:
     __slots__ = (
         "_end_ns", "_held", "_last_quickest_ns", "_on_loss", "_quickest_ns", "_skipped", "_span_ends_ns",
-        "_tolerance_ns", "jumps", "lag_ns",
+        "_tolerance_ns", "_unseen_ns", "jumps", "lag_ns",
     )  # fmt: skip
 
     def __init__(self, lag_ns: int, tolerance_ns: int, on_loss: Callable[[str, int], None]) -> None:
@@ -36,8 +36,16 @@ class Arrivals:
         self._end_ns: int | None = None
         self._span_ends_ns: int | None = None
         self._last_quickest_ns: int | None = None
-        self._quickest_ns = 0
+        self._quickest_ns = self._unseen_ns = 0
         self._skipped = False
+
+    @property
+    def is_caught_up(self) -> bool:
+        return self._span_ends_ns is None
+
+    def pass_over(self, end_ns: int) -> None:
+        """The blocks up to here came on time and without a gap, and were not shown."""
+        self._unseen_ns, self._end_ns = end_ns - (self._end_ns or end_ns), end_ns
 
     def push(self, block: SampleBlock, end_ns: int, arrival_ns: int, may_hold: bool) -> list[SampleBlock]:
         """The blocks that `lag_ns` now accounts for. Without `may_hold`, a late one is given too."""
@@ -47,7 +55,7 @@ class Arrivals:
         excess_ns = arrival_ns - end_ns - self.lag_ns
         if excess_ns > self._tolerance_ns:
             return self._wait(block, arrival_ns - end_ns, arrival_ns, may_hold)
-        drift_ns = (end_ns - block.start_ns) // DRIFT
+        drift_ns, self._unseen_ns = (end_ns - block.start_ns + self._unseen_ns) // DRIFT, 0
         self.lag_ns += excess_ns if excess_ns < drift_ns else drift_ns
         if self._span_ends_ns is None:
             return [block]

@@ -42,10 +42,18 @@ class Sequencer:
         self._unbroken_since_ns = 0
         self._held: list[_Held] = []
 
+    def takes_at_once(self, block: SampleBlock) -> bool:
+        """Take the block if it is exactly the next one and none is held."""
+        if -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz and not self._held:
+            self.end_ns = block.end_ns
+            return True
+        return False
+
     def push(self, block: SampleBlock) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""
-        is_exactly_next = -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz
-        if is_exactly_next or (self._rate_hz and _follows(block, self.end_ns, self._rate_hz)):
+        if self.takes_at_once(block):
+            return [block]
+        if self._rate_hz and _follows(block, self.end_ns, self._rate_hz):
             self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
             return [block, *self._release_followers(block)] if self._held else [block]
         return self._hold(block)

@@ -13,7 +13,7 @@ from pmud.timing.pps import PpsClock
 from pmud.timing.sequencer import REORDER_NS, Sequencer
 
 # A verdict stands this long, unless the lag moves by more than this.
-_REVIEW_NS = NS // 10
+_REVIEW_NS = NS // 4
 _MOVED_NS = 10_000_000
 # A clock in holdover still knows the second.
 _KNOWS_UTC_WITHIN_S = 0.25
@@ -32,9 +32,9 @@ class Standing:
 
 class Timekeeper:
     __slots__ = (
-        "_advanced_ns", "_arrivals", "_coarse", "_counted_ns", "_host", "_judge", "_last_locked_ns", "_on_loss", "_pps",
-        "_review_ns", "_reviewed_jumps", "_reviewed_lag_ns", "_rules", "_sequencer", "_standing", "_stated",
-        "_timescale",
+        "_advanced_ns", "_arrivals", "_believed", "_claimed", "_coarse", "_counted_ns", "_earliest_ns", "_host",
+        "_is_plain", "_judge", "_last_locked_ns", "_latest_ns", "_on_loss", "_pps", "_review_ns", "_reviewed_jumps",
+        "_reviewed_lag_ns", "_routine_until_ns", "_rules", "_sequencer", "_standing", "_stated", "_timescale",
     )  # fmt: skip
 
     def __init__(
@@ -54,7 +54,10 @@ class Timekeeper:
         self._judge = TimeJudge(host, rules.max_delay_ns)
         self._arrivals: Arrivals | None = None
         self._last_locked_ns: int | None = None
-        self._review_ns = NEVER
+        self._review_ns = self._routine_until_ns = NEVER
+        self._is_plain = rules.pps_channel is None and not rules.counts_within_second
+        self._claimed = self._believed = UNSYNCHRONISED
+        self._earliest_ns = self._latest_ns = 0
         self._reviewed_lag_ns = self._reviewed_jumps = self._counted_ns = self._advanced_ns = 0
 
     @property
@@ -67,11 +70,24 @@ class Timekeeper:
 
     def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         """`arrival_ns` is on the monotonic clock."""
+        # Most blocks are next in line, on time and like the last, and then the last verdict stands.
+        if (
+            arrival_ns < self._routine_until_ns
+            and self._earliest_ns <= arrival_ns - block.start_ns <= self._latest_ns
+            and block.clock == self._claimed
+            and not block.free_running
+            and self._sequencer.takes_at_once(block)
+        ):
+            block.clock = self._believed
+            return [block]
+        was_routine, self._routine_until_ns, claimed = self._routine_until_ns != NEVER, NEVER, block.clock
         if self._rules.counts_within_second:
             self._count_on(block, arrival_ns)
         elif self._timescale.has_leaps and not block.free_running and not self._rules.on_timescale:
             block.start_ns = self._timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
         timed: list[SampleBlock] = []
+        if was_routine and self._arrivals:
+            self._arrivals.pass_over(self._sequencer.end_ns)
         for ordered in self._sequencer.push(block):
             self._advanced_ns = arrival_ns
             if ordered.free_running:
@@ -86,7 +102,21 @@ class Timekeeper:
                 each.clock = ClockQuality(True, each.clock.error_s, since_s)
             else:
                 self._last_locked_ns = arrival_ns
+        if (
+            timed
+            and timed[-1] is block
+            and not block.clock.unlocked
+            and self._is_plain
+            and not self._timescale.has_leaps
+        ):
+            self._begin_routine(block, claimed)
         return timed
+
+    def _begin_routine(self, block: SampleBlock, claimed: ClockQuality) -> None:
+        if self._arrivals and self._arrivals.is_caught_up and not self._judge.shift_ns:
+            self._routine_until_ns, self._claimed, self._believed = self._review_ns, claimed, block.clock
+            self._earliest_ns = self._arrivals.lag_ns + block.duration_ns - _MOVED_NS
+            self._latest_ns = self._earliest_ns + JITTER_NS
 
     def _count_on(self, block: SampleBlock, arrival_ns: int) -> None:
         """Take the earliest second that fits. Seconds that were lost whole then show as a lag, for the judge."""

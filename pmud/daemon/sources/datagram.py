@@ -17,8 +17,8 @@ _MAX_DATAGRAM_BYTES = 65535
 # A backlog older than this is thrown away, so that an overloaded daemon never falls ever further behind.
 MAX_BACKLOG_NS = NS // 4
 # From this much on the kernel is asked when each datagram came, so that our own delay is not blamed on the ADC.
-_BACKLOG_NS = NS // 50
-_BACKLOG_CHECK_NS = NS // 20
+_BACKLOG_NS = NS // 25
+_BACKLOG_CHECK_NS = NS // 10
 _MAX_SHED = 5000
 # A group's membership ends in silence with its interface, so a silent one is joined again.
 _REJOIN_NS = 3 * NS
