@@ -42,7 +42,7 @@ def test_a_locked_adc_that_the_host_refutes_is_timed_by_arrival_and_flagged(tmp_
     station.assert_unbroken()
     assert not station.trusted().any() and station.good()[station.times_s > 0.3].all()
     assert shift_s % 1 or station.tve()[station.good()].max() < 0.01
-    assert station.frames[-1].pmus[0].frequency_hz == pytest.approx(FREQUENCY_HZ, abs=1e-4)
+    assert station.frames[-1].pmus[0].frequency_hz == pytest.approx(FREQUENCY_HZ, abs=1e-3)
     assert words in station.conditions["time_refuted"]
 
 

@@ -2,7 +2,7 @@
 
 import math
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pmud import __version__
@@ -67,6 +67,14 @@ class StreamPlan:
     config: ConfigFrame
     header: str
     tls: ssl.SSLContext | None
+    _replies: dict[int, Replies] = field(default_factory=dict, compare=False)
+
+    def replies(self, change_count: int) -> Replies:
+        """They take long to encode for many PMUs, so they are kept."""
+        if change_count not in self._replies:
+            counted = tuple(replace(pmu, change_count=change_count) for pmu in self.config.pmus)
+            self._replies[change_count] = Replies(replace(self.config, pmus=counted), self.header)
+        return self._replies[change_count]
 
     @property
     def delay_s(self) -> float:
@@ -158,14 +166,15 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
     config = ConfigFrame(stream.idcode, tuple(member.selection.config for member in members), rate)
     banks = ", ".join(sorted({member.output.bank.name for member in members}))
     header = f"pmud {__version__}. SAC estimator with bank {banks}. Damping is in 1/s, ROCOD in 1/s^2."
-    size = max(Replies(config, header).largest_bytes, DataEncoder(config).size)
+    plan = StreamPlan(stream, tuple(members), config, header, _tls_context(stream.tls) if stream.tls else None)
+    size = max(plan.replies(0).largest_bytes, DataEncoder(config).size)
     limit = _MAX_DATAGRAM_BYTES if stream.transport in ("udp", "spontaneous") else wire.MAX_FRAME_BYTES
     if size > limit:
         raise InputError(
             f"its configuration frame would take {size} bytes, and the limit is {limit}. "
             "Split the PMUs over several streams with `pmus`, or carry fewer `phasors` and `analogs`."
         )
-    return StreamPlan(stream, tuple(members), config, header, _tls_context(stream.tls) if stream.tls else None)
+    return plan
 
 
 def _tls_context(tls: TlsSettings) -> ssl.SSLContext:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -56,11 +55,14 @@ class Stream:
     def plan(self) -> StreamPlan:
         return self.state.plan
 
+    def change_count_for(self, plan: StreamPlan) -> int:
+        return (self.state.change_count + (not plan.same_frames(self.plan))) % 0x10000
+
     def follow(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> bool:
         """Take up a plan and subscribe to its PMUs. True if the frames differ from the last plan's."""
         changed = not plan.same_frames(self.plan)
         if changed or not self._makers or plan.settings.wait_ms != self.plan.settings.wait_ms:
-            self.state.change_count = (self.state.change_count + changed) % 0x10000
+            self.state.change_count = self.change_count_for(plan)
             self._lay_out(plan, pmus)
         self.state.plan, self.state.change_pending = plan, False
         for place, member in enumerate(plan.members):
@@ -69,8 +71,7 @@ class Stream:
 
     def _lay_out(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> None:
         state = self.state
-        counted = tuple(replace(pmu, change_count=state.change_count) for pmu in plan.config.pmus)
-        self.replies = Replies(replace(plan.config, pmus=counted), plan.header)
+        self.replies = plan.replies(state.change_count)
         self._encoder = DataEncoder(plan.config)
         self._rate, self._latency_limit_s = plan.config.rate, plan.latency_limit_s
         is_running = bool(self._makers)

@@ -3,11 +3,13 @@
 import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from aiohttp import web
 from prometheus_client import generate_latest
 
+from pmud.background import politely
 from pmud.conditions import Severity
 from pmud.errors import printable
 from pmud.monitoring import health, status
@@ -38,7 +40,7 @@ def make_app(state: State) -> web.Application:
     snapshot_turn = asyncio.Lock()
 
     async def metrics(request: web.Request) -> web.Response:
-        body = await asyncio.get_running_loop().run_in_executor(scraper, generate_latest, registry)
+        body = await asyncio.get_running_loop().run_in_executor(scraper, politely, partial(generate_latest, registry))
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def healthz(request: web.Request) -> web.Response:

@@ -81,7 +81,7 @@ def no_wrong_value_is_good(world):
                 continue
             if any(start_s < frame.time_s < end_s or start_s < frame.sent_s < end_s for start_s, end_s in unseen):
                 continue
-            if frozen := [f for f in grace if grace[f] >= 1 and f.start_s - 0.1 < frame.time_s < f.end_s + AFTERMATH_S]:
+            if frozen := [f for f in grace if grace[f] >= 1 and f.start_s < frame.sent_s < f.end_s + AFTERMATH_S]:
                 grace[frozen[0]] -= 1
             elif abs(abs(error) - 1) > 0.01 or not any(start_s < frame.sent_s < end_s for start_s, end_s in blind):
                 yield f"S{adc} is good with a TVE of {abs(error - 1):.1%}: {frame}"
