@@ -7,10 +7,11 @@ import numba
 import numpy as np
 
 from benchmarks.timing import best_us, show
-from pmud.estimation import Channel, Circuit, Output, Pipeline, SampleBlock, default_bank, tracker
+from pmud.estimation import Channel, Circuit, Output, Pipeline, SampleBlock, default_bank, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.estimator import describe_signals
-from pmud.estimation.sac import make_tuning
+from pmud.estimation.report import COLUMNS
+from pmud.estimation.state import WORK_ROWS, make_tuning
 from pmud.simulation.signals import PHASE_ANGLES, Signal, noise
 from tests.support.oracle import PlainSac
 
@@ -29,12 +30,14 @@ def samples(rate_hz):
 
 def compiled():
     history, table = samples(BANK.grid_hz)[:1].copy(), filter_table(BANK)
-    marks, work = np.zeros(history.shape, np.uint8), np.zeros((tracker.WORK_ROWS, 65))
+    marks, work = np.zeros(history.shape, np.uint8), np.zeros((WORK_ROWS, 65))
     signals, tuning = describe_signals((ONE_PHASE,)), make_tuning(BANK, NOMINAL_HZ)
-    out = np.empty((SECONDS * NOMINAL_HZ - 2, 1, 7))
+    tracker.start_afresh(signals)
+    out = np.empty((SECONDS * NOMINAL_HZ - 2, 1, COLUMNS))
+    scratch = work, np.zeros((4, steps.PAST + 65))
 
     def run():
-        tracker.track(history, marks, 0, 0, signals, tuning, table.filters, table.constants, np.zeros(7), work, out)
+        tracker.track(history, marks, 0, 0, signals, tuning, table.filters, table.constants, np.zeros(7), *scratch, out)
         return len(out)
 
     run()

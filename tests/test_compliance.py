@@ -9,7 +9,7 @@ from pmud.compliance import paper
 from pmud.compliance.bench import Adc
 from pmud.compliance.faults import Fault
 from pmud.compliance.limits import Limits
-from pmud.compliance.outcome import run_standard_tests
+from pmud.compliance.outcome import run_tests
 from pmud.compliance.reference import ReferenceDevice
 from pmud.compliance.standard import Suite
 from pmud.estimation import Output, default_bank
@@ -20,7 +20,7 @@ from tests.support.daemon import pmu_table, pmud, write_config
 @pytest.mark.parametrize("performance_class", ["P", "M"])
 @pytest.mark.parametrize("nominal_hz", [50, 60])
 def test_both_classes_pass_with_margin_and_so_does_the_reference(performance_class, nominal_hz):
-    outcome = run_standard_tests(
+    outcome = run_tests(
         Output(default_bank(performance_class, nominal_hz, nominal_hz), nominal_hz), Adc(256.0 * nominal_hz)
     )
     assert outcome.highest_harmonic == 50 and len(outcome.results) == {"P": 42, "M": 43}[performance_class]

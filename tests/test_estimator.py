@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmud.estimation import Flag, default_bank, load_bank, sac
+from pmud.estimation import Flag, default_bank, load_bank, sac, state
 from pmud.estimation.adaptation import filter_table
+from pmud.estimation.bank import Dynamics
 from tests.support.oracle import PlainSac
 from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
 
@@ -17,50 +18,58 @@ def assert_within_class_p(reports, start_s, frequency_hz, nominal_hz, angle=0.0)
     assert np.abs(reports.rocof_hz_s[scored, :4]).max() < 0.4
 
 
+def bare(name, **changes):
+    """The bank with Algorithm 1 alone."""
+    bank = load_bank(name)
+    return bank.model_copy(update={"tracking": bank.tracking.model_copy(update={"least_noise_hz_s": None, **changes})})
+
+
+def run_kernel(bank, rate):
+    """Gives a signal's record, and a function that runs the compiled Algorithm 1 on it for one complex window."""
+    table, tuning, signal = filter_table(bank), state.make_tuning(bank, rate)[0], np.zeros(1, state.SIGNAL)[0]
+    signal["role"], signal["adapted_to"] = state.POSITIVE, 2 * np.pi * 60
+
+    def run(window, prior_rate, prior_curvature):
+        work = np.vstack([window.real, window.imag, np.zeros((2, 65))])
+        signal["rate"], signal["curvature"] = prior_rate, prior_curvature
+        sac.estimate(signal, state.Tools(tuning, table.filters, table.constants, work))
+        return signal["phasor"], signal["rate"], signal["curvature"]
+
+    return signal, run
+
+
 @pytest.mark.parametrize(("name", "stride"), [("paper", 1), ("paper", 32), ("p60", 32)])
 def test_the_kernel_is_algorithm_one(name, stride):
     """From a cold start far off nominal, through modulation, a step that is rejected, and noise."""
-    bank = load_bank(name)
-    plain = {"first_order_smoothing": None, "second_order_smoothing": None}
-    bank = bank.model_copy(update={"tracking": bank.tracking.model_copy(update=plain)})
+    bank = bare(name)
     t, random = times(1, 1920), np.random.default_rng(1)
     turn = 2 * np.pi * 9 * t + 0.1 * np.cos(2 * np.pi * 4 * t) + 0.5 * (t > 0.6)
     baseband = (1 + 0.1 * np.cos(2 * np.pi * 3 * t)) * np.exp(1j * turn) + random.normal(0, 1e-4, (len(t), 2)) @ [1, 1j]
-    oracle, table, tuning = PlainSac(bank, 1920 // stride), filter_table(bank), sac.make_tuning(bank, 1920 // stride)
-    work, nominal, adapted_to, total, rejections = np.zeros((4, 65)), 2 * np.pi * 60, 2 * np.pi * 60, 0, 0
+    oracle, (signal, run) = PlainSac(bank, 1920 // stride), run_kernel(bank, 1920 // stride)
+    nominal, rejections = 2 * np.pi * 60, 0
     for start in range(0, len(t) - 65, stride):
         window, (omega, sigma, alpha, gamma) = baseband[start : start + 65], oracle.last
-        rotating = window * np.exp(1j * nominal * bank.tap_times_s)
-        work[0], work[1] = rotating.real, rotating.imag
         curvature = complex(-gamma, alpha)
         prior = complex(-sigma, omega + nominal) + curvature * stride / 1920
-        phasor, rate, curvature, adapted_to, rejected, iterations = sac.estimate(
-            work, False, True, 0.0, prior, curvature, adapted_to, tuning[0], table.filters, table.constants
-        )
+        phasor, rate, curvature = run(window * np.exp(1j * nominal * bank.tap_times_s), prior, curvature)
         expected_phasor, expected = oracle.estimate(window)
         assert phasor == pytest.approx(expected_phasor, abs=1e-6)
         assert [rate.imag - nominal, -rate.real] == pytest.approx(expected[:2], abs=1e-4)
         assert [curvature.imag, -curvature.real] == pytest.approx(expected[2:], abs=2e-2)
-        total, rejections = total + iterations, rejections + bool(rejected)
-    assert total == oracle.iterations > 20 and rejections
+        rejections += bool(signal["rejected"])
+    assert signal["iterations"] == oracle.iterations > 20 and rejections
 
 
 @given(
     st.floats(-15, 15), st.floats(-4, 4), st.floats(-16, 16), st.floats(-110, 110), st.sampled_from(["paper", "p60"])
 )
 def test_the_iteration_converges_over_the_whole_contractive_range(offset_hz, damping, rocof_hz_s, rocod, name):
-    bank = load_bank(name)
+    tiny = load_bank(name).tracking.lower.model_copy(update=dict.fromkeys(Dynamics.model_fields, 0))
+    bank = bare(name, lower=tiny, max_iterations=400)
     rate = complex(-0.99 * damping, 2 * np.pi * (60 + offset_hz))
     curvature = 0.99 * complex(-rocod, 2 * np.pi * rocof_hz_s)
     window = np.exp(rate * bank.tap_times_s + curvature * bank.tap_times_s**2 / 2)
-    work, table, tuning = (
-        np.vstack([window.real, window.imag, np.zeros((2, 65))]),
-        filter_table(bank),
-        sac.make_tuning(bank, 60),
-    )
-    tuning["rate_knee"] = tuning["curvature_knee"] = tuning["lower_rate"] = tuning["lower_curvature"] = 0
-    tuning["max_iterations"], nominal = 400, 2 * np.pi * 60
-    found = sac.estimate(work, False, False, 0.0, 1j * nominal, 0j, nominal, tuning[0], table.filters, table.constants)
+    found = run_kernel(bank, 60)[1](window, 2j * np.pi * 60, 0j)
     assert found[0] == pytest.approx(1, abs=1e-5)
     assert found[1] == pytest.approx(rate, abs=1e-4) and found[2] == pytest.approx(curvature, abs=1e-2)
 

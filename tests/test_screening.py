@@ -113,13 +113,14 @@ def run_senders(tmp_path, senders, count=480, station=None, first=0):
     return station
 
 
-@pytest.mark.parametrize(("other", "begins"), [(ELSEWHERE, 0), (ELSEWHERE, 130), (REBOOTED, 0), (REBOOTED, 60)])
+@pytest.mark.parametrize(("other", "begins"), [(ELSEWHERE, -240), (ELSEWHERE, 130), (REBOOTED, -240), (REBOOTED, -30)])
 @pytest.mark.parametrize("pause", [12, 1500])
 def test_a_second_adc_never_takes_over(tmp_path, other, begins, pause):
     station = run_senders(
         tmp_path,
         lambda n: [(RIGHT, 7200)] * (not 120 <= n < 120 + pause) + [(other, 3600)] * (n >= begins),
         240 + pause,
+        first=-240,
     )
     assert station.tve()[station.good()].max() < 0.01 and station.good()[-30:].all()
     assert f"from {other} are ignored; the ADC is {RIGHT}" in station.conditions["second_sender"]

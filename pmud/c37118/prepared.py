@@ -16,18 +16,21 @@ def _layout(pmu: PmuConfig) -> struct.Struct:
     phasor = "ff" if pmu.format & FLOAT_PHASORS else "Hh" if pmu.format & POLAR else "hh"
     frequency = "ff" if pmu.format & FLOAT_FREQUENCY else "hh"
     analog = "f" if pmu.format & FLOAT_ANALOGS else "h"
-    return struct.Struct(">H" + phasor * len(pmu.phasors) + frequency + analog * len(pmu.analogs))
+    return struct.Struct(
+        ">H" + phasor * len(pmu.phasors) + frequency + analog * len(pmu.analogs) + "H" * len(pmu.digitals)
+    )
 
 
 def block_encoder(pmu: PmuConfig) -> Callable[..., bytes]:
-    """A function of STAT, each magnitude and angle, frequency, ROCOF and the analogs. It has no digitals."""
+    """A function of STAT, each magnitude and angle, frequency, ROCOF, the analogs and the digital words."""
     pack = _layout(pmu).pack
     if pmu.format == _AS_MEASURED:
         return pack
 
     def convert_and_pack(stat: int, *values: float) -> bytes:
-        converted, saturated = numbers.to_wire(pmu, values)
-        return pack(stat | DO_NOT_USE * saturated, *converted)
+        end = len(values) - len(pmu.digitals)
+        converted, saturated = numbers.to_wire(pmu, values[:end])
+        return pack(stat | DO_NOT_USE * saturated, *converted, *values[end:])
 
     return convert_and_pack
 

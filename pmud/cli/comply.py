@@ -1,5 +1,6 @@
 import json
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,13 +29,14 @@ def comply(
     config: Annotated[Path | None, typer.Option(help="Take what is not given from this configuration.")] = None,
     stream: Annotated[int, typer.Option(min=1, help="Which of the configuration's streams, from 1.")] = 1,
     paper: Annotated[bool, typer.Option("--paper", help="Run the SAC paper's tests instead.")] = False,
+    field: Annotated[bool, typer.Option("--field", help="Run tests of real grids' troubles instead.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
 ) -> None:
     """Run the tests of IEEE C37.118.1 in simulation. The exit status is 1 if one fails."""
     if paper:
-        if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html)):
+        if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html, field)):
             raise InputError("--paper has the paper's own conditions, and takes only --seed and --json")
         return _paper(seed, as_json)
     if html:
@@ -62,7 +64,7 @@ def comply(
         raise InputError(f"--adc-rate: {reason}")
     if not 10 <= output.rate <= 240:
         raise InputError("--rate: the tests are defined from 10 reports a second, and offered up to 240")
-    outcome = _standard(output, adc, seed, html)
+    outcome = _run(output, adc, field, seed, html)
     if as_json:
         print(json.dumps(outcome.as_json(), indent=1))
     else:
@@ -72,14 +74,17 @@ def comply(
     raise typer.Exit(0 if outcome.passed else 1)
 
 
-def _standard(output: "Output", adc: "Adc", seed: int, html: Path | None) -> "Outcome":
-    from pmud.compliance.outcome import run_standard_tests
+def _run(output: "Output", adc: "Adc", field: bool, seed: int, html: Path | None) -> "Outcome":
+    from pmud.compliance.field import USUAL_NOISE_DB, FieldSuite
+    from pmud.compliance.outcome import run_tests
+    from pmud.compliance.standard import Suite
     from pmud.files import replacing
 
+    adc, kind = (replace(adc, snr_db=adc.snr_db or USUAL_NOISE_DB), FieldSuite) if field else (adc, Suite)
     with ExitStack() as stack:
         draft = html and stack.enter_context(replacing(html))
         with common.progress_bar() as bar:
-            outcome = run_standard_tests(output, adc, seed, lambda tests: bar.track(tests, description="testing"))
+            outcome = run_tests(output, adc, seed, lambda tests: bar.track(tests, description="testing"), kind)
         if draft:
             from pmud.compliance.html_report import render
 

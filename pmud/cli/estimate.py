@@ -30,6 +30,7 @@ def estimate(
     bank: common.BankName = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: standard output.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the first voltage circuit.")] = None,
+    diagnostics: Annotated[bool, typer.Option("--diagnostics", help="Add the columns held and residual_db.")] = False,
     scale: Annotated[float, typer.Option(help="Multiply the file's values.", callback=common.positive)] = 1.0,
     sample_rate: Annotated[float | None, typer.Option(help="For CSV, WAV, pcap.", callback=common.positive)] = None,
     time_unit: Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")] = None,
@@ -65,7 +66,7 @@ def estimate(
 
     pipeline, picture = Pipeline(circuits, [chosen]), None
     with ExitStack() as stack:
-        writer = export.CsvWriter(stack.enter_context(_whole_text(output)), pipeline)
+        writer = export.CsvWriter(stack.enter_context(_whole_text(output)), pipeline, diagnostics)
         if plot:
             from pmud.recordings.plot import Plot
 

@@ -37,13 +37,13 @@ def render(outcome: Outcome) -> str:
     )
     plotted = [pair for pair in outcome.results if len(pair[0].points)]
     plots = "\n".join(
-        f'<section><h3>{test.capitalize()}</h3><img alt="{test}" src="{_picture(list(pairs))}"></section>'
+        f'<section><h3>{test.capitalize()}</h3><img alt="{escape(test)}" src="{_picture(list(pairs))}"></section>'
         for test, pairs in groupby(plotted, lambda pair: pair[0].test)
     )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>pmud: {escape(outcome.title)}</title><style>{_STYLE}</style></head><body>
-<h1>IEEE C37.118.1 tests</h1>
+<h1>{outcome.suite}</h1>
 <p><b>{escape(outcome.title)}.</b> {escape(outcome.conditions)} pmud {__version__}.</p>
 <p class="verdict {"" if outcome.passed else "failed"}">{outcome.verdict}</p>
 <p class="note">{DISCLAIMER} Transformers, the analogue input and the clock add errors of their own.</p>

@@ -1,4 +1,4 @@
-"""One run of the standard's tests, and its forms as a table and as JSON."""
+"""One run of a suite of tests, and its forms as a table and as JSON."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -24,6 +24,7 @@ class Outcome:
     highest_harmonic: int
     results: list[tuple[Result, Result | None]]
     """SAC's, and beside each the reference algorithm's."""
+    suite: str
 
     @property
     def passed(self) -> bool:
@@ -70,6 +71,7 @@ class Outcome:
         return {
             "pmud": __version__,
             "note": DISCLAIMER,
+            "suite": self.suite,
             "class": self.limits.performance_class,
             "nominal_hz": self.limits.nominal_hz,
             "rate": self.limits.rate,
@@ -102,17 +104,21 @@ def _scores(result: Result) -> dict[str, Any]:
     return {"worst": finite(result.worst), "passed": result.passed, "by_signal": by_signal}
 
 
-def run_standard_tests(
-    output: Output, adc: Adc, seed: int = 0, track: Callable[[list[Test]], Iterable[Test]] = iter
+def run_tests(
+    output: Output,
+    adc: Adc,
+    seed: int = 0,
+    track: Callable[[list[Test]], Iterable[Test]] = iter,
+    kind: type[Suite] = Suite,
 ) -> Outcome:
     bank = output.bank
     limits = Limits(bank.performance_class, bank.nominal_hz, output.rate)
     devices: list[Device] = [SacDevice(output)]
     if has_reference(bank.performance_class, bank.nominal_hz, output.rate):
         devices.append(ReferenceDevice(bank.performance_class, bank.nominal_hz, output.rate))
-    suite = Suite(limits, adc, devices, output.window_s(adc.rate_hz), seed)
+    suite = kind(limits, adc, devices, output.window_s(adc.rate_hz), seed)
     results = [result for test in track(list(suite.tests().values())) for result in test()]
     own = [result for result in results if result.device == devices[0].name]
     references = {(each.test, each.metric): each for each in results if each.device != devices[0].name}
     pairs = [(result, references.get((result.test, result.metric))) for result in own]
-    return Outcome(limits, adc, bank.name, suite.highest_harmonic, pairs)
+    return Outcome(limits, adc, bank.name, suite.highest_harmonic, pairs, suite.name)

@@ -50,8 +50,10 @@ Test = Callable[[], Iterator[Result]]
 class Suite:
     """Every device gets the same samples."""
 
+    name = "IEEE C37.118.1 tests"
+
     def __init__(self, limits: Limits, adc: Adc, devices: Sequence[Device], window_s: float, seed: int = 0) -> None:
-        self._limits, self._adc, self._devices = limits, adc, devices
+        self._limits, self._adc, self._devices, self._window_s = limits, adc, devices, window_s
         self._nominal = Signal(limits.nominal_hz)
         # Room at each end of a run for half of any device's window, and for the start to be forgotten.
         self._lead_s = math.ceil((max(window_s / 2, limits.latency_s) + 0.2) * limits.rate) / limits.rate
@@ -104,7 +106,7 @@ class Suite:
             worst.append([{metric: run.worst(metric, self._lead_s) for metric in limits} for run in runs])
         for index, device in enumerate(self._devices):
             curves = {metric: np.array([case[index][metric] for case in worst]) for metric in limits}
-            yield from _error_results(device, test, axis, np.array(points), curves, limits)
+            yield from error_results(device, test, axis, np.array(points), curves, limits)
 
     def _frequency(self, test: str) -> Iterator[Result]:
         tenths = round(10 * self._limits.frequency_range_hz)
@@ -157,7 +159,7 @@ class Suite:
             scored = (run.times_s >= start_s + exclusion_s - 1e-9) & (run.times_s <= end_s - exclusion_s + 1e-9)
             curves = {metric: run.by_metric[metric][scored] for metric in self._limits.ramp}
             points = run.truth.frequency_hz[scored]
-            yield from _error_results(device, test, "frequency, Hz", points, curves, self._limits.ramp)
+            yield from error_results(device, test, "frequency, Hz", points, curves, self._limits.ramp)
 
     def _step(self, signal: Signal, test: str) -> Iterator[Result]:
         limits = self._limits
@@ -173,19 +175,19 @@ class Suite:
 
     def _latency(self, test: str) -> Iterator[Result]:
         for device in self._devices:
-            by_signal = dict.fromkeys(device.signals, 1e3 * device.latency_s(self._adc))
-            yield Result(device.name, test, "latency", "ms", 1e3 * self._limits.latency_s, by_signal)
+            latencies_ms = dict.fromkeys(device.signals, 1e3 * device.latency_s(self._adc))
+            yield Result(device.name, test, "latency", "ms", 1e3 * self._limits.latency_s, latencies_ms)
 
 
-def _by_signal(device: Device, values: Floats) -> dict[str, float]:
+def by_signal(device: Device, values: Floats) -> dict[str, float]:
     return dict(zip(device.signals, values.tolist(), strict=True))
 
 
-def _error_results(
+def error_results(
     device: Device, test: str, axis: str, points: Floats, curves: dict[str, Floats], limits: dict[str, float]
 ) -> Iterator[Result]:
     for metric, limit in limits.items():
-        worst, unit = _by_signal(device, curves[metric].max(axis=0)), UNITS[metric]
+        worst, unit = by_signal(device, curves[metric].max(axis=0)), UNITS[metric]
         label = f"{metric}, {unit}"
         yield Result(device.name, test, metric, unit, limit, worst, axis, points, curves[metric], label, (limit,))
 
@@ -199,17 +201,17 @@ def _step_results(device: Device, test: str, response: StepResponse, limits: Lim
             f"{metric} response",
             "ms",
             1e3 * limit_s,
-            _by_signal(device, 1e3 * response.response_time_s(metric, threshold)),
+            by_signal(device, 1e3 * response.response_time_s(metric, threshold)),
             curves=response.errors[metric],
             curve_label=f"{metric}, {UNITS[metric]}",
             curve_limits=(threshold,),
         )
-    yield result("delay", "ms", 1e3 * limits.delay_s, _by_signal(device, 1e3 * response.delay_s()))
+    yield result("delay", "ms", 1e3 * limits.delay_s, by_signal(device, 1e3 * response.delay_s()))
     yield plotted(
         "overshoot",
         "%",
         limits.overshoot_percent,
-        _by_signal(device, response.overshoot_percent()),
+        by_signal(device, response.overshoot_percent()),
         curves=100 * response.progress,
         curve_label="share of the step, %",
         curve_limits=(-limits.overshoot_percent, 100 + limits.overshoot_percent),

@@ -26,7 +26,7 @@ def _print_table(title: str, columns: Sequence[str], text_columns: int, rows: It
 
 
 def print_outcome(outcome: Outcome) -> None:
-    _print_table(f"{outcome.title}\n{outcome.conditions}", COLUMNS, 3, outcome.rows())
+    _print_table(f"{outcome.suite}. {outcome.title}\n{outcome.conditions}", COLUMNS, 3, outcome.rows())
     print(f"{outcome.verdict}. {DISCLAIMER}")
 
 

@@ -129,6 +129,7 @@ class StreamSettings(Table):
     coordinates: Literal["polar", "rectangular"] = "polar"
     phasors: tuple[str, ...] | None = None
     analogs: tuple[str, ...] = ("damping", "rocod")
+    digitals: tuple[Literal["held"], ...] = Field((), max_length=1)
     wait_ms: float = Field(100, ge=10, le=1000)
     change_notice_s: float = Field(60, ge=0, le=3600)
     allow: AllowList | None = None

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
@@ -19,7 +19,9 @@ _QUANTITIES = {
     "rocod": ("ROCOD", report.ROCOD),
     "frequency": ("FREQ", report.FREQUENCY),
     "rocof": ("ROCOF", report.ROCOF),
+    "residual": ("RESID", report.RESIDUAL),
 }
+_WORD_BITS = 16
 # An integer phasor's range, in rated values: room for an overvoltage, and for a fault current.
 _HEADROOM = {"voltage": 2, "current": 20}
 
@@ -35,6 +37,8 @@ class Selection:
     spare_frequency_columns: tuple[int, ...]
     """The phases' frequencies, for when the positive sequence has none."""
     matched: frozenset[str]
+    held_columns: tuple[int, ...]
+    """One for each bit of the digital word; empty if there is none."""
 
 
 def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
@@ -75,6 +79,10 @@ def select(
         for key in phasors
     )
     analog_channels = tuple(model.AnalogChannel(channel_name(key, _QUANTITIES[name][0])) for key, name in analogs)
+    held_keys = list(dict.fromkeys([lead_key, *(key for key, _ in analogs)]))[:_WORD_BITS] if stream.digitals else []
+    bit_names = [channel_name(key, "HELD") for key in held_keys]
+    unused = [""] * (_WORD_BITS - len(bit_names))
+    words = (model.DigitalWord((*bit_names, *unused), in_use=2 ** len(bit_names) - 1),) * bool(bit_names)
     names = [wire.short_name(each.name) for each in phasor_channels] + [
         wire.short_name(a.name) for a in analog_channels
     ]
@@ -83,7 +91,10 @@ def select(
             f"two channels of {pmu.station} get the same 16-character ASCII name; make the circuits' names differ early"
         )
     return Selection(
-        _describe(pmu, stream, output.window_s(sample_rate_hz), output, phasor_channels, analog_channels),
+        replace(
+            _describe(pmu, stream, output.window_s(sample_rate_hz), output, phasor_channels, analog_channels),
+            digitals=words,
+        ),
         (
             *(column(key, part) for key in phasors for part in (report.MAGNITUDE, report.ANGLE)),
             column(lead_key, report.FREQUENCY),
@@ -93,6 +104,7 @@ def select(
         tuple(column(key, report.FLAGS) for key in (lead_key, *phasors, *(key for key, _ in analogs))),
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
         frozenset([*(name for name, _ in named), *analogs.values()]),
+        tuple(column(key, report.HELD) for key in held_keys),
     )
 
 

@@ -33,7 +33,9 @@ def _stream(stream: StreamPlan, pmus: list[PmuPlan]) -> Iterator[str]:
     )
     for pmu in config.pmus:
         phasors, analogs = (", ".join(each.name for each in kind) or "none" for kind in (pmu.phasors, pmu.analogs))
-        yield f"  {pmu.station}: phasors {phasors}; analogs {analogs}"
+        yield f"  {pmu.station}: phasors {phasors}; analogs {analogs}" + "".join(
+            f"; bits {', '.join(filter(None, word.names))}" for word in pmu.digitals
+        )
     packet_s = max(pmu.packet_s or 0 for pmu in pmus)
     packet = f"up to {1e3 * packet_s:.1f} ms" if all(pmu.packet_s for pmu in pmus) else "the length"
     yield (

@@ -36,8 +36,8 @@ def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
 
 class BlockMaker:
     __slots__ = (
-        "_absent", "_absent_frames", "_bands", "_clock", "_encode", "_flags", "_frequency_place", "_hold_frames",
-        "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
+        "_absent", "_absent_frames", "_bands", "_clock", "_encode", "_flags", "_frequency_place", "_held_columns",
+        "_hold_frames", "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
     )  # fmt: skip
 
     def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
@@ -49,7 +49,8 @@ class BlockMaker:
         self._flags = itemgetter(selection.flag_columns[0], *selection.flag_columns)
         self._frequency_place = 2 * len(selection.config.phasors)
         self._spare_frequencies = selection.spare_frequency_columns
-        self._absent = [math.nan] * len(selection.value_columns)
+        self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
+        self._held_columns = selection.held_columns
         self._bands = _bands(member, rows)
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
@@ -77,6 +78,8 @@ class BlockMaker:
             values = self._with_any_frequency(row, values)
         if self._bands:
             stat |= self._triggered([] if stat & status.ABSENT_DATA else row)
+        if self._held_columns:
+            values += (sum((row[column] > 0) << bit for bit, column in enumerate(self._held_columns)),)
         return self._encode(stat | clock_stat, *values)
 
     def _doubt(self, row: list[float]) -> int:

@@ -81,7 +81,7 @@ class Pmu:
         """`sender` is None where there can be only one. `waited_ns` is how long the packet lay in this host."""
         self.state.packets += 1
         self._now_ns, arrival_ns, senders = now_ns, now_ns - waited_ns, self._senders
-        if senders.rivals and sender in senders.rivals:
+        if senders.rivals and sender and senders.is_rival(sender, arrival_ns):
             self._turn_away(sender)
             return
         if now_ns < self._resting_until_ns:

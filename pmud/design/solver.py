@@ -7,7 +7,7 @@ from scipy.linalg import null_space, orth
 from pmud.design.constraints import Constraint, constraints, harmonic_rows, scaled_times
 from pmud.design.spec import Spec
 from pmud.errors import InputError
-from pmud.estimation.bank import BANK_VERSION, Bank, BankSettings
+from pmud.estimation.bank import Bank, BankSettings
 from pmud.samples import Floats
 
 FILTER_NAMES = ("phasor", "first_derivative", "second_derivative")
@@ -41,7 +41,7 @@ def design(spec: Spec) -> Bank:
     }
     settings = spec.model_dump(by_alias=True, include=set(BankSettings.model_fields))
     coefficients = {name: [float(f"{tap:.12g}") for tap in half] for name, half in halves.items()}
-    return Bank.model_validate({**settings, "version": BANK_VERSION, **coefficients})
+    return Bank.model_validate({**settings, "version": spec.tracking.bank_version, **coefficients})
 
 
 def _basis(spec: Spec, order: int) -> Floats:

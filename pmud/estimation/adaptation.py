@@ -19,6 +19,8 @@ STEP_HZ = 0.05
 LEAK_T, LEAK_T2, GAIN_1, GAIN_2 = 0, 3, 6, 7
 # The noise of the second-derivative and slope filters, over their noise at the nominal frequency.
 NOISE_2, SLOPE_NOISE = 8, 9
+# What the phasor filter makes of t^2 / 2, and the first-derivative filter of t^3 / 6.
+MOMENT_2, MOMENT_3 = 10, 11
 SLOPE_FILTER = 3
 
 
@@ -40,7 +42,7 @@ def filter_table(bank: Bank) -> FilterTable:
     else:
         frequencies_hz = np.full(2, float(bank.nominal_hz))
     filters = np.zeros((len(frequencies_hz), 4, len(times_s)))
-    constants = np.zeros((len(frequencies_hz), 10))
+    constants = np.zeros((len(frequencies_hz), 12))
     filters[:, :3] = prototypes
     if bank.tracking.adapt_filters:
         # In pieces, so that start-up does not set the process's peak memory.
@@ -49,6 +51,7 @@ def filter_table(bank: Bank) -> FilterTable:
             _adapt(bank, 2 * np.pi * np.outer(frequencies_hz[rows], times_s), filters[rows], constants[rows])
     constants[:, GAIN_1] = filters[:, 1] @ times_s
     constants[:, GAIN_2] = filters[:, 2] @ (times_s**2 / 2)
+    constants[:, MOMENT_2], constants[:, MOMENT_3] = filters[:, 0] @ (times_s**2 / 2), filters[:, 1] @ (times_s**3 / 6)
     for column, index in ((NOISE_2, 2), (SLOPE_NOISE, SLOPE_FILTER)):
         noise = np.linalg.norm(filters[:, index], axis=1) + 1e-300
         constants[:, column] = noise / np.interp(bank.nominal_hz, frequencies_hz, noise)

@@ -12,7 +12,7 @@ from pmud.errors import InputError
 from pmud.files import Table, read_text, validate
 from pmud.samples import Floats
 
-BANK_VERSION = 1
+BANK_VERSIONS = (1, 2)
 SAMPLES_PER_CYCLE = 32
 MAX_WINDOW_CYCLES = 64
 CLASS_M_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
@@ -55,6 +55,13 @@ class Tracking(Table):
     second_order_smoothing: Smoothing | None = None
     offset_slope_per_s: Positive | None = None
     prefilter: bool = True
+    least_step: float | None = Field(None, gt=0, lt=1)
+    least_noise_hz_s: Positive | None = None
+
+    @property
+    def bank_version(self) -> int:
+        """The oldest that has every key in use."""
+        return 2 if self.least_step or self.least_noise_hz_s else 1
 
 
 class BankSettings(Table):
@@ -76,6 +83,11 @@ class BankSettings(Table):
             raise ValueError("tracking.adapt_filters: set it false for over 8 cycles, and add a stop band")
         if self.tracking.offset_slope_per_s and not self.tracking.adapt_filters:
             raise ValueError("tracking.offset_slope_per_s: needs adapt_filters = true")
+        tracking = self.tracking
+        if tracking.least_noise_hz_s and (tracking.first_order_smoothing or tracking.second_order_smoothing):
+            raise ValueError("tracking.least_noise_hz_s: it smooths in place of the two fixed knees; remove them")
+        if tracking.least_step and self.window_cycles < 2:
+            raise ValueError("tracking.least_step: needs a window of at least two cycles")
         return self
 
     @property
@@ -103,7 +115,7 @@ class BankSettings(Table):
 class Bank(BankSettings):
     """A bank file. Each filter is stored from its centre tap onward."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     phasor: tuple[float, ...]
     first_derivative: tuple[float, ...]
     second_derivative: tuple[float, ...]
@@ -168,6 +180,6 @@ def _read(path: Path) -> Bank:
         version = document["version"]
     except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path}: not a bank file; make one with `pmud design SPEC`") from None
-    if version != BANK_VERSION:
+    if version not in BANK_VERSIONS:
         raise InputError(f"{path}: bank version {version!r:.20} is unknown to this release; upgrade pmud")
     return validate(document, Bank, str(path))

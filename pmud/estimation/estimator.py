@@ -6,13 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmud.estimation import tracker
+from pmud.estimation import state, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import Resampler
-from pmud.estimation.sac import make_tuning
 from pmud.samples import Floats, Record
 
 # Phases A, B and C from the line voltages AB and BC, taking the zero sequence as zero.
@@ -20,7 +19,7 @@ _FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))
 
 
 def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
-    signals = np.zeros(sum(len(circuit.signals) for circuit in circuits), tracker.SIGNAL)
+    signals = np.zeros(sum(len(circuit.signals) for circuit in circuits), state.SIGNAL)
     signals["rotation"] = 1
     index = row = 0
     for circuit in circuits:
@@ -31,25 +30,26 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
             signal["weight"], signal["other_weight"] = _FROM_LINE_VOLTAGES[phase] if line_to_line else (1, 0)
             signal["rotation"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
         if len(circuit.channels) > 1:
-            signals["role"][index + 3 : index + 6] = tracker.POSITIVE, tracker.NEGATIVE, tracker.ZERO
+            signals["role"][index + 3 : index + 6] = state.POSITIVE, state.NEGATIVE, state.ZERO
         if line_to_line:
             zero = signals[index + 5]
-            zero["role"], zero["phasor"], zero["flags"] = tracker.UNKNOWABLE, math.nan, MISSING
+            zero["role"], zero["phasor"], zero["flags"] = state.UNKNOWABLE, math.nan, MISSING
         index += len(circuit.signals)
         row += len(circuit.channels)
     return signals
 
 
 @lru_cache(maxsize=16)
-def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats]:
+def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
-    return make_tuning(bank, update_hz), np.zeros((tracker.WORK_ROWS, 2 * bank.half_window_samples + 1))
+    taps = 2 * bank.half_window_samples + 1
+    return state.make_tuning(bank, update_hz), np.zeros((state.WORK_ROWS, taps)), np.zeros((4, steps.PAST + taps))
 
 
 class Estimator:
     __slots__ = (
-        "_centre", "_constants", "_filters", "_half", "_signal_count", "_signals", "_stride", "_tuning", "_work",
-        "due", "update_hz", "updates",
+        "_centre", "_constants", "_filters", "_half", "_phases", "_signal_count", "_signals", "_stride", "_tuning",
+        "_work", "due", "update_hz", "updates",
     )  # fmt: skip
 
     def __init__(self, circuits: tuple[Circuit, ...], bank: Bank, update_hz: int) -> None:
@@ -58,7 +58,7 @@ class Estimator:
         self._half = bank.half_window_samples
         table = filter_table(bank)
         self._filters, self._constants = table.filters, table.constants
-        self._tuning, self._work = _shared(bank, update_hz)
+        self._tuning, self._work, self._phases = _shared(bank, update_hz)
         self._signals = describe_signals(circuits)
         self._signal_count = len(self._signals)
         self._centre = 0
@@ -71,11 +71,15 @@ class Estimator:
         return int(self._signals["iterations"].sum())
 
     @property
+    def holds(self) -> list[int]:
+        return [int(count) for count in self._signals["holds"]]
+
+    @property
     def estimates(self) -> int:
-        return self.updates * int((self._signals["role"] <= tracker.POSITIVE).sum())
+        return self.updates * int((self._signals["role"] <= state.POSITIVE).sum())
 
     def restart(self, first_sample: int) -> None:
-        self._signals["streak"] = 0
+        tracker.start_afresh(self._signals)
         self._centre = -(-(first_sample + self._half) // self._stride) * self._stride
         self.due = self._centre + self._half
 
@@ -95,6 +99,7 @@ class Estimator:
             self._constants,
             resampler.lowpass.droop,
             self._work,
+            self._phases,
             values,
         )
         self._centre += count * self._stride

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmud.errors import InputError
-from pmud.estimation import lowpass
+from pmud.estimation import lowpass, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Channel, Circuit, signal_rows
 from pmud.estimation.estimator import Estimator
@@ -75,7 +75,9 @@ class Pipeline:
         """Change what is reported. An output that stays goes on without a break."""
         if any(output.bank.nominal_hz != self._nominal_hz for output in outputs):
             raise InputError(f"every bank of this pipeline must be for {self._nominal_hz} Hz")
-        self._resampler.keep(max(2 * output.bank.half_window_samples for output in outputs) + SAMPLES_PER_CYCLE)
+        self._resampler.keep(
+            max(2 * output.bank.half_window_samples for output in outputs) + SAMPLES_PER_CYCLE + steps.PAST
+        )
         takers: dict[tuple[Bank, int], list[tuple[int, int]]] = {}
         for index, output in enumerate(outputs):
             takers.setdefault((output.bank, output.update_hz), []).append((index, output.rate))
@@ -136,6 +138,11 @@ class Pipeline:
         """The estimates made so far, and the iterations that they took beyond their first pass."""
         estimators = self._estimators.values()
         return sum(each.estimates for each in estimators), sum(each.iterations for each in estimators)
+
+    @property
+    def holds(self) -> list[int]:
+        """For each signal, the first output's estimates that were held."""
+        return self._jobs[0][0].holds
 
     def recent_waveform(self, cycles: int) -> Floats:
         """The last grid samples of each channel, in primary units."""

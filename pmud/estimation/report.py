@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pmud.samples import NS, ClockQuality, Floats
 
-MAGNITUDE, ANGLE, FREQUENCY, ROCOF, DAMPING, ROCOD, FLAGS = range(7)
-COLUMNS = 7
+MAGNITUDE, ANGLE, FREQUENCY, ROCOF, DAMPING, ROCOD, FLAGS, RESIDUAL, HELD = range(9)
+COLUMNS = 9
 
 
 class Flag(IntFlag):
@@ -72,3 +72,13 @@ class Reports:
     @property
     def valid(self) -> NDArray[np.bool_]:
         return self.values[..., FLAGS] < INVALID
+
+    @property
+    def held(self) -> NDArray[np.bool_]:
+        """Whether frequency, ROCOF, damping or ROCOD coast on what was known before a step."""
+        return self.values[..., HELD] > 0
+
+    @property
+    def residual_db(self) -> Floats:
+        """What the fitted sinusoid leaves of the window, over that sinusoid."""
+        return self.values[..., RESIDUAL]

@@ -6,59 +6,25 @@ The frequency is the whole one, so the shift also performs the rotation of the a
 """
 
 import cmath
-import math
 
 import numpy as np
 
 from pmud.compiler import kernel
-from pmud.estimation.adaptation import GAIN_1, GAIN_2, LEAK_T, LEAK_T2, NOISE_2, STEP_HZ
-from pmud.estimation.bank import Bank
+from pmud.estimation import knee
+from pmud.estimation.adaptation import NOISE_2
+from pmud.estimation.image import cancel_image
+from pmud.estimation.state import IMAGINARY, PHASE, REAL, SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.samples import Floats, Record
 
-TUNING = np.dtype(
-    [
-        *((name, "c16") for name in ("lower_rate", "lower_curvature", "upper_curvature")),
-        *((name, "f8") for name in ("sample_s", "update_s", "nominal", "lowest", "highest", "upper_damping")),
-        *((name, "f8") for name in ("rows_per_rad_s", "slope_threshold", "scan_step")),
-        *((name, "f8") for name in ("rate_gain", "rate_knee", "curvature_gain", "curvature_knee")),
-        *((name, "i8") for name in ("max_iterations", "hold_updates", "settle_updates", "stride", "follow_prior")),
-    ],
-    align=True,
-)
-
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
+# Far below nominal the second derivative is many times noisier. Past this, its gain is lowered instead,
+# unless the samples are clean enough to bear it.
+_NOISIEST, _CLEAN_BURST = 1.5, 1e-3
 
-# Rows of the work array: the complex window, and the factor that shifts it.
-REAL, IMAGINARY, SHIFT_REAL, SHIFT_IMAGINARY = range(4)
 
-
-def make_tuning(bank: Bank, update_hz: int) -> Record:
-    """A bank's settings in the kernel's units: seconds and radians."""
-    tracking, turn = bank.tracking, 2 * math.pi
-    per_cycle = update_hz / bank.nominal_hz
-    tuning = np.zeros(1, TUNING)
-    tuning["lower_rate"] = complex(tracking.lower.damping_per_s, turn * tracking.lower.frequency_hz)
-    tuning["lower_curvature"] = complex(tracking.lower.rocod_per_s2, turn * tracking.lower.rocof_hz_s)
-    tuning["upper_curvature"] = complex(tracking.upper.rocod_per_s2, turn * tracking.upper.rocof_hz_s)
-    tuning["upper_damping"] = tracking.upper.damping_per_s
-    tuning["lowest"], tuning["highest"] = (turn * edge_hz for edge_hz in bank.frequency_range_hz)
-    tuning["nominal"] = turn * bank.nominal_hz
-    tuning["sample_s"], tuning["update_s"] = 1 / bank.grid_hz, 1 / update_hz
-    tuning["stride"] = bank.grid_hz // update_hz
-    tuning["rows_per_rad_s"] = 1 / (turn * STEP_HZ) if tracking.adapt_filters else 0
-    tuning["max_iterations"] = tracking.max_iterations
-    tuning["slope_threshold"] = tracking.offset_slope_per_s or math.inf
-    tuning["follow_prior"] = tracking.follow_prior
-    for name, smoothing in (("rate", tracking.first_order_smoothing), ("curvature", tracking.second_order_smoothing)):
-        if smoothing:
-            tuning[f"{name}_gain"] = 1 - (1 - smoothing.gain_per_cycle) ** (1 / per_cycle)
-            tuning[f"{name}_knee"] = smoothing.knee
-    # A quarter of the window's resolution starts every search well inside the contractive range.
-    tuning["scan_step"] = turn / (4 * bank.window_s)
-    # A step has passed through the window and the resampler by then.
-    tuning["hold_updates"] = math.ceil((bank.window_cycles + 1) * per_cycle)
-    tuning["settle_updates"] = math.ceil(8 * per_cycle)
-    return tuning
+@kernel
+def power(value: complex) -> float:
+    return value.real**2 + value.imag**2
 
 
 @kernel
@@ -83,17 +49,17 @@ def shift(rate: complex, curvature: complex, sample_s: float, work: Floats) -> N
 
 
 @kernel
-def adapt(frequency: float, tuning: Record, rows: int) -> tuple[int, float]:
+def adapt(frequency: float, tools: Tools) -> tuple[int, float]:
     """The table's row below this frequency, and the share of the next row."""
-    place = (frequency - tuning.lowest) * tuning.rows_per_rad_s
-    row = min(max(int(place), 0), rows - 2)
+    place = (frequency - tools.tuning.lowest) * tools.tuning.rows_per_rad_s
+    row = min(max(int(place), 0), len(tools.filters) - 2)
     return row, place - row
 
 
 @kernel
-def filter_bank(work: Floats, filters: Floats, row: int, share: float) -> tuple[complex, complex, complex]:
+def filter_bank(row: int, share: float, tools: Tools) -> tuple[complex, complex, complex]:
     """The shifted window's value and first two derivatives at its centre."""
-    below, above = filters[row], filters[row + 1]
+    work, below, above = tools.work, tools.filters[row], tools.filters[row + 1]
     real_0 = imag_0 = real_1 = imag_1 = real_2 = imag_2 = 0.0
     for m in range(work.shape[1]):
         real = work[REAL, m] * work[SHIFT_REAL, m] - work[IMAGINARY, m] * work[SHIFT_IMAGINARY, m]
@@ -105,42 +71,6 @@ def filter_bank(work: Floats, filters: Floats, row: int, share: float) -> tuple[
         real_1, imag_1 = real_1 + tap_1 * real, imag_1 + tap_1 * imag
         real_2, imag_2 = real_2 + tap_2 * real, imag_2 + tap_2 * imag
     return complex(real_0, imag_0), complex(real_1, imag_1), complex(real_2, imag_2)
-
-
-@kernel
-def cancel_image(
-    value: complex, first: complex, second: complex, rocof: float, constants: Floats
-) -> tuple[complex, complex, complex, float]:
-    """Take a real signal's image out of the filters' outputs, and say how much noisier `second` became.
-
-    The image is exp(-2jwt) (value* + first* t + (second* - 2j rocof value*) t^2 / 2). The filters null its
-    first term; the other two are linear in the unknowns, which fall into two pairs of real equations.
-    Only `second` is taken from their solution, which is ill-conditioned far below nominal.
-    """
-    chirp = -2j * rocof * value.conjugate()
-    first -= 1j * constants[LEAK_T2 + 1] * chirp
-    second -= constants[LEAK_T2 + 2] * chirp
-    per_first, per_second = 1 / constants[GAIN_1], 1 / constants[GAIN_2]
-    own_1, cross_1 = constants[LEAK_T + 1] * per_first, constants[LEAK_T2 + 1] * per_second
-    own_2, cross_2 = constants[LEAK_T2 + 2] * per_second, constants[LEAK_T + 2] * per_first
-    real_scale = 1 / ((1 - own_1) * (1 + own_2) - cross_1 * cross_2)
-    imag_scale = 1 / ((1 + own_1) * (1 - own_2) - cross_1 * cross_2)
-    second = complex(
-        ((1 - own_1) * second.real - cross_2 * first.imag) * real_scale,
-        ((1 + own_1) * second.imag - cross_2 * first.real) * imag_scale,
-    )
-    first = complex(first.real / (1 + own_1), first.imag / (1 - own_1))
-    value -= 1j * constants[LEAK_T] * per_first * first.conjugate() + constants[LEAK_T2] * chirp
-    return value, first, second, max(abs(real_scale), abs(imag_scale))
-
-
-@kernel
-def smooth(measured: complex, trend: complex, knee: float) -> complex:
-    """The quiet trend while the measurement is within the knee of it; the prompt measurement far from it."""
-    real, imag = measured.real - trend.real, measured.imag - trend.imag
-    if knee == 0:
-        return measured
-    return measured - complex(real / (1 + (real / knee) ** 8), imag / (1 + (imag / knee) ** 8))
 
 
 @kernel
@@ -170,51 +100,49 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
 
 
 @kernel
-def estimate(
-    work: Floats,
-    is_real: bool,
-    has_history: bool,
-    unrest: float,
-    prior_rate: complex,
-    prior_curvature: complex,
-    adapted_to: float,
-    tuning: Record,
-    filters: Floats,
-    constants: Floats,
-) -> tuple[complex, complex, complex, float, int, int]:
-    """Algorithm 1 for one window.
+def estimate(signal: Record, tools: Tools) -> complex:
+    """Algorithm 1 for the window in the work array. The signal's prediction is replaced by the estimate.
 
-    `unrest` is the square of the curvature's last change. Gives phasor, rate, curvature,
-    the frequency that the filters end up adapted to, what was rejected, and the number of iterations.
+    Gives the curvature that the phasor was filtered with.
     """
-    predicted_rate, predicted_curvature = prior_rate, prior_curvature
+    tuning, prior_rate, prior_curvature = tools.tuning, signal.rate, signal.curvature
     if tuning.follow_prior:
-        adapted_to = prior_rate.imag
+        signal.adapted_to = prior_rate.imag
     iterations = 0
     while True:
-        shift(prior_rate, prior_curvature, tuning.sample_s, work)
-        row, share = adapt(adapted_to, tuning, len(filters))
-        value, first, second = filter_bank(work, filters, row, share)
-        noisier = 1.0
-        if is_real:
-            value, first, second, noisier = cancel_image(value, first, second, prior_curvature.imag, constants[row])
-        inverse = value.conjugate() * (1 / (value.real**2 + value.imag**2))
+        shift(prior_rate, prior_curvature, tuning.sample_s, tools.work)
+        row, share = adapt(signal.adapted_to, tools)
+        value, first, second = filter_bank(row, share, tools)
+        constants, noisier = tools.constants[row], 1.0
+        if signal.role == PHASE:
+            value, first, second, noisier = cancel_image(value, first, second, prior_curvature.imag, constants)
+        inverse = value.conjugate() * (1 / power(value))
         rate_error = first * inverse
-        curvature = prior_curvature + second * inverse - rate_error * rate_error
-        rate = prior_rate + rate_error
-        # An alpha-beta tracker of the rate is several times quieter than the second-derivative filter.
-        surprise = rate - predicted_rate
-        trend = predicted_curvature + surprise * (tuning.curvature_gain / tuning.update_s) if has_history else 0j
-        knee = noisier * constants[row, NOISE_2] * tuning.curvature_knee
-        # The trend lags a curvature that is on the move, so it is trusted less then.
-        curvature = smooth(curvature, trend, knee and knee**3 / (knee**2 + 4 * unrest))
-        rate = smooth(rate, predicted_rate + surprise * tuning.rate_gain, tuning.rate_knee)
+        rate, curvature = prior_rate + rate_error, prior_curvature + second * inverse - rate_error * rate_error
+        noisier *= constants[NOISE_2]
+        lower_curvature = tuning.lower_curvature
+        if tuning.least_noise and noisier > _NOISIEST:
+            gain = min(1.0, max(_NOISIEST, _CLEAN_BURST / signal.burst) / noisier)
+            curvature, lower_curvature = prior_curvature + (curvature - prior_curvature) * gain, lower_curvature * (0.1 if gain == 1 else 1.0)
+        if tuning.rate_knee or tuning.curvature_knee:
+            rate, curvature = knee.smooth(rate, curvature, noisier, signal, tuning)
         rate, curvature, rejected = unshift(rate, curvature, prior_rate, prior_curvature, tuning)
         next_rate = adapt_prior(prior_rate, rate, tuning.lower_rate)
-        next_curvature = adapt_prior(prior_curvature, curvature, tuning.lower_curvature)
+        next_curvature = adapt_prior(prior_curvature, curvature, lower_curvature)
         if (next_rate == prior_rate and next_curvature == prior_curvature) or iterations == tuning.max_iterations:
-            return value, rate, curvature, adapted_to, rejected, iterations
+            break
         if next_rate.imag != prior_rate.imag:
-            adapted_to = next_rate.imag
+            signal.adapted_to = next_rate.imag
         prior_rate, prior_curvature = next_rate, next_curvature
         iterations += 1
+    signal.phasor, signal.rate, signal.curvature, signal.rejected = value, rate, curvature, rejected
+    signal.iterations += iterations
+    return complex(prior_curvature)
+
+
+@kernel
+def phasor_alone(rate: complex, curvature: complex, tools: Tools) -> complex:
+    """The phasor filter with priors that are not to move."""
+    shift(rate, curvature, tools.tuning.sample_s, tools.work)
+    row, share = adapt(rate.imag, tools)
+    return filter_bank(row, share, tools)[0]

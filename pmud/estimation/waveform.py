@@ -1,18 +1,23 @@
-"""What one phase's window holds besides the modelled sinusoid: an offset, noise, or another tone."""
+"""What one phase's window holds besides the modelled sinusoid: noise, harmonics, or another tone."""
 
 import cmath
 import math
 
+import numpy as np
+
 from pmud.compiler import kernel
-from pmud.estimation.adaptation import SLOPE_FILTER, SLOPE_NOISE
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.sac import REAL, SHIFT_IMAGINARY, SHIFT_REAL, adapt, filter_bank, shift
+from pmud.estimation.sac import adapt, shift
+from pmud.estimation.state import REAL, SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.samples import Floats, Record
 
-# An offset that decays faster than this is gone before the window is full.
-_SHORTEST_DECAY_S = 0.015
 # Eight samples a cycle separate every tone below the fourth harmonic.
 _TONE_LAG = 4
+# Tones out of range are looked for between these, in sixteenths of nominal; below them, down to the slowest.
+_STRAY_SIXTEENTHS = (8, 31)
+_SLOW_TONES = (0.1, 0.55)
+# The share of the variance that such a tone must explain, and that a slow one may leave.
+_STRAY_SHARE, _SLOW_MISFIT = 0.9, 0.05
 
 
 @kernel
@@ -27,33 +32,10 @@ def moments(window: Floats) -> tuple[float, float]:
 
 
 @kernel
-def remove_decaying_offset(
-    window: Floats, frequency: float, least_slope: float, tuning: Record, filters: Floats, constants: Floats
-) -> bool:
-    """Subtract an offset's slope and curvature, if the slope stands out. The filters null its level."""
-    row, share = adapt(frequency, tuning, len(filters))
-    below, above, weights = filters[row, SLOPE_FILTER], filters[row + 1, SLOPE_FILTER], filters[row, 0]
-    slope = level = 0.0
-    for m in range(window.size):
-        slope += window[m] * (below[m] + share * (above[m] - below[m]))
-        level += window[m] * weights[m]
-    threshold = (least_slope * constants[row, SLOPE_NOISE]) ** 2
-    if not slope * slope > threshold:
-        return False
-    slope -= threshold / slope
-    decay_per_s = -slope / level
-    if not 0 < decay_per_s < 1 / _SHORTEST_DECAY_S:
-        decay_per_s = 0.0
-    for m in range(window.size):
-        time_s = (m - window.size // 2) * tuning.sample_s
-        window[m] -= slope * time_s * (1 - 0.5 * decay_per_s * time_s)
-    return True
-
-
-@kernel
-def strongest_frequency(work: Floats, mean: float, tuning: Record, filters: Floats) -> float:
+def strongest_frequency(mean: float, tools: Tools) -> float:
     """A coarse search of the whole range, for a prior to start from."""
-    weights = filters[adapt(tuning.nominal, tuning, len(filters))[0], 0]
+    tuning, work = tools.tuning, tools.work
+    weights = tools.filters[adapt(tuning.nominal, tools)[0], 0]
     best, best_power = tuning.nominal, 0.0
     first = math.ceil((tuning.lowest - tuning.nominal) / tuning.scan_step)
     for step in range(first, int((tuning.highest - tuning.nominal) / tuning.scan_step) + 1):
@@ -70,15 +52,7 @@ def strongest_frequency(work: Floats, mean: float, tuning: Record, filters: Floa
 
 
 @kernel
-def fixed_phasor(work: Floats, frequency: float, tuning: Record, filters: Floats) -> complex:
-    """The phasor filter alone, at a given frequency."""
-    shift(1j * frequency, 0j, tuning.sample_s, work)
-    row, share = adapt(frequency, tuning, len(filters))
-    return filter_bank(work, filters, row, share)[0]
-
-
-@kernel
-def misfit(work: Floats, phasor: complex) -> float:
+def residual(work: Floats, phasor: complex) -> float:
     """The variance that is left when the sinusoid of the last shift is taken out of a real window."""
     total = squares = 0.0
     for m in range(work.shape[1]):
@@ -90,14 +64,30 @@ def misfit(work: Floats, phasor: complex) -> float:
 
 
 @kernel
+def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> None:
+    """The last samples, each less the one a period before it. A steady fundamental and its harmonics leave nothing."""
+    lag, first = int(period), samples.size - changes.size
+    u = period - lag
+    # Cubic interpolation.
+    w0, w1 = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
+    w2, w3 = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
+    now, then = samples[first:], samples[first - lag - 2 :]
+    for m in range(np.uint64(changes.size)):
+        changes[m] = now[m] - (
+            w3 * then[m] + w2 * then[m + np.uint64(1)] + w1 * then[m + np.uint64(2)] + w0 * then[m + np.uint64(3)]
+        )
+
+
+@kernel
 def is_stray_tone(window: Floats, tuning: Record) -> bool:
     """Whether a window that could not be tracked holds a sinusoid all the same, at a frequency out of range."""
     centre = window.size // 2
     reach = min(centre, SAMPLES_PER_CYCLE)
-    for sixteenths in range(8, 31):
+    middle = window[centre - reach : centre + reach + 1]
+    for sixteenths in range(_STRAY_SIXTEENTHS[0], _STRAY_SIXTEENTHS[1]):
         frequency = sixteenths / 16 * tuning.nominal
         is_outside = not tuning.lowest + tuning.nominal / 32 < frequency < tuning.highest - tuning.nominal / 32
-        if is_outside and _tone_share(window[centre - reach : centre + reach + 1], frequency * tuning.sample_s) > 0.9:
+        if is_outside and _tone_share(middle, frequency * tuning.sample_s) > _STRAY_SHARE:
             return True
     return _is_slow_tone(window)
 
@@ -117,7 +107,7 @@ def _tone_share(window: Floats, step_rad: float) -> float:
 
 @kernel
 def _is_slow_tone(window: Floats) -> bool:
-    """Whether the window is one clean tone between 0.1 and 0.55 times nominal, too slow to fit.
+    """Whether the window is one clean tone that is too slow to fit.
 
     A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]. Differences are used, to be rid of any offset.
     """
@@ -128,4 +118,5 @@ def _is_slow_tone(window: Floats) -> bool:
         centres, sides, products = centres + centre**2, sides + side**2, products + centre * side
     cosine = products / (2 * centres)
     unexplained = (sides - products**2 / centres) / centres
-    return unexplained < 0.05 and math.cos(0.55 * math.pi / 4) < cosine < math.cos(0.1 * math.pi / 4)
+    turn = 2 * math.pi * _TONE_LAG / SAMPLES_PER_CYCLE
+    return unexplained < _SLOW_MISFIT and math.cos(_SLOW_TONES[1] * turn) < cosine < math.cos(_SLOW_TONES[0] * turn)

@@ -40,6 +40,8 @@ METRICS = {
     "current_max_amperes": f"Greatest RMS current of the last {RECENT_S} s.",
     "current_rated_amperes": "The circuit's rated current.",
     "signal_dead": "1 if there is no sinusoid to track.",
+    "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
+    "estimates_held_total": "Estimates whose frequency and the rest coasted through a step.",
     "wiring_fault": "1 while the phases stand as this mistake would put them.",
     "source_up": "1 while usable samples come.",
     "restarts_total": "Restarts of one PMU after an internal error.",
@@ -143,7 +145,7 @@ def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     settings, window = pmu.plan.settings, pmu.recent.window(now_ns)
     station = {"station": settings.station}
     now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
-    row = pmu.pipeline.signals[settings.lead_signal]
+    row, holds = pmu.pipeline.signals[settings.lead_signal], pmu.pipeline.holds
     yield "nominal_frequency_hertz", station, settings.nominal_hz
     yield "frequency_hertz", station, now[row, report.FREQUENCY]
     yield "frequency_min_hertz", station, least[row, report.FREQUENCY]
@@ -162,6 +164,8 @@ def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
             yield f"{circuit.kind}_max_{unit}", labels, greatest[row, report.MAGNITUDE]
             if signal not in ("neg", "zero"):
                 yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
+                yield "residual_decibels", labels, now[row, report.RESIDUAL]
+                yield "estimates_held_total", labels, holds[row]
 
 
 def _stream(stream: StreamState) -> Iterator[Sample]:

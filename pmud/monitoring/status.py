@@ -84,6 +84,7 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
 def _signal(name: str, values: Floats) -> dict[str, Any]:
     magnitude, angle, frequency_hz = _numbers(values[: report.FREQUENCY + 1], 5)
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
+    flags += ["held"] * bool(values[report.HELD] > 0)
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}
 
 

@@ -11,7 +11,7 @@ from pmud.estimation import Output, Pipeline, Reports, report
 from pmud.recordings.model import Recording
 from pmud.samples import NS, UNSYNCHRONISED, check_rate
 
-HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid\n"
+HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid"
 # A longer gap is left out, or one wrong timestamp could fill the disk with empty rows.
 LONGEST_FILLED_GAP_S = 60
 _BATCH_REPORTS = 4096
@@ -59,10 +59,10 @@ def as_text_cell(name: str) -> str:
 
 
 class CsvWriter:
-    def __init__(self, file: TextIO, pipeline: Pipeline) -> None:
-        self._file = file
+    def __init__(self, file: TextIO, pipeline: Pipeline, diagnostics: bool) -> None:
+        self._file, self._diagnostics = file, diagnostics
         self._labels = [f"{as_text_cell(circuit)},{signal}" for circuit, signal in pipeline.signals]
-        file.write(HEADER)
+        file.write(HEADER + ",held,residual_db" * diagnostics + "\n")
 
     def write(self, reports: Reports) -> None:
         measured = reports.values[..., : report.FLAGS].copy()
@@ -71,5 +71,10 @@ class CsvWriter:
         rows = repr(measured.reshape(-1, report.FLAGS).tolist())[2:-2].replace("nan", "").replace(" ", "").split("],[")
         times = [f"{'-' * (ns < 0)}{abs(ns) // NS}.{abs(ns) % NS:09d}" for ns in reports.times_ns.tolist()]
         heads = [f"{time},{label}" for time in times for label in self._labels]
-        valid = reports.valid.ravel().tolist()
-        self._file.write("".join([f"{head},{row},{ok:d}\n" for head, row, ok in zip(heads, rows, valid, strict=True)]))
+        tails = ["1" if each else "0" for each in reports.valid.ravel().tolist()]
+        if self._diagnostics:
+            extras = zip(tails, reports.held.ravel().tolist(), reports.residual_db.ravel().tolist(), strict=True)
+            tails = [f"{valid},{held:d},{decibels:.1f}".removesuffix("nan") for valid, held, decibels in extras]
+        self._file.write(
+            "".join([f"{head},{row},{tail}\n" for head, row, tail in zip(heads, rows, tails, strict=True)])
+        )

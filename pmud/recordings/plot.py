@@ -57,6 +57,7 @@ class Plot:
         values[..., report.ANGLE] *= 180 / math.pi
         in_thousands = bool(self._unit and np.fmax.reduce(values[..., report.MAGNITUDE], axis=None) >= 2000)
         values[..., report.MAGNITUDE] /= 1000 if in_thousands else 1
+        held, shade = (values[..., report.HELD] > 0).any(axis=1), None
         panels = figure.subplots(len(_PANELS), sharex=True)
         for axes, (column, label, least_span) in zip(panels, _PANELS, strict=True):
             for place, signal in enumerate(self._rows):
@@ -65,11 +66,18 @@ class Plot:
                     times_s, values[:, place, column], color=_COLOURS[signal], linewidth=0.8, label=signal, **style
                 )
             low, high = axes.get_ylim()
+            if column >= report.FREQUENCY and held.any():
+                shade = axes.fill_between(
+                    times_s, 0, 1, held, color="#f0c040", alpha=0.35, linewidth=1, transform=axes.get_xaxis_transform()
+                )
             margin = max(0, least_span - (high - low)) / 2
             axes.set(ylim=(low - margin, high + margin), ylabel=label.format(unit="k" * in_thousands + self._unit))
             axes.ticklabel_format(axis="y", useOffset=False)
             axes.grid(alpha=0.3)
-        panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+        handles, labels = panels[0].get_legend_handles_labels()
+        if shade:
+            handles, labels = [*handles, shade], [*labels, "held through a step"]
+        panels[0].legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False)
         panels[-1].set_xlabel("seconds from the first report")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks

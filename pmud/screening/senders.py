@@ -11,6 +11,7 @@ _MISSED_PACKETS = 3
 # A machine that has sent for less than this, and stopped, was a stray.
 _ESTABLISHED_NS = NS // 2
 _STRAY_SILENCE_NS = NS // 4
+_STRAGGLING_NS = NS
 _REMEMBERED = 64
 
 
@@ -33,13 +34,20 @@ class Senders:
     def __init__(self, on_change: Callable[[Sender], None]) -> None:
         self._on_change = on_change
         self.owner: Sender | None = None
-        self.rivals: dict[Sender, None] = {}
-        """Those that are known to be another ADC."""
+        self.rivals: dict[Sender, int] = {}
+        """Those that are known to be another ADC, and since when."""
         self.settled: Sender | None = None
         """The owner, while nobody else is in question. For its packets, setting `heard_ns` will do."""
         self.heard_ns = self._since_ns = self._packets = 0
-        self._former: dict[Sender, None] = {}
-        self._newcomers: dict[Sender, None] = {}
+        self._former: dict[Sender, int] = {}
+        self._newcomers: dict[Sender, int] = {}
+
+    def is_rival(self, sender: Sender, now_ns: int) -> bool:
+        """Packets from before a reboot can straggle in after the new port's, and then the old port is heard no more."""
+        since_ns = self.rivals.get(sender)
+        if since_ns is not None and self.heard_ns - since_ns < _STRAGGLING_NS < now_ns - self.heard_ns - _STRAGGLING_NS:
+            del self.rivals[sender]
+        return sender in self.rivals
 
     def admits(self, sender: Sender, block: SampleBlock, now_ns: int) -> bool:
         """Whether these samples are the station's."""
@@ -48,7 +56,7 @@ class Senders:
             return False
         if self._newcomers:
             for newcomer in self._newcomers:
-                _remember(self.rivals, newcomer)
+                _remember(self.rivals, newcomer, now_ns)
             self._newcomers.clear()
         self.heard_ns, self._packets = now_ns, self._packets + 1
         self.settled = sender if self._packets > 1 else None
@@ -63,19 +71,19 @@ class Senders:
         elif sender in self._former:
             # It had only paused, so the one that took its place is another ADC.
             del self._former[sender]
-            _remember(self.rivals, owner)
+            _remember(self.rivals, owner, now_ns)
         elif self._packets > 1 and silent_ns < max(_PAUSE_NS, _MISSED_PACKETS * packet_ns):
-            _remember(self._newcomers, sender)
+            _remember(self._newcomers, sender, now_ns)
             return False
         else:
-            _remember(self._former, owner)
+            _remember(self._former, owner, now_ns)
         self.owner, self._packets = sender, 0
         self._newcomers.clear()
         self._on_change(sender)
         return True
 
 
-def _remember(senders: dict[Sender, None], sender: Sender) -> None:
-    senders[sender] = None
+def _remember(senders: dict[Sender, int], sender: Sender, now_ns: int) -> None:
+    senders.setdefault(sender, now_ns)
     if len(senders) > _REMEMBERED:
         del senders[next(iter(senders))]

@@ -55,6 +55,7 @@ class Signal:
     amplitude_depth: float = 0.0
     phase_depth: float = 0.0
     step_s: float = math.inf
+    step_for_s: float = math.inf
     magnitude_step: float = 0.0
     angle_step: float = 0.0
     harmonics: tuple[tuple[int, float], ...] = ()
@@ -103,7 +104,7 @@ class Signal:
             magnitude = magnitude * (1 + self.amplitude_depth * cosine)
             angle -= self.phase_depth * cosine
         if self.step_s < math.inf:
-            stepped = times_s >= self.step_s
+            stepped = (times_s >= self.step_s) & (times_s < self.step_s + self.step_for_s)
             magnitude = magnitude * (1 + self.magnitude_step * stepped)
             angle += self.angle_step * stepped
         return magnitude, angle

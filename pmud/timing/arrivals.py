@@ -53,7 +53,8 @@ class Arrivals:
             self._cross_gap(block.start_ns - self._end_ns, arrival_ns - end_ns)
         self._end_ns = end_ns
         excess_ns = arrival_ns - end_ns - self.lag_ns
-        if excess_ns > self._tolerance_ns:
+        # With nothing to hold back, a lag that was once taken too short is soon put right.
+        if excess_ns > (self._tolerance_ns if may_hold else 2 * _STEADY_NS):
             return self._wait(block, arrival_ns - end_ns, arrival_ns, may_hold)
         drift_ns, self._unseen_ns = (end_ns - block.start_ns + self._unseen_ns) // DRIFT, 0
         self.lag_ns += excess_ns if excess_ns < drift_ns else drift_ns

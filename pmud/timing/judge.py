@@ -84,7 +84,7 @@ class TimeJudge:
         """A bound on the error of that."""
         self._usual_ns: int | None = None  # the lag when the source was last believed
         self._jumps = self._believed_jumps = self._believed_ns = self._acquitted_ns = self._last_late_ns = 0
-        self._was_unknown = False
+        self._has_strayed = False
 
     def review(self, lag_ns: int, jumps: int, time_ns: int, now_ns: int, marks_only: bool) -> None:
         """Judge a source whose quickest blocks have this lag, and whose timestamps have jumped this often.
@@ -151,10 +151,9 @@ class TimeJudge:
         has_moved, self._last_late_ns = abs(late_ns - self._last_late_ns) > AGREEMENT_NS // 2, late_ns
         if self._usual_ns is not None and abs(lag_ns - self._usual_ns) <= self.tolerance_ns:
             return None
-        # A host that has drifted into agreement has drifted by a whole second.
-        is_drifting = self.doubt and self._was_unknown and not has_moved
-        self._was_unknown = bool(is_drifting) or abs(late_ns) >= AGREEMENT_NS
-        if not self._was_unknown:
+        # A host that has strayed far, and then drifts into agreement, has drifted by a whole second.
+        self._has_strayed = (self._has_strayed and not has_moved) or abs(late_ns) > NS // 5
+        if abs(late_ns) < AGREEMENT_NS and not self._has_strayed:
             return None
         if self._usual_ns is None:
             return self._unknown_second(late_ns / NS)

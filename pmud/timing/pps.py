@@ -89,8 +89,10 @@ class PpsClock:
         return self._line.stamp(block, self._quality(block.end_ns))
 
     def doubt_lock(self) -> None:
-        """The count may have stood still, so only the next pulse can say that the line still holds."""
+        """The count may have stood still, so the lock must be won anew."""
         self._timeout_s = 0.0
+        self._pulses.clear()
+        self._edges.clear()
 
     def _quality(self, adc_ns: int) -> ClockQuality:
         age_s = (adc_ns - self._fitted_ns) / NS
@@ -104,7 +106,7 @@ class PpsClock:
             return  # seen again, where two searches overlap
         self._edges.append(edge)
         is_locked = self._line is not None and not self._quality(edge.adc_ns).unlocked
-        if self._line and _are_alike(edge, self._pulses[-1][0]):
+        if self._line and self._pulses and _are_alike(edge, self._pulses[-1][0]) and not self._is_refuted(edge):
             time_ns = self._line.at(edge.adc_ns)
             allowed_s = _STRAY_S + 2 * self._quality(edge.adc_ns).error_s
             if abs(_from_second_ns(time_ns)) > allowed_s * NS:
@@ -117,6 +119,13 @@ class PpsClock:
             self._pulses.clear()
             self._pulses.extend((each, second + round((each.adc_ns - edge.adc_ns) / NS)) for each in train)
             self._steer(now_adc_ns)
+
+    def _is_refuted(self, edge: Edge) -> bool:
+        """The end of a pulse passes for its beginning only for as long as the host agrees."""
+        line = self._coarse.line
+        if edge.duty <= 1 - _AMBIGUOUS_DUTY or not self._host.is_witness or line is None:
+            return False
+        return abs(_from_second_ns(line.at(edge.adc_ns))) > self._host.tolerance_ns
 
     def _train(self, last: Edge) -> list[Edge]:
         """Like edges at even steps of a second that end in this one, if there are enough. One may be missing."""
@@ -176,12 +185,22 @@ class PpsClock:
             for each in self._edges
         )
 
-    def _steer(self, now_adc_ns: int) -> None:
+    def _fit(self) -> tuple[np.polynomial.Polynomial, float]:
+        """True time less the ADC's, by seconds from the last pulse; and the pulses' scatter around that."""
         last, last_second = self._pulses[-1]
         ages_s = np.array([(edge.adc_ns - last.adc_ns) / NS for edge, _ in self._pulses])
         offsets_s = np.array([second - last_second for _, second in self._pulses]) - ages_s
         degree = 2 if len(ages_s) >= _PULSES_TO_SEE_DRIFT else 1
         fit = np.polynomial.Polynomial.fit(ages_s, offsets_s, degree)
+        return fit, float(np.sqrt(np.sum((fit(ages_s) - offsets_s) ** 2) / (len(ages_s) - degree - 1)))
+
+    def _steer(self, now_adc_ns: int) -> None:
+        last, last_second = self._pulses[-1]
+        fit, scatter_s = self._fit()
+        # A false pulse that got in must not spoil the fit for as long as it is remembered.
+        while scatter_s > _RECEIVER_S + last.uncertainty_s + _STRAY_S / 4 and len(self._pulses) > _PULSES_TO_LOCK:
+            self._pulses.popleft()
+            fit, scatter_s = self._fit()
 
         def fitted_ns(adc_ns: int) -> int:
             return last_second * NS + adc_ns - last.adc_ns + round(float(fit((adc_ns - last.adc_ns) / NS)) * NS)
@@ -193,7 +212,6 @@ class PpsClock:
             self._line = Line(now_adc_ns, fitted_ns(now_adc_ns))
         start_ns = self._line.at(now_adc_ns)
         self._line = self._line.bent(now_adc_ns, (fitted_ns(now_adc_ns + NS) - start_ns) / NS - 1)
-        scatter_s = float(np.sqrt(np.sum((fit(ages_s) - offsets_s) ** 2) / (len(ages_s) - degree - 1)))
         edge_s = math.hypot(last.uncertainty_s, 4 * scatter_s)
         self._error_s = _RECEIVER_S + edge_s + abs(fitted_ns(now_adc_ns) - start_ns) / NS
         self._fitted_ns, self._timeout_s = last.adc_ns, _LOCK_TIMEOUT_S

@@ -33,7 +33,9 @@ def _blind_spans(schedule, adc):
             is_plain_stall = fault.name == "stall" and len([each for each in schedule.faults if each.adc == adc]) == 1
             if not is_plain_stall or is_unprecedented(fault) or host_faults:
                 yield fault.start_s, fault.end_s + AFTERMATH_S
-        elif is_unprecedented(fault) or _overlap(fault, schedule.of("delay", adc=adc), 2):
+        elif is_unprecedented(fault) or _overlap(
+            fault, set(schedule.of("delay", "reboot", "stall", adc=adc)) - {fault}
+        ):
             yield fault.start_s, fault.end_s + AFTERMATH_S
     for fault in schedule.of("leap second"):
         if is_unwitnessed(fault._replace(start_s=fault.start_s - 3, end_s=fault.start_s + 3)):
@@ -44,8 +46,8 @@ def _blind_spans(schedule, adc):
             if fault.size > 0.85 or host_faults:
                 yield fault.start_s, fault.end_s + fault.size + AFTERMATH_S
         for fault in schedule.of("host wrong"):
-            if abs(fault.size) > 0.5:
-                yield fault.start_s, fault.end_s + AFTERMATH_S
+            if abs(fault.size) > 0.5 or model in PULSED:
+                yield fault.start_s, fault.end_s + AFTERMATH_S + 1
 
 
 def _unseen_spans(schedule, adc):
@@ -60,9 +62,6 @@ def _unseen_spans(schedule, adc):
         # Sampled Values that are a whole second old cannot be told from new ones.
         if schedule.models[adc] == "sv" and (fault.size == 1 or _overlap(fault, lags, 2)):
             yield fault.start_s, fault.end_s + fault.size + AFTERMATH_S
-    if schedule.models[adc] not in STAMPED:
-        # A free-running count that stands still splices the waveform.
-        yield from ((fault.start_s - 0.1, fault.start_s + 0.2) for fault in schedule.of("stall", adc=adc))
 
 
 def no_wrong_value_is_good(world):
@@ -75,6 +74,9 @@ def no_wrong_value_is_good(world):
             fault: (FROZEN_SEEN_S + fault.size * (fault.name == "frozen buffer" and not is_alone)) * schedule.rate
             for fault in schedule.of("frozen buffer", "frozen channel", adc=adc)
         }
+        # A count that stands still, or loses whole seconds, splices the waveform in one window.
+        splices = schedule.of("stall", "delay", adc=adc) if schedule.models[adc] not in STAMPED else []
+        grace |= dict.fromkeys(splices, 3 * schedule.rate / 50 + 0.5)
         for frame in world.frames:
             stat, error = frame.stats[adc], frame.errors[adc]
             if stat >= 0x4000 or abs((error if stat < 0x2000 else abs(error)) - 1) < 0.01:
