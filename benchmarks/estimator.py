@@ -34,7 +34,7 @@ def compiled():
     signals, tuning = describe_signals((ONE_PHASE,)), make_tuning(BANK, NOMINAL_HZ)
     tracker.start_afresh(signals)
     out = np.empty((SECONDS * NOMINAL_HZ - 2, 1, COLUMNS))
-    scratch = work, np.zeros((4, steps.PAST + 65))
+    scratch = work, np.zeros((5, steps.PAST + 65))
 
     def run():
         tracker.track(history, marks, 0, 0, signals, tuning, table.filters, table.constants, np.zeros(7), *scratch, out)

@@ -8,6 +8,7 @@ import pytest
 from pmud.compliance import paper
 from pmud.compliance.bench import Adc
 from pmud.compliance.faults import Fault
+from pmud.compliance.field import FieldSuite
 from pmud.compliance.limits import Limits
 from pmud.compliance.outcome import run_tests
 from pmud.compliance.reference import ReferenceDevice
@@ -15,6 +16,7 @@ from pmud.compliance.standard import Suite
 from pmud.estimation import Output, default_bank
 from pmud.simulation.signals import Signal
 from tests.support.daemon import pmu_table, pmud, write_config
+from tests.support.needs import ROOT
 
 
 @pytest.mark.parametrize("performance_class", ["P", "M"])
@@ -113,7 +115,7 @@ def test_the_paper_bank_gives_the_papers_response_times(tables):
 
 def test_the_default_bank_beats_the_paper(tables):
     ratios = tables.ratios(paper.DEFAULT_BANK)
-    assert len(ratios) == 45 and statistics.geometric_mean(ratios) <= 0.65 and max(ratios) <= 1.5
+    assert len(ratios) == 45 and statistics.geometric_mean(ratios) <= 0.5 and max(ratios) <= 1.3
 
 
 def test_a_poor_adc_fails_with_status_one():
@@ -132,3 +134,23 @@ def test_a_configuration_gives_the_conditions_and_the_report_stands_alone(tmp_pa
     assert (report["class"], report["nominal_hz"], report["rate"], report["adc"]["bits"]) == ("P", 50, 25, 12)
     assert report["adc"]["rate_hz"] == pytest.approx(10101.01, abs=0.01) and result.returncode == (not report["passed"])
     assert page.count('src="data:image/png') == page.count("src=") == 13 and "not a certificate" in page
+
+
+@pytest.mark.parametrize(("performance_class", "nominal_hz"), [("P", 50), ("P", 60), ("M", 50)])
+def test_the_field_tests_pass_where_the_reference_fails(performance_class, nominal_hz):
+    output = Output(default_bank(performance_class, nominal_hz, nominal_hz), nominal_hz)
+    outcome = run_tests(output, Adc(256.0 * nominal_hz, snr_db=80), seed=1, kind=FieldSuite)
+    assert outcome.passed and len(outcome.results) == 15
+    assert {"2 % tone", "phase jump", "sag"} <= {each.test for _, each in outcome.results if not each.passed}
+
+
+def test_the_field_tests_fail_the_first_releases_bank_in_every_form(tmp_path):
+    options = ("--field", "--bank", ROOT / "tests/stored/bank-1.json", "--adc-rate", 1920)
+    result = pmud("comply", *options, "--json", "--html", tmp_path / "a.html")
+    failed = {each["test"] for each in json.loads(result.stdout)["results"] if not each["passed"]}
+    assert result.returncode == 1 and {"2 % tone", "noise at 60 dB", "phase jump", "rectifier"} <= failed
+    assert "<h1>Field tests" in (tmp_path / "a.html").read_text()
+
+
+def test_class_p_passes_with_noise_at_60_db():
+    assert run_tests(Output(default_bank("P", 50, 50), 50), Adc(12800.0, snr_db=60)).passed

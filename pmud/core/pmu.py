@@ -117,7 +117,8 @@ class Pmu:
             self.lose("unusable", 1, f"the ADC sends {channels} channels, but {self._channels_needed} are needed")
             return
         for timed in self._timekeeper.push(block, arrival_ns):
-            self._samples.screen(timed)
+            if self._samples.screen(timed):
+                self._timekeeper.doubt_pulses()
             try:
                 batches = self._pipeline.push(timed)
             except InputError as error:

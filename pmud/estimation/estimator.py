@@ -43,7 +43,7 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
 def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     taps = 2 * bank.half_window_samples + 1
-    return state.make_tuning(bank, update_hz), np.zeros((state.WORK_ROWS, taps)), np.zeros((4, steps.PAST + taps))
+    return state.make_tuning(bank, update_hz), np.zeros((state.WORK_ROWS, taps)), np.zeros((5, steps.PAST + taps))
 
 
 class Estimator:

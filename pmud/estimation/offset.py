@@ -12,8 +12,8 @@ from pmud.samples import Floats, Record
 _SHORTEST_DECAY_S = 0.015
 # While the frequency is still a little off, harmonics read as a slope of up to this times their size.
 _SLOPE_OF_HARMONICS_PER_S = 5.0
-# And tones between the harmonics, as this times the floor that they put under steps.
-_SLOPE_OF_TONES_PER_S = 25.0
+# And tones between the harmonics, as this times what they change by from one period to the next.
+_SLOPE_OF_TONES_PER_S = 50.0
 
 
 @kernel
@@ -31,7 +31,7 @@ def remove_decaying_offset(window: Floats, frequency: float, signal: Record, too
     threshold = tools.constants[row, SLOPE_NOISE] ** 2 * (
         signal.variance * tuning.slope_threshold**2
         + signal.residual * _SLOPE_OF_HARMONICS_PER_S**2
-        + (max(signal.floor, 0.0) * _SLOPE_OF_TONES_PER_S) ** 2
+        + signal.aperiodic * _SLOPE_OF_TONES_PER_S**2
     )
     if not slope * slope > threshold:
         return False

@@ -43,7 +43,7 @@ def is_tracked(signal: Record, window: Floats, mean: float, last_power: float, t
     misfit = signal.residual / signal.variance
     if misfit < _CLEAN_MISFIT:
         signal.alert = tuning.window_updates
-    elif _LOOSE_MISFIT <= misfit < _DISTORTED_MISFIT:
+    elif tuning.least_step and _LOOSE_MISFIT <= misfit < _DISTORTED_MISFIT:
         misfit = min(misfit, _aperiodic_share(signal, window, tuning.sample_s, spare))
     # A frequency is held through a step, but never taken from the coarse search or kept for good.
     is_stale = not signal.streak or signal.rejections > tuning.window_updates
@@ -53,6 +53,14 @@ def is_tracked(signal: Record, window: Floats, mean: float, last_power: float, t
         return False
     signal.streak = 1 if COLLAPSE * power(signal.phasor) < last_power else signal.streak + 1
     return True
+
+
+@kernel
+def is_still_there(signal: Record, tuning: Record) -> bool:
+    """Whether a disturbed signal has neither collapsed, nor come out of its step at some far frequency."""
+    is_lost = signal.residual - signal.distortion**2 > _LOOSE_MISFIT * signal.variance
+    has_collapsed = COLLAPSE**2 * signal.variance <= signal.settled_variance
+    return not (has_collapsed or (is_lost and signal.disturbed > tuning.window_updates))
 
 
 @kernel

@@ -123,7 +123,10 @@ def estimate(signal: Record, tools: Tools) -> complex:
         lower_curvature = tuning.lower_curvature
         if tuning.least_noise and noisier > _NOISIEST:
             gain = min(1.0, max(_NOISIEST, _CLEAN_BURST / signal.burst) / noisier)
-            curvature, lower_curvature = prior_curvature + (curvature - prior_curvature) * gain, lower_curvature * (0.1 if gain == 1 else 1.0)
+            curvature, lower_curvature = (
+                prior_curvature + (curvature - prior_curvature) * gain,
+                lower_curvature * (0.1 if gain == 1 else 1.0),
+            )
         if tuning.rate_knee or tuning.curvature_knee:
             rate, curvature = knee.smooth(rate, curvature, noisier, signal, tuning)
         rate, curvature, rejected = unshift(rate, curvature, prior_rate, prior_curvature, tuning)

@@ -23,13 +23,13 @@ _TURN_120 = cmath.exp(2j * math.pi / 3)
 _CARRIER = np.exp(-2j * np.pi * np.arange(SAMPLES_PER_CYCLE) / SAMPLES_PER_CYCLE)
 # A positive sequence smaller than this share of the strongest phase has no frequency of its own.
 _LEAST_POSITIVE_SHARE = 0.1
-# The rows of `phases` are the three of the circuit in hand, each with its past, and then a spare one.
+# The rows of `phases` are the three of the circuit in hand, each with its past, and then two spare ones.
 _SPARE = 3
 _LEAST_RESIDUAL_DB = -200.0
 
 
 def start_afresh(signals: Record) -> None:
-    for name in ("streak", "disturbed", "doubt", "burst"):
+    for name in ("streak", "disturbed", "doubt", "burst", "distortion"):
         signals[name] = 0
     signals["floor"] = signals["variance"] = -1
 
@@ -120,7 +120,7 @@ def _track_phase(
 
     if tuning.least_step:
         steps.look_for_step(signal, samples, was_settled, tools, spare)
-    if signal.disturbed and was_settled and presence.COLLAPSE**2 * signal.variance > signal.settled_variance:
+    if signal.disturbed and was_settled and presence.is_still_there(signal, tuning):
         if remove_decaying_offset(window, rate.imag, signal, tools):
             _load(window, tools.work)
         _hold(signal, rate, curvature, is_whole_cycle, tools)
@@ -133,7 +133,7 @@ def _track_phase(
         signal.rate, signal.curvature, signal.variance = rate, curvature, waveform.moments(window)[1]
         filtered_with = _fit(signal, window, tools)
     _remember(signal, curvature)
-    if not presence.is_tracked(signal, window, mean, last_power, tuning, spare):
+    if not presence.is_tracked(signal, window, mean, last_power, tuning, spare[0]):
         signal.rate, signal.curvature = 1j * (fallback or tuning.nominal), 0j
     elif presence.has_proof(signal, fallback, tuning):
         signal.streak = max(signal.streak, tuning.settle_updates)
@@ -305,7 +305,7 @@ def track(
             if signal.role == PHASE:
                 samples = phases[signal.phase, steps.PAST - past :]
                 _gather(signal, history, marks, start + offset, past, samples)
-                _track_phase(signal, samples, phases[_SPARE], fallback, position == 0, tools)
+                _track_phase(signal, samples, phases[_SPARE:], fallback, position == 0, tools)
             elif signal.role == POSITIVE:
                 _track_positive(signal, signals[index - 3 : index], phases, position == 0, tools)
             elif signal.role == NEGATIVE:

@@ -25,7 +25,7 @@ _FIRST_LESSONS = 3
 # When the evidence has stayed this far under the mean for a few cycles, a burst of noise is over.
 _LULL_RATIO, _LULL_CYCLES, _LULL_DROP = 200, 3, 10
 # Noise that sets in, as of an arc, shows in the samples first. This is the ratio of the two for white noise.
-_NOISE_OF_ROUGHNESS = 0.2
+_NOISE_OF_ROUGHNESS = 0.15
 
 
 @kernel

@@ -63,16 +63,18 @@ class SampleJudge:
         self.frozen: list[int] = []
         """The channels that were frozen in the last block."""
 
-    def screen(self, block: SampleBlock) -> None:
-        """Blocks must come in order, and have every channel."""
+    def screen(self, block: SampleBlock) -> bool:
+        """True if a channel is frozen. Blocks must come in order, and have every channel."""
         if block.scales is not self._scales or block.rate_hz != self._rate_hz:
             self._adjust(block)
         if self._gathered < self._wanted:
             self._gather(block)
         if watch.inspect(block.samples, block.start_ns, self._cycle_samples, self._watches):
             self._strike_out(block)
-        elif self.frozen:
+            return bool(self.frozen)
+        if self.frozen:
             self.frozen = []
+        return False
 
     def _adjust(self, block: SampleBlock) -> None:
         if not self._rate_hz:

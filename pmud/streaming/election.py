@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pmud.samples import NS
+from pmud.timing.arrivals import JITTER_NS
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import Standing
 
@@ -77,6 +78,8 @@ class Election:
     def _seat(self, camp: list[_Vote]) -> None:
         live = [vote for vote in camp if vote.weight == _LIVE_WEIGHT]
         leading = [vote for vote in live if vote.voter.knows_utc] or live
-        self.party, self.leaders = {vote.voter for vote in camp}, {vote.voter for vote in leading}
         self.offset_ns = min((vote.offset_ns for vote in leading or camp), key=lambda each: abs(each - self.offset_ns))
+        self.party = {vote.voter for vote in camp}
+        # One that has moved ahead of the rest would make them all look late.
+        self.leaders = {vote.voter for vote in leading if vote.offset_ns - self.offset_ns < JITTER_NS}
         self.follows_host, self._challenged_ns = False, None

@@ -61,7 +61,7 @@ class Pacer:
         if self.next <= self._last_come(now_ns - self._block_ns - self._wait_ns):
             return True
         is_ahead = self.next > self._last_come(now_ns) + 1
-        return is_ahead and now_ns - self._sent_ns >= max(_CRAWL_NS, 3 * NS // self.rate)
+        return now_ns - self._sent_ns >= max(_CRAWL_NS, 3 * NS // self.rate) + self._wait_ns * (not is_ahead)
 
     def advance(self, now_ns: int) -> int:
         self.next, self._sent_ns = self.next + 1, now_ns
@@ -71,5 +71,5 @@ class Pacer:
         return (now_ns - self._lag_ns) * self.rate // NS
 
     def _jump(self, now_ns: int) -> int:
-        before, self.next = self.next, self._last_come(now_ns)
+        before, self.next, self._sent_ns = self.next, self._last_come(now_ns), now_ns
         return 0 if before == NEVER else self.next - before

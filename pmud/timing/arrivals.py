@@ -87,7 +87,8 @@ class Arrivals:
             self._span_ends_ns, self._skipped = None, False
             self._end_ns = block.start_ns
             return self.push(block, arrival_ns - lag_ns, arrival_ns, may_hold)
-        if not may_hold:
+        # After a gap, a late block could be joined to samples that it does not follow.
+        if not (may_hold or self._skipped):
             return [block]
         self._held.append(block)
         if block.start_ns - self._held[0].start_ns > _LONGEST_HOLD_NS:

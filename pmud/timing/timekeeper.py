@@ -62,11 +62,17 @@ class Timekeeper:
 
     @property
     def doubts(self) -> list[Doubt]:
-        return [doubt for doubt in (self._judge.doubt, self._pps and self._pps.doubt) if doubt]
+        is_on_trial = self._review_ns != NEVER
+        return [doubt for doubt in (is_on_trial and self._judge.doubt, self._pps and self._pps.doubt) if doubt]
 
     @property
     def has_locked(self) -> bool:
         return self._last_locked_ns is not None
+
+    def doubt_pulses(self) -> None:
+        """A frozen buffer repeats its pulse too."""
+        if self._pps:
+            self._pps.doubt_lock()
 
     def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         """`arrival_ns` is on the monotonic clock."""
@@ -136,7 +142,7 @@ class Timekeeper:
             return self._try(by_pulse, arrival_ns, marks_only=True)
         if by_arrival is None:
             return []
-        self._judge.doubt, self._review_ns = None, NEVER
+        self._review_ns = NEVER
         self._stand(self._coarse.offset_ns, self._host.is_witness, arrival_ns)
         return [by_arrival]
 

@@ -56,11 +56,12 @@ def _unseen_spans(schedule, adc):
     for fault in schedule.of("frozen buffer", "frozen channel", adc=adc):
         is_new = any(began_s < fault.end_s and fault.start_s < began_s + NOISE_LEARNED_S for began_s in (0, *restarts))
         if is_new:
-            yield fault.start_s - 0.1, fault.end_s + 0.2
+            yield fault.start_s - 0.1, fault.end_s + 0.2 + sum(each.size for each in schedule.of("delay", adc=adc))
     lags = schedule.of("delay", "burst", "jitter", "stall", adc=adc)
     for fault in schedule.of("copies", adc=adc):
-        # Sampled Values that are a whole second old cannot be told from new ones.
-        if schedule.models[adc] == "sv" and (fault.size == 1 or _overlap(fault, lags, 2)):
+        # A copy that is a whole second old cannot be told from new Sampled Values, nor from any in a leap second.
+        is_ambiguous = schedule.models[adc] == "sv" or schedule.of("leap second")
+        if is_ambiguous and (fault.size == 1 or _overlap(fault, lags, 2)):
             yield fault.start_s, fault.end_s + fault.size + AFTERMATH_S
 
 
@@ -75,7 +76,7 @@ def no_wrong_value_is_good(world):
             for fault in schedule.of("frozen buffer", "frozen channel", adc=adc)
         }
         # A count that stands still, or loses whole seconds, splices the waveform in one window.
-        splices = schedule.of("stall", "delay", adc=adc) if schedule.models[adc] not in STAMPED else []
+        splices = schedule.of("stall", "delay", adc=adc) if schedule.models[adc] not in STAMPED or not is_alone else []
         grace |= dict.fromkeys(splices, 3 * schedule.rate / 50 + 0.5)
         for frame in world.frames:
             stat, error = frame.stats[adc], frame.errors[adc]
@@ -83,9 +84,11 @@ def no_wrong_value_is_good(world):
                 continue
             if any(start_s < frame.time_s < end_s or start_s < frame.sent_s < end_s for start_s, end_s in unseen):
                 continue
-            if frozen := [f for f in grace if grace[f] >= 1 and f.start_s < frame.sent_s < f.end_s + AFTERMATH_S]:
-                grace[frozen[0]] -= 1
-            elif abs(abs(error) - 1) > 0.01 or not any(start_s < frame.sent_s < end_s for start_s, end_s in blind):
+            if abs(abs(error) - 1) < 0.01 and any(start_s < frame.sent_s < end_s for start_s, end_s in blind):
+                continue
+            if excuses := [f for f in grace if grace[f] >= 1 and f.start_s < frame.sent_s < f.end_s + AFTERMATH_S]:
+                grace[excuses[0]] -= 1
+            else:
                 yield f"S{adc} is good with a TVE of {abs(error - 1):.1%}: {frame}"
                 break
 

@@ -1,0 +1,151 @@
+"""Riding through steps without hiding what is true, and real mains."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmud.estimation import Flag, default_bank, load_bank
+from tests.support.daemon import pmu_table, pmud
+from tests.support.needs import ROOT
+from tests.support.station import Station, block, native_source
+from tests.support.tshark import dissect
+from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
+
+T = times(2, 7680)
+
+
+def noisy(samples, snr_db=80):
+    return samples + np.random.default_rng(0).normal(0, 10 ** (-snr_db / 20), samples.shape)
+
+
+def distorted(phase):
+    return np.sqrt(2) * sum(
+        level * np.cos(order * (phase + SHIFTS[:, None])) for order, level in ((1, 1), (5, 0.04), (7, 0.02))
+    )
+
+
+@given(st.sampled_from([50, 60]), st.floats(1, 180), st.sampled_from([1, -1]), st.floats(1, 1.02), st.floats(0.3, 1))
+def test_a_step_is_held_briefly_while_the_phasor_follows_at_once(nominal_hz, degrees, sign, step_s, level):
+    angle, frequency_hz = sign * np.radians(degrees), nominal_hz + 0.3
+    samples = np.where(step_s < T, level, 1) * distorted(2 * np.pi * frequency_hz * T + angle * (step_s < T))
+    reports = estimate(noisy(samples), 7680, nominal_hz)
+    since = (seconds(reports) - step_s) * nominal_hz
+    assert (
+        reports.valid.all()
+        and reports.held[np.abs(since) < 0.7, :4].all()
+        and not reports.held[np.abs(since) > 2.3].any()
+    )
+    assert np.abs(reports.frequency_hz[9:, :4] - frequency_hz).max() < 0.02
+    assert np.abs(reports.rocof_hz_s[9:, :4]).max() < 0.4 and np.abs(reports.damping_per_s[9:, :4]).max() < 0.1
+    truth = true_phasors(seconds(reports), frequency_hz, nominal_hz, level, angle)
+    assert tve(reports.phasor, truth)[since > 1.2].max() < 1
+
+
+@pytest.mark.parametrize("bank", ["p60", "m60-60"])
+@pytest.mark.parametrize(
+    "angle",
+    [
+        np.pi * 3 * np.maximum(T - 1, 0) ** 2,
+        np.pi * -10 * np.maximum(T - 1, 0) ** 2,
+        0.5 * np.sin(2 * np.pi * 1.2 * T),
+        0.1 * np.sin(2 * np.pi * 5 * T),
+        0.3 * (1 - np.cos(2 * np.pi * np.maximum(T - 1, 0))),
+    ],
+    ids=["ramp", "steep ramp", "swing", "modulation", "a swing sets in"],
+)
+def test_a_true_motion_is_never_held(bank, angle):
+    reports = estimate(noisy(three_phase(T, 60, angle=angle)), 7680, bank=load_bank(bank))
+    assert not reports.held.any()
+
+
+def test_a_ramp_on_a_distorted_supply_shows_soon_after_its_jump():
+    since_s = np.maximum(T - 1.003, 0)
+    reports = estimate(noisy(distorted(2 * np.pi * (60 * T - 1.5 * since_s**2) + 0.2 * (T > 1.003))), 7680)
+    assert np.abs(reports.rocof_hz_s[seconds(reports) > 1.123, :4] + 3).max() < 0.4
+
+
+def test_coasting_ends_when_steps_do_not():
+    samples = three_phase(T, 60, angle=np.pi * np.maximum(T - 1, 0) ** 2 + 0.02 * (np.floor(T * 41) % 2) * (T > 1))
+    held = estimate(noisy(samples), 7680).held[:, 3]
+    assert held.any() and np.convolve(held, np.ones(11), "valid").max() < 11
+
+
+@pytest.mark.parametrize("swing_hz", [0.2, 0.5])
+def test_a_faint_swing_shows_in_the_frequency_and_lags_in_rocof(swing_hz):
+    t, size_hz = times(40, 1920), 0.003
+    reports = estimate(noisy(three_phase(t, 60, angle=size_hz / swing_hz * np.sin(2 * np.pi * swing_hz * t))), 1920)
+    turn = np.exp(-2j * np.pi * swing_hz * seconds(reports))[-1800:]
+    frequency = 2 * np.mean((reports.frequency_hz[-1800:, 3] - 60) * turn) / size_hz
+    rocof = 2 * np.mean(reports.rocof_hz_s[-1800:, 3] * turn) / (2j * np.pi * swing_hz * size_hz)
+    lags = -np.angle([frequency, rocof]) / (2 * np.pi * swing_hz) * 60
+    assert np.abs([frequency, rocof]) == pytest.approx(1, abs=0.1) and abs(lags[0]) < 1 and lags[1] < 2.5, lags
+
+
+@pytest.mark.parametrize("snr_db", [30, 60])
+def test_the_residual_is_what_the_sinusoid_leaves(snr_db):
+    samples = three_phase(T, 59.7) + three_phase(T, 3 * 59.7, 10 ** (-snr_db / 20))
+    assert estimate(samples, 7680).residual_db[5:, :4] == pytest.approx(-snr_db, abs=1)
+
+
+def test_a_tone_out_of_range_on_an_idle_channel_is_still_marked():
+    samples = noisy(three_phase(T, 30) * (T > 1), 60)[:1]
+    reports = estimate(samples, 7680, circuit=ONE_PHASE)
+    assert (reports.flags[seconds(reports) < 0.97] == Flag.DEAD).all() and not reports.valid[
+        seconds(reports) > 1.03
+    ].any()
+
+
+def test_a_bank_of_the_first_release_gives_the_values_that_it_gave():
+    """The figures are that release's, for a jump that it does not ride through."""
+    samples = three_phase(times(0.3, 7680), 60.2, angle=0.1 * (times(0.3, 7680) > 0.154))
+    reports = estimate(samples, 7680, bank=load_bank(ROOT / "tests/stored/bank-1.json"))
+    assert reports.frequency_hz[6:11, 3] == pytest.approx([60.2, 60.9326219, 60.4252786, 60.2, 60.2000001], abs=1e-6)
+    assert default_bank("P", 60, 60).version == 2
+
+
+def test_a_pdc_can_have_the_residual_and_the_held_bit(tmp_path):
+    keys = {"analogs": ["residual", "BUS1.B.frequency"], "digitals": ["held"], "format": "integer"}
+    station = Station(tmp_path, [pmu_table(native_source())], **keys)
+    sent = [station.stream.reply(5)]
+    station.send_data = sent.append
+    station.play(240, lambda n: [block(n, magnitude=7200 if n < 120 else 7000)])
+    config, *frames = dissect(b"".join(sent))
+    assert "BUS1 HELD" in config.text and "BUS1 VB HELD" in config.text and all(frame.is_sound for frame in frames)
+    words = [frame.numbers(r"Digital status word #1: 0x(\d+)")[0] for frame in frames]
+    assert (
+        set(words) == {0, 3} and 2 <= words.count(3) <= 4 and station.pmus[0].state.pipeline.holds[3] == words.count(3)
+    )
+    assert frames[-1].numbers(r'RESID *", (\S+)')[0] < -80
+
+
+def estimated(path, channels, signal, *options):
+    rows = csv.DictReader(io.StringIO(pmud("estimate", path, "--channels", channels, *options, check=True).stdout))
+    rows = [row for row in rows if row["signal"] == signal]
+    assert all(row["valid"] == "1" for row in rows)
+    return {name: np.array([float(row[name]) for row in rows]) for name in rows[0] if name not in ("circuit", "signal")}
+
+
+def test_rocof_on_real_mains_scatters_less_than_half_as_much_as_synchropmus(shared):
+    ratios = []
+    for name, channel, first_s, last_s, peer_hz_s in [
+        ("whu_mains_400hz.wav", 1, 1, 480, 0.32),
+        ("openpmu_example.flac", 1, 1, 62, 0.153),
+        ("line275kv_reclose.cfg", 9, 7.5, 10.9, 0.042),
+        ("gen_60hz.cfg", 1, 1.2, 2.2, 0.216),
+    ]:
+        columns = estimated(shared / "recordings" / name, channel, "A")
+        at_s = columns["time"] - columns["time"][0]
+        ratios.append(columns["rocof_hz_s"][(at_s > first_s) & (at_s < last_s)].std() / peer_hz_s)
+    assert max(ratios) < 1 and np.mean(ratios) < 0.5
+
+
+@pytest.mark.parametrize(("name", "channels"), [("line275kv_reclose.cfg", "9,10,11"), ("gen_60hz.cfg", "1,2,3")])
+def test_real_faults_are_ridden_through_and_the_diagnostics_say_so(shared, name, channels):
+    columns = estimated(shared / "recordings" / name, channels, "pos", "--diagnostics")
+    assert np.abs(columns["frequency_hz"] - np.median(columns["frequency_hz"]))[3:].max() < 0.1
+    assert np.abs(columns["rocof_hz_s"][3:]).max() < 2 and 0 < columns["held"].mean() < 0.2
+    assert columns["residual_db"][columns["held"] == 1].max() > np.median(columns["residual_db"]) + 10
