@@ -6,7 +6,7 @@ from pmud.config.schema import Settings
 from pmud.errors import InputError
 from pmud.estimation.bank import SHIPPED
 from pmud.files import _models_in
-from pmud.monitoring.wiring import diagnose
+from pmud.monitoring.mistakes import diagnose
 from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.needs import ROOT
 from tests.support.station import native_source

@@ -13,6 +13,10 @@ from pmud.samples import NS, Floats, SampleBlock, uniform_rails
 
 # The converter's input behind each pin. Samples arrive in the order of these numbers.
 ADC_INPUTS = {f"A{pin}": 7 - pin if pin < 8 else pin + 2 for pin in range(12)}
+# In differential mode each even input reads against the next, which gives nothing of its own.
+DIFFERENTIAL_PINS = [pin for pin, number in ADC_INPUTS.items() if number % 2 == 0]
+# The converter's clock is 42 MHz over the prescaler plus one, and is rated from 1 MHz.
+SLOWEST_RATED_PRESCALER = 41
 MID_SCALE = 2048
 VOLTS_PER_COUNT = 3.3 / 4096
 CONVERSIONS_PER_S = 2_000_000

@@ -10,8 +10,11 @@ from pmud.samples import NS, ClockQuality, SampleBlock
 
 KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
 LE_NAMES = ("Ia", "Ib", "Ic", "In", "Va", "Vb", "Vc", "Vn")
-LE_SCALES = np.array([1e-3] * 4 + [1e-2] * 4)
-GLOBAL_CLOCK = 2
+SCALES = {"current": 1e-3, "voltage": 1e-2}
+LE_SCALES = np.repeat([SCALES["current"], SCALES["voltage"]], 4)
+LOCAL_CLOCK, GLOBAL_CLOCK = 1, 2
+# These values of smpSynch each name a local clock.
+_NAMED_CLOCKS = range(5, 255)
 
 # The accuracy that 9-2LE asks of a synchronised merging unit.
 _SYNCHRONISED = ClockQuality(False, 4e-6)
@@ -24,8 +27,14 @@ class SvDecoder:
     """With no `sv_id`, the first stream that is seen is taken. With no rate, it is learned at the wrap."""
 
     def __init__(
-        self, read: Callable[[bytes], list[Asdu]], nominal_hz: int, sv_id: str | None, rate_hz: float | None
+        self,
+        read: Callable[[bytes], list[Asdu]],
+        nominal_hz: int,
+        sv_id: str | None,
+        rate_hz: float | None,
+        trusts_local_clock: bool = False,
     ) -> None:
+        self._good_clocks = {GLOBAL_CLOCK, LOCAL_CLOCK, *_NAMED_CLOCKS} if trusts_local_clock else {GLOBAL_CLOCK}
         self._read, self._nominal_hz = read, nominal_hz
         self._sv_id = None if sv_id is None else sv_id.encode()
         self._stated_hz = self._rate_hz = round(rate_hz or 0)
@@ -77,7 +86,7 @@ class SvDecoder:
             clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & _OVERFLOW).any(axis=1)))
         # The counter gives the place in the second; the second itself is the one nearest to arrival.
         # An unsynchronised counter wraps anywhere, so its lag behind the arrivals is followed.
-        synchronised = run[0].synch == GLOBAL_CLOCK
+        synchronised = run[0].synch in self._good_clocks
         lag_ns = 0 if synchronised else self._arrival_lag_ns
         fraction_ns = round(run[0].counter * NS / self._rate_hz)
         start_ns = (arrival_utc_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns

@@ -8,7 +8,8 @@ from pmud.adc import DecodeError
 from pmud.samples import MAX_CHANNELS
 
 ETHERTYPE = 0x88BA
-_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
+# What may stand before it, and the length of each: two kinds of VLAN tag, and HSR's.
+TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6}
 _APPID = 0x4000
 _SIMULATED = 0x80
 _DESTINATION, _LOCAL_SOURCE = bytes.fromhex("010ccd040000"), bytes.fromhex("020000000001")
@@ -65,9 +66,9 @@ def _asdus(apdu: bytes, simulated: bool) -> list[Asdu]:
 def read_ethernet(frame: bytes) -> list[Asdu]:
     """Frames of other protocols give nothing."""
     position = 12
-    while frame[position : position + 2] in _VLAN_TYPES:
-        position += 4
-    if int.from_bytes(frame[position : position + 2]) != ETHERTYPE:
+    while (ethertype := int.from_bytes(frame[position : position + 2])) in TAG_BYTES:
+        position += TAG_BYTES[ethertype]
+    if ethertype != ETHERTYPE:
         return []
     if len(frame) < position + 12:
         raise DecodeError("truncated", "a frame cut short in its header")

@@ -32,6 +32,10 @@ class FrameError(ValueError):
     """A frame that cannot be read or built."""
 
 
+class UndescribedError(FrameError):
+    """A data frame that the configuration in hand does not describe."""
+
+
 def encode(frame: Frame, config: ConfigFrame | None = None) -> bytes:
     """A data frame needs the configuration that describes it."""
     try:
@@ -75,7 +79,11 @@ def decode(raw: bytes, config: ConfigFrame | None = None) -> Frame:
         stamp = Stamp(envelope.second, envelope.fraction, envelope.quality)
         return _decode_body(envelope.type_and_version >> 4, raw[14:-2], envelope.idcode, stamp, config)
     except ConstructError:
-        raise FrameError("the frame's content does not match its size, or it is a fragment") from None
+        if raw[1] >> 4 == wire.DATA:
+            raise UndescribedError("a data frame does not fit the configuration") from None
+        if raw[1] >> 4 == wire.CFG3 and any(raw[14:16]):
+            raise FrameError("the CFG-3 comes in fragments, which cannot be joined; ask for CFG-2") from None
+        raise FrameError("the frame's content does not match its size") from None
 
 
 class FrameReader:
@@ -107,7 +115,7 @@ def _decode_body(frame_type: int, body: bytes, idcode: int, stamp: Stamp, config
         return HeaderFrame(idcode, body.decode("utf-8", "replace"), stamp)
     if frame_type == wire.DATA:
         if config is None:
-            raise FrameError("a data frame came before any configuration")
+            raise UndescribedError("a data frame came before any configuration")
         blocks = wire.data_body(config.pmus).parse(body)
         return DataFrame(idcode, tuple(map(_pmu_data, config.pmus, blocks)), stamp)
     kinds: dict[int, ConfigKind] = {wire.CFG1: 1, wire.CFG2: 2, wire.CFG3: 3}
@@ -141,7 +149,9 @@ def _config_fields(pmu: PmuConfig, kind: ConfigKind) -> dict[str, Any]:
 def _pmu_config(fields: Any, kind: ConfigKind) -> PmuConfig:
     names: Iterator[str] = iter(fields.names)
     phasors = tuple(
-        PhasorChannel(next(names), bool(unit.kind & _CURRENT), unit.scale, unit.angle_offset, unit.kind & 7)
+        PhasorChannel(
+            next(names), bool(unit.kind & _CURRENT), unit.scale, unit.angle_offset, unit.kind & 7, unit.modifications
+        )
         if kind == 3
         else PhasorChannel(next(names), bool(unit.kind & 1), unit.scale * PHASOR_UNIT)
         for unit in fields.phasor_units

@@ -8,6 +8,10 @@ from typing import Literal, NamedTuple
 TIME_BASE = 1_000_000
 POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
 
+MAGNITUDE_CALIBRATED, ANGLE_CALIBRATED, DERIVED = 1 << 7, 1 << 8, 1 << 10
+# The first kind of analog value that the standard leaves to the user.
+USER_ANALOG = 65
+
 ConfigKind = Literal[1, 2, 3]
 
 
@@ -40,6 +44,8 @@ class PhasorChannel:
     angle_offset: float = 0.0
     component: int = 1
     """0, 1, 2 for the zero, positive and negative sequence; 4, 5, 6 for phases A, B, C."""
+    modifications: int = 0
+    """CFG-3's flags for what was done to the phasor."""
 
 
 @dataclass(frozen=True)

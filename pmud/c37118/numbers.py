@@ -47,7 +47,8 @@ def _phasor_to_wire(
     if form & FLOAT_PHASORS:
         return (magnitude, angle) if form & POLAR else (magnitude * math.cos(angle), magnitude * math.sin(angle))
     if math.isnan(magnitude) or math.isnan(angle):
-        return (0x8000 if form & POLAR else ABSENT), ABSENT
+        # Every magnitude is a legal one, so a polar phasor is marked by its angle alone.
+        return (0 if form & POLAR else ABSENT), ABSENT
     counts, angle = magnitude / channel.scale, math.remainder(angle + channel.angle_offset, math.tau)
     if form & POLAR:
         return rounded(counts, 0, 0xFFFF), rounded(angle * _COUNTS_PER_RAD)

@@ -36,15 +36,15 @@ class Session:
 
     def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
         self.wants_data = self.has_commanded = False
-        self._config_request: Command | None = None
+        self._config_requests: dict[Command, None] = {}  # the latest last
         self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
         self._on_fault = on_fault
         self._busy_until_s = now_s
 
     @property
-    def config_to_push(self) -> Command | None:
-        """What to send when the layout changes. A client uses only the kind that it asked for."""
-        return self._config_request or (Command.SEND_CFG2 if self.wants_data else None)
+    def configs_to_push(self) -> list[Command]:
+        """What to send when the layout changes. A client keeps each kind that it has asked for."""
+        return list(self._config_requests) or [Command.SEND_CFG2] * self.wants_data
 
     def wait_s(self, now_s: float) -> float:
         """How long the client's input must rest, to keep within the command rate."""
@@ -74,7 +74,8 @@ class Session:
             command, self.has_commanded = Command(code), True
             if command <= Command.DATA_ON:
                 self.wants_data = command is Command.DATA_ON
-            elif command >= Command.SEND_CFG2 or (command is Command.SEND_CFG1 and not self._config_request):
-                self._config_request = command
+            elif command >= Command.SEND_CFG1:
+                self._config_requests.pop(command, None)
+                self._config_requests[command] = None
             return command
         return None

@@ -47,7 +47,7 @@ def short_name(name: str) -> bytes:
 
 
 def _text(raw: bytes, _context: object) -> str:
-    return raw.decode("utf-8", "replace").rstrip(" \0")
+    return raw.partition(b"\0")[0].decode("utf-8", "replace").rstrip(" ")
 
 
 _SHORT_NAME: Any = ExprAdapter(Bytes(SHORT_NAME_BYTES), _text, lambda name, _: short_name(name))

@@ -1,8 +1,9 @@
 import json
 import time
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
+from socket import socket
 from typing import Annotated
 
 import typer
@@ -15,13 +16,14 @@ _SPONTANEOUS_TIMEOUT_S = 65.0
 
 def watch(
     address: Annotated[str, typer.Argument(metavar="HOST:PORT")],
-    idcode: Annotated[int, typer.Option(min=0, max=65535, help="The stream's IDCODE.")] = 1,
+    idcode: Annotated[int | None, typer.Option(min=0, max=65535, help="Default: 1; with --listen, any.")] = None,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many data frames.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object for each data frame.")] = False,
     cfg3: Annotated[bool, typer.Option("--cfg3", help="Ask for CFG-3 instead of CFG-2.")] = False,
     udp: Annotated[bool, typer.Option("--udp", help="Command the device by UDP.")] = False,
     listen: Annotated[bool, typer.Option("--listen", help="Take a spontaneous stream sent to this address.")] = False,
-    interface: Annotated[str | None, typer.Option(help="For --listen on a multicast group.")] = None,
+    data_on: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where tcp+udp sends its data.")] = None,
+    interface: Annotated[str | None, typer.Option(help="For a multicast group.")] = None,
     timeout: Annotated[
         float | None, typer.Option(help="Seconds. Default: 5; with --listen, 65.", max=86400, callback=common.positive)
     ] = None,
@@ -36,24 +38,36 @@ def watch(
     from pmud import network
     from pmud.c37118 import Command
     from pmud.config.fields import split_address
-    from pmud.pdc import client, display
+    from pmud.pdc import client, display, listener
 
     try:
-        place = split_address(address)
+        place, data_place = split_address(address), split_address(data_on) if data_on else None
     except ValueError as error:
         raise InputError(str(error)) from None
     tls = client.tls_context(tls_ca, tls_certificate, tls_key) if tls_ca or tls_certificate else None
-    if udp + listen + bool(tls) > 1:
-        raise InputError("--udp, --listen and TLS exclude one another")
+    if udp + listen + bool(tls) > 1 or (listen and data_on):
+        raise InputError("--udp, --listen and TLS exclude one another, and --listen excludes --data-on")
     timeout = timeout or (_SPONTANEOUS_TIMEOUT_S if listen else 5.0)
-    request = None if listen else Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
-    link = (
-        network.udp_listener(network.look_up(place), interface) if listen else client.connect(place, udp, tls, timeout)
-    )
-    frames = client.Subscription(link, idcode, request, timeout).frames(lambda fault: common.say(f"skipped: {fault}"))
+    stack = ExitStack()
+
+    def on_fault(fault: str) -> None:
+        common.say(f"skipped: {fault}")
+
+    def listen_on(address: network.Endpoint) -> socket:
+        return stack.enter_context(network.udp_listener(network.look_up(address), interface))
+
+    if listen:
+        frames = listener.listen(listen_on(place), idcode, timeout, on_fault)
+    else:
+        data_link = listen_on(data_place) if data_place else None
+        link = stack.enter_context(client.connect(place, udp, tls, timeout))
+        request = Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
+        frames = client.Subscription(link, data_link, 1 if idcode is None else idcode, request, timeout).frames(
+            on_fault
+        )
     console, shown_s = Console(), 0.0
     live = Live(console=console, auto_refresh=False)
-    with link, closing(frames), suppress(KeyboardInterrupt):
+    with stack, closing(frames), suppress(KeyboardInterrupt):
         try:
             for number, (config, frame) in enumerate(islice(frames, count), 1):
                 if as_json:

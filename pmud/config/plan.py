@@ -2,21 +2,25 @@
 
 import math
 import ssl
+from binascii import crc_hqx
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pmud import __version__
+from pmud.adc import sv
 from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
-from pmud.config.schema import ChannelSettings, PmuSettings, Settings, StreamSettings, TlsSettings
+from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings, TlsSettings
 from pmud.config.selection import Selection, select
 from pmud.errors import InputError, os_reason
 from pmud.estimation import Channel, Circuit, Output, default_bank, load_bank
+from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.files import read_toml, validate
 from pmud.samples import check_rate
 
 _MAX_DATAGRAM_BYTES = 65507
+_COMMON_RATE = math.gcd(50, 60) * SAMPLES_PER_CYCLE
 _SIMULATED = {
     "http": {},
     "pmu": [
@@ -67,14 +71,7 @@ class StreamPlan:
     config: ConfigFrame
     header: str
     tls: ssl.SSLContext | None
-    _replies: dict[int, Replies] = field(default_factory=dict, compare=False)
-
-    def replies(self, change_count: int) -> Replies:
-        """They take long to encode for many PMUs, so they are kept."""
-        if change_count not in self._replies:
-            counted = tuple(replace(pmu, change_count=change_count) for pmu in self.config.pmus)
-            self._replies[change_count] = Replies(replace(self.config, pmus=counted), self.header)
-        return self._replies[change_count]
+    replies: Replies
 
     @property
     def delay_s(self) -> float:
@@ -117,18 +114,23 @@ def correction(pmu: PmuSettings, index: int) -> ChannelSettings:
     return next((each for each in pmu.channel if each.index == index), ChannelSettings(index=index))
 
 
+def scale(pmu: PmuSettings, circuit: CircuitSettings) -> float | None:
+    """None takes the source's own. Sampled Values do not say which channels are currents."""
+    return circuit.scale or (sv.SCALES[circuit.kind] if pmu.source.format == "sv" else None)
+
+
 def delay_s(pmu: PmuSettings, index: int) -> float:
     board = pmu.source.board
     return correction(pmu, index).delay_us / 1e6 - (board.skew_s(index) if board else 0)
 
 
 def _circuits(pmu: PmuSettings) -> tuple[Circuit, ...]:
-    def channel(index: int, scale: float | None) -> Channel:
+    def channel(index: int, per_count: float | None) -> Channel:
         fix = correction(pmu, index)
-        return Channel(index, scale, fix.gain, fix.offset, fix.angle_deg, delay_s(pmu, index))
+        return Channel(index, per_count, fix.gain, fix.offset, fix.angle_deg, delay_s(pmu, index))
 
     return tuple(
-        Circuit(each.name, tuple(channel(index, each.scale) for index in each.channels), each.kind)
+        Circuit(each.name, tuple(channel(index, scale(pmu, each)) for index in each.channels), each.kind)
         for each in pmu.circuit
     )
 
@@ -151,6 +153,11 @@ def _output(stream: StreamSettings, nominal_hz: int, rate: int) -> Output:
 
 def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
     rate = stream.rate or pmus[0].settings.nominal_hz
+    if len({pmu.settings.nominal_hz for pmu in pmus}) > 1 and (stream.bank or _COMMON_RATE % rate):
+        raise InputError(
+            "it mixes 50 and 60 Hz PMUs. Give each grid a stream of its own with `pmus`, "
+            "or give this one no bank and a rate that suits both, such as 10."
+        )
     members = []
     for pmu in pmus:
         output = _output(stream, pmu.settings.nominal_hz, rate)
@@ -163,18 +170,22 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
     for key, example in (("phasors", '"pos" or "BUS1.A"'), ("analogs", '"damping" or "BUS1.A.rocof"')):
         for name in set(getattr(stream, key) or ()) - matched:
             raise InputError(f"{key}: {name!r} names nothing that these PMUs measure; write it like {example}")
-    config = ConfigFrame(stream.idcode, tuple(member.selection.config for member in members), rate)
+    configs = tuple(member.selection.config for member in members)
+    # CFGCNT follows from the layout, so that it differs after a change even across a restart.
+    meaning = [(member.pmu.circuit, member.pmu.channel, member.output.bank.name) for member in members]
+    change_count = crc_hqx(repr((stream.idcode, rate, configs, meaning)).encode(), 0)
+    config = ConfigFrame(stream.idcode, tuple(replace(each, change_count=change_count) for each in configs), rate)
     banks = ", ".join(sorted({member.output.bank.name for member in members}))
     header = f"pmud {__version__}. SAC estimator with bank {banks}. Damping is in 1/s, ROCOD in 1/s^2."
-    plan = StreamPlan(stream, tuple(members), config, header, _tls_context(stream.tls) if stream.tls else None)
-    size = max(plan.replies(0).largest_bytes, DataEncoder(config).size)
+    replies = Replies(config, header)
+    size = max(replies.largest_bytes, DataEncoder(config).size)
     limit = _MAX_DATAGRAM_BYTES if stream.transport in ("udp", "spontaneous") else wire.MAX_FRAME_BYTES
     if size > limit:
         raise InputError(
             f"its configuration frame would take {size} bytes, and the limit is {limit}. "
             "Split the PMUs over several streams with `pmus`, or carry fewer `phasors` and `analogs`."
         )
-    return plan
+    return StreamPlan(stream, tuple(members), config, header, _tls_context(stream.tls) if stream.tls else None, replies)
 
 
 def _tls_context(tls: TlsSettings) -> ssl.SSLContext:

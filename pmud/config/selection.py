@@ -75,10 +75,13 @@ def select(
             settings[key[0]].kind == "current",
             _integer_scale(pmu, settings[key[0]]) if stream.format == "integer" else 1.0,
             component=_COMPONENTS[key[1]][1],
+            modifications=_modifications(pmu, settings[key[0]], key[1]),
         )
         for key in phasors
     )
-    analog_channels = tuple(model.AnalogChannel(channel_name(key, _QUANTITIES[name][0])) for key, name in analogs)
+    analog_channels = tuple(
+        model.AnalogChannel(channel_name(key, _QUANTITIES[name][0]), model.USER_ANALOG) for key, name in analogs
+    )
     held_keys = list(dict.fromkeys([lead_key, *(key for key, _ in analogs)]))[:_WORD_BITS] if stream.digitals else []
     bit_names = [channel_name(key, "HELD") for key in held_keys]
     unused = [""] * (_WORD_BITS - len(bit_names))
@@ -105,6 +108,17 @@ def select(
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
         frozenset([*(name for name, _ in named), *analogs.values()]),
         tuple(column(key, report.HELD) for key in held_keys),
+    )
+
+
+def _modifications(pmu: PmuSettings, circuit: CircuitSettings, signal: str) -> int:
+    is_direct = signal in "ABC" and circuit.wiring == "phase"
+    channels = [circuit.channels["ABC".index(signal)]] if is_direct else circuit.channels
+    fixes = [each for each in pmu.channel if each.index in channels]
+    return (
+        model.MAGNITUDE_CALIBRATED * any(abs(fix.gain) != 1 for fix in fixes)
+        | model.ANGLE_CALIBRATED * any(fix.angle_deg or fix.delay_us or fix.gain < 0 for fix in fixes)
+        | model.DERIVED * (signal in "ABC" and not is_direct)
     )
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pmud.adc.daqopen import ADC_INPUTS, Board
+from pmud.adc.daqopen import ADC_INPUTS, DIFFERENTIAL_PINS, Board
 from pmud.config.fields import AllowList, ListenAddress
 from pmud.files import Table
 from pmud.samples import MAX_CHANNELS
@@ -66,6 +66,8 @@ class SourceSettings(Table):
             raise ValueError(f"{key}: does not apply to a {self.type} source of this format; remove it")
         if len(set(self.pins) & ADC_INPUTS.keys()) < len(self.pins):
             raise ValueError("pins: name each pin once, from A0 to A11")
+        for pin in (each for each in self.pins if self.differential and each not in DIFFERENTIAL_PINS):
+            raise ValueError(f"pins: {pin} is the negative half of a pair; choose from {', '.join(DIFFERENTIAL_PINS)}")
         return self
 
     @property

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from pmud.c37118.prepared import DataEncoder
 from pmud.config.plan import Plan, PmuPlan, StreamPlan
+from pmud.config.remarks import absences, remarks
+from pmud.errors import printable
 
 
 def summarise(plan: Plan) -> Iterator[str]:
@@ -11,6 +13,8 @@ def summarise(plan: Plan) -> Iterator[str]:
         yield from _pmu(pmu)
     for stream in plan.streams.values():
         yield from _stream(stream, [plan.pmus[member.pmu.station] for member in stream.members])
+    if warnings := [f"warning: {printable(each)}" for each in (*remarks(plan), *absences(plan))]:
+        yield "\n" + "\n".join(warnings)
 
 
 def _pmu(pmu: PmuPlan) -> Iterator[str]:

@@ -114,7 +114,8 @@ class Pmu:
     def _process(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
         state, channels = self.state, len(block.samples)
         if channels < self._channels_needed:
-            self.lose("unusable", 1, f"the ADC sends {channels} channels, but {self._channels_needed} are needed")
+            wanted = f"channel {self._channels_needed - 1} is configured; they count from 0"
+            self.lose("unusable", 1, f"the ADC sends {channels} channels, but {wanted}")
             return
         for timed in self._timekeeper.push(block, arrival_ns):
             if self._samples.screen(timed):
@@ -175,7 +176,7 @@ class Pmu:
             state.trouble = "they have stopped coming"
         try:
             self._samples.inspect(now_ns)
-            state.wiring.check(state.plan.circuits, self._pipeline.signals, state.recent.latest(now_ns))
+            state.mistakes.check(self.settings, self._pipeline.signals, state.recent.latest(now_ns))
         except Exception as error:
             self._restart(error, now_ns)
         if now_ns - state.started_ns > health.STARTING_NS:

@@ -7,7 +7,7 @@ from pmud.adc.daqopen import DaqOpenDecoder
 from pmud.adc.native import NativeDecoder
 from pmud.adc.openpmu import OpenPmuDecoder
 from pmud.adc.sv import SvDecoder
-from pmud.config.plan import correction, delay_s
+from pmud.config.plan import correction, delay_s, scale
 from pmud.config.schema import PmuSettings
 from pmud.screening.judge import Input
 from pmud.timing.judge import TimeRules
@@ -24,7 +24,7 @@ def decoder(settings: PmuSettings) -> Decoder:
         return DaqOpenDecoder(source.board)
     if source.format == "sv":
         read = sv_wire.read_ethernet if source.type == "ethernet" else sv_wire.read_routed
-        return SvDecoder(read, settings.nominal_hz, source.sv_id, source.sample_rate)
+        return SvDecoder(read, settings.nominal_hz, source.sv_id, source.sample_rate, source.time_error_us is not None)
     return OpenPmuDecoder() if source.format == "openpmu" else NativeDecoder()
 
 
@@ -49,5 +49,5 @@ def inputs(settings: PmuSettings) -> list[Input]:
         for channel in circuit.channels:
             fix = correction(settings, channel)
             limits = limit / abs(fix.gain), greatest / abs(fix.gain)
-            found.append(Input(channel, circuit.name, limits, circuit.scale, fix.offset))
+            found.append(Input(channel, circuit.name, limits, scale(settings, circuit), fix.offset))
     return found

@@ -55,14 +55,10 @@ class Stream:
     def plan(self) -> StreamPlan:
         return self.state.plan
 
-    def change_count_for(self, plan: StreamPlan) -> int:
-        return (self.state.change_count + (not plan.same_frames(self.plan))) % 0x10000
-
     def follow(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> bool:
         """Take up a plan and subscribe to its PMUs. True if the frames differ from the last plan's."""
         changed = not plan.same_frames(self.plan)
         if changed or not self._makers or plan.settings.wait_ms != self.plan.settings.wait_ms:
-            self.state.change_count = self.change_count_for(plan)
             self._lay_out(plan, pmus)
         self.state.plan, self.state.change_pending = plan, False
         for place, member in enumerate(plan.members):
@@ -71,7 +67,7 @@ class Stream:
 
     def _lay_out(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> None:
         state = self.state
-        self.replies = plan.replies(state.change_count)
+        self.replies = plan.replies
         self._encoder = DataEncoder(plan.config)
         self._rate, self._latency_limit_s = plan.config.rate, plan.latency_limit_s
         is_running = bool(self._makers)
@@ -132,7 +128,7 @@ class Stream:
         fraction = (frame * TIME_BASE + rate // 2) // rate
         self.transport.send_data(self._encoder.frame(second, fraction, self._quality | leap_bits, blocks))
 
-        state.frames, state.sent_ns = state.frames + 1, self._clock()
+        state.frames, state.sent_ns, state.stamp_s = state.frames + 1, self._clock(), second + frame / rate
         for maker, block in zip(makers, blocks, strict=True):
             stat = block[0] << 8 | block[1]
             if stat & status.DO_NOT_USE:

@@ -3,10 +3,12 @@
 import asyncio
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from pmud.background import politely
 from pmud.config.plan import Plan, load_plan
+from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.daemon.notify import Notifier
 from pmud.daemon.service import Service
@@ -58,7 +60,7 @@ class Reloader:
         state = self._service.state
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            plan = await asyncio.to_thread(politely, self._prepare)
+            plan = await asyncio.to_thread(politely, partial(load_with_tables, self._path))
             self._service.sockets.prepare(plan)
         except (InputError, RunError) as error:
             # The condition is logged once, but each attempt deserves its own answer.
@@ -69,14 +71,8 @@ class Reloader:
         finally:
             self._notifier.send("READY=1")
         state.reload_refusal = ""
-        return plan
-
-    def _prepare(self) -> Plan:
-        """Everything slow, so that the switch itself is quick."""
-        plan = load_with_tables(self._path)
-        for place, each in plan.streams.items():
-            stream = self._service.plant.streams.get(place)
-            each.replies(stream.change_count_for(each) if stream else 0)
+        for remark in remarks(plan):
+            log.warning("%s", remark)
         return plan
 
     def _schedule(self, plan: Plan) -> None:

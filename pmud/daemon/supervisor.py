@@ -18,6 +18,7 @@ from pmud import compiler
 from pmud.adc import openpmu_scanner
 from pmud.conditions import Kind
 from pmud.config.plan import Plan
+from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.core.plant import TICK_S
 from pmud.daemon import console
@@ -62,6 +63,8 @@ class Supervisor:
             # What exists now lives for ever, and a collection that walked it would delay a frame.
             gc.freeze()
             gc.set_threshold(_YOUNG_OBJECTS)
+            for remark in remarks(plan):
+                log.warning("%s", remark)
             for line in console.greeting(plan):
                 log.info("%s", line)
             self._notifier.send("READY=1")

@@ -48,7 +48,10 @@ SIGNAL = np.dtype(
         # Whether there is a signal. `streak` counts the updates in a row that fitted; 0 means no prior.
         *_record(f8=("residual", "variance", "settled_variance"), i8=("flags", "streak", "doubt", "alert")),
         # Steps. `disturbed` counts the updates in a row with one in the window.
-        *_record(f8=("aperiodic", "distortion", "burst", "floor", "roughness"), i8=("disturbed", "patience", "has_calmed", "is_held", "holds")),
+        *_record(
+            f8=("aperiodic", "distortion", "burst", "floor", "roughness"),
+            i8=("disturbed", "patience", "has_calmed", "is_held", "holds"),
+        ),
         ("decaying", TREND),
         ("turning", TREND),
     ],

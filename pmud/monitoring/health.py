@@ -51,6 +51,8 @@ def of_pmu(pmu: PmuState, now_ns: int) -> Iterator[Condition]:
     yield from pmu.events.current(now_ns, station)
     if not pmu.is_up(now_ns):
         detail = f"no usable samples from {settings.source.description}: {pmu.trouble}"
+        if settings.source.type == "ethernet" and "." not in str(settings.source.interface):
+            detail += f". Many cards drop VLAN-tagged frames; for those, make and use {settings.source.interface}.<vid>"
         yield Condition(Kind.NO_SAMPLES, detail, station)
         return
     if frozen := pmu.sample_judge.frozen:
@@ -60,9 +62,7 @@ def of_pmu(pmu: PmuState, now_ns: int) -> Iterator[Condition]:
         yield Condition(kind, detail, station)
     if pmu.clock.unlocked and pmu.timekeeper.has_locked and not doubts:
         yield Condition(Kind.CLOCK_UNLOCKED, "the ADC's clock has lost its lock", station)
-    for circuit, fault in list(pmu.wiring.faults.items()):
-        if fault:
-            yield Condition(Kind.MISWIRED, f"check the wiring of {circuit}: {fault}", station, topic=circuit)
+    yield from pmu.mistakes.lasting
 
 
 def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condition]:

@@ -136,9 +136,12 @@ def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     yield "clock_error_seconds", station, pmu.clock.error_s if is_up else np.inf
     for cause, count in pmu.losses.items():
         yield "input_losses_total", {**station, "cause": cause}, count
-    for circuit, fault in list(pmu.wiring.faults.items()):
+    faults = {
+        each.topic: each.detail.rpartition(": ")[2] for each in pmu.mistakes.lasting if each.kind is Kind.MISWIRED
+    }
+    for circuit in (each.name for each in pmu.plan.circuits if len(each.channels) > 1):
         for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
-            yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in (fault or "")
+            yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in faults.get(circuit, "")
 
 
 def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:

@@ -9,8 +9,8 @@ from pmud.c37118.session import FAULTS
 from pmud.conditions import Condition, Events
 from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
+from pmud.monitoring.mistakes import Mistakes
 from pmud.monitoring.recent import Recent
-from pmud.monitoring.wiring import Wiring
 from pmud.samples import NS, UNSYNCHRONISED, ClockQuality
 from pmud.screening.judge import SampleJudge
 from pmud.timing.host import HostClock
@@ -52,7 +52,7 @@ class PmuState:
     losses: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_CAUSES, 0))
     sample_rate_hz: float = 0.0
     clock: ClockQuality = UNSYNCHRONISED
-    wiring: Wiring = field(default_factory=Wiring)
+    mistakes: Mistakes = field(default_factory=Mistakes)
     events: Events = field(default_factory=Events)
     trouble: str = "no samples have come yet"
     """The last reason why input was not used."""
@@ -80,9 +80,10 @@ class Spoilage:
 class StreamState:
     plan: StreamPlan
     sent_ns: int
-    change_count: int = 0
     change_pending: bool = False
     frames: int = 0
+    stamp_s: float | None = None
+    """The last frame's timestamp."""
     time_jumps: int = 0
     clients: dict[object, Client] = field(default_factory=dict)
     faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CLIENT_FAULTS, 0))

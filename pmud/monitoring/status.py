@@ -71,6 +71,8 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
         "nominal_hz": settings.nominal_hz,
         "source": settings.source.description,
         "sample_rate_hz": pmu.sample_rate_hz,
+        "time_error_s": pmu.clock.error_s if pmu.is_up(now_ns) and math.isfinite(pmu.clock.error_s) else None,
+        "reference": settings.lead_circuit.name,
         "losses": {cause: count for cause, count in pmu.losses.items() if count},
         "circuits": circuits,
         "trend_s": RECENT_S,
@@ -96,6 +98,7 @@ def _stream(stream: StreamState, station: str, now_ns: int) -> dict[str, Any]:
         "class": plan.config.pmus[0].performance_class,
         "rate": plan.config.rate,
         "quality": describe_stat(stream.stats[station]) if station in stream.stats else [],
+        "time_s": stream.stamp_s,
         "client_count": len(stream.clients),
         "clients": [
             {"address": each.address, "data": each.wants_data(), "connected_s": (now_ns - each.connected_ns) // NS}

@@ -1,16 +1,27 @@
 """Subscribes to any C37.118 device, and explains it when nothing comes."""
 
+import select
 import socket
 import ssl
 import time
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from pmud import network
-from pmud.c37118 import Command, CommandFrame, ConfigFrame, DataFrame, FrameError, FrameReader, Stamp, encode
+from pmud.c37118 import Command, CommandFrame, ConfigFrame, DataFrame, Frame, FrameError, FrameReader, Stamp, encode
+from pmud.c37118.codec import UndescribedError
 from pmud.c37118.status import CHANGE_PENDING
 from pmud.errors import InputError, RunError, os_reason
+
+Frames = Generator[tuple[ConfigFrame, DataFrame], None, None]
+"""Data frames, each with the configuration that describes it."""
+
+# Some devices take one command from each read, and drop the rest.
+_PAUSE_S = 0.15
+_ASK_AGAIN_S = 1.0
+_READ_BYTES = 65536
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
@@ -40,61 +51,92 @@ def connect(address: network.Endpoint, by_udp: bool, tls: ssl.SSLContext | None,
 
 
 class Subscription:
-    """With no `request`, it only listens, as to a spontaneous stream."""
+    """Commands a device on `link`. Its data comes there too, or on `data_link`."""
 
-    def __init__(self, link: socket.socket, idcode: int, request: Command | None, timeout_s: float) -> None:
-        self._link, self._idcode, self._request, self._timeout_s = link, idcode, request, timeout_s
-        self._reader = FrameReader()
+    def __init__(
+        self, link: socket.socket, data_link: socket.socket | None, idcode: int, request: Command, timeout_s: float
+    ) -> None:
+        self._link, self._data_link = link, data_link
+        self._idcode, self._request, self._timeout_s = idcode, request, timeout_s
+        self._reader, self._data_reader = FrameReader(), FrameReader()
+        self._commands = deque([Command.DATA_OFF, request])
+        self._sent_s = -_PAUSE_S
+        self._config: ConfigFrame | None = None
+        self._wants_config, self._was_changing = True, False
         self._bytes = self._frames = 0
         self._last_fault = ""
 
-    def frames(self, on_fault: Callable[[str], None]) -> Generator[tuple[ConfigFrame, DataFrame], None, None]:
-        """Data frames, each with the configuration that describes it."""
-        config, was_changing, deadline_s = None, False, time.monotonic() + self._timeout_s
-        self._send(Command.DATA_OFF)
-        self._send(self._request)
+    def frames(self, on_fault: Callable[[str], None]) -> Frames:
+        deadline_s = time.monotonic() + self._timeout_s
         try:
             while True:
-                for frame in self._reader.feed(self._receive(deadline_s)):
-                    if isinstance(frame, FrameError) and config and str(frame) != self._last_fault:
-                        self._last_fault = str(frame)
-                        on_fault(self._last_fault)
-                        self._send(self._request)
+                for frame in self._receive(deadline_s):
+                    if isinstance(frame, FrameError):
+                        self._on_error(frame, on_fault)
                     elif isinstance(frame, ConfigFrame) and frame.kind != 1:
-                        if config is None:
-                            self._send(Command.DATA_ON)
+                        if self._config is None:
+                            self._commands = deque([Command.DATA_ON])
                             deadline_s = time.monotonic() + self._timeout_s + max(0, -frame.rate)
-                        config = frame
-                    elif isinstance(frame, DataFrame) and config:
+                        self._config = self._data_reader.config = frame
+                        self._wants_config = False
+                    elif isinstance(frame, DataFrame) and self._config:
+                        # The 2011 edition clears the bit at a change, and that of 2005 sets it.
                         is_changing = any(pmu.stat & CHANGE_PENDING for pmu in frame.pmus)
-                        if was_changing and not is_changing:
-                            self._send(self._request)
-                        was_changing, self._frames = is_changing, self._frames + 1
-                        yield config, frame
-                        deadline_s = time.monotonic() + self._timeout_s + max(0, -config.rate)
+                        if is_changing != self._was_changing:
+                            self._ask_for_config()
+                        self._was_changing, self._frames = is_changing, self._frames + 1
+                        yield self._config, frame
+                        deadline_s = time.monotonic() + self._timeout_s + max(0, -self._config.rate)
         finally:
             self._send(Command.DATA_OFF)
 
-    def _send(self, command: Command | None) -> None:
+    def _on_error(self, error: FrameError, on_fault: Callable[[str], None]) -> None:
+        if isinstance(error, UndescribedError) and self._config is None:
+            return
+        if str(error) != self._last_fault:
+            self._last_fault = str(error)
+            on_fault(self._last_fault)
+        if isinstance(error, UndescribedError):
+            self._ask_for_config()
+
+    def _ask_for_config(self) -> None:
+        if not self._wants_config:
+            self._wants_config = True
+            self._commands.append(self._request)
+
+    def _speak(self) -> float:
+        """Send the next command if it is time, or ask again for what has not come. Gives when to look again."""
+        now_s = time.monotonic()
+        if not self._commands and now_s - self._sent_s >= _ASK_AGAIN_S and (self._wants_config or not self._frames):
+            self._commands.append(self._request if self._wants_config else Command.DATA_ON)
+        if self._commands and now_s - self._sent_s >= _PAUSE_S:
+            self._send(self._commands.popleft())
+            self._sent_s = now_s
+        return now_s + _PAUSE_S
+
+    def _send(self, command: Command) -> None:
         # A device that has hung up may still have left frames to read.
         with suppress(OSError):
-            if command and self._request:
-                self._link.sendall(encode(CommandFrame(self._idcode, command, stamp=Stamp(int(time.time())))))
+            self._link.sendall(encode(CommandFrame(self._idcode, command, stamp=Stamp(int(time.time())))))
 
-    def _receive(self, deadline_s: float) -> bytes:
-        try:
-            if (left_s := deadline_s - time.monotonic()) <= 0:
-                raise TimeoutError
-            self._link.settimeout(left_s)
-            data = self._link.recv(65536)
-        except TimeoutError:
-            raise RunError(self._explain_silence()) from None
-        except OSError as error:
-            raise RunError(self._explain_end(os_reason(error))) from None
-        if not data and self._link.type == socket.SOCK_STREAM:
-            raise RunError(self._explain_end("the device closed the connection"))
-        self._bytes += len(data)
-        return data
+    def _receive(self, deadline_s: float) -> Iterator[Frame | FrameError]:
+        link, wake_s = self._link, self._speak()
+        if time.monotonic() >= deadline_s:
+            raise RunError(self._explain_silence())
+        links = [link, self._data_link] if self._data_link else [link]
+        is_buffered = isinstance(link, ssl.SSLSocket) and link.pending()
+        for ready in [link] if is_buffered else select.select(links, [], [], max(0, wake_s - time.monotonic()))[0]:
+            try:
+                ready.settimeout(_PAUSE_S)
+                data = ready.recv(_READ_BYTES)
+            except TimeoutError:  # TLS had only a message of its own
+                continue
+            except OSError as error:
+                raise RunError(self._explain_end(os_reason(error))) from None
+            if not data and ready.type == socket.SOCK_STREAM:
+                raise RunError(self._explain_end("the device closed the connection"))
+            self._bytes += len(data)
+            yield from (self._reader if ready is link else self._data_reader).feed(data)
 
     def _explain_end(self, reason: str) -> str:
         if self._bytes:
@@ -105,10 +147,10 @@ class Subscription:
         waited = f"in {self._timeout_s:g} s"
         if self._frames:
             return f"the data has stopped: no readable frame {waited}"
-        if self._reader.config:
-            return f"the device sent its configuration, but no data {waited}. It may send data by UDP; see --listen."
-        if self._request is None:
-            return f"no configuration frame came {waited}. Check the address, or give a longer --timeout."
+        if self._config:
+            return f"the device sent its configuration, but no data {waited}. If it sends data by UDP, give --data-on."
+        if self._last_fault:
+            return f"no readable configuration came {waited}: {self._last_fault}"
         if self._bytes:
             return f"{self._bytes} bytes came {waited}, but no readable configuration. Is this a C37.118 device?"
         return (

@@ -27,7 +27,7 @@ class Datagrams:
     def __init__(self, address: network.Endpoint | None, interface: str | None) -> None:
         if address:
             address = network.look_up(address)
-        self._link = network.udp_sender(address, interface) if address else network.ethernet(str(interface), ETHERTYPE)
+        self._link = network.udp_sender(address, interface) if address else network.ethernet(str(interface), ())
         self._target = network.resolved(address) if address else (interface, ETHERTYPE)
 
     def send(self, packet: bytes) -> None:

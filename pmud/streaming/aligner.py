@@ -49,7 +49,7 @@ class Aligner(Generic[Report]):
                 self._offsets_ns[member] = None
                 return
             self._offsets_ns[member] = standing.offset_ns
-            if standing in election.leaders:
+            if election.may_set_pace(standing):
                 pacer.follow_report(index, origin_ns, block_ns, now_ns)
         if index < pacer.next:
             self._gathering.note_late(member, index)

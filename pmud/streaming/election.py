@@ -33,13 +33,16 @@ class Election:
         """The chosen time less the monotonic clock."""
         self.party: set[Standing] = set()
         """The PMUs that keep that time."""
-        self.leaders: set[Standing] = set()
-        """Those of them that may set the pace."""
+        self._leaders: set[Standing] = set()
         self.follows_host = True
         self._challenged_ns: int | None = None
 
     def agrees(self, offset_ns: int) -> bool:
         return -SAME_TIME_NS < offset_ns - self.offset_ns < SAME_TIME_NS
+
+    def may_set_pace(self, voter: Standing) -> bool:
+        """One that has moved ahead of the rest would make them all look late."""
+        return voter in self._leaders and voter.offset_ns - self.offset_ns < JITTER_NS
 
     def hold(self, voters: Sequence[Standing], now_ns: int) -> None:
         votes = [_Vote(each, each.offset_ns, _LIVE_WEIGHT) for each in voters if now_ns - each.heard_ns < _PAUSE_NS]
@@ -80,6 +83,5 @@ class Election:
         leading = [vote for vote in live if vote.voter.knows_utc] or live
         self.offset_ns = min((vote.offset_ns for vote in leading or camp), key=lambda each: abs(each - self.offset_ns))
         self.party = {vote.voter for vote in camp}
-        # One that has moved ahead of the rest would make them all look late.
-        self.leaders = {vote.voter for vote in leading if vote.offset_ns - self.offset_ns < JITTER_NS}
+        self._leaders = {vote.voter for vote in leading}
         self.follows_host, self._challenged_ns = False, None

@@ -33,7 +33,7 @@ _AMBIGUOUS_DUTY = 0.4
 # A wide pulse looks like a narrow inverted one. A host that is this near to its edge tells them apart.
 _WIDEST_DUTY = 0.92
 _CLOSE_NS = 25_000_000
-_PATIENCE_NS = 8 * NS
+_SILENCE_NS, _PATIENCE_NS = 3 * NS, 8 * NS
 
 
 def _are_alike(one: Edge, other: Edge) -> bool:
@@ -64,7 +64,8 @@ class PpsClock:
     @property
     def doubt(self) -> Doubt | None:
         """Why there is no lock, once there should be one."""
-        if self._newest_ns - self._fitted_ns < _PATIENCE_NS:
+        is_silent = not self._edges or self._newest_ns - self._edges[-1].adc_ns > _SILENCE_NS
+        if self._newest_ns - self._fitted_ns < (_SILENCE_NS if is_silent else _PATIENCE_NS):
             return None
         if self._obstacle and self._newest_ns - self._obstacle[1] < _PATIENCE_NS:
             return self._obstacle[0]

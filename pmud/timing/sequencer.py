@@ -49,6 +49,13 @@ class Sequencer:
             return True
         return False
 
+    def slip_to(self, block: SampleBlock) -> None:
+        """If the block follows the last but for whole seconds, expect it."""
+        slip_ns = (block.start_ns - self.end_ns + NS // 2) // NS * NS
+        if slip_ns and self._rate_hz and _follows(block, self.end_ns + slip_ns, self._rate_hz):
+            self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
+            self.end_ns += slip_ns
+
     def push(self, block: SampleBlock) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""
         if self.takes_at_once(block):

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pmud.conditions import Kind
 from pmud.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import JITTER_NS, Arrivals
 from pmud.timing.free_running import FreeRunningClock
 from pmud.timing.host import HostClock
 from pmud.timing.judge import Doubt, TimeJudge, TimeRules, has_possible_date
 from pmud.timing.pps import PpsClock
-from pmud.timing.sequencer import REORDER_NS, Sequencer
+from pmud.timing.repair import MILLISECOND_NS, SecondCounter, Unrounder
+from pmud.timing.sequencer import Sequencer
 
 # A verdict stands this long, unless the lag moves by more than this.
 _REVIEW_NS = NS // 4
@@ -32,9 +34,10 @@ class Standing:
 
 class Timekeeper:
     __slots__ = (
-        "_advanced_ns", "_arrivals", "_believed", "_claimed", "_coarse", "_counted_ns", "_earliest_ns", "_host",
+        "_advanced_ns", "_arrivals", "_believed", "_claimed", "_coarse", "_counter", "_earliest_ns", "_host",
         "_is_plain", "_judge", "_last_locked_ns", "_latest_ns", "_on_loss", "_pps", "_review_ns", "_reviewed_jumps",
         "_reviewed_lag_ns", "_routine_until_ns", "_rules", "_sequencer", "_standing", "_stated", "_timescale",
+        "_unrounder",
     )  # fmt: skip
 
     def __init__(
@@ -48,6 +51,7 @@ class Timekeeper:
         self._rules, self._host, self._standing, self._on_loss = rules, host, standing, on_loss
         self._timescale = host.timescale
         self._sequencer = Sequencer(on_loss, on_jump)
+        self._counter, self._unrounder = SecondCounter() if rules.counts_within_second else None, Unrounder()
         self._stated = None if rules.stated_error_s is None else ClockQuality(False, rules.stated_error_s)
         self._coarse = FreeRunningClock(host, on_jump)
         self._pps = None if rules.pps_channel is None else PpsClock(rules, self._coarse, host, on_jump)
@@ -58,12 +62,15 @@ class Timekeeper:
         self._is_plain = rules.pps_channel is None and not rules.counts_within_second
         self._claimed = self._believed = UNSYNCHRONISED
         self._earliest_ns = self._latest_ns = 0
-        self._reviewed_lag_ns = self._reviewed_jumps = self._counted_ns = self._advanced_ns = 0
+        self._reviewed_lag_ns = self._reviewed_jumps = self._advanced_ns = 0
 
     @property
     def doubts(self) -> list[Doubt]:
-        is_on_trial = self._review_ns != NEVER
-        return [doubt for doubt in (is_on_trial and self._judge.doubt, self._pps and self._pps.doubt) if doubt]
+        rounded = self._unrounder.is_rounded and Doubt(
+            Kind.TIME_ROUNDED, "the timestamps are rounded to the millisecond"
+        )
+        doubts = self._review_ns != NEVER and self._judge.doubt, self._pps and self._pps.doubt, rounded
+        return [doubt for doubt in doubts if doubt]
 
     @property
     def has_locked(self) -> bool:
@@ -87,13 +94,10 @@ class Timekeeper:
             block.clock = self._believed
             return [block]
         was_routine, self._routine_until_ns, claimed = self._routine_until_ns != NEVER, NEVER, block.clock
-        if self._rules.counts_within_second:
-            self._count_on(block, arrival_ns)
-        elif self._timescale.has_leaps and not block.free_running and not self._rules.on_timescale:
-            block.start_ns = self._timescale.continuous_ns(block.start_ns, self._sequencer.end_ns)
         timed: list[SampleBlock] = []
         if was_routine and self._arrivals:
             self._arrivals.pass_over(self._sequencer.end_ns)
+        self._repair(block, arrival_ns)
         for ordered in self._sequencer.push(block):
             self._advanced_ns = arrival_ns
             if ordered.free_running:
@@ -101,6 +105,8 @@ class Timekeeper:
                 continue
             if self._stated and (ordered.clock is UNSYNCHRONISED or not ordered.clock.unlocked):
                 ordered.clock = self._stated
+            if self._unrounder.is_rounded:
+                ordered.clock = ClockQuality(True, ordered.clock.error_s + MILLISECOND_NS / NS)
             timed += self._try(ordered, arrival_ns, self._rules.counts_within_second)
         for each in timed:
             if each.clock.unlocked:
@@ -124,17 +130,17 @@ class Timekeeper:
             self._earliest_ns = self._arrivals.lag_ns + block.duration_ns - _MOVED_NS
             self._latest_ns = self._earliest_ns + JITTER_NS
 
-    def _count_on(self, block: SampleBlock, arrival_ns: int) -> None:
-        """Take the earliest second that fits. Seconds that were lost whole then show as a lag, for the judge."""
-        if self._sequencer.end_ns:
-            from_ns = self._counted_ns - 1000
-            if (block.start_ns - from_ns) % NS > 2000:
-                may_be_old = arrival_ns - self._advanced_ns < NS // 4
-                from_ns = self._sequencer.end_ns - (4 * REORDER_NS if may_be_old else 1000)
-            block.start_ns = from_ns + (block.start_ns - from_ns) % NS
-        elif self._counted_ns:
-            block.start_ns += (self._counted_ns - block.start_ns + NS // 2) // NS * NS
-        self._counted_ns = block.end_ns
+    def _repair(self, block: SampleBlock, arrival_ns: int) -> None:
+        sequencer = self._sequencer
+        if self._counter:
+            self._counter.count_on(block, sequencer.end_ns, arrival_ns - self._advanced_ns)
+        elif not block.free_running and not self._rules.on_timescale:
+            if self._timescale.has_leaps:
+                block.start_ns = self._timescale.continuous_ns(block.start_ns, sequencer.end_ns)
+            # A clock that is not believed anyway may have its second slip without the usual wait.
+            if self._judge.doubt or (block.clock is UNSYNCHRONISED and not self._stated):
+                sequencer.slip_to(block)
+            self._unrounder.mend(block, sequencer.end_ns, arrival_ns)
 
     def _model(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         by_arrival = self._coarse.stamp(block, arrival_ns)

@@ -169,8 +169,9 @@ class TcpServer:
         for connection in list(self._connections):
             if not is_allowed(connection.peer.host, plan.settings.allow) or plan.settings.tls != self._tls:
                 connection.drop()
-            elif frames_changed and (request := connection.session.config_to_push):
-                connection.send(stream.reply(request))
+            elif frames_changed:
+                for request in connection.session.configs_to_push:
+                    connection.send(stream.reply(request))
         self._tls = plan.settings.tls
 
     def close(self) -> None:

@@ -19,7 +19,8 @@ from pmud.samples import NS
 
 _IDLE_NS = 60 * NS
 _NO_WAY_OUT = (errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL, errno.EBADF)
-_IP_RECVERR, _IPV6_RECVERR = 11, 25
+_IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25
+_Ancillary = list[tuple[int, int, bytes]]
 
 
 class DataSender:
@@ -68,6 +69,14 @@ class Spontaneous:
         """The socket belongs to the pool."""
 
 
+def _from_the_address_asked(received: _Ancillary) -> _Ancillary:
+    """A socket on all addresses would answer from the route's. The interface is zeroed, and so left to the route."""
+    return [
+        (level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4))
+        for level, kind, data in received
+    ]
+
+
 class UdpServer:
     """Commands come in datagrams, and everything goes back to the port that they came from."""
 
@@ -75,6 +84,7 @@ class UdpServer:
         self._stream, self._link = stream, link
         self._sessions: dict[Any, Session] = {}
         self._heard_ns: dict[Any, int] = {}
+        self._origins: dict[Any, _Ancillary] = {}
         link.attach(self._read, self._begin)
 
     def _begin(self, handle: socket.socket) -> None:
@@ -83,10 +93,13 @@ class UdpServer:
         handle.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
         if handle.family == socket.AF_INET6:
             handle.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
+            handle.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        else:
+            handle.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
     def _read(self) -> None:
         try:
-            datagram, peer = self._socket.recvfrom(MAX_COMMAND_BYTES)
+            datagram, ancillary, _, peer = self._socket.recvmsg(MAX_COMMAND_BYTES, socket.CMSG_SPACE(32))
         except OSError:
             self._forget_unreachable()
             return
@@ -104,6 +117,7 @@ class UdpServer:
             # Junk earns its sender no place among the clients.
             if requests or session.wants_data:
                 self._remember(peer, address, session)
+                self._origins[peer] = _from_the_address_asked(ancillary)
             for request in dict.fromkeys(requests):
                 self._send(stream.reply(request), peer)
 
@@ -113,7 +127,7 @@ class UdpServer:
         self._stream.state.clients.setdefault(peer, client)
 
     def _forget(self, peer: Any) -> None:
-        for table in (self._sessions, self._heard_ns, self._stream.state.clients):
+        for table in (self._sessions, self._heard_ns, self._origins, self._stream.state.clients):
             table.pop(peer, None)
 
     def _forget_unreachable(self) -> None:
@@ -125,7 +139,7 @@ class UdpServer:
         # The kernel reports one peer's error at the next send, whoever that is for.
         for last_try in (False, True):
             try:
-                self._socket.sendto(frame, peer)
+                self._socket.sendmsg([frame], self._origins.get(peer, []), 0, peer)
                 return
             except OSError as error:
                 self._forget_unreachable()
@@ -140,8 +154,9 @@ class UdpServer:
         for peer, session in list(self._sessions.items()):
             if not is_allowed(peer[0], self._stream.plan.settings.allow):
                 self._forget(peer)
-            elif frames_changed and session.config_to_push:
-                self._send(self._stream.reply(session.config_to_push), peer)
+            elif frames_changed:
+                for request in session.configs_to_push:
+                    self._send(self._stream.reply(request), peer)
 
     def inspect(self, now_ns: int) -> None:
         for peer, session in list(self._sessions.items()):

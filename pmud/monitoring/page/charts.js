@@ -29,7 +29,8 @@ function stroke(pen, style, lineWidth, points) {
   pen.stroke();
 }
 
-export function drawPhasors(canvas, signals) {
+// The angle `zero` points to the right. The dots lie where a voltage in step with it would have B and C.
+export function drawPhasors(canvas, signals, zero) {
   const { pen, width, height } = prepare(canvas);
   const radius = Math.min(width, height) / 2 - 26;
   const at = (length, angle) => [width / 2 + length * Math.cos(angle), height / 2 - length * Math.sin(angle)];
@@ -41,7 +42,7 @@ export function drawPhasors(canvas, signals) {
   pen.textAlign = "center";
   pen.font = "bold 15px system-ui, sans-serif";
   for (const phase of phases) {
-    const angle = phase.angle - phases[0].angle;
+    const angle = phase.angle - zero;
     const length = (radius * phase.magnitude) / largest;
     const [tip, style] = [at(length, angle), colour(phase.name)];
     const barb = (side) => at(Math.max(0, length - 12), angle + (side * 5) / Math.max(length, 20));

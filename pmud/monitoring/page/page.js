@@ -21,10 +21,13 @@ function showAlerts(conditions) {
   alerts.replaceChildren(...conditions.map((each) => element("p", each.sentence, each.severity)));
 }
 
-function showCircuit(section, circuit, nominalHz) {
+function showCircuit(section, circuit, reference, nominalHz) {
   section.querySelector("h2").textContent = circuit.name;
+  section.querySelector("figcaption").textContent =
+    `Angles against ${reference.name} phase A.${circuit === reference ? " Dots mark where B and C belong." : ""}`;
+  const zero = reference.signals[0]?.angle ?? 0;
   const degrees = (angle) => {
-    const turned = angle - circuit.signals[0].angle;
+    const turned = angle - zero;
     return `${((Math.atan2(Math.sin(turned), Math.cos(turned)) * 180) / Math.PI).toFixed(1).replace("-0.0", "0.0")}°`;
   };
   const body = section.querySelector("tbody");
@@ -36,7 +39,7 @@ function showCircuit(section, circuit, nominalHz) {
     signal.flags.join(", ") || "good",
   ]));
   circuit.signals.forEach((signal, index) => (body.rows[index].cells[0].style.color = colour(signal.name)));
-  drawPhasors(section.querySelector(".phasors"), circuit.signals);
+  drawPhasors(section.querySelector(".phasors"), circuit.signals, zero);
   drawLines(section.querySelector(".waveform"), circuit.waveforms.map((line, index) => ["ABC"[index], line]), {
     leastSpan: 0,
     format: (value) => withUnit(value, circuit.unit),
@@ -53,6 +56,14 @@ function showTrend(pmu, name, leastSpan, format) {
   drawLines(byId(name), [["pos", least], ["pos", greatest]], axis);
 }
 
+function frameTime(seconds, errorS) {
+  if (!seconds) return "no frame yet";
+  const moment = new Date(Math.round(seconds * 1000)).toISOString().replace("T", " ").replace("Z", " UTC");
+  if (errorS === null) return `${moment}, error unknown`;
+  const [size, unit] = errorS < 1e-3 ? [errorS * 1e6, "µs"] : [errorS * 1e3, "ms"];
+  return `${moment} ± ${Number(size.toPrecision(2))} ${unit}`;
+}
+
 function showStations(stations, current) {
   const select = byId("stations");
   select.hidden = stations.length < 2;
@@ -65,21 +76,24 @@ function show({ pmu, streams, stations, conditions, host_clock: hostClock, versi
   byId("station").textContent = pmu.station;
   byId("source").textContent = `${pmu.source} · ${pmu.sample_rate_hz.toFixed(1)} samples/s · pmud ${version}`;
   showStations(stations, pmu.station);
-  const isReady = conditions.every((each) => each.severity !== "critical");
-  showAlerts([...(isReady ? [{ severity: "good", sentence: "Good frames are flowing" }] : []), ...conditions]);
+  const isWell = conditions.every((each) => each.severity === "notice");
+  showAlerts([...(isWell ? [{ severity: "good", sentence: "Good frames are flowing" }] : []), ...conditions]);
 
   const sections = byId("circuits");
   while (sections.children.length > pmu.circuits.length) sections.lastElementChild.remove();
   while (sections.children.length < pmu.circuits.length) sections.append(byId("circuit").content.cloneNode(true));
-  pmu.circuits.forEach((circuit, index) => showCircuit(sections.children[index], circuit, pmu.nominal_hz));
+  const reference = pmu.circuits.find((circuit) => circuit.name === pmu.reference);
+  pmu.circuits.forEach((circuit, index) => showCircuit(sections.children[index], circuit, reference, pmu.nominal_hz));
 
   showTrend(pmu, "frequency", () => 0.02, (value) => `${value.toFixed(3)} Hz`);
   showTrend(pmu, "rocof", () => 0.2, (value) => `${value.toFixed(2).replace("-0.00", "0.00")} Hz/s`);
   showTrend(pmu, "magnitude", (now) => now / 100, (value) => withUnit(value, pmu.trend_unit));
 
   const losses = Object.entries(pmu.losses).map(([cause, count]) => `${count} ${cause.replace("_", " ")}`);
+  const carriers = streams.filter((stream) => stream.quality.length);
   fillTable(byId("quality"), [
-    ...streams.filter((stream) => stream.quality.length).map((stream) => [stream.label, stream.quality.join(", ")]),
+    ["Frame time", frameTime(carriers[0]?.time_s, pmu.time_error_s)],
+    ...carriers.map((stream) => [stream.label, stream.quality.join(", ")]),
     ["Packets not used", losses.join(", ") || "none"],
     ["Host clock", hostClock],
   ]);

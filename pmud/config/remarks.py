@@ -1,0 +1,52 @@
+"""What is valid in a configuration, but probably not meant. `pmud check` prints these, and the daemon logs them."""
+
+import os
+from collections.abc import Iterator
+
+from pmud.adc.daqopen import SLOWEST_RATED_PRESCALER
+from pmud.c37118 import wire
+from pmud.config.plan import Plan, StreamPlan
+from pmud.config.schema import PmuSettings
+from pmud.network import interface_index
+
+
+def remarks(plan: Plan) -> Iterator[str]:
+    for pmu in plan.settings.pmu:
+        yield from (f"{pmu.station}: {remark}" for remark in _of_pmu(pmu))
+    for stream in plan.streams.values():
+        yield from (f"stream {stream.settings.label}: {remark}" for remark in _of_stream(stream))
+
+
+def absences(plan: Plan) -> Iterator[str]:
+    """The running daemon has conditions for these."""
+    owners = [(pmu.station, pmu.source.interface, pmu.source.device) for pmu in plan.settings.pmu]
+    owners += [(f"stream {stream.label}", stream.interface, None) for stream in plan.settings.stream]
+    for owner, interface, device in owners:
+        if interface and not interface_index(interface):
+            yield f"{owner}: the interface {interface} does not exist now; `ip link` lists those that do"
+        if device and not os.path.exists(device):
+            yield f"{owner}: the device {device} does not exist now; look under /dev/serial/by-id/"
+
+
+def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
+    source, board = pmu.source, pmu.source.board
+    if board and board.prescaler > SLOWEST_RATED_PRESCALER:
+        least_hz = board.rate_hz * (board.prescaler + 1) / (SLOWEST_RATED_PRESCALER + 1)
+        yield f"the board's converter will run under its rated 1 MHz; set sample_rate to {least_hz:.0f} or more"
+    for circuit in pmu.circuit if source.format == "sv" else ():
+        if circuit.kind == "voltage" and circuit.scale is None and max(circuit.channels) < 4:
+            yield f'{circuit.name} is read as voltages, but 9-2LE has currents there; if so, set kind = "current"'
+
+
+def _of_stream(stream: StreamPlan) -> Iterator[str]:
+    stations: dict[bytes, str] = {}
+    for pmu in stream.config.pmus:
+        short = wire.short_name(pmu.station)
+        shown = f"CFG-2 has 16 ASCII characters for a name, so {pmu.station} becomes {short.decode().rstrip()!r}"
+        if short in stations:
+            yield f"{shown}, as does {stations[short]}; make the names differ early"
+        elif not pmu.station[: wire.SHORT_NAME_BYTES].isascii():
+            yield f"{shown}; use ASCII, or have the PDC ask for CFG-3"
+        stations.setdefault(short, pmu.station)
+    if len({pmu.nominal_hz for pmu in stream.config.pmus}) > 1:
+        yield "it mixes 50 and 60 Hz PMUs, whose angles cannot be compared"

@@ -1,0 +1,41 @@
+"""Puts right what some ADCs' timestamps lack, so that their blocks can be put in order."""
+
+from pmud.samples import NS, SampleBlock, continuity_ns
+from pmud.timing.sequencer import REORDER_NS
+
+MILLISECOND_NS = 1_000_000
+# Timestamps count as rounded for this long after the last that had to be moved.
+_ROUNDED_FOR_NS = 5 * NS
+
+
+class SecondCounter:
+    """For a format that gives only the place in the second."""
+
+    def __init__(self) -> None:
+        self._end_ns = 0
+
+    def count_on(self, block: SampleBlock, expected_ns: int, silent_ns: int) -> None:
+        """Take the earliest second that fits. Seconds that were lost whole then show as a lag, for the judge."""
+        if expected_ns:
+            from_ns = self._end_ns - 1000
+            if (block.start_ns - from_ns) % NS > 2000:
+                from_ns = expected_ns - (4 * REORDER_NS if silent_ns < NS // 4 else 1000)
+            block.start_ns = from_ns + (block.start_ns - from_ns) % NS
+        elif self._end_ns:
+            block.start_ns += (self._end_ns - block.start_ns + NS // 2) // NS * NS
+        self._end_ns = block.end_ns
+
+
+class Unrounder:
+    """For timestamps that are rounded to the millisecond, so that no block quite follows the last."""
+
+    def __init__(self) -> None:
+        self._end_ns = self._rounded_until_ns = 0
+        self.is_rounded = False
+
+    def mend(self, block: SampleBlock, expected_ns: int, now_ns: int) -> None:
+        for end_ns in (expected_ns, self._end_ns) if block.start_ns % MILLISECOND_NS == 0 else ():
+            if continuity_ns(block.rate_hz) < abs(block.start_ns - end_ns) < MILLISECOND_NS:
+                block.start_ns, self._rounded_until_ns = end_ns, now_ns + _ROUNDED_FOR_NS
+                break
+        self._end_ns, self.is_rounded = block.end_ns, now_ns < self._rounded_until_ns
