@@ -4,13 +4,21 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test lint comply faults bench soak fuzz
+.PHONY: run test test-lowest lint comply faults bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The same tests on the lowest versions that pyproject.toml allows.
+test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/build/lowest/numba
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed '/^\[build-system\]/,/^$$/d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' > build/lowest/versions.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/versions.txt --editable '.[dev]'
+	build/lowest/bin/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -202,3 +202,14 @@ def test_routed_sv_of_both_versions_and_tagged_frames():
     version_2 = datagram[:14] + b"\0\2" + bytes(10) + b"\3iv!" + datagram[28:] + b"\x85\2ok"
     assert sv_wire.read_routed(datagram) == sv_wire.read_routed(version_2) == asdus
     assert sv_wire.read_ethernet(frame[:12] + b"\x81\0\x80\1" + frame[12:] + bytes(6)) == asdus
+    hsr = frame[:12] + bytes.fromhex("8100 8001 892f 0070 0001") + frame[12:]
+    assert sv_wire.read_ethernet(hsr) == asdus and "hsr:" in tshark([hsr], "-T", "fields", "-e", "frame.protocols")
+
+
+@pytest.mark.parametrize(
+    ("synch", "is_vouched_for", "is_locked"), [(1, False, False), (1, True, True), (0, True, False)]
+)
+def test_a_merging_unit_on_a_local_clock_is_locked_only_if_vouched_for(synch, is_vouched_for, is_locked):
+    decoder = sv.SvDecoder(sv_wire.read_ethernet, 60, None, 4800, is_vouched_for)
+    (block,) = decoder.decode(*sv_frames(asdu(0, synch=synch)), EPOCH_S * NS)
+    assert block.free_running != is_locked and block.clock.unlocked != is_locked

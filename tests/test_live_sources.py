@@ -4,6 +4,7 @@ import json
 import signal
 import socket
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -159,6 +160,28 @@ def test_sampled_values_on_raw_ethernet(namespace, daemon, processes):
     assert pmu["phasors"][3]["magnitude"] == pytest.approx(133_300, rel=1e-4) and pmu["frequency_hz"] == pytest.approx(
         60, abs=1e-3
     )
+
+
+HSR_BRIDGE = """
+import socket
+listener, sender = (socket.socket(socket.AF_PACKET, socket.SOCK_RAW) for _ in range(2))
+listener.bind(("lo", 0x88BA)), sender.bind(("adc", 0)), listener.settimeout(120)
+for number in range(600_000):
+    frame = listener.recv(2048)
+    sender.send(frame[:12] + b"\\x89\\x2f" + (len(frame) - 8).to_bytes(2) + (number % 65536).to_bytes(2) + frame[12:])
+"""
+
+
+def test_hsr_tagged_values_are_scaled_by_the_circuits_kind(namespace, daemon, processes):
+    source = {"type": "ethernet", "interface": "pmu", "format": "sv"}
+    circuit = [{"name": "I2", "kind": "current", "channels": [4, 5, 6]}]
+    daemon.start([pmu_table(source, circuit=circuit)], command=[*namespace, *PMUD])
+    wait_for(lambda: "pmu.<vid>" in daemon.log)
+    processes.start([*namespace, sys.executable, "-c", HSR_BRIDGE])
+    processes.simulate("--format", "sv", "--interface", "lo", "--magnitude", 5000, prefix=namespace)
+    # The simulator counts these channels in 10 mV; as currents the same counts are milliamperes.
+    pmu = watch_until_good(processes, namespace, f"127.0.0.1:{daemon.port}")
+    assert pmu["phasors"][0]["magnitude"] == pytest.approx(500, rel=1e-3)
 
 
 @pytest.mark.parametrize("group", ["239.1.2.3", "[ff15::1234]"])

@@ -5,6 +5,7 @@ import signal
 import socket
 import ssl
 import struct
+import subprocess
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 import trustme
 
 from pmud.c37118 import ConfigFrame, DataFrame, HeaderFrame
-from tests.support.daemon import Pdc, command, is_good, number, pmu_table, pmud, wait_for
+from tests.support.daemon import PMUD, Pdc, command, is_good, number, pmu_table, pmud, wait_for
 from tests.support.ports import free_port
 from tests.support.tshark import dissect
 
@@ -78,6 +79,15 @@ def test_the_four_transports_and_two_classes_at_once(daemon, processes, host):
     assert class_m.frames[0].pmus[0].performance_class == "M" and sum(map(is_config, unasked.frames)) >= 3
     commanded.link.close()
     wait_for(lambda: daemon.metric("clients", stream=f"udp {name}:{ports[1]}") == 0, "the UDP client to be forgotten")
+
+
+@pytest.mark.parametrize("wildcard", ["0.0.0.0", "[::]"])
+def test_udp_on_every_address_replies_from_the_one_that_was_asked(namespace, daemon, wildcard):
+    stream = daemon.stream(listen=f"{wildcard}:4713", transport="udp")
+    daemon.start(streams=[stream], command=[*namespace, *PMUD])
+    # The client's socket is connected, so it takes nothing from any other address.
+    command = [*namespace, *PMUD, "watch", "127.0.0.9:4713", "--udp", "--json", "--count", "3", "--timeout", "30"]
+    assert len(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()) == 3
 
 
 def test_allow_lists_and_the_limit_on_clients(daemon):
@@ -148,17 +158,23 @@ def test_a_reload_gives_notice_and_each_client_its_own_kind_of_configuration(dae
     unchanged = daemon.stream(listen=f"127.0.0.1:{other_port}")
     daemon.start(streams=[daemon.stream(), unchanged]).wait_until_ready()
     by_cfg2, by_cfg3, bystander = daemon.pdc(5, 2), daemon.pdc(6, 2), daemon.pdc(5, 2, port=other_port)
-    by_cfg2.good(), by_cfg3.good()
+    by_both = daemon.pdc(6, 5, 2)
+    by_cfg2.good(), by_cfg3.good(), by_both.good()
     changed = daemon.stream(phasors=["pos"], change_notice_s=1)
     daemon.reload(
         streams=[changed, unchanged, daemon.stream(listen=f"127.0.0.1:{new_port}", rate=10, **{"class": "M"})]
     )
     for pdc, kind in ((by_cfg2, 2), (by_cfg3, 3)):
         config = pdc.until(is_config)
-        assert (config.kind, config.pmus[0].change_count, len(config.pmus[0].phasors)) == (kind, 1, 1)
+        assert (config.kind, len(config.pmus[0].phasors)) == (kind, 1)
+        assert config.pmus[0].change_count != pdc.frames[0].pmus[0].change_count
         assert pdc.frames[-2].pmus[0].stat & 0x0400 and not pdc.next().pmus[0].stat & 0x0400
         pdc.good(10)
         pdc.assert_unbroken()
+    assert [(each.kind, len(each.pmus[0].phasors)) for each in (by_both.until(is_config), by_both.next())] == [
+        (3, 1),
+        (2, 1),
+    ]
     last = number(daemon.pdc(5, 2, port=new_port).good()[0], 10) * 6
     bystander.until(lambda frame: isinstance(frame, DataFrame) and number(frame) > last)
     bystander.assert_unbroken()

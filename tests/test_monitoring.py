@@ -16,7 +16,7 @@ from pmud.monitoring import metrics
 from tests.support.daemon import PATIENCE_S, http_get, pmu_table, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
-from tests.support.station import Station, block
+from tests.support.station import Station, block, native_source
 
 RULES = ROOT / "deploy/prometheus"
 NAME = "<img src=x onerror=alert(1)>"
@@ -148,8 +148,11 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
 
 
 def test_the_status_page_on_a_phone(daemon, processes):
-    circuits = [{"name": NAME, "channels": [0, 2, 1]}, {"name": "BUS1", "channels": [0, 1, 2]}]
-    pdc = daemon.start([pmu_table(station=NAME, circuit=circuits)]).pdc(5, 2)
+    circuits = [{"name": NAME, "channels": [0, 2, 1]}, {"name": "CT", "kind": "current", "channels": [3, 4, 5]}]
+    reversed_ct = [{"index": index, "gain": -1} for index in (3, 4, 5)]
+    silent = [pmu_table(native_source(free_port()), f"S{number}", number) for number in range(2, 21)]
+    pmus = [pmu_table(station=NAME, circuit=circuits, channel=reversed_ct), *silent]
+    pdc = daemon.start(pmus, [daemon.stream(pmus=[NAME]), daemon.stream(listen=f"127.0.0.1:{free_port()}")]).pdc(5, 2)
     stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
     stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: x\r\n\r\n" * 20)
     expect.set_options(timeout=1000 * PATIENCE_S)
@@ -161,7 +164,9 @@ def test_the_status_page_on_a_phone(daemon, processes):
         page.goto(f"http://127.0.0.1:{daemon.http_port}/")
         expect(page.locator("#alerts")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
-        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"B7\.\d+ kV-120\.0°"))
+        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A\d+\.\d A1[56]\d\.\d°"))
+        expect(page.locator("#alerts p", has_text="no usable samples")).to_have_count(19)
+        expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")
         expect(page.locator("#quality")).to_contain_text("good")
         painted = "(c) => new Set(c.getContext('2d').getImageData(0, 0, c.width, c.height).data).size > 10"

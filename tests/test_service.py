@@ -70,6 +70,13 @@ def test_the_units_verify_and_are_confined(tmp_path, unit, name):
     )
 
 
+def test_the_drivers_of_usb_ports_are_loaded_before_the_unit_allows_them():
+    text = (DEPLOY / "systemd/pmud.service").read_text()
+    for device, driver in (("ttyACM", "cdc_acm"), ("ttyUSB", "usbserial")):
+        assert f"DeviceAllow=char-{device}" in text
+        assert len(re.findall(rf"^(?:Wants|After)=.*modprobe@{driver}\.service", text, re.MULTILINE)) == 2
+
+
 def test_the_template_differs_from_the_unit_only_in_its_instance():
     unit, template = ((DEPLOY / "systemd" / name).read_text() for name in ("pmud.service", "pmud@.service"))
     assert re.sub(r"User=pmud-%i\n|[ -]%i", "", template.replace("%i.toml", "pmud.toml")) == unit
