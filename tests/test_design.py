@@ -55,7 +55,7 @@ def test_adapted_filters_null_the_harmonics_and_keep_their_gains(frequency_hz):
 @pytest.mark.parametrize(
     ("addition", "named"),
     [
-        ("[[stop_band]]\nfrom_hz = 5\ngains = [0.001, 1, 1]", "the phasor filter is infeasible: stop_band[0]"),
+        ("[[stop_band]]\nfrom_hz = 5\ngains = [0.001, 1, 1]", "the phasor filter is infeasible: stop_band[1]"),
         ("[[stop_band]]\nfrom_hz = 10\ngains = [2, 0.1, 1e6]", "the first_derivative filter is infeasible"),
     ],
 )
@@ -63,7 +63,7 @@ def test_an_infeasible_specification_names_the_filter_and_the_constraint(tmp_pat
     spec = tmp_path / "mine.toml"
     spec.write_text((SHIPPED / "p60.toml").read_text() + addition)
     result = pmud("design", spec)
-    assert result.returncode == 2 and named in result.stderr and "stop_band[0]" in result.stderr
+    assert result.returncode == 2 and named in result.stderr and "stop_band[1]" in result.stderr
     assert list(tmp_path.iterdir()) == [spec]
 
 
@@ -71,6 +71,6 @@ def test_a_designed_bank_can_be_loaded_and_a_later_version_is_refused(tmp_path):
     path = tmp_path / "mine.json"
     assert pmud("design", SHIPPED / "p50.toml", "-o", path).returncode == 0
     assert load_bank(path).nominal_hz == 50
-    path.write_text(json.dumps({**json.loads(path.read_text()), "version": 2}))
-    with pytest.raises(InputError, match="version 2"):
+    path.write_text(json.dumps({**json.loads(path.read_text()), "version": 3}))
+    with pytest.raises(InputError, match="version 3"):
         load_bank(path)

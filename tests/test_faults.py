@@ -11,7 +11,27 @@ from tests.faults.schedule import Fault, Schedule, draw_schedule
 from tests.faults.world import World
 
 # Beyond the first few, each of these once found a fault.
-SEEDS = [*range(40), 54, 202, 726, 751, 1200, 2510, 2533, 3182, 3463, 3664, 4524, 5813, 6027, 8144, 8612, 9166]
+SEEDS = [
+    *range(40),
+    54,
+    202,
+    726,
+    751,
+    1200,
+    1562,
+    1844,
+    2510,
+    2533,
+    3182,
+    3463,
+    3664,
+    4524,
+    5813,
+    6027,
+    8144,
+    8612,
+    9166,
+]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -101,11 +101,23 @@ def test_the_second_from_a_wall_clock_and_the_fraction_from_a_free_counter(tmp_p
     assert frequencies_hz[station.good()] == pytest.approx(FREQUENCY_HZ, abs=0.005)
 
 
+@pytest.mark.parametrize("numbers", [lambda n: [n] * (not 240 <= n < 360), lambda n: [n, n - 119][: 1 + (n > 240)]])
+def test_a_lost_second_or_old_copies_are_no_slip_of_an_unsynchronised_clock(tmp_path, numbers):
+    station = Station(tmp_path).play(600, lambda n: [block(each, clock=UNSYNCHRONISED) for each in numbers(n)])
+    assert station.good()[-60:].all() and station.tve()[station.good()].max() < 0.01
+
+
 def config(folder, pmus, **stream_keys):
     return write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}])
 
 
-DAQOPEN = {"type": "serial", "device": "/dev/null", "format": "daqopen", "pins": ["A1", "A3", "A5"], "sample_rate": 50000}
+DAQOPEN = {
+    "type": "serial",
+    "device": "/dev/null",
+    "format": "daqopen",
+    "pins": ["A1", "A3", "A5"],
+    "sample_rate": 50000,
+}
 
 
 @pytest.mark.parametrize(

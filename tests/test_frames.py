@@ -100,10 +100,11 @@ def test_integers_round_saturate_and_mark_what_is_absent():
 
 
 @pytest.mark.parametrize("kind", [2, 3])
-def test_an_absent_integer_polar_phasor_has_no_voltage_in_tshark(kind):
+def test_an_absent_integer_polar_phasor_is_absent_to_tshark(kind):
     config, absent = configuration(1, kind), (math.nan, math.nan)
     raw = encode(DataFrame(7, (PmuData(0x8000, (absent, absent), math.nan, math.nan, (0,)),)), config)
-    assert raw[16:24] == bytes.fromhex("00008000") * 2 and dissect(encode(config) + raw)[1].magnitudes == [0, 0]
+    assert raw[16:24] == bytes.fromhex("00008000") * 2
+    assert list(map(math.isnan, dissect(encode(config) + raw)[1].magnitudes)) == [True, True]
 
 
 VALUES = st.floats(-1e9, 1e9) | st.just(math.nan)

@@ -104,7 +104,13 @@ def test_a_bank_of_the_first_release_gives_the_values_that_it_gave():
     samples = three_phase(times(0.3, 7680), 60.2, angle=0.1 * (times(0.3, 7680) > 0.154))
     reports = estimate(samples, 7680, bank=load_bank(ROOT / "tests/stored/bank-1.json"))
     assert reports.frequency_hz[6:11, 3] == pytest.approx([60.2, 60.9326219, 60.4252786, 60.2, 60.2000001], abs=1e-6)
-    assert default_bank("P", 60, 60).version == 2
+
+
+def test_a_version_2_bank_opens_whole():
+    bank = load_bank(ROOT / "tests/stored/bank-2.json")
+    assert bank.version == default_bank("P", 60, 60).version == 2 and bank.tracking.least_step > 0
+    reports = estimate(three_phase(times(0.5, 7680), 60.2, 100), 7680, bank=bank)
+    assert reports.frequency_hz[3:][:, :4] == pytest.approx(60.2, abs=1e-4)
 
 
 def test_a_pdc_can_have_the_residual_and_the_held_bit(tmp_path):

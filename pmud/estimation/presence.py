@@ -17,6 +17,8 @@ _LOOSE_MISFIT = 0.5
 _DISTORTED_MISFIT = 0.85
 # A fair fit that is this far from its own last frequency, or from the other phases', is more likely an arc.
 _ODD_RAD_S = 2 * math.pi * 0.5
+# No step moves a clean fit's frequency this far.
+_FAR_RAD_S = 2 * math.pi * 5
 # Below this share of the offset's power, a sinusoid is the offset's leakage.
 _LEAKAGE = 1e-8
 # What is left after the power has fallen by this much must prove itself anew.
@@ -56,9 +58,11 @@ def is_tracked(signal: Record, window: Floats, mean: float, last_power: float, t
 
 
 @kernel
-def is_still_there(signal: Record, tuning: Record) -> bool:
+def is_still_there(signal: Record, held_frequency: float, tuning: Record) -> bool:
     """Whether a disturbed signal has neither collapsed, nor come out of its step at some far frequency."""
-    is_lost = signal.residual - signal.distortion**2 > _LOOSE_MISFIT * signal.variance
+    unexplained = (signal.residual - signal.distortion**2) / signal.variance
+    is_far = abs(signal.rate.imag - held_frequency) > _FAR_RAD_S
+    is_lost = unexplained > _LOOSE_MISFIT or (is_far and abs(unexplained) < _CLEAN_MISFIT)
     has_collapsed = COLLAPSE**2 * signal.variance <= signal.settled_variance
     return not (has_collapsed or (is_lost and signal.disturbed > tuning.window_updates))
 

@@ -120,7 +120,7 @@ def _track_phase(
 
     if tuning.least_step:
         steps.look_for_step(signal, samples, was_settled, tools, spare)
-    if signal.disturbed and was_settled and presence.is_still_there(signal, tuning):
+    if signal.disturbed and was_settled and presence.is_still_there(signal, rate.imag, tuning):
         if remove_decaying_offset(window, rate.imag, signal, tools):
             _load(window, tools.work)
         _hold(signal, rate, curvature, is_whole_cycle, tools)
@@ -209,6 +209,8 @@ def _track_positive(signal: Record, phases: Record, samples: Floats, is_whole_cy
     has_step, left_out = _sum_up(signal, phases, strongest, tuning)
     signal.disturbed = signal.disturbed + 1 if has_step else 0
     is_disturbed = 0 < signal.disturbed <= steps.longest_hold(tuning)
+    if abs(rate.imag - signal.rate.imag) > tuning.scan_step:  # it has lost its phases
+        signal.streak = 0
     if not signal.streak if is_disturbed else power(signal.phasor) < _LEAST_POSITIVE_SHARE**2 * strongest:
         signal.flags |= DEAD
     if signal.flags & ~CLIPPED:
@@ -218,9 +220,9 @@ def _track_positive(signal: Record, phases: Record, samples: Floats, is_whole_cy
     if is_disturbed:
         _hold(signal, rate, curvature, is_whole_cycle, tools)
     else:
-        if not signal.streak or abs(rate.imag - signal.rate.imag) > tuning.scan_step:
+        if not signal.streak:
             rate, curvature = signal.rate, signal.curvature
-            signal.adapted_to, signal.rejections, signal.streak = rate.imag, 0, 0
+            signal.adapted_to, signal.rejections = rate.imag, 0
         signal.rate, signal.curvature, signal.last_curvature = rate, curvature, curvature
         filtered_with = sac.estimate(signal, tools)
         _remember(signal, curvature)

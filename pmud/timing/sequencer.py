@@ -32,14 +32,14 @@ def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
 class Sequencer:
     """`on_loss` gets a cause and a number of packets; `on_jump` gets a description."""
 
-    __slots__ = ("_held", "_on_jump", "_on_loss", "_rate_hz", "_unbroken_since_ns", "end_ns")
+    __slots__ = ("_held", "_on_jump", "_on_loss", "_rate_hz", "_slip_ns", "_unbroken_since_ns", "end_ns")
 
     def __init__(self, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]) -> None:
         self._on_loss, self._on_jump = on_loss, on_jump
         self.end_ns = 0
         """Where the next block should start."""
         self._rate_hz = 0.0
-        self._unbroken_since_ns = 0
+        self._unbroken_since_ns = self._slip_ns = 0
         self._held: list[_Held] = []
 
     def takes_at_once(self, block: SampleBlock) -> bool:
@@ -50,11 +50,12 @@ class Sequencer:
         return False
 
     def slip_to(self, block: SampleBlock) -> None:
-        """If the block follows the last but for whole seconds, expect it."""
-        slip_ns = (block.start_ns - self.end_ns + NS // 2) // NS * NS
-        if slip_ns and self._rate_hz and _follows(block, self.end_ns + slip_ns, self._rate_hz):
-            self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
-            self.end_ns += slip_ns
+        """If the block follows the last but for a second, expect it. Only a slip ahead is undone: copies lag too."""
+        for slip_ns in (NS, -NS) if self._slip_ns > 0 else (NS,):
+            if self._rate_hz and _follows(block, self.end_ns + slip_ns, self._rate_hz):
+                self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
+                self.end_ns, self._slip_ns = self.end_ns + slip_ns, slip_ns
+                return
 
     def push(self, block: SampleBlock) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""

@@ -138,7 +138,8 @@ class Timekeeper:
             if self._timescale.has_leaps:
                 block.start_ns = self._timescale.continuous_ns(block.start_ns, sequencer.end_ns)
             # A clock that is not believed anyway may have its second slip without the usual wait.
-            if self._judge.doubt or (block.clock is UNSYNCHRONISED and not self._stated):
+            is_doubted = self._judge.doubt or (block.clock is UNSYNCHRONISED and not self._stated)
+            if is_doubted and arrival_ns - self._advanced_ns < NS // 4:
                 sequencer.slip_to(block)
             self._unrounder.mend(block, sequencer.end_ns, arrival_ns)
 
