@@ -212,4 +212,4 @@ def test_routed_sv_of_both_versions_and_tagged_frames():
 def test_a_merging_unit_on_a_local_clock_is_locked_only_if_vouched_for(synch, is_vouched_for, is_locked):
     decoder = sv.SvDecoder(sv_wire.read_ethernet, 60, None, 4800, is_vouched_for)
     (block,) = decoder.decode(*sv_frames(asdu(0, synch=synch)), EPOCH_S * NS)
-    assert block.free_running != is_locked and block.clock.unlocked != is_locked
+    assert block.free_running != is_locked

@@ -148,7 +148,7 @@ def test_the_field_tests_fail_the_first_releases_bank_in_every_form(tmp_path):
     options = ("--field", "--bank", ROOT / "tests/stored/bank-1.json", "--adc-rate", 1920)
     result = pmud("comply", *options, "--json", "--html", tmp_path / "a.html")
     failed = {each["test"] for each in json.loads(result.stdout)["results"] if not each["passed"]}
-    assert result.returncode == 1 and {"2 % tone", "noise at 60 dB", "phase jump", "rectifier"} <= failed
+    assert result.returncode == 1 and {"2 % tone", "noise at 60 dB", "phase jump", "tap change"} <= failed
     assert "<h1>Field tests" in (tmp_path / "a.html").read_text()
 
 

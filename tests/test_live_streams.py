@@ -83,7 +83,7 @@ def test_the_four_transports_and_two_classes_at_once(daemon, processes, host):
 
 @pytest.mark.parametrize("wildcard", ["0.0.0.0", "[::]"])
 def test_udp_on_every_address_replies_from_the_one_that_was_asked(namespace, daemon, wildcard):
-    stream = daemon.stream(listen=f"{wildcard}:4713", transport="udp")
+    stream = daemon.stream(listen=f"{wildcard}:4713", transport="udp", allow=["127.0.0.0/8"])
     daemon.start(streams=[stream], command=[*namespace, *PMUD])
     # The client's socket is connected, so it takes nothing from any other address.
     command = [*namespace, *PMUD, "watch", "127.0.0.9:4713", "--udp", "--json", "--count", "3", "--timeout", "30"]

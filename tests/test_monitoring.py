@@ -164,7 +164,7 @@ def test_the_status_page_on_a_phone(daemon, processes):
         page.goto(f"http://127.0.0.1:{daemon.http_port}/")
         expect(page.locator("#alerts")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
-        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A\d+\.\d A1[56]\d\.\d°"))
+        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
         expect(page.locator("#alerts p", has_text="no usable samples")).to_have_count(19)
         expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")

@@ -96,7 +96,9 @@ def test_a_wrong_rating_does_not_make_every_sample_wild(tmp_path):
 
 def test_a_bus_that_is_energised_or_swells_is_not_wild(tmp_path):
     samples = waveform(0) * np.repeat([0, 0, 1, 3], ONSET // 2) + np.random.default_rng(0).normal(size=(3, 2 * ONSET))
-    assert not run(tmp_path, samples).conditions and not run(tmp_path, samples, rated=None).conditions
+    assert (
+        set(run(tmp_path, samples).conditions) == {"off_rating"} and not run(tmp_path, samples, rated=None).conditions
+    )
 
 
 RIGHT, REBOOTED, ELSEWHERE = Sender("192.0.2.1", 5000), Sender("192.0.2.1", 5001), Sender("192.0.2.2", 5000)
@@ -113,14 +115,13 @@ def run_senders(tmp_path, senders, count=480, station=None, first=0):
     return station
 
 
-@pytest.mark.parametrize(("other", "begins"), [(ELSEWHERE, -240), (ELSEWHERE, 130), (REBOOTED, -240), (REBOOTED, -30)])
+@pytest.mark.parametrize(("other", "begins"), [(ELSEWHERE, 0), (ELSEWHERE, 370), (REBOOTED, 0), (REBOOTED, 210)])
 @pytest.mark.parametrize("pause", [12, 1500])
 def test_a_second_adc_never_takes_over(tmp_path, other, begins, pause):
     station = run_senders(
         tmp_path,
-        lambda n: [(RIGHT, 7200)] * (not 120 <= n < 120 + pause) + [(other, 3600)] * (n >= begins),
-        240 + pause,
-        first=-240,
+        lambda n: [(RIGHT, 7200)] * (not 360 <= n < 360 + pause) + [(other, 3600)] * (n >= begins),
+        480 + pause,
     )
     assert station.tve()[station.good()].max() < 0.01 and station.good()[-30:].all()
     assert f"from {other} are ignored; the ADC is {RIGHT}" in station.conditions["second_sender"]

@@ -64,6 +64,7 @@ class Senders:
 
     def _changes_to(self, sender: Sender, packet_ns: int, now_ns: int) -> bool:
         owner, silent_ns = self.owner, now_ns - self.heard_ns
+        may_go_on = self._packets > 1 or not self._former  # some senders take a new port for each packet
         if owner is None or (self.heard_ns - self._since_ns < _ESTABLISHED_NS and silent_ns > _STRAY_SILENCE_NS):
             self._since_ns = now_ns
         elif sender.machine != owner.machine:
@@ -72,7 +73,7 @@ class Senders:
             # It had only paused, so the one that took its place is another ADC.
             del self._former[sender]
             _remember(self.rivals, owner, now_ns)
-        elif self._packets > 1 and silent_ns < max(_PAUSE_NS, _MISSED_PACKETS * packet_ns):
+        elif may_go_on and silent_ns < max(_PAUSE_NS, _MISSED_PACKETS * packet_ns):
             _remember(self._newcomers, sender, now_ns)
             return False
         else:

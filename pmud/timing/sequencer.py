@@ -50,8 +50,10 @@ class Sequencer:
         return False
 
     def slip_to(self, block: SampleBlock) -> None:
-        """If the block follows the last but for a second, expect it. Only a slip ahead is undone: copies lag too."""
-        for slip_ns in (NS, -NS) if self._slip_ns > 0 else (NS,):
+        """If the block follows the last but for a second, expect it."""
+        # An old copy lags too, so going back must undo a slip ahead, or be the counter's first wrap.
+        is_first_wrap = block.start_ns % NS == 0 and block.start_ns < self._unbroken_since_ns + 2 * REORDER_NS
+        for slip_ns in (NS, -NS) if self._slip_ns > 0 or is_first_wrap else (NS,):
             if self._rate_hz and _follows(block, self.end_ns + slip_ns, self._rate_hz):
                 self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
                 self.end_ns, self._slip_ns = self.end_ns + slip_ns, slip_ns
