@@ -42,12 +42,20 @@ def comtrade(folder, seconds):
     return folder / "r.cfg"
 
 
-def csv(folder, seconds):
-    rows = "".join(f"@.{k * 10**7 // RATE_HZ:07d},{a},{b},{c}\n" for k, (a, b, c) in enumerate(ten_seconds()[:RATE_HZ]))
+def csv(folder, seconds, empty_row=None):
+    rows = "".join(
+        f"@.{k * 10**7 // RATE_HZ:07d},{a},{'' if k == empty_row else b},{c}\n"
+        for k, (a, b, c) in enumerate(ten_seconds()[:RATE_HZ])
+    )
     with (folder / "r.csv").open("w") as file:
         file.write("time,A,B,C\n")
         file.writelines(rows.replace("@", str(second)) for second in range(seconds))
     return folder / "r.csv"
+
+
+def csv_holed(folder, seconds):
+    """With one empty cell a second."""
+    return csv(folder, seconds, empty_row=RATE_HZ // 2)
 
 
 def run(path):
@@ -63,7 +71,7 @@ def main():
     print(f"\n{__doc__}")
     with tempfile.TemporaryDirectory() as folder:
         run(wav(Path(folder), 10))  # fills the compiler's cache
-        for write in (wav, comtrade, csv):
+        for write in (wav, comtrade, csv, csv_holed):
             for seconds in (360, 3600):
                 took_s, memory_mb = run(write(Path(folder), seconds))
                 print(f"  {write.__name__:9} {seconds:5} s: {seconds / took_s:4.0f} x real time, {memory_mb:.0f} MB")

@@ -1,56 +1,15 @@
-import csv
-import io
-import re
 import struct
-import subprocess
 
 import comtrade
 import numpy as np
 import pytest
 import soundfile
-from typer.testing import CliRunner
 
-from pmud.adc import sv, sv_wire
-from pmud.cli import app
-from pmud.errors import InputError
 from pmud.recordings import open_recording
 from pmud.recordings.model import Hints
-from pmud.samples import ClockQuality, SampleBlock
 from tests.support.daemon import pmud
-from tests.support.needs import program
-from tests.support.tshark import in_ethernet, write_capture
-from tests.support.waves import EPOCH_S, NS, three_phase, times, true_phasors
-
-HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid"
-
-
-class Estimated:
-    """What `pmud estimate` prints."""
-
-    def __init__(self, path, *options):
-        result = CliRunner().invoke(app, ["estimate", str(path), *map(str, options)], catch_exceptions=False)
-        assert result.exit_code == 0 and result.stdout.startswith(HEADER + "\n"), result.output
-        self.text, self.remarks = result.stdout, result.stderr
-        self.rows = list(csv.DictReader(io.StringIO(result.stdout)))
-        self.circuits = list(dict.fromkeys(row["circuit"] for row in self.rows))
-
-    def column(self, name, signal="pos", circuit=None):
-        rows = [row for row in self.rows if (row["circuit"], row["signal"]) == (circuit or self.circuits[0], signal)]
-        return np.array([float(row[name] or "nan") for row in rows])
-
-    def assert_is(self, frequency_hz, nominal_hz, magnitude, origin_s=0, tolerance=2e-4):
-        valid = self.column("valid") == 1
-        truth = true_phasors(self.column("time") - origin_s, frequency_hz, nominal_hz, magnitude)
-        assert valid.sum() >= 5
-        for place, signal in enumerate(("A", "B", "C", "pos")):
-            phasor = self.column("magnitude", signal) * np.exp(1j * np.radians(self.column("angle_deg", signal)))
-            assert np.abs(phasor / truth[:, place] - 1)[valid].max() < tolerance
-
-
-def refusal(path, *options):
-    with pytest.raises(InputError) as caught:
-        Estimated(path, *options)
-    return str(caught.value)
+from tests.support.estimated import Estimated, refusal
+from tests.support.waves import EPOCH_S, three_phase, times
 
 
 @pytest.mark.parametrize(
@@ -96,7 +55,7 @@ def test_the_1991_record_keeps_its_year_its_names_and_its_gaps(shared):
 
 def test_the_malformed_record_is_refused_by_its_fault(shared):
     result = pmud("estimate", shared / "recordings/cn_220kv.cff")
-    assert (result.returncode, result.stdout) == (2, "") and "line 1: the section marker" in result.stderr
+    assert (result.returncode, result.stdout) == (2, "") and "45600 samples are declared" in result.stderr
 
 
 @pytest.mark.parametrize("rate", [50, 1600])
@@ -201,7 +160,7 @@ def test_a_missing_value_marker_is_not_a_sample(tmp_path, kind, marker):
         (b"4,3A", b"4,999999999A", "line 2"),
         (b",mV,5,", b",mV,five,", "line 3: the multiplier is 'five'"),
         (b"ASCII", b"BINARY", "file type or channel count is wrong"),
-        (b"15/01", b"45/45", "no real time"),
+        (b"4,3A,1D", b"4,0A,4D", "no analog channel"),
     ],
 )
 def test_a_bad_header_is_refused_and_the_old_output_stays(tmp_path, old, new, message):
@@ -254,116 +213,64 @@ def test_the_plot_is_written(tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def table(heading="time,Va,Vb,Vc\n", time=lambda t: f"{t:.7f}", volts=1.0, delimiter=",", seconds=0.3):
-    at = times(seconds, 4800)
-    rows = [[f"{value / volts:.6f}" for value in row] for row in three_phase(at, 60.4, 230).T]
-    rows = [[time(t), *row] for t, row in zip(at, rows, strict=True)] if time else rows
-    return heading + "".join(delimiter.join(row) + "\n" for row in rows)
-
-
-def european(text):
-    return text.replace(",", ";").replace(".", ",")
-
-
-@pytest.mark.parametrize(
-    ("data", "options"),
-    [
-        (table().encode(), ()),
-        (table(seconds=7).encode(), ()),
-        (table("").encode("utf-8-sig"), ()),
-        (
-            table(
-                "Model,XY 1000\nDate,2027-01-15\n\nTime,CH1,CH2,CH3\n(ms),(kV),(kV),(kV)\n",
-                lambda t: f"{1e3 * t - 50:.4f}",
-                1e3,
-            ).encode(),
-            (),
-        ),
-        (european(table("Zeit [µs],U L1 [V],U L2 [V],U L3 [V]\n", lambda t: f"{1e6 * t:.1f}")).encode("cp1252"), ()),
-        (table("t\tR\tS\tT\n", delimiter="\t").replace("\n", "\r\n").encode("utf-16"), ()),
-        (european(table()).encode("utf-16-le") + "\n;;;\nEnd of data;;;\n".encode("utf-16-le"), ()),
-        (re.sub(r"[^,\n]+", lambda cell: f'"{cell[0].replace(".", ",")}"', table()).encode(), ()),
-        (table("# x a b c\n", delimiter="  ").encode(), ()),
-        (
-            table(
-                "X,CH1,CH2,CH3,Start,Increment\nSequence,Volt,Volt,Volt,-0.1,2.0833333e-4\n",
-                lambda t: f"{t * 4800:.0f}",
-            ).encode(),
-            (),
-        ),
-        (table("a,b,c\n", None).encode(), ("--sample-rate", 4800)),
-        (table("n,a,b,c\n", lambda t: f"{t * 4800:.0f}").encode(), ("--sample-rate", 4800)),
-        (table(time=lambda t: f"{1e3 * t:.4f}").encode(), ("--time-unit", "ms")),
-    ],
-    ids=range(13),
-)
-def test_csv_however_it_was_saved(tmp_path, data, options):
-    (tmp_path / "a.csv").write_bytes(data)
-    result = Estimated(tmp_path / "a.csv", *options)
-    result.assert_is(60.4, 60, 230)
-    assert result.column("valid").all()
-
-
-@pytest.mark.parametrize("time", [lambda t: f"{EPOCH_S + t:.6f}", lambda t: f"2027-01-15T08:00:{t:09.6f}Z"])
-def test_csv_with_dates(tmp_path, time):
-    (tmp_path / "a.csv").write_text(table(time=time))
-    Estimated(tmp_path / "a.csv").assert_is(60.4, 60, 230, EPOCH_S)
-
-
-def test_csv_with_a_lost_row_and_an_empty_cell(tmp_path):
-    lines = table(seconds=0.6).split("\n")
-    lines[2000] = lines[2000].rpartition(",")[0] + ","
-    (tmp_path / "a.csv").write_text("\n".join(lines[:1000] + lines[1001:]))
-    result = Estimated(tmp_path / "a.csv")
-    result.assert_is(60.4, 60, 230)
-    assert np.sum(np.diff(result.column("valid")) < 0) == 2
+def edited(path, *changes):
+    data = path.read_bytes()
+    for old, new in changes:
+        assert old.encode() in data
+        data = data.replace(old.encode(), new.encode())
+    path.write_bytes(data)
+    return path
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("changes", "volts", "remark"),
     [
-        (table("a,b,c\n", None), "give --sample-rate"),
-        (table(time=lambda t: f"{t:.3f}"), "give --sample-rate"),
-        (table(time=lambda t: f"{1e3 * t:.4f}"), "give --time-unit"),
-        ("1,234\n-5,678\n" * 50, "--decimal"),
-        ("1;1,234\n2;-5,678\n" * 50, "decimals or thousands"),
-        (table().replace("\n0.2000000,", "\n0.2000000,oops"), "line 962: 'oops"),
-        (table().replace("\n0.0000000,", "\n#REF!,"), "line 2: '#REF!'"),
-        ("just some words\n", "no table of numbers"),
-        ("", "is empty"),
+        ([("file type:", "file type ")], 1e4, "1200 samples of each channel"),
+        ([("1\r\n4000,1200", "4\r\n4000,600\r\n4000,1200\r\n4000,1200\r\n0,0")], 1e4, "1200 samples"),
+        ([("1\r\n4000,1200", "2\r\n4000,700\r\n4000,500")], 1e4, "the count at that rate"),
+        ([("ASCII\r\n1\r\n", "ASCII\r\n1\0\0\x1a\x1a\r\n\x1a\r\n")], 1e4, "taken as UTC"),
+        ([(",mV,5,50,", ",\u0412/\u043a\u0412,5e-3,5e-2,"), (",100,1,S", ",10,100,S")], 1e4, "times 100 "),
+        ([(",mV,5,50,", ",Vrms,5e-3,5e-2,")], 1e4, "in Vrms, times 100 "),
+        ([(",mV,5,50,", ",,5e-3,5e-2,")], 1e4, "no unit is known"),
+        ([(",mV,5,50,", ",pu,5e-5,5e-4,")], 1, "not in volts or amperes"),
+        ([(",mV,5,50,", ",Kay-vee,5e-3,5e-2,")], 1e4, "'Kay-vee' is unknown"),
+        ([("4000,1200", "4000,800")], 1e4, "400 further samples were left out; --all-samples"),
     ],
-    ids=range(9),
 )
-def test_an_ambiguous_or_bad_csv_names_the_cause(tmp_path, text, message):
-    (tmp_path / "a.csv").write_text(text)
-    assert message in refusal(tmp_path / "a.csv")
+def test_a_relays_habits_are_read_and_accounted_for(tmp_path, changes, volts, remark):
+    result = Estimated(edited(write_comtrade(tmp_path, combined=True), *changes))
+    result.assert_is(50.4, 50, volts, EPOCH_S)
+    assert result.column("valid").all() and remark in result.remarks
 
 
-def merging_unit(sv_id, routed=False):
-    counts = np.zeros((8, 2400))
-    counts[4:7] = np.round(three_phase(times(0.5, 4800), 60.4, 1e6))
-    asdus = sv.to_asdus(SampleBlock(EPOCH_S * NS, 4800.0, counts, ClockQuality(False, 0)), sv_id)
-    if not routed:
-        return [sv_wire.write_ethernet([each]) for each in asdus]
-    datagrams = [sv_wire.write_routed([each], number) for number, each in enumerate(asdus)]
-    return [in_ethernet(struct.pack(">4H", 102, 102, 8 + len(each), 0) + each, 17) for each in datagrams]
+@pytest.mark.parametrize("kind", ["ASCII", "BINARY"])
+def test_samples_beyond_the_declared_count_are_read_on_request_and_padding_is_not(tmp_path, kind):
+    whole = Estimated(path := write_comtrade(tmp_path, kind, padding=bytes(64) + b"end")).text
+    result = Estimated(edited(path, ("4000,1200", "4000,800")), "--all-samples")
+    assert result.text == whole and "400 further samples were read" in result.remarks
 
 
-@pytest.mark.parametrize("routed", [False, True])
-def test_captures_in_both_formats_with_a_swap_and_a_loss(tmp_path, routed):
-    frames = merging_unit("MU", routed)
-    frames[500:502], frames[1500] = frames[501:499:-1], bytes(60)
-    with (tmp_path / "a.pcap").open("wb") as file:
-        write_capture(file, frames)
-    subprocess.run([program("editcap"), "-F", "pcapng", tmp_path / "a.pcap", tmp_path / "a.pcapng"], check=True)
-    result = Estimated(tmp_path / "a.pcapng", "--channels", "Va,Vb,Vc")
-    result.assert_is(60.4, 60, 1e4, EPOCH_S)
-    assert result.text == Estimated(tmp_path / "a.pcap", "--channels", "5,6,7").text and "1 lost" in result.remarks
-    assert np.sum(np.diff(result.column("valid")) < 0) == 1
+def test_an_impossible_date_counts_from_zero_and_an_ambiguous_one_is_named(tmp_path):
+    result = Estimated(edited(write_comtrade(tmp_path), ("15/01", "45/45")))
+    result.assert_is(50.4, 50, 10_000)
+    assert "is impossible" in result.remarks and result.column("time")[0] < 0.1
+    path = edited(write_comtrade(tmp_path), ("15/01", "02/01"))
+    assert "2027-01-02" in Estimated(path).remarks and "2027-02-01" in Estimated(path, "--date-order", "mdy").remarks
 
 
-def test_a_capture_of_two_streams_asks_which(tmp_path):
-    with (tmp_path / "a.pcap").open("wb") as file:
-        write_capture(file, merging_unit("ONE") + merging_unit("TWO")[:5])
-    assert "--sv-id" in refusal(tmp_path / "a.pcap")
-    Estimated(tmp_path / "a.pcap", "--sv-id", "ONE", "--channels", "5,6,7").assert_is(60.4, 60, 1e4, EPOCH_S)
+@pytest.mark.parametrize("kind", ["ASCII", "BINARY"])
+def test_a_relay_that_steers_its_rate_loses_no_row(tmp_path, kind):
+    rates_hz = np.round(1600 * (1 + 0.007 * np.random.default_rng(0).random(83)), 3)
+    at = np.cumsum(np.repeat(1 / rates_hz, 32)) - 1 / rates_hz[0]
+    sections = [(rate_hz, 32 * (k + 1)) for k, rate_hz in enumerate(rates_hz)]
+    result = Estimated(write_comtrade(tmp_path, kind, sections=sections, at=at))
+    result.assert_is(50.4, 50, 10_000, EPOCH_S)
+    assert result.column("valid").all() and len(result.rows) // 6 >= 50 * at[-1] - 4
+
+
+@pytest.mark.parametrize("rate_hz", [250_000, 1_234_567, 10_000_000])
+def test_an_oscilloscopes_rate(tmp_path, rate_hz):
+    soundfile.write(tmp_path / "a.wav", three_phase(times(0.17, rate_hz), 50.4, 0.5).T, rate_hz)
+    result = Estimated(tmp_path / "a.wav")
+    result.assert_is(50.4, 50, 2**14)
+    assert result.column("valid").all() and "averaged" in result.remarks

@@ -42,7 +42,9 @@ class SvDecoder:
         self._arrival_lag_ns = 0
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        asdus = self._read(packet)
+        return self.blocks(self._read(packet), arrival_utc_ns)
+
+    def blocks(self, asdus: list[Asdu], arrival_utc_ns: int) -> list[SampleBlock]:
         if not asdus:
             return []
         self._sv_id = asdus[0].sv_id if self._sv_id is None else self._sv_id

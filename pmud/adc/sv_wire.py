@@ -27,6 +27,7 @@ class Asdu(NamedTuple):
     rate: int = 0
     rate_is_per_second: bool = False
     simulated: bool = False
+    appid: int = _APPID
 
 
 def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
@@ -45,7 +46,7 @@ def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
         position += length
 
 
-def _asdus(apdu: bytes, simulated: bool) -> list[Asdu]:
+def _asdus(apdu: bytes, simulated: bool, appid: int) -> list[Asdu]:
     # Padding or a trailer may follow the first element.
     tag, body = next(_elements(apdu), (0, b""))
     if tag != 0x60:
@@ -58,7 +59,7 @@ def _asdus(apdu: bytes, simulated: bool) -> list[Asdu]:
             raise DecodeError("malformed", "an ASDU without svID, smpCnt or whole samples")
         synch, rate, mode = (int.from_bytes(fields.get(tag, b"")[:2]) for tag in (_SYNCH, _RATE, _RATE_MODE))
         asdus.append(
-            Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated)
+            Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated, appid)
         )
     return asdus
 
@@ -72,7 +73,8 @@ def read_ethernet(frame: bytes) -> list[Asdu]:
         return []
     if len(frame) < position + 12:
         raise DecodeError("truncated", "a frame cut short in its header")
-    return _asdus(frame[position + 10 :], bool(frame[position + 6] & _SIMULATED))
+    appid = int.from_bytes(frame[position + 2 : position + 4])
+    return _asdus(frame[position + 10 :], bool(frame[position + 6] & _SIMULATED), appid)
 
 
 def is_routed(datagram: bytes) -> bool:
@@ -92,7 +94,8 @@ def read_routed(datagram: bytes) -> list[Asdu]:
         position, asdus = position + 4, []
         while position < min(end, len(datagram)) and datagram[position] == 0x82:
             apdu = datagram[position + 6 :]
-            asdus += _asdus(apdu, bool(struct.unpack_from("xB", datagram, position)[0]))
+            simulated, appid = struct.unpack_from(">x?H", datagram, position)
+            asdus += _asdus(apdu, simulated, appid)
             # Senders disagree on the element's own length field, so the APDU's is used.
             position += 6 + 2 + (apdu[1] - 128 if apdu[1] > 127 else 0) + len(next(_elements(apdu))[1])
     except struct.error:

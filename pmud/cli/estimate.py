@@ -21,6 +21,11 @@ class TimeUnit(StrEnum):
     NS = "ns"
 
 
+class DateOrder(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
+
+
 def estimate(
     file: Path,
     channels: common.Channels = None,
@@ -37,6 +42,10 @@ def estimate(
     delimiter: Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")] = None,
     decimal: Annotated[str | None, typer.Option(help="A CSV file's decimal mark.")] = None,
     sv_id: Annotated[str | None, typer.Option(help="Which stream of a capture.")] = None,
+    date_order: Annotated[DateOrder | None, typer.Option(help="Of a date such as 03/04/2024.")] = None,
+    all_samples: Annotated[bool, typer.Option("--all-samples", help="Read COMTRADE past its declared end.")] = False,
+    test_data: Annotated[bool, typer.Option("--test-data", help="Read a capture marked as test or simulated.")] = False,
+    free_counter: Annotated[bool, typer.Option("--free-counter", help="smpCnt does not restart each second.")] = False,
 ) -> None:
     """Synchrophasors from a recording, as CSV."""
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
@@ -48,21 +57,24 @@ def estimate(
             raise InputError(f"--plot: name a file of its own that ends in {', '.join(_PLOT_SUFFIXES)}")
     from pmud.estimation import Pipeline, load_bank
     from pmud.files import refuse_to_overwrite, replacing
-    from pmud.recordings import discovery, export, open_recording
+    from pmud.recordings import discovery, export, open_recording, summary
     from pmud.recordings.model import Hints
+    from pmud.recordings.survey import Survey
 
     common.tidy_up_on_sigterm(1)
     if output:
         refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
-    recording = open_recording(file, Hints(sample_rate, time_unit, delimiter, decimal, sv_id))
-    circuits = discovery.choose_circuits(recording, channels, scale)
-    nominal_hz = nominal_hz or recording.nominal_hz or (load_bank(bank).nominal_hz if bank else None)
-    chosen = common.choose_output(
-        performance_class, bank, nominal_hz or discovery.find_nominal_hz(recording, circuits), rate
-    )
-    common.say(f"{file.name}: {chosen.bank.nominal_hz} Hz grid, bank {chosen.bank.name}, {chosen.rate} reports/s")
-    for circuit in circuits:
-        common.say(f"  {discovery.describe(recording, circuit)}")
+    hints = Hints(sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter)
+    survey = Survey(recording := open_recording(file, hints))
+    found = discovery.choose_circuits(recording, survey, channels, scale)
+    circuits = [each.circuit for each in found]
+    known_hz = nominal_hz or recording.nominal_hz or (load_bank(bank).nominal_hz if bank else None)
+    grid_hz = known_hz or discovery.find_nominal_hz(recording, survey, circuits)
+    chosen = common.choose_output(performance_class, bank, grid_hz, rate)
+    guess = "" if known_hz else " by the waveform (--nominal-hz)"
+    common.say(f"{file.name}: {grid_hz} Hz grid{guess}, bank {chosen.bank.name}, {chosen.rate} reports/s")
+    for line in summary.of_channels(recording, found, scale):
+        common.say(line)
 
     pipeline, picture = Pipeline(circuits, [chosen]), None
     with ExitStack() as stack:
@@ -82,7 +94,7 @@ def estimate(
                     picture.add(reports)
         if picture:
             picture.save(draft)
-    for note in recording.notes:
+    for note in recording.notes.values():
         common.say(f"  {note}")
 
 

@@ -65,16 +65,21 @@ def simulate(
     if recording:
         from pmud.recordings import discovery, open_recording
         from pmud.recordings.model import Hints
+        from pmud.recordings.survey import Survey
         from pmud.simulation.replay import Replay
 
         try:
             opened = open_recording(recording, Hints())
         except InputError:  # a file that states no rate of its own is at the ADC's
             opened = open_recording(recording, Hints(sample_rate))
-        circuit = min(discovery.choose_circuits(opened, channels), key=lambda each: each.kind != "voltage")
-        nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, [circuit])
+        survey = Survey(opened)
+        found = min(
+            discovery.choose_circuits(opened, survey, channels), key=lambda each: each.circuit.kind != "voltage"
+        )
+        circuit = found.circuit
+        nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, survey, [circuit])
         replay = Replay(opened, circuit)
-        common.say(f"replaying {replay.duration_s:.1f} s of {discovery.describe(opened, circuit)}")
+        common.say(f"replaying {replay.duration_s:.1f} s of {found.description}")
         length_s, is_current = min(duration or math.inf, replay.duration_s), circuit.kind == "current"
         wired = adc.Input(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
         if wire_format is WireFormat.NATIVE or (wire_format is WireFormat.OPENPMU and replay.rate_hz % 100 == 0):

@@ -1,14 +1,13 @@
 """WAV and FLAC. Integer samples are counts; floats are taken as they are."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
 from pmud.errors import InputError
-from pmud.recordings.model import BLOCK_VALUES, ChannelInfo, Hints, Recording
+from pmud.recordings.model import BLOCK_VALUES, Blocks, ChannelInfo, Hints, Recording
 from pmud.samples import MAX_CHANNELS, NS, SampleBlock, uniform_rails
 
 _BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
@@ -30,7 +29,7 @@ def open_audio(path: Path, hints: Hints) -> Recording:
     full_scale = 2.0 ** (_BITS[info.subtype] - 1) if info.subtype in _BITS else None
     rails = uniform_rails(full_scale - 1, info.channels) if full_scale else None
 
-    def read() -> Iterator[tuple[SampleBlock, float]]:
+    def read() -> Blocks:
         done = 0
         try:
             with soundfile.SoundFile(path) as file:
@@ -42,4 +41,5 @@ def open_audio(path: Path, hints: Hints) -> Recording:
         except soundfile.LibsndfileError as error:
             raise InputError(f"{path}: damaged or cut short after {done} samples: {error.error_string}") from None
 
-    return Recording(path, [ChannelInfo(k + 1, f"CH{k + 1}") for k in range(info.channels)], read)
+    unit = "counts" if full_scale else ""
+    return Recording(path, [ChannelInfo(k + 1, f"CH{k + 1}", unit) for k in range(info.channels)], read)

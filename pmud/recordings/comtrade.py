@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,32 +13,33 @@ from pmud.errors import InputError
 from pmud.files import MAX_TEXT_BYTES, decode_text, detect_encoding, read_text
 from pmud.recordings.comtrade_data import Rows, check_size, read_rows
 from pmud.recordings.comtrade_header import Header, parse_header
-from pmud.recordings.model import Recording
+from pmud.recordings.model import Blocks, Hints, Recording
 from pmud.recordings.timebase import Timebase
 from pmud.samples import NS, Floats, SampleBlock
 
 _SECTION = re.compile(r"-{2,3}[^\w\r\n-]{0,4}file\W{1,4}type([^\r\n]*)(?:\r\n|\r|\n)", re.IGNORECASE)
-_SECTION_NAME = re.compile(r"[^:\w]*:\W*(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
+_SECTION_NAME = re.compile(r"\W*(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
 # A narrower declared range is the data's own extent, not the converter's.
 _LEAST_RAIL_SPAN = 1000
+# A relay that follows the grid's frequency changes its rate by less than this at a time.
+_STEERING = 0.1
 
-Run = tuple[slice, int, float]
 
-
-def open_comtrade(path: Path) -> Recording:
+def open_comtrade(path: Path, hints: Hints) -> Recording:
     if path.suffix.lower() == ".cff":
         text, offset = _split_combined(path)
-        header, data_path = parse_header(path, text), path
+        header, data_path = parse_header(path, text, hints.date_order), path
     else:
         header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
-        header = parse_header(header_path, read_text(header_path))
+        header = parse_header(header_path, read_text(header_path), hints.date_order)
     check_size(data_path, offset, header)
     scales, offsets, least, greatest = np.array([[a.scale, a.offset, a.least, a.greatest] for a in header.analogs]).T
 
-    def read() -> Iterator[tuple[SampleBlock, float]]:
-        clock = _DeclaredRates(header) if header.sections[0][0] else _Timestamps(data_path, header)
+    def read() -> Blocks:
+        timebase = Timebase(header.start_ns, header.notes, header.tick_s)
+        clock = _DeclaredRates(header, timebase) if header.sections[0][0] else _Timestamps(data_path, header, timebase)
         done = 0
-        for rows in read_rows(data_path, offset, header):
+        for rows in read_rows(data_path, offset, header, hints.all_samples):
             done += len(rows.numbers)
             values = rows.counts * scales[:, None] + offsets[:, None]
             # A declared range that the data exceeds is no converter's range.
@@ -45,20 +47,24 @@ def open_comtrade(path: Path) -> Recording:
             is_real = (greatest - least >= _LEAST_RAIL_SPAN) & ~exceeded & (scales != 0)
             rails = np.sort(np.where(is_real, [least, greatest], 0) * scales + offsets, axis=0)
             rails = np.where(is_real, rails, [[-np.inf], [np.inf]])
-            for run, start_ns, rate_hz in clock.runs(rows):
-                block = SampleBlock(header.start_ns + start_ns, rate_hz, values[:, run], rails=rails)
+            for block in clock.blocks(rows, SampleBlock(0, 1, values, rails=rails)):
                 yield block, done / max(done, header.sections[-1][1])
+        yield from ((block, 1.0) for block in timebase.flush())
 
     nominal_hz = round(header.nominal_hz) if round(header.nominal_hz) in (50, 60) else None
-    return Recording(path, [analog.info for analog in header.analogs], read, nominal_hz, has_derived_channels=True)
+    return Recording(path, [analog.info for analog in header.analogs], read, nominal_hz, True, header.notes)
+
+
+def siblings(path: Path, suffix: str) -> list[Path]:
+    return [each for each in sorted(path.parent.iterdir()) if each.name.lower() == (path.stem + suffix).lower()]
 
 
 def _sibling(path: Path, suffix: str) -> Path:
     if path.suffix.lower() == suffix:
         return path
-    names = [each for each in sorted(path.parent.iterdir()) if each.name.lower() == (path.stem + suffix).lower()]
-    if not names:
-        raise InputError(f"{path}: its {suffix} file is missing; put {path.stem}{suffix} beside it")
+    if not (names := siblings(path, suffix)):
+        advice = ". If it is a plain table, give --delimiter" * (suffix == ".cfg")
+        raise InputError(f"{path}: its {suffix} file is missing; put {path.stem}{suffix} beside it{advice}")
     return next((each for each in names if each.stem == path.stem), names[0])
 
 
@@ -86,14 +92,14 @@ def _split_combined(path: Path) -> tuple[str, int]:
 
 
 class _Timestamps:
-    def __init__(self, path: Path, header: Header) -> None:
+    def __init__(self, path: Path, header: Header, timebase: Timebase) -> None:
         self._path, self._tick_s = path, header.tick_s
         self._wraps = header.file_type != "ASCII"
-        self._timebase = Timebase(header.tick_s)
+        self._timebase = timebase
         self._last_tick: float | None = None
         self._elapsed = 0.0
 
-    def runs(self, rows: Rows) -> Iterator[Run]:
+    def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
         steps = np.diff(rows.ticks, prepend=rows.ticks[0] if self._last_tick is None else self._last_tick)
         if self._wraps:
             steps[steps < -(2**31)] += 2**32
@@ -104,20 +110,32 @@ class _Timestamps:
             )
         elapsed = self._elapsed + np.cumsum(steps)
         self._last_tick, self._elapsed = rows.ticks[-1], elapsed[-1]
-        return self._timebase.runs(elapsed * self._tick_s)
+        return self._timebase.blocks(elapsed * self._tick_s, whole)
 
 
 class _DeclaredRates:
     """The rates give the time. Recorders' timestamps drift and wrap, so they only reveal gaps."""
 
-    def __init__(self, header: Header) -> None:
-        self._tick_s = header.tick_s
+    def __init__(self, header: Header, timebase: Timebase) -> None:
+        self._tick_s, self._start_ns, self._timebase = header.tick_s, header.start_ns, timebase
         self._rates_hz, self._ends = (np.array(column) for column in zip(*header.sections, strict=True))
         self._done = self._anchor_row = 0
         self._anchor_s, self._rate_hz = 0.0, header.sections[0][0]
         self._last = np.nan, np.nan
+        changes = np.abs(np.diff(np.log(self._rates_hz)))[np.diff(self._ends) > 0]
+        self._is_steered = ((changes > 0) & (changes < _STEERING)).any()
 
-    def runs(self, rows: Rows) -> Iterator[Run]:
+    def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
+        runs = list(self._runs(rows))
+        if self._is_steered:
+            times_s = [start_ns / NS + np.arange(run.stop - run.start) / rate_hz for run, start_ns, rate_hz in runs]
+            return self._timebase.interpolate(np.concatenate(times_s), whole)
+        return (
+            replace(whole, start_ns=self._start_ns + start_ns, rate_hz=rate_hz, samples=whole.samples[:, run])
+            for run, start_ns, rate_hz in runs
+        )
+
+    def _runs(self, rows: Rows) -> Iterator[tuple[slice, int, float]]:
         places = self._done + np.arange(len(rows.numbers))
         rates_hz = self._rates_hz[np.minimum(np.searchsorted(self._ends, places, "right"), len(self._ends) - 1)]
         changes = rates_hz != np.r_[self._rate_hz, rates_hz[:-1]]

@@ -10,7 +10,7 @@ import numpy as np
 from pmud.errors import InputError
 from pmud.recordings.comtrade_header import Header
 from pmud.recordings.model import BLOCK_VALUES
-from pmud.recordings.text_rows import line_chunks, plain_numbers
+from pmud.recordings.text_rows import plain_numbers, text_chunks
 from pmud.samples import Floats
 
 _BINARY_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
@@ -48,17 +48,24 @@ def _check_count(path: Path, header: Header, count: int, verb: str) -> None:
         )
 
 
-def read_rows(path: Path, offset: int, header: Header) -> Iterator[Rows]:
-    """The declared rows. Whatever follows them is padding."""
-    declared, done = header.sections[-1][1], 0
+def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Iterator[Rows]:
+    """The declared rows. Those after them are samples as long as their numbers go on, and then padding."""
+    declared, done, last = header.sections[-1][1], 0, math.nan
     for rows in (_ascii if header.file_type == "ASCII" else _binary)(path, offset, header):
-        wanted = declared - done if declared else len(rows.numbers)
-        if len(rows.numbers[:wanted]):
-            yield Rows(rows.numbers[:wanted], rows.ticks[:wanted], rows.counts[:, :wanted])
-        done += len(rows.numbers)
-        if declared and done >= declared:
-            return
+        count = len(rows.numbers)
+        owed = min(count, max(0, declared - done)) if declared else count
+        goes_on = np.diff(rows.numbers, prepend=last)[owed:] == 1
+        sound = count if goes_on.all() else owed + int(goes_on.argmin())
+        if used := sound if all_samples else owed:
+            yield Rows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used])
+        done, last = done + sound, rows.numbers[-1] if count else last
+        if sound < count:
+            header.notes["padding"] = f"what follows sample {done} is not numbered as samples, and was left out"
+            break
     _check_count(path, header, done, "holds")
+    if 0 < declared < done:
+        fate = "were read too" if all_samples else "were left out; --all-samples reads them"
+        header.notes["surplus"] = f"{declared} samples are declared, and {done - declared} further samples {fate}"
 
 
 def _binary(path: Path, offset: int, header: Header) -> Iterator[Rows]:
@@ -86,14 +93,22 @@ def _ascii(path: Path, offset: int, header: Header) -> Iterator[Rows]:
     marker = 999_999 if header.revision == 1991 else 99_999
     # A channel whose range goes beyond the marker may truly have that value.
     marked = np.array([[not marker < analog.greatest < math.inf or marker == 999_999] for analog in header.analogs])
-    for number, lines, _ in line_chunks(path, offset):
-        table = plain_numbers(lines, ",", range(width))
+    done = 0
+    for number, text, _ in text_chunks(path, offset):
+        table = plain_numbers(text, ",", range(width))
         if table is None:
-            rows = [_row(path, at, line, width) for at, line in enumerate(lines, number) if line.strip(", \t")]
-            table = np.reshape(rows, (-1, width))
-        counts = table[:, 2:].T.copy()
+            rows: list[list[float]] = []
+            for at, line in enumerate(text.split("\n"), number):
+                try:
+                    rows += [_row(path, at, line, width)] if line.strip(", \t") else []
+                except InputError:
+                    if not 0 < header.sections[-1][1] <= done + len(rows):
+                        raise
+            table = np.reshape(rows, (-1, width)).T
+        table = table[:, ~np.isnan(table).all(axis=0)]
+        counts, done = table[2:], done + table.shape[1]
         counts[(counts == marker) & marked] = np.nan
-        yield Rows(table[:, 0], table[:, 1], counts)
+        yield Rows(table[0], table[1], counts)
 
 
 def _row(path: Path, number: int, line: str, width: int) -> list[float]:

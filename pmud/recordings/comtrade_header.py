@@ -4,10 +4,12 @@ import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import accumulate
 from pathlib import Path
 
 from pmud.errors import InputError
-from pmud.recordings.model import ChannelInfo, read_unit
+from pmud.recordings.model import ChannelInfo, Notes
+from pmud.recordings.units import read_unit
 from pmud.samples import NS
 
 FILE_TYPES = ("ASCII", "BINARY", "BINARY32", "FLOAT32")
@@ -38,11 +40,13 @@ class Header:
     start_ns: int
     file_type: str
     tick_s: float
+    notes: Notes
 
 
 class _Lines:
     def __init__(self, path: Path, text: str) -> None:
-        self._path = path
+        self._path, text = path, re.sub("[\0\x1a]", "", text)
+        self.notes: Notes = {}
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
         self._lines, self._number = lines[::-1], 0
 
@@ -77,45 +81,52 @@ class _Lines:
         return InputError(f"{self._path}: line {self._number}: {reason}")
 
 
-def parse_header(path: Path, text: str) -> Header:
+def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     lines = _Lines(path, text)
     year = lines.fields("the station's name")[2:]
     revision = int(year[-1]) if year and re.fullmatch(r"\d{4}", year[-1]) else 1991
     _, analogs_text, digitals_text, *_ = lines.fields("the count of channels", 3)
     analog_count = lines.count(analogs_text.rstrip("Aa"), "the count of analog channels", _MAX_CHANNELS)
     digital_count = lines.count(digitals_text.rstrip("Dd"), "the count of digital channels", _MAX_CHANNELS)
-    if not analog_count or analog_count + digital_count > len(lines):
+    if not analog_count:
+        raise lines.fault(f"the record has no analog channel, only {digital_count} digital; there is no waveform in it")
+    if analog_count + digital_count > len(lines):
         raise lines.fault(f"{analog_count} analog and {digital_count} digital channels do not fit what follows")
     analogs = [_analog(lines, position) for position in range(1, analog_count + 1)]
     for _ in range(digital_count):
         lines.fields("a digital channel", 2)
     nominal_hz = lines.number(lines.fields("the nominal frequency")[0], "the nominal frequency", 0)
     sections = _sections(lines)
-    start_ns, decimals = _instant(lines, revision)
+    start_ns, decimals = _instant(lines, date_order or ("mdy" if revision == 1991 else "dmy"))
     lines.fields("the trigger's time")
     file_type = lines.fields("the file type")[0].upper()
     if file_type not in FILE_TYPES:
         raise lines.fault(f"the file type is {file_type!r:.40}, not one of {', '.join(FILE_TYPES)}")
     multiplier = lines.number(lines.fields("")[0], "the time multiplier", 1) if len(lines) else 1
-    if len(lines) and (zone := _ZONE.fullmatch(lines.fields("")[0])):
+    if start_ns and len(lines) and (zone := _ZONE.fullmatch(lines.fields("")[0])):
         start_ns -= (-1 if zone[1] == "-" else 1) * (3600 * int(zone[2]) + 60 * int(zone[3] or 0)) * NS
+    elif start_ns:
+        lines.notes["zone"] = "the record states no time zone, so its time is taken as UTC"
     tick_s = (multiplier if multiplier > 0 else 1) * (1e-9 if decimals > 6 else 1e-6)
-    return Header(revision, analogs, digital_count, nominal_hz, sections, start_ns, file_type, tick_s)
+    return Header(revision, analogs, digital_count, nominal_hz, sections, start_ns, file_type, tick_s, lines.notes)
 
 
 def _analog(lines: _Lines, position: int) -> Analog:
-    number, name, phase, _, unit, scale, offset, skew, least, greatest, *ratio = lines.fields("an analog channel", 10)
-    kind, factor = read_unit(unit)
-    if len(ratio) >= 3 and ratio[2].upper() == "S":
-        primary, secondary = (lines.number(each, "the transformer's ratio", 1) for each in ratio[:2])
-        if kind and not (primary and secondary):
+    number, name, phase, _, unit, scale, offset, skew, least, greatest, *rest = lines.fields("an analog channel", 10)
+    ratio = 1.0
+    if len(rest) >= 3 and rest[2].upper() == "S":
+        primary, secondary = (lines.number(each, "the transformer's ratio", 1) for each in rest[:2])
+        if read_unit(unit).kind and not (primary and secondary):
             raise lines.fault("the values are secondary, but the transformer's ratio has a zero in it")
-        factor *= primary / secondary if secondary else 1
+        ratio = primary / secondary if primary and secondary and read_unit(unit).measures != "relative" else 1
     skew_s = lines.number(skew, "the skew", 0) * 1e-6
+    info = ChannelInfo(
+        int(number) if number.isdecimal() else position, name or f"CH{position}", unit, phase, skew_s, ratio
+    )
     return Analog(
-        ChannelInfo(int(number) if number.isdecimal() else position, name or f"CH{position}", kind, phase, skew_s),
-        factor * lines.number(scale, "the multiplier"),
-        factor * lines.number(offset, "the offset", 0),
+        info,
+        info.factor * lines.number(scale, "the multiplier"),
+        info.factor * lines.number(offset, "the offset", 0),
         lines.number(least, "the least value") if least else -math.inf,
         lines.number(greatest, "the greatest value") if greatest else math.inf,
     )
@@ -127,13 +138,19 @@ def _sections(lines: _Lines) -> list[tuple[float, int]]:
     for _ in range(max(1, rate_count)):
         rate, end, *_ = lines.fields("a sample rate", 2)
         rate_hz, last = lines.number(rate, "the sample rate"), lines.count(end, "the last sample", 2**32)
-        if rate_hz < 0 or (rate_count > 1 and not rate_hz) or (sections and last <= sections[-1][1]):
-            raise lines.fault("rates must be positive, and their last samples must rise")
+        if sections and (not last or (last == sections[-1][1] and not rate_hz)):  # a row that is not in use
+            continue
+        if rate_hz < 0 or (rate_count > 1 and not rate_hz):
+            raise lines.fault("with several rates, each must be positive")
         sections.append((rate_hz if rate_count else 0.0, last))
-    return sections
+    rates_hz, ends = zip(*sections, strict=True)
+    if list(ends) == sorted(ends):
+        return sections
+    lines.notes["counts"] = "the rates' last samples do not rise, so each is taken as the count at that rate"
+    return list(zip(rates_hz, accumulate(ends), strict=True))
 
 
-def _instant(lines: _Lines, revision: int) -> tuple[int, int]:
+def _instant(lines: _Lines, order: str) -> tuple[int, int]:
     """The first sample's time, and the decimals that it was written with."""
     text = ",".join(lines.fields("the first sample's time", 2)[:2]).replace(" ", "")
     if not text.strip("0/:.,"):
@@ -144,14 +161,18 @@ def _instant(lines: _Lines, revision: int) -> tuple[int, int]:
     first, middle, last, hour, minute, second = map(int, parts.groups()[:6])
     year, day, month = (first, last, middle) if len(parts[1]) == 4 else (last, first, middle)
     # The 1991 revision puts the month first. Writers of every revision get this wrong, which shows past the 12th.
-    if len(parts[1]) < 4 and (day <= 12 if revision == 1991 else month > 12):
+    if len(parts[1]) < 4 and (day <= 12 if order == "mdy" else month > 12):
         day, month = month, day
     year += 0 if year > 99 else 1900 if year >= 70 else 2000
     try:
-        whole_s = int(datetime(year, month, day, hour, minute, tzinfo=UTC).timestamp()) + second
-    except ValueError as error:
-        raise lines.fault(f"{text!r} is no real time: {error}") from None
-    if not 1900 < year < 2200:
-        raise lines.fault(f"the year {year} cannot be right")
+        moment = datetime(year, month, day, hour, minute, tzinfo=UTC)
+    except ValueError:
+        moment = None
+    if not moment or not 1900 < year < 2200 or second > 60:
+        lines.notes["date"] = f"the date {text!r} is impossible, so the first sample is at time 0"
+        return 0, len(parts[7] or "")
+    if len(parts[1]) < 4 and day <= 12 and day != month:
+        lines.notes["date"] = f"the date is read as {moment:%Y-%m-%d} (--date-order)"
+    whole_s = int(moment.timestamp()) + second
     decimals = parts[7] or ""
     return whole_s * NS + int(decimals[:9].ljust(9, "0")), len(decimals)

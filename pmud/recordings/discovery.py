@@ -2,53 +2,59 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
-
-import numpy as np
-from numpy.typing import NDArray
+from itertools import groupby
+from typing import NamedTuple
 
 from pmud.errors import InputError
 from pmud.estimation import Channel, Circuit
 from pmud.files import suggest
 from pmud.recordings.model import ChannelInfo, Recording
+from pmud.recordings.survey import Survey
 
 _PHASE_LETTERS = ("abc", "rst", "uvw", "ryb", "123", "\u0430\u0432\u0441")
 # Digits number phases only after one of these; elsewhere they number bays or machines.
 _BEFORE_PHASE_DIGIT = re.compile(r"(?:^|[^a-z])(?:[uvil]|[uvi]l|ph|phase)[ _]?$")
 _LINE_PAIRS = (("ab", "bc"), ("12", "23"), ("21", "32"), ("rs", "st"))
-_SURVEYED_BLOCKS = 8
+# An instrument's inputs are lettered whatever they measure.
+_INPUT_NAME = re.compile(r"(?i)(ch|chan|channel|kanal|input|trace)[\W_]*\w")
+_WIRINGS = {1: "one phase", 2: "line to line", 3: "three phases"}
 
-Group = tuple[str, list[int]]
-"""A name, and places in the list of channels."""
+Group = tuple[list[int], str]
+"""Places in the list of channels, and why they go together."""
 
 
-def choose_circuits(recording: Recording, wanted: str | None, scale: float = 1.0) -> list[Circuit]:
+class Found(NamedTuple):
+    circuit: Circuit
+    channels: list[ChannelInfo]
+    description: str
+
+
+def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, scale: float = 1.0) -> list[Found]:
     """`wanted` lists names or numbers, and makes one circuit."""
-    channels = recording.channels
-    groups = [_named_group(recording, wanted)] if wanted is not None else _found_groups(recording)
-    circuits: list[Circuit] = []
-    for name, places in groups:
-        if any(name == circuit.name for circuit in circuits):
-            name = f"{name} ({channels[places[0]].number})"
-        inputs = tuple(Channel(place, gain=scale, delay_s=-channels[place].skew_s) for place in places)
-        circuits.append(Circuit(name, inputs, channels[places[0]].kind or "voltage"))
-    return circuits
+    groups = [(_named_group(recording, wanted), "")] if wanted is not None else _found_groups(recording, survey)
+    found: list[Found] = []
+    for places, reason in groups:
+        infos = [recording.channels[place] for place in places]
+        name = _common_name([info.name for info in infos])
+        if any(name == each.circuit.name for each in found):
+            name = f"{name} ({infos[0].number})"
+        inputs = tuple(Channel(place, gain=scale, delay_s=-recording.channels[place].skew_s) for place in places)
+        circuit = Circuit(name, inputs, "current" if infos[0].measures == "current" else "voltage")
+        description = f"{name}: {_WIRINGS[len(infos)]}" + f", {reason} (--channels)" * bool(reason)
+        if len(places) == 3 and any(map(survey.is_mains, places)) and not survey.is_three_phase(places):
+            description += "; at the start they are not of a size and 120 degrees apart"
+        found.append(Found(circuit, infos, description))
+    return found
 
 
-def describe(recording: Recording, circuit: Circuit) -> str:
-    infos = [recording.channels[channel.index] for channel in circuit.channels]
-    wiring = {1: "one phase", 2: "line to line", 3: "three phases"}[len(infos)]
-    return f"{circuit.name}: {wiring} from {', '.join(f'{info.number} ({info.name})' for info in infos)}"
-
-
-def _named_group(recording: Recording, wanted: str) -> Group:
+def _named_group(recording: Recording, wanted: str) -> list[int]:
     channels = recording.channels
     places = [_place(recording, word.strip()) for word in wanted.split(",")]
     if len(places) > 3 or len(set(places)) < len(places):
         raise InputError("--channels: name one phase, three phases, or the line-to-line pair AB and BC, each once")
     if len({channels[place].kind for place in places} - {None}) > 1:
         raise InputError("--channels: a circuit cannot mix voltages and currents; estimate them one after the other")
-    return _common_name([channels[place].name for place in places]), places
+    return places
 
 
 def _place(recording: Recording, word: str) -> int:
@@ -68,30 +74,42 @@ def _place(recording: Recording, word: str) -> int:
 
 
 def _common_name(names: Sequence[str]) -> str:
-    if len({len(name) for name in names}) > 1:
+    if len(names) == 1 or len({len(name) for name in names}) > 1:
         return names[0]
     shared = "".join(letters[0] for letters in zip(*names, strict=True) if len(set(letters)) == 1)
-    return re.sub(r"([ _-])[ _-]+", r"\1", shared).strip(" _-") or "circuit"
+    shared = re.sub(r"([ _-])[ _-]+", r"\1", re.sub(r"\(\)|\[\]", "", shared)).strip(" _-")
+    return "-" * all(name.startswith("-") for name in names) + shared if shared else "circuit"
 
 
-def _found_groups(recording: Recording) -> list[Group]:
+def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
     channels = recording.channels
-    free = list(range(len(channels)))
+    free = [k for k, info in enumerate(channels) if info.kind or info.measures != "other"]
     if recording.has_derived_channels:
-        free = [k for k in free if channels[k].kind] or free
-    found: list[list[int]] = []
+        free = [k for k in free if channels[k].kind or survey.is_mains(k)]
+    free = free or list(range(len(channels)))
+    found: list[Group] = []
+
+    def take(places: list[int], reason: str) -> None:
+        found.append((places, reason))
+        free[:] = [k for k in free if k not in places]
+
     for place in free[:]:
-        places = next((group for group in _groups_from(place, free, channels) if place in free), None)
-        if places and len({channels[k].kind for k in places}) == 1:
-            found.append(places)
-            free = [k for k in free if k not in places]
+        places = next((group for group in _groups_from(place, free, channels) if place in free), [])
+        needs_proof = _INPUT_NAME.fullmatch(channels[place].name)
+        is_of_a_kind = len({channels[k].measures for k in places} - {""}) <= 1
+        if places and is_of_a_kind and (not needs_proof or (len(places) == 3 and survey.is_three_phase(places))):
+            take(places, "by their names")
     if recording.has_derived_channels:
-        alternating = _alternating(recording)
-        found = [places for places in found if alternating[places].any()] or found
-    if not found and len(free) in (3, 6) and len({channels[k].kind for k in free[:3]}) == 1:
-        found = [free[k : k + 3] for k in range(0, len(free), 3)]
-    found = found or [[k] for k in free]
-    return [(_common_name([channels[k].name for k in places]), places) for places in found]
+        found = [group for group in found if any(map(survey.alternates, group[0]))] or found
+    for _, alike in groupby(free[:], lambda k: channels[k].measures):
+        run = list(alike)
+        for places in (run[k : k + 3] for k in range(0, len(run), 3) if len(run) % 3 == 0):
+            if survey.is_three_phase(places):
+                take(places, "by their order and waveforms")
+    # Beside a circuit of its own kind, a lone channel is a neutral or a spare.
+    covered = {channels[places[0]].measures or "voltage" for places, _ in found}
+    lone = [k for k in free if not found or ((channels[k].measures or "voltage") not in covered and survey.is_mains(k))]
+    return found + [([k], "since no others go with it" * (len(channels) > 1)) for k in lone]
 
 
 def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> Iterator[list[int]]:
@@ -111,27 +129,11 @@ def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> It
                 yield [place, *(by_name[each] for each in names)]
 
 
-def _alternating(recording: Recording) -> NDArray[np.bool_]:
-    """A magnitude never goes below zero."""
-    negative = np.zeros(len(recording.channels), bool)
-    for block, _ in islice(recording.read(), _SURVEYED_BLOCKS):
-        negative |= (block.samples < 0).any(axis=1)
-    return negative
-
-
-def find_nominal_hz(recording: Recording, circuits: Sequence[Circuit]) -> int:
+def find_nominal_hz(recording: Recording, survey: Survey, circuits: Sequence[Circuit]) -> int:
     if recording.nominal_hz:
         return recording.nominal_hz
-    rows = [channel.index for circuit in circuits for channel in circuit.channels]
-    for block, _ in islice(recording.read(), _SURVEYED_BLOCKS):
-        values = np.nan_to_num(block.samples[rows, : int(4 * block.rate_hz)], posinf=0, neginf=0)
-        values = (values - values.mean(axis=1, keepdims=True)) * np.hanning(values.shape[1])
-        length = max(values.shape[1], int(min(4 * block.rate_hz, 1e6)))
-        power = (np.abs(np.fft.rfft(values, length)) ** 2).sum(axis=0)
-        frequencies_hz = np.fft.rfftfreq(length, 1 / block.rate_hz)
-        peak_hz = frequencies_hz[np.argmax(power * ((frequencies_hz > 30) & (frequencies_hz < 90)))]
-        if peak_hz and power[np.abs(frequencies_hz - peak_hz) < 10].sum() > 0.2 * power.sum():
-            if not 40 < peak_hz < 53 and not 57 < peak_hz < 70:
-                raise InputError(f"{recording.path}: {peak_hz:.1f} Hz is near neither 50 nor 60; give --nominal-hz")
-            return 50 if peak_hz < 55 else 60
+    if peak_hz := survey.mains_hz([channel.index for circuit in circuits for channel in circuit.channels]):
+        if not 40 < peak_hz < 53 and not 57 < peak_hz < 70:
+            raise InputError(f"{recording.path}: {peak_hz:.1f} Hz is near neither 50 nor 60; give --nominal-hz")
+        return 50 if peak_hz < 55 else 60
     raise InputError(f"{recording.path}: no mains frequency stands out at its start; give --nominal-hz")

@@ -3,20 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
+from pmud.recordings.units import Kind, measures_by_name, read_unit
 from pmud.samples import SampleBlock
-
-Kind = Literal["voltage", "current"]
 
 # Values read at a time, over all channels.
 BLOCK_VALUES = 1 << 18
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "\u00b5": 1e-6, "\u03bc": 1e-6, "\u043a": 1e3}
-# The Cyrillic letters are those of Russian recorders.
-_UNITS: dict[Kind, tuple[str, ...]] = {
-    "voltage": ("volts", "volt", "v", "\u0432"),
-    "current": ("amperes", "ampere", "amps", "amp", "a", "\u0430"),
-}
+
+Blocks = Iterator[tuple[SampleBlock, float]]
+"""With each block comes the share of the file that has been read."""
+Notes = dict[str, str]
+"""Sentences for the summary, by topic, so that reading a file twice does not say them twice."""
 
 
 @dataclass(frozen=True)
@@ -28,34 +25,46 @@ class Hints:
     delimiter: str | None = None
     decimal: str | None = None
     sv_id: str | None = None
+    date_order: str | None = None
+    all_samples: bool = False
+    test_data: bool = False
+    free_counter: bool = False
 
 
 @dataclass(frozen=True)
 class ChannelInfo:
     number: int
     name: str
-    kind: Kind | None = None
+    unit: str = ""
+    """As the file has it."""
     phase: str = ""
     skew_s: float = 0.0
+    ratio: float = 1.0
+    """Of the transformer, where the file holds secondary values."""
+
+    @property
+    def kind(self) -> Kind | None:
+        return read_unit(self.unit).kind
+
+    @property
+    def factor(self) -> float:
+        """From the file's unit to primary volts or amperes."""
+        return self.ratio * (read_unit(self.unit).factor if self.kind else 1)
+
+    @property
+    def measures(self) -> str:
+        """A kind or "other", by the unit or else by the name; empty if neither says."""
+        by_unit = read_unit(self.unit).measures
+        return self.kind or ("other" if by_unit not in ("", "relative") else measures_by_name(self.name))
 
 
 @dataclass
 class Recording:
     path: Path
     channels: list[ChannelInfo]
-    read: Callable[[], Iterator[tuple[SampleBlock, float]]]
-    """Each call starts from the beginning. With each block comes the share of the file that has been read."""
+    read: Callable[[], Blocks]
+    """Each call starts from the beginning."""
     nominal_hz: int | None = None
     has_derived_channels: bool = False
     """Relays record magnitudes and angles beside waveforms, in the same units."""
-    notes: list[str] = field(default_factory=list)
-
-
-def read_unit(unit: str) -> tuple[Kind | None, float]:
-    """What a unit measures, and its size in volts or amperes."""
-    unit = unit.strip()
-    for kind, names in _UNITS.items():
-        for name in names:
-            if unit.lower().endswith(name) and unit[: -len(name)] in _PREFIXES:
-                return kind, _PREFIXES[unit[: -len(name)]]
-    return None, 1.0
+    notes: Notes = field(default_factory=dict)

@@ -3,7 +3,9 @@
 import io
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,35 +13,75 @@ from pmud.errors import InputError
 from pmud.files import detect_encoding
 from pmud.samples import Floats
 
-_CHUNK_CHARACTERS = 1 << 20
+Item = TypeVar("Item")
+
+_CHUNK_CHARACTERS = 1 << 21
 _MAX_LINE_CHARACTERS = 1 << 16
+_EMPTY_CELLS = ["", " ", "NA", "N/A", "#N/A", "null"]
 
 
-def line_chunks(path: Path, offset: int = 0) -> Iterator[tuple[int, list[str], float]]:
-    """Whole lines without their ends: the first one's number, the lines, and the share of the file so far."""
+def text_chunks(path: Path, offset: int = 0) -> Iterator[tuple[int, str, float]]:
+    """Whole lines, the last without its end: the first one's number, the text, and the share of the file so far."""
     size = path.stat().st_size
     with path.open("rb") as raw:
         raw.seek(offset)
         encoding = detect_encoding(raw.read(1 << 16))
         raw.seek(offset)
-        text, number, rest = io.TextIOWrapper(raw, encoding, errors="replace"), 1, ""
+        text, number = io.TextIOWrapper(raw, encoding, errors="replace"), 1
         while chunk := text.read(_CHUNK_CHARACTERS):
-            *lines, rest = (rest + chunk.replace("\x1a", "").replace("\0", "").replace("\ufeff", "")).split("\n")
-            if len(rest) > _MAX_LINE_CHARACTERS:
-                raise InputError(f"{path}: line {number + len(lines)} is over {_MAX_LINE_CHARACTERS} characters long")
-            if len(chunk) < _CHUNK_CHARACTERS:
-                lines, rest = [*lines, rest], ""
-            yield number, lines, raw.tell() / size
-            number += len(lines)
-        if rest:
-            yield number, [rest], 1.0
+            chunk += text.readline(_MAX_LINE_CHARACTERS + 1)
+            for padding in "\x1a\0\ufeff":
+                chunk = chunk.replace(padding, "") if padding in chunk else chunk
+            chunk = chunk.removesuffix("\n")
+            lines = int(np.count_nonzero(np.frombuffer(chunk.encode(), np.uint8) == ord("\n")))
+            if len(chunk) - 1 - chunk.rfind("\n") > _MAX_LINE_CHARACTERS:
+                raise InputError(f"{path}: line {number + lines} is over {_MAX_LINE_CHARACTERS} characters long")
+            yield number, chunk, raw.tell() / size
+            number += lines + 1
 
 
-def plain_numbers(lines: Sequence[str], delimiter: str | None, columns: Sequence[int]) -> Floats | None:
-    """The quick way, for a chunk with nothing unusual in it."""
+def plain_numbers(
+    text: str, delimiter: str, columns: Sequence[int], decimal: str = ".", keep_blank_lines: bool = False
+) -> Floats | None:
+    """Columns x rows, the quick way. None for a chunk with anything more unusual in it than empty cells."""
+    if delimiter == " ":  # runs of spaces, which Arrow does not take for one
+        return _spaced_numbers(text.replace(".", "?").replace(",", ".") if decimal == "," else text, columns)
+    from pyarrow import ArrowException, csv, py_buffer
+
+    names, data = [f"f{column}" for column in columns], text.encode()
+    try:
+        table = csv.read_csv(
+            py_buffer(data + b"\n" if keep_blank_lines else data),
+            csv.ReadOptions(use_threads=False, block_size=len(data) + 2, autogenerate_column_names=True),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=not keep_blank_lines),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(names, "float64"),
+                include_columns=names,
+                null_values=_EMPTY_CELLS,
+                decimal_point=decimal,
+            ),
+        )
+    except (ArrowException, ValueError):
+        return None
+    # A stray quotation mark makes one cell of many lines.
+    if '"' in text and table.num_rows != text.count("\n") + 1:
+        return None
+    return np.array([column.to_numpy() for column in table.columns])
+
+
+def _spaced_numbers(text: str, columns: Sequence[int]) -> Floats | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a chunk of blank lines
-            return np.loadtxt(lines, delimiter=delimiter, usecols=columns, comments=None, ndmin=2)
+            return np.loadtxt(text.split("\n"), usecols=columns, comments=None, ndmin=2).T
     except ValueError:
         return None
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Arrow parses the next chunk in a thread while the last is estimated."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item

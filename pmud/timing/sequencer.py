@@ -42,6 +42,10 @@ class Sequencer:
         self._unbroken_since_ns = self._slip_ns = 0
         self._held: list[_Held] = []
 
+    @property
+    def waiting(self) -> int:
+        return len(self._held)
+
     def takes_at_once(self, block: SampleBlock) -> bool:
         """Take the block if it is exactly the next one and none is held."""
         if -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz and not self._held:
