@@ -200,6 +200,8 @@ VOLTS, AMPS = three_phase(times(0.3, 3200), 50.4, 230), three_phase(times(0.3, 3
         ("t,x1,x2,x3,x4,x5,x6", [*VOLTS, *AMPS], {"x": 230, "x (4)": 10}, None),
         ("t,V(ua),I(ma)", [VOLTS[0], AMPS[0]], {"V(ua)": 230, "I(ma)": 10}, None),
         ("t,Load (V),Load (mA)", [VOLTS[0], AMPS[0] * 1e3], {"Load": 230, "Load (2)": 10}, None),
+        ("t,Ua [kV],Ub [kV],Uc", VOLTS / 1e3, {"U": 230}, None),
+        ("t,Ua,Ub,Uc\n1,500,500,500", VOLTS, {"U": 230}, None),
         ("0,1,2,3", VOLTS, {"CH": 230}, None),
         ("time,-Va", VOLTS[:1], {"'-Va": 230}, None),
     ],
@@ -241,3 +243,22 @@ def test_chunks_join_without_a_trace(tmp_path, monkeypatch):
         result = Estimated(path)
         result.assert_is(50.4, 50, 230)
         assert result.column("valid").all()
+
+
+@pytest.mark.parametrize(
+    ("heading", "lead", "delimiter", "origin_s"),
+    [
+        (
+            '"TraceName","U1","U2","U3"\n"VUnit","kV","kV","kV"\n"SampleRate",4800,4800,4800\n"HUnit","s","s","s"\n"HOffset",-0.1,-0.1,-0.1\n',
+            lambda t: "",
+            ",",
+            0,
+        ),
+        ("Date;Time;UL1 [kV];UL2 [kV];UL3 [kV]\n", lambda t: f"15.01.2027;08:00:{t:010.7f}", ";", EPOCH_S),
+        ("time va (kV) vb (kV) vc (kV)\n", lambda t: f"15/01/2027 08:00:{t:010.7f}", " ", EPOCH_S),
+        ("# time va/kV vb/kV vc/kV\n", lambda t: f"{t:.7f}", " ", 0),
+    ],
+)
+def test_headings_stay_over_their_columns(tmp_path, heading, lead, delimiter, origin_s):
+    (tmp_path / "a.csv").write_text(table(heading, lead, 1e3, delimiter))
+    Estimated(tmp_path / "a.csv").assert_is(60.4, 60, 230, origin_s)

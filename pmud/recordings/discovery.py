@@ -101,14 +101,19 @@ def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
             take(places, "by their names")
     if recording.has_derived_channels:
         found = [group for group in found if any(map(survey.alternates, group[0]))] or found
-    for _, alike in groupby(free[:], lambda k: channels[k].measures):
+
+    def covered() -> set[str]:
+        """Beside a circuit of their own kind, other channels are neutrals, sums and spares."""
+        return {channels[places[0]].measures or "voltage" for places, _ in found}
+
+    for _, alike in groupby([k for k in free if channels[k].measures not in covered()], lambda k: channels[k].measures):
         run = list(alike)
         for places in (run[k : k + 3] for k in range(0, len(run), 3) if len(run) % 3 == 0):
             if survey.is_three_phase(places):
                 take(places, "by their order and waveforms")
-    # Beside a circuit of its own kind, a lone channel is a neutral or a spare.
-    covered = {channels[places[0]].measures or "voltage" for places, _ in found}
-    lone = [k for k in free if not found or ((channels[k].measures or "voltage") not in covered and survey.is_mains(k))]
+    lone = [
+        k for k in free if not found or ((channels[k].measures or "voltage") not in covered() and survey.is_mains(k))
+    ]
     return found + [([k], "since no others go with it" * (len(channels) > 1)) for k in lone]
 
 

@@ -35,7 +35,7 @@ class Dialect:
         if self.delimiter == " ":
             cells: list[str] = []
             for word in re.findall(r'"[^"]*"|\S+', line):
-                if cells and word.isalpha() and cells[-1][-1:].isdigit() and self.is_number(f"{cells[-1]} {word}"):
+                if cells and (word[0] in "([" or (word.isalpha() and self.is_number(f"{cells[-1]} {word}"))):
                     cells[-1] += f" {word}"
                 else:
                     cells.append(word.strip('"'))

@@ -29,18 +29,22 @@ def headings(layout: Layout) -> list[Heading]:
     for name, unit, split, column in zip(names, units, candidates, layout.columns, strict=True):
         heading = split if split and _is_unit(split, candidates) else Heading(name, "")
         found.append(Heading(heading.name or name, layout.cell_unit(column) or unit or heading.unit))
-    return found
+    return [each if each.unit else Heading(each.name, _unit_of_sisters(each.name, found)) for each in found]
+
+
+def _unit_of_sisters(name: str, others: list[Heading]) -> str:
+    """Beside Ua and Ub in kV, so is a bare Uc."""
+    sisters = [each for each in others if each.unit and _differ_in_one(each.name, name) and each.name[0] == name[0]]
+    return sisters[0].unit if len({each.unit for each in sisters}) == 1 and measures_by_name(name) else ""
+
+
+def _differ_in_one(one: str, other: str) -> bool:
+    return len(one) == len(other) and sum(map(str.__ne__, one, other)) == 1
 
 
 def _rows(layout: Layout) -> tuple[list[str], list[str]]:
     """The cells of the row of names, and of the row of units."""
-    rows = [
-        (
-            row[0],
-            [" ".join(normalize("NFKC", row[k] if k < len(row) else "").lstrip("#").split()) for k in layout.columns],
-        )
-        for row in layout.above
-    ]
+    rows = [(row[0], _over_the_numbers(row, layout)) for row in layout.above]
     rows = [(label, cells) for label, cells in rows if 2 * sum(map(bool, cells)) >= len(cells)]
     units = [""] * len(layout.columns)
     for place in reversed(range(len(rows))):
@@ -59,6 +63,13 @@ def _rows(layout: Layout) -> tuple[list[str], list[str]]:
     labelled = [row for row in worded if _NAME_LABEL.search(row[0]) and 2 * sum(map(bool, row[1])) > len(row[1])]
     is_plain = bool(worded) and worded[-1] is rows[-1] and len(set(worded[-1][1])) > min(2, len(units) - 1)
     return ((worded if is_plain else labelled or worded) or [("", [""] * len(units))])[-1][1], units
+
+
+def _over_the_numbers(row: list[str], layout: Layout) -> list[str]:
+    # Between spaces, a comment's mark is a cell too many, and a date with its time has one heading too few.
+    spare = len(row) - len(layout.examples[0]) if layout.dialect.delimiter == " " else 0
+    row = row[1:] if spare == 1 and not row[0].isalnum() else ["", *row] if spare == -1 and layout.columns[0] else row
+    return [" ".join(normalize("NFKC", row[k] if k < len(row) else "").lstrip("#").split()) for k in layout.columns]
 
 
 def _are_names(cells: list[str], layout: Layout) -> bool:
@@ -82,7 +93,7 @@ def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
     unit, by_name = read_unit(split.unit), measures_by_name(split.name)
     # Beside V(ub), the ua of V(ua) is a phase.
     labels = [each.unit for each in sisters if each and each.name == split.name and not read_unit(each.unit).measures]
-    if any(len(label) == len(split.unit) and sum(map(str.__ne__, label, split.unit)) == 1 for label in labels):
+    if any(_differ_in_one(label, split.unit) for label in labels):
         return False
     if unit.measures == "time":
         return bool(TIME_NAME.search(split.name)) or not by_name

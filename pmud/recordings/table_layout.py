@@ -77,7 +77,11 @@ def _first_data_row(
         return None not in values and count_numbers(row) > 0 and not has_label
 
     for first, row in enumerate(rows):
-        if not is_data(row) or _numbers_the_columns(row, typical[-1]):
+        if (
+            not is_data(row)
+            or _numbers_the_columns(row, typical[-1])
+            or _is_a_setting(dialect, rows[first : first + 3])
+        ):
             continue
         is_above_text = any(is_heading(each) for each in rows[first : first + _LEAST_DATA_ROWS])
         if is_above_text and len(rows) > first + 2 * _LEAST_DATA_ROWS:
@@ -95,6 +99,14 @@ def _numbers_the_columns(row: list[str], typical: list[str]) -> bool:
     return is_count and len(cells) > 1 and cells[0] in "01" and not typical[-1].lstrip("-").isdecimal()
 
 
+def _is_a_setting(dialect: Dialect, rows: list[list[str]]) -> bool:
+    """Whether the first row holds one value for every channel, and stands outside the rising time below it."""
+    if len(rows) < 3 or len(rows[0]) < 3 or len(set(rows[0][1:])) > 1 or len(set(rows[1][1:])) == 1:
+        return False
+    own, second, third = (dialect.number(row[0]) or 0 for row in rows)
+    return own >= second < third
+
+
 def _is_day_first(path: Path, cells: list[str], hints: Hints) -> bool:
     date = next((date for cell in cells if (date := DATE.match(cell)) and len(date[1]) < 4), None)
     if hints.date_order or not date:
@@ -106,7 +118,7 @@ def _is_day_first(path: Path, cells: list[str], hints: Hints) -> bool:
 
 
 def _delimiter(path: Path, lines: list[str], examples: list[str], hints: Hints) -> str:
-    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in examples]
+    bare = [re.sub(r'"[^"]*"', "0", line).lstrip(" ").rstrip() for line in examples]
     delimiter = next((each for each in _DELIMITERS if 2 * sum(each in line for line in bare) > len(bare)), ";")
     if delimiter != ",":
         return delimiter
