@@ -226,6 +226,7 @@ def edited(path, *changes):
     ("changes", "volts", "remark"),
     [
         ([("file type:", "file type ")], 1e4, "1200 samples of each channel"),
+        ([(" ", "\u00a0"), (",mV,", ",m V,")], 1e4, "gives volts"),
         ([("1\r\n4000,1200", "4\r\n4000,600\r\n4000,1200\r\n4000,1200\r\n0,0")], 1e4, "1200 samples"),
         ([("1\r\n4000,1200", "2\r\n4000,700\r\n4000,500")], 1e4, "the count at that rate"),
         ([("ASCII\r\n1\r\n", "ASCII\r\n1\0\0\x1a\x1a\r\n\x1a\r\n")], 1e4, "taken as UTC"),

@@ -17,8 +17,8 @@ from pmud.recordings.model import Blocks, Hints, Recording
 from pmud.recordings.timebase import Timebase
 from pmud.samples import NS, Floats, SampleBlock
 
-_SECTION = re.compile(r"-{2,3}[^\w\r\n-]{0,4}file\W{1,4}type([^\r\n]*)(?:\r\n|\r|\n)", re.IGNORECASE)
-_SECTION_NAME = re.compile(r"\W*(CFG|INF|HDR|DAT)\b.*---", re.IGNORECASE)
+_SECTION = re.compile(r"-{2,3}[^a-z\d\r\n-]{0,4}file[^a-z\d]{1,4}type([^\r\n]*)(?:\r\n|\r|\n)", re.IGNORECASE)
+_SECTION_NAME = re.compile(r"[^a-z\d]*(CFG|INF|HDR|DAT)(?![a-z]).*---", re.IGNORECASE)
 # A narrower declared range is the data's own extent, not the converter's.
 _LEAST_RAIL_SPAN = 1000
 # A relay that follows the grid's frequency changes its rate by less than this at a time.

@@ -16,7 +16,7 @@ _BASES = {
     "time": ("seconds", "second", "secs", "sec", "s", "\u79d2"),
     "rate": ("hz", "samples/s", "sa/s", "s/s", "sps"),
 }
-_QUALIFIER = re.compile(r"(?i)[ _]?(rms|eff|peak|pk|ac|prim(ary)?|sec(ondary)?)\.?$")
+_QUALIFIER = re.compile(r"(?i)_?(rms|eff|peak|pk|ac|prim(ary)?|sec(ondary)?)\.?$")
 _RELATIVE = re.compile(r"(?i)p\.?u\.?|counts?|%")
 _OTHER = re.compile(r"(?i)[km]?(w|wh|va|var)|deg\w*|\u00b0[cf]?|rad|ohms?|\u03a9|rpm|hz/s")
 _NAMES = {
@@ -39,16 +39,16 @@ class Unit(NamedTuple):
 
 
 def read_unit(text: str) -> Unit:
-    text = normalize("NFKC", text).strip()
+    text = "".join(normalize("NFKC", text).split())
     if (unit := _plain(text)).measures:
         return unit
     if _RELATIVE.fullmatch(text) or _OTHER.fullmatch(text):
         return Unit("relative" if _RELATIVE.fullmatch(text) else "other")
-    if multiple := re.fullmatch(r"[x*\u00d7]? ?(10{1,6}) ?(\D+)", text):
+    if multiple := re.fullmatch(r"[x*\u00d7]?(10{1,6})(\D+)", text):
         unit = _plain(multiple[2])
         return Unit(unit.measures, unit.factor * int(multiple[1])) if unit.measures else unit
     # A relay's V/kV is secondary volts for primary kilovolts, and its ratio turns the one into the other.
-    parts = [_plain(_QUALIFIER.sub("", part.strip())) for part in text.split("/")]
+    parts = [_plain(_QUALIFIER.sub("", part)) for part in text.split("/")]
     return max(parts) if len({part.kind for part in parts}) == 1 and parts[0].kind else Unit()
 
 
