@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import TextIO
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from pmud.errors import InputError
 from pmud.estimation import Output, Pipeline, Reports, report
@@ -15,6 +16,7 @@ HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,dampin
 # A longer gap is left out, or one wrong timestamp could fill the disk with empty rows.
 LONGEST_FILLED_GAP_S = 60
 _BATCH_REPORTS = 4096
+_ROWS = TypeAdapter(list[list[float]])
 
 
 def estimate_recording(
@@ -101,8 +103,9 @@ class CsvWriter:
     def write(self, reports: Reports) -> None:
         measured = reports.values[..., : report.FLAGS].copy()
         measured[..., report.ANGLE] *= 180 / math.pi
-        # A list's repr has every float at full precision, and is far quicker than formatting each.
-        rows = repr(measured.reshape(-1, report.FLAGS).tolist())[2:-2].replace("nan", "").replace(" ", "").split("],[")
+        # JSON has every float at full precision, and is far quicker than formatting each.
+        numbers = _ROWS.dump_json(measured.reshape(-1, report.FLAGS).tolist()).decode()
+        rows = numbers[2:-2].replace("null", "").split("],[")
         times = [f"{'-' * (ns < 0)}{abs(ns) // NS}.{abs(ns) % NS:09d}" for ns in reports.times_ns.tolist()]
         heads = [f"{time},{label}" for time in times for label in self._labels]
         tails = ["1" if each else "0" for each in reports.valid.ravel().tolist()]

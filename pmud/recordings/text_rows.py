@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 
 _CHUNK_CHARACTERS = 1 << 21
 _MAX_LINE_CHARACTERS = 1 << 16
+_BLOCK_BYTES = 1 << 19
 _EMPTY_CELLS = ["", " ", "NA", "N/A", "#N/A", "null"]
 
 
@@ -52,7 +53,7 @@ def plain_numbers(
     try:
         table = csv.read_csv(
             py_buffer(data + b"\n" if keep_blank_lines else data),
-            csv.ReadOptions(use_threads=False, block_size=len(data) + 2, autogenerate_column_names=True),
+            csv.ReadOptions(block_size=_BLOCK_BYTES, autogenerate_column_names=True),
             csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=not keep_blank_lines),
             csv.ConvertOptions(
                 column_types=dict.fromkeys(names, "float64"),
