@@ -262,3 +262,13 @@ def test_chunks_join_without_a_trace(tmp_path, monkeypatch):
 def test_headings_stay_over_their_columns(tmp_path, heading, lead, delimiter, origin_s):
     (tmp_path / "a.csv").write_text(table(heading, lead, 1e3, delimiter))
     Estimated(tmp_path / "a.csv").assert_is(60.4, 60, 230, origin_s)
+
+
+@pytest.mark.parametrize("stamp", [lambda t, _: round(t, 4), lambda t, noise: t + 3e-5 * noise.uniform(-1, 1)])
+def test_rounded_or_jittery_stamps_are_not_taken_for_a_variable_step(tmp_path, stamp):
+    at, noise = times(0.5, 8000), np.random.default_rng(0)
+    rows = zip((stamp(t, noise) for t in at), *three_phase(at, 50.4, 230), noise.normal(size=len(at)), strict=True)
+    (tmp_path / "a.csv").write_text("t,Va,Vb,Vc,Vn\n" + "".join(",".join(map("{:.7f}".format, r)) + "\n" for r in rows))
+    result = Estimated(tmp_path / "a.csv")
+    assert "interpolated" not in result.remarks and result.column("valid").all()
+    assert result.column("frequency_hz") == pytest.approx(50.4, abs=1e-3)

@@ -14,6 +14,7 @@ from pmud.compliance.outcome import COLUMNS, DISCLAIMER, Outcome
 from pmud.compliance.standard import Result
 
 _STYLE = """
+h3::first-letter { text-transform: uppercase; }
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b2028; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: 3px 8px; border-bottom: 1px solid #dde1e6; text-align: right; }
@@ -37,7 +38,7 @@ def render(outcome: Outcome) -> str:
     )
     plotted = [pair for pair in outcome.results if len(pair[0].points)]
     plots = "\n".join(
-        f'<section><h3>{test.capitalize()}</h3><img alt="{escape(test)}" src="{_picture(list(pairs))}"></section>'
+        f'<section><h3>{escape(test)}</h3><img alt="{escape(test)}" src="{_picture(list(pairs))}"></section>'
         for test, pairs in groupby(plotted, lambda pair: pair[0].test)
     )
     return f"""<!doctype html>

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _LEAST_RUN = 4
 # Neither rounding nor a lost row makes a step this much shorter than the usual one.
 _SHORT_STEP = 0.45
+# Rounding moves a stamp by half its resolution; the rest is slack for the fit.
+_ROUNDING = 0.6
 
 
 class Timebase:
@@ -69,6 +71,8 @@ class Timebase:
         edges = [0, len(times_s)]
         if len(times_s) >= _LEAST_RUN:
             tolerance_s = max(tolerance_s, float(np.percentile(np.abs(np.diff(steps_s)), 90)))
+        # Coarse or jittery stamps have long steps that are no gaps.
+        if len(times_s) >= _LEAST_RUN and not _fitted(times_s, _ROUNDING * tolerance_s):
             neighbours_s = np.maximum(np.r_[steps_s[1], steps_s[:-1]], np.r_[steps_s[1:], steps_s[-2]])
             edges[1:1] = (np.flatnonzero(steps_s > 1.5 * neighbours_s + tolerance_s / 2) + 1).tolist()
         todo, self._tolerance_s = list(pairwise(edges))[::-1], tolerance_s
@@ -99,7 +103,10 @@ def _is_uneven(times_s: Floats, samples: Floats) -> bool:
     bends = np.diff(slopes) / np.diff(middles_s) * usual_s**2
     by_stamps, by_count = (np.median(np.abs(np.diff(each)), axis=1) for each in (bends, np.diff(rises)))
     has_short_steps = steps_s.min() < _SHORT_STEP * usual_s and len(np.unique(np.round(steps_s / usual_s, 2))) > 3
-    return bool((by_stamps < 0.7 * by_count).any() or (has_short_steps and (by_stamps <= 1.5 * by_count).all()))
+    # The smoothest channel decides: noise says nothing, and neither does a constant.
+    sizes = np.median(np.abs(rises), axis=1)
+    best = np.argmin(np.where(sizes > 0, np.minimum(by_stamps, by_count), np.inf) / np.maximum(sizes, 1e-300))
+    return bool(by_stamps[best] < (1.5 if has_short_steps else 0.7) * by_count[best])
 
 
 def _fitted(run_s: Floats, tolerance_s: float) -> tuple[float, float] | None:

@@ -24,7 +24,7 @@ function showAlerts(conditions) {
 function showCircuit(section, circuit, reference, nominalHz) {
   section.querySelector("h2").textContent = circuit.name;
   section.querySelector("figcaption").textContent =
-    `Angles against ${reference.name} phase A.${circuit === reference ? " Dots mark where B and C belong." : ""}`;
+    `Angles against ${reference.name} phase A.${circuit === reference ? " B and C belong at the dots." : ""}`;
   const zero = reference.signals[0]?.angle ?? 0;
   const degrees = (angle) => {
     const turned = angle - zero;
