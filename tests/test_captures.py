@@ -107,3 +107,10 @@ def test_a_capture_that_is_not_to_be_trusted_is_named_and_can_be_read_anyway(tmp
     path = captured(tmp_path, [edit(frame, n) for n, frame in enumerate(merging_unit("MU"))])
     assert cause in refusal(path) and option in refusal(path)
     assert_reads(path, option)
+
+
+def test_twins_that_differ_only_in_destination_are_refused_and_mere_copies_are_not(tmp_path):
+    frames = merging_unit("MU")
+    assert "repeated" in assert_reads(captured(tmp_path, [frame for frame in frames for _ in range(2)]))
+    twins = [each for frame in frames for each in (frame, b"\x03" + frame[1:-64] + bytes(64))]
+    assert "two streams share MU@" in refusal(captured(tmp_path, twins))

@@ -199,6 +199,7 @@ VOLTS, AMPS = three_phase(times(0.3, 3200), 50.4, 230), three_phase(times(0.3, 3
         ),
         ("t,x1,x2,x3,x4,x5,x6", [*VOLTS, *AMPS], {"x": 230, "x (4)": 10}, None),
         ("t,V(ua),I(ma)", [VOLTS[0], AMPS[0]], {"V(ua)": 230, "I(ma)": 10}, None),
+        ("t,V(va),Powerline", [VOLTS[0], AMPS[0]], {"V(va)": 230, "Powerline": 10}, None),
         ("t,Load (V),Load (mA)", [VOLTS[0], AMPS[0] * 1e3], {"Load": 230, "Load (2)": 10}, None),
         ("t,Ua [kV],Ub [kV],Uc", VOLTS / 1e3, {"U": 230}, None),
         ("t,Ua,Ub,Uc\n1,500,500,500", VOLTS, {"U": 230}, None),
@@ -272,3 +273,21 @@ def test_rounded_or_jittery_stamps_are_not_taken_for_a_variable_step(tmp_path, s
     result = Estimated(tmp_path / "a.csv")
     assert "interpolated" not in result.remarks and result.column("valid").all()
     assert result.column("frequency_hz") == pytest.approx(50.4, abs=1e-3)
+
+
+def test_a_simulators_repeated_instants_are_left_out(tmp_path):
+    at = np.repeat(np.r_[0, np.cumsum(np.random.default_rng(0).uniform(0.1, 1, 1500) / 3200)], [1, 2, *[1] * 1498, 3])
+    rows = zip(at, *three_phase(at, 50.4, 230), strict=True)
+    (tmp_path / "a.txt").write_text("".join("{:.9e} {:.5f} {:.5f} {:.5f}\n".format(*row) for row in rows))
+    result = Estimated(tmp_path / "a.txt")
+    result.assert_is(50.4, 50, 230)
+    assert result.column("valid").all() and "3 row(s) were left out" in result.remarks
+
+
+def test_an_oscilloscopes_table_of_many_chunks(tmp_path):
+    at = times(0.15, 2_500_000)
+    counts = np.round(three_phase(at, 50.4, 230)[0] / 4 + np.random.default_rng(0).normal(size=len(at)))
+    np.savetxt(tmp_path / "a.csv", np.c_[at - 0.075, 4 * counts], ["%.6e", "%d"], ",", header="TIME,CH1", comments="")
+    result = Estimated(tmp_path / "a.csv")
+    assert result.column("magnitude", "A") == pytest.approx([230] * 5, rel=2e-4)
+    assert result.column("frequency_hz", "A") == pytest.approx([50.4] * 5, abs=0.005)

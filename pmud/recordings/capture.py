@@ -21,6 +21,8 @@ _SURVEYED_FRAMES = 20_000
 _MERGED_BLOCKS = 2048
 _TEST_BIT = 0x800
 _COUNTER_RANGE = 1 << 16
+# No counter comes round again this soon.
+_TWIN_NS = NS // 100
 
 Survey = list[tuple[int, Asdu]]
 """A stream's first samples, with their times of capture."""
@@ -117,7 +119,8 @@ def _rate_hz(path: Path, survey: Survey) -> int:
     counts = [asdu.counter for _, asdu in survey]
     if max(counts) + 1 in KNOWN_RATES_HZ and 0 in counts[counts.index(max(counts)) :]:
         return max(counts) + 1
-    seen_hz = (len(survey) - 1) * NS / max(1, survey[-1][0] - survey[0][0])
+    steps = sum(before != after for before, after in pairwise(counts))  # a redundant network brings each twice
+    seen_hz = steps * NS / max(1, survey[-1][0] - survey[0][0])
     for rate_hz in KNOWN_RATES_HZ:
         if abs(seen_hz / rate_hz - 1) < 0.02:
             return rate_hz
@@ -128,6 +131,15 @@ def _check_usable(path: Path, stream: _Stream, survey: Survey, rate_hz: int, hin
     if not hints.test_data and (stream.simulated or all(_is_test(asdu) for _, asdu in survey)):
         mark = "simulation flag" if stream.simulated else "test quality bit"
         raise InputError(f"{path}: {stream.name} has the {mark} set; give --test-data to read it anyway")
+    latest: dict[int, tuple[int, bytes]] = {}
+    for time_ns, asdu in survey:
+        seen_ns, samples = latest.get(asdu.counter, (0, asdu.samples))
+        if time_ns - seen_ns < _TWIN_NS and samples != asdu.samples:
+            raise InputError(
+                f"{path}: two streams share {stream.full_name}, and differ at smpCnt {asdu.counter}. "
+                "Split the capture by destination or VLAN, as with tshark -Y."
+            )
+        latest[asdu.counter] = time_ns, asdu.samples
     beyond = [asdu.counter for _, asdu in survey if asdu.counter >= rate_hz]
     if len(beyond) > 1 and not hints.free_counter:
         raise InputError(

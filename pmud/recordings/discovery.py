@@ -83,7 +83,7 @@ def _common_name(names: Sequence[str]) -> str:
 
 def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
     channels = recording.channels
-    free = [k for k, info in enumerate(channels) if info.kind or info.measures != "other"]
+    free = [k for k, info in enumerate(channels) if info.measures != "other" or (not info.unit and survey.is_mains(k))]
     if recording.has_derived_channels:
         free = [k for k in free if channels[k].kind or survey.is_mains(k)]
     free = free or list(range(len(channels)))

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pmud.errors import InputError
 from pmud.recordings.conditioning import MAX_FILE_RATE_HZ
@@ -21,6 +22,7 @@ from pmud.samples import MIN_SAMPLES_PER_CYCLE, NS, Floats, SampleBlock
 # A first time beyond this is Unix time; any other is counted from the first sample.
 _UNIX_TIME_S = 1e8
 _DAY_S = 86400
+_ROUNDED_STEPS = 6
 
 
 def open_table(path: Path, hints: Hints) -> Recording:
@@ -47,12 +49,17 @@ def open_table(path: Path, hints: Hints) -> Recording:
 
     def read() -> Blocks:
         timebase, done, last_s = Timebase(origin_ns, notes), 0, -math.inf
+        repeats = 0
         for table, share in read_ahead(tables(path, layout, notes, keep_empty_rows=not clock)):
             block = SampleBlock(
                 origin_ns + round(done * NS / (rate_hz or 1)), rate_hz or 1, table[columns], scales=scales
             )
             if clock and not rate_hz:
                 times_s = clock.times_s(table)
+                if len(repeated := _repeated_instants(times_s, last_s)):
+                    times_s, block.samples = np.delete(times_s, repeated), np.delete(block.samples, repeated, axis=1)
+                    repeats += len(repeated)
+                    notes["repeats"] = f"{repeats} row(s) were left out: they repeat the time of the row before"
                 _check_times(path, times_s, last_s, done)
                 yield from ((each, share) for each in timebase.blocks(times_s, block))
                 last_s = times_s[-1]
@@ -115,6 +122,14 @@ class _TimeColumn:
     def times_s(self, table: Floats) -> Floats:
         times_s = (table[self._place] - self._origin) * self._unit_s
         return np.asarray(times_s % _DAY_S if self._is_time_of_day else times_s)
+
+
+def _repeated_instants(times_s: Floats, last_s: float) -> NDArray[np.intp]:
+    """A simulator writes an event's instant twice. Times that repeat by rounding have few lengths of step instead."""
+    steps_s = np.diff(times_s, prepend=last_s)
+    if len(repeated := np.flatnonzero(steps_s == 0)) and (usual_s := np.median(steps_s)) > 0:
+        return repeated if len(np.unique(np.round(steps_s / usual_s, 2))) > _ROUNDED_STEPS else repeated[:0]
+    return repeated[:0]
 
 
 def _check_times(path: Path, times_s: Floats, last_s: float, done: int) -> None:

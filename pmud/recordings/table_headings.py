@@ -97,8 +97,8 @@ def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
         return False
     if unit.measures == "time":
         return bool(TIME_NAME.search(split.name)) or not by_name
-    if unit.kind and split.name.upper() in ("U", "V", "I") and len(split.unit) <= 2 and split.unit.islower():
-        return split.unit == "kv"  # the rest are a circuit simulator's nodes
+    if split.name.upper() in ("U", "V", "I") and len(split.unit) <= 2 and split.unit.islower():
+        return split.unit in ("kv", "pu")  # the rest are a circuit simulator's nodes
     is_at_odds = unit.kind and len(split.unit) == 1 and by_name not in ("", "other", unit.kind)
     return bool(unit.measures) and not is_at_odds
 

@@ -20,9 +20,9 @@ _QUALIFIER = re.compile(r"(?i)_?(rms|eff|peak|pk|ac|prim(ary)?|sec(ondary)?)\.?$
 _RELATIVE = re.compile(r"(?i)p\.?u\.?|counts?|%")
 _OTHER = re.compile(r"(?i)[km]?(w|wh|va|var)|deg\w*|\u00b0[cf]?|rad|ohms?|\u03a9|rpm|hz/s")
 _NAMES = {
-    "other": r"power|leistung|freq|angle|temp|speed|torque",
     "voltage": r"volt|spannung|tensi|\u7535\u538b|\u043d\u0430\u043f\u0440\u044f\u0436",
     "current": r"curr|strom|courant|corrent|\u7535\u6d41|\u0442\u043e\u043a",
+    "other": r"power|leistung|freq|angle|temp|speed|torque",
 }
 _SYMBOL = re.compile(r"(?<![a-z])([uvi])(?:[abcrstuvwn]{1,2}|l|bus|grid|line|load|sync?|in|out)?(?![a-z])")
 
