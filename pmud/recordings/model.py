@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from pmud.recordings.units import Kind, measures_by_name, read_unit
@@ -51,7 +52,7 @@ class ChannelInfo:
         """From the file's unit to primary volts or amperes."""
         return self.ratio * (read_unit(self.unit).factor if self.kind else 1)
 
-    @property
+    @cached_property
     def measures(self) -> str:
         """A kind or "other", by the unit or else by the name; empty if neither says."""
         by_unit = read_unit(self.unit).measures
