@@ -13,7 +13,9 @@ FROM ${BASE}
 COPY --from=build /opt/pmud /opt/pmud
 COPY deploy/docker/simulated.toml /etc/pmud/pmud.toml
 # A volume here keeps the compiled estimator. Without one, it is compiled at each start.
-RUN install -d -o 10001 -g 10001 /var/cache/pmud
+RUN install -d -o 10001 -g 10001 /var/cache/pmud /var/lib/pmud
+# The archive lives here.
+VOLUME /var/lib/pmud
 ENV PATH=/opt/pmud/bin:$PATH NUMBA_CACHE_DIR=/var/cache/pmud
 USER 10001:10001
 EXPOSE 4712 9712

@@ -44,6 +44,7 @@ bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.recording
+	$(BIN)/python -m benchmarks.export
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency
 

@@ -127,14 +127,14 @@ def bare(sources):
 
 
 @contextmanager
-def daemon(sources, stream_keys=""):
+def daemon(sources, stream_keys="", pmu_keys="", tables=""):
     server = Server(sources)
     text = f'[http]\nlisten = "{HOST}:{server.http_port}"\n'
     for number, port in enumerate(server.udp_ports, 1):
         text += f'[[pmu]]\nstation = "S{number}"\nidcode = {number}\nnominal_hz = 60\n'
         text += f'source = {{ type = "udp", listen = "{HOST}:{port}", format = "openpmu", time_error_us = 1 }}\n'
-        text += 'circuit = [{ name = "V", channels = [0, 1, 2] }]\n'
-    text += f'[[stream]]\nidcode = 1\nlisten = "{HOST}:{server.port}"\n{stream_keys}\n'
+        text += 'circuit = [{ name = "V", channels = [0, 1, 2] }]\n' + pmu_keys
+    text += f'[[stream]]\nidcode = 1\nlisten = "{HOST}:{server.port}"\n{stream_keys}\n{tables}'
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "pmud.toml").write_text(text)
         with server.running(["pmud", "run", f"{folder}/pmud.toml"]):

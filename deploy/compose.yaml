@@ -1,4 +1,4 @@
-# pmud, a simulated ADC, Prometheus and Grafana. Every port is published on loopback only.
+# pmud, a simulated ADC, Prometheus, InfluxDB and Grafana. Every port is published on loopback only.
 name: pmud
 
 x-pmud: &pmud
@@ -15,6 +15,7 @@ services:
     volumes:
       - ./docker/compose.toml:/etc/pmud/pmud.toml:ro
       - compiled:/var/cache/pmud
+      - state:/var/lib/pmud
 
   adc:
     <<: *pmud
@@ -29,6 +30,13 @@ services:
     volumes: ["./prometheus:/etc/prometheus:ro"]
     restart: unless-stopped
 
+  influxdb:
+    image: influxdb:1.8.10
+    ports: ["127.0.0.1:8086:8086"]
+    environment: { INFLUXDB_DB: pmu, INFLUXDB_REPORTING_DISABLED: "true" }
+    volumes: ["phasors:/var/lib/influxdb"]
+    restart: unless-stopped
+
   grafana:
     image: grafana/grafana:11.1.0
     ports: ["127.0.0.1:3000:3000"]
@@ -38,7 +46,10 @@ services:
     volumes:
       - ./grafana/provisioning:/etc/grafana/provisioning:ro
       - ./grafana/pmud.json:/etc/grafana/dashboards/pmud.json:ro
+      - ./grafana/phasors.json:/etc/grafana/dashboards/phasors.json:ro
     restart: unless-stopped
 
 volumes:
   compiled:
+  state:
+  phasors:

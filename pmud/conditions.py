@@ -50,6 +50,12 @@ class Kind(Enum):
     INTERNAL_ERROR = _WARNING, "Report the traceback in the log to pmud's maintainers."
     RELOAD_REFUSED = _WARNING, "Run `pmud check` on the file, correct it, and reload."
     LOG_BLOCKED = _WARNING, "Check whatever reads pmud's standard error."
+    ARCHIVE_FAILED = _WARNING, "Free the disk, or correct the folder's rights. Frames wait in memory meanwhile."
+    ARCHIVE_SLOW = _WARNING, "Check the disk, and what else uses it. Frames wait in memory meanwhile."
+    ARCHIVE_LOSS = _WARNING, "Mend the disk. If only records are lost, raise max_gb or lower the recorder's max_s."
+    TRIGGER_CHATTERS = _WARNING, "Widen the trigger's limits, or raise the recorder's per_hour."
+    INFLUX_FAILED = _WARNING, "Check the database, the URL and the token. The archive keeps the frames meanwhile."
+    INFLUX_LOSS = _WARNING, "Check the database's retention and field types, and the archive's limits."
     HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. chrony tells the kernel only with rtcsync in its configuration."
 
     def __init__(self, severity: Severity, remedy: str) -> None:

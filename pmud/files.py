@@ -133,6 +133,14 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _models_in(argument)
 
 
+def as_text_cell(name: str) -> str:
+    """A CSV cell that no spreadsheet takes for a formula."""
+    name = "".join(each if each.isprintable() else " " for each in name)
+    if name.lstrip().startswith(("=", "+", "-", "@")):
+        name = f"'{name}"
+    return '"' + name.replace('"', '""') + '"' if any(mark in name for mark in ',;"') else name
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, whose content becomes `path` only if the block ends well."""

@@ -1,6 +1,5 @@
 import json
 import logging
-import os
 import re
 import socket
 import subprocess
@@ -9,11 +8,11 @@ import urllib.parse
 import numpy as np
 import pytest
 import yaml
-from playwright.sync_api import expect, sync_playwright
 
 from pmud.conditions import Kind, Severity
 from pmud.monitoring import metrics
-from tests.support.daemon import PATIENCE_S, http_get, pmu_table, wait_for
+from tests.support.browser import expect, is_painted, status_page
+from tests.support.daemon import http_get, pmu_table, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
 from tests.support.station import Station, block, native_source
@@ -155,13 +154,7 @@ def test_the_status_page_on_a_phone(daemon, processes):
     pdc = daemon.start(pmus, [daemon.stream(pmus=[NAME]), daemon.stream(listen=f"127.0.0.1:{free_port()}")]).pdc(5, 2)
     stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
     stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: x\r\n\r\n" * 20)
-    expect.set_options(timeout=1000 * PATIENCE_S)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), chromium_sandbox=os.geteuid() != 0)
-        page, requests, errors = browser.new_page(viewport={"width": 360, "height": 740}), [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(f"http://127.0.0.1:{daemon.http_port}/")
+    with status_page(daemon) as page:
         expect(page.locator("#alerts")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
         expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
@@ -169,12 +162,10 @@ def test_the_status_page_on_a_phone(daemon, processes):
         expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")
         expect(page.locator("#quality")).to_contain_text("good")
-        painted = "(c) => new Set(c.getContext('2d').getImageData(0, 0, c.width, c.height).data).size > 10"
-        assert [canvas.evaluate(painted) for canvas in page.locator("canvas").all()] == [True] * 7
-        assert page.locator("img").count() == 0 and page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert [is_painted(canvas) for canvas in page.locator("canvas").all()] == [True] * 7
+        assert page.locator("img").count() == 0
         assert daemon.metric("wiring_fault", fault="reversed_rotation") == 1
         pdc.good(60)
         pdc.assert_unbroken()
         daemon.process.kill()
         expect(page.locator("#alerts")).to_contain_text("Lost the daemon")
-    assert not errors and all(url.startswith(f"http://127.0.0.1:{daemon.http_port}/") for url in requests)

@@ -7,6 +7,7 @@ metadata:
 data:
   pmud-0.toml: |
     http = { listen = "0.0.0.0:9712" }
+    archive = { path = "/var/lib/pmud/archive" }
     stream = [{ name = "main", listen = "0.0.0.0:4712", idcode = 1 }]
 
     [[pmu]]
@@ -17,6 +18,7 @@ data:
     circuit = [{ name = "BUS1", channels = [0, 1, 2], rated = 7200 }]
   pmud-1.toml: |
     http = { listen = "0.0.0.0:9712" }
+    archive = { path = "/var/lib/pmud/archive" }
     stream = [{ name = "main", listen = "0.0.0.0:4712", idcode = 2 }]
 
     [[pmu]]
@@ -57,6 +59,7 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
+        fsGroup: 10001
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: pmud
@@ -88,8 +91,15 @@ spec:
           volumeMounts:
             - { name: configuration, mountPath: /etc/pmud, readOnly: true }
             - { name: compiled, mountPath: /var/cache/pmud }
+            - { name: state, mountPath: /var/lib/pmud }
       volumes:
         - name: configuration
           configMap: { name: pmud }
         - name: compiled
           emptyDir: {}
+  volumeClaimTemplates:
+    - metadata: { name: state }
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 11Gi }  # the archive's max_gb, and a margin

@@ -217,3 +217,17 @@ tests:
             exp_annotations:
               summary: A stream sends no frames
               action: Read the log for the cause, and restart pmud.
+
+  - interval: 15s
+    input_series:
+      - { series: 'pmud_condition{condition="archive_failed",severity="warning"}', values: _x10 1x20 }
+      - { series: 'pmud_condition_info{condition="archive_failed",remedy="Free the disk."}', values: 1x30 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PmudCondition }
+      - eval_time: 7m
+        alertname: PmudCondition
+        exp_alerts:
+          - exp_labels: { severity: warning, condition: archive_failed, remedy: Free the disk. }
+            exp_annotations:
+              summary: pmud reports archive_failed; /readyz gives the figures
+              action: Free the disk.

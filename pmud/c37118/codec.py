@@ -95,16 +95,20 @@ class FrameReader:
 
     def feed(self, data: bytes) -> list[Frame | FrameError]:
         """The frames that these bytes complete, and an error for each that could not be read."""
-        frames: list[Frame | FrameError] = []
+        return [frame for frame, _ in self.feed_raw(data)]
+
+    def feed_raw(self, data: bytes) -> list[tuple[Frame | FrameError, bytes]]:
+        """The same, each with its own bytes."""
+        frames: list[tuple[Frame | FrameError, bytes]] = []
         for raw in self._splitter.feed(data):
             try:
-                frames.append(frame := decode(raw, self.config))
+                frames.append((frame := decode(raw, self.config), raw))
             except FrameError as error:
-                frames.append(error)
+                frames.append((error, raw))
                 continue
             if isinstance(frame, ConfigFrame) and frame.kind != 1:
                 self.config = frame
-        return frames + [FrameError("bad checksum")] * self._splitter.take_counts()[0]
+        return frames + [(FrameError("bad checksum"), b"")] * self._splitter.take_counts()[0]
 
 
 def _decode_body(frame_type: int, body: bytes, idcode: int, stamp: Stamp, config: ConfigFrame | None) -> Frame:

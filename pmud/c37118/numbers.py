@@ -8,9 +8,9 @@ from pmud.c37118.model import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POL
 
 ABSENT = -0x8000
 LARGEST = 0x7FFF
-_COUNTS_PER_RAD = 10_000
-_COUNTS_PER_HZ = 1000
-_COUNTS_PER_HZ_S = 100
+COUNTS_PER_RAD = 10_000
+COUNTS_PER_HZ = 1000
+COUNTS_PER_HZ_S = 100
 
 
 class _Rounder:
@@ -33,8 +33,8 @@ def to_wire(pmu: PmuConfig, values: Sequence[float]) -> tuple[list[float], bool]
         numbers += _phasor_to_wire(pmu.format, channel, magnitude, angle, rounded)
     frequency_hz, rocof_hz_s, *analogs = values[end:]
     if not pmu.format & FLOAT_FREQUENCY:
-        frequency_hz = rounded((frequency_hz - pmu.nominal_hz) * _COUNTS_PER_HZ)
-        rocof_hz_s = rounded(rocof_hz_s * _COUNTS_PER_HZ_S)
+        frequency_hz = rounded((frequency_hz - pmu.nominal_hz) * COUNTS_PER_HZ)
+        rocof_hz_s = rounded(rocof_hz_s * COUNTS_PER_HZ_S)
     if not pmu.format & FLOAT_ANALOGS:
         pairs = zip(pmu.analogs, analogs, strict=True)
         analogs = [rounded((value - analog.offset) / analog.scale) for analog, value in pairs]
@@ -51,7 +51,7 @@ def _phasor_to_wire(
         return (0 if form & POLAR else ABSENT), ABSENT
     counts, angle = magnitude / channel.scale, math.remainder(angle + channel.angle_offset, math.tau)
     if form & POLAR:
-        return rounded(counts, 0, 0xFFFF), rounded(angle * _COUNTS_PER_RAD)
+        return rounded(counts, 0, 0xFFFF), rounded(angle * COUNTS_PER_RAD)
     return rounded(counts * math.cos(angle)), rounded(counts * math.sin(angle))
 
 
@@ -60,14 +60,14 @@ def phasor_from_wire(form: int, channel: PhasorChannel, first: float, second: fl
         return (first, second) if form & POLAR else cmath.polar(complex(first, second))
     if second == ABSENT and (form & POLAR or first == ABSENT):
         return math.nan, math.nan
-    counts, angle = (first, second / _COUNTS_PER_RAD) if form & POLAR else cmath.polar(complex(first, second))
+    counts, angle = (first, second / COUNTS_PER_RAD) if form & POLAR else cmath.polar(complex(first, second))
     return counts * channel.scale, angle - channel.angle_offset
 
 
 def frequency_from_wire(pmu: PmuConfig, frequency: float, rocof: float) -> tuple[float, float]:
     if pmu.format & FLOAT_FREQUENCY:
         return frequency, rocof
-    return pmu.nominal_hz + _present(frequency) / _COUNTS_PER_HZ, _present(rocof) / _COUNTS_PER_HZ_S
+    return pmu.nominal_hz + _present(frequency) / COUNTS_PER_HZ, _present(rocof) / COUNTS_PER_HZ_S
 
 
 def analogs_from_wire(pmu: PmuConfig, numbers: Sequence[float]) -> tuple[float, ...]:

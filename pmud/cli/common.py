@@ -45,6 +45,9 @@ Rate = Annotated[int | None, typer.Option(help="Reports a second. Default: one f
 Class = Annotated[PerformanceClass | None, typer.Option("--class", help="Default: P.", case_sensitive=False)]
 BankName = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="A shipped bank, or one from `pmud design`.")]
 Channels = Annotated[str | None, typer.Option(help="One circuit of a recording: names, or numbers from 1.")]
+StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="Which of an archive's streams.")]
+From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="Seconds, or ISO 8601; UTC by default.")]
+To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this time.")]
 
 
 def choose_output(

@@ -18,8 +18,9 @@ def run(
     log_format: Annotated[LogFormat, typer.Option(envvar="PMUD_LOG_FORMAT")] = LogFormat.TEXT,
 ) -> None:
     """Run the daemon."""
-    # Until the daemon has its own handlers, a reload must not kill it.
+    # Until the daemon has its own handlers, a reload or a trigger must not kill it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     tidy_up_on_sigterm(0)
     from pmud.daemon.supervisor import run_daemon
 

@@ -30,8 +30,11 @@ def watch(
     tls_ca: Annotated[Path | None, typer.Option(help="Use TLS, and trust this authority.")] = None,
     tls_certificate: Annotated[Path | None, typer.Option(help="This client's certificate.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its key, unless that is in the same file.")] = None,
+    archive: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the frames here, and reconnect.")] = None,
+    keep_days: Annotated[float | None, typer.Option(help="Default: 20.", callback=common.positive)] = None,
+    max_gb: Annotated[float | None, typer.Option(help="Default: 10.", callback=common.positive)] = None,
 ) -> None:
-    """Show the frames of any C37.118 device."""
+    """Show the frames of any C37.118 device, and optionally keep them."""
     from rich.console import Console
     from rich.live import Live
 
@@ -47,8 +50,10 @@ def watch(
     tls = client.tls_context(tls_ca, tls_certificate, tls_key) if tls_ca or tls_certificate else None
     if udp + listen + bool(tls) > 1 or (listen and data_on):
         raise InputError("--udp, --listen and TLS exclude one another, and --listen excludes --data-on")
-    timeout = timeout or (_SPONTANEOUS_TIMEOUT_S if listen else 5.0)
-    stack = ExitStack()
+    if (keep_days or max_gb) and not archive:
+        raise InputError("--keep-days and --max-gb need --archive")
+    timeout_s = timeout or (_SPONTANEOUS_TIMEOUT_S if listen else 5.0)
+    stack, commanded = ExitStack(), 1 if idcode is None else idcode
 
     def on_fault(fault: str) -> None:
         common.say(f"skipped: {fault}")
@@ -56,20 +61,30 @@ def watch(
     def listen_on(address: network.Endpoint) -> socket:
         return stack.enter_context(network.udp_listener(network.look_up(address), interface))
 
-    if listen:
-        frames = listener.listen(listen_on(place), idcode, timeout, on_fault)
-    else:
-        data_link = listen_on(data_place) if data_place else None
-        link = stack.enter_context(client.connect(place, udp, tls, timeout))
-        request = Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
-        frames = client.Subscription(link, data_link, 1 if idcode is None else idcode, request, timeout).frames(
-            on_fault
-        )
+    data_link = listen_on(data_place or place) if listen or data_place else None
+
+    def subscribe() -> client.Frames:
+        if listen and data_link:
+            yield from listener.listen(data_link, idcode, timeout_s, on_fault)
+        with client.connect(place, udp, tls, timeout_s) as link:
+            request = Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
+            yield from client.Subscription(link, data_link, commanded, request, timeout_s).frames(on_fault)
+
+    frames = subscribe()
+    if archive:
+        from pmud.archive.keeper import Keeper
+        from pmud.config.storage import KEEP_DAYS, MAX_GB, Limits
+        from pmud.pdc.archiving import archiving, reconnecting
+
+        common.tidy_up_on_sigterm(0)
+        keeper = Keeper(archive, Limits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False))
+        stack.callback(keeper.close)
+        frames = archiving(reconnecting(subscribe, common.say), keeper, f"{place} {commanded}", common.say)
     console, shown_s = Console(), 0.0
     live = Live(console=console, auto_refresh=False)
     with stack, closing(frames), suppress(KeyboardInterrupt):
         try:
-            for number, (config, frame) in enumerate(islice(frames, count), 1):
+            for number, (config, frame, *_) in enumerate(islice(frames, count), 1):
                 if as_json:
                     print(json.dumps(display.as_json(config, frame)), flush=True)
                 elif time.monotonic() - shown_s >= (0.2 if console.is_terminal else 1) or number == count:
@@ -80,6 +95,8 @@ def watch(
                     else:
                         console.print(table, "")
         except RunError as error:
-            raise RunError(f"{place}: {error}") from None
+            raise RunError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
         finally:
             live.stop()
+    if archive and (unwritten := keeper.frames_unwritten):
+        raise RunError(f"{archive}: {unwritten} frame(s) could not be written")

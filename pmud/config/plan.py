@@ -91,6 +91,11 @@ class Plan:
     pmus: dict[str, PmuPlan]
     streams: dict[str, StreamPlan]
 
+    @property
+    def bytes_per_s(self) -> int:
+        """Of all streams' frames."""
+        return sum(DataEncoder(each.config).size * each.config.rate for each in self.streams.values())
+
 
 def load_plan(path: Path | None) -> Plan:
     """With no file, the built-in simulated grid."""

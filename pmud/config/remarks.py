@@ -7,6 +7,7 @@ from pmud.adc.daqopen import SLOWEST_RATED_PRESCALER
 from pmud.c37118 import wire
 from pmud.config.plan import Plan, StreamPlan
 from pmud.config.schema import PmuSettings
+from pmud.config.storage import DAY_S
 from pmud.network import interface_index
 
 
@@ -15,10 +16,14 @@ def remarks(plan: Plan) -> Iterator[str]:
         yield from (f"{pmu.station}: {remark}" for remark in _of_pmu(pmu))
     for stream in plan.streams.values():
         yield from (f"stream {stream.settings.label}: {remark}" for remark in _of_stream(stream))
+    if plan.settings.archive:
+        limits = plan.settings.archive_limits
+        if (room_s := (limits.total_bytes - limits.record_bytes) / plan.bytes_per_s) < limits.keep_s:
+            yield f"archive: max_gb holds {room_s / DAY_S:.3g} days of frames, which is less than keep_days"
 
 
 def absences(plan: Plan) -> Iterator[str]:
-    """The running daemon has conditions for these."""
+    """What may yet come before the daemon runs, which says so itself if it has not."""
     owners = [(pmu.station, pmu.source.interface, pmu.source.device) for pmu in plan.settings.pmu]
     owners += [(f"stream {stream.label}", stream.interface, None) for stream in plan.settings.stream]
     for owner, interface, device in owners:
@@ -26,6 +31,9 @@ def absences(plan: Plan) -> Iterator[str]:
             yield f"{owner}: the interface {interface} does not exist now; `ip link` lists those that do"
         if device and not os.path.exists(device):
             yield f"{owner}: the device {device} does not exist now; look under /dev/serial/by-id/"
+    for influx in plan.settings.influx:
+        if influx.token_file and not os.path.exists(influx.token_file):
+            yield f"influx: {influx.token_file} does not exist now, and the daemon will not start without it"
 
 
 def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
@@ -33,6 +41,9 @@ def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
     if board and board.prescaler > SLOWEST_RATED_PRESCALER:
         least_hz = board.rate_hz * (board.prescaler + 1) / (SLOWEST_RATED_PRESCALER + 1)
         yield f"the board's converter will run under its rated 1 MHz; set sample_rate to {least_hz:.0f} or more"
+    has_limits = pmu.trigger.frequency_hz or pmu.trigger.rocof_hz_s or any(each.trigger for each in pmu.circuit)
+    if pmu.recorder and not (has_limits or pmu.recorder.change_percent):
+        yield "its recorder has no trigger limits of its own, so it fires only when asked"
     for circuit in pmu.circuit if source.format == "sv" else ():
         if circuit.kind == "voltage" and circuit.scale is None and max(circuit.channels) < 4:
             yield f'{circuit.name} is read as voltages, but 9-2LE has currents there; if so, set kind = "current"'

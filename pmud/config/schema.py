@@ -7,6 +7,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.config.fields import AllowList, Band, FilePath, IdCode, ListenAddress, Name
 from pmud.config.source import ChannelNumber, SourceSettings
+from pmud.config.storage import ArchiveSettings, InfluxSettings, Limits, RecorderSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
 from pmud.files import Table, suggest
 
@@ -78,6 +79,7 @@ class PmuSettings(Table):
     channel: tuple[ChannelSettings, ...] = ()
     trigger: TriggerSettings = TriggerSettings()
     location: Location | None = None
+    recorder: RecorderSettings | None = None
 
     @model_validator(mode="after")
     def _channels_exist(self) -> Self:
@@ -178,6 +180,8 @@ class Settings(Table):
     http: HttpSettings | None = None
     pmu: tuple[PmuSettings, ...] = Field(min_length=1)
     stream: tuple[StreamSettings, ...] = Field(min_length=1)
+    archive: ArchiveSettings | None = None
+    influx: tuple[InfluxSettings, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -197,3 +201,18 @@ class Settings(Table):
                     f"stream[{index}].pmus: no station is called {station!r}; {suggest(station, stations)}"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _archive_is_there(self) -> Self:
+        _refuse_repeats("influx.url:", (each.label for each in self.influx))
+        users = ["influx"] * bool(self.influx) + [
+            f"pmu[{k}].recorder" for k, pmu in enumerate(self.pmu) if pmu.recorder
+        ]
+        if users and not self.archive:
+            raise ValueError(f"{users[0]}: it needs the archive; add the table [archive]")
+        return self
+
+    @property
+    def archive_limits(self) -> Limits:
+        assert self.archive
+        return Limits.of(self.archive.keep_days, self.archive.max_gb, any(pmu.recorder for pmu in self.pmu))

@@ -23,7 +23,7 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "udp": (("listen",), ("interface", "allow")),
     "serial": (("device",), ("baud",)),
     "ethernet": (("interface",), ()),
-    "simulated": ((), ()),
+    "simulated": ((), ("sag_every_s",)),
     None: ((), ()),
     "openpmu": ((), ("time_error_us", "replay", *_EVERY_FORMAT)),
     "native": ((), ("pps_channel", "time_error_us", "replay", *_EVERY_FORMAT)),
@@ -51,6 +51,7 @@ class SourceSettings(Table):
     replay: bool = False
     max_delay_ms: float | None = Field(None, ge=10, le=700)
     detect_frozen: bool = True
+    sag_every_s: int | None = Field(None, ge=2, strict=True)
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:

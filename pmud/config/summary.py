@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pmud.c37118.prepared import DataEncoder
 from pmud.config.plan import Plan, PmuPlan, StreamPlan
 from pmud.config.remarks import absences, remarks
+from pmud.config.storage import DAY_S
 from pmud.errors import printable
 
 
@@ -13,6 +14,9 @@ def summarise(plan: Plan) -> Iterator[str]:
         yield from _pmu(pmu)
     for stream in plan.streams.values():
         yield from _stream(stream, [plan.pmus[member.pmu.station] for member in stream.members])
+    if archive := plan.settings.archive:
+        yield f"\nArchive {archive.path}: {plan.bytes_per_s * DAY_S / 1e9:.3g} GB of frames a day"
+        yield from (f"  sent on to {each.label}" for each in plan.settings.influx)
     if warnings := [f"warning: {printable(each)}" for each in (*remarks(plan), *absences(plan))]:
         yield "\n" + "\n".join(warnings)
 
@@ -24,6 +28,8 @@ def _pmu(pmu: PmuPlan) -> Iterator[str]:
         yield f"  the board will sample at {source.board.rate_hz:.2f} a second"
     if source.format in ("openpmu", "daqopen") and source.time_error_us is None and source.pps_channel is None:
         yield f"  frames will be unsynchronised: no {'pps_channel' if source.board else 'time_error_us'} is given"
+    if recorder := settings.recorder:
+        yield f"  waveforms are kept from {recorder.before_s:g} s before a trigger to {recorder.after_s:g} s after it"
     for circuit in settings.circuit:
         scale = f"{circuit.scale:g} per count" if circuit.scale else "the source's own scale"
         yield f"  {circuit.name}: {circuit.kind} on channels {list(circuit.channels)}, {scale}"

@@ -6,6 +6,7 @@ from operator import itemgetter
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
 from pmud.config.plan import Member
+from pmud.core.limits import limits
 from pmud.estimation import report
 from pmud.samples import UNSYNCHRONISED, ClockQuality, Floats
 
@@ -15,29 +16,26 @@ Measurement = tuple[Floats, ClockQuality]
 INVALID_CAUSES = ("missing", "clipped", "out_of_range")
 # Lost packets say nothing against the clock. Only after this long is its state unknown.
 _CLOCK_KEPT_S = 10
-_Band = tuple[int, float, float, int, int]
-
-
-def _bands(member: Member, rows: dict[tuple[str, str], int]) -> list[_Band]:
-    """Each trigger's column, its limits, and its causes below and above them."""
-    pmu, bands = member.pmu, list[_Band]()
-    for circuit in pmu.circuit:
-        for phase in "ABC" if circuit.trigger else "":
-            if circuit.trigger and (circuit.name, phase) in rows:
-                column = rows[circuit.name, phase] * report.COLUMNS + report.MAGNITUDE
-                bands.append((column, *circuit.trigger, status.Trigger.LOW_MAGNITUDE, status.Trigger.HIGH_MAGNITUDE))
-    first = rows[pmu.lead_signal] * report.COLUMNS
-    if band := pmu.trigger.frequency_hz:
-        bands.append((first + report.FREQUENCY, *band, status.Trigger.FREQUENCY, status.Trigger.FREQUENCY))
-    if limit := pmu.trigger.rocof_hz_s:
-        bands.append((first + report.ROCOF, -limit, limit, status.Trigger.ROCOF, status.Trigger.ROCOF))
-    return bands
 
 
 class BlockMaker:
     __slots__ = (
-        "_absent", "_absent_frames", "_bands", "_clock", "_encode", "_flags", "_frequency_place", "_held_columns",
-        "_hold_frames", "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble", "station",
+        "_absent",
+        "_absent_frames",
+        "_clock",
+        "_encode",
+        "_flags",
+        "_frequency_place",
+        "_held_columns",
+        "_hold_frames",
+        "_limits",
+        "_spare_frequencies",
+        "_trigger",
+        "_trigger_frames",
+        "_values",
+        "cause",
+        "nibble",
+        "station",
     )  # fmt: skip
 
     def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
@@ -51,7 +49,7 @@ class BlockMaker:
         self._spare_frequencies = selection.spare_frequency_columns
         self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
         self._held_columns = selection.held_columns
-        self._bands = _bands(member, rows)
+        self._limits = limits(member.pmu, rows)
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
         self._clock = UNSYNCHRONISED
@@ -76,7 +74,7 @@ class BlockMaker:
         if max(self._flags(row)):
             stat |= self._doubt(row)
             values = self._with_any_frequency(row, values)
-        if self._bands:
+        if self._limits:
             stat |= self._triggered([] if stat & status.ABSENT_DATA else row)
         if self._held_columns:
             values += (sum((row[column] > 0) << bit for bit, column in enumerate(self._held_columns)),)
@@ -103,7 +101,7 @@ class BlockMaker:
 
     def _triggered(self, row: list[float]) -> int:
         """A trigger is held for a second, and keeps its first cause."""
-        for column, least, greatest, below, above in self._bands if row else ():
+        for column, least, greatest, below, above, _, _ in self._limits if row else ():
             if row[column] < least or row[column] > greatest:
                 self._trigger = self._trigger if self._trigger_frames else below if row[column] < least else above
                 self._trigger_frames = self._hold_frames

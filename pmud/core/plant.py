@@ -1,10 +1,13 @@
 """All the PMUs and streams of a plan, and the change from one plan to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
-from pmud.config.plan import Plan
-from pmud.core.log import ConditionLog
+from pmud.archive.record import Record, Trigger
+from pmud.config.plan import Plan, PmuPlan
+from pmud.core.log import ConditionLog, log
 from pmud.core.pmu import Pmu
+from pmud.core.recorder import Recorder
 from pmud.core.stream import Stream, Transport
 from pmud.monitoring import health
 from pmud.monitoring.state import State
@@ -33,9 +36,10 @@ class Plant:
         for station, each in plan.pmus.items():
             pmu = old.get(station)
             if pmu is None or pmu.settings != each.settings:
-                pmu = Pmu(each, self.state.host, now_ns, pmu)
+                pmu = self._new_pmu(each, now_ns, pmu)
             pmu.follow(each, now_ns)
             self.pmus[station] = pmu
+        self._finish_records(pmu for station, pmu in old.items() if self.pmus.get(station) is not pmu)
         self.state.pmus = {station: pmu.state for station, pmu in self.pmus.items()}
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
@@ -47,6 +51,33 @@ class Plant:
                 stream.follow(stream_plan, self.pmus)
                 stream.transport = self._connect(stream)
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
+
+    def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
+        pmu = Pmu(plan, self.state.host, now_ns, before)
+        if settings := plan.settings.recorder:
+            on_trigger = partial(self.trigger, source=pmu)
+            pmu.recorder = Recorder(settings, pmu.state, self.state.host.timescale, self._keep_record, on_trigger)
+        return pmu
+
+    def _keep_record(self, record: Record) -> None:
+        log.info("%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
+        if self.state.archive:
+            self.state.archive.add_record(record)
+
+    def trigger(self, trigger: Trigger, source: Pmu | None = None) -> int:
+        """Fire every recorder but the source's own, and say how many had samples to keep."""
+        return sum(pmu.recorder.record(trigger) for pmu in self.pmus.values() if pmu.recorder and pmu is not source)
+
+    def close(self) -> None:
+        self._finish_records(self.pmus.values())
+        for stream in self.streams.values():
+            stream.transport.close()
+
+    @staticmethod
+    def _finish_records(pmus: Iterable[Pmu]) -> None:
+        for pmu in pmus:
+            if pmu.recorder:
+                pmu.recorder.finish()
 
     def tick(self, now_ns: int) -> list[str]:
         """Call it every TICK_S. It sends the frames that samples do not, and gives the stations that it inspected."""

@@ -10,6 +10,7 @@ from pmud.config.plan import PmuPlan
 from pmud.core import setup
 from pmud.core.joining import Joiner
 from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.core.recorder import Recorder
 from pmud.errors import InputError
 from pmud.estimation import Output, Pipeline, Reports
 from pmud.monitoring import health
@@ -34,7 +35,7 @@ class Pmu:
     __slots__ = (
         "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_joiner",
         "_now_ns", "_pipeline", "_resting_until_ns",
-        "_samples", "_senders", "_subscribers", "_timekeeper", "log", "settings", "standing", "state",
+        "_samples", "_senders", "_subscribers", "_timekeeper", "log", "recorder", "settings", "standing", "state",
     )  # fmt: skip
 
     def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
@@ -53,6 +54,7 @@ class Pmu:
         self._build(plan)
         recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
         self.state = PmuState(plan, self._pipeline, self._timekeeper, self._samples, recent, now_ns)
+        self.recorder: Recorder | None = None
 
     def _build(self, plan: PmuPlan) -> None:
         settings = plan.settings
@@ -125,9 +127,13 @@ class Pmu:
             except InputError as error:
                 self.lose("unusable", 1, str(error))
                 continue
+            if self.recorder:
+                self.recorder.take(timed)
             for reports in batches:
                 for subscriber in self._subscribers[reports.output]:
                     subscriber(reports, timed, now_ns)
+                if self.recorder:
+                    self.recorder.watch(reports)
                 if not reports.output:
                     state.recent.add(reports, now_ns)
                     state.sample_rate_hz, state.clock = timed.rate_hz, reports.clock
@@ -177,6 +183,8 @@ class Pmu:
         try:
             self._samples.inspect(now_ns)
             state.mistakes.check(self.settings, self._pipeline.signals, state.recent.latest(now_ns))
+            if self.recorder:
+                self.recorder.inspect(now_ns)
         except Exception as error:
             self._restart(error, now_ns)
         if now_ns - state.started_ns > health.STARTING_NS:

@@ -50,6 +50,8 @@ class Stream:
         self._whole, self._host, self._clock = whole, whole.host, clock
         self._makers: list[BlockMaker] = []
         self._quality = 15
+        self.keep: Callable[[bytes], None] | None = None
+        """Gets each frame for the archive."""
 
     @property
     def plan(self) -> StreamPlan:
@@ -126,7 +128,10 @@ class Stream:
         second, frame = divmod(index, rate)
         second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second % _SECONDS, 0)
         fraction = (frame * TIME_BASE + rate // 2) // rate
-        self.transport.send_data(self._encoder.frame(second, fraction, self._quality | leap_bits, blocks))
+        encoded = self._encoder.frame(second, fraction, self._quality | leap_bits, blocks)
+        self.transport.send_data(encoded)
+        if self.keep:
+            self.keep(encoded)
 
         state.frames, state.sent_ns, state.stamp_s = state.frames + 1, self._clock(), second + frame / rate
         for maker, block in zip(makers, blocks, strict=True):

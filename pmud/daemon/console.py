@@ -21,6 +21,8 @@ def greeting(plan: Plan) -> list[str]:
         if settings.transport == "tcp" and not settings.tls:
             line += f". Try: pmud watch {settings.listen} --idcode {config.idcode}"
         lines.append(line)
+    if archive := plan.settings.archive:
+        lines.append(f"frames are kept in {archive.path}. Try: pmud export {archive.path} -o frames.csv")
     if plan.settings.http:
         lines.append(f"status page at http://{plan.settings.http.listen}/, metrics at /metrics")
     return lines

@@ -44,7 +44,7 @@ class Reloader:
                 if plan := await self._load():
                     waiting = plan
                     self._schedule(plan)
-                service.sockets.keep_only(running, waiting or running)
+                await service.keep_only(running, waiting)
             if waiting is None:
                 continue
             now_s = time.monotonic()
@@ -61,7 +61,7 @@ class Reloader:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             plan = await asyncio.to_thread(politely, partial(load_with_tables, self._path))
-            self._service.sockets.prepare(plan)
+            await self._service.prepare(plan)
         except (InputError, RunError) as error:
             # The condition is logged once, but each attempt deserves its own answer.
             if state.reload_refusal:

@@ -16,6 +16,7 @@ from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
 from pmud.daemon.sources.serial_port import SerialSource
 from pmud.daemon.sources.simulated import SimulatedSource
+from pmud.daemon.storage import Storage
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
 
@@ -28,7 +29,8 @@ class Service:
         self.plant = Plant(HostClock(), time.monotonic_ns, self._connect)
         self.state = self.plant.state
         self._poller = Poller()
-        self.sockets = SocketPool(self._poller, self.state)
+        self._sockets = SocketPool(self._poller, self.state)
+        self._storage = Storage(self.state)
         self._sources: dict[str, Source] = {}
         self._http: HttpServer | None = None
         self._http_address: Address | None = None
@@ -50,8 +52,17 @@ class Service:
         for station in self.plant.tick(now_ns):
             self._sources[station].inspect(now_ns)
 
+    async def prepare(self, plan: Plan) -> None:
+        """Open what the plan needs beside what runs, or raise InputError or RunError."""
+        await self._storage.prepare(plan)
+        self._sockets.prepare(plan)
+
+    async def keep_only(self, running: Plan, waiting: Plan | None = None) -> None:
+        self._sockets.keep_only(running, waiting or running)
+        await self._storage.keep_only(running, waiting)
+
     async def apply(self, plan: Plan) -> None:
-        """The plan's sockets must be prepared."""
+        """The plan must be prepared."""
         # What gives a socket up goes first, since the plan may hand that socket to something else.
         for station, pmu in self.plant.pmus.items():
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
@@ -61,21 +72,22 @@ class Service:
         if old_http:
             old_http.stop_accepting()
         self.plant.apply(plan)
+        self._storage.apply(plan, self.plant.streams.values())
         for station in self.plant.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.plant.pmus[station])
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
         if address != self._http_address:
-            self._http = HttpServer(self.state, self.sockets[tcp_need(address)]) if address else None
+            self._http = HttpServer(self.state, self._sockets[tcp_need(address)]) if address else None
             self._http_address = address
             if self._http:
                 await self._http.start()
         if old_http:
             await old_http.close()
-        self.sockets.keep_only(plan)
+        await self.keep_only(plan)
 
     def _open_source(self, pmu: Pmu) -> Source:
         if need := source_need(pmu.settings):
-            return DatagramSource(pmu, self.sockets[need])
+            return DatagramSource(pmu, self._sockets[need])
         if pmu.settings.source.type == "serial":
             return SerialSource(pmu, self._poller, self.state)
         return SimulatedSource(pmu, self.state.host)
@@ -83,19 +95,19 @@ class Service:
     def _connect(self, stream: Stream) -> Transport:
         settings = stream.plan.settings
         if settings.transport == "spontaneous":
-            return Spontaneous(stream, DataSender(stream, self.sockets))
-        link = self.sockets[command_need(settings)]
+            return Spontaneous(stream, DataSender(stream, self._sockets))
+        link = self._sockets[command_need(settings)]
         if settings.transport == "udp":
             return UdpServer(stream, link)
-        return TcpServer(stream, link, DataSender(stream, self.sockets) if settings.send_to else None)
+        return TcpServer(stream, link, DataSender(stream, self._sockets) if settings.send_to else None)
 
     async def close(self) -> None:
         for source in self._sources.values():
             source.close()
-        for stream in self.plant.streams.values():
-            stream.transport.close()
+        self.plant.close()
         if self._http:
             self._http.stop_accepting()
             await self._http.close()
-        self.sockets.keep_only()
+        self._sockets.keep_only()
         self._poller.close()
+        await self._storage.keep_only(None)

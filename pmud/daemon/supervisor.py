@@ -16,11 +16,13 @@ import uvloop
 
 from pmud import compiler
 from pmud.adc import openpmu_scanner
+from pmud.archive.record import Trigger
 from pmud.conditions import Kind
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.core.plant import TICK_S
+from pmud.core.recorder import MANUAL
 from pmud.daemon import console
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
@@ -55,8 +57,9 @@ class Supervisor:
         loop.add_signal_handler(signal.SIGTERM, self._ended.set)
         loop.add_signal_handler(signal.SIGINT, self._ended.set)
         loop.add_signal_handler(signal.SIGHUP, self._reloader.asked.set)
+        loop.add_signal_handler(signal.SIGUSR1, self._record)
         try:
-            self._service.sockets.prepare(plan)
+            await self._service.prepare(plan)
             await self._service.apply(plan)
             self._spawn(self._work())
             self._spawn(self._reloader.serve(plan))
@@ -78,6 +81,11 @@ class Supervisor:
         if self._failed:
             raise RunError("stopped after an internal error, which the log shows")
         log.info("stopped")
+
+    def _record(self) -> None:
+        now_ns = time.monotonic_ns() + self._service.state.host.offset_ns
+        if not self._service.plant.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
+            log.warning("SIGUSR1 records nothing: no PMU has both [pmu.recorder] and samples")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

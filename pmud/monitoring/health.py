@@ -42,6 +42,11 @@ def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
     if not state.host.is_witness:
         known = "only roughly synchronised" if state.host.synchronised else state.host.kernel.state
         yield Condition(Kind.HOST_UNSYNCHRONISED, f"the host's clock is {known}, so it cannot check any ADC's time")
+    if archive := state.archive:
+        yield from archive.conditions(now_ns)
+    for label, progress in list(state.influx.items()):
+        if progress.trouble:
+            yield Condition(Kind.INFLUX_FAILED, f"cannot write to {label}: {progress.trouble}", topic=label)
     yield from state.events.current(now_ns)
 
 

@@ -65,6 +65,16 @@ METRICS = {
     "clients": "Connected PDCs.",
     "clients_expected": "1 for a stream that PDCs must connect to.",
     "client_faults_total": "Refused or dropped clients and ignored input, by cause.",
+    "archive_bytes": "The size of the archive's frames and records.",
+    "archive_kept_seconds": "The length of the archive's longest stream, at the last pruning.",
+    "archive_frames_total": "Frames written to the archive.",
+    "archive_frames_lost_total": "Frames that found no room while they waited for the disk.",
+    "archive_records_lost_total": "Waveform records that found no room.",
+    "records_total": "Waveform records made.",
+    "triggers_skipped_total": "Triggers that came too often to be recorded.",
+    "influx_lines_total": "Lines sent to the database.",
+    "influx_lines_rejected_total": "Lines that the database would not take.",
+    "influx_backlog_bytes": "About how much of the archive is still to be sent.",
 }
 
 Sample = tuple[str, dict[str, str], float]
@@ -116,6 +126,24 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
         yield from _measurements(pmu, now_ns)
     for stream in list(state.streams.values()):
         yield from _stream(stream)
+    yield from _storage(state)
+
+
+def _storage(state: State) -> Iterator[Sample]:
+    if archive := state.archive:
+        yield "archive_bytes", {}, archive.size
+        yield "archive_kept_seconds", {}, archive.holdings.duration_s
+        yield "archive_frames_total", {}, archive.frames_written
+        yield "archive_frames_lost_total", {}, archive.frames_lost
+        yield "archive_records_lost_total", {}, archive.records_lost
+    for station, pmu in list(state.pmus.items()):
+        if pmu.plan.settings.recorder:
+            yield "records_total", {"station": station}, pmu.records
+            yield "triggers_skipped_total", {"station": station}, pmu.triggers_skipped
+    for url, progress in list(state.influx.items()):
+        yield "influx_lines_total", {"url": url}, progress.lines
+        yield "influx_lines_rejected_total", {"url": url}, progress.rejected_lines
+        yield "influx_backlog_bytes", {"url": url}, progress.backlog_bytes
 
 
 def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:

@@ -5,10 +5,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from pmud.archive.keeper import Keeper
 from pmud.c37118.session import FAULTS
 from pmud.conditions import Condition, Events
 from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
+from pmud.influx.progress import Progress
 from pmud.monitoring.mistakes import Mistakes
 from pmud.monitoring.recent import Recent
 from pmud.samples import NS, UNSYNCHRONISED, ClockQuality
@@ -45,6 +47,8 @@ class PmuState:
     sampled_ns: int = NEVER
     restarts: int = 0
     wild_blocks: int = 0
+    records: int = 0
+    triggers_skipped: int = 0
     packets: int = 0
     samples: int = 0
     skipped_bytes: int = 0
@@ -115,3 +119,6 @@ class State:
     last_tick_ns: int = 0
     reloads: int = 0
     reload_refusal: str = ""
+    archive: Keeper | None = None
+    influx: dict[str, Progress] = field(default_factory=dict)
+    """By the database's URL."""

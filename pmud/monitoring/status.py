@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pmud import __version__
 from pmud.c37118 import describe_stat
 from pmud.estimation import Flag, report
+from pmud.monitoring import events
 from pmud.monitoring.health import conditions
+from pmud.monitoring.plain import envelope, numbers
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import PmuState, State, StreamState
 from pmud.samples import NS, Floats
@@ -32,22 +31,9 @@ def snapshot(state: State, station: str | None, now_ns: int) -> dict[str, Any]:
         ],
         "host_clock": state.host.kernel.state,
         "pmu": _pmu(pmu, now_ns),
+        "archive": state.archive and events.listing(state.archive),
+        "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
         "streams": [_stream(stream, pmu.plan.settings.station, now_ns) for stream in state.streams.values()],
-    }
-
-
-def _numbers(values: NDArray[np.floating[Any]], decimals: int) -> list[float | None]:
-    """JSON has no NaN."""
-    rounded = np.round(values.astype(np.float64), decimals).tolist()
-    return [value if math.isfinite(value) else None for value in rounded]
-
-
-def _trend(values: NDArray[np.float32], decimals: int) -> dict[str, list[float | None]]:
-    """The least and greatest of each stretch, so that a short event stays visible."""
-    starts = np.linspace(0, len(values), min(_TREND_POINTS, len(values)), endpoint=False).astype(int)
-    return {
-        "least": _numbers(np.fmin.reduceat(values, starts), decimals),
-        "greatest": _numbers(np.fmax.reduceat(values, starts), decimals),
     }
 
 
@@ -62,7 +48,7 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
             "name": circuit.name,
             "unit": "V" if circuit.kind == "voltage" else "A",
             "signals": [] if latest is None else [_signal(s, latest[rows[circuit.name, s]]) for s in circuit.signals],
-            "waveforms": [_numbers(next(waveforms), 5) for _ in circuit.channels],
+            "waveforms": [numbers(next(waveforms), 5) for _ in circuit.channels],
         }
         for circuit in pmu.plan.circuits
     ]
@@ -77,14 +63,14 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
         "circuits": circuits,
         "trend_s": RECENT_S,
         "trend_unit": "V" if settings.lead_circuit.kind == "voltage" else "A",
-        "frequency": _trend(window[:, report.FREQUENCY], 5),
-        "rocof": _trend(window[:, report.ROCOF], 4),
-        "magnitude": _trend(window[:, report.MAGNITUDE], 5),
+        "frequency": envelope(window[:, report.FREQUENCY], _TREND_POINTS, 5),
+        "rocof": envelope(window[:, report.ROCOF], _TREND_POINTS, 4),
+        "magnitude": envelope(window[:, report.MAGNITUDE], _TREND_POINTS, 5),
     }
 
 
 def _signal(name: str, values: Floats) -> dict[str, Any]:
-    magnitude, angle, frequency_hz = _numbers(values[: report.FREQUENCY + 1], 5)
+    magnitude, angle, frequency_hz = numbers(values[: report.FREQUENCY + 1], 5)
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
     flags += ["held"] * bool(values[report.HELD] > 0)
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}

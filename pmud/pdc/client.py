@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from pmud import network
 from pmud.c37118 import Command, CommandFrame, ConfigFrame, DataFrame, Frame, FrameError, FrameReader, Stamp, encode
@@ -15,8 +16,19 @@ from pmud.c37118.codec import UndescribedError
 from pmud.c37118.status import CHANGE_PENDING
 from pmud.errors import InputError, RunError, os_reason
 
-Frames = Generator[tuple[ConfigFrame, DataFrame], None, None]
-"""Data frames, each with the configuration that describes it."""
+
+class Received(NamedTuple):
+    """A data frame and the configuration that describes it, both also as they came."""
+
+    config: ConfigFrame
+    frame: DataFrame
+    raw_config: bytes
+    raw: bytes
+    sender: str = ""
+    """Where several devices share a port."""
+
+
+Frames = Generator[Received, None, None]
 
 # Some devices take one command from each read, and drop the rest.
 _PAUSE_S = 0.15
@@ -67,10 +79,10 @@ class Subscription:
         self._last_fault = ""
 
     def frames(self, on_fault: Callable[[str], None]) -> Frames:
-        deadline_s = time.monotonic() + self._timeout_s
+        deadline_s, raw_config = time.monotonic() + self._timeout_s, b""
         try:
             while True:
-                for frame in self._receive(deadline_s):
+                for frame, raw in self._receive(deadline_s):
                     if isinstance(frame, FrameError):
                         self._on_error(frame, on_fault)
                     elif isinstance(frame, ConfigFrame) and frame.kind != 1:
@@ -78,14 +90,14 @@ class Subscription:
                             self._commands = deque([Command.DATA_ON])
                             deadline_s = time.monotonic() + self._timeout_s + max(0, -frame.rate)
                         self._config = self._data_reader.config = frame
-                        self._wants_config = False
+                        self._wants_config, raw_config = False, raw
                     elif isinstance(frame, DataFrame) and self._config:
                         # The 2011 edition clears the bit at a change, and that of 2005 sets it.
                         is_changing = any(pmu.stat & CHANGE_PENDING for pmu in frame.pmus)
                         if is_changing != self._was_changing:
                             self._ask_for_config()
                         self._was_changing, self._frames = is_changing, self._frames + 1
-                        yield self._config, frame
+                        yield Received(self._config, frame, raw_config, raw)
                         deadline_s = time.monotonic() + self._timeout_s + max(0, -self._config.rate)
         finally:
             self._send(Command.DATA_OFF)
@@ -119,7 +131,7 @@ class Subscription:
         with suppress(OSError):
             self._link.sendall(encode(CommandFrame(self._idcode, command, stamp=Stamp(int(time.time())))))
 
-    def _receive(self, deadline_s: float) -> Iterator[Frame | FrameError]:
+    def _receive(self, deadline_s: float) -> Iterator[tuple[Frame | FrameError, bytes]]:
         link, wake_s = self._link, self._speak()
         if time.monotonic() >= deadline_s:
             raise RunError(self._explain_silence())
@@ -136,7 +148,7 @@ class Subscription:
             if not data and ready.type == socket.SOCK_STREAM:
                 raise RunError(self._explain_end("the device closed the connection"))
             self._bytes += len(data)
-            yield from (self._reader if ready is link else self._data_reader).feed(data)
+            yield from (self._reader if ready is link else self._data_reader).feed_raw(data)
 
     def _explain_end(self, reason: str) -> str:
         if self._bytes:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from pmud.c37118 import ConfigFrame, DataFrame, FrameError, decode, wire
 from pmud.errors import RunError
-from pmud.pdc.client import Frames
+from pmud.pdc.client import Frames, Received
 
 # Whoever can reach the port could otherwise fill the memory.
 _MAX_STREAMS = 1024
@@ -14,7 +14,7 @@ _MAX_STREAMS = 1024
 
 def listen(link: socket.socket, idcode: int | None, timeout_s: float, on_fault: Callable[[str], None]) -> Frames:
     """With an `idcode`, only that stream."""
-    configs: dict[tuple[str, int], dict[int, ConfigFrame]] = {}  # by host and IDCODE, then by port
+    configs: dict[tuple[str, int], dict[int, tuple[ConfigFrame, bytes]]] = {}  # by host and IDCODE, then by port
     faults: set[str] = set()
     deadline_s = time.monotonic() + timeout_s
     while (left_s := deadline_s - time.monotonic()) > 0:
@@ -29,7 +29,7 @@ def listen(link: socket.socket, idcode: int | None, timeout_s: float, on_fault: 
             key = host, int.from_bytes(raw[4:6])
             known = configs.get(key, {})
             # A device may send its data from another port than its configuration.
-            config = known.get(port) or (next(iter(known.values())) if len(known) == 1 else None)
+            config, raw_config = known.get(port) or (next(iter(known.values())) if len(known) == 1 else (None, b""))
             if idcode not in (None, key[1]) or (config is None and raw[1] >> 4 == wire.DATA):
                 continue
             try:
@@ -38,9 +38,11 @@ def listen(link: socket.socket, idcode: int | None, timeout_s: float, on_fault: 
                 found.add(f"{host}, IDCODE {key[1]}: {error}")
                 continue
             if isinstance(frame, ConfigFrame) and frame.kind != 1 and sum(map(len, configs.values())) < _MAX_STREAMS:
-                configs.setdefault(key, {})[port] = frame
+                configs.setdefault(key, {})[port] = frame, raw
             elif isinstance(frame, DataFrame) and config:
-                yield config, frame
+                # A device that restarts has a new port, so its first station tells it from its neighbours.
+                station = config.pmus[0].station if config.pmus else ""
+                yield Received(config, frame, raw_config, raw, f"{host} {key[1]} {station[:40]}".strip())
                 deadline_s = time.monotonic() + timeout_s + max(0, -config.rate)
         found |= {f"{host}: bad checksum"} if splitter.take_counts()[0] else set()
         for fault in found - faults if len(faults) < _MAX_STREAMS else ():

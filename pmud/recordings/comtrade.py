@@ -13,6 +13,7 @@ from pmud.errors import InputError
 from pmud.files import MAX_TEXT_BYTES, decode_text, detect_encoding, read_text
 from pmud.recordings.comtrade_data import Rows, check_size, read_rows
 from pmud.recordings.comtrade_header import Header, parse_header
+from pmud.recordings.comtrade_info import DEVICE, Info, read_info
 from pmud.recordings.model import Blocks, Hints, Recording
 from pmud.recordings.timebase import Timebase
 from pmud.samples import NS, Floats, SampleBlock
@@ -33,6 +34,7 @@ def open_comtrade(path: Path, hints: Hints) -> Recording:
         header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
         header = parse_header(header_path, read_text(header_path), hints.date_order)
     check_size(data_path, offset, header)
+    info = _own_info(path, header)
     scales, offsets, least, greatest = np.array([[a.scale, a.offset, a.least, a.greatest] for a in header.analogs]).T
 
     def read() -> Blocks:
@@ -48,11 +50,36 @@ def open_comtrade(path: Path, hints: Hints) -> Recording:
             rails = np.sort(np.where(is_real, [least, greatest], 0) * scales + offsets, axis=0)
             rails = np.where(is_real, rails, [[-np.inf], [np.inf]])
             for block in clock.blocks(rows, SampleBlock(0, 1, values, rails=rails)):
-                yield block, done / max(done, header.sections[-1][1])
+                for piece in _cut_at_clipping(block, info, header.start_ns):
+                    yield piece, done / max(done, header.sections[-1][1])
         yield from ((block, 1.0) for block in timebase.flush())
 
     nominal_hz = round(header.nominal_hz) if round(header.nominal_hz) in (50, 60) else None
-    return Recording(path, [analog.info for analog in header.analogs], read, nominal_hz, True, header.notes)
+    channels = [analog.info for analog in header.analogs]
+    for place, angle_deg in enumerate(info.angles_deg):
+        channels[place] = replace(channels[place], angle_deg=angle_deg)
+    return Recording(path, channels, read, nominal_hz, True, header.notes, info.circuits)
+
+
+def _own_info(path: Path, header: Header) -> Info:
+    if not re.fullmatch(rf"{DEVICE} \d+", header.device):
+        return Info()
+    if not (found := siblings(path, ".inf")):
+        header.notes["info"] = "its .inf file is missing, so any angle_deg and the ADC's own marks of clipping are too"
+        return Info()
+    info = read_info(found[0])
+    if not sum(count for _, count in info.circuits) == len(info.angles_deg) == len(header.analogs):
+        raise InputError(f"{found[0]}: it describes other channels than the record has; move it away")
+    return info
+
+
+def _cut_at_clipping(block: SampleBlock, info: Info, origin_ns: int) -> Iterator[SampleBlock]:
+    first, count = round((block.start_ns - origin_ns) / NS * block.rate_hz), block.samples.shape[1]
+    edges = {min(max(edge - first, 0), count) for start, end, _ in info.clipped for edge in (start, end)}
+    for start, end in pairwise(sorted({0, count, *edges})):
+        bits = next((bits for least, most, bits in info.clipped if least <= first + start < most), block.clipped)
+        start_ns = block.start_ns + round(start * NS / block.rate_hz)
+        yield replace(block, start_ns=start_ns, samples=block.samples[:, start:end], clipped=bits)
 
 
 def siblings(path: Path, suffix: str) -> list[Path]:

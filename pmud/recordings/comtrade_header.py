@@ -41,6 +41,7 @@ class Header:
     file_type: str
     tick_s: float
     notes: Notes
+    device: str
 
 
 class _Lines:
@@ -83,7 +84,8 @@ class _Lines:
 
 def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     lines = _Lines(path, text)
-    year = lines.fields("the station's name")[2:]
+    identity = lines.fields("the station's name")
+    device, year = "".join(identity[1:2]), identity[2:]
     revision = int(year[-1]) if year and re.fullmatch(r"\d{4}", year[-1]) else 1991
     _, analogs_text, digitals_text, *_ = lines.fields("the count of channels", 3)
     analog_count = lines.count(analogs_text.rstrip("Aa"), "the count of analog channels", _MAX_CHANNELS)
@@ -108,7 +110,9 @@ def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     elif start_ns:
         lines.notes["zone"] = "the record states no time zone, so its time is taken as UTC"
     tick_s = (multiplier if multiplier > 0 else 1) * (1e-9 if decimals > 6 else 1e-6)
-    return Header(revision, analogs, digital_count, nominal_hz, sections, start_ns, file_type, tick_s, lines.notes)
+    return Header(
+        revision, analogs, digital_count, nominal_hz, sections, start_ns, file_type, tick_s, lines.notes, device
+    )
 
 
 def _analog(lines: _Lines, position: int) -> Analog:

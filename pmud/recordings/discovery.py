@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 from pmud.errors import InputError
@@ -31,20 +31,31 @@ class Found(NamedTuple):
 
 def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, scale: float = 1.0) -> list[Found]:
     """`wanted` lists names or numbers, and makes one circuit."""
-    groups = [(_named_group(recording, wanted), "")] if wanted is not None else _found_groups(recording, survey)
+    stated = _stated_groups(recording) if wanted is None else []
+    groups = (
+        [(_named_group(recording, wanted), "")] if wanted is not None else stated or _found_groups(recording, survey)
+    )
     found: list[Found] = []
     for places, reason in groups:
         infos = [recording.channels[place] for place in places]
-        name = _common_name([info.name for info in infos])
+        name = recording.circuits[len(found)][0] if stated else _common_name([info.name for info in infos])
         if any(name == each.circuit.name for each in found):
             name = f"{name} ({infos[0].number})"
-        inputs = tuple(Channel(place, gain=scale, delay_s=-recording.channels[place].skew_s) for place in places)
+        inputs = tuple(
+            Channel(place, gain=scale, angle_deg=info.angle_deg, delay_s=-info.skew_s)
+            for place, info in zip(places, infos, strict=True)
+        )
         circuit = Circuit(name, inputs, "current" if infos[0].measures == "current" else "voltage")
         description = f"{name}: {_WIRINGS[len(infos)]}" + f", {reason} (--channels)" * bool(reason)
         if len(places) == 3 and any(map(survey.is_mains, places)) and not survey.is_three_phase(places):
             description += "; at the start they are not of a size and 120 degrees apart"
         found.append(Found(circuit, infos, description))
     return found
+
+
+def _stated_groups(recording: Recording) -> list[Group]:
+    edges = accumulate((count for _, count in recording.circuits), initial=0)
+    return [(list(range(*pair)), "as the record says") for pair in pairwise(edges)]
 
 
 def _named_group(recording: Recording, wanted: str) -> list[int]:

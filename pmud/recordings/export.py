@@ -9,6 +9,7 @@ from pydantic import TypeAdapter
 
 from pmud.errors import InputError
 from pmud.estimation import Output, Pipeline, Reports, report
+from pmud.files import as_text_cell
 from pmud.recordings.model import Recording
 from pmud.samples import NS, UNSYNCHRONISED, SampleBlock, check_rate, continuity_ns
 
@@ -84,14 +85,6 @@ def _missing(first: int, following: Reports) -> Iterator[Reports]:
         values = np.full((min(_BATCH_REPORTS, following.first - start), *following.values.shape[1:]), np.nan)
         values[..., report.FLAGS] = report.MISSING
         yield Reports(0, following.rate, start, values, UNSYNCHRONISED)
-
-
-def as_text_cell(name: str) -> str:
-    """A CSV cell that no spreadsheet takes for a formula."""
-    name = "".join(each if each.isprintable() else " " for each in name)
-    if name.lstrip().startswith(("=", "+", "-", "@")):
-        name = f"'{name}"
-    return '"' + name.replace('"', '""') + '"' if any(mark in name for mark in ',;"') else name
 
 
 class CsvWriter:

@@ -42,6 +42,8 @@ class ChannelInfo:
     skew_s: float = 0.0
     ratio: float = 1.0
     """Of the transformer, where the file holds secondary values."""
+    angle_deg: float = 0.0
+    """To be added to the measured angle."""
 
     @property
     def kind(self) -> Kind | None:
@@ -69,3 +71,5 @@ class Recording:
     has_derived_channels: bool = False
     """Relays record magnitudes and angles beside waveforms, in the same units."""
     notes: Notes = field(default_factory=dict)
+    circuits: list[tuple[str, int]] = field(default_factory=list)
+    """Where the file says so: each circuit's name, and how many of the channels it takes in turn."""

@@ -89,7 +89,8 @@ class Daemon:
         self.processes, self.path, self._log = processes, folder / "pmud.toml", folder / "pmud.log"
         self.port, self.adc_port, self.http_port = free_port(), free_port(), free_port()
         self.adc = f"127.0.0.1:{self.adc_port}"
-        self.process = None
+        self.process, self.tables = None, {}
+        self.archive = folder / "archive"
 
     def udp_source(self, wire_format="native", **keys):
         return {"type": "udp", "listen": self.adc, "format": wire_format, **keys}
@@ -100,7 +101,9 @@ class Daemon:
 
     def configure(self, pmus=None, streams=None):
         http = {"listen": f"127.0.0.1:{self.http_port}"}
-        return write_config(self.path, http=http, pmu=pmus or [pmu_table()], stream=streams or [self.stream()])
+        return write_config(
+            self.path, http=http, pmu=pmus or [pmu_table()], stream=streams or [self.stream()], **self.tables
+        )
 
     def start(self, pmus=None, streams=None, arguments=(), command=PMUD, **options):
         with self._log.open("w") as log:
@@ -108,6 +111,10 @@ class Daemon:
             self.process = self.processes.start([*command, *arguments], stderr=log, **options)
         wait_for(lambda: "status page" in self.log or self.process.poll() is not None, "the daemon's start")
         assert self.process.poll() is None, self.log
+        return self
+
+    def archiving(self, influx=(), **keys):
+        self.tables = {"archive": keys, "influx": list(influx)}
         return self
 
     def reload(self, pmus=None, streams=None):

@@ -34,7 +34,7 @@ class Station:
     def __init__(self, folder, pmus=None, kernel=SYNCHRONISED, host_ahead_s=0, **stream_keys):
         pmus = pmus or [pmu_table(native_source())]
         self.plan = plan = load_plan(
-            write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}])
+            write_config(folder / "pmud.toml", pmu=pmus, stream=[{"idcode": 1, **stream_keys}], archive={})
         )
         self.now_s, self.frames, self.sent_s = 0.0, [], []
         self.host = HostClock()

@@ -17,6 +17,8 @@ _SCALES = np.repeat([7200.0, 400.0], 3)
 _BLOCK_SAMPLES = SIMULATED_SAMPLES_PER_CYCLE // 4
 # The signal repeats after this, which keeps its times small enough for a float.
 _PERIOD_S = 3600
+# A fault on phase A: what it makes of each voltage and current, and the cycles that it lasts.
+_FAULT, _FAULT_CYCLES = np.array([[0.6], [1], [1], [4], [1], [1]]), 8
 
 
 class SimulatedSource:
@@ -44,6 +46,10 @@ class SimulatedSource:
     def _block(self, index: int, blocks_per_s: int) -> SampleBlock:
         times_s = (index % (_PERIOD_S * blocks_per_s) * _BLOCK_SAMPLES + np.arange(_BLOCK_SAMPLES)) / self._rate_hz
         samples = np.vstack([self._voltage.samples(times_s), self._current.samples(times_s)])
+        if (every_s := self._pmu.settings.source.sag_every_s) and (
+            index % (every_s * blocks_per_s) * _BLOCK_SAMPLES < _FAULT_CYCLES * SIMULATED_SAMPLES_PER_CYCLE
+        ):
+            samples *= _FAULT
         samples += noise(samples.shape, 75, self._random)
         clock = ClockQuality(not self._host.synchronised, self._host.kernel.error_s)
         start_ns = (index * NS + blocks_per_s // 2) // blocks_per_s

@@ -58,7 +58,8 @@ export function drawPhasors(canvas, signals, zero) {
 }
 
 // Each line is [colour name, values]. The axis spans at least `leastSpan`, so that noise does not look like an event.
-export function drawLines(canvas, lines, { leastSpan, format, from, to }) {
+// `mark` is the share of the way along at which a vertical rule stands.
+export function drawLines(canvas, lines, { leastSpan, format, from, to, mark }) {
   const { pen, width, height } = prepare(canvas);
   const values = lines.flatMap(([, line]) => line).filter((value) => value !== null);
   pen.fillStyle = colour("soft");
@@ -75,6 +76,7 @@ export function drawLines(canvas, lines, { leastSpan, format, from, to }) {
   pen.fillText(to, width, height - 7);
   pen.textAlign = "left";
   pen.fillText(from, left, height - 7);
+  if (mark >= 0) stroke(pen, colour("soft"), 1, [8, bottom].map((level) => [left + (width - left) * mark, level]));
   for (const [name, line] of lines) {
     const x = (index) => left + ((width - left) * index) / (line.length - 1);
     stroke(pen, colour(name), 1.8, line.map((value, index) => (value === null ? null : [x(index), y(value)])));

@@ -1,19 +1,12 @@
-// Polls the daemon and shows its state. Names only ever go in as text.
+// Polls the daemon and shows its state.
 import { colour, drawLines, drawPhasors, withUnit } from "./charts.js";
+import { byId, element, fillTable } from "./dom.js";
+import { showEvents } from "./events.js";
 
 const POLL_MS = 250;
 const TIMEOUT_MS = 2000;
-const byId = (id) => document.getElementById(id);
+const megabytes = (bytes) => `${(bytes / 1e6).toFixed(1)} MB`;
 let lastSeen = null;
-
-function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
-
-function fillTable(body, rows) {
-  body.replaceChildren();
-  for (const cells of rows) body.insertRow().append(...cells.map((cell) => element("td", cell)));
-}
 
 function showAlerts(conditions) {
   const alerts = byId("alerts");
@@ -71,7 +64,7 @@ function showStations(stations, current) {
   select.replaceChildren(...stations.map((name) => new Option(name, name, false, name === current)));
 }
 
-function show({ pmu, streams, stations, conditions, host_clock: hostClock, version }) {
+function show({ pmu, streams, stations, conditions, host_clock: hostClock, version, archive, influx }) {
   document.title = `${pmu.station} · pmud`;
   byId("station").textContent = pmu.station;
   byId("source").textContent = `${pmu.source} · ${pmu.sample_rate_hz.toFixed(1)} samples/s · pmud ${version}`;
@@ -96,7 +89,10 @@ function show({ pmu, streams, stations, conditions, host_clock: hostClock, versi
     ...carriers.map((stream) => [stream.label, stream.quality.join(", ")]),
     ["Packets not used", losses.join(", ") || "none"],
     ["Host clock", hostClock],
+    ...(archive ? [["Archive", `${megabytes(archive.bytes)}, ${archive.count} waveform record(s)`]] : []),
+    ...Object.entries(influx).map(([url, bytes]) => [url, `${megabytes(bytes)} still to send`]),
   ]);
+  showEvents(archive?.records ?? []);
   fillTable(byId("clients"), streams.flatMap((stream) => [
     [stream.label, `IDCODE ${stream.idcode}, class ${stream.class}, ${stream.rate}/s, ${stream.client_count} connected`],
     ...stream.clients.map((client) => [`↳ ${client.address}`, `data ${client.data ? "on" : "off"}, connected for ${client.connected_s} s`]),

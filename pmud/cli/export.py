@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError
+
+
+def export(
+    archive: Path,
+    output: Annotated[Path, typer.Option("--output", "-o", help="OUT.csv, OUT.cfg for COMTRADE, or OUT.parquet.")],
+    stream: common.StreamName = None,
+    first: common.From = None,
+    end: common.To = None,
+) -> None:
+    """Write a span of an archive as CSV, COMTRADE or Parquet."""
+    from pmud.archive.columns import all_columns
+    from pmud.archive.reading import Span
+    from pmud.instants import read_span
+
+    suffix = output.suffix.lower()
+    if suffix not in (".csv", ".cfg", ".parquet"):
+        raise InputError(f"{output}: name a file that ends in .csv, .cfg or .parquet")
+    common.tidy_up_on_sigterm(1)
+    span = Span(archive, stream, *read_span(first, end), common.say)
+    columns = all_columns(span.configs)
+    with common.progress_bar() as bar:
+        task = bar.add_task("exporting", total=1)
+        batches = span.read(lambda done: bar.update(task, completed=done))
+        if suffix == ".cfg":
+            from pmud.archive.phasor_export import write_comtrade
+
+            write_comtrade(output, span, columns, batches, common.say)
+        else:
+            from pmud.archive.table_export import write_csv, write_parquet
+
+            (write_csv if suffix == ".csv" else write_parquet)(output, columns, batches)
+    common.say(f"{output}: {span.summary}")

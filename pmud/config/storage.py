@@ -1,0 +1,79 @@
+"""The tables [archive], [[influx]] and [pmu.recorder]."""
+
+from typing import NamedTuple, Self
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from pydantic import Field, SecretStr, field_validator, model_validator
+
+from pmud.config.fields import FilePath
+from pmud.files import Table
+
+DAY_S = 86_400
+KEEP_DAYS, MAX_GB = 20, 10
+# Waveform records get this much of max_gb and no more, so that they never push out a frame.
+_RECORDS_SHARE = 0.2
+# The parts of a write URL's query that say where the lines go. Others may be secret.
+_PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
+
+
+class Limits(NamedTuple):
+    keep_s: float
+    total_bytes: float
+    record_bytes: float
+    """The part of the total that is set aside for waveform records."""
+
+    @classmethod
+    def of(cls, keep_days: float, max_gb: float, has_recorder: bool) -> "Limits":
+        return cls(keep_days * DAY_S, max_gb * 1e9, max_gb * 1e9 * _RECORDS_SHARE * has_recorder)
+
+
+class ArchiveSettings(Table):
+    path: FilePath = Field("archive", validate_default=True)
+    keep_days: float = Field(KEEP_DAYS, gt=0, le=1e5)
+    max_gb: float = Field(MAX_GB, gt=0, le=1e6)
+
+
+class InfluxSettings(Table):
+    url: SecretStr
+    token_file: FilePath | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _is_a_write_url(cls, secret: SecretStr) -> SecretStr:
+        text = secret.get_secret_value()
+        try:
+            url = urlsplit(text)
+            is_usable = url.scheme in ("http", "https") and url.hostname and url.port != 0 and url.path.strip("/")
+        except ValueError:
+            is_usable = False
+        if not is_usable or not (text.isascii() and text.isprintable()) or " " in text:
+            raise ValueError('write it like "http://127.0.0.1:8086/write?db=pmu", with %20 for a space')
+        if dict(parse_qsl(url.query)).get("precision", "ns") not in ("n", "ns", "nanosecond", "auto"):
+            raise ValueError("the lines are stamped in nanoseconds; remove precision")
+        return secret
+
+    @property
+    def label(self) -> str:
+        """The URL without any password."""
+        url = urlsplit(self.url.get_secret_value())
+        query = urlencode([(key, value) for key, value in parse_qsl(url.query) if key in _PLACE_KEYS])
+        return url._replace(netloc=url.netloc.rpartition("@")[2], query=query, fragment="").geturl()
+
+
+class RecorderSettings(Table):
+    before_s: float = Field(0.5, ge=0, le=60)
+    after_s: float = Field(2, gt=0, le=300)
+    max_s: float | None = Field(None, gt=0, le=600)
+    change_percent: float | None = Field(None, ge=1, le=1000)
+    trigger_others: bool = False
+    per_hour: float = Field(60, gt=0, le=3600)
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        if self.longest_s < self.before_s + self.after_s:
+            raise ValueError("max_s: it is less than before_s and after_s together")
+        return self
+
+    @property
+    def longest_s(self) -> float:
+        return self.max_s or min(600, 4 * (self.before_s + self.after_s))

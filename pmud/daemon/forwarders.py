@@ -1,0 +1,67 @@
+"""Runs each database's forwarder in a process of its own, where it cannot hold the interpreter from a frame."""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pmud
+from pmud.conditions import Kind
+from pmud.config.storage import InfluxSettings
+from pmud.errors import os_reason
+from pmud.influx.progress import Progress
+from pmud.monitoring.state import State
+
+_RESTART_S = 5
+
+
+async def forward(archive: Path, settings: InfluxSettings, state: State) -> None:
+    """Until it is cancelled."""
+    state.influx[settings.label] = Progress()
+    try:
+        while True:
+            try:
+                reason = f"ended with status {await _run(archive, settings, state)}"
+            except OSError as error:
+                reason = f"failed: {os_reason(error)}"
+            state.influx[settings.label].trouble = f"its forwarder {reason}"
+            await asyncio.sleep(_RESTART_S)
+    finally:
+        state.influx.pop(settings.label, None)
+
+
+def _start(order: bytes) -> "subprocess.Popen[bytes]":
+    """Settings go by a pipe, since anyone can read a command line."""
+    search_path = os.pathsep.join(filter(None, [str(Path(pmud.__file__).parents[1]), os.environ.get("PYTHONPATH")]))
+    command, variables = [sys.executable, "-P", "-m", "pmud.influx"], os.environ | {"PYTHONPATH": search_path}
+    child = subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=variables)
+    assert child.stdin
+    with suppress(OSError):
+        child.stdin.write(order)
+    return child
+
+
+async def _run(archive: Path, settings: InfluxSettings, state: State) -> int:
+    order = {"archive": archive, "url": settings.url.get_secret_value(), "token_file": settings.token_file}
+    child = await asyncio.to_thread(_start, json.dumps(order, default=str).encode() + b"\n")
+    reader, label, losses = asyncio.StreamReader(), settings.label, 0
+    try:
+        pipe, _ = await asyncio.get_running_loop().connect_read_pipe(
+            lambda: asyncio.StreamReaderProtocol(reader), child.stdout
+        )
+        try:
+            async for line in reader:
+                progress = state.influx[label] = Progress(**json.loads(line))
+                if progress.losses > losses:
+                    losses = progress.losses
+                    state.events.note(Kind.INFLUX_LOSS, f"{label}: {progress.last_loss}", time.monotonic_ns(), label)
+        finally:
+            pipe.close()
+    finally:
+        child.kill()
+        await asyncio.to_thread(child.wait)
+    return child.returncode

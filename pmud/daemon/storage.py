@@ -1,0 +1,58 @@
+"""The archive and its forwarders, from one plan to the next."""
+
+import asyncio
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from pmud.archive.keeper import Keeper
+from pmud.c37118 import Command
+from pmud.config.plan import Plan
+from pmud.config.storage import InfluxSettings
+from pmud.core.log import log
+from pmud.core.stream import Stream
+from pmud.daemon.forwarders import forward
+from pmud.influx.client import read_token
+from pmud.monitoring.state import State
+
+
+def _folder(plan: Plan) -> Path | None:
+    return Path(os.path.abspath(plan.settings.archive.path)) if plan.settings.archive else None
+
+
+class Storage:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._keepers: dict[Path, Keeper] = {}
+        self._forwarders: dict[tuple[Path, InfluxSettings], asyncio.Task[None]] = {}
+
+    async def prepare(self, plan: Plan) -> None:
+        """Claim the plan's folder, or raise InputError or RunError."""
+        for token_file in filter(None, (each.token_file for each in plan.settings.influx)):
+            await asyncio.to_thread(read_token, token_file)
+        if (folder := _folder(plan)) and folder not in self._keepers:
+            self._keepers[folder] = await asyncio.to_thread(Keeper, folder, plan.settings.archive_limits)
+
+    def apply(self, plan: Plan, streams: Iterable[Stream]) -> None:
+        folder = _folder(plan)
+        keeper = self._state.archive = self._keepers[folder] if folder else None
+        if keeper:
+            keeper.limits = plan.settings.archive_limits
+        for stream in streams:
+            stream.keep = keeper.stream(stream.plan.settings.label, stream.reply(Command.SEND_CFG3)) if keeper else None
+
+    async def keep_only(self, running: Plan | None, waiting: Plan | None = None) -> None:
+        """Run the forwarders of the running plan, and let go of every folder that neither plan has."""
+        folder = running and _folder(running)
+        wanted = [(folder, each) for each in running.settings.influx] if running and folder else []
+        ended = [self._forwarders.pop(key) for key in self._forwarders.keys() - set(wanted)]
+        for task in ended:
+            task.cancel()
+        await asyncio.gather(*ended, return_exceptions=True)
+        for key in wanted:
+            if key not in self._forwarders:
+                self._forwarders[key] = asyncio.create_task(forward(*key, self._state))
+        for unused in self._keepers.keys() - {folder, waiting and _folder(waiting)}:
+            await asyncio.to_thread((keeper := self._keepers.pop(unused)).close)
+            if keeper.frames_unwritten:
+                log.warning("%s: %d frame(s) could not be written", unused, keeper.frames_unwritten)

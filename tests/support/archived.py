@@ -1,0 +1,63 @@
+"""Archives made from closed-form frames, and `pmud export` run in this process."""
+
+import csv
+import math
+import struct
+from binascii import crc_hqx
+
+from typer.testing import CliRunner
+
+from pmud.archive.keeper import Keeper
+from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
+from pmud.cli import app
+from pmud.config.storage import Limits
+from tests.support.waves import EPOCH_S
+
+ROOMY = Limits.of(20, 10, has_recorder=False)
+FRAME_BYTES = 38
+
+
+def config(station="NORTH", channel="BUS1 V1", rate=60):
+    pmu = PmuConfig(station, 1, 60, (PhasorChannel(channel),), (AnalogChannel("BUS1 DAMP"),))
+    return encode(ConfigFrame(1, (pmu,), rate, kind=3))
+
+
+def frame(number, rate=60, stat=0, quality=0):
+    """Its magnitude is its number since the epoch. It is packed here, apart from the product's encoders."""
+    second, fraction = EPOCH_S + number // rate, quality << 24 | round(number % rate * 1e6 / rate)
+    values = [math.nan] * 5 if stat == 0x8000 else [number, math.pi / 2, 60.25, -0.5, 0.125]
+    body = struct.pack(">HHHIIH5f", 0xAA01, FRAME_BYTES, 1, second, fraction, stat, *values)
+    return body + crc_hqx(body, 0xFFFF).to_bytes(2)
+
+
+def keep(folder, frames, limits=ROOMY, name="main", described=None):
+    """One run of a writer. A number stands for that frame."""
+    keeper = Keeper(folder, limits)
+    add = keeper.stream(name, described or config())
+    for each in frames:
+        add(frame(each) if isinstance(each, int) else each)
+    keeper.close()
+    assert not keeper.frames_unwritten
+    return keeper
+
+
+def segments(folder):
+    return sorted(folder.glob("streams/*/*.c37"))
+
+
+def export(folder, output, *options):
+    """Gives the remarks."""
+    result = CliRunner().invoke(app, list(map(str, ["export", folder, "-o", output, *options])), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stderr
+
+
+class Exported:
+    def __init__(self, folder, *options):
+        path = folder.parent / "exported.csv"
+        self.remarks = export(folder, path, *options)
+        with path.open(encoding="utf-8", newline="") as file:
+            self.rows = list(csv.DictReader(file))
+
+    def numbers(self, rate=60):
+        return [round((float(row["time"]) - EPOCH_S) * rate) for row in self.rows]

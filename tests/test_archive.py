@@ -1,0 +1,243 @@
+"""Writing, retention, and disks that fail."""
+
+import os
+import shutil
+import signal
+import subprocess
+import threading
+import time
+
+import pytest
+
+from pmud.archive import keeper as keeper_module
+from pmud.archive import layout, spool
+from pmud.archive.keeper import Keeper
+from pmud.c37118 import DataFrame
+from pmud.config.storage import Limits
+from pmud.errors import InputError, RunError
+from tests.support.archived import FRAME_BYTES, ROOMY, Exported, config, frame, keep, segments
+from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
+from tests.support.needs import ROOT, need
+from tests.support.ports import free_port
+from tests.support.tshark import dissect
+from tests.support.waves import EPOCH_S, NS
+
+MINUTE, DAY = 3600, 86_400 * 60
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "archive"
+
+
+@pytest.fixture
+def small_disk(folder):
+    """A file system of the test's own, under the archive. The fixture changes its options."""
+    folder.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=256k", "none", folder]
+    need(subprocess.run(mount, capture_output=True).returncode == 0, "the right to mount a tmpfs")
+    yield lambda options: subprocess.run(["mount", "-o", f"remount,{options}", folder], check=True)
+    subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def served(pdc):
+    return [number(each) - EPOCH_S * 60 for each in pdc.frames if isinstance(each, DataFrame)]
+
+
+def kinds(keeper, later_s=0):
+    return {each.kind.label for each in keeper.conditions(time.monotonic_ns() + later_s * NS)}
+
+
+def test_a_segment_is_plain_frames_that_tshark_reads(daemon):
+    daemon.archiving().start().pdc(5, 2).good(30)
+    daemon.process.terminate()
+    assert daemon.process.wait(60) == 0
+    theirs = [each for each in dissect(segments(daemon.archive)[0].read_bytes()) if each.is_data]
+    ours = Exported(daemon.archive).rows
+    assert len(theirs) == len(ours) >= 30
+    assert float(ours[-1]["NORTH BUS1 VB magnitude"]) == pytest.approx(theirs[-1].magnitudes[1], abs=1e-3)
+    assert float(ours[-1]["NORTH BUS1 VB angle_deg"]) == pytest.approx(theirs[-1].angles_deg[1], abs=1e-3)
+
+
+def test_the_stored_archive_of_version_1_opens_whole(tmp_path):
+    shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "archive")
+    exported = Exported(tmp_path / "archive")
+    assert exported.numbers() == list(range(30)) and exported.rows[7]["NORTH BUS1 V1 magnitude"] == "7"
+    assert len(keep(tmp_path / "archive", [30]).holdings.records) == 1
+    assert Exported(tmp_path / "archive").numbers() == list(range(31))
+
+
+def test_frames_outlast_a_kill_a_restart_and_a_reload(daemon):
+    daemon.archiving().start()
+    first = daemon.pdc(5, 2)
+    first.good(30)
+    wait_for(lambda: served(first)[-1] in Exported(daemon.archive).numbers() if segments(daemon.archive) else False)
+    daemon.process.kill()
+    daemon.process.wait()
+    second = daemon.start(streams=[daemon.stream(change_notice_s=0)]).pdc(5, 2)
+    second.good(10)
+    daemon.reload(streams=[daemon.stream(change_notice_s=0, phasors=["pos", "neg"])])
+    second.until(lambda each: isinstance(each, DataFrame) and len(each.pmus[0].phasors) == 2)
+    last = second.good(10)[-1]
+    daemon.process.terminate()
+    assert daemon.process.wait(60) == 0
+    exported = Exported(daemon.archive)
+    rows = dict(zip(exported.numbers(), exported.rows, strict=True))
+    assert len(rows) == len(exported.rows) and {*served(first), *served(second)} <= rows.keys()
+    row = rows[served(second)[-1]]
+    assert float(row["NORTH BUS1 V2 magnitude"]) == pytest.approx(last.pmus[0].phasors[1][0], rel=1e-6)
+    assert row["NORTH BUS1 VA magnitude"] == rows[served(first)[-1]]["NORTH BUS1 V2 magnitude"] == ""
+
+
+def test_what_is_written_is_synced_and_a_failure_of_that_is_a_condition(folder, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.readlink(f"/proc/self/fd/{descriptor}")))
+    keep(folder, range(10))
+    assert {str(each) for each in [folder, *folder.rglob("*")]} <= set(synced)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: os.close(-1))
+    keeper = Keeper(folder, ROOMY)
+    keeper.stream("main", config())(frame(10))
+    wait_for(lambda: "archive_failed" in kinds(keeper))
+    keeper.close()
+
+
+def test_two_writers_cannot_share_a_folder_and_a_later_version_is_left_alone(daemon, tmp_path):
+    daemon.archiving().start()
+    with pytest.raises(RunError, match="another pmud writes"):
+        Keeper(daemon.archive, ROOMY)
+    result = pmud("run", daemon.path)
+    assert result.returncode == 1 and "another pmud writes" in result.stderr
+    (tmp_path / layout.MARKER).write_text("pmud archive, version 2\n")
+    with pytest.raises(InputError, match="its version is 2"):
+        Keeper(tmp_path, ROOMY)
+
+
+def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
+    pdc = daemon.archiving().start().pdc(5, 2)
+    pdc.good(10)
+    daemon.archiving(path="other").reload()
+    wait_for(lambda: "in effect" in daemon.log)
+    Keeper(daemon.archive, ROOMY).close()
+    pdc.good(60)
+    daemon.process.terminate()
+    daemon.process.wait(60)
+    numbers = Exported(daemon.archive).numbers() + Exported(tmp_path / "other").numbers()
+    assert numbers == list(range(numbers[0], numbers[-1] + 1)) and set(served(pdc)) <= set(numbers)
+
+
+def test_age_is_the_time_recorded_since(folder):
+    limits = Limits(keep_s=120, total_bytes=1e9, record_bytes=0)
+    keep(folder, range(60), limits, name="removed")
+    assert 120 <= keep(folder, range(60, 10 * MINUTE), limits).holdings.duration_s <= 130
+    numbers = Exported(folder).numbers()
+    assert numbers == list(range(numbers[0], 10 * MINUTE)) and 2 * MINUTE <= len(numbers) <= 2.2 * MINUTE
+    assert not list(folder.glob("streams/removed/*"))
+
+
+@pytest.mark.parametrize("days", [-7168, 400])
+def test_a_wrong_clock_deletes_nothing(folder, days, monkeypatch):
+    keep(folder, range(MINUTE))
+    for path in segments(folder):
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(time, "time", lambda: EPOCH_S + days * 86_400)
+    keep(folder, range(days * DAY, days * DAY + 100))
+    assert len(Exported(folder).rows) == MINUTE + 100
+
+
+def test_the_oldest_goes_first_and_other_files_stay(folder, tmp_path):
+    limits = Limits(keep_s=1e6, total_bytes=400_000, record_bytes=0)
+    keep(folder, range(10), limits)
+    (tmp_path / "precious").write_text("x")
+    others = [folder / "notes.txt", folder / "streams/main/0000000000.c37", folder / "records/fault.dat"]
+    for path in others:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    link = segments(folder)[-1].with_name("0000000000" + segments(folder)[-1].name[10:])
+    link.symlink_to(tmp_path / "precious")
+    keep(folder, range(10, 10 * MINUTE), limits)
+    assert 300_000 < sum(each.lstat().st_size for each in folder.rglob("*.*") if each.is_file()) <= 400_000
+    numbers = Exported(folder).numbers()
+    assert numbers == list(range(numbers[0], 10 * MINUTE)) and all(each.exists() for each in [*others, link])
+
+
+def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch):
+    is_stuck, is_free, append = threading.Event(), threading.Event(), spool.Spool._append
+    monkeypatch.setattr(spool.Spool, "_append", lambda *each: (is_stuck.set(), is_free.wait(), append(*each)))
+    monkeypatch.setattr(keeper_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
+    keeper = Keeper(folder, ROOMY)
+    add = keeper.stream("main", config())
+    for each in range(300):
+        add(frame(each))
+    is_stuck.wait()
+    assert keeper.frames_lost == 200 and kinds(keeper, later_s=4) == {"archive_slow", "archive_loss"}
+    is_free.set()
+    wait_for(lambda: keeper.frames_written == 100 and not kinds(keeper, later_s=31))
+    add(frame(300))
+    keeper.close()
+    assert Exported(folder).numbers() == [*range(100), 300]
+
+
+@pytest.mark.parametrize(("fault", "reason"), [("ro", "Read-only file system"), ("size=12k", "No space left")])
+def test_a_full_or_read_only_disk_costs_no_frame(daemon, small_disk, fault, reason):
+    small_disk(fault)
+    pdc = daemon.archiving().start().pdc(5, 2)
+    wait_for(lambda: f"warning archive_failed: cannot write in {daemon.archive}: {reason}" in daemon.get("/readyz")[1])
+    pdc.good(60)
+    assert daemon.metric("condition", condition="archive_failed") == 1
+    small_disk("rw,size=10m")
+    wait_for(lambda: "archive_failed" not in daemon.get("/readyz")[1])
+    daemon.process.terminate()
+    daemon.process.wait(60)
+    pdc.assert_unbroken()
+    exported = Exported(daemon.archive)
+    assert set(served(pdc)) <= set(exported.numbers()) and "lost" not in exported.remarks
+    assert exported.numbers() == list(range(exported.numbers()[0], exported.numbers()[-1] + 1))
+
+
+def test_a_folder_that_is_removed_is_made_again(folder):
+    keeper = Keeper(folder, ROOMY)
+    add = keeper.stream("main", config())
+    add(frame(0))
+    wait_for(lambda: keeper.frames_written)
+    folder.rename(folder.with_name("moved"))
+    wait_for((folder / layout.MARKER).exists)
+    add(frame(1))
+    keeper.close()
+    assert Exported(folder).numbers() == [1]
+
+
+@pytest.mark.parametrize("name", ["../..", "tcp [::1]:4712", "a/b%2F", "Süd."])
+def test_any_name_stays_inside_the_archive(folder, name):
+    keep(folder, range(3), name=name)
+    assert len(segments(folder)) == 1 and Exported(folder, "--stream", name).numbers() == [0, 1, 2]
+
+
+def test_watch_keeps_a_device_through_its_restart(daemon, processes, tmp_path):
+    streams, said = [daemon.stream(format="integer", coordinates="rectangular")], tmp_path / "said"
+    command = [*PMUD, "watch", f"127.0.0.1:{daemon.port}", "--archive", tmp_path / "watched"]
+    with said.open("w") as log:
+        watch = processes.start(command, stdout=subprocess.DEVNULL, stderr=log)
+    for run in (1, 2):
+        wait_for(lambda run=run: said.read_text().count("Trying again") >= run)
+        daemon.archiving().start([pmu_table(station=f"RUN{run}")], streams)
+        wait_for(
+            lambda run=run: len(found := segments(tmp_path / "watched")) == run and found[-1].stat().st_size > 3000
+        )
+        daemon.process.terminate()
+        daemon.process.wait(60)
+    watch.send_signal(signal.SIGTERM)
+    assert watch.wait(60) == 0
+    own = {row["time"]: row for row in Exported(daemon.archive).rows}
+    watched = Exported(tmp_path / "watched").rows
+    assert {bool(row["RUN1 stat"]) for row in watched} == {True, False}
+    for row in watched:
+        numbers = [[float(cell or 0) for cell in each.values()] for each in (row, own[row["time"]])]
+        assert numbers[0] == pytest.approx(numbers[1], rel=1e-6)
+
+
+def test_watch_keeps_spontaneous_devices_apart(daemon, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    stream = {"transport": "spontaneous", "send_to": address, "idcode": 9, "config_interval_s": 0.2}
+    daemon.start(streams=[stream])
+    result = pmud("watch", address, "--listen", "--archive", tmp_path / "watched", "--count", 20)
+    assert result.returncode == 0 and len(Exported(tmp_path / "watched", "--stream", "127.0.0.1 9 NORTH").rows) == 20

@@ -1,0 +1,263 @@
+"""Line protocol, against real databases and against a server that gives the documented refusals."""
+
+import json
+import re
+import subprocess
+import threading
+import time
+import urllib.parse
+import urllib.request
+from email.utils import formatdate
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from pmud.config.plan import load_plan
+from pmud.config.storage import InfluxSettings
+from pmud.errors import InputError
+from pmud.influx.client import OutageError
+from pmud.influx.forwarder import Forwarder
+from tests.support.archived import config, frame, keep, segments
+from tests.support.daemon import http_get, number, pmu_table, wait_for
+from tests.support.needs import ROOT, program
+from tests.support.ports import free_port
+from tests.support.waves import EPOCH_S
+
+NAME = 'Süd 1, "a=b"'
+TOKEN = "s3cr3t-t0ken"
+
+
+class Database:
+    def __init__(self, processes, folder):
+        self.processes, self.folder, self.address = processes, folder, f"127.0.0.1:{free_port()}"
+        self.url = f"http://{self.address}/write?db=pmu"
+
+    def launch(self, command):
+        self.process = self.processes.start(command, cwd=self.folder, stderr=subprocess.DEVNULL)
+        wait_for(lambda: http_get(f"http://{self.address}/ping")[0] == 204, "the database")
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(60)
+
+
+class Influx(Database):
+    def start(self):
+        (self.folder / "influx.conf").write_text(
+            f'reporting-disabled = true\nbind-address = "127.0.0.1:{free_port()}"\n[meta]\ndir = "meta"\n'
+            f'[data]\ndir = "data"\nwal-dir = "wal"\n[http]\nbind-address = "{self.address}"\n'
+        )
+        self.launch([program("influxd"), "-config", "influx.conf"])
+        self.query("CREATE DATABASE pmu")
+        return self
+
+    def query(self, text):
+        form = urllib.parse.urlencode({"db": "pmu", "epoch": "ns", "q": text}).encode()
+        with urllib.request.urlopen(f"http://{self.address}/query", form) as reply:
+            (result,) = json.load(reply)["results"]
+        assert "error" not in result, result
+        return result.get("series", [])
+
+    def frequencies(self):
+        found = self.query("SELECT frequency_hz FROM pmu GROUP BY station")
+        return {(each["tags"]["station"], round(ns * 60 / 1e9)): hz for each in found for ns, hz in each["values"]}
+
+
+class Victoria(Database):
+    def start(self):
+        self.launch([program("victoria-metrics"), "-storageDataPath=data", f"-httpListenAddr={self.address}"])
+        return self
+
+    def frequencies(self):
+        http_get(f"http://{self.address}/internal/force_flush")
+        found = map(json.loads, http_get(f"http://{self.address}/api/v1/export?match=pmu_frequency_hz")[1].splitlines())
+        return {
+            (each["metric"]["station"], round(ms * 60 / 1e3)): hz
+            for each in found
+            for ms, hz in zip(each["timestamps"], each["values"], strict=True)
+        }
+
+
+@pytest.mark.parametrize("kind", [Influx, Victoria])
+def test_neither_an_outage_nor_a_restart_loses_a_frame(kind, daemon, processes, tmp_path):
+    database, pmus = kind(processes, tmp_path).start(), [pmu_table(station=NAME)]
+    pdc = daemon.archiving([{"url": database.url}]).start(pmus).pdc(5, 2)
+    frames = pdc.good(30)
+    wait_for(database.frequencies, "the first lines")
+    database.stop()
+    wait_for(lambda: f"influx_failed: cannot write to {database.url}" in daemon.get("/readyz")[1])
+    frames += pdc.good(120)
+    pdc.assert_unbroken()
+    daemon.process.terminate()
+    assert daemon.process.wait(60) == 0
+    frames += daemon.start(pmus).pdc(5, 2).good(30)
+    database.start()
+    served = {(NAME, number(each)): each.pmus[0].frequency_hz for each in frames}
+    wait_for(lambda: served.keys() <= database.frequencies().keys(), "every frame")
+    stored = database.frequencies()
+    assert {key: stored[key] for key in served} == pytest.approx(served, abs=1e-6)
+    wait_for(lambda: "influx" not in daemon.get("/readyz")[1] and daemon.metric("influx_lines_total"))
+    assert daemon.metric("influx_lines_rejected_total") == 0
+
+
+def forwarded(folder, url, **keys):
+    forwarder = Forwarder(folder, InfluxSettings(url=url, **keys))
+    while forwarder.step():
+        pass
+    return forwarder.progress
+
+
+def test_influxdb_takes_any_name_and_a_field_of_the_wrong_type_blocks_nothing_else(processes, tmp_path):
+    database, folder = Influx(processes, tmp_path).start(), tmp_path / "archive"
+    urllib.request.urlopen(database.url, f'analog value="text" {EPOCH_S}000000000'.encode()).close()
+    names = {"a\\b #c": "a\\b #c", "end\\": "end\uff3c", "x\\,y\nz": "x\uff3c,y z", NAME: NAME}
+    for name in names:
+        keep(folder, range(50), described=config(name, name))
+    progress = forwarded(folder, database.url)
+    found = database.query("SELECT count(magnitude) FROM phasor GROUP BY station, channel")
+    counts = {(each["tags"]["station"], each["tags"]["channel"]): each["values"][0][1] for each in found}
+    assert counts == {(name, name): 50 for name in names.values()}
+    assert progress.rejected_lines == 200 and "field type conflict" in progress.last_loss
+
+
+def test_every_panel_of_the_dashboard_has_each_frame(daemon, processes, tmp_path):
+    database, adc = Influx(processes, tmp_path).start(), daemon.udp_source(time_error_us=1)
+    daemon.archiving([{"url": database.url}]).start([pmu_table(adc)], [daemon.stream(name="main")])
+    processes.simulate("--udp", daemon.adc, "--frequency", 61)
+    wait_for(lambda: len(database.frequencies()) > 200, "some seconds of frames")
+    board = json.loads((ROOT / "deploy/grafana/phasors.json").read_text())
+    variables = {"timeFilter": "time > now() - 2m AND time < now()", "stream": "main", "station": "NORTH"}
+    variables |= {"channel": "BUS1 VB", "reference": "NORTH", "reference_channel": "BUS1 VA"}
+
+    def answer(query):
+        return database.query(re.sub(r"\$(\w+)", lambda match: variables[match[1]], query))[0]["values"]
+
+    for variable in board["templating"]["list"][1:]:
+        assert variables[variable["name"]] in [value for _, value in answer(variable["query"])]
+    for panel, expected in zip(board["panels"], (61, 7200, -120), strict=True):
+        values = [value for _, value in answer(panel["targets"][0]["query"])]
+        assert len(values) > 100 and values == pytest.approx([expected] * len(values), rel=1e-3)
+
+
+@pytest.fixture
+def server():
+    """`reply` gets a request's lines, and gives the status, the headers and the body."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_POST(self):
+            lines = self.rfile.read(int(self.headers["Content-Length"])).decode().splitlines()
+            status, headers, body = made.reply(lines)
+            made.requests.append((self.path, self.headers["Authorization"]))
+            made.lines += lines * (status == 204)
+            self.send_response(status)
+            for header in {**headers, "Content-Length": len(body)}.items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(body.encode())
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as made:
+        made.url, made.requests, made.lines = f"http://127.0.0.1:{made.server_port}/write?db=pmu", [], []
+        made.reply = lambda lines: (204, {}, "")
+        threading.Thread(target=made.serve_forever, args=(0.01,), daemon=True).start()
+        yield made
+        made.shutdown()
+
+
+def test_the_lines_and_the_saved_position(server, tmp_path):
+    keep(tmp_path, [1, frame(2, stat=0x8000), frame(3, stat=0xC000)], described=config("A B"))
+    forwarded(tmp_path, server.url)
+    assert server.lines == [
+        "pmu,station=A\\ B,stream=main frequency_hz=60.25,rocof_hz_s=-0.5,stat=0i 1800000000016667000",
+        "pmu,station=A\\ B,stream=main stat=32768i 1800000000033333000",
+        "pmu,station=A\\ B,stream=main stat=49152i 1800000000050000000",
+        "phasor,station=A\\ B,channel=BUS1\\ V1,stream=main magnitude=1,angle_deg=90.0000025,stat=0i "
+        "1800000000016667000",
+        "analog,station=A\\ B,channel=BUS1\\ DAMP,stream=main value=0.125,stat=0i 1800000000016667000",
+    ]
+    keep(tmp_path, range(4, 5004))
+    assert forwarded(tmp_path, server.url).lines == 15_000 == len(set(server.lines)) - 5 and len(server.requests) < 8
+    assert forwarded(tmp_path, server.url).lines == 0
+    next(tmp_path.glob("influx/*.json")).write_text("{")
+    assert forwarded(tmp_path, server.url).lines == 15_005
+
+
+@pytest.mark.parametrize("status", [400, 422])
+def test_a_rejected_line_does_not_block_the_rest_and_a_large_batch_is_cut(server, tmp_path, status):
+    def reply(lines):
+        is_bad = any("magnitude=77," in line for line in lines)
+        return (413, {}, "") if len(lines) > 100 else (status, {}, "unable to parse") if is_bad else (204, {}, "")
+
+    server.reply = reply
+    keep(tmp_path, range(500))
+    assert forwarded(tmp_path, server.url).rejected_lines == 1 and len(set(server.lines)) == 1499
+
+
+@pytest.mark.parametrize(
+    ("status", "retry_after", "wait_s"),
+    [(400, "", 0), (401, "", 0), (404, "", 0), (307, "", 0), (500, "soon", 0), (429, "17", 17), (503, "date", 600)],
+)
+def test_a_refusal_of_everything_costs_no_line(server, tmp_path, status, retry_after, wait_s):
+    header = formatdate(time.time() + 600, usegmt=True) if retry_after == "date" else retry_after
+    server.reply = lambda lines: (status, {"Retry-After": header, "Location": "/elsewhere"}, "no")
+    keep(tmp_path, range(100))
+    with pytest.raises(OutageError, match=f"HTTP {status} no") as caught:
+        forwarded(tmp_path, server.url)
+    assert caught.value.retry_after_s == pytest.approx(wait_s, rel=0.3) and len(server.requests) < 10
+    server.reply = lambda lines: (204, {}, "")
+    assert forwarded(tmp_path, server.url).lines == len(server.lines) == 300
+
+
+def test_damage_and_retention_are_losses_that_block_nothing(server, tmp_path):
+    for first in (0, 10, 20):
+        keep(tmp_path, range(first, first + 10))
+        if not first:
+            forwarded(tmp_path, server.url)
+    first, second, third = segments(tmp_path)
+    first.unlink()
+    second.unlink()
+    third.write_bytes(third.read_bytes().replace(frame(25), bytes(200_000)))
+    progress = forwarded(tmp_path, server.url)
+    assert (progress.lines, progress.losses) == (27, 2)
+
+
+def test_no_secret_reaches_the_log_the_page_or_a_command_line(server, daemon, tmp_path):
+    (tmp_path / "token").write_text(f"\ufeff{TOKEN}\r\n")
+    server.reply = lambda lines: (401, {}, f"bad token {TOKEN}")
+    v3 = server.url.replace("/write", "/api/v3/write_lp")
+    with_password = server.url.replace("//", f"//me:{TOKEN}@") + f"2&p={TOKEN}"
+    daemon.archiving(
+        [{"url": server.url, "token_file": "token"}, {"url": v3, "token_file": "token"}, {"url": with_password}]
+    )
+    daemon.start()
+    wait_for(lambda: daemon.log.count("HTTP 401 bad token ***") == 3)
+    shown = [daemon.log, *(daemon.get(route)[1] for route in ("/readyz", "/metrics", "/status.json"))]
+    children = ["ps", "-o", "pid=,args=", "--ppid", str(daemon.process.pid)]
+    shown.append(subprocess.check_output(children, text=True))
+    assert not any(TOKEN in text for text in shown) and shown[-1].count("pmud.influx") == 3
+    assert {each for _, each in server.requests} == {f"Token {TOKEN}", f"Bearer {TOKEN}", "Basic bWU6czNjcjN0LXQwa2Vu"}
+    daemon.process.kill()
+    states = ["ps", "-o", "stat=", "-p", ",".join(line.split()[0] for line in shown[-1].splitlines())]
+    wait_for(
+        lambda: not re.search("^[^Z]", subprocess.run(states, capture_output=True, text=True).stdout, re.MULTILINE)
+    )
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"influx": [{"url": "http://127.0.0.1/write"}]}, "influx: it needs the archive"),
+        ({"archive": {}, "influx": [{"url": f"127.0.0.1/write?p={TOKEN}"}]}, "influx[0].url: write it like"),
+        ({"archive": {}, "influx": [{"url": "http://127.0.0.1/write?precision=s"}]}, "remove precision"),
+        ({"archive": {}, "influx": [{"url": "http://127.0.0.1/write", "token": TOKEN}]}, "did you mean 'token_file'"),
+    ],
+)
+def test_a_bad_table_is_explained_without_its_secret(daemon, tables, message):
+    daemon.tables = tables
+    with pytest.raises(InputError) as caught:
+        load_plan(daemon.configure())
+    assert message in str(caught.value) and TOKEN not in str(caught.value)
