@@ -45,6 +45,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.recording
 	$(BIN)/python -m benchmarks.export
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency
 

@@ -70,7 +70,7 @@ def with_everything_on(frames):
     with (
         rig.in_background(_swallow_lines, port),
         rig.daemon(1) as plain,
-        rig.daemon(1, pmu_keys="recorder = { change_percent = 10 }\n", tables=tables) as full,
+        rig.daemon(1, pmu_keys="recorder = { change_percent = 10 }\noscillation = {}\n", tables=tables) as full,
         socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
         turns = [

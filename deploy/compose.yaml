@@ -19,7 +19,7 @@ services:
 
   adc:
     <<: *pmud
-    command: simulate --udp pmud:48001 --noise-db 70 --harmonic 5:2 --modulation-hz 0.1 --phase-depth 0.2
+    command: simulate --udp pmud:48001 --noise-db 70 --harmonic 5:2 --modulation-hz 0.05 --phase-depth 0.3
     healthcheck: { disable: true }
     depends_on:
       pmud: { condition: service_healthy, restart: true }

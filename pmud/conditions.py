@@ -56,6 +56,8 @@ class Kind(Enum):
     TRIGGER_CHATTERS = _WARNING, "Widen the trigger's limits, or raise the recorder's per_hour."
     INFLUX_FAILED = _WARNING, "Check the database, the URL and the token. The archive keeps the frames meanwhile."
     INFLUX_LOSS = _WARNING, "Check the database's retention and field types, and the archive's limits."
+    OSCILLATION_WARNING = _WARNING, "Compare with other stations, and run `pmud modes` on the archive."
+    OSCILLATION_ALARM = _WARNING, "Tell the control room; it may have to cut transfers or find the source."
     HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. chrony tells the kernel only with rtcsync in its configuration."
 
     def __init__(self, severity: Severity, remedy: str) -> None:

@@ -86,7 +86,7 @@ def test_every_metric_is_in_the_manual():
 def test_every_condition_but_a_notice_raises_exactly_one_alert():
     text = (RULES / "alerts.yml").read_text()
     rules = {rule["alert"]: rule for rule in yaml.safe_load(text)["groups"][0]["rules"]}
-    with_their_own = re.search(r'condition!~"(.*?)"', rules["PmudCondition"]["expr"])[1].split("|")
+    with_their_own = "|".join(re.findall(r'condition!~"(.*?)"', rules["PmudCondition"]["expr"])).split("|")
     assert sorted(with_their_own) == sorted(
         rule["labels"].get("condition") for rule in rules.values() if "condition" in rule.get("labels", {})
     )
@@ -110,11 +110,11 @@ def test_every_alert_has_a_passing_case_and_an_action():
 def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes, tmp_path):
     circuits = [
         {"name": 'BUS "1"\\', "channels": [0, 1, 2], "rated": 7200},
-        {"name": "I", "kind": "current", "channels": [0]},
+        {"name": "I", "kind": "current", "channels": [0, 1, 2], "voltage": 'BUS "1"\\'},
     ]
-    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits)])
+    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={})])
     assert daemon.get("/healthz")[0] == 200 and daemon.get("/readyz")[0] == 503
-    processes.simulate("--udp", daemon.adc)
+    processes.simulate("--udp", daemon.adc, "--swing-hz", 2, "--event-at", 0, "--swing-for", 200)
     daemon.wait_until_ready()
     subprocess.run([program("promtool"), "check", "metrics"], input=daemon.get("/metrics")[1], text=True, check=True)
 
@@ -141,7 +141,12 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
         return status == 200 and any(each["value"][1] != "NaN" for each in json.loads(body)["data"]["result"])
 
     panels = json.loads((ROOT / "deploy/grafana/pmud.json").read_text())["panels"]
-    assert [panel["title"] for panel in panels if panel["type"] == "row"] == ["Grid", "Data quality", "Service"]
+    assert [panel["title"] for panel in panels if panel["type"] == "row"] == [
+        "Grid",
+        "Data quality",
+        "Service",
+        "Power and oscillations",
+    ]
     for query in [target["expr"] for panel in panels if panel["type"] != "row" for target in panel["targets"]]:
         wait_for(lambda query=query: has_data(query), query)
 

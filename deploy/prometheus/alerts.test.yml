@@ -231,3 +231,26 @@ tests:
             exp_annotations:
               summary: pmud reports archive_failed; /readyz gives the figures
               action: Free the disk.
+
+  - interval: 15s
+    input_series:
+      - { series: 'pmud_oscillation_level{station="NORTH"}', values: 0x9 1 0x9 1 2 0x9 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: PmudOscillationWarning }
+      - eval_time: 3m
+        alertname: PmudOscillationWarning
+        exp_alerts:
+          - exp_labels: { severity: warning, condition: oscillation_warning, station: NORTH }
+            exp_annotations:
+              summary: The grid has a poorly damped oscillation
+              action: The status page names the mode. Compare with other stations, and run `pmud modes` on the archive.
+      - { eval_time: 3m, alertname: PmudOscillationAlarm }
+      - { eval_time: 5m45s, alertname: PmudOscillationWarning }
+      - eval_time: 5m45s
+        alertname: PmudOscillationAlarm
+        exp_alerts:
+          - exp_labels: { severity: critical, condition: oscillation_alarm, station: NORTH }
+            exp_annotations:
+              summary: The grid has an oscillation that is hardly damped, or grows
+              action: The status page names the mode. Tell the control room.
+      - { eval_time: 7m, alertname: PmudOscillationAlarm }

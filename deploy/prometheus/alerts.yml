@@ -13,7 +13,8 @@ groups:
       - alert: PmudCondition
         expr: >-
           pmud_condition{severity!="notice",
-          condition!~"no_samples|packets_lost|clock_unlocked|miswired|reload_refused|frames_invalid|frames_stopped"}
+          condition!~"no_samples|packets_lost|clock_unlocked|miswired|reload_refused|frames_invalid|frames_stopped",
+          condition!~"oscillation_warning|oscillation_alarm"}
           * on(job, instance, condition) group_left(remedy) pmud_condition_info
         for: 15s
         annotations:
@@ -122,3 +123,17 @@ groups:
         annotations:
           summary: The last reload was refused, so a restart would fail
           action: Run `pmud check` on the file, correct it, and reload.
+
+      - alert: PmudOscillationWarning
+        expr: max_over_time(pmud_oscillation_level[1m]) == 1
+        labels: { severity: warning, condition: oscillation_warning }
+        annotations:
+          summary: The grid has a poorly damped oscillation
+          action: The status page names the mode. Compare with other stations, and run `pmud modes` on the archive.
+
+      - alert: PmudOscillationAlarm
+        expr: max_over_time(pmud_oscillation_level[1m]) == 2
+        labels: { severity: critical, condition: oscillation_alarm }
+        annotations:
+          summary: The grid has an oscillation that is hardly damped, or grows
+          action: The status page names the mode. Tell the control room.

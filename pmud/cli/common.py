@@ -5,6 +5,7 @@ import math
 import signal
 import sys
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,9 +18,24 @@ if TYPE_CHECKING:
     from pmud.estimation import Output
 
 
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
 class PerformanceClass(StrEnum):
     P = "P"
     M = "M"
+
+
+class TimeUnit(StrEnum):
+    S = "s"
+    MS = "ms"
+    US = "us"
+    NS = "ns"
+
+
+class DateOrder(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
 
 
 def positive(value: float | None) -> float | None:
@@ -45,6 +61,10 @@ Rate = Annotated[int | None, typer.Option(help="Reports a second. Default: one f
 Class = Annotated[PerformanceClass | None, typer.Option("--class", help="Default: P.", case_sensitive=False)]
 BankName = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="A shipped bank, or one from `pmud design`.")]
 Channels = Annotated[str | None, typer.Option(help="One circuit of a recording: names, or numbers from 1.")]
+TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")]
+Delimiter = Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")]
+Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark.")]
+DateOrderOption = Annotated[DateOrder | None, typer.Option(help="Of a date such as 03/04/2024.")]
 StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="Which of an archive's streams.")]
 From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="Seconds, or ISO 8601; UTC by default.")]
 To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this time.")]
@@ -65,6 +85,21 @@ def choose_output(
     if performance_class not in (None, bank.performance_class):
         raise InputError(f"--bank: {bank.name} is of class {bank.performance_class}; leave out --class")
     return Output(bank, rate or bank.nominal_hz)
+
+
+def check_dialect(delimiter: str | None, decimal: str | None) -> str | None:
+    """Gives the delimiter as a character."""
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if decimal not in (None, ".", ",") or (delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n')):
+        raise InputError("--decimal takes . or , and --delimiter takes one character")
+    return delimiter
+
+
+def check_plot(plot: Path | None, other: Path | None) -> None:
+    if plot:
+        require("matplotlib", "plot", "--plot")
+        if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == other:
+            raise InputError(f"--plot: name a file of its own that ends in {', '.join(_PLOT_SUFFIXES)}")
 
 
 def require(module: str, extra: str, purpose: str) -> None:

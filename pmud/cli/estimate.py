@@ -2,28 +2,12 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, TextIO
 
 import typer
 
 from pmud.cli import common
-from pmud.errors import InputError
-
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
-
-
-class TimeUnit(StrEnum):
-    S = "s"
-    MS = "ms"
-    US = "us"
-    NS = "ns"
-
-
-class DateOrder(StrEnum):
-    DMY = "dmy"
-    MDY = "mdy"
 
 
 def estimate(
@@ -38,23 +22,18 @@ def estimate(
     diagnostics: Annotated[bool, typer.Option("--diagnostics", help="Add the columns held and residual_db.")] = False,
     scale: Annotated[float, typer.Option(help="Multiply the file's values.", callback=common.positive)] = 1.0,
     sample_rate: Annotated[float | None, typer.Option(help="For CSV, WAV, pcap.", callback=common.positive)] = None,
-    time_unit: Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")] = None,
-    delimiter: Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="A CSV file's decimal mark.")] = None,
+    time_unit: common.TimeUnitOption = None,
+    delimiter: common.Delimiter = None,
+    decimal: common.Decimal = None,
     sv_id: Annotated[str | None, typer.Option(help="Which stream of a capture.")] = None,
-    date_order: Annotated[DateOrder | None, typer.Option(help="Of a date such as 03/04/2024.")] = None,
+    date_order: common.DateOrderOption = None,
     all_samples: Annotated[bool, typer.Option("--all-samples", help="Read COMTRADE past its declared end.")] = False,
     test_data: Annotated[bool, typer.Option("--test-data", help="Read a capture marked as test or simulated.")] = False,
     free_counter: Annotated[bool, typer.Option("--free-counter", help="smpCnt does not restart each second.")] = False,
 ) -> None:
     """Synchrophasors from a recording, as CSV."""
-    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-    if decimal not in (None, ".", ",") or (delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n')):
-        raise InputError("--decimal takes . or , and --delimiter takes one character")
-    if plot:
-        common.require("matplotlib", "plot", "--plot")
-        if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == output:
-            raise InputError(f"--plot: name a file of its own that ends in {', '.join(_PLOT_SUFFIXES)}")
+    delimiter = common.check_dialect(delimiter, decimal)
+    common.check_plot(plot, output)
     from pmud.estimation import Pipeline, load_bank
     from pmud.files import refuse_to_overwrite, replacing
     from pmud.recordings import discovery, export, open_recording, summary

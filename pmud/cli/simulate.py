@@ -44,11 +44,17 @@ def simulate(
     modulation_hz: Annotated[float, _number("The frequency of both modulations.")] = 1.0,
     amplitude_depth: Annotated[float, _number("Modulation, as a share of the magnitude.")] = 0.0,
     phase_depth: Annotated[float, _number("Modulation, in radians.")] = 0.0,
-    event_at: Annotated[float, _number("Seconds until the ramp or the step.")] = 2.0,
+    event_at: Annotated[float, _number("Seconds until the ramp, the step or the swing.")] = 2.0,
     ramp: Annotated[float, _number("Hz/s.")] = 0.0,
     ramp_for: Annotated[float, _positive("Seconds that the ramp lasts.")] = 2.0,
     magnitude_step: Annotated[float, _number("As a share of the magnitude.")] = 0.0,
     angle_step: Annotated[float, _number("Degrees.")] = 0.0,
+    swing_hz: Annotated[float | None, _positive("Add a swing of this frequency to the grid's.")] = None,
+    swing_damping: Annotated[
+        float, typer.Option(min=-20, max=50, help="Percent; negative grows.", callback=common.finite)
+    ] = 0.0,
+    swing_mhz: Annotated[float, _positive("The swing's amplitude at its start.")] = 30.0,
+    swing_for: Annotated[float, _positive("Seconds that the swing lasts.")] = 40.0,
     ppm: Annotated[float, typer.Option(min=-400, max=400, help="Run free, this much too fast.")] = 0.0,
     pps: Annotated[bool, typer.Option("--pps", help="Run free, with a pulse per second on one more channel.")] = False,
     sv_id: str = "PMUD",
@@ -86,6 +92,11 @@ def simulate(
             sample_rate = sample_rate or replay.rate_hz
     else:
         nominal_hz = nominal_hz or 60
+        swing = signals.Swing(swing_hz, swing_damping / 100, swing_mhz / 1e3, event_at, swing_for) if swing_hz else None
+        if swing and math.log(
+            swing.amplitude_hz
+        ) - swing.damping * math.tau * swing.frequency_hz * swing_for > math.log(10):
+            raise InputError("the swing would grow past 10 Hz; lower --swing-for or --swing-mhz")
         signal = signals.Signal(
             nominal_hz,
             offset_hz=(frequency or nominal_hz) - nominal_hz,
@@ -99,6 +110,7 @@ def simulate(
             magnitude_step=magnitude_step,
             angle_step=math.radians(angle_step),
             harmonics=tuple(map(_harmonic, harmonic or ())),
+            swing=swing,
         )
         random = np.random.default_rng()
 

@@ -172,7 +172,10 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
         if output not in pmu.outputs:
             pmu.outputs.append(output)
     matched = {name for member in members for name in member.selection.matched}
-    for key, example in (("phasors", '"pos" or "BUS1.A"'), ("analogs", '"damping" or "BUS1.A.rocof"')):
+    for key, example in (
+        ("phasors", '"pos" or "BUS1.A"'),
+        ("analogs", '"damping", "BUS1.A.rocof" or "LINE1.active_power"'),
+    ):
         for name in set(getattr(stream, key) or ()) - matched:
             raise InputError(f"{key}: {name!r} names nothing that these PMUs measure; write it like {example}")
     configs = tuple(member.selection.config for member in members)
@@ -182,6 +185,7 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
     config = ConfigFrame(stream.idcode, tuple(replace(each, change_count=change_count) for each in configs), rate)
     banks = ", ".join(sorted({member.output.bank.name for member in members}))
     header = f"pmud {__version__}. SAC estimator with bank {banks}. Damping is in 1/s, ROCOD in 1/s^2."
+    header += " P is in W, Q in var, UNBAL in percent." * any(member.selection.derived for member in members)
     replies = Replies(config, header)
     size = max(replies.largest_bytes, DataEncoder(config).size)
     limit = _MAX_DATAGRAM_BYTES if stream.transport in ("udp", "spontaneous") else wire.MAX_FRAME_BYTES

@@ -48,6 +48,7 @@ class CircuitSettings(Table):
     rated: Positive | None = None
     full_scale: Annotated[float, Field(gt=0, le=5.4e6)] | None = None
     trigger: Band | None = None
+    voltage: Name | None = None
 
     @model_validator(mode="after")
     def _channels_fit(self) -> Self:
@@ -62,6 +63,21 @@ class CircuitSettings(Table):
 class TriggerSettings(Table):
     frequency_hz: Band | None = None
     rocof_hz_s: Positive | None = None
+
+
+class OscillationSettings(Table):
+    warning_percent: float = Field(5, ge=-10, le=20)
+    alarm_percent: float = Field(3, ge=-10, le=20)
+    frequency_mhz: Positive = 6
+    voltage_percent: Positive = 1
+    power_percent: Positive = 5
+    record: bool = True
+
+    @model_validator(mode="after")
+    def _alarm_is_graver(self) -> Self:
+        if self.alarm_percent > self.warning_percent:
+            raise ValueError("alarm_percent: it must not be above warning_percent")
+        return self
 
 
 class Location(Table):
@@ -80,6 +96,23 @@ class PmuSettings(Table):
     trigger: TriggerSettings = TriggerSettings()
     location: Location | None = None
     recorder: RecorderSettings | None = None
+    oscillation: OscillationSettings | None = None
+
+    @model_validator(mode="after")
+    def _voltages_fit(self) -> Self:
+        voltages = {circuit.name: circuit for circuit in self.circuit if circuit.kind == "voltage"}
+        for index, circuit in enumerate(self.circuit):
+            key, name = f"circuit[{index}].voltage", circuit.voltage
+            if name and circuit.kind != "current":
+                raise ValueError(f'{key}: only a circuit with kind = "current" has power')
+            if name and name not in voltages:
+                advice = suggest(name, list(voltages)) if voltages else "add one"
+                raise ValueError(f"{key}: this PMU has no voltage circuit {name!r}; {advice}")
+            if name and (len(circuit.channels) == 1) != (len(voltages[name].channels) == 1):
+                raise ValueError(
+                    f"{key}: one has three phases and the other one; add a circuit for the matching voltage"
+                )
+        return self
 
     @model_validator(mode="after")
     def _channels_exist(self) -> Self:

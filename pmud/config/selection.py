@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
 from pmud.c37118.numbers import LARGEST
+from pmud.config.derived import QUANTITIES, derived
 from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
 from pmud.errors import InputError
 from pmud.estimation import Circuit, Output, report
 from pmud.estimation.circuit import signal_rows
+from pmud.estimation.power import Derived
 
 _COMPONENTS = {"A": ("A", 4), "B": ("B", 5), "C": ("C", 6), "pos": ("1", 1), "neg": ("2", 2), "zero": ("0", 0)}
 _DEFAULT_SIGNALS = ("A", "B", "C", "pos")
@@ -39,6 +41,8 @@ class Selection:
     matched: frozenset[str]
     held_columns: tuple[int, ...]
     """One for each bit of the digital word; empty if there is none."""
+    derived: tuple[Derived, ...]
+    """The last analogs. Their columns follow the report's own."""
 
 
 def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
@@ -59,6 +63,13 @@ def select(
         owner, _, quantity = name.rpartition(".")
         owners = [key for key in rows if key[1] in _DEFAULT_SIGNALS and owner in selectors(pmu, *key)]
         analogs |= {(key, quantity): name for key in (owners if owner else [lead_key]) if quantity in _QUANTITIES}
+
+    computed = {
+        each: name
+        for name in stream.analogs
+        for each in derived(pmu, rows)
+        if name in selectors(pmu, each.circuit, each.quantity)
+    }
 
     def column(key: tuple[str, str], quantity: int) -> int:
         return rows[key] * report.COLUMNS + quantity
@@ -82,6 +93,11 @@ def select(
     analog_channels = tuple(
         model.AnalogChannel(channel_name(key, _QUANTITIES[name][0]), model.USER_ANALOG) for key, name in analogs
     )
+    for each in computed:
+        tail = f" {QUANTITIES[each.quantity][0]}"
+        analog_channels += (
+            model.AnalogChannel(each.circuit[: wire.SHORT_NAME_BYTES - len(tail)] + tail, model.USER_ANALOG),
+        )
     held_keys = list(dict.fromkeys([lead_key, *(key for key, _ in analogs)]))[:_WORD_BITS] if stream.digitals else []
     bit_names = [channel_name(key, "HELD") for key in held_keys]
     unused = [""] * (_WORD_BITS - len(bit_names))
@@ -93,6 +109,8 @@ def select(
         raise InputError(
             f"two channels of {pmu.station} get the same 16-character ASCII name; make the circuits' names differ early"
         )
+    flagged = [rows[key] for key in (lead_key, *phasors, *(key for key, _ in analogs))]
+    flagged += [row for each in computed for row in each.rows]
     return Selection(
         replace(
             _describe(pmu, stream, output.window_s(sample_rate_hz), output, phasor_channels, analog_channels),
@@ -103,11 +121,13 @@ def select(
             column(lead_key, report.FREQUENCY),
             column(lead_key, report.ROCOF),
             *(column(key, _QUANTITIES[name][1]) for key, name in analogs),
+            *(len(rows) * report.COLUMNS + place for place in range(len(computed))),
         ),
-        tuple(column(key, report.FLAGS) for key in (lead_key, *phasors, *(key for key, _ in analogs))),
+        tuple(row * report.COLUMNS + report.FLAGS for row in flagged),
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
-        frozenset([*(name for name, _ in named), *analogs.values()]),
+        frozenset([*(name for name, _ in named), *analogs.values(), *computed.values()]),
         tuple(column(key, report.HELD) for key in held_keys),
+        tuple(computed),
     )
 
 

@@ -20,21 +20,8 @@ _CLOCK_KEPT_S = 10
 
 class BlockMaker:
     __slots__ = (
-        "_absent",
-        "_absent_frames",
-        "_clock",
-        "_encode",
-        "_flags",
-        "_frequency_place",
-        "_held_columns",
-        "_hold_frames",
-        "_limits",
-        "_spare_frequencies",
-        "_trigger",
-        "_trigger_frames",
-        "_values",
-        "cause",
-        "nibble",
+        "_absent", "_absent_frames", "_clock", "_derived", "_encode", "_flags", "_frequency_place", "_held_columns",
+        "_hold_frames", "_limits", "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble",
         "station",
     )  # fmt: skip
 
@@ -48,7 +35,7 @@ class BlockMaker:
         self._frequency_place = 2 * len(selection.config.phasors)
         self._spare_frequencies = selection.spare_frequency_columns
         self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
-        self._held_columns = selection.held_columns
+        self._held_columns, self._derived = selection.held_columns, selection.derived
         self._limits = limits(member.pmu, rows)
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
@@ -68,6 +55,8 @@ class BlockMaker:
             return self._encode(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
         row, self._clock, self._absent_frames = measurement[0].ravel().tolist(), measurement[1], 0
         clock_stat, self.nibble = status.clock_bits(self._clock)
+        if self._derived:
+            row += [each.of(measurement[0]).item() for each in self._derived]
         values = self._values(row)
         # Only saturation, which the encoder finds, is left to explain a block that has no flags.
         self.cause = "out_of_range"

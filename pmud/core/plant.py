@@ -10,6 +10,7 @@ from pmud.core.pmu import Pmu
 from pmud.core.recorder import Recorder
 from pmud.core.stream import Stream, Transport
 from pmud.monitoring import health
+from pmud.monitoring.oscillations import OscillationMonitor
 from pmud.monitoring.state import State
 from pmud.timing.host import HostClock
 
@@ -57,6 +58,8 @@ class Plant:
         if settings := plan.settings.recorder:
             on_trigger = partial(self.trigger, source=pmu)
             pmu.recorder = Recorder(settings, pmu.state, self.state.host.timescale, self._keep_record, on_trigger)
+        if limits := plan.settings.oscillation:
+            pmu.state.oscillations = OscillationMonitor(plan.settings, limits, pmu.state.pipeline.signals)
         return pmu
 
     def _keep_record(self, record: Record) -> None:

@@ -49,6 +49,7 @@ class Recorder:
         self._passed: set[tuple[int, int]] = set()  # by output and column
         self._blocks: deque[SampleBlock] = deque()
         self._triggers: list[Trigger] = []  # of the open record
+        self._verdict: Kind | None = None
         self._start_ns = self._end_ns = self._searched_ns = 0
         self._credit, self._now_ns = float(_BURST), pmu.started_ns
 
@@ -138,6 +139,7 @@ class Recorder:
             return
         if self._settings.change_percent:
             self._search(self._settings.change_percent / 100)
+        self._watch_oscillations()
         silent_ns, delay_s = now_ns - self._pmu.sampled_ns, max(each.window_s() for each in self._pmu.plan.outputs) / 2
         if blocks[-1].end_ns + max(0, silent_ns - _LATEST_TRIGGER_NS) > self._end_ns + round(delay_s * NS):
             self.finish()
@@ -145,6 +147,14 @@ class Recorder:
         oldest_ns = min(oldest_ns, self._start_ns) if self._triggers else oldest_ns
         while blocks and blocks[0].end_ns <= oldest_ns:
             blocks.popleft()
+
+    def _watch_oscillations(self) -> None:
+        """The start of a warning fires, and so does its turning into an alarm."""
+        monitor, limits, before = self._pmu.oscillations, self._pmu.plan.settings.oscillation, self._verdict
+        verdict = monitor.findings.verdict if monitor and limits and limits.record else None
+        self._verdict = verdict.kind if verdict else None
+        if verdict and before not in (verdict.kind, Kind.OSCILLATION_ALARM):
+            self.fire(Trigger(self._blocks[-1].end_ns, "oscillation", verdict.detail))
 
     def _search(self, share: float) -> None:
         """Through the unbroken samples that have come since the last search."""

@@ -24,6 +24,7 @@ from pmud.core.log import log
 from pmud.core.plant import TICK_S
 from pmud.core.recorder import MANUAL
 from pmud.daemon import console
+from pmud.daemon.analysis import analyse
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, load_with_tables
@@ -62,6 +63,7 @@ class Supervisor:
             await self._service.prepare(plan)
             await self._service.apply(plan)
             self._spawn(self._work())
+            self._spawn(analyse(self._service.state))
             self._spawn(self._reloader.serve(plan))
             # What exists now lives for ever, and a collection that walked it would delay a frame.
             gc.freeze()

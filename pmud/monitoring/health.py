@@ -68,6 +68,8 @@ def of_pmu(pmu: PmuState, now_ns: int) -> Iterator[Condition]:
     if pmu.clock.unlocked and pmu.timekeeper.has_locked and not doubts:
         yield Condition(Kind.CLOCK_UNLOCKED, "the ADC's clock has lost its lock", station)
     yield from pmu.mistakes.lasting
+    if pmu.oscillations and (verdict := pmu.oscillations.findings.verdict):
+        yield verdict
 
 
 def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condition]:

@@ -12,10 +12,12 @@ from prometheus_client.registry import Collector
 from pmud import __version__
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
 from pmud.conditions import Kind
+from pmud.config.derived import QUANTITIES, derived
 from pmud.estimation import report
 from pmud.monitoring import health
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
+from pmud.oscillation.bands import BANDS
 
 # Each metric's help. A name that ends in _total is a counter.
 METRICS = {
@@ -39,6 +41,15 @@ METRICS = {
     "current_min_amperes": f"Least RMS current of the last {RECENT_S} s.",
     "current_max_amperes": f"Greatest RMS current of the last {RECENT_S} s.",
     "current_rated_amperes": "The circuit's rated current.",
+    "active_power_watts": "Fundamental active power, positive in the current's direction.",
+    "reactive_power_vars": "Fundamental reactive power, positive while the current lags.",
+    "voltage_unbalance_percent": "The negative sequence over the positive.",
+    "oscillation_frequency_rms_hertz": "RMS of the frequency in a band.",
+    "oscillation_voltage_rms_volts": "RMS of the voltage's magnitude in a band.",
+    "oscillation_power_rms_watts": "RMS of the active power in a band.",
+    "oscillation_mode_hertz": "Frequency of the dominant mode.",
+    "oscillation_damping_percent": "Damping ratio of the dominant mode.",
+    "oscillation_level": "0 when all is well, 1 for a warning, and 2 for an alarm.",
     "signal_dead": "1 if there is no sinusoid to track.",
     "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
     "estimates_held_total": "Estimates whose frequency and the rest coasted through a step.",
@@ -76,6 +87,8 @@ METRICS = {
     "influx_lines_rejected_total": "Lines that the database would not take.",
     "influx_backlog_bytes": "About how much of the archive is still to be sent.",
 }
+
+_UNIT_NAMES = {"Hz": "hertz", "V": "volts", "W": "watts"}
 
 Sample = tuple[str, dict[str, str], float]
 
@@ -124,6 +137,7 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
     for pmu in list(state.pmus.values()):
         yield from _input(pmu, now_ns)
         yield from _measurements(pmu, now_ns)
+        yield from _oscillations(pmu)
     for stream in list(state.streams.values()):
         yield from _stream(stream)
     yield from _storage(state)
@@ -183,6 +197,8 @@ def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     yield "frequency_max_hertz", station, greatest[row, report.FREQUENCY]
     yield "rocof_hertz_per_second", station, now[row, report.ROCOF]
     yield "damping_per_second", station, now[row, report.DAMPING]
+    for each in derived(settings, pmu.pipeline.signals):
+        yield QUANTITIES[each.quantity][2], {**station, "circuit": each.circuit}, float(each.of(now))
     for circuit, described in zip(pmu.plan.circuits, settings.circuit, strict=True):
         unit = "volts" if circuit.kind == "voltage" else "amperes"
         if described.rated:
@@ -197,6 +213,19 @@ def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
                 yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
                 yield "residual_decibels", labels, now[row, report.RESIDUAL]
                 yield "estimates_held_total", labels, holds[row]
+
+
+def _oscillations(pmu: PmuState) -> Iterator[Sample]:
+    if not pmu.oscillations:
+        return
+    (bands, dominant, verdict), station = pmu.oscillations.findings, {"station": pmu.plan.settings.station}
+    for watched, values in bands:
+        name = f"oscillation_{watched.quantity}_rms_{_UNIT_NAMES[watched.unit]}"
+        for band, rms in zip(BANDS, values, strict=True):
+            yield name, {**station, "circuit": watched.circuit, "band": band.label}, rms
+    yield "oscillation_mode_hertz", station, dominant.oscillation.frequency_hz if dominant else np.nan
+    yield "oscillation_damping_percent", station, 100 * dominant.oscillation.damping if dominant else np.nan
+    yield "oscillation_level", station, 1 + (verdict.kind is Kind.OSCILLATION_ALARM) if verdict else 0
 
 
 def _stream(stream: StreamState) -> Iterator[Sample]:

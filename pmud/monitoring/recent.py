@@ -48,3 +48,10 @@ class Recent:
         values[len(values) - missing :] = np.nan
         values[values[..., report.FLAGS] >= report.INVALID] = np.nan
         return values
+
+    def since(self, first: int) -> tuple[int, NDArray[np.float32]]:
+        """The reports from that one on, or from the newest if it is not at hand; and the number of the first."""
+        end = self._end
+        if not 0 <= end - first < self._length - self.rate:
+            first = end
+        return first, self._ring[np.arange(first, end) % self._length]

@@ -12,6 +12,7 @@ from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
 from pmud.influx.progress import Progress
 from pmud.monitoring.mistakes import Mistakes
+from pmud.monitoring.oscillations import OscillationMonitor
 from pmud.monitoring.recent import Recent
 from pmud.samples import NS, UNSYNCHRONISED, ClockQuality
 from pmud.screening.judge import SampleJudge
@@ -57,6 +58,7 @@ class PmuState:
     sample_rate_hz: float = 0.0
     clock: ClockQuality = UNSYNCHRONISED
     mistakes: Mistakes = field(default_factory=Mistakes)
+    oscillations: OscillationMonitor | None = None
     events: Events = field(default_factory=Events)
     trouble: str = "no samples have come yet"
     """The last reason why input was not used."""

@@ -3,14 +3,19 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from pmud import __version__
 from pmud.c37118 import describe_stat
+from pmud.config.derived import QUANTITIES, derived
 from pmud.estimation import Flag, report
 from pmud.monitoring import events
 from pmud.monitoring.health import conditions
+from pmud.monitoring.oscillations import Findings
 from pmud.monitoring.plain import envelope, numbers
 from pmud.monitoring.recent import RECENT_S
 from pmud.monitoring.state import PmuState, State, StreamState
+from pmud.oscillation.bands import BANDS
 from pmud.samples import NS, Floats
 
 _TREND_POINTS = 5 * RECENT_S
@@ -48,6 +53,12 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
             "name": circuit.name,
             "unit": "V" if circuit.kind == "voltage" else "A",
             "signals": [] if latest is None else [_signal(s, latest[rows[circuit.name, s]]) for s in circuit.signals],
+            "derived": [
+                {"name": each.quantity.replace("_", " "), "unit": QUANTITIES[each.quantity][1], "value": value}
+                for each in derived(settings, rows)
+                if each.circuit == circuit.name and latest is not None
+                for value in numbers(each.of(latest[None]), 3)
+            ],
             "waveforms": [numbers(next(waveforms), 5) for _ in circuit.channels],
         }
         for circuit in pmu.plan.circuits
@@ -61,11 +72,24 @@ def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
         "reference": settings.lead_circuit.name,
         "losses": {cause: count for cause, count in pmu.losses.items() if count},
         "circuits": circuits,
+        "oscillations": pmu.oscillations and _oscillations(pmu.oscillations.findings),
         "trend_s": RECENT_S,
         "trend_unit": "V" if settings.lead_circuit.kind == "voltage" else "A",
         "frequency": envelope(window[:, report.FREQUENCY], _TREND_POINTS, 5),
         "rocof": envelope(window[:, report.ROCOF], _TREND_POINTS, 4),
         "magnitude": envelope(window[:, report.MAGNITUDE], _TREND_POINTS, 5),
+    }
+
+
+def _oscillations(findings: Findings) -> dict[str, Any]:
+    return {
+        "bands": [f"{band.label} Hz" for band in BANDS],
+        "rows": [
+            {"name": f"{watched.circuit} {watched.quantity}", "unit": watched.unit, "rms": numbers(np.array(values), 7)}
+            for watched, values in findings.bands
+        ],
+        "mode": findings.dominant and findings.dominant.sentence,
+        "verdict": findings.verdict and findings.verdict.kind.label,
     }
 
 

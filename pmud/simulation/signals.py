@@ -41,6 +41,25 @@ def balanced(magnitude: Floats | float, phase: Floats, shift_order: int = 1) -> 
     return np.asarray(np.cos(shifts) * (peak * np.cos(phase)) - np.sin(shifts) * (peak * np.sin(phase)))
 
 
+class Swing(NamedTuple):
+    """A damped sinusoid in the frequency. It stops at the end of a cycle, where it passes through zero."""
+
+    frequency_hz: float
+    damping: float
+    amplitude_hz: float
+    start_s: float
+    duration_s: float
+
+    def course(self, times_s: Floats) -> tuple[Floats, Floats, Floats]:
+        """What it adds to the angle, the frequency and the ROCOF."""
+        pole = math.tau * self.frequency_hz * complex(-self.damping / math.sqrt(1 - self.damping**2), 1)
+        end_s = math.ceil(self.duration_s * self.frequency_hz) / self.frequency_hz
+        elapsed_s = times_s - self.start_s
+        wave = self.amplitude_hz * np.exp(pole * np.clip(elapsed_s, 0, end_s))
+        is_on = (elapsed_s > 0) & (elapsed_s < end_s)
+        return math.tau * ((wave - self.amplitude_hz) / pole).imag, wave.imag, (pole * wave).imag * is_on
+
+
 @dataclass(frozen=True)
 class Signal:
     """Levels and depths are shares of the magnitude; angles are in radians."""
@@ -63,6 +82,7 @@ class Signal:
     """Give every harmonic the fundamental's rotation, rather than its natural one."""
     tone_hz: float = 0.0
     tone_level: float = 0.0
+    swing: Swing | None = None
 
     def truth(self, times_s: Floats) -> Truth:
         magnitude, angle = self._polar(times_s)
@@ -73,11 +93,12 @@ class Signal:
         damping = self.amplitude_depth * rad_s * sine / envelope
         ramped_hz = self.ramp_hz_s * (np.clip(times_s, start_s, end_s) - start_s)
         ramping = (start_s < times_s) & (times_s < end_s)
+        _, swung_hz, swung_hz_s = self.swing.course(times_s) if self.swing else (0, 0, 0)
         return Truth(
             magnitude * np.ones_like(times_s),
             angle,
-            self.nominal_hz + self.offset_hz + ramped_hz + self.phase_depth * self.modulation_hz * sine,
-            self.ramp_hz_s * ramping + self.phase_depth * self.modulation_hz * rad_s * cosine,
+            self.nominal_hz + self.offset_hz + ramped_hz + swung_hz + self.phase_depth * self.modulation_hz * sine,
+            self.ramp_hz_s * ramping + swung_hz_s + self.phase_depth * self.modulation_hz * rad_s * cosine,
             damping,
             self.amplitude_depth * rad_s**2 * cosine / envelope + damping**2,
         )
@@ -103,6 +124,8 @@ class Signal:
             cosine = np.cos(2 * math.pi * self.modulation_hz * times_s)
             magnitude = magnitude * (1 + self.amplitude_depth * cosine)
             angle -= self.phase_depth * cosine
+        if self.swing:
+            angle += self.swing.course(times_s)[0]
         if self.step_s < math.inf:
             stepped = (times_s >= self.step_s) & (times_s < self.step_s + self.step_for_s)
             magnitude = magnitude * (1 + self.magnitude_step * stepped)

@@ -27,7 +27,7 @@ class SimulatedSource:
         nominal_hz = pmu.settings.nominal_hz
         self._rate_hz = SIMULATED_SAMPLES_PER_CYCLE * nominal_hz
         self._voltage = Signal(
-            nominal_hz, modulation_hz=0.1, amplitude_depth=0.002, phase_depth=0.15, harmonics=((5, 0.02),)
+            nominal_hz, modulation_hz=0.05, amplitude_depth=0.002, phase_depth=0.3, harmonics=((5, 0.02),)
         )
         self._current = replace(self._voltage, angle=math.radians(-20), amplitude_depth=0.03)
         self._random, self._index = np.random.default_rng(), 0

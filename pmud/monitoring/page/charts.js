@@ -4,6 +4,7 @@ export const colour = (name) => getComputedStyle(document.body).getPropertyValue
 
 export function withUnit(value, unit) {
   if (value === null) return "–";
+  if (Math.abs(value) >= 1e6) return `${(value / 1e6).toFixed(3)} M${unit}`;
   return Math.abs(value) >= 1000 ? `${(value / 1000).toFixed(3)} k${unit}` : `${value.toFixed(2)} ${unit}`;
 }
 

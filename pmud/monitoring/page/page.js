@@ -15,7 +15,8 @@ function showAlerts(conditions) {
 }
 
 function showCircuit(section, circuit, reference, nominalHz) {
-  section.querySelector("h2").textContent = circuit.name;
+  const derived = circuit.derived.map(({ name, value, unit }) => `${name} ${withUnit(value, unit)}`);
+  section.querySelector("h2").replaceChildren(circuit.name, element("output", derived.join(" · "), "derived"));
   section.querySelector("figcaption").textContent =
     `Angles against ${reference.name} phase A.${circuit === reference ? " B and C belong at the dots." : ""}`;
   const zero = reference.signals[0]?.angle ?? 0;
@@ -47,6 +48,19 @@ function showTrend(pmu, name, leastSpan, format) {
   byId(`${name}-now`).textContent = now === null ? "–" : format(now);
   const axis = { leastSpan: leastSpan(now ?? 0), format, from: `−${pmu.trend_s} s`, to: "now" };
   drawLines(byId(name), [["pos", least], ["pos", greatest]], axis);
+}
+
+function showOscillations(found) {
+  byId("oscillations").hidden = !found;
+  if (!found) return;
+  const verdict = { oscillation_warning: "Warning: ", oscillation_alarm: "Alarm: " }[found.verdict] ?? "";
+  byId("mode").textContent = verdict + (found.mode ?? "No mode stands out.");
+  byId("mode").className = found.verdict ?? "";
+  const size = (rms, unit) => (unit === "Hz" ? withUnit(rms === null ? null : 1e3 * rms, "mHz") : withUnit(rms, unit));
+  fillTable(byId("bands"), [
+    ["RMS", ...found.bands],
+    ...found.rows.map((row) => [row.name, ...row.rms.map((rms) => size(rms, row.unit))]),
+  ]);
 }
 
 function frameTime(seconds, errorS) {
@@ -81,6 +95,7 @@ function show({ pmu, streams, stations, conditions, host_clock: hostClock, versi
   showTrend(pmu, "frequency", () => 0.02, (value) => `${value.toFixed(3)} Hz`);
   showTrend(pmu, "rocof", () => 0.2, (value) => `${value.toFixed(2).replace("-0.00", "0.00")} Hz/s`);
   showTrend(pmu, "magnitude", (now) => now / 100, (value) => withUnit(value, pmu.trend_unit));
+  showOscillations(pmu.oscillations);
 
   const losses = Object.entries(pmu.losses).map(([cause, count]) => `${count} ${cause.replace("_", " ")}`);
   const carriers = streams.filter((stream) => stream.quality.length);

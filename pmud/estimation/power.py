@@ -1,0 +1,49 @@
+"""Power and unbalance, from a report's phasors. Values are (...,) signals x columns.
+
+S = sum over the phases of V conj(I). P is positive in the current's own direction, and Q while the current lags.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.estimation.report import ANGLE, FLAGS, INVALID, MAGNITUDE
+
+Values = NDArray[np.floating[Any]]
+
+
+class Derived(NamedTuple):
+    """A quantity of one circuit."""
+
+    circuit: str
+    quantity: str
+    rows: tuple[int, ...]
+    """The signals that it is made of."""
+    formula: Callable[[Values], Values]
+
+    def of(self, values: Values) -> Values:
+        """NaN where any of its signals is invalid."""
+        own = values[..., self.rows, :]
+        return np.where((own[..., FLAGS] < INVALID).all(axis=-1), self.formula(own), np.nan)
+
+
+def _power(part: Callable[[Values], Values]) -> Callable[[Values], Values]:
+    def formula(own: Values) -> Values:
+        volts, amperes = own[..., ::2, :], own[..., 1::2, :]
+        turns = part(volts[..., ANGLE] - amperes[..., ANGLE])
+        return np.asarray((volts[..., MAGNITUDE] * amperes[..., MAGNITUDE] * turns).sum(axis=-1))
+
+    return formula
+
+
+active_power, reactive_power = _power(np.cos), _power(np.sin)
+
+
+def unbalance(own: Values) -> Values:
+    """The negative sequence over the positive, in percent. A dead bus has none."""
+    positive, negative = own[..., 0, :], own[..., 1, :]
+    return np.asarray(
+        100 * negative[..., MAGNITUDE] / np.where(positive[..., FLAGS] == 0, positive[..., MAGNITUDE], np.nan)
+    )
