@@ -96,7 +96,7 @@ def test_every_circuit_and_correction_comes_back_from_the_record(tmp_path):
         {"name": "N", "channels": [2]},
         {"name": "CT", "kind": "current", "channels": [2], "scale": 0.01},
     ]
-    fixes = [{"index": 0, "gain": -0.5, "offset": 3, "angle_deg": 123, "delay_us": 250}, {"index": 2, "angle_deg": -2}]
+    fixes = [{"index": 0, "gain": -0.5, "offset": 3, "angle_deg": 123, "delay_us": 250}, {"index": 2, "highpass_hz": 7}]
 
     def off_the_microsecond(n):
         return [replace(each := block(n), start_ns=each.start_ns + 1437)]

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -61,8 +62,10 @@ def test_a_refused_clock_call_reads_as_unknown(daemon):
 def test_the_units_verify_and_are_confined(tmp_path, unit, name):
     text, analyze = (DEPLOY / "systemd" / unit).read_text(), program("systemd-analyze")
     (tmp_path / name).write_text(text.replace("/opt/pmud/bin", str(Path(sys.executable).parent)))
+    shutil.copytree(DEPLOY / "systemd", tmp_path / "all" / f"{name}.d", ignore=shutil.ignore_patterns("*.service"))
+    shutil.copy(tmp_path / name, tmp_path / "all")
     verified = subprocess.run(
-        [analyze, "verify", "--recursive-errors=no", tmp_path / name], capture_output=True, text=True
+        [analyze, "verify", "--recursive-errors=no", tmp_path / "all" / name], capture_output=True, text=True
     )
     assert (verified.returncode, verified.stderr) == (0, "")
     subprocess.run(

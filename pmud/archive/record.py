@@ -112,7 +112,7 @@ def _info(record: Record, grid: _Grid, channels: "list[Channel]") -> Info:
         station=record.station,
         triggers=[(as_utc(each.time_ns + record.utc_shift_ns), each.detail) for each in record.triggers],
         circuits=[(circuit.name, len(circuit.channels)) for circuit in record.circuits],
-        angles_deg=[each.angle_deg for each in channels],
+        corrections=[(each.angle_deg, each.highpass_hz) for each in channels],
         clipped=clipped,
     )
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pmud import __version__
 from pmud.adc import sv
+from pmud.alsa import PERIOD_S
 from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
@@ -54,6 +55,8 @@ class PmuPlan:
         source = self.settings.source
         if source.board:
             return source.board.frame_samples / source.board.rate_hz
+        if source.type == "audio":
+            return PERIOD_S
         return 0.5 / self.settings.nominal_hz if source.format in ("openpmu", None) else None
 
 
@@ -132,7 +135,7 @@ def delay_s(pmu: PmuSettings, index: int) -> float:
 def _circuits(pmu: PmuSettings) -> tuple[Circuit, ...]:
     def channel(index: int, per_count: float | None) -> Channel:
         fix = correction(pmu, index)
-        return Channel(index, per_count, fix.gain, fix.offset, fix.angle_deg, delay_s(pmu, index))
+        return Channel(index, per_count, fix.gain, fix.offset, fix.angle_deg, delay_s(pmu, index), fix.highpass_hz)
 
     return tuple(
         Circuit(each.name, tuple(channel(index, scale(pmu, each)) for index in each.channels), each.kind)

@@ -24,7 +24,7 @@ def remarks(plan: Plan) -> Iterator[str]:
 
 def absences(plan: Plan) -> Iterator[str]:
     """What may yet come before the daemon runs, which says so itself if it has not."""
-    owners = [(pmu.station, pmu.source.interface, pmu.source.device) for pmu in plan.settings.pmu]
+    owners = [(pmu.station, pmu.source.interface, pmu.source.port_path) for pmu in plan.settings.pmu]
     owners += [(f"stream {stream.label}", stream.interface, None) for stream in plan.settings.stream]
     for owner, interface, device in owners:
         if interface and not interface_index(interface):

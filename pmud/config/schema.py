@@ -30,6 +30,7 @@ class ChannelSettings(Table):
     offset: float = 0.0
     angle_deg: float = Field(0.0, ge=-360, le=360)
     delay_us: float = Field(0.0, ge=-3000, le=3000)
+    highpass_hz: float = Field(0.0, ge=0, le=100)
 
     @field_validator("gain")
     @classmethod
@@ -128,7 +129,15 @@ class PmuSettings(Table):
         for channel in self.channel:
             if channel.index not in used and channel.index != pps:
                 raise ValueError(f"channel: index {channel.index} is in no circuit; correct or remove it")
+        corners_hz = {channel.index: channel.highpass_hz for channel in self.channel}
+        for circuit in (each for each in self.circuit if each.wiring == "line-to-line"):
+            if len({corners_hz.get(index, 0) for index in circuit.channels}) > 1:
+                raise ValueError(f"channel: the two line voltages of {circuit.name} need the same highpass_hz")
         return self
+
+    @property
+    def channels_needed(self) -> int:
+        return 1 + max(self.source.pps_channel or 0, *(max(circuit.channels) for circuit in self.circuit))
 
     @property
     def lead_circuit(self) -> CircuitSettings:
@@ -221,7 +230,7 @@ class Settings(Table):
         stations = [pmu.station for pmu in self.pmu]
         _refuse_repeats("pmu.station:", stations)
         _refuse_repeats("pmu.idcode:", (pmu.idcode for pmu in self.pmu))
-        _refuse_repeats("pmu.source.device:", (pmu.source.device for pmu in self.pmu if pmu.source.device))
+        _refuse_repeats("pmu.source.device:", filter(None, (pmu.source.port_path for pmu in self.pmu)))
         _refuse_repeats("stream:", (stream.place for stream in self.stream))
         _refuse_repeats("stream.name:", (stream.label for stream in self.stream))
         udp = [pmu.source.listen for pmu in self.pmu] + [s.listen for s in self.stream if s.transport == "udp"]

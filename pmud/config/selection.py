@@ -136,8 +136,9 @@ def _modifications(pmu: PmuSettings, circuit: CircuitSettings, signal: str) -> i
     channels = [circuit.channels["ABC".index(signal)]] if is_direct else circuit.channels
     fixes = [each for each in pmu.channel if each.index in channels]
     return (
-        model.MAGNITUDE_CALIBRATED * any(abs(fix.gain) != 1 for fix in fixes)
-        | model.ANGLE_CALIBRATED * any(fix.angle_deg or fix.delay_us or fix.gain < 0 for fix in fixes)
+        model.MAGNITUDE_CALIBRATED * any(abs(fix.gain) != 1 or fix.highpass_hz for fix in fixes)
+        | model.ANGLE_CALIBRATED
+        * any(fix.angle_deg or fix.delay_us or fix.highpass_hz or fix.gain < 0 for fix in fixes)
         | model.DERIVED * (signal in "ABC" and not is_direct)
     )
 

@@ -15,6 +15,7 @@ _FORMATS = {
     "udp": ("openpmu", "native", "sv"),
     "serial": ("native", "openpmu", "daqopen"),
     "ethernet": ("sv",),
+    "audio": (None,),
     "simulated": (None,),
 }
 _EVERY_FORMAT = ("sample_rate", "max_delay_ms", "detect_frozen")
@@ -23,6 +24,7 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "udp": (("listen",), ("interface", "allow")),
     "serial": (("device",), ("baud",)),
     "ethernet": (("interface",), ()),
+    "audio": (("device",), ("bits", "channels", "pps_channel", "pps_width_us", *_EVERY_FORMAT)),
     "simulated": ((), ("sag_every_s",)),
     None: ((), ()),
     "openpmu": ((), ("time_error_us", "replay", *_EVERY_FORMAT)),
@@ -30,12 +32,13 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "daqopen": (("pins", "sample_rate"), ("differential", "pps_channel", *_EVERY_FORMAT)),
     "sv": ((), ("sv_id", "time_error_us", *_EVERY_FORMAT)),
 }
+AUDIO_RATE_HZ = 48_000
 SIMULATED_CHANNELS = 6
 SIMULATED_SAMPLES_PER_CYCLE = 128
 
 
 class SourceSettings(Table):
-    type: Literal["udp", "serial", "ethernet", "simulated"]
+    type: Literal["udp", "serial", "ethernet", "audio", "simulated"]
     format: Literal["openpmu", "native", "daqopen", "sv"] | None = None
     listen: ListenAddress | None = None
     interface: str | None = None
@@ -47,11 +50,23 @@ class SourceSettings(Table):
     pins: tuple[str, ...] = ()
     differential: bool = False
     pps_channel: ChannelNumber | None = None
+    pps_width_us: float | None = Field(None, gt=0, le=400_000)
+    bits: Literal[16, 24, 32] = 16
+    channels: int | None = Field(None, ge=1, le=256, strict=True)
     sv_id: str | None = None
     replay: bool = False
     max_delay_ms: float | None = Field(None, ge=10, le=700)
     detect_frozen: bool = True
     sag_every_s: int | None = Field(None, ge=2, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _usual_rate_of_a_sound_card(cls, table: object) -> object:
+        return (
+            {"sample_rate": AUDIO_RATE_HZ, **table}
+            if isinstance(table, dict) and table.get("type") == "audio"
+            else table
+        )
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
@@ -65,6 +80,8 @@ class SourceSettings(Table):
         usable = {"type", "format", *type_needs, *type_takes, *format_needs, *format_takes}
         for key in sorted(self.model_fields_set - usable):
             raise ValueError(f"{key}: does not apply to a {self.type} source of this format; remove it")
+        if self.type == "audio" and (self.sample_rate or 0) % 1:
+            raise ValueError("sample_rate: a sound card's is a whole number")
         if len(set(self.pins) & ADC_INPUTS.keys()) < len(self.pins):
             raise ValueError("pins: name each pin once, from A0 to A11")
         for pin in (each for each in self.pins if self.differential and each not in DIFFERENTIAL_PINS):
@@ -78,9 +95,15 @@ class SourceSettings(Table):
     @property
     def channel_count(self) -> int:
         """The most channels that this source can have."""
-        return SIMULATED_CHANNELS if self.type == "simulated" else len(self.pins) or MAX_CHANNELS
+        return SIMULATED_CHANNELS if self.type == "simulated" else len(self.pins) or self.channels or MAX_CHANNELS
+
+    @property
+    def port_path(self) -> str | None:
+        return self.device if self.type == "serial" else None
 
     @property
     def description(self) -> str:
+        if self.type == "audio":
+            return f"the sound card {self.device}"
         place = self.listen or self.device or self.interface
         return f"{self.format} on {self.type} {place}" if place else "the simulated grid"

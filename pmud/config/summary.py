@@ -26,8 +26,9 @@ def _pmu(pmu: PmuPlan) -> Iterator[str]:
     yield f"\nPMU {settings.station}, IDCODE {settings.idcode}, {settings.nominal_hz} Hz: {source.description}"
     if source.board:
         yield f"  the board will sample at {source.board.rate_hz:.2f} a second"
-    if source.format in ("openpmu", "daqopen") and source.time_error_us is None and source.pps_channel is None:
-        yield f"  frames will be unsynchronised: no {'pps_channel' if source.board else 'time_error_us'} is given"
+    runs_free = source.board or source.type == "audio"
+    if (runs_free or source.format == "openpmu") and source.time_error_us is None and source.pps_channel is None:
+        yield f"  frames will be unsynchronised: no {'pps_channel' if runs_free else 'time_error_us'} is given"
     if recorder := settings.recorder:
         yield f"  waveforms are kept from {recorder.before_s:g} s before a trigger to {recorder.after_s:g} s after it"
     for circuit in settings.circuit:

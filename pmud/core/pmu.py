@@ -46,8 +46,7 @@ class Pmu:
             before._senders if before and before.settings.source == self.settings.source else Senders(self._on_sender)
         )
         self.log, self._conditions = ThrottledLog(plan.settings.station), ConditionLog()
-        used = [channel for circuit in plan.settings.circuit for channel in circuit.channels]
-        self._channels_needed = 1 + max(*used, plan.settings.source.pps_channel or 0)
+        self._channels_needed = plan.settings.channels_needed
         self._subscribers: list[list[Subscriber]] = []
         self._backoff = Backoff()
         self._now_ns = self._resting_until_ns = now_ns
@@ -103,15 +102,19 @@ class Pmu:
         except Exception as error:
             self._restart(error, now_ns)
 
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: int, waited_ns: int = 0) -> None:
         """For a source that has no packets to decode."""
         self.state.packets += 1
         self._now_ns = now_ns
         try:
             if now_ns >= self._resting_until_ns:
-                self._process(block, now_ns, now_ns)
+                self._process(block, now_ns - waited_ns, now_ns)
         except Exception as error:
             self._restart(error, now_ns)
+
+    def count_anew(self) -> None:
+        """A free-running source has lost count of its samples."""
+        self._timekeeper.count_anew()
 
     def _process(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
         state, channels = self.state, len(block.samples)

@@ -38,6 +38,8 @@ def time_rules(settings: PmuSettings) -> TimeRules:
         on_timescale=source.type == "simulated",
         replay=source.replay,
         max_delay_ns=None if source.max_delay_ms is None else round(source.max_delay_ms * 1e6),
+        is_band_limited=source.type == "audio",
+        pps_width_s=source.pps_width_us and source.pps_width_us / 1e6,
     )
 
 

@@ -2,6 +2,7 @@
 
 import time
 
+from pmud import alsa
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.core.plant import TICKS_PER_ROUND, Plant
@@ -16,6 +17,7 @@ from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
 from pmud.daemon.sources.serial_port import SerialSource
 from pmud.daemon.sources.simulated import SimulatedSource
+from pmud.daemon.sources.sound_card import SoundCardSource
 from pmud.daemon.storage import Storage
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
@@ -54,6 +56,8 @@ class Service:
 
     async def prepare(self, plan: Plan) -> None:
         """Open what the plan needs beside what runs, or raise InputError or RunError."""
+        if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
+            alsa.library()
         await self._storage.prepare(plan)
         self._sockets.prepare(plan)
 
@@ -90,6 +94,8 @@ class Service:
             return DatagramSource(pmu, self._sockets[need])
         if pmu.settings.source.type == "serial":
             return SerialSource(pmu, self._poller, self.state)
+        if pmu.settings.source.type == "audio":
+            return SoundCardSource(pmu, self._poller, self.state)
         return SimulatedSource(pmu, self.state.host)
 
     def _connect(self, stream: Stream) -> Transport:

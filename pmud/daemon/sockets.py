@@ -89,7 +89,7 @@ class SocketPool:
         What is absent is waited for, except that a reload never trades a stream that works for one that does not.
         """
         for pmu in plan.settings.pmu:
-            device = pmu.source.device
+            device = pmu.source.port_path
             if device and os.path.exists(device) and not os.access(device, os.R_OK | os.W_OK):
                 raise RunError(f"no permission for {device}. Add the user to the device's group, usually dialout.")
         is_first = not self._links

@@ -22,6 +22,8 @@ class Channel:
     """Added to the measured angle."""
     delay_s: float = 0.0
     """How late the signal is in the samples. A channel that is sampled after its timestamp is early."""
+    highpass_hz: float = 0.0
+    """The corner of a first-order high-pass before the ADC, which is undone at the measured frequency."""
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,8 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
             signal, own = signals[index + phase], 0 if line_to_line else phase
             signal["phase"], signal["row"], signal["other_row"] = phase, row + own, row + own + line_to_line
             signal["weight"], signal["other_weight"] = _FROM_LINE_VOLTAGES[phase] if line_to_line else (1, 0)
-            signal["rotation"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
+            signal["rotation"] = signal["calibration"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
+            signal["corner"] = math.tau * circuit.channels[own].highpass_hz
         if len(circuit.channels) > 1:
             signals["role"][index + 3 : index + 6] = state.POSITIVE, state.NEGATIVE, state.ZERO
         if line_to_line:

@@ -41,7 +41,9 @@ TREND = np.dtype(
 SIGNAL = np.dtype(
     [
         # What the signal is. A phase is the weighted sum of two rows of the history.
-        *_record(i8=("role", "phase", "row", "other_row"), f8=("weight", "other_weight"), c16=("rotation",)),
+        *_record(i8=("role", "phase", "row", "other_row"), f8=("weight", "other_weight")),
+        # Its phasor is multiplied by `rotation`: the calibration, and what undoes a high-pass with this corner.
+        *_record(c16=("rotation", "calibration"), f8=("corner",)),
         # SAC's last estimate. `rejected` has a bit for each part that kept its prior, `rejections` updates in a row.
         *_record(c16=("phasor", "rate", "curvature", "last_curvature"), f8=("adapted_to", "unrest")),
         *_record(i8=("rejected", "rejections", "iterations")),

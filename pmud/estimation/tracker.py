@@ -308,6 +308,8 @@ def track(
                 samples = phases[signal.phase, steps.PAST - past :]
                 _gather(signal, history, marks, start + offset, past, samples)
                 _track_phase(signal, samples, phases[_SPARE:], fallback, position == 0, tools)
+                if signal.corner and signal.rate.imag > 0:
+                    signal.rotation = signal.calibration * (1 + signal.corner / signal.rate)
             elif signal.role == POSITIVE:
                 _track_positive(signal, signals[index - 3 : index], phases, position == 0, tools)
             elif signal.role == NEGATIVE:

@@ -82,7 +82,10 @@ def _groups(model: Model) -> list[tuple[int, ...]]:
 def _are_apart(model: Model, chain: list[int]) -> bool:
     """Modes of one grid all decay, are further apart than they are wide, and hardly cancel."""
     poles = model.swings.poles[chain]
-    if poles.real.max() >= 0 or (np.diff(poles.imag) < -(poles[1:] + poles[:-1]).real / 2).any():
+    if (
+        poles.real.max() * model.fitter.duration_s > -1
+        or (np.diff(poles.imag) < -(poles[1:] + poles[:-1]).real / 2).any()
+    ):
         return False
     apart = sum(np.linalg.norm(model.fitter.wave(model.swings, (place,))) ** 2 for place in chain)
     return len(chain) == 2 or bool(apart < 2 * np.linalg.norm(model.fitter.wave(model.swings, tuple(chain))) ** 2)

@@ -56,8 +56,8 @@ def open_comtrade(path: Path, hints: Hints) -> Recording:
 
     nominal_hz = round(header.nominal_hz) if round(header.nominal_hz) in (50, 60) else None
     channels = [analog.info for analog in header.analogs]
-    for place, angle_deg in enumerate(info.angles_deg):
-        channels[place] = replace(channels[place], angle_deg=angle_deg)
+    for place, (angle_deg, highpass_hz) in enumerate(info.corrections):
+        channels[place] = replace(channels[place], angle_deg=angle_deg, highpass_hz=highpass_hz)
     return Recording(path, channels, read, nominal_hz, True, header.notes, info.circuits)
 
 
@@ -65,10 +65,10 @@ def _own_info(path: Path, header: Header) -> Info:
     if not re.fullmatch(rf"{DEVICE} \d+", header.device):
         return Info()
     if not (found := siblings(path, ".inf")):
-        header.notes["info"] = "its .inf file is missing, so any angle_deg and the ADC's own marks of clipping are too"
+        header.notes["info"] = "its .inf file is missing, and with it any angle_deg, highpass_hz and marks of clipping"
         return Info()
     info = read_info(found[0])
-    if not sum(count for _, count in info.circuits) == len(info.angles_deg) == len(header.analogs):
+    if not sum(count for _, count in info.circuits) == len(info.corrections) == len(header.analogs):
         raise InputError(f"{found[0]}: it describes other channels than the record has; move it away")
     return info
 

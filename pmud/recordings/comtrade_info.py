@@ -21,8 +21,8 @@ class Info(BaseModel):
     """Each one's time and cause."""
     circuits: list[tuple[str, Annotated[int, Field(ge=1, le=3)]]] = []
     """Each one's name, and how many channels it has."""
-    angles_deg: list[FiniteFloat] = []
-    """Added to each channel's measured angle."""
+    corrections: list[tuple[FiniteFloat, FiniteFloat]] = []
+    """Each channel's angle_deg and highpass_hz."""
     clipped: list[tuple[int, int, Annotated[int, Field(ge=0, lt=2**62)]]] = []
     """Where the ADC said that it clipped: the first sample from 0, the end, and a bit for each channel."""
 

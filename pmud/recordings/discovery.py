@@ -42,7 +42,7 @@ def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, sc
         if any(name == each.circuit.name for each in found):
             name = f"{name} ({infos[0].number})"
         inputs = tuple(
-            Channel(place, gain=scale, angle_deg=info.angle_deg, delay_s=-info.skew_s)
+            Channel(place, gain=scale, angle_deg=info.angle_deg, delay_s=-info.skew_s, highpass_hz=info.highpass_hz)
             for place, info in zip(places, infos, strict=True)
         )
         circuit = Circuit(name, inputs, "current" if infos[0].measures == "current" else "voltage")

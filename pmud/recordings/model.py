@@ -44,6 +44,7 @@ class ChannelInfo:
     """Of the transformer, where the file holds secondary values."""
     angle_deg: float = 0.0
     """To be added to the measured angle."""
+    highpass_hz: float = 0.0
 
     @property
     def kind(self) -> Kind | None:

@@ -93,9 +93,7 @@ class FreeRunningClock:
         """`arrival_ns` is on the monotonic clock. Gives nothing while it warms up."""
         end_ns = block.end_ns
         if abs(block.start_ns - self._end_ns) > 1000 and not self._fits(end_ns, arrival_ns):
-            self.line, self._quickest = None, None
-            self._buckets.clear()
-            self.restarts += 1
+            self.restart()
         self._end_ns = end_ns
         if self._quickest is None:
             self._bucket_ends_ns = arrival_ns + (_BUCKET_NS if self.line else _WARM_UP_NS)
@@ -112,6 +110,11 @@ class FreeRunningClock:
             return None
         error_s = self._host.kernel.error_s + TRANSPORT_S + abs(self._error_ns) / NS
         return self.line.stamp(block, ClockQuality(True, error_s))
+
+    def restart(self) -> None:
+        self.line, self._quickest = None, None
+        self._buckets.clear()
+        self.restarts += 1
 
     def _fits(self, adc_ns: int, arrival_ns: int) -> bool:
         """Whether a break in the count is no more than lost blocks."""

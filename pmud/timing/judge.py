@@ -44,6 +44,9 @@ class TimeRules:
     replay: bool = False
     """The timestamps are meant to differ from the present."""
     max_delay_ns: int | None = None
+    is_band_limited: bool = False
+    """The ADC has a sound card's steep filter."""
+    pps_width_s: float | None = None
 
 
 class Doubt(NamedTuple):

@@ -50,7 +50,7 @@ class PpsClock:
     ) -> None:
         self._host, self._coarse, self._on_jump = host, coarse, on_jump
         self._channel, self._max_delay_ns = rules.pps_channel or 0, rules.max_delay_ns or LONGEST_DELAY_NS
-        self._finder = EdgeFinder(self._channel, rules.pps_skew_s)
+        self._finder = EdgeFinder(rules)
         self._edges: deque[Edge] = deque(maxlen=200)
         self._pulses: deque[tuple[Edge, int]] = deque(maxlen=_PULSES)  # each with its second
         self._line: Line | None = None

@@ -1,4 +1,4 @@
-"""Finds the instants of a pulse's edges, between samples, from their RC-filtered shape."""
+"""Finds the instants of a pulse's edges, between samples, from the shape that a filter has given them."""
 
 import math
 from collections import deque
@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.samples import NS, Floats, SampleBlock
+from pmud.timing.judge import TimeRules
+from pmud.timing.ringing import find_edges
 
 # The input must rest this long before an edge, and this much after it is fitted.
 _REST_S = 0.01
@@ -30,8 +32,9 @@ class Edge(NamedTuple):
 
 
 class EdgeFinder:
-    def __init__(self, channel: int, skew_s: float) -> None:
-        self._channel, self._skew_ns = channel, round(skew_s * NS)
+    def __init__(self, rules: TimeRules) -> None:
+        self._rules, self._channel, self._skew_ns = rules, rules.pps_channel or 0, round(rules.pps_skew_s * NS)
+        self._last_ns = {False: -2 * NS, True: -2 * NS}  # of a falling and a rising edge that rang
         self._pieces: list[Floats] = []
         self._levels: deque[float] = deque(maxlen=round(1 / _LEVEL_EVERY_S))
         self._end_ns = self._count = self._overlap = 0
@@ -49,23 +52,40 @@ class EdgeFinder:
         self._levels.extend(values[self._overlap :: max(1, round(_LEVEL_EVERY_S * block.rate_hz))].tolist())
         self._pieces = [values[-(2 * rest + 2 * rise) :]]
         self._count = self._overlap = len(self._pieces[0])
+        # A missing or absurd sample hides every edge.
+        if not np.abs(values).max() < 1e15:
+            return []
+        return self._ringing(values, block.rate_hz) or self._charging(values, block.rate_hz, rest, rise)
+
+    def _adc_ns(self, before_end: float, rate_hz: float) -> int:
+        return self._end_ns - round(before_end * NS / rate_hz) + self._skew_ns
+
+    def _ringing(self, values: Floats, rate_hz: float) -> list[Edge]:
+        """Behind a coupling capacitor the level says nothing, so the duty comes from the last edge the other way."""
+        rules, edges = self._rules, []
+        width = rules.pps_width_s and rules.pps_width_s * rate_hz
+        for place, uncertainty, height in find_edges(values, rate_hz, width, must_ring=not rules.is_band_limited):
+            adc_ns = self._last_ns[height > 0] = self._adc_ns(len(values) - place, rate_hz)
+            duty = (self._last_ns[height < 0] - adc_ns) % NS / NS if abs(adc_ns - self._last_ns[height < 0]) < NS else 0
+            edges.append(Edge(adc_ns, uncertainty / rate_hz, height, duty))
+        return edges
+
+    def _charging(self, values: Floats, rate_hz: float, rest: int, rise: int) -> list[Edge]:
+        """Edges behind an RC filter."""
         edges = []
         for start in _crossings(values, rest, rise) - rest:
             resting, after = values[start - rest : start], values[start : start + rest + rise]
             level, sign = float(resting.mean()), math.copysign(1, after[rest] - resting.mean())
             pulse = sign * (after - level)
             if place := _place_edge(pulse, rest, float(resting.std())):
-                before_end_ns = round((len(values) - start - place[0]) * NS / block.rate_hz)
                 duty = float(np.mean(sign * (np.array(self._levels) - level) > pulse.max() / 2))
-                adc_ns = self._end_ns - before_end_ns + self._skew_ns
-                edges.append(Edge(adc_ns, place[1] / block.rate_hz, sign * float(pulse.max()), duty))
+                adc_ns = self._adc_ns(len(values) - start - place[0], rate_hz)
+                edges.append(Edge(adc_ns, place[1] / rate_hz, sign * float(pulse.max()), duty))
         return edges
 
 
 def _crossings(values: Floats, rest: int, rise: int) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
-    """Where the line passes half-way after a rest, with room for a fit. A missing or absurd sample hides them."""
-    if not np.abs(values).max() < 1e15:
-        return np.zeros(0, np.intp)
+    """Where the line passes half-way after a rest, with room for a fit."""
     high = values > (values.min() + values.max()) / 2
     crossings = np.flatnonzero(high[1:] != high[:-1]) + 1
     return crossings[(np.diff(crossings, prepend=0) >= 2 * rest) & (crossings + rise <= len(values))]

@@ -46,6 +46,9 @@ class Sequencer:
     def waiting(self) -> int:
         return len(self._held)
 
+    def forget(self) -> None:
+        self.end_ns, self._rate_hz, self._held = 0, 0.0, []
+
     def takes_at_once(self, block: SampleBlock) -> bool:
         """Take the block if it is exactly the next one and none is held."""
         if -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz and not self._held:

@@ -76,6 +76,11 @@ class Timekeeper:
     def has_locked(self) -> bool:
         return self._last_locked_ns is not None
 
+    def count_anew(self) -> None:
+        """The next block's count says nothing of its time, however well it seems to fit."""
+        self._sequencer.forget()
+        self._coarse.restart()
+
     def doubt_pulses(self) -> None:
         """A frozen buffer repeats its pulse too."""
         if self._pps:

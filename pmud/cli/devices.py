@@ -1,0 +1,45 @@
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from pmud.cli import common
+from pmud.errors import InputError, RunError
+
+
+def devices(
+    device: Annotated[
+        str | None, typer.Option(help="The sound card to listen to. Default: the first with mains.")
+    ] = None,
+    volts: Annotated[float | None, typer.Option(help="The mains, by a multimeter.", callback=common.positive)] = None,
+    sample_rate: Annotated[int, typer.Option(min=8000, max=200_000)] = 48_000,
+    bits: Annotated[int, typer.Option(help="16, 24 or 32.")] = 16,
+    channels: Annotated[int | None, typer.Option(min=1, max=256, help="Default: two, or the card's fewest.")] = None,
+) -> None:
+    """List sound cards, serial ports and interfaces, with a configuration to start from."""
+    from pmud.setting_up import levels, suggestion
+
+    if bits not in (16, 24, 32):
+        raise InputError("--bits takes 16, 24 or 32")
+    print(suggestion.comments(suggestion.inventory()), end="", flush=True)
+    names = [device] if device else []
+    with suppress(RunError):
+        names = names or [name for name, _ in suggestion.sound_cards()]
+    heard: dict[str, list[levels.Level]] = {}
+    for name in names:
+        try:
+            heard[name] = levels.listen(name, sample_rate, bits, channels)
+            lines = [f"Levels of {name}", *(f"  channel {k}: {each}" for k, each in enumerate(heard[name]))]
+        except RunError as error:
+            if device:
+                raise
+            lines = [str(error)]
+        print(suggestion.comments(lines), end="", flush=True)
+        if any(each.mains_hz for each in heard.get(name, ())):
+            heard = {name: heard[name]}
+            break
+    if name := next((each for each in [*heard, *names] if each in heard or each.startswith("hw:")), ""):
+        source: dict[str, object] = {"device": name, "sample_rate": sample_rate, "bits": bits, "channels": channels}
+        print(suggestion.for_sound_card(source, heard.get(name, []), volts))
+    else:
+        print(suggestion.without_sound_card())

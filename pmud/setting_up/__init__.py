@@ -1,0 +1,1 @@
+"""What `pmud devices` finds, and the configuration that it suggests."""
