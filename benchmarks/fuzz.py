@@ -8,7 +8,7 @@ from pathlib import Path
 import atheris
 
 # Compiled kernels cannot be instrumented.
-with atheris.instrument_imports(include=["pmud", "tests"], exclude=["pmud.adc.openpmu_scanner"]):
+with atheris.instrument_imports(include=["pmud", "tests"], exclude=["pmud.adc.openpmu_scanner", "pmud.adc.sv_pattern"]):
     from tests.support.parsers import EXAMPLES, PARSERS
 
 

@@ -15,6 +15,7 @@ from tests.support.ports import free_port
 
 # A frame needs the samples of the next cycle and a quarter, and the third datagram brings the last of them.
 NEEDED_DATAGRAM = 2
+_EVERYTHING = "recorder = { change_percent = 10 }\noscillation = {}\n"
 
 
 def is_needed(index, began_s):
@@ -70,7 +71,7 @@ def with_everything_on(frames):
     with (
         rig.in_background(_swallow_lines, port),
         rig.daemon(1) as plain,
-        rig.daemon(1, pmu_keys="recorder = { change_percent = 10 }\noscillation = {}\n", tables=tables) as full,
+        rig.daemon(1, pmu_keys=lambda *each: rig.openpmu_keys(*each) + _EVERYTHING, tables=tables) as full,
         socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
         turns = [

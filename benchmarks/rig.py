@@ -102,7 +102,10 @@ class Server:
         return Path(f"/proc/{self.process.pid}/{name}").read_text()
 
     def cpu_s(self):
-        return sum(map(int, self._status("stat").split()[13:15])) / os.sysconf("SC_CLK_TCK")
+        return (
+            sum(int(each.read_text().split()[0]) for each in Path(f"/proc/{self.process.pid}/task").glob("*/schedstat"))
+            / NS
+        )
 
     def memory_mb(self):
         return int(self._status("statm").split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -120,20 +123,25 @@ class Server:
         return sum(float(line.split()[-1]) for line in lines if all(word in line for word in words))
 
 
-def bare(sources):
+def bare(sources, interface=None):
     server = Server(sources)
     server.http_port = server.port
-    return server.running(["benchmarks.bare", *map(str, [server.port, *server.udp_ports])])
+    return server.running(
+        ["benchmarks.bare", *map(str, [server.port, *([interface] if interface else server.udp_ports)])]
+    )
+
+
+def openpmu_keys(number, port):
+    source = f'source = {{ type = "udp", listen = "{HOST}:{port}", format = "openpmu", time_error_us = 1 }}\n'
+    return source + 'circuit = [{ name = "V", channels = [0, 1, 2] }]\n'
 
 
 @contextmanager
-def daemon(sources, stream_keys="", pmu_keys="", tables=""):
+def daemon(sources, stream_keys="", pmu_keys=openpmu_keys, tables=""):
     server = Server(sources)
     text = f'[http]\nlisten = "{HOST}:{server.http_port}"\n'
     for number, port in enumerate(server.udp_ports, 1):
-        text += f'[[pmu]]\nstation = "S{number}"\nidcode = {number}\nnominal_hz = 60\n'
-        text += f'source = {{ type = "udp", listen = "{HOST}:{port}", format = "openpmu", time_error_us = 1 }}\n'
-        text += 'circuit = [{ name = "V", channels = [0, 1, 2] }]\n' + pmu_keys
+        text += f'[[pmu]]\nstation = "S{number}"\nidcode = {number}\nnominal_hz = 60\n{pmu_keys(number, port)}'
     text += f'[[stream]]\nidcode = 1\nlisten = "{HOST}:{server.port}"\n{stream_keys}\n{tables}'
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "pmud.toml").write_text(text)
@@ -150,11 +158,14 @@ class Pdc:
         self.link.sendall(encode(CommandFrame(1, 2)))
         self._splitter = wire.frame_splitter()
 
-    def frames(self, timeout_s):
+    def frames(self, timeout_s, pmus=1):
         """Each frame's number since the epoch, and whether every PMU in it is good."""
         data = self.link.recv(1 << 20) if select.select([self.link], [], [], timeout_s)[0] else b""
         return [
-            (int.from_bytes(raw[6:10]) * 60 + round(int.from_bytes(raw[11:14]) * 60e-6), max(raw[14:-2:50]) < 0x40)
+            (
+                int.from_bytes(raw[6:10]) * 60 + round(int.from_bytes(raw[11:14]) * 60e-6),
+                max(raw[14 : -2 : (len(raw) - 16) // pmus]) < 0x40,
+            )
             for raw in self._splitter.feed(data)
         ]
 

@@ -6,6 +6,7 @@ import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -51,6 +52,13 @@ class _CheckedFiles:
             self._files.flush()
 
 
+def _load_without_the_compiler(cache: Any, signature: object, context: object) -> object:
+    """numba would first import all that it can compile, SciPy too. That is 60 MB, and cached code needs none."""
+    with suppress(Exception):
+        return cache._load_overload(signature, context)
+    return None
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that other kernels call."""
     return cast(Function, numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
@@ -68,6 +76,7 @@ def entry_point(function: Function) -> Function:
     cache = compiled._cache
     cache._cache_file = _CheckedFiles(cache._cache_file)
     cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
+    cache.load_overload = partial(_load_without_the_compiler, cache)
     _CACHED.append((Path(compiled.stats.cache_path), function.__qualname__))
     return cast(Function, compiled)
 

@@ -110,23 +110,19 @@ def udp_sender(address: Endpoint, interface: str | None = None, multicast_ttl: i
     return link
 
 
-def ethernet(interface: str, ethertypes: Sequence[int]) -> socket.socket:
-    """A packet socket for some protocols, which also takes the multicast frames that the card would filter."""
+def ethernet(interface: str, frame_filter: Sequence[Sequence[int]]) -> socket.socket:
+    """A packet socket behind a BPF program, which also takes the multicast frames that the card would filter."""
     sol_packet, add_membership, all_multicast, all_protocols = 263, 1, 2, 3
     with _opening(f"raw Ethernet on {interface}", socket.AF_PACKET, socket.SOCK_RAW) as link:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
-        _take_only(link, ethertypes)
+        _attach(link, frame_filter)
         link.bind((interface, all_protocols))
         membership = struct.pack("iHH8x", socket.if_nametoindex(interface), all_multicast, 0)
         link.setsockopt(sol_packet, add_membership, membership)
     return link
 
 
-def _take_only(link: socket.socket, ethertypes: Sequence[int]) -> None:
-    """Attach a classic BPF program, so that the kernel drops all other frames."""
-    load_half, jump_if_equal, give_back, attach_filter = 0x28, 0x15, 0x06, 26
-    steps = [(load_half, 0, 0, 12)]
-    steps += [(jump_if_equal, len(ethertypes) - place, 0, each) for place, each in enumerate(ethertypes)]
-    steps += [(give_back, 0, 0, 0), (give_back, 0, 0, 0xFFFF)]
+def _attach(link: socket.socket, steps: Sequence[Sequence[int]]) -> None:
+    attach_filter = 26
     program = array("B", b"".join(struct.pack("HBBI", *step) for step in steps))
     link.setsockopt(socket.SOL_SOCKET, attach_filter, struct.pack("HP", len(steps), program.buffer_info()[0]))

@@ -1,7 +1,6 @@
 """Wire formats of ADCs: bytes in, sample blocks out, and back for the simulator."""
 
-from typing import Protocol
-
+from pmud.adc.batch import Batch
 from pmud.samples import SampleBlock
 
 
@@ -13,6 +12,17 @@ class DecodeError(ValueError):
         self.cause = cause
 
 
-class Decoder(Protocol):
+class Decoder:
+    __slots__ = ()
+
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         """The blocks in one whole packet. Raises DecodeError."""
+        raise NotImplementedError
+
+    def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:
+        """The quick way, where a format has one: those rows' first packets as one block, and how many they are.
+
+        It takes only packets that are laid out like the last one and carry on from it, and gives what `decode` would.
+        `offset_ns` turns their arrivals into UTC.
+        """
+        return None

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmud.adc import DecodeError
+from pmud.adc import DecodeError, Decoder
 from pmud.framing import Splitter
 from pmud.samples import NS, Floats, SampleBlock, uniform_rails
 
@@ -91,7 +91,7 @@ def _holds_samples(frame: bytes) -> bool:
     return bool(np.frombuffer(frame, "<u2", offset=_HEADER_BYTES).max() < 4096)
 
 
-class DaqOpenDecoder:
+class DaqOpenDecoder(Decoder):
     def __init__(self, board: Board) -> None:
         self._board = board
         channels = len(board.pins)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pmud.adc import DecodeError
+from pmud.adc import DecodeError, Decoder
 from pmud.framing import Splitter
 from pmud.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBlock, uniform_rails
 
@@ -45,7 +45,7 @@ def splitter() -> Splitter:
     return Splitter(re.compile(MARKER), _HEADER.size, _size, _is_intact)
 
 
-class NativeDecoder:
+class NativeDecoder(Decoder):
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         _check(packet)
         fields = _HEADER.unpack_from(packet)

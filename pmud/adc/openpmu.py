@@ -12,7 +12,8 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from pmud.adc import DecodeError
+from pmud.adc import DecodeError, Decoder
+from pmud.adc.batch import Batch
 from pmud.adc.openpmu_scanner import Scanner
 from pmud.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock, uniform_rails
 
@@ -39,20 +40,25 @@ def _layout(rate_hz: float, shape: tuple[int, int], scales: tuple[float, ...]) -
     return _Layout(rate_hz, shape, np.array(scales), uniform_rails(_FULL_SCALE - 1, shape[0]))
 
 
-class OpenPmuDecoder:
+class OpenPmuDecoder(Decoder):
     """The full parser reads any datagram. Those laid out like the last one take a shorter way."""
 
-    __slots__ = ("_autoranging", "_layout", "_scanner")
+    __slots__ = ("_autoranging", "_layout", "_next", "_scanner", "_second_ns", "_stamp")
 
     def __init__(self) -> None:
         self._layout: _Layout | None = None
         self._scanner: Scanner | None = None
-        self._autoranging = 0
+        self._autoranging = self._second_ns = 0
+        self._stamp = np.zeros(3, np.int64)
+        self._next = 0  # the frame that a run may begin with, or 0 for none
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        layout = self._layout
-        if layout and self._scanner and (scanned := self._scanner.scan(packet)):
-            start_ns, samples = _start_ns(scanned[0], layout), scanned[1]
+        layout, self._next = self._layout, 0
+        if layout and self._scanner and (samples := self._scanner.scan_one(packet, self._stamp)).size:
+            digits, stated_ns, frame = self._stamp.tolist()
+            self._second_ns = _second_of_digits(digits) * NS
+            start_ns = self._second_ns + _fraction_ns(stated_ns, frame, layout.shape[1], layout.rate_hz)
+            self._next = frame + 1
         else:
             start_ns, samples, layout = parse(packet)
             if self._layout and not np.array_equal(layout.scales, self._layout.scales):
@@ -62,6 +68,17 @@ class OpenPmuDecoder:
         if self._autoranging:
             rails, self._autoranging = None, self._autoranging - 1
         return [SampleBlock(start_ns, layout.rate_hz, samples, UNSYNCHRONISED, layout.scales, rails)]
+
+    def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:
+        layout, frame = self._layout, self._next
+        if not (frame and layout and self._scanner) or self._autoranging:
+            return None
+        count, rate_hz = layout.shape[1], layout.rate_hz
+        samples = self._scanner.scan(batch.data, batch.sizes, first, end, count * 1e9 / rate_hz, self._stamp)
+        if not (packets := samples.shape[1] // count):
+            return None
+        self._next, start_ns = frame + packets, self._second_ns + round(frame * count * NS / rate_hz)
+        return SampleBlock(start_ns, rate_hz, samples, UNSYNCHRONISED, layout.scales, layout.rails), packets
 
 
 def parse(packet: bytes) -> tuple[int, Floats, _Layout]:
@@ -84,9 +101,9 @@ def parse(packet: bytes) -> tuple[int, Floats, _Layout]:
     time = _TIME.fullmatch(root.findtext("Time", "").strip())
     if not time:
         raise DecodeError("malformed", "Time is not HH:MM:SS.fff")
-    frame = None if root.find("Frame") is None else b"%d" % _integer(root, "Frame", NS, least=0)
-    second = _second(root.findtext("Date", "").strip().encode(), time[1].encode())
-    start_ns = second * NS + _fraction_ns((time[2] or "").encode(), frame, shape[1], layout.rate_hz)
+    frame = None if root.find("Frame") is None else _integer(root, "Frame", NS, least=0)
+    second = _second(root.findtext("Date", "").strip(), time[1])
+    start_ns = second * NS + _fraction_ns(int((time[2] or "").ljust(9, "0")), frame, shape[1], layout.rate_hz)
     return start_ns, np.frombuffer(b"".join(payloads), _COUNT).reshape(shape).astype(np.float64), layout
 
 
@@ -109,18 +126,16 @@ def _channel(root: Element, index: int, count: int) -> tuple[bytes, float]:
     return payload, full_range / _FULL_SCALE
 
 
-@lru_cache(maxsize=8)
-def _start_ns(stamp: tuple[bytes, ...], layout: _Layout) -> int:
-    """ADCs that GNSS times all send the same stamp at once."""
-    date, time, decimals, frame = stamp
-    return _second(date, time) * NS + _fraction_ns(decimals, frame, layout.shape[1], layout.rate_hz)
-
-
 @lru_cache(maxsize=16)
-def _second(date: bytes, time: bytes) -> int:
+def _second_of_digits(digits: int) -> int:
+    text = f"{digits:014d}"
+    return _second(f"{text[:4]}-{text[4:6]}-{text[6:8]}", f"{text[8:10]}:{text[10:12]}:{text[12:]}")
+
+
+def _second(date: str, time: str) -> int:
     try:
         # The seconds are added apart, because a leap second reads 60.
-        minute = datetime.fromisoformat(f"{date.decode()}T{time[:5].decode()}+00:00")
+        minute = datetime.fromisoformat(f"{date}T{time[:5]}+00:00")
     except ValueError:
         raise DecodeError("malformed", "Date or Time is not a real one") from None
     if int(time[6:]) > 60:
@@ -128,11 +143,9 @@ def _second(date: bytes, time: bytes) -> int:
     return int(minute.timestamp()) + int(time[6:])
 
 
-@lru_cache(maxsize=1024)
-def _fraction_ns(decimals: bytes, frame: bytes | None, count: int, rate_hz: float) -> int:
+def _fraction_ns(stated_ns: int, frame: int | None, count: int, rate_hz: float) -> int:
     """Time has too few decimals for 1/120 s, so the fraction comes from Frame and Time only confirms it."""
-    stated_ns = int(decimals.ljust(9, b"0"))
-    fraction_ns = stated_ns if frame is None else round(int(frame) * count * NS / rate_hz)
+    fraction_ns = stated_ns if frame is None else round(frame * count * NS / rate_hz)
     if abs(fraction_ns - stated_ns) > _TIME_SLACK_NS:
         raise DecodeError("wild_time", "Frame disagrees with Time by more than 1 ms")
     return fraction_ns

@@ -1,12 +1,12 @@
-"""The quick way through an OpenPMU datagram that is laid out like the last one."""
+"""The quick way through OpenPMU datagrams that are laid out like the last one."""
 
 import re
 import string
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pmud.adc.batch import Bytes, Integers
 from pmud.compiler import entry_point, kernel
 from pmud.samples import Floats
 
@@ -20,11 +20,14 @@ _TAGS = re.compile(rb"<(?:[^/<>]*:)?(Date|Time|Frame|Payload|Channel_\d+)\b")
 _SEXTETS = np.full(256, -1, np.int64)
 _SEXTETS[list(f"{string.ascii_uppercase}{string.ascii_lowercase}{string.digits}+/".encode())] = range(64)
 
-Bytes = NDArray[np.uint8]
+# A stamp: the digits of the date and the time as one number, the decimals in nanoseconds, and the frame's number.
+DIGITS, FRACTION_NS, FRAME = range(3)
+# A little under what the plain decoder allows between Time and Frame, so that it decides the close cases.
+_SLACK_NS = 999_000
 
 
 @kernel
-def _group(packet: bytes, start: int, characters: int) -> int:
+def _group(packet: Bytes, start: int, characters: int) -> int:
     """Up to eight base64 characters as 48 bits. Negative if one of them is not base64."""
     bits = 0
     for k in range(characters):
@@ -33,7 +36,7 @@ def _group(packet: bytes, start: int, characters: int) -> int:
 
 
 @kernel
-def _decode_payload(packet: bytes, start: int, length: int, counts: Floats) -> bool:
+def _decode_payload(packet: Bytes, start: int, length: int, counts: Floats) -> bool:
     """Big-endian 16-bit counts from base64. Three counts take eight characters."""
     whole, seen = counts.size // 3, 0
     for group in range(whole):
@@ -47,34 +50,99 @@ def _decode_payload(packet: bytes, start: int, length: int, counts: Floats) -> b
     return seen | bits >= 0
 
 
-@entry_point
-def _scan(packet: bytes, offset: int, template: Bytes, spans: NDArray[np.int64], samples: Floats) -> bool:
-    """Whether the packet's rest equals the template outside the payloads' spans, and holds base64 in them."""
-    position = differences = 0
-    for channel in range(len(spans)):
-        start, end = spans[channel, 0], spans[channel, 1]
-        for i in range(np.uint64(position), np.uint64(start)):
-            differences |= packet[np.uint64(offset) + i] ^ template[i]
-        if channel < len(samples) and not _decode_payload(packet, offset + start, end - start, samples[channel]):
+@kernel
+def _differs(packet: Bytes, template: Bytes) -> bool:
+    differences = np.uint8(0)
+    for i in range(template.size):
+        differences |= packet[i] ^ template[i]
+    return bool(differences)
+
+
+@kernel
+def _number(packet: Bytes, start: int) -> tuple[int, int]:
+    """Up to nine digits: their value, and how many they are."""
+    value = count = 0
+    while count < 9 and start + count < packet.size and 48 <= packet[start + count] <= 57:
+        value, count = 10 * value + int(packet[start + count]) - 48, count + 1
+    return value, count
+
+
+@kernel
+def _read_stamp(packet: Bytes, template: Bytes, head: int, middle: int) -> tuple[int, int, int, int]:
+    """The stamp, and how far the packet's rest lies behind the template's; -1 if it is laid out otherwise."""
+    digits, is_wrong = 0, packet.size < template.size
+    for i in range(0 if is_wrong else head):
+        if template[i]:
+            is_wrong |= packet[i] != template[i]
+        else:
+            digits, is_wrong = 10 * digits + int(packet[i]) - 48, is_wrong or not 48 <= packet[i] <= 57
+    fraction, decimals = _number(packet, head)
+    frame, places = _number(packet, middle + decimals)
+    if is_wrong or not (decimals and places) or packet.size != template.size + decimals + places:
+        return 0, 0, 0, -1
+    shift = -1 if _differs(packet[head + decimals :], template[head:middle]) else decimals + places
+    return digits, fraction * 10 ** (9 - decimals), frame, shift
+
+
+@kernel
+def _read_payloads(packet: Bytes, template: Bytes, spans: Integers, samples: Floats, first: int, count: int) -> bool:
+    """Whether the packet equals the template from the stamp on, but for base64 in the payloads' spans."""
+    for channel in range(len(samples) + 1):
+        position, start, end = spans[channel, 1], spans[channel + 1, 0], spans[channel + 1, 1]
+        if _differs(packet[position:], template[position:start]):
             return False
-        position = end
-    return differences == 0
+        if channel < len(samples) and not _decode_payload(
+            packet, start, end - start, samples[channel, first : first + count]
+        ):
+            return False
+    return True
+
+
+@entry_point
+def _scan(
+    data: Bytes,
+    sizes: Integers,
+    first: int,
+    end: int,
+    template: Bytes,
+    spans: Integers,
+    packet_ns: float,
+    stamp: Integers,
+    samples: Floats,
+) -> int:
+    """Read rows while they are like the template, and say how many. With `packet_ns`, each must follow the stamp."""
+    count = samples.shape[1] // (end - first)
+    for row in range(first, end):
+        packet = data[row, : sizes[row]]
+        digits, fraction_ns, frame, shift = _read_stamp(packet, template, spans[0, 0], spans[0, 1])
+        follows = (
+            digits == stamp[DIGITS] and frame == stamp[FRAME] + 1 and abs(frame * packet_ns - fraction_ns) < _SLACK_NS
+        )
+        if shift < 0 or (packet_ns and not follows):
+            return row - first
+        if not _read_payloads(packet[shift:], template, spans, samples, (row - first) * count, count):
+            return row - first
+        stamp[DIGITS], stamp[FRACTION_NS], stamp[FRAME] = digits, fraction_ns, frame
+    return end - first
 
 
 class Scanner:
-    __slots__ = ("_head", "_shape", "_spans", "_template")
+    """Its template is a datagram with NULs for the digits of the date and the time, and no decimals or frame number."""
 
-    def __init__(self, head: bytes, rest: bytes, shape: tuple[int, int]) -> None:
-        self._head, self._shape = head, shape
-        self._template = np.frombuffer(bytearray(rest), np.uint8)
+    __slots__ = ("_shape", "_spans", "_template")
+
+    def __init__(self, head: bytes, middle: bytes, rest: bytes, shape: tuple[int, int]) -> None:
+        template = head + middle + rest
+        self._shape, self._template = shape, np.frombuffer(bytearray(template), np.uint8)
         # The empty span at the end stands for what follows the last payload.
-        self._spans = np.array([*(match.span(1) for match in _PAYLOAD.finditer(rest)), (len(rest), len(rest))])
+        payloads = [match.span(1) for match in _PAYLOAD.finditer(template)]
+        self._spans = np.array([(len(head), len(head + middle)), *payloads, (len(template), len(template))])
 
     @staticmethod
     def learn(packet: bytes, shape: tuple[int, int]) -> "Scanner | None":
         """From a datagram that the full parser has read, if a scanner that knows no XML would read it alike."""
         tags = [tag for index in range(shape[0]) for tag in (b"Channel_%d" % index, b"Payload")]
-        is_plain = b"<!" not in packet and packet.rfind(b"<?") <= 0 and b"xmlns" not in packet
+        is_plain = b"<!" not in packet and packet.rfind(b"<?") <= 0 and b"xmlns" not in packet and b"\0" not in packet
         stamp = _STAMP.search(packet)
         if not (stamp and is_plain and _TAGS.findall(packet) == [b"Date", b"Time", b"Frame", *tags]):
             return None
@@ -83,16 +151,18 @@ class Scanner:
         blank = bytearray(packet)
         for match in _PAYLOAD.finditer(packet):
             blank[match.start(1) : match.end(1)] = b"A" * len(match[1])
-        rest = bytes(blank[stamp.end() :])
-        return _shared(packet[: stamp.start()], rest, shape)
+        head = packet[: stamp.start()] + re.sub(rb"\d", b"\0", packet[stamp.start() : stamp.start(3)])
+        return _shared(head, packet[stamp.end(3) : stamp.start(4)], bytes(blank[stamp.end(4) :]), shape)
 
-    def scan(self, packet: bytes) -> tuple[tuple[bytes, ...], Floats] | None:
-        """Date, time, decimals and frame, and the counts. None if the datagram is laid out otherwise."""
-        stamp = _STAMP.match(packet, len(self._head))
-        if not stamp or len(packet) - stamp.end() != len(self._template) or not packet.startswith(self._head):
-            return None
-        samples = np.empty(self._shape)
-        return (stamp.groups(), samples) if _scan(packet, stamp.end(), self._template, self._spans, samples) else None
+    def scan(self, data: Bytes, sizes: Integers, first: int, end: int, packet_ns: float, stamp: Integers) -> Floats:
+        """The counts of as many of those rows as can be read. `stamp` becomes the last one's."""
+        channels, count = self._shape
+        samples = np.empty((channels, count * (end - first)))
+        rows = _scan(data, sizes, first, end, self._template, self._spans, packet_ns, stamp, samples)
+        return samples if rows == end - first else samples[:, : rows * count].copy()
+
+    def scan_one(self, packet: bytes, stamp: Integers) -> Floats:
+        return self.scan(np.frombuffer(bytearray(packet), np.uint8)[None], np.array([len(packet)]), 0, 1, 0.0, stamp)
 
 
 # ADCs of one make share a scanner, which keeps it in the processor's cache.
@@ -100,4 +170,4 @@ _shared = lru_cache(maxsize=64)(Scanner)
 
 
 def warm_up() -> None:
-    _scan(b"", 0, np.zeros(0, np.uint8), np.zeros((1, 2), np.int64), np.empty((0, 0)))
+    Scanner(b"", b"", b"", (1, 1)).scan_one(b"", np.zeros(3, np.int64))

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmud.adc import DecodeError
+from pmud.adc import DecodeError, Decoder
+from pmud.adc.batch import Batch
+from pmud.adc.sv_pattern import OVERFLOW, UNUSABLE, Pattern
 from pmud.adc.sv_wire import Asdu
-from pmud.samples import NS, ClockQuality, SampleBlock
+from pmud.samples import NS, ClockQuality, Floats, SampleBlock
 
 KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
 LE_NAMES = ("Ia", "Ib", "Ic", "In", "Va", "Vb", "Vc", "Vn")
@@ -18,12 +20,9 @@ _NAMED_CLOCKS = range(5, 255)
 
 # The accuracy that 9-2LE asks of a synchronised merging unit.
 _SYNCHRONISED = ClockQuality(False, 4e-6)
-_OVERFLOW = 0x000C
-# Every other quality bit forbids use, except "derived", which is normal on a neutral.
-_UNUSABLE = 0x1FF3
 
 
-class SvDecoder:
+class SvDecoder(Decoder):
     """With no `sv_id`, the first stream that is seen is taken. With no rate, it is learned at the wrap."""
 
     def __init__(
@@ -39,10 +38,25 @@ class SvDecoder:
         self._sv_id = None if sv_id is None else sv_id.encode()
         self._stated_hz = self._rate_hz = round(rate_hz or 0)
         self._last_count = -1
-        self._arrival_lag_ns = 0
+        self._arrival_lag_ns = self._synch = 0
+        self._pattern: Pattern | None = None
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        return self.blocks(self._read(packet), arrival_utc_ns)
+        blocks = self.blocks(asdus := self._read(packet), arrival_utc_ns)
+        if len(blocks) == 1 and blocks[0].samples.shape[1] == len(asdus):
+            self._pattern, self._synch = Pattern(packet, asdus), asdus[0].synch
+        return blocks
+
+    def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:
+        if not (pattern := self._pattern):
+            return None
+        counter = (self._last_count + 1) % self._rate_hz
+        samples = pattern.scan(batch, first, end, counter, self._rate_hz)
+        if not (count := samples.shape[1]):
+            return None
+        self._last_count = (counter + count - 1) % self._rate_hz
+        block = self._timed(samples, 0, counter, self._synch, batch.arrivals_ns.item(first) + offset_ns)
+        return block, count // pattern.instants
 
     def blocks(self, asdus: list[Asdu], arrival_utc_ns: int) -> list[SampleBlock]:
         if not asdus:
@@ -69,7 +83,7 @@ class SvDecoder:
         return [self._block(run, arrival_utc_ns) for run in runs if self._rate_hz]
 
     def _knows_rate(self, asdu: Asdu) -> bool:
-        wrapped_at, self._last_count = self._last_count + 1, asdu.counter
+        wrapped_at, self._last_count, self._pattern = self._last_count + 1, asdu.counter, None
         if self._stated_hz:
             if asdu.counter >= self._stated_hz:
                 raise DecodeError("unusable", f"smpCnt {asdu.counter} is beyond a sample_rate of {self._stated_hz}")
@@ -83,14 +97,17 @@ class SvDecoder:
         words = np.frombuffer(b"".join(asdu.samples for asdu in run), ">i4").reshape(len(run), -1, 2)
         samples, quality = words[..., 0].T.astype(np.float64, order="C"), words[..., 1].T
         clipped = 0
-        if (quality & (_UNUSABLE | _OVERFLOW)).any():
-            samples[quality & _UNUSABLE != 0] = np.nan
-            clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & _OVERFLOW).any(axis=1)))
+        if (quality & (UNUSABLE | OVERFLOW)).any():
+            samples[quality & UNUSABLE != 0] = np.nan
+            clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & OVERFLOW).any(axis=1)))
+        return self._timed(samples, clipped, run[0].counter, run[0].synch, arrival_utc_ns)
+
+    def _timed(self, samples: Floats, clipped: int, counter: int, synch: int, arrival_utc_ns: int) -> SampleBlock:
         # The counter gives the place in the second; the second itself is the one nearest to arrival.
         # An unsynchronised counter wraps anywhere, so its lag behind the arrivals is followed.
-        synchronised = run[0].synch in self._good_clocks
+        synchronised = synch in self._good_clocks
         lag_ns = 0 if synchronised else self._arrival_lag_ns
-        fraction_ns = round(run[0].counter * NS / self._rate_hz)
+        fraction_ns = round(counter * NS / self._rate_hz)
         start_ns = (arrival_utc_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns
         self._arrival_lag_ns = lag_ns + (arrival_utc_ns - start_ns - lag_ns) // 64
         scales = LE_SCALES if len(samples) == len(LE_SCALES) else None

@@ -13,7 +13,21 @@ TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6}
 _APPID = 0x4000
 _SIMULATED = 0x80
 _DESTINATION, _LOCAL_SOURCE = bytes.fromhex("010ccd040000"), bytes.fromhex("020000000001")
+_TIME_OF_REFRESH = 0x84
+_PACKET_NUMBER = (10, 14)
 _SV_ID, _COUNT, _REVISION, _SYNCH, _RATE, _SAMPLES, _RATE_MODE = 0x80, 0x82, 0x83, 0x85, 0x86, 0x87, 0x88
+
+
+Span = tuple[int, int]
+
+
+class Places(NamedTuple):
+    """Where an ASDU lies in its packet."""
+
+    counter: int
+    samples: int
+    unread: tuple[Span, ...]
+    """Bytes that may differ from packet to packet, and mean nothing here."""
 
 
 class Asdu(NamedTuple):
@@ -28,53 +42,69 @@ class Asdu(NamedTuple):
     rate_is_per_second: bool = False
     simulated: bool = False
     appid: int = _APPID
+    places: Places = Places(0, 0, ())
 
 
-def _elements(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """BER tags and values."""
-    position = 0
-    while position < len(data):
-        if position + 2 > len(data):
+def _elements(data: bytes, position: int, end: int) -> Iterator[tuple[int, Span]]:
+    """BER tags, and where their values lie."""
+    while position < end:
+        if position + 2 > end:
             raise DecodeError("truncated", "an element without a length")
         tag, length, position = data[position], data[position + 1], position + 2
         if length > 127:
             width = length - 128
             length, position = int.from_bytes(data[position : position + width]), position + width
-        if position + length > len(data):
+        if position + length > end:
             raise DecodeError("truncated", "an element runs past the end of its frame")
-        yield tag, data[position : position + length]
+        yield tag, (position, position + length)
         position += length
 
 
-def _asdus(apdu: bytes, simulated: bool, appid: int) -> list[Asdu]:
-    # Padding or a trailer may follow the first element.
-    tag, body = next(_elements(apdu), (0, b""))
+def _asdus(packet: bytes, start: int, simulated: bool, appid: int, unread: list[Span]) -> tuple[list[Asdu], int]:
+    """With the end of the APDU. Padding or a trailer may follow it."""
+    tag, body = next(_elements(packet, start, len(packet)), (0, (0, 0)))
     if tag != 0x60:
         raise DecodeError("malformed", "not a Sampled Values APDU")
     asdus = []
-    for _, content in _elements(dict(_elements(body)).get(0xA2, b"")):
-        fields = dict(_elements(content))
+    for _, content in _elements(packet, *dict(_elements(packet, *body)).get(0xA2, (0, 0))):
+        spans = dict(_elements(packet, *content))
+        fields = {tag: packet[first:end] for tag, (first, end) in spans.items()}
         samples, count = fields.get(_SAMPLES, b""), fields.get(_COUNT, b"")
         if _SV_ID not in fields or len(count) != 2 or len(samples) % 8 or not 0 < len(samples) <= 8 * MAX_CHANNELS:
             raise DecodeError("malformed", "an ASDU without svID, smpCnt or whole samples")
         synch, rate, mode = (int.from_bytes(fields.get(tag, b"")[:2]) for tag in (_SYNCH, _RATE, _RATE_MODE))
+        # What follows the APDU is a trailer, unless its first byte begins another.
+        trailer = (0, 0) if packet[body[1] : body[1] + 1] == b"\x82" else (body[1] + 1, len(packet))
+        own = (*unread, spans.get(_TIME_OF_REFRESH, (0, 0)), trailer)
+        places = Places(spans[_COUNT][0], spans[_SAMPLES][0], own)
         asdus.append(
-            Asdu(fields[_SV_ID], int.from_bytes(count), synch, samples, rate * (mode < 2), mode == 1, simulated, appid)
+            Asdu(
+                fields[_SV_ID],
+                int.from_bytes(count),
+                synch,
+                samples,
+                rate * (mode < 2),
+                mode == 1,
+                simulated,
+                appid,
+                places,
+            )
         )
-    return asdus
+    return asdus, body[1]
 
 
 def read_ethernet(frame: bytes) -> list[Asdu]:
     """Frames of other protocols give nothing."""
-    position = 12
+    position, tags = 12, []
     while (ethertype := int.from_bytes(frame[position : position + 2])) in TAG_BYTES:
+        tags.append((position + 2, position + TAG_BYTES[ethertype]))
         position += TAG_BYTES[ethertype]
     if ethertype != ETHERTYPE:
         return []
     if len(frame) < position + 12:
         raise DecodeError("truncated", "a frame cut short in its header")
     appid = int.from_bytes(frame[position + 2 : position + 4])
-    return _asdus(frame[position + 10 :], bool(frame[position + 6] & _SIMULATED), appid)
+    return _asdus(frame, position + 10, bool(frame[position + 6] & _SIMULATED), appid, tags)[0]
 
 
 def is_routed(datagram: bytes) -> bool:
@@ -93,11 +123,10 @@ def read_routed(datagram: bytes) -> list[Asdu]:
         end = position + 4 + struct.unpack_from(">I", datagram, position)[0]
         position, asdus = position + 4, []
         while position < min(end, len(datagram)) and datagram[position] == 0x82:
-            apdu = datagram[position + 6 :]
             simulated, appid = struct.unpack_from(">x?H", datagram, position)
-            asdus += _asdus(apdu, simulated, appid)
             # Senders disagree on the element's own length field, so the APDU's is used.
-            position += 6 + 2 + (apdu[1] - 128 if apdu[1] > 127 else 0) + len(next(_elements(apdu))[1])
+            found, position = _asdus(datagram, position + 6, simulated, appid, [_PACKET_NUMBER])
+            asdus += found
     except struct.error:
         raise DecodeError("truncated", "a datagram cut short in its header") from None
     if not asdus:

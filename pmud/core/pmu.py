@@ -1,9 +1,11 @@
 """One PMU at work: an ADC's packets in, reports out to its streams."""
 
 import logging
+import math
 from collections.abc import Callable
 
 from pmud.adc import DecodeError
+from pmud.adc.batch import Batch
 from pmud.backoff import Backoff
 from pmud.conditions import Kind
 from pmud.config.plan import PmuPlan
@@ -33,9 +35,9 @@ class Pmu:
     """An exception in here restarts this PMU alone. Times are on the monotonic clock."""
 
     __slots__ = (
-        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_joiner",
-        "_now_ns", "_pipeline", "_resting_until_ns",
-        "_samples", "_senders", "_subscribers", "_timekeeper", "log", "recorder", "settings", "standing", "state",
+        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_joiner", "_now_ns", "_pipeline",
+        "_resting_until_ns", "_samples", "_senders", "_subscribers", "_timekeeper", "log", "packet_ns", "recorder",
+        "settings", "standing", "state",
     )  # fmt: skip
 
     def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
@@ -49,6 +51,8 @@ class Pmu:
         self._channels_needed = plan.settings.channels_needed
         self._subscribers: list[list[Subscriber]] = []
         self._backoff = Backoff()
+        self.packet_ns = float(NS)
+        """How long the samples of the last packet lasted."""
         self._now_ns = self._resting_until_ns = now_ns
         self._build(plan)
         recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
@@ -95,12 +99,43 @@ class Pmu:
                 self._turn_away(sender)
                 return
             for block in blocks:
+                self.packet_ns = block.samples.shape[1] * 1e9 / block.rate_hz
                 for joined in self._joiner.push(block):
                     self._process(joined, arrival_ns, now_ns)
         except DecodeError as error:
             self.lose(error.cause, 1, str(error))
         except Exception as error:
             self._restart(error, now_ns)
+
+    def packets_wanted(self) -> int:
+        """How many more it takes to complete a report."""
+        return math.ceil(self._joiner.missing_ns / self.packet_ns)
+
+    def receive_batch(self, batch: Batch, first: int, end: int, sender: Sender, now_ns: int) -> None:
+        """The same as `receive` for each of those rows."""
+        while first < end:
+            senders, taken = self._senders, 0
+            if sender is senders.settled and sender not in senders.rivals and now_ns >= self._resting_until_ns:
+                taken = self._receive_run(batch, first, min(end, first + max(1, self.packets_wanted())), now_ns)
+            if not taken:
+                self.receive(batch.packet(first), sender, now_ns, now_ns - batch.arrivals_ns.item(first))
+            first += taken or 1
+
+    def _receive_run(self, batch: Batch, first: int, end: int, now_ns: int) -> int:
+        """Gives how many rows it has dealt with."""
+        try:
+            if not (run := self._decoder.decode_run(batch, first, end, self._host.offset_ns)):
+                return 0
+            block, count = run
+            self.state.packets += count
+            self._now_ns = now_ns
+            self._senders.heard_ns = arrival_ns = batch.arrivals_ns.item(first + count - 1)
+            for joined in self._joiner.push(block):
+                self._process(joined, arrival_ns, now_ns)
+        except Exception as error:
+            self._restart(error, now_ns)
+            return end - first
+        return count
 
     def take(self, block: SampleBlock, now_ns: int, waited_ns: int = 0) -> None:
         """For a source that has no packets to decode."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Generic, Protocol, TypeVar
 
 from pmud.backoff import Backoff
-from pmud.daemon.poller import Poller
+from pmud.daemon.poller import Poller, Reader
 from pmud.errors import RunError
 from pmud.network import AbsentError, interface_index
 from pmud.samples import NS
@@ -37,7 +37,7 @@ class Link(Generic[Handle]):
     ) -> None:
         self.handle: Handle | None = None
         self._opener, self._poller, self._on_trouble, self._interface = opener, poller, on_trouble, interface
-        self._reader: Callable[[], None] | None = None
+        self._reader: Reader | None = None
         self._on_open: Callable[[Handle], None] | None = None
         self._failed = asyncio.Event()
         self._index = 0
@@ -54,7 +54,7 @@ class Link(Generic[Handle]):
     def keep_open(self) -> None:
         self._task = asyncio.create_task(self._keep_open())
 
-    def attach(self, reader: Callable[[], None] | None, on_open: Callable[[Handle], None] | None = None) -> None:
+    def attach(self, reader: Reader | None, on_open: Callable[[Handle], None] | None = None) -> None:
         """`reader` runs when there is input or an error. `on_open` gets this handle and every later one."""
         self._reader, self._on_open = reader, on_open
         if self.handle:

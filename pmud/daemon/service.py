@@ -12,6 +12,7 @@ from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
+from pmud.daemon.receiver import Receiver
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
 from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
@@ -30,7 +31,7 @@ class Service:
     def __init__(self) -> None:
         self.plant = Plant(HostClock(), time.monotonic_ns, self._connect)
         self.state = self.plant.state
-        self._poller = Poller()
+        self._poller, self._receiver = Poller(), Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self._storage = Storage(self.state)
         self._sources: dict[str, Source] = {}
@@ -91,7 +92,7 @@ class Service:
 
     def _open_source(self, pmu: Pmu) -> Source:
         if need := source_need(pmu.settings):
-            return DatagramSource(pmu, self._sockets[need])
+            return DatagramSource(pmu, self._sockets[need], self._receiver)
         if pmu.settings.source.type == "serial":
             return SerialSource(pmu, self._poller, self.state)
         if pmu.settings.source.type == "audio":

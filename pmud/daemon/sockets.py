@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from pmud import network
-from pmud.adc.sv_wire import ETHERTYPE, TAG_BYTES
+from pmud.adc.sv_filter import frame_filter
 from pmud.conditions import Condition, Kind
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
@@ -31,7 +31,7 @@ class Need(NamedTuple):
 def source_need(pmu: PmuSettings) -> Need | None:
     source, interface = pmu.source, pmu.source.interface
     if source.type == "ethernet":
-        return Need(network.ethernet, (interface, (ETHERTYPE, *TAG_BYTES)), interface, pmu.station)
+        return Need(network.ethernet, (interface, frame_filter(source.sv_id)), interface, pmu.station)
     if source.listen and source.listen.ip.is_multicast:
         return Need(network.udp_listener, (source.listen, interface), interface, pmu.station)
     return Need(network.udp_listener, (source.listen, None)) if source.listen else None

@@ -8,14 +8,11 @@ import sys
 import time
 from collections.abc import Coroutine
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import uvloop
 
-from pmud import compiler
-from pmud.adc import openpmu_scanner
 from pmud.archive.record import Trigger
 from pmud.conditions import Kind
 from pmud.config.plan import Plan
@@ -25,15 +22,13 @@ from pmud.core.plant import TICK_S
 from pmud.core.recorder import MANUAL
 from pmud.daemon import console
 from pmud.daemon.analysis import analyse
+from pmud.daemon.compiling import compile_all
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, load_with_tables
 from pmud.daemon.service import Service
 from pmud.errors import RunError
-from pmud.estimation import Bank
-from pmud.estimation.pipeline import warm_up
 from pmud.samples import NS
-from pmud.screening import watch
 
 # More than the reports of one frame, which die young and need no collecting.
 _YOUNG_OBJECTS = 5000
@@ -134,19 +129,13 @@ class Supervisor:
         return _SHOWN_STATUS_NS
 
 
-def _warm_up(bank: Bank) -> None:
-    warm_up(bank)
-    openpmu_scanner.warm_up()
-    watch.warm_up()
-
-
 async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:
     await Supervisor(path, writer).run(plan)
 
 
 def run_daemon(path: Path | None, log_as_json: bool) -> None:
     plan = load_with_tables(path)
-    compiler.prepare(partial(_warm_up, next(iter(plan.pmus.values())).outputs[0].bank))
+    compile_all(next(iter(plan.pmus.values())).outputs[0].bank)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -48,7 +48,7 @@ class Pipeline:
     """Push blocks in order. A gap or a change of rate starts it afresh, with no reports for the gap."""
 
     __slots__ = (
-        "_clock", "_estimators", "_grid_ns", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits",
+        "_clock", "_estimators", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits",
         "signals",
     )  # fmt: skip
 
@@ -59,7 +59,6 @@ class Pipeline:
         if not circuits or len({circuit.name for circuit in circuits}) < len(circuits):
             raise InputError("a pipeline needs circuits, each with a name of its own")
         self._nominal_hz = outputs[0].bank.nominal_hz
-        self._grid_ns = 1e9 / outputs[0].bank.grid_hz
         self._estimators: dict[tuple[Bank, int], Estimator] = {}
         self._jobs: list[tuple[Estimator, list[tuple[int, int]]]] = []
         self._resampler = Resampler(
@@ -130,8 +129,7 @@ class Pipeline:
         """After a push: samples that last less than this will complete no estimate."""
         jobs = self._jobs
         due = jobs[0][0].due if len(jobs) == 1 else min(estimator.due for estimator, _ in jobs)
-        # The next grid sample may be all but complete.
-        return (due - self._resampler.end) * self._grid_ns
+        return self._resampler.missing_ns(due)
 
     @property
     def effort(self) -> tuple[int, int]:

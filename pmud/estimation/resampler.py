@@ -29,8 +29,8 @@ _NUDGE = 1e-3
 _LARGEST_VALUE = 1e15
 _INDEX, _SCALE, _GAIN, _OFFSET, _DELAY_S, _RAIL_RUN = range(6)
 # The cursor, in ADC samples: the next grid sample lies at origin + made * step - dropped among those held.
-# It needs samples this far ahead of it and behind it.
-_ORIGIN, _MADE, _STEP, _DROPPED, _HELD, _AHEAD, _BEHIND, _RATE_HZ = range(8)
+# It needs samples this far ahead of it and behind it, and so more than this many new ones.
+_ORIGIN, _MADE, _STEP, _DROPPED, _HELD, _AHEAD, _BEHIND, _RATE_HZ, _WANTED = range(9)
 
 
 @kernel
@@ -75,6 +75,33 @@ def _interpolate(values: Floats, weights: Floats, fraction: float) -> float:
 
 
 @kernel
+def _blend(weights: Floats, fraction: float, blended: Floats) -> None:
+    place = fraction * (len(weights) - 1)
+    row = min(int(place), len(weights) - 2)
+    before, after, share = weights[row], weights[row + 1], place - row
+    for i in range(blended.size):
+        blended[i] = before[i] + share * (after[i] - before[i])
+
+
+@kernel
+def _filter_evenly(values: Floats, weights: Floats, step: int, made: Floats) -> None:
+    """Four samples at a time share each weight's load. The last four may overlap those before."""
+    for start in range(0, made.size, 4):
+        k = min(start, made.size - 4)
+        x0, x1, x2, x3 = (
+            values[k * step :],
+            values[(k + 1) * step :],
+            values[(k + 2) * step :],
+            values[(k + 3) * step :],
+        )
+        y0 = y1 = y2 = y3 = 0.0
+        for i in range(weights.size):
+            weight = weights[i]
+            y0, y1, y2, y3 = y0 + weight * x0[i], y1 + weight * x1[i], y2 + weight * x2[i], y3 + weight * x3[i]
+        made[k], made[k + 1], made[k + 2], made[k + 3] = y0, y1, y2, y3
+
+
+@kernel
 def _drop_first(spent: int, values: Floats, marks: Marks) -> None:
     """A piece at a time, so that source and target never overlap and the copy can use SIMD."""
     for start in range(0, values.size - spent if spent else 0, max(spent, 1)):
@@ -103,7 +130,7 @@ def _resample(
 ) -> int:
     """Append `counts` to the pending samples, and make every grid sample that they complete. Gives how many."""
     held, step, taps = int(cursor[_HELD]), cursor[_STEP], weights.shape[1]
-    total = held + counts.shape[1]
+    total, blended = held + counts.shape[1], pending[-1, :taps]
     position = cursor[_ORIGIN] + (cursor[_MADE] * step - cursor[_DROPPED])
     count = max(0, math.ceil((total - cursor[_AHEAD] - position) / step))
     spent = min(total, max(0, int(position + count * step - cursor[_BEHIND])))
@@ -121,13 +148,27 @@ def _resample(
             marks[held:] = 1
         marked, start = any_marked(marks), position + settings[_DELAY_S] * cursor[_RATE_HZ]
         made, made_marks = history[row, filled:], history_marks[row, filled:]
-        for k in range(count):
-            place = start + k * step
-            first = min(max(math.ceil(place - _NUDGE) - taps // 2, 0), total - taps)
-            made[k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
-            made_marks[k] = marked and any_marked(marks[first : first + taps])
+        first = math.ceil(start - _NUDGE) - taps // 2
+        # A GNSS-timed ADC is often a whole multiple of the grid, and then all grid samples have the same weights.
+        if (
+            step == int(step)
+            and count >= 4
+            and first >= 0
+            and first + (count - 1) * step + taps <= total
+            and not marked
+        ):
+            _blend(weights, start - (first + taps // 2 - 1), blended)
+            _filter_evenly(values[first:], blended, int(step), made[:count])
+            made_marks[:count] = 0
+        else:
+            for k in range(count):
+                place = start + k * step
+                first = min(max(math.ceil(place - _NUDGE) - taps // 2, 0), total - taps)
+                made[k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
+                made_marks[k] = marked and any_marked(marks[first : first + taps])
         _drop_first(spent, values, marks)
     cursor[_HELD], cursor[_MADE], cursor[_DROPPED] = total - spent, cursor[_MADE] + count, cursor[_DROPPED] + spent
+    cursor[_WANTED] = position + count * step + cursor[_AHEAD] - total
     return count
 
 
@@ -167,7 +208,7 @@ class Resampler:
         """The most ADC samples that one call of `take` may bring."""
         self._rate_hz = math.nan
         self._anchor_ns = self._since_anchor = 0
-        self._cursor = np.zeros(8)
+        self._cursor = np.zeros(9)
         self._scales: Floats | None = None
         self._rails: Floats | None = None
 
@@ -219,6 +260,11 @@ class Resampler:
             self.end - self.first,
         )
 
+    def missing_ns(self, grid_sample: int) -> float:
+        """Samples that last less than this will not complete that grid sample, on any crystal's own clock."""
+        duration_s = self._cursor.item(_WANTED) / self._rate_hz + (grid_sample - self.end) / self._grid_hz
+        return float(duration_s * (1 - _STEERING / 2) * 1e9)
+
     def _check_lengths(self, block: SampleBlock) -> None:
         """The kernel checks no bounds."""
         scales, rails = block.scales, block.rails
@@ -240,7 +286,7 @@ class Resampler:
         behind = self._cursor[_BEHIND] = reach + 1 - self._delays_s[0] * rate_hz
         self.step_samples = int(STEP_CYCLES * rate_hz / self._nominal_hz)
         margin = math.ceil(abs(ahead) + abs(behind) + 2 * rate_hz / self._grid_hz) + 4
-        self._pending = np.zeros((len(self._inputs), self.step_samples + margin))
+        self._pending = np.zeros((len(self._inputs) + 1, self.step_samples + margin))  # the last row is scratch
         self._pending_marks = np.zeros(self._pending.shape, np.uint8)
         self._inputs[:, _RAIL_RUN] = self._cursor[_HELD] = 0
         lead_in = (behind - 1) * self._grid_hz / rate_hz

@@ -26,6 +26,9 @@ _HISTORY_S = max(band.window_s for band in BANDS)
 _HOLD_NS = 8 * NS
 # Two looks in a row must find one oscillation within this share of its frequency.
 _SAME = 0.05
+# Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
+# under this many times the size that matters must stay for this many more cycles.
+_PLAIN_SIZE, _PROVING_CYCLES = 1.35, 12
 # The start of any swing looks like growth for a few cycles.
 _MOST_GROWTH = 0.05
 # The mode that noise drives: how much of the frequency is kept for it, at what rate, and how often it is sought.
@@ -106,11 +109,12 @@ class OscillationMonitor:
         self._rate = self._end = self._verdict_until_ns = self._ambient_due_ns = 0
         self._last: list[Oscillation | None] = [None] * len(self._watched)
         self._ambient: Dominant | None = None
+        self._cycles_to_go: dict[int, float] = {}
 
     def update(self, recent: Recent, now_ns: int) -> None:
         """Call it every INTERVAL_NS."""
         reports = self._take(recent)
-        bands, lasting = [], list[Dominant]()
+        bands, large, to_go = [], list[Dominant](), {}
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
             last, self._last[place] = self._last[place], None
             values = values[int(np.isnan(values).argmin()) :] if len(values) else values
@@ -121,10 +125,18 @@ class OscillationMonitor:
             bands.append((watched, [band_rms(series.values, self._rate, band) for band in BANDS]))
             now = self._last[place] = latest_oscillation(series.values, series.is_present, self._rate)
             is_lasting = now and last and abs(last.frequency_hz / now.frequency_hz - 1) < _SAME
-            if now and is_lasting and now.damping > -_MOST_GROWTH and (least := watched.least_amplitude(reports)) > 0:
-                lasting.append(Dominant(watched, now, now.amplitude / least))
+            if (
+                now
+                and is_lasting
+                and now.damping > -_MOST_GROWTH
+                and 0 < (least := watched.least_amplitude(reports)) < now.amplitude
+            ):
+                left = self._cycles_to_go.get(place, _PROVING_CYCLES) - now.frequency_hz * len(reports) / self._rate
+                to_go[place] = 0 if now.amplitude > _PLAIN_SIZE * least else left
+                large += [Dominant(watched, now, now.amplitude / least)] * (to_go[place] <= 0)
+        self._cycles_to_go = to_go
         self._look_at_ambient(now_ns)
-        self.findings = Findings(tuple(bands), *self._judge(lasting, now_ns))
+        self.findings = Findings(tuple(bands), *self._judge(large, now_ns))
 
     def _take(self, recent: Recent) -> Values:
         """Add the new reports to the history, which begins anew after a jump of time or a long silence."""
@@ -161,10 +173,9 @@ class OscillationMonitor:
                     self._watched[0], Oscillation(pole.frequency_hz, pole.damping, pole.amplitude), 0, True
                 )
 
-    def _judge(self, lasting: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
+    def _judge(self, large: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
         """The damping of a small oscillation is mostly chance, so the ambient mode is shown instead."""
         limits, before = self._limits, self.findings
-        large = [each for each in lasting if each.size >= 1]
         poor = [each for each in large if 100 * each.oscillation.damping < limits.warning_percent]
         grave = [each for each in poor if 100 * each.oscillation.damping < limits.alarm_percent]
         dominant = max(grave or poor or large, key=lambda each: each.size, default=None)

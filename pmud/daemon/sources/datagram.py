@@ -1,104 +1,108 @@
 """An ADC on UDP or raw Ethernet."""
 
-import fcntl
 import socket
 import struct
 import time
-from typing import Any
 
 from pmud.config.fields import is_allowed
 from pmud.core.pmu import Pmu
+from pmud.daemon import receiver
 from pmud.daemon.sockets import Socket
 from pmud.errors import os_reason
 from pmud.samples import NS
 from pmud.screening.senders import Sender
 
-_MAX_DATAGRAM_BYTES = 65535
 # A backlog older than this is thrown away, so that an overloaded daemon never falls ever further behind.
 MAX_BACKLOG_NS = NS // 4
-# From this much on the kernel is asked when each datagram came, so that our own delay is not blamed on the ADC.
-_BACKLOG_NS = NS // 25
-_BACKLOG_CHECK_NS = NS // 10
-_MAX_SHED = 5000
+_MAX_SHED_BATCHES = 64
+# The packet that completes a report is looked for this long after it should come. That is the latency which it costs.
+_MARGIN_NS = 300_000
+# A packet that is late moves the next one's time by a part in this many, unless it is far later than any jitter.
+_SMOOTHING, _FAR_NS = 8, NS // 50
 # A group's membership ends in silence with its interface, so a silent one is joined again.
 _REJOIN_NS = 3 * NS
-_SIOCGSTAMPNS = 0x8907
-_TIMESPEC = struct.Struct("ll")
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
 
 
 class DatagramSource:
-    __slots__ = ("_address", "_check_ns", "_link", "_overflows", "_pmu", "_sender", "_socket")
+    """It sleeps through the packets that can complete no report, and then takes them all at once."""
 
-    def __init__(self, pmu: Pmu, link: Socket) -> None:
-        self._pmu, self._link = pmu, link
-        self._address: object = None
+    __slots__ = (
+        "_address", "_descriptor", "_drained_ns", "_heard_ns", "_link", "_overflows", "_pmu", "_receiver", "_sender",
+        "_socket", "_steady_ns",
+    )  # fmt: skip
+
+    def __init__(self, pmu: Pmu, link: Socket, shared: receiver.Receiver) -> None:
+        self._pmu, self._link, self._receiver = pmu, link, shared
+        self._address = receiver.no_address()
         self._sender: Sender | None = None
-        self._check_ns = self._overflows = 0
+        self._drained_ns = self._heard_ns = self._steady_ns = self._overflows = 0
         link.attach(self._read, self._begin)
 
     def close(self) -> None:
         self._link.attach(None)
 
     def _begin(self, handle: socket.socket) -> None:
-        self._socket, self._check_ns = handle, time.monotonic_ns()
-        self._waited_ns()  # the first call turns the kernel's timestamps on
+        self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), time.monotonic_ns()
+        receiver.stamp_arrivals(handle)
         # What gathered while a reload gave notice is stale, and no sign of overload.
         self._shed()
         self._overflows = self._kernel_drops()
 
-    def _read(self) -> None:
-        # One datagram for each turn of the loop: no source can starve another, and no read comes back empty.
+    def _receive(self) -> int:
         try:
-            packet, address = self._socket.recvfrom(_MAX_DATAGRAM_BYTES)
+            count = self._receiver.receive(self._descriptor, self._drained_ns, self._address)
         except OSError as error:
-            self._fail(error)
-            return
-        now_ns, waited_ns = time.monotonic_ns(), 0
-        if now_ns >= self._check_ns:
-            waited_ns = self._waited_ns()
-            self._check_ns = now_ns + _BACKLOG_CHECK_NS * (waited_ns < _BACKLOG_NS)
-            if waited_ns >= MAX_BACKLOG_NS:
-                self._pmu.lose("overload", 1 + self._shed(), "the daemon fell behind and shed input")
-                return
-        if sender := self._sender if address == self._address else self._identify(address):
-            self._pmu.receive(packet, sender, now_ns, waited_ns)
+            self._link.fail(f"cannot receive {self._pmu.settings.source.description}: {os_reason(error)}")
+            return 0
+        if count < receiver.ROWS:
+            self._drained_ns = self._receiver.now_ns
+        return count
 
-    def _identify(self, address: Any) -> Sender | None:
-        source = self._pmu.settings.source
-        if source.type == "ethernet":
-            self._sender = Sender(address[4].hex(":"))
-        elif is_allowed(address[0], source.allow):
-            self._sender = Sender(*address[:2])
-        else:
-            self._pmu.lose("unexpected_sender", 1, f"a datagram from {address[0]}, which `allow` does not list")
+    def _read(self) -> int | None:
+        # One batch for each turn of the loop, so that no source can starve another.
+        if not (count := self._receive()):
             return None
+        pmu, batch = self._pmu, self._receiver.batch
+        self._heard_ns = now_ns = self._receiver.now_ns
+        if now_ns - batch.arrivals_ns.item(0) >= MAX_BACKLOG_NS:
+            pmu.lose("overload", count + self._shed(), "the daemon fell behind and shed input")
+            return None
+        if self._receiver.is_known and self._sender:
+            pmu.receive_batch(batch, 0, count, self._sender, now_ns)
+        else:
+            for row in range(count):
+                if sender := self._identify(row):
+                    pmu.receive_batch(batch, row, row + 1, sender, now_ns)
+        return self._next_look_ns(count, batch.arrivals_ns.item(count - 1)) if count < receiver.ROWS else None
+
+    def _next_look_ns(self, count: int, last_ns: int) -> int | None:
+        packet_ns, wanted = self._pmu.packet_ns, self._pmu.packets_wanted()
+        late_ns = last_ns - self._steady_ns - round(count * packet_ns)
+        self._steady_ns = last_ns - late_ns + late_ns // _SMOOTHING if 0 < late_ns < _FAR_NS else last_ns
+        return (
+            self._steady_ns + round(min(wanted, receiver.ROWS * 3 // 4) * packet_ns) + _MARGIN_NS
+            if wanted > 1
+            else None
+        )
+
+    def _identify(self, row: int) -> Sender | None:
+        sender = receiver.sender_at(address := self._receiver.address(row))
+        if not is_allowed(sender.machine, self._pmu.settings.source.allow):
+            self._pmu.lose("unexpected_sender", 1, f"a datagram from {sender.machine}, which `allow` does not list")
+            return None
+        if sender != self._sender:
+            self._sender = sender
         self._address = address
         return self._sender
 
     def _shed(self) -> int:
         shed = 0
-        try:
-            while shed < _MAX_SHED:
-                self._socket.recv(1)
-                shed += 1
-        except OSError as error:
-            self._fail(error)
+        for _ in range(_MAX_SHED_BATCHES):
+            shed += (count := self._receive())
+            if count < receiver.ROWS:
+                break
         return shed
-
-    def _fail(self, error: OSError) -> None:
-        if not isinstance(error, BlockingIOError):
-            self._link.fail(f"cannot receive {self._pmu.settings.source.description}: {os_reason(error)}")
-
-    def _waited_ns(self) -> int:
-        """How long the last datagram lay in the socket."""
-        try:
-            seconds, nanoseconds = _TIMESPEC.unpack(
-                fcntl.ioctl(self._socket.fileno(), _SIOCGSTAMPNS, bytes(_TIMESPEC.size))
-            )
-        except OSError:
-            return 0
-        return max(0, int(time.time_ns() - seconds * NS - nanoseconds))
 
     def _kernel_drops(self) -> int:
         try:
@@ -113,5 +117,5 @@ class DatagramSource:
         if drops > self._overflows:
             self._pmu.lose("overload", drops - self._overflows, "the socket's buffer overflowed")
         self._overflows = drops
-        if now_ns - self._check_ns > _REJOIN_NS and listen and listen.ip.is_multicast:
+        if now_ns - self._heard_ns > _REJOIN_NS and listen and listen.ip.is_multicast:
             self._link.fail(None)
