@@ -48,6 +48,7 @@ def _send(ports, on_ethernet, seconds, lag_s):
     )
     if on_ethernet:
         link.bind((SENDING_END, 0))
+        link.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
     else:
         headers[:, 0], headers[:, 1] = np.tile(names.ctypes.data + 16 * np.arange(count), RATE), 16
     first = sent = int(time.time() * RATE)

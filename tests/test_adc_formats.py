@@ -197,13 +197,17 @@ def test_sv_selects_its_stream_learns_its_rate_and_finds_the_second():
 
 
 def test_routed_sv_of_both_versions_and_tagged_frames():
+    def values(found):
+        return [each._replace(places=None) for each in found]
+
     asdus = [asdu(1), asdu(2)]
     datagram, frame = sv_wire.write_routed(asdus, 5), sv_wire.write_ethernet(asdus)
     version_2 = datagram[:14] + b"\0\2" + bytes(10) + b"\3iv!" + datagram[28:] + b"\x85\2ok"
-    assert sv_wire.read_routed(datagram) == sv_wire.read_routed(version_2) == asdus
-    assert sv_wire.read_ethernet(frame[:12] + b"\x81\0\x80\1" + frame[12:] + bytes(6)) == asdus
+    assert values(sv_wire.read_routed(datagram)) == values(sv_wire.read_routed(version_2)) == values(asdus)
+    assert values(sv_wire.read_ethernet(frame[:12] + b"\x81\0\x80\1" + frame[12:] + bytes(6))) == values(asdus)
     hsr = frame[:12] + bytes.fromhex("8100 8001 892f 0070 0001") + frame[12:]
-    assert sv_wire.read_ethernet(hsr) == asdus and "hsr:" in tshark([hsr], "-T", "fields", "-e", "frame.protocols")
+    assert values(sv_wire.read_ethernet(hsr)) == values(asdus)
+    assert "hsr:" in tshark([hsr], "-T", "fields", "-e", "frame.protocols")
 
 
 @pytest.mark.parametrize(

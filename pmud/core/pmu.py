@@ -29,6 +29,8 @@ Subscriber = Callable[[Reports, SampleBlock, int], None]
 
 _LOSS_CONDITIONS = {"overload": Kind.OVERLOAD, "unexpected_sender": Kind.SECOND_SENDER}
 _HARMLESS_LOSSES = ("repeated", "other_stream")
+# More would delay the first of their frames, and save little.
+_BACKLOG_CYCLES = 3
 
 
 class Pmu:
@@ -109,17 +111,25 @@ class Pmu:
 
     def packets_wanted(self) -> int:
         """How many more it takes to complete a report."""
-        return math.ceil(self._joiner.missing_ns / self.packet_ns)
+        return math.ceil(missing_ns / self.packet_ns) if (missing_ns := self._joiner.missing_ns) > 0 else 0
 
     def receive_batch(self, batch: Batch, first: int, end: int, sender: Sender, now_ns: int) -> None:
         """The same as `receive` for each of those rows."""
         while first < end:
             senders, taken = self._senders, 0
-            if sender is senders.settled and sender not in senders.rivals and now_ns >= self._resting_until_ns:
-                taken = self._receive_run(batch, first, min(end, first + max(1, self.packets_wanted())), now_ns)
+            is_owner = sender is senders.settled and not (senders.rivals and sender in senders.rivals)
+            if is_owner and now_ns >= self._resting_until_ns:
+                taken = self._receive_run(batch, first, self._end_of_run(first, end), now_ns)
             if not taken:
                 self.receive(batch.packet(first), sender, now_ns, now_ns - batch.arrivals_ns.item(first))
             first += taken or 1
+
+    def _end_of_run(self, first: int, end: int) -> int:
+        """The row after the next report's last. A backlog goes on for whole cycles more, which is how it catches up."""
+        if first + (wanted := self.packets_wanted() or 1) >= end:
+            return end
+        cycle = math.ceil(0.999 * NS / self.settings.nominal_hz / self.packet_ns)
+        return first + wanted + min((end - first - wanted) // cycle, _BACKLOG_CYCLES) * cycle
 
     def _receive_run(self, batch: Batch, first: int, end: int, now_ns: int) -> int:
         """Gives how many rows it has dealt with."""

@@ -13,7 +13,7 @@ from pmud.compiler import entry_point
 from pmud.samples import NS
 from pmud.screening.senders import Sender
 
-ROWS = 128
+ROWS = 384
 _SO_TIMESTAMPNS = 35
 # struct mmsghdr, in 64-bit words.
 _NAME_AT, _NAME_BYTES, _VECTOR_AT, _VECTORS, _CONTROL_AT, _CONTROL_BYTES, _FLAGS, _SIZE = range(8)

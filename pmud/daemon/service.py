@@ -1,6 +1,9 @@
 """Joins the PMUs and streams to their sockets and ports, and changes them from one plan to the next."""
 
+import asyncio
+import importlib
 import time
+from typing import TYPE_CHECKING
 
 from pmud import alsa
 from pmud.config.fields import Address
@@ -8,7 +11,6 @@ from pmud.config.plan import Plan
 from pmud.core.plant import TICKS_PER_ROUND, Plant
 from pmud.core.pmu import Pmu
 from pmud.core.stream import Stream, Transport
-from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
@@ -22,6 +24,9 @@ from pmud.daemon.sources.sound_card import SoundCardSource
 from pmud.daemon.storage import Storage
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
+
+if TYPE_CHECKING:
+    from pmud.daemon.http import HttpServer
 
 # Two clocks that were read further apart than this had a pause between them.
 _READ_TOGETHER_NS = 100_000
@@ -59,6 +64,8 @@ class Service:
         """Open what the plan needs beside what runs, or raise InputError or RunError."""
         if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
             alsa.library()
+        if plan.settings.http:  # the web server takes 13 MB, so it is loaded only for those who want it
+            await asyncio.to_thread(importlib.import_module, "pmud.daemon.http")
         await self._storage.prepare(plan)
         self._sockets.prepare(plan)
 
@@ -82,9 +89,11 @@ class Service:
             self._sources[station] = self._open_source(self.plant.pmus[station])
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
         if address != self._http_address:
-            self._http = HttpServer(self.state, self._sockets[tcp_need(address)]) if address else None
-            self._http_address = address
-            if self._http:
+            self._http, self._http_address = None, address
+            if address:
+                from pmud.daemon.http import HttpServer
+
+                self._http = HttpServer(self.state, self._sockets[tcp_need(address)])
                 await self._http.start()
         if old_http:
             await old_http.close()

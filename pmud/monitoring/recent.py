@@ -29,8 +29,8 @@ class Recent:
         if first != self._end:
             skipped = first - self._end if 0 < first - self._end < length else length
             self._ring[np.arange(first - skipped, first) % length] = np.nan
-        if len(values) == 1:
-            self._ring[first % length] = values
+        if (start := first % length) + len(values) <= length:
+            self._ring[start : start + len(values)] = values
         else:
             self._ring[np.arange(first, first + len(values)) % length] = values
         self._latest, self._end, self._updated_ns = values, first + len(values), now_ns

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,26 @@ class SampleJudge:
             self._adjust(block)
         if self._gathered < self._wanted:
             self._gather(block)
+        if block.samples.shape[1] < 2 * self._cycle_samples:
+            return self._inspect(block)
+        before = self._watches.view(np.uint8).copy()
+        if self.frozen or watch.inspect(block.samples, block.start_ns, self._cycle_samples, self._watches):
+            self._watches.view(np.uint8)[:] = before
+            return self._inspect_by_cycles(block)
+        return False
+
+    def _inspect_by_cycles(self, block: SampleBlock) -> bool:
+        """A fault in a backlog must cost no more samples than it would have, had they come on time."""
+        starts = range(0, block.samples.shape[1], self._cycle_samples)
+        pieces = [
+            replace(block, start_ns=block.start_ns + round(start * NS / block.rate_hz), samples=samples.copy())
+            for start, samples in zip(starts, np.hsplit(block.samples, starts[1:]), strict=True)
+        ]
+        frozen = [self._inspect(piece) for piece in pieces]
+        block.samples = np.hstack([piece.samples for piece in pieces])
+        return any(frozen)
+
+    def _inspect(self, block: SampleBlock) -> bool:
         if watch.inspect(block.samples, block.start_ns, self._cycle_samples, self._watches):
             self._strike_out(block)
             return bool(self.frozen)

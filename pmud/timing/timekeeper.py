@@ -91,7 +91,7 @@ class Timekeeper:
         # Most blocks are next in line, on time and like the last, and then the last verdict stands.
         if (
             arrival_ns < self._routine_until_ns
-            and self._earliest_ns <= arrival_ns - block.start_ns <= self._latest_ns
+            and self._earliest_ns <= arrival_ns - block.end_ns <= self._latest_ns
             and block.clock == self._claimed
             and not block.free_running
             and self._sequencer.takes_at_once(block)
@@ -132,7 +132,7 @@ class Timekeeper:
     def _begin_routine(self, block: SampleBlock, claimed: ClockQuality) -> None:
         if self._arrivals and self._arrivals.is_caught_up and not self._judge.shift_ns:
             self._routine_until_ns, self._claimed, self._believed = self._review_ns, claimed, block.clock
-            self._earliest_ns = self._arrivals.lag_ns + block.duration_ns - _MOVED_NS
+            self._earliest_ns = self._arrivals.lag_ns - _MOVED_NS
             self._latest_ns = self._earliest_ns + JITTER_NS
 
     def _repair(self, block: SampleBlock, arrival_ns: int) -> None:

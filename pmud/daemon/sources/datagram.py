@@ -15,10 +15,13 @@ from pmud.screening.senders import Sender
 # A backlog older than this is thrown away, so that an overloaded daemon never falls ever further behind.
 MAX_BACKLOG_NS = NS // 4
 _MAX_SHED_BATCHES = 64
-# The packet that completes a report is looked for this long after it should come. That is the latency which it costs.
-_MARGIN_NS = 300_000
+# The packet that completes a report is looked for when it should have come, and this much later at most. That is the
+# latency which it costs.
+_LEAST_MARGIN_NS, _MOST_MARGIN_NS = 100_000, 700_000
 # A packet that is late moves the next one's time by a part in this many, unless it is far later than any jitter.
 _SMOOTHING, _FAR_NS = 8, NS // 50
+# A socket's default buffer holds a few times this many.
+_MOST_WAITING = 100
 # A group's membership ends in silence with its interface, so a silent one is joined again.
 _REJOIN_NS = 3 * NS
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
@@ -28,15 +31,15 @@ class DatagramSource:
     """It sleeps through the packets that can complete no report, and then takes them all at once."""
 
     __slots__ = (
-        "_address", "_descriptor", "_drained_ns", "_heard_ns", "_link", "_overflows", "_pmu", "_receiver", "_sender",
-        "_socket", "_steady_ns",
+        "_address", "_descriptor", "_drained_ns", "_heard_ns", "_jitter_ns", "_link", "_overflows", "_pmu", "_receiver",
+        "_sender", "_socket", "_steady_ns",
     )  # fmt: skip
 
     def __init__(self, pmu: Pmu, link: Socket, shared: receiver.Receiver) -> None:
         self._pmu, self._link, self._receiver = pmu, link, shared
         self._address = receiver.no_address()
         self._sender: Sender | None = None
-        self._drained_ns = self._heard_ns = self._steady_ns = self._overflows = 0
+        self._drained_ns = self._heard_ns = self._steady_ns = self._jitter_ns = self._overflows = 0
         link.attach(self._read, self._begin)
 
     def close(self) -> None:
@@ -79,12 +82,12 @@ class DatagramSource:
     def _next_look_ns(self, count: int, last_ns: int) -> int | None:
         packet_ns, wanted = self._pmu.packet_ns, self._pmu.packets_wanted()
         late_ns = last_ns - self._steady_ns - round(count * packet_ns)
-        self._steady_ns = last_ns - late_ns + late_ns // _SMOOTHING if 0 < late_ns < _FAR_NS else last_ns
-        return (
-            self._steady_ns + round(min(wanted, receiver.ROWS * 3 // 4) * packet_ns) + _MARGIN_NS
-            if wanted > 1
-            else None
-        )
+        if not 0 < late_ns < _FAR_NS:
+            late_ns = 0
+        self._steady_ns = last_ns - late_ns + late_ns // _SMOOTHING
+        self._jitter_ns += (late_ns - self._jitter_ns) // (4 * _SMOOTHING)
+        margin_ns = min(_LEAST_MARGIN_NS + 4 * self._jitter_ns, _MOST_MARGIN_NS)
+        return self._steady_ns + round(min(wanted, _MOST_WAITING) * packet_ns) + margin_ns if wanted > 1 else None
 
     def _identify(self, row: int) -> Sender | None:
         sender = receiver.sender_at(address := self._receiver.address(row))
