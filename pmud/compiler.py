@@ -1,8 +1,11 @@
 """How the kernels are compiled."""
 
+import atexit
 import multiprocessing
+import os
 import pickle
-import sys
+import shutil
+import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +25,24 @@ _OPTIONS = {
     # Kernels allocate nothing, and counting references to their views costs as much as the arithmetic.
     "_nrt": False,
 }
-_CACHED: list[tuple[Path, str]] = []
+_CACHED: list[Callable[[], bool]] = []
+
+
+def _seed_cache(seed: str) -> None:
+    """An image brings compiled code, but numba reads it only from a folder that it can write."""
+    with suppress(OSError):
+        if not os.access(numba.config.CACHE_DIR, os.W_OK):
+            os.environ["NUMBA_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="pmud-", dir="/dev/shm")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            numba.config.reload_config()
+        for path in Path(seed).glob("*/*"):
+            if not (copy := Path(numba.config.CACHE_DIR, path.relative_to(seed))).exists():
+                copy.parent.mkdir(exist_ok=True)
+                shutil.copyfile(path, copy)
+
+
+if seed := os.environ.get("PMUD_COMPILED"):
+    _seed_cache(seed)
 
 
 class _CheckedFiles:
@@ -46,6 +66,12 @@ class _CheckedFiles:
     def save(self, key: object, compiled: object) -> None:
         code = dumps(compiled)
         self._files.save(key, (zlib.crc32(code), code))
+
+    def has_code_for(self, machine: object) -> bool:
+        """numba files code under the processor and its features, and never loads another's."""
+        with suppress(Exception):
+            return any(key[1] == machine for key in self._files._load_index())
+        return False
 
     def flush(self) -> None:
         with suppress(OSError):
@@ -77,14 +103,13 @@ def entry_point(function: Function) -> Function:
     cache._cache_file = _CheckedFiles(cache._cache_file)
     cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
     cache.load_overload = partial(_load_without_the_compiler, cache)
-    _CACHED.append((Path(compiled.stats.cache_path), function.__qualname__))
+    _CACHED.append(lambda: cache._cache_file.has_code_for(compiled.targetctx.codegen().magic_tuple()))
     return cast(Function, compiled)
 
 
 def prepare(warm_up: Callable[[], None]) -> None:
     """Have the entry points ready, given a function that calls each. Use it before any thread starts."""
-    python = f"py{sys.version_info.major}{sys.version_info.minor}"
-    if not all(any(folder.glob(f"*{name}*{python}*.nbc")) for folder, name in _CACHED):
+    if not all(is_cached() for is_cached in _CACHED):
         # Compiling takes memory that is never given back, so a child does it and leaves the code on disk.
         child = multiprocessing.get_context("fork").Process(target=warm_up, daemon=True)
         child.start()

@@ -115,14 +115,14 @@ def ethernet(interface: str, frame_filter: Sequence[Sequence[int]]) -> socket.so
     sol_packet, add_membership, all_multicast, all_protocols = 263, 1, 2, 3
     with _opening(f"raw Ethernet on {interface}", socket.AF_PACKET, socket.SOCK_RAW) as link:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
-        _attach(link, frame_filter)
+        attach_filter(link, frame_filter)
         link.bind((interface, all_protocols))
         membership = struct.pack("iHH8x", socket.if_nametoindex(interface), all_multicast, 0)
         link.setsockopt(sol_packet, add_membership, membership)
     return link
 
 
-def _attach(link: socket.socket, steps: Sequence[Sequence[int]]) -> None:
-    attach_filter = 26
+def attach_filter(link: socket.socket, steps: Sequence[Sequence[int]]) -> None:
+    so_attach_filter = 26
     program = array("B", b"".join(struct.pack("HBBI", *step) for step in steps))
-    link.setsockopt(socket.SOL_SOCKET, attach_filter, struct.pack("HP", len(steps), program.buffer_info()[0]))
+    link.setsockopt(socket.SOL_SOCKET, so_attach_filter, struct.pack("HP", len(steps), program.buffer_info()[0]))

@@ -177,11 +177,17 @@ def test_hsr_tagged_values_are_scaled_by_the_circuits_kind(namespace, daemon, pr
     circuit = [{"name": "I2", "kind": "current", "channels": [4, 5, 6]}]
     daemon.start([pmu_table(source, circuit=circuit)], command=[*namespace, *PMUD])
     wait_for(lambda: "pmu.<vid>" in daemon.log)
+    # The same unit first sends without a tag, so the socket's filter has a layout to unlearn.
+    untagged = processes.simulate("--format", "sv", "--interface", "adc", prefix=namespace)
+    wait_for(lambda: "no_samples has ended" in daemon.log)
+    watch_until_good(processes, namespace, f"127.0.0.1:{daemon.port}")
+    untagged.kill()
+    untagged.wait()
     processes.start([*namespace, sys.executable, "-c", HSR_BRIDGE])
     processes.simulate("--format", "sv", "--interface", "lo", "--magnitude", 5000, prefix=namespace)
     # The simulator counts these channels in 10 mV; as currents the same counts are milliamperes.
-    pmu = watch_until_good(processes, namespace, f"127.0.0.1:{daemon.port}")
-    assert pmu["phasors"][0]["magnitude"] == pytest.approx(500, rel=1e-3)
+    address, expected = f"127.0.0.1:{daemon.port}", pytest.approx(500, rel=1e-3)
+    wait_for(lambda: watch_until_good(processes, namespace, address)["phasors"][0]["magnitude"] == expected)
 
 
 @pytest.mark.parametrize("group", ["239.1.2.3", "[ff15::1234]"])

@@ -105,3 +105,17 @@ def test_compose_mounts_what_exists_and_its_adc_command_runs(daemon, processes):
             *services["adc"]["command"].replace("pmud:48001", f"localhost:{daemon.adc_port}").split()[1:]
         )
         assert link.recv(65536).startswith(b"PMUS")
+
+
+def test_an_image_starts_warm_even_when_read_only_but_never_with_another_processors_code(tmp_path):
+    script = "from pmud.adc import sv_pattern as own; own.warm_up(); print(sum(own._scan.stats.cache_hits.values()))"
+
+    def is_loaded(cache, **variables):
+        variables = os.environ | variables | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        return int(subprocess.check_output([sys.executable, "-c", script], env=variables)) == 1
+
+    (tmp_path / "volume").mkdir()
+    image = {"PMUD_COMPILED": str(tmp_path / "image")}
+    assert not is_loaded("image") and is_loaded("volume", **image) and is_loaded("no such folder", **image)
+    assert [is_loaded("volume", NUMBA_CPU_NAME="generic", **image) for _ in range(2)] == [False, True]
+    assert "pmud.daemon.compiling" in (ROOT / "Dockerfile").read_text()

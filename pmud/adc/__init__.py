@@ -15,6 +15,11 @@ class DecodeError(ValueError):
 class Decoder:
     __slots__ = ()
 
+    @property
+    def mark(self) -> tuple[int, bytes] | None:
+        """Bytes that tell this stream's packets from others', and where the last one had them."""
+        return None
+
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         """The blocks in one whole packet. Raises DecodeError."""
         raise NotImplementedError

@@ -40,11 +40,18 @@ class SvDecoder(Decoder):
         self._last_count = -1
         self._arrival_lag_ns = self._synch = 0
         self._pattern: Pattern | None = None
+        self._mark: tuple[int, bytes] | None = None
+
+    @property
+    def mark(self) -> tuple[int, bytes] | None:
+        """The svID, with its length."""
+        return self._mark
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         blocks = self.blocks(asdus := self._read(packet), arrival_utc_ns)
         if len(blocks) == 1 and blocks[0].samples.shape[1] == len(asdus):
             self._pattern, self._synch = Pattern(packet, asdus), asdus[0].synch
+            self._mark = (place := asdus[0].places.sv_id - 1), packet[place : place + 1 + len(asdus[0].sv_id)]
         return blocks
 
     def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:

@@ -17,6 +17,7 @@ _FOREIGN, _ACCEPT, _DROP = -4, -2, -1
 # Of other streams, one frame in this many gets through, so that a mistyped sv_id can be told from a dead bus.
 _ONE_IN = 8192
 _LONGEST_ID = 127
+TAKE_NOTHING = ((_RETURN, 0, 0, 0),)
 
 
 def _enter(tag: int) -> list[Step]:
@@ -41,14 +42,24 @@ def _stream_is(sv_id: bytes) -> list[Step]:
     steps = [(_SET_A, 0, 0, 0), *_advance(22), *_enter(0x60), *_enter(0x80), (_SET_A, 0, 0, 0), *_advance(1)]
     steps += [*_enter(0xA2), *_enter(0x30), (_LOAD_AT_X[1], 0, 0, 0), (_IF_EQUAL, 0, _ACCEPT, 0x80)]
     steps += [(_LOAD_AT_X[1], 0, 0, 1), (_IF_GREATER, _ACCEPT, 0, _LONGEST_ID), (_IF_EQUAL, 0, _FOREIGN, len(sv_id))]
-    place = 0
-    while size := next((each for each in _LOAD_AT_X if place + each <= len(sv_id)), 0):
+    return steps + _has(2, sv_id, _FOREIGN)
+
+
+def _has(place: int, text: bytes, otherwise: int) -> list[Step]:
+    """From the end, where the names of a substation's units differ."""
+    steps: list[Step] = []
+    while size := next((each for each in _LOAD_AT_X if each <= len(text)), 0):
         steps += [
-            (_LOAD_AT_X[size], 0, 0, 2 + place),
-            (_IF_EQUAL, 0, _FOREIGN, int.from_bytes(sv_id[place : place + size])),
+            (_LOAD_AT_X[size], 0, 0, place + len(text) - size),
+            (_IF_EQUAL, 0, otherwise, int.from_bytes(text[-size:])),
         ]
-        place += size
+        text = text[:-size]
     return steps
+
+
+def mark_filter(place: int, mark: bytes) -> tuple[Step, ...]:
+    """For a stream whose layout is known. Every socket sees every frame of the bus, so each step counts."""
+    return _linked([(_SET_X, 0, 0, 0), *_has(place, mark[:_LONGEST_ID], _DROP)])
 
 
 def frame_filter(sv_id: str | None) -> tuple[Step, ...]:
@@ -60,7 +71,11 @@ def frame_filter(sv_id: str | None) -> tuple[Step, ...]:
     if sv_id is not None and len(sv_id.encode()) <= _LONGEST_ID:
         steps += _stream_is(sv_id.encode())
     steps += [(_RETURN, 0, 0, 0xFFFF), (_LOAD, 0, 0, _RANDOM), (_IF_ANY_BIT, _DROP, 0, _ONE_IN - 1)]
-    steps += [(_RETURN, 0, 0, 0xFFFF), (_RETURN, 0, 0, 0)]
+    return _linked(steps)
+
+
+def _linked(body: list[Step]) -> tuple[Step, ...]:
+    steps = [*body, (_RETURN, 0, 0, 0xFFFF), (_RETURN, 0, 0, 0)]
 
     def skip(jump: int, place: int) -> int:
         return jump if jump >= 0 else len(steps) + jump - place - 1

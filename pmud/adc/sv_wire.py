@@ -26,6 +26,7 @@ class Places(NamedTuple):
 
     counter: int
     samples: int
+    sv_id: int
     unread: tuple[Span, ...]
     """Bytes that may differ from packet to packet, and mean nothing here."""
 
@@ -42,7 +43,7 @@ class Asdu(NamedTuple):
     rate_is_per_second: bool = False
     simulated: bool = False
     appid: int = _APPID
-    places: Places = Places(0, 0, ())
+    places: Places = Places(0, 0, 0, ())
 
 
 def _elements(data: bytes, position: int, end: int) -> Iterator[tuple[int, Span]]:
@@ -76,7 +77,7 @@ def _asdus(packet: bytes, start: int, simulated: bool, appid: int, unread: list[
         # What follows the APDU is a trailer, unless its first byte begins another.
         trailer = (0, 0) if packet[body[1] : body[1] + 1] == b"\x82" else (body[1] + 1, len(packet))
         own = (*unread, spans.get(_TIME_OF_REFRESH, (0, 0)), trailer)
-        places = Places(spans[_COUNT][0], spans[_SAMPLES][0], own)
+        places = Places(spans[_COUNT][0], spans[_SAMPLES][0], spans[_SV_ID][0], own)
         asdus.append(
             Asdu(
                 fields[_SV_ID],

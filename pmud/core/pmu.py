@@ -109,6 +109,10 @@ class Pmu:
         except Exception as error:
             self._restart(error, now_ns)
 
+    def mark(self, now_ns: int) -> tuple[int, bytes] | None:
+        """What tells its packets from others, while they come."""
+        return self._decoder.mark if self.state.is_up(now_ns) else None
+
     def packets_wanted(self) -> int:
         """How many more it takes to complete a report."""
         return math.ceil(missing_ns / self.packet_ns) if (missing_ns := self._joiner.missing_ns) > 0 else 0

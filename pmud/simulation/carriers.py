@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from pmud import network
+from pmud.adc.sv_filter import TAKE_NOTHING
 from pmud.adc.sv_wire import ETHERTYPE
 from pmud.errors import InputError, RunError, os_reason
 
@@ -27,7 +28,9 @@ class Datagrams:
     def __init__(self, address: network.Endpoint | None, interface: str | None) -> None:
         if address:
             address = network.look_up(address)
-        self._link = network.udp_sender(address, interface) if address else network.ethernet(str(interface), ())
+        self._link = (
+            network.udp_sender(address, interface) if address else network.ethernet(str(interface), TAKE_NOTHING)
+        )
         self._target = network.resolved(address) if address else (interface, ETHERTYPE)
 
     def send(self, packet: bytes) -> None:

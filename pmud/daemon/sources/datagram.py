@@ -3,7 +3,10 @@
 import socket
 import struct
 import time
+from contextlib import suppress
 
+from pmud import network
+from pmud.adc.sv_filter import frame_filter, mark_filter
 from pmud.config.fields import is_allowed
 from pmud.core.pmu import Pmu
 from pmud.daemon import receiver
@@ -31,14 +34,15 @@ class DatagramSource:
     """It sleeps through the packets that can complete no report, and then takes them all at once."""
 
     __slots__ = (
-        "_address", "_descriptor", "_drained_ns", "_heard_ns", "_jitter_ns", "_link", "_overflows", "_pmu", "_receiver",
-        "_sender", "_socket", "_steady_ns",
+        "_address", "_descriptor", "_drained_ns", "_heard_ns", "_jitter_ns", "_link", "_mark", "_overflows", "_pmu",
+        "_receiver", "_sender", "_socket", "_steady_ns",
     )  # fmt: skip
 
     def __init__(self, pmu: Pmu, link: Socket, shared: receiver.Receiver) -> None:
         self._pmu, self._link, self._receiver = pmu, link, shared
         self._address = receiver.no_address()
         self._sender: Sender | None = None
+        self._mark: tuple[int, bytes] | None = None
         self._drained_ns = self._heard_ns = self._steady_ns = self._jitter_ns = self._overflows = 0
         link.attach(self._read, self._begin)
 
@@ -48,6 +52,8 @@ class DatagramSource:
     def _begin(self, handle: socket.socket) -> None:
         self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), time.monotonic_ns()
         receiver.stamp_arrivals(handle)
+        if self._pmu.settings.source.type == "ethernet":
+            self._filter_by(None)
         # What gathered while a reload gave notice is stale, and no sign of overload.
         self._shed()
         self._overflows = self._kernel_drops()
@@ -113,6 +119,13 @@ class DatagramSource:
         except (OSError, struct.error):
             return 0
 
+    def _filter_by(self, mark: tuple[int, bytes] | None) -> None:
+        with suppress(OSError):
+            network.attach_filter(
+                self._socket, mark_filter(*mark) if mark else frame_filter(self._pmu.settings.source.sv_id)
+            )
+            self._mark = mark
+
     def inspect(self, now_ns: int) -> None:
         if self._link.handle is None:
             return
@@ -120,5 +133,7 @@ class DatagramSource:
         if drops > self._overflows:
             self._pmu.lose("overload", drops - self._overflows, "the socket's buffer overflowed")
         self._overflows = drops
+        if self._pmu.settings.source.type == "ethernet" and (mark := self._pmu.mark(now_ns)) != self._mark:
+            self._filter_by(mark)
         if now_ns - self._heard_ns > _REJOIN_NS and listen and listen.ip.is_multicast:
             self._link.fail(None)
