@@ -204,3 +204,9 @@ def test_multicast_in_and_out(namespace, daemon, processes, group):
     processes.simulate("--udp", f"{group}:48001", "--interface", "adc", prefix=namespace)
     pmu = watch_until_good(processes, namespace, f"{group}:4713", "--listen", "--interface", "adc")
     assert pmu["phasors"][0]["magnitude"] == pytest.approx(7200, rel=1e-4)
+
+
+def test_the_wait_for_a_long_windows_first_report_is_no_backlog(daemon, processes):
+    daemon.start([pmu_table(daemon.udp_source())], [daemon.stream(rate=10, **{"class": "M"})])
+    processes.simulate("--udp", daemon.adc)
+    assert daemon.pdc(5, 2).good(3)[-1].pmus[0].frequency_hz == pytest.approx(60, abs=1e-3)

@@ -20,9 +20,9 @@ from pmud.errors import InputError, RunError, os_reason
 from pmud.samples import NS
 
 _WRITE_S = 0.25
-SYNC_NS = 4 * NS
+_SYNC_NS = 4 * NS
 _SLOW_NS = 3 * NS
-# What may wait for the disk: an hour of one PMU's frames, and a few long records.
+# What may wait for the disk: 50 minutes of one PMU's frames, and a few long records.
 MAX_WAITING_BYTES = 32 << 20
 _MAX_RECORD_BYTES = 128 << 20
 # Python's own cost for each frame that waits.
@@ -67,7 +67,7 @@ class Keeper:
     def __init__(self, folder: Path, limits: Limits) -> None:
         self.folder, self.limits = folder, limits
         self.holdings = retention.Holdings()
-        self.frames_lost = self.records_lost = self.records_written = 0
+        self.frames_lost = self.records_lost = self._records_written = 0
         self._spools: dict[str, Spool] = {}
         self._records: deque[Record] = deque()
         self._unsynced: set[Path] = set()
@@ -103,8 +103,7 @@ class Keeper:
         if has_room and record.memory_bytes / 2 < self.limits.record_bytes:
             self._records.append(record)
         else:
-            self.records_lost += 1
-            self._lost_until_ns = time.monotonic_ns() + LINGER_NS
+            self._lose_record()
 
     @property
     def frames_written(self) -> int:
@@ -168,35 +167,37 @@ class Keeper:
             raise failures[0]
 
     def _tidy(self) -> None:
-        """What may take long. Pruning goes first, since it may make the room that the rest needs."""
+        """What may take long."""
         if not self._claim:
             return
-        self._prune()
         if time.monotonic_ns() >= self._sync_due_ns:
             self._sync()
+        self._prune()
         while self._records:
             try:
                 politely(partial(write_record, self.folder, next(self._sequence), self._records[0]))
-            except OSError:
-                raise
-            except Exception:
-                self._records.popleft()
-                self.records_lost += 1
-                self._lost_until_ns = time.monotonic_ns() + LINGER_NS
+            except Exception as error:
+                if not isinstance(error, OSError):  # it would fail again, and hold up the rest
+                    self._records.popleft()
+                    self._lose_record()
                 raise
             self._records.popleft()
-            self.records_written += 1
+            self._records_written += 1
             self._prune()
+
+    def _lose_record(self) -> None:
+        self.records_lost += 1
+        self._lost_until_ns = time.monotonic_ns() + LINGER_NS
 
     def _prune(self) -> None:
         open_paths = {segment.path for spool in list(self._spools.values()) if (segment := spool.segment)}
-        if (occasion := (open_paths, self.limits, self.records_written)) != self._pruned_for:
+        if (occasion := (open_paths, self.limits, self._records_written)) != self._pruned_for:
             written = self._bytes_written
             self.holdings = politely(partial(retention.prune, self.folder, self.limits, open_paths, self._configs))
             self._pruned_for, self._bytes_at_pruning = occasion, written
 
     def _sync(self) -> None:
-        self._sync_due_ns = time.monotonic_ns() + SYNC_NS
+        self._sync_due_ns = time.monotonic_ns() + _SYNC_NS
         for path in list(self._unsynced):
             self._unsynced.discard(path)
             with suppress(FileNotFoundError, PermissionError):

@@ -1,6 +1,7 @@
 """One stream's frames on their way into segments."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -41,11 +42,16 @@ class Spool:
         self.frames_written = self.bytes_written = 0
         self._folder, self._next_sequence, self._on_change = folder, next_sequence, on_change
         self._descriptor = self._size = self._newest_s = 0
+        self._heard_s = 0.0
 
     def flush(self, limits: Limits) -> None:
         """Write what waits now, or raise OSError."""
         span_s, most_bytes = segment_limits(limits)
-        goal = self.frames_written + len(self.waiting)
+        goal, now_s = self.frames_written + len(self.waiting), time.monotonic()
+        if self.waiting:
+            self._heard_s = now_s
+        elif now_s - self._heard_s > layout.SEGMENT_S:  # the stream has gone, and retention spares what is open
+            self.close()
         try:
             while self.frames_written < goal:
                 if run := self._run(span_s, most_bytes):

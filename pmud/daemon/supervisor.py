@@ -1,7 +1,6 @@
 """The daemon's life: start, the work loop, and a clean or a failed end."""
 
 import asyncio
-import ctypes
 import gc
 import resource
 import signal
@@ -62,7 +61,6 @@ class Supervisor:
             self._spawn(analyse(self._service.state))
             self._spawn(self._reloader.serve(plan))
             # What exists now lives for ever, and a collection that walked it would delay a frame.
-            _give_back_memory()
             gc.freeze()
             gc.set_threshold(_YOUNG_OBJECTS)
             for remark in remarks(plan):
@@ -129,13 +127,6 @@ class Supervisor:
             return _LOGGED_STATUS_NS
         self._writer.write(sys.stdout.fileno(), f"\r\x1b[K{line}")
         return _SHOWN_STATUS_NS
-
-
-def _give_back_memory() -> None:
-    """What the start has used and freed. Not every C library can."""
-    gc.collect()
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:

@@ -17,7 +17,7 @@ from pmud.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, cont
 Marks = NDArray[np.uint8]
 
 # Cycles taken in one step: enough to hide the call's cost, few enough to stay in the cache.
-STEP_CYCLES = 8
+STEP_CYCLES = 16
 _STEP_SAMPLES = STEP_CYCLES * SAMPLES_PER_CYCLE
 # Block starts are whole nanoseconds, so this much is rounding and not a move of the clock.
 _ROUNDING_NS = 1.01

@@ -50,7 +50,7 @@ def _burst(signal: Record, samples: Floats, tools: Tools, spare: Floats) -> tupl
     for m in range(notched.size):
         notched[m] = changes[m] - inner * x1[m] + x2[m]
     signal.aperiodic = moments(notched)[1]
-    outer = -4 * math.cos(step_rad * _LAG)
+    outer = 4 - 2 * inner * inner  # -4 cos(_LAG steps), by the double angle
     middle, squares = 2 + outer * outer / 4, 0.0
     x0, x1, x2, x3, x4 = changes, changes[_LAG:], changes[2 * _LAG :], changes[3 * _LAG :], changes[4 * _LAG :]
     for m in range(notched.size):

@@ -25,6 +25,8 @@ _LEAST_MARGIN_NS, _MOST_MARGIN_NS = 100_000, 700_000
 _SMOOTHING, _FAR_NS = 8, NS // 50
 # A socket's default buffer holds a few times this many.
 _MOST_WAITING = 100
+# A long window's first report is far off, and what waited for that would pass for a backlog.
+_LONGEST_WAIT_NS = NS // 25
 # A group's membership ends in silence with its interface, so a silent one is joined again.
 _REJOIN_NS = 3 * NS
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
@@ -92,8 +94,9 @@ class DatagramSource:
             late_ns = 0
         self._steady_ns = last_ns - late_ns + late_ns // _SMOOTHING
         self._jitter_ns += (late_ns - self._jitter_ns) // (4 * _SMOOTHING)
+        wait_ns = min(round(min(wanted, _MOST_WAITING) * packet_ns), _LONGEST_WAIT_NS)
         margin_ns = min(_LEAST_MARGIN_NS + 4 * self._jitter_ns, _MOST_MARGIN_NS)
-        return self._steady_ns + round(min(wanted, _MOST_WAITING) * packet_ns) + margin_ns if wanted > 1 else None
+        return self._steady_ns + wait_ns + margin_ns if wanted > 1 else None
 
     def _identify(self, row: int) -> Sender | None:
         sender = receiver.sender_at(address := self._receiver.address(row))

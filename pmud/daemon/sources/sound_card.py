@@ -57,8 +57,9 @@ class _Reader:
                     first = 0
                     continue
                 if len(self.periods) >= _MOST_WAITING:
-                    first = 0
-                elif counts.size:
+                    self.failure = "its samples were not taken for too long"
+                    return
+                if counts.size:
                     self.periods.append(_Period(first, counts, time.monotonic_ns()))
                     first += counts.shape[1]
                     with suppress(OSError):
