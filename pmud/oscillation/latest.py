@@ -1,5 +1,6 @@
 """The one oscillation that a series ends in, if there is one. It is cheap enough to be asked all the time."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ _LEAST_S = 8.0
 # One damped sinusoid must explain this much of what lies near its frequency.
 _LEAST_SHARE = 0.85
 _MOST_MISSING = 0.1
+_POINTS_A_CYCLE = 10
+_window = functools.lru_cache(maxsize=64)(np.hanning)
 
 
 class Oscillation(NamedTuple):
@@ -30,11 +33,15 @@ def _strongest_hz(values: Floats, rate_hz: float) -> float | None:
     best, best_size, highest_hz, span_s = None, 0.0, 0.45 * rate_hz, _LEAST_S
     while (length := round(span_s * rate_hz)) <= len(values) and highest_hz > LOWEST_HZ:
         least_hz = max(LOWEST_HZ, 0.7 * _CYCLES / span_s)
-        last = values[-length:] - np.linspace(values[-length], values[-1], length)
-        sizes = np.abs(np.fft.rfft((last - last.mean()) * np.hanning(length), 2 * length)) / length
-        first, end = math.floor(2 * least_hz * span_s), min(math.ceil(2 * highest_hz * span_s) + 1, length)
+        block = max(1, int(rate_hz / highest_hz / _POINTS_A_CYCLE))
+        count = length // block
+        last = values[-count * block :].reshape(count, block).sum(axis=1) / block
+        last -= np.arange(count) * ((last[-1] - last[0]) / count)
+        sizes = np.abs(np.fft.rfft((last - last.sum() / count) * _window(count), 2 * count)) / count
+        bin_hz = rate_hz / (2 * count * block)
+        first, end = math.floor(least_hz / bin_hz), min(math.ceil(highest_hz / bin_hz) + 1, count)
         if first < end and sizes[place := first + int(sizes[first:end].argmax())] > best_size:
-            best, best_size = place / 2 / span_s, sizes[place]
+            best, best_size = place * bin_hz, sizes[place]
         highest_hz, span_s = min(highest_hz, least_hz), 1.5 * span_s
     return best
 
