@@ -120,6 +120,7 @@ CLOCKS = {
     "clock": lambda t: f"23:59:{59.9 + t:012.9f}" if t < 0.1 - 1e-10 else f"00:00:{abs(t - 0.1):012.9f}",
     "day first": lambda t: f"15/01/2027 08:00:{t:012.9f}",
     "month first": lambda t: f"1/15/2027 8:00:{t:012.9f} AM",
+    "named month, day first": lambda t: f"15-Jan-27 08:00:{t:012.9f}",
     "ambiguous": lambda t: f"02/01/2027 08:00:{t:012.9f}",
 }
 RATE_LINES = [

@@ -14,6 +14,8 @@ SPACES = re.compile(r"[\s']")
 DATE = re.compile(r"(\d{4}|\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d?)(?![\d.,])")
 CLOCK = re.compile(r"(?i)(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([ap]m)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_NAMED_MONTH = re.compile(r"(?i)(\d\d?)[ -]([a-z]{3})[a-z]*[ -](\d{4}|\d\d) +(\d\d?:.+)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _OVER_RANGE = re.compile(r"(?i)([+-]?) ?(\u221e|ol|ovr|ovld|over(load|flow| ?range)?|1\.#inf0*)")
 _WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\W\d]+)")
@@ -82,6 +84,9 @@ class Dialect:
         if _ISO.match(cell) and not cell.upper().endswith("M"):
             moment = datetime.fromisoformat(cell)
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if named := _NAMED_MONTH.fullmatch(cell):
+            day, month, year, rest = named.groups()
+            cell = f"{year if len(year) == 4 else '20' + year}/{_MONTHS.index(month.lower()) + 1}/{day} {rest}"
         date = DATE.match(cell)
         if not (clock := CLOCK.fullmatch(cell[date.end() :].lstrip("T -") if date else cell)):
             raise ValueError(cell)
