@@ -68,7 +68,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=15)
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--sources", type=int, nargs="*", default=[1, 10, 200, 300, 350], help="OpenPMU")
-    parser.add_argument("--units", type=int, nargs="*", default=[20, 30], help="merging units")
+    parser.add_argument("--units", type=int, nargs="*", default=[20], help="merging units")
     parser.add_argument("--clients", type=int, nargs="*", default=[10, 100])
     options = parser.parse_args()
     rig.pin(1)
