@@ -126,7 +126,11 @@ class PpsClock:
         line = self._coarse.line
         if edge.duty <= 1 - _AMBIGUOUS_DUTY or not self._host.is_witness or line is None:
             return False
-        return abs(_from_second_ns(line.at(edge.adc_ns))) > self._host.tolerance_ns
+        return abs(_from_second_ns(self._by_host(line, edge))) > self._host.tolerance_ns
+
+    def _by_host(self, coarse: Line, edge: Edge) -> int:
+        """The coarse line takes up to half a second to follow a step of the host's clock."""
+        return coarse.at(edge.adc_ns) + self._host.offset_ns - self._coarse.offset_ns
 
     def _train(self, last: Edge) -> list[Edge]:
         """Like edges at even steps of a second that end in this one, if there are enough. One may be missing."""
@@ -156,7 +160,7 @@ class PpsClock:
         # A line in holdover knows the second better than a host that nothing vouches for.
         held = None if host.is_witness or self._line is None else self._line.at(edge.adc_ns)
         is_held = held is not None and abs(_from_second_ns(held)) < host.tolerance_ns
-        time_ns = held if held is not None and is_held else self._coarse.line.at(edge.adc_ns)
+        time_ns = held if held is not None and is_held else self._by_host(self._coarse.line, edge)
         late_ns = (time_ns + host.tolerance_ns) % NS - host.tolerance_ns
         if not self._begins_pulse(edge, abs(late_ns) < _CLOSE_NS):
             return None
