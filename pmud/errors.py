@@ -17,3 +17,8 @@ def printable(text: str) -> str:
 def os_reason(error: OSError) -> str:
     """The system's words for an error, without its number."""
     return error.strerror or str(error)
+
+
+def on_one_line(text: str) -> str:
+    """For formats with no escapes: what cannot be printed becomes a space."""
+    return "".join(each if each.isprintable() else " " for each in text)

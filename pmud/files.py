@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
-from pmud.errors import InputError, os_reason
+from pmud.errors import InputError, on_one_line, os_reason
 
 MAX_TEXT_BYTES = 4 * 1024 * 1024
 
@@ -135,7 +135,7 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 def as_text_cell(name: str) -> str:
     """A CSV cell that no spreadsheet takes for a formula."""
-    name = "".join(each if each.isprintable() else " " for each in name)
+    name = on_one_line(name)
     if name.lstrip().startswith(("=", "+", "-", "@")):
         name = f"'{name}"
     return '"' + name.replace('"', '""') + '"' if any(mark in name for mark in ',;"') else name

@@ -73,12 +73,12 @@ def _counts(record: Record, grid: _Grid, channels: "list[Channel]") -> Floats:
     for place, block in zip(grid.places, record.blocks, strict=True):
         part = block.samples[rows].T
         if block.scales is not first.scales:
-            part = part * [_scale(each, block) / (_scale(each, first) or 1) for each in channels]
+            part = part * [scale_of(each, block) / (scale_of(each, first) or 1) for each in channels]
         counts[place : place + len(part)] = part
     return counts
 
 
-def _scale(channel: "Channel", block: SampleBlock) -> float:
+def scale_of(channel: "Channel", block: SampleBlock) -> float:
     return channel.scale or (1.0 if block.scales is None else float(block.scales[channel.index]))
 
 
@@ -88,7 +88,7 @@ def _analogs(record: Record, counts: Floats, late_s: float) -> list[AnalogChanne
         letter, unit = ("V", "V") if circuit.kind == "voltage" else ("I", "A")
         phases = ("AB", "BC") if len(circuit.channels) == 2 else "ABC"
         for phase, channel in zip(phases, circuit.channels, strict=False):
-            scale = _scale(channel, first) * channel.gain
+            scale = scale_of(channel, first) * channel.gain
             reach = float(np.ceil(2 * np.nanmax(np.abs(counts[:, len(analogs)]), initial=1)))
             rails = (
                 [-reach, reach] if first.rails is None else first.rails[:, channel.index].astype(np.float32).tolist()

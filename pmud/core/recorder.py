@@ -3,10 +3,11 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
-from pmud.archive.record import Record, Trigger
+from pmud.archive.record import Record, Trigger, scale_of
 from pmud.conditions import Kind
 from pmud.config.storage import RecorderSettings
 from pmud.core.changes import first_change
@@ -161,7 +162,7 @@ class Recorder:
         settings, run = self._pmu.plan.settings, [self._blocks[-1]]
         cycle_samples = run[0].rate_hz / settings.nominal_hz
         from_ns = self._searched_ns - round((2 * cycle_samples + 1) * NS / run[0].rate_hz)
-        for block in list(self._blocks)[-2::-1]:
+        for block in islice(reversed(self._blocks), 1, None):
             if block.end_ns <= from_ns or abs(run[-1].start_ns - block.end_ns) > continuity_ns(block.rate_hz):
                 break
             run.append(block)
@@ -172,7 +173,7 @@ class Recorder:
         for circuit, described in zip(self._pmu.plan.circuits, settings.circuit, strict=True):
             # A load's current changes all day, so it counts only against a rating.
             for channel in circuit.channels if circuit.kind == "voltage" or described.rated else ():
-                scale = channel.scale or (1 if first.scales is None else float(first.scales[channel.index])) or 1
+                scale = scale_of(channel, first) or 1
                 rated_peak = math.sqrt(2) * (described.rated or 0) / abs(scale * channel.gain)
                 if (
                     place := first_change(samples[channel.index, skipped:], cycle_samples, share, rated_peak)

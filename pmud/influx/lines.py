@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pmud.archive.columns import values
 from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
+from pmud.errors import on_one_line
 
 # Servers disagree on a backslash in these places, so it becomes its full-width twin.
 _AMBIGUOUS_BACKSLASH = re.compile(r"\\(?=[\\ ,=]|$)")
@@ -19,7 +20,7 @@ _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog
 
 
 def tag(text: str) -> str:
-    text = "".join(each if each.isprintable() else " " for each in text)
+    text = on_one_line(text)
     return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.errors import on_one_line
 from pmud.samples import NS, Floats
 
 _LARGEST_FLOAT = 3.4028e38
@@ -80,7 +81,7 @@ def _number(value: object) -> str:
 
 def _field(text: str) -> str:
     """The format has no quoting."""
-    return "".join(each if each.isprintable() else " " for each in text).replace(",", ";")
+    return on_one_line(text).replace(",", ";")
 
 
 def _date_and_time(time_ns: int) -> str:
