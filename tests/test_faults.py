@@ -22,22 +22,32 @@ SEEDS = [
     1844,
     2510,
     2533,
+    3000,
     3182,
     3463,
     3664,
     4524,
     5813,
     6027,
+    6400,
     8144,
     8612,
     8775,
     9166,
+    20266,
+    21175,
 ]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_invariants_hold(seed):
     assert violations(World(draw_schedule(seed)).run()) == []
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_backlog_of_sampled_values_that_drains_out_of_order_gives_no_wrong_frame(seed):
+    faults = [Fault("burst", 0, 5.3, 8.1, 0), Fault("jitter", 0, 5, 9, 0.05)]
+    assert violations(World(Schedule(seed, ["sv"], "chrony", 0, 50, 1000, faults)).run()) == []
 
 
 @pytest.mark.parametrize(

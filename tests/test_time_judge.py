@@ -55,6 +55,15 @@ def test_a_clock_that_goes_wrong_and_mends_costs_a_few_frames(tmp_path, caplog, 
     assert f"time jumped by {shift_s:+.6f} s" in caplog.text and not station.conditions
 
 
+def test_one_copy_from_a_second_ago_is_not_taken_for_the_clock_slipping_back(tmp_path):
+    def arrivals(n):
+        return [*[block(n - 120)] * (n == 300), block(n, -(120 <= n < 240))]
+
+    station = Station(tmp_path).play(480, arrivals)
+    late = station.times_s > 2.3
+    assert station.good()[late].all() and station.tve()[late].max() < 0.01
+
+
 @pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_WITNESS])
 def test_a_stuck_second_is_flagged_and_the_frames_go_on(tmp_path, kernel):
     station = Station(tmp_path, kernel=kernel).play(840, lambda n: [block(n, min(0, 1 - n // 120))])

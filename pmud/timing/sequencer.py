@@ -58,10 +58,13 @@ class Sequencer:
 
     def slip_to(self, block: SampleBlock) -> None:
         """If the block follows the last but for a second, expect it."""
-        # An old copy lags too, so going back must undo a slip ahead, or be the counter's first wrap.
+        # An old copy lags too, so going back must be the counter's first wrap, or undo a slip ahead with two blocks.
         is_first_wrap = block.start_ns % NS == 0 and block.start_ns < self._unbroken_since_ns + 2 * REORDER_NS
-        for slip_ns in (NS, -NS) if self._slip_ns > 0 or is_first_wrap else (NS,):
-            if self._rate_hz and _follows(block, self.end_ns + slip_ns, self._rate_hz):
+        slips = [(NS, block), (-NS, block)] if is_first_wrap else [(NS, block)]
+        if self._slip_ns > 0 and self._held and _follows(block, self._held[-1].end_ns, block.rate_hz):
+            slips.append((-NS, self._held[-1].block))
+        for slip_ns, first in slips:
+            if self._rate_hz and _follows(first, self.end_ns + slip_ns, self._rate_hz):
                 self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
                 self.end_ns, self._slip_ns = self.end_ns + slip_ns, slip_ns
                 return
@@ -73,6 +76,8 @@ class Sequencer:
         if self._rate_hz and _follows(block, self.end_ns, self._rate_hz):
             self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
             return [block, *self._release_followers(block)] if self._held else [block]
+        if self._held and self._rate_hz and _follows(self._held[-1].block, self.end_ns, self._rate_hz):
+            return self._release_followers(block) + self.push(block)  # the time has slipped to the one held
         return self._hold(block)
 
     def _hold(self, block: SampleBlock) -> list[SampleBlock]:

@@ -105,6 +105,8 @@ class Timekeeper:
         self._repair(block, arrival_ns)
         for ordered in self._sequencer.push(block):
             self._advanced_ns = arrival_ns
+            if self._counter:  # it may have been held since before the shuffle showed
+                self._counter.blank_if_shuffled(ordered, arrival_ns)
             if ordered.free_running:
                 timed += self._model(ordered, arrival_ns)
                 continue
@@ -138,7 +140,9 @@ class Timekeeper:
     def _repair(self, block: SampleBlock, arrival_ns: int) -> None:
         sequencer = self._sequencer
         if self._counter:
-            self._counter.count_on(block, sequencer.end_ns, arrival_ns - self._advanced_ns)
+            self._counter.count_on(block, sequencer.end_ns, arrival_ns - self._advanced_ns, arrival_ns)
+            if self._counter.blank_if_shuffled(block, arrival_ns):
+                self._on_loss("wild_time", 1)
         elif not block.free_running and not self._rules.on_timescale:
             if self._timescale.has_leaps:
                 block.start_ns = self._timescale.continuous_ns(block.start_ns, sequencer.end_ns)
