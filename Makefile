@@ -16,7 +16,7 @@ test: .venv/installed-dev
 test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/build/lowest/numba
 test-lowest:
 	$(PYTHON) -m venv build/lowest
-	sed '/^\[build-system\]/,/^$$/d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' > build/lowest/versions.txt
+	sed '/^\[build-system\]/,/^$$/d' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > build/lowest/versions.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest/versions.txt --editable '.[dev]'
 	build/lowest/bin/pytest --numprocesses 2 --dist loadfile
 

@@ -1,59 +1,110 @@
 """The HTTP server, which never holds more than a few of the descriptors that PDCs need."""
 
 import asyncio
+import logging
 import socket
-from contextlib import suppress
+from contextlib import aclosing, suppress
+from email.utils import formatdate
 from functools import partial
+from http import HTTPStatus
 
-from aiohttp import web
+import h11
 
 from pmud.config.fields import Address
 from pmud.core.log import ThrottledLog
 from pmud.daemon.acceptor import Acceptor
 from pmud.daemon.sockets import Socket
 from pmud.monitoring.state import State
-from pmud.monitoring.web import make_app
+from pmud.monitoring.web import Reply, Site, refusal
 
 MAX_CONNECTIONS = 32
+_HEAD_BYTES = 1 << 15
+# Requests take turns this far apart, so that a flood of them leaves the work loop to the frames.
+_TURN_S = 0.001
 
 
 class HttpServer:
     def __init__(self, state: State, link: Socket) -> None:
-        app = make_app(state)
-        app.on_response_prepare.append(self._note_use)
-        self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
-        self._link = link
-        self._idle: list[asyncio.Transport] = []  # both oldest first
-        self._used: list[asyncio.Transport] = []
-        self._opening: set[asyncio.Task[None]] = set()
-
-    async def start(self) -> None:
-        await self._runner.setup()
-        self._acceptor = Acceptor(self._link, self._on_client, partial(ThrottledLog("HTTP").say, "accept"))
+        self._site, self._log, self._turn = Site(state), ThrottledLog("HTTP"), asyncio.Lock()
+        self._has_asked: dict[asyncio.Task[None], bool] = {}  # for each connection; the longest silent is first
+        self._acceptor = Acceptor(link, self._on_client, partial(self._log.say, "accept"))
 
     def _on_client(self, client: socket.socket, peer: Address) -> None:
+        if len(self._has_asked) >= MAX_CONNECTIONS:
+            # One that never asked for anything goes first, so idlers cannot push a scraper out.
+            idle = [task for task, has_asked in self._has_asked.items() if not has_asked]
+            is_idlers_turn = len(idle) > MAX_CONNECTIONS // 4
+            self._drop(next(task for task, has_asked in self._has_asked.items() if has_asked != is_idlers_turn))
         task = asyncio.create_task(self._serve(client))
-        self._opening.add(task)
-        task.add_done_callback(self._opening.discard)
+        task.add_done_callback(lambda _: client.close())
+        task.add_done_callback(self._drop)
+        self._has_asked[task] = False
+
+    def _drop(self, task: asyncio.Task[None]) -> None:
+        self._has_asked.pop(task, None)
+        task.cancel()
 
     async def _serve(self, client: socket.socket) -> None:
-        assert self._runner.server
-        self._idle, self._used = ([t for t in each if not t.is_closing()] for each in (self._idle, self._used))
-        if len(self._idle) + len(self._used) >= MAX_CONNECTIONS:
-            # One that never asked for anything goes first, so idlers cannot push a scraper out.
-            (self._idle if len(self._idle) > MAX_CONNECTIONS // 4 else self._used).pop(0).abort()
+        task = asyncio.current_task()
+        assert task
         with suppress(OSError):
-            transport, _ = await asyncio.get_running_loop().connect_accepted_socket(self._runner.server, client)
-            self._idle.append(transport)
+            connection = _Connection(client)
+            while request := await connection.next_request():
+                del self._has_asked[task]
+                self._has_asked[task] = True
+                async with self._turn:
+                    await asyncio.sleep(_TURN_S)
+                await connection.send(await self._answer(request), has_body=request.method != b"HEAD")
 
-    async def _note_use(self, request: web.Request, response: web.StreamResponse) -> None:
-        for transports in (self._idle, self._used):
-            if request.transport in transports:
-                self._used.append(transports.pop(transports.index(request.transport)))
-                return
+    async def _answer(self, request: h11.Request) -> Reply:
+        if request.method not in (b"GET", b"HEAD"):
+            return refusal(HTTPStatus.METHOD_NOT_ALLOWED)
+        try:
+            return await self._site.answer(request.target.decode())
+        except Exception as error:
+            self._log.say("answer", "internal error; a request has failed", logging.ERROR, error)
+            return refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
 
-    def stop_accepting(self) -> None:
+    def close(self) -> None:
         self._acceptor.close()
+        for task in list(self._has_asked):
+            self._drop(task)
+        self._site.close()
 
-    async def close(self) -> None:
-        await self._runner.cleanup()
+
+class _Connection:
+    def __init__(self, client: socket.socket) -> None:
+        client.setblocking(False)
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._client, self._loop = client, asyncio.get_running_loop()
+        self._protocol = h11.Connection(h11.SERVER, _HEAD_BYTES)
+
+    async def next_request(self) -> h11.Request | None:
+        """None when the connection is over. No route takes a body, so a request with one is its last."""
+        protocol = self._protocol
+        try:
+            if protocol.our_state is not h11.IDLE:
+                if not isinstance(protocol.next_event(), h11.EndOfMessage) or protocol.our_state is not h11.DONE:
+                    return None
+                protocol.start_next_cycle()
+            while (event := protocol.next_event()) is h11.NEED_DATA:
+                protocol.receive_data(await self._loop.sock_recv(self._client, _HEAD_BYTES))
+        except h11.ProtocolError:
+            if protocol.our_state is h11.IDLE:
+                await self.send(refusal(HTTPStatus.BAD_REQUEST), has_body=True)
+            return None
+        return event if isinstance(event, h11.Request) else None
+
+    async def send(self, reply: Reply, has_body: bool) -> None:
+        headers = [*reply.headers.items(), ("Date", formatdate(usegmt=True))]
+        await self._send(h11.Response(status_code=reply.status, reason=reply.status.phrase, headers=headers))
+        if has_body and isinstance(reply.body, bytes):
+            await self._send(h11.Data(reply.body))
+        elif has_body and not isinstance(reply.body, bytes):
+            async with aclosing(reply.body) as chunks:
+                async for chunk in chunks:
+                    await self._send(h11.Data(chunk))
+        await self._send(h11.EndOfMessage())
+
+    async def _send(self, event: h11.Event) -> None:
+        await self._loop.sock_sendall(self._client, self._protocol.send(event) or b"")

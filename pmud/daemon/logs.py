@@ -96,6 +96,4 @@ def logging_to_stderr(as_json: bool) -> Iterator[Writer]:
         logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
         logging.captureWarnings(True)
         log.setLevel(logging.INFO)
-        # aiohttp would log a traceback for every malformed request.
-        logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
         yield writer

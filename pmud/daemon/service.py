@@ -1,9 +1,6 @@
 """Joins the PMUs and streams to their sockets and ports, and changes them from one plan to the next."""
 
-import asyncio
-import importlib
 import time
-from typing import TYPE_CHECKING
 
 from pmud import alsa
 from pmud.config.fields import Address
@@ -11,6 +8,7 @@ from pmud.config.plan import Plan
 from pmud.core.plant import TICKS_PER_ROUND, Plant
 from pmud.core.pmu import Pmu
 from pmud.core.stream import Stream, Transport
+from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
@@ -24,9 +22,6 @@ from pmud.daemon.sources.sound_card import SoundCardSource
 from pmud.daemon.storage import Storage
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
-
-if TYPE_CHECKING:
-    from pmud.daemon.http import HttpServer
 
 # Two clocks that were read further apart than this had a pause between them.
 _READ_TOGETHER_NS = 100_000
@@ -64,8 +59,6 @@ class Service:
         """Open what the plan needs beside what runs, or raise InputError or RunError."""
         if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
             alsa.library()
-        if plan.settings.http:  # the web server takes 13 MB, so it is loaded only for those who want it
-            await asyncio.to_thread(importlib.import_module, "pmud.daemon.http")
         await self._storage.prepare(plan)
         self._sockets.prepare(plan)
 
@@ -80,23 +73,16 @@ class Service:
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
                 self._sources.pop(station).close()
         address = plan.settings.http.listen if plan.settings.http else None
-        old_http = self._http if address != self._http_address else None
-        if old_http:
-            old_http.stop_accepting()
+        if self._http and address != self._http_address:
+            self._http.close()
         self.plant.apply(plan)
         self._storage.apply(plan, self.plant.streams.values())
         for station in self.plant.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.plant.pmus[station])
-        # Nothing is awaited until the sources, the PMUs and the streams agree again.
         if address != self._http_address:
-            self._http, self._http_address = None, address
-            if address:
-                from pmud.daemon.http import HttpServer
-
-                self._http = HttpServer(self.state, self._sockets[tcp_need(address)])
-                await self._http.start()
-        if old_http:
-            await old_http.close()
+            self._http = HttpServer(self.state, self._sockets[tcp_need(address)]) if address else None
+            self._http_address = address
+        # Nothing is awaited until the sources, the PMUs and the streams agree again.
         await self.keep_only(plan)
 
     def _open_source(self, pmu: Pmu) -> Source:
@@ -122,8 +108,7 @@ class Service:
             source.close()
         self.plant.close()
         if self._http:
-            self._http.stop_accepting()
-            await self._http.close()
+            self._http.close()
         self._sockets.keep_only()
         self._poller.close()
         await self._storage.keep_only(None)

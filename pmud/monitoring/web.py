@@ -4,12 +4,16 @@ import asyncio
 import json
 import os
 import time
+from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from http import HTTPStatus
+from io import FileIO
 from pathlib import Path
+from typing import NamedTuple, TypeVar
+from urllib.parse import parse_qsl, unquote, urlsplit
 
-from aiohttp import web
 from prometheus_client import generate_latest
 
 from pmud.background import politely
@@ -18,6 +22,8 @@ from pmud.errors import printable
 from pmud.monitoring import events, health, status
 from pmud.monitoring.metrics import make_registry
 from pmud.monitoring.state import State
+
+Result = TypeVar("Result")
 
 _PAGE = Path(__file__).parent / "page"
 _FILES = {
@@ -34,75 +40,108 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _DOWNLOAD = {"Content-Type": "application/octet-stream", "Content-Disposition": "attachment"}
+_RECORDS = "/records/"
 _CHUNK_BYTES = 1 << 16
 # Each view of the page takes the work loop for a moment, so all viewers together get this many a second.
 _SNAPSHOTS_PER_S = 40
 
 
-def make_app(state: State) -> web.Application:
-    registry = make_registry(state)
-    files = {route: (_PAGE / name).read_bytes() for route, (name, _) in _FILES.items()}
-    # A large scrape takes longer than a frame's interval, so it runs beside the work loop, one at a time.
-    scraper = ThreadPoolExecutor(1, "metrics")
-    # The disk may be slow, and must not hold up a scrape.
-    reader = ThreadPoolExecutor(1, "records")
-    snapshot_turn = asyncio.Lock()
+class Reply(NamedTuple):
+    status: HTTPStatus
+    headers: dict[str, str]
+    body: bytes | AsyncGenerator[bytes, None]
 
-    async def metrics(request: web.Request) -> web.Response:
-        body = await asyncio.get_running_loop().run_in_executor(scraper, politely, partial(generate_latest, registry))
-        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
-    async def healthz(request: web.Request) -> web.Response:
-        alive = health.is_alive(state, time.monotonic_ns())
-        return web.Response(text="ok\n" if alive else "the work loop has stalled\n", status=200 if alive else 503)
+def _reply(body: bytes, kind: str = "text/plain", status: HTTPStatus = HTTPStatus.OK) -> Reply:
+    return Reply(status, _HEADERS | {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}, body)
 
-    async def readyz(request: web.Request) -> web.Response:
-        conditions = health.conditions(state, time.monotonic_ns())
-        is_ready = all(each.kind.severity is not Severity.CRITICAL for each in conditions)
-        lines = ["ok"] * is_ready + [f"{c.kind.severity} {c.kind.label}: {printable(c.sentence)}" for c in conditions]
-        return web.Response(text="\n".join(lines) + "\n", status=200 if is_ready else 503, headers=_HEADERS)
 
-    async def snapshot(request: web.Request) -> web.Response:
-        async with snapshot_turn:
-            await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
-        content = status.snapshot(state, request.query.get("station"), time.monotonic_ns())
-        return web.json_response(content, headers=_HEADERS)
+def refusal(status: HTTPStatus) -> Reply:
+    reply = _reply(f"{status.value} {status.phrase}\n".encode(), status=status)
+    reply.headers["Allow"] = "GET, HEAD"
+    return reply
 
-    async def event(request: web.Request) -> web.Response:
-        if path := events.path_of(state.archive, request.query.get("name", "") + ".cfg"):
-            with suppress(OSError, ValueError, IndexError):  # retention has taken it, or it is damaged
-                work = partial(politely, lambda: json.dumps(events.picture(path)))
-                return web.json_response(
-                    text=await asyncio.get_running_loop().run_in_executor(reader, work), headers=_HEADERS
-                )
-        raise web.HTTPNotFound
 
-    async def record_file(request: web.Request) -> web.StreamResponse:
-        beside = partial(asyncio.get_running_loop().run_in_executor, reader)
+def _verdict(is_well: bool, lines: list[str]) -> Reply:
+    text = "".join(f"{line}\n" for line in ["ok"] * is_well + lines)
+    return _reply(text.encode(), status=HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE)
+
+
+def _open_plain_file(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+
+class Site:
+    def __init__(self, state: State) -> None:
+        self._state, self._registry = state, make_registry(state)
+        self._files = {route: _reply((_PAGE / name).read_bytes(), kind) for route, (name, kind) in _FILES.items()}
+        # A large scrape takes longer than a frame's interval, so it runs beside the work loop, one at a time.
+        self._scraper = ThreadPoolExecutor(1, "metrics")
+        # The disk may be slow, and must not hold up a scrape.
+        self._reader = ThreadPoolExecutor(1, "records")
+        self._snapshot_turn = asyncio.Lock()
+
+    async def answer(self, target: str) -> Reply:
         try:
-            if not (path := events.path_of(state.archive, request.match_info["name"])):
-                raise FileNotFoundError
-            descriptor = await beside(partial(os.open, path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK))
-        except OSError:
-            raise web.HTTPNotFound from None
-        response = web.StreamResponse(headers=_HEADERS | _DOWNLOAD)
-        with open(descriptor, "rb", 0) as file, suppress(ConnectionError):  # noqa: ASYNC230
-            await response.prepare(request)
-            while request.method == "GET" and (chunk := await beside(partial(file.read, _CHUNK_BYTES))):
-                await response.write(chunk)
-        return response
+            url = urlsplit(target)
+        except ValueError:
+            return refusal(HTTPStatus.BAD_REQUEST)
+        query = dict(parse_qsl(url.query))
+        match unquote(url.path):
+            case "/metrics":
+                return await self._metrics()
+            case "/healthz":
+                is_alive = health.is_alive(self._state, time.monotonic_ns())
+                return _verdict(is_alive, [] if is_alive else ["the work loop has stalled"])
+            case "/readyz":
+                return self._readiness()
+            case "/status.json":
+                return await self._snapshot(query.get("station"))
+            case "/event.json":
+                return await self._event(query.get("name", ""))
+            case route if route.startswith(_RECORDS):
+                return await self._record_file(route.removeprefix(_RECORDS))
+            case route:
+                return self._files.get(route) or refusal(HTTPStatus.NOT_FOUND)
 
-    async def page(request: web.Request) -> web.Response:
-        content_type = _FILES[request.path][1]
-        return web.Response(body=files[request.path], content_type=content_type, charset="utf-8", headers=_HEADERS)
+    async def _metrics(self) -> Reply:
+        work = partial(generate_latest, self._registry)
+        body = await asyncio.get_running_loop().run_in_executor(self._scraper, politely, work)
+        return _reply(body, "text/plain; version=0.0.4")
 
-    async def close(app: web.Application) -> None:
-        for executor in (scraper, reader):
+    def _readiness(self) -> Reply:
+        conditions = health.conditions(self._state, time.monotonic_ns())
+        is_ready = all(each.kind.severity is not Severity.CRITICAL for each in conditions)
+        return _verdict(is_ready, [f"{c.kind.severity} {c.kind.label}: {printable(c.sentence)}" for c in conditions])
+
+    async def _snapshot(self, station: str | None) -> Reply:
+        async with self._snapshot_turn:
+            await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
+        content = status.snapshot(self._state, station, time.monotonic_ns())
+        return _reply(json.dumps(content).encode(), "application/json")
+
+    async def _event(self, name: str) -> Reply:
+        if path := events.path_of(self._state.archive, f"{name}.cfg"):
+            with suppress(OSError, ValueError, IndexError):  # retention has taken it, or it is damaged
+                text = await self._from_disk(partial(politely, lambda: json.dumps(events.picture(path))))
+                return _reply(text.encode(), "application/json")
+        return refusal(HTTPStatus.NOT_FOUND)
+
+    async def _record_file(self, name: str) -> Reply:
+        if path := events.path_of(self._state.archive, name):
+            with suppress(OSError):
+                file = await self._from_disk(lambda: FileIO(path, opener=_open_plain_file))
+                return Reply(HTTPStatus.OK, _HEADERS | _DOWNLOAD, self._chunks(file))
+        return refusal(HTTPStatus.NOT_FOUND)
+
+    async def _chunks(self, file: FileIO) -> AsyncGenerator[bytes, None]:
+        with file:
+            while chunk := await self._from_disk(partial(file.read, _CHUNK_BYTES)):
+                yield chunk
+
+    async def _from_disk(self, work: Callable[[], Result]) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._reader, work)
+
+    def close(self) -> None:
+        for executor in (self._scraper, self._reader):
             executor.shutdown(wait=False, cancel_futures=True)
-
-    app = web.Application(client_max_size=1024)
-    routes = {"/metrics": metrics, "/healthz": healthz, "/readyz": readyz, "/status.json": snapshot}
-    app.add_routes([web.get("/event.json", event), web.get("/records/{name}", record_file)])
-    app.add_routes(web.get(route, handler) for route, handler in (routes | dict.fromkeys(_FILES, page)).items())
-    app.on_cleanup.append(close)
-    return app
