@@ -1,6 +1,7 @@
 """How the kernels are compiled."""
 
 import atexit
+import ctypes
 import multiprocessing
 import os
 import pickle
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -80,9 +82,12 @@ class _CheckedFiles:
 
 def _load_without_the_compiler(cache: Any, signature: object, context: object) -> object:
     """numba would first import all that it can compile, SciPy too. That is 60 MB, and cached code needs none."""
+    loaded = None
     with suppress(Exception):
-        return cache._load_overload(signature, context)
-    return None
+        loaded = cache._load_overload(signature, context)
+        # It comes with 5 MB of intermediate code, for linking into other kernels. No kernel calls an entry point.
+        loaded.library._shared_module.close()
+    return loaded
 
 
 def kernel(function: Function) -> Function:
@@ -107,6 +112,13 @@ def entry_point(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def _spare_the_code_generator() -> None:
+    """numba starts LLVM with an empty module. Compiling that would bring in the whole back end, for nothing."""
+    with suppress(Exception):
+        codegen = cpu_target.target_context.codegen()
+        codegen._engine._ee.remove_module(codegen._llvm_module)
+
+
 def prepare(warm_up: Callable[[], None]) -> None:
     """Have the entry points ready, given a function that calls each. Use it before any thread starts."""
     if not all(is_cached() for is_cached in _CACHED):
@@ -114,4 +126,7 @@ def prepare(warm_up: Callable[[], None]) -> None:
         child = multiprocessing.get_context("fork").Process(target=warm_up, daemon=True)
         child.start()
         child.join()
+    _spare_the_code_generator()
     warm_up()
+    with suppress(AttributeError):  # only glibc holds on to freed memory, and has this
+        ctypes.CDLL(None).malloc_trim(0)
