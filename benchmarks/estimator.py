@@ -10,6 +10,7 @@ from benchmarks.timing import best_us, show
 from pmud.estimation import Channel, Circuit, Output, Pipeline, SampleBlock, default_bank, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.estimator import describe_signals
+from pmud.estimation.lanes import padded_zeros
 from pmud.estimation.report import COLUMNS
 from pmud.estimation.state import WORK_ROWS, make_tuning
 from pmud.simulation.signals import PHASE_ANGLES, Signal, noise
@@ -30,11 +31,11 @@ def samples(rate_hz):
 
 def compiled():
     history, table = samples(BANK.grid_hz)[:1].copy(), filter_table(BANK)
-    marks, work = np.zeros(history.shape, np.uint8), np.zeros((WORK_ROWS, 65))
+    marks, work = np.zeros(history.shape, np.uint8), padded_zeros(WORK_ROWS, 65)
     signals, tuning = describe_signals((ONE_PHASE,)), make_tuning(BANK, NOMINAL_HZ)
     tracker.start_afresh(signals)
     out = np.empty((SECONDS * NOMINAL_HZ - 2, 1, COLUMNS))
-    scratch = work, np.zeros((5, steps.PAST + 65))
+    scratch = work, padded_zeros(5, steps.PAST + 65)
 
     def run():
         tracker.track(history, marks, 0, 0, signals, tuning, table.filters, table.constants, np.zeros(7), *scratch, out)

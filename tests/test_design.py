@@ -45,7 +45,9 @@ def test_the_paper_bank_meets_the_papers_constraints():
 def test_adapted_filters_null_the_harmonics_and_keep_their_gains(frequency_hz):
     bank = load_bank("p60")
     row, share = divmod((frequency_hz - 43) / STEP_HZ, 1)
-    filters = np.tensordot([1 - share, share], filter_table(bank).filters[int(row) : int(row) + 2, :3], 1)
+    filters = np.tensordot(
+        [1 - share, share], filter_table(bank).filters[int(row) : int(row) + 2, :3, : len(bank.tap_times_s)], 1
+    )
     t = bank.tap_times_s
     leaks = np.abs(filters @ np.exp(2j * np.pi * frequency_hz * np.outer(t, range(1, 13)))).max(axis=1)
     assert (leaks < 3e-4 * np.linalg.norm(filters, axis=1)).all()

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 from pmud.estimation import Flag, default_bank, load_bank, sac, state
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.bank import Dynamics
+from pmud.estimation.lanes import padded_zeros
 from tests.support.oracle import PlainSac
 from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
 
@@ -30,12 +33,28 @@ def run_kernel(bank, rate):
     signal["role"], signal["adapted_to"] = state.POSITIVE, 2 * np.pi * 60
 
     def run(window, prior_rate, prior_curvature):
-        work = np.vstack([window.real, window.imag, np.zeros((2, 65))])
+        tools = state.Tools(tuning, table.filters, table.constants, padded_zeros(state.WORK_ROWS, 65))
         signal["rate"], signal["curvature"] = prior_rate, prior_curvature
-        sac.estimate(signal, state.Tools(tuning, table.filters, table.constants, work))
+        sac.estimate(signal, window.real.copy(), window.imag.copy(), tools)
         return signal["phasor"], signal["rate"], signal["curvature"]
 
     return signal, run
+
+
+@pytest.mark.parametrize("name", ["p50", "p60", "m50-10", "m60-120"])
+def test_the_shift_is_the_exponential_over_a_banks_whole_range(name):
+    bank = load_bank(name)
+    table, tuning, times_s = filter_table(bank), state.make_tuning(bank, bank.nominal_hz)[0], bank.tap_times_s
+    work = padded_zeros(state.WORK_ROWS + 1, len(times_s))
+    for frequency, damping, bend in itertools.product(np.linspace(0, 1, 41), (-1, 0, 1), (-1, 0, 0.01j, 1)):
+        rate = damping * tuning["upper_damping"] + 1j * np.interp(
+            frequency, (0, 1), (tuning["lowest"], tuning["highest"])
+        )
+        curvature = complex(bend * tuning["upper_curvature"])
+        sac.shift(complex(rate), curvature, state.Tools(tuning, table.filters, table.constants, work))
+        found = work[state.SHIFT_REAL] + 1j * work[state.SHIFT_IMAGINARY]
+        assert found[: len(times_s)] == pytest.approx(np.exp(-rate * times_s - curvature * times_s**2 / 2), rel=1e-9)
+    assert not work[[state.IMAGINARY, -1]].any()
 
 
 @pytest.mark.parametrize(("name", "stride"), [("paper", 1), ("paper", 32), ("p60", 32)])

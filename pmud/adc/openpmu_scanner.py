@@ -54,7 +54,7 @@ def _decode_payload(packet: Bytes, start: int, length: int, counts: Floats) -> b
 def _differs(packet: Bytes, template: Bytes) -> bool:
     differences = np.uint8(0)
     for i in range(template.size):
-        differences |= packet[i] ^ template[i]
+        differences = np.uint8(differences | packet[i] ^ template[i])
     return bool(differences)
 
 

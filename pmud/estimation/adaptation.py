@@ -10,17 +10,22 @@ from functools import lru_cache
 import numpy as np
 
 from pmud.estimation.bank import Bank
-from pmud.samples import Floats
+from pmud.estimation.image import IMAGE, solve_image
+from pmud.estimation.lanes import padded_zeros
+from pmud.samples import Floats, Record
 
 # Interpolating between rows this close leaves a gain of 1e-5 at the highest harmonic.
 STEP_HZ = 0.05
 
-# What the three filters make of the image's linear and quadratic terms, and the derivative filters' gains.
-LEAK_T, LEAK_T2, GAIN_1, GAIN_2 = 0, 3, 6, 7
-# The noise of the second-derivative and slope filters, over their noise at the nominal frequency.
-NOISE_2, SLOPE_NOISE = 8, 9
-# What the phasor filter makes of t^2 / 2, and the first-derivative filter of t^3 / 6.
-MOMENT_2, MOMENT_3 = 10, 11
+CONSTANTS = np.dtype(
+    [
+        # The noise of the second-derivative and slope filters, over their noise at the nominal frequency.
+        *((name, "f8") for name in ("second_noise", "slope_noise")),
+        # What the phasor filter makes of t^2 / 2, and the first-derivative filter of t^3 / 6.
+        *((name, "f8") for name in ("moment_2", "moment_3")),
+        ("image", IMAGE),
+    ]
+)
 SLOPE_FILTER = 3
 
 
@@ -29,8 +34,8 @@ class FilterTable:
     """Row r is made for the bank's lowest frequency plus r * STEP_HZ. A fixed bank has two equal rows."""
 
     filters: Floats
-    """Rows x (phasor, first derivative, second derivative, offset's slope) x taps."""
-    constants: Floats
+    """Rows x (phasor, first derivative, second derivative, offset's slope) x taps, with padding."""
+    constants: Record
 
 
 @lru_cache(maxsize=16)
@@ -41,24 +46,24 @@ def filter_table(bank: Bank) -> FilterTable:
         frequencies_hz = np.arange(lowest_hz, highest_hz + 2 * STEP_HZ, STEP_HZ)
     else:
         frequencies_hz = np.full(2, float(bank.nominal_hz))
-    filters = np.zeros((len(frequencies_hz), 4, len(times_s)))
-    constants = np.zeros((len(frequencies_hz), 12))
+    padded = padded_zeros(len(frequencies_hz), 4, len(times_s))
+    filters = padded[..., : len(times_s)]
+    constants, leaks = np.zeros(len(frequencies_hz), CONSTANTS), np.zeros((2, 3, len(frequencies_hz)))
     filters[:, :3] = prototypes
     if bank.tracking.adapt_filters:
         # In pieces, so that start-up does not set the process's peak memory.
         for start in range(0, len(frequencies_hz), 64):
             rows = slice(start, start + 64)
-            _adapt(bank, 2 * np.pi * np.outer(frequencies_hz[rows], times_s), filters[rows], constants[rows])
-    constants[:, GAIN_1] = filters[:, 1] @ times_s
-    constants[:, GAIN_2] = filters[:, 2] @ (times_s**2 / 2)
-    constants[:, MOMENT_2], constants[:, MOMENT_3] = filters[:, 0] @ (times_s**2 / 2), filters[:, 1] @ (times_s**3 / 6)
-    for column, index in ((NOISE_2, 2), (SLOPE_NOISE, SLOPE_FILTER)):
+            _adapt(bank, 2 * np.pi * np.outer(frequencies_hz[rows], times_s), filters[rows], leaks[..., rows])
+    solve_image(leaks[0], leaks[1], filters[:, 1] @ times_s, filters[:, 2] @ (times_s**2 / 2), constants["image"])
+    constants["moment_2"], constants["moment_3"] = filters[:, 0] @ (times_s**2 / 2), filters[:, 1] @ (times_s**3 / 6)
+    for name, index in (("second_noise", 2), ("slope_noise", SLOPE_FILTER)):
         noise = np.linalg.norm(filters[:, index], axis=1) + 1e-300
-        constants[:, column] = noise / np.interp(bank.nominal_hz, frequencies_hz, noise)
-    return FilterTable(filters, constants)
+        constants[name] = noise / np.interp(bank.nominal_hz, frequencies_hz, noise)
+    return FilterTable(padded, constants)
 
 
-def _adapt(bank: Bank, phases: Floats, filters: Floats, constants: Floats) -> None:
+def _adapt(bank: Bank, phases: Floats, filters: Floats, leaks: Floats) -> None:
     times_s = bank.tap_times_s
     scaled = times_s / times_s[-1]
     harmonics = np.arange(1, bank.harmonics + 1)[:, None] * phases[:, None, :]
@@ -75,8 +80,7 @@ def _adapt(bank: Bank, phases: Floats, filters: Floats, constants: Floats) -> No
 
     # Each product with the image is purely real or purely imaginary, by symmetry; the sum picks it out.
     image = np.cos(2 * phases) - np.sin(2 * phases)
-    for column, term in ((LEAK_T, times_s), (LEAK_T2, times_s**2 / 2)):
-        constants[:, column : column + 3] = np.einsum("rft,rt->rf", filters[:, :3], image * term)
+    leaks[:] = [np.einsum("rft,rt->fr", filters[:, :3], image * term) for term in (times_s, times_s**2 / 2)]
 
     if bank.tracking.offset_slope_per_s:
         # Reads the slope of a line, blind to the harmonics and to the fundamental's second-order motion.

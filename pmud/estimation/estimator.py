@@ -10,6 +10,7 @@ from pmud.estimation import state, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit
+from pmud.estimation.lanes import padded_zeros
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import Resampler
 from pmud.samples import Floats, Record
@@ -43,8 +44,8 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
 @lru_cache(maxsize=16)
 def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
-    taps = 2 * bank.half_window_samples + 1
-    return state.make_tuning(bank, update_hz), np.zeros((state.WORK_ROWS, taps)), np.zeros((5, steps.PAST + taps))
+    taps = len(bank.tap_times_s)
+    return state.make_tuning(bank, update_hz), padded_zeros(state.WORK_ROWS, taps), padded_zeros(5, steps.PAST + taps)
 
 
 class Estimator:

@@ -3,7 +3,7 @@
 import math
 
 from pmud.compiler import kernel
-from pmud.estimation.adaptation import SLOPE_FILTER, SLOPE_NOISE
+from pmud.estimation.adaptation import SLOPE_FILTER
 from pmud.estimation.sac import adapt
 from pmud.estimation.state import Tools
 from pmud.samples import Floats, Record
@@ -28,7 +28,7 @@ def remove_decaying_offset(window: Floats, frequency: float, signal: Record, too
     for m in range(window.size):
         slope += window[m] * (below[m] + share * (above[m] - below[m]))
         level += window[m] * weights[m]
-    threshold = tools.constants[row, SLOPE_NOISE] ** 2 * (
+    threshold = tools.constants[row].slope_noise ** 2 * (
         signal.variance * tuning.slope_threshold**2
         + signal.residual * _SLOPE_OF_HARMONICS_PER_S**2
         + signal.aperiodic * _SLOPE_OF_TONES_PER_S**2

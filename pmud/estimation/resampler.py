@@ -11,6 +11,7 @@ from pmud.compiler import entry_point, kernel
 from pmud.errors import InputError
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import Channel
+from pmud.estimation.lanes import WIDTH, padded_zeros
 from pmud.estimation.lowpass import PASS_THROUGH, lowpass
 from pmud.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns, uniform_rails
 
@@ -59,7 +60,7 @@ def _mark_flat_tops(counts: Floats, low: float, high: float, run: int, flat: int
 def any_marked(marks: Marks) -> bool:
     seen = np.uint8(0)
     for i in range(marks.size):
-        seen |= marks[i]
+        seen = np.uint8(seen | marks[i])  # or numba widens it to 64 bits
     return bool(seen)
 
 
@@ -133,7 +134,8 @@ def _resample(
     total, blended = held + counts.shape[1], pending[-1, :taps]
     position = cursor[_ORIGIN] + (cursor[_MADE] * step - cursor[_DROPPED])
     count = max(0, math.ceil((total - cursor[_AHEAD] - position) / step))
-    spent = min(total, max(0, int(position + count * step - cursor[_BEHIND])))
+    # One cache line more is kept, so that the next filter begins on a line.
+    spent = min(total, max(0, math.ceil(position + count * step - cursor[_BEHIND] - _NUDGE) - WIDTH))
     # A sinusoid that just touches the rail stays there for less than a hundredth of a cycle.
     flat = 2 + int(step * SAMPLES_PER_CYCLE / 100)
     for row in range(len(inputs)):
@@ -283,13 +285,13 @@ class Resampler:
         self.lowpass = PASS_THROUGH if on_grid and not self._prefilter else lowpass(rate_hz, self._nominal_hz)
         reach = self.lowpass.weights.shape[1] // 2
         ahead = self._cursor[_AHEAD] = reach + self._delays_s[1] * rate_hz - _NUDGE
-        behind = self._cursor[_BEHIND] = reach + 1 - self._delays_s[0] * rate_hz
+        behind = self._cursor[_BEHIND] = reach - self._delays_s[0] * rate_hz
         self.step_samples = int(STEP_CYCLES * rate_hz / self._nominal_hz)
-        margin = math.ceil(abs(ahead) + abs(behind) + 2 * rate_hz / self._grid_hz) + 4
-        self._pending = np.zeros((len(self._inputs) + 1, self.step_samples + margin))  # the last row is scratch
+        margin = math.ceil(abs(ahead) + abs(behind) + 2 * rate_hz / self._grid_hz) + 5 + WIDTH
+        self._pending = padded_zeros(len(self._inputs) + 1, self.step_samples + margin)  # the last row is scratch
         self._pending_marks = np.zeros(self._pending.shape, np.uint8)
         self._inputs[:, _RAIL_RUN] = self._cursor[_HELD] = 0
-        lead_in = (behind - 1) * self._grid_hz / rate_hz
+        lead_in = behind * self._grid_hz / rate_hz
         self.first = self.end = nearest + math.ceil(lead_in + (remainder - NS // 2) / NS - _NUDGE)
 
     def _anchor(self, block: SampleBlock) -> None:

@@ -5,21 +5,28 @@ rate = -damping + j 2 pi frequency  and  curvature = -ROCOD + j 2 pi ROCOF.
 The frequency is the whole one, so the shift also performs the rotation of the abc-dq transform.
 """
 
-import cmath
+import math
 
 import numpy as np
 
 from pmud.compiler import kernel
-from pmud.estimation import knee
-from pmud.estimation.adaptation import NOISE_2
+from pmud.estimation import knee, lanes
+from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.image import cancel_image
-from pmud.estimation.state import IMAGINARY, PHASE, REAL, SHIFT_IMAGINARY, SHIFT_REAL, Tools
+from pmud.estimation.lanes import WIDTH, Lanes
+from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.samples import Floats, Record
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
 # Far below nominal the second derivative is many times noisier. Past this, its gain is lowered instead,
 # unless the samples are clean enough to bear it.
 _NOISIEST, _CLEAN_BURST = 1.5, 1e-3
+# Up to here, six terms give exp to 1e-14. Eight taps make that of a ROCOF of 80 Hz/s.
+_SMALL = 0.013
+_NOMINAL_TURN = 2j * math.pi / SAMPLES_PER_CYCLE
+# The shift begins with the taps just before the centre.
+_first_taps = lanes.constant(np.arange(-WIDTH, 0))
+_first_carrier = lanes.constant(np.exp(-_NOMINAL_TURN * np.arange(-WIDTH, 0)))
 
 
 @kernel
@@ -28,24 +35,43 @@ def power(value: complex) -> float:
 
 
 @kernel
-def shift(rate: complex, curvature: complex, sample_s: float, work: Floats) -> None:
-    """Fill in exp(-rate t - curvature t^2 / 2), by recurrence outward from the centre."""
-    half = work.shape[1] // 2
-    real, imaginary = work[SHIFT_REAL], work[SHIFT_IMAGINARY]
-    step = cmath.exp(-rate * sample_s)
-    # The exponent is below 1e-4, so three terms are exact to rounding.
-    exponent = -0.5 * curvature * sample_s**2
-    bend = 1 + exponent * (1 + 0.5 * exponent)
-    later_step = step * bend
-    earlier_step = step.conjugate() * bend * (1 / (step.real**2 + step.imag**2))
-    bend *= bend
-    later = earlier = 1 + 0j
-    for m in range(half + 1):
-        after, before = np.uint64(half + m), np.uint64(half - m)
-        real[after], imaginary[after] = later.real, later.imag
-        real[before], imaginary[before] = earlier.real, earlier.imag
-        later, later_step = later * later_step, later_step * bend
-        earlier, earlier_step = earlier * earlier_step, earlier_step * bend
+def _small_exp(x: Lanes) -> Lanes:
+    square = x * x
+    return x + 1.0 + square * (x * (1 / 6) + 1 / 2 + square * (x * (1 / 120) + 1 / 24))
+
+
+@kernel
+def _exp(x: Lanes, greatest_power: float) -> Lanes:
+    """Halve until it is small, and square back."""
+    halvings = 0
+    while _SMALL**2 < greatest_power < math.inf:
+        x, greatest_power, halvings = x * 0.5, greatest_power / 4, halvings + 1
+    value = _small_exp(x)
+    for _ in range(halvings):
+        value = value * value
+    return value
+
+
+@kernel
+def shift(rate: complex, curvature: complex, tools: Tools) -> None:
+    """Fill in exp(-rate t - curvature t^2 / 2), by recurrence outward from the centre.
+
+    At tap m that is exp(a m + b m^2). It gains exp(+-8a + 64b) exp(+-16 b m) on the way to tap m +- 8.
+    """
+    half, sample_s = tools.tuning.taps // 2, tools.tuning.sample_s
+    real, imaginary = tools.work[SHIFT_REAL], tools.work[SHIFT_IMAGINARY]
+    off_nominal, b, m = _NOMINAL_TURN - rate * sample_s, -0.5 * curvature * sample_s**2, _first_taps()
+    earlier = later = _first_carrier() * _exp(m * off_nominal + m * m * b, power(WIDTH * off_nominal))
+    backward, forward = _small_exp(m * (-2 * WIDTH * b)), _small_exp(m * (2 * WIDTH * b))
+    leap, bend = lanes.first(earlier), lanes.first(backward)
+    backward, forward = backward * leap, forward * (bend * leap.conjugate() * (1 / power(leap)))
+    for start in range(0, half, WIDTH):
+        later, forward = later * forward, forward * bend
+        after, before = np.uint64(half + start), np.uint64(half - WIDTH - start)
+        lanes.store(later, real[after:], imaginary[after:])
+        lanes.store(earlier, real[before:], imaginary[before:])
+        earlier, backward = earlier * backward, backward * bend
+    lanes.store(later * forward, real[2 * half :], imaginary[2 * half :])
 
 
 @kernel
@@ -57,13 +83,16 @@ def adapt(frequency: float, tools: Tools) -> tuple[int, float]:
 
 
 @kernel
-def filter_bank(row: int, share: float, tools: Tools) -> tuple[complex, complex, complex]:
+def filter_bank(
+    window: Floats, quadrature: Floats | None, row: int, share: float, tools: Tools
+) -> tuple[complex, complex, complex]:
     """The shifted window's value and first two derivatives at its centre."""
     work, below, above = tools.work, tools.filters[row], tools.filters[row + 1]
     real_0 = imag_0 = real_1 = imag_1 = real_2 = imag_2 = 0.0
-    for m in range(work.shape[1]):
-        real = work[REAL, m] * work[SHIFT_REAL, m] - work[IMAGINARY, m] * work[SHIFT_IMAGINARY, m]
-        imag = work[REAL, m] * work[SHIFT_IMAGINARY, m] + work[IMAGINARY, m] * work[SHIFT_REAL, m]
+    for m in range(window.size):
+        real, imag = window[m] * work[SHIFT_REAL, m], window[m] * work[SHIFT_IMAGINARY, m]
+        if quadrature is not None:
+            real, imag = real - quadrature[m] * work[SHIFT_IMAGINARY, m], imag + quadrature[m] * work[SHIFT_REAL, m]
         tap_0 = below[0, m] + share * (above[0, m] - below[0, m])
         tap_1 = below[1, m] + share * (above[1, m] - below[1, m])
         tap_2 = below[2, m] + share * (above[2, m] - below[2, m])
@@ -100,8 +129,8 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
 
 
 @kernel
-def estimate(signal: Record, tools: Tools) -> complex:
-    """Algorithm 1 for the window in the work array. The signal's prediction is replaced by the estimate.
+def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> complex:
+    """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate.
 
     Gives the curvature that the phasor was filtered with.
     """
@@ -110,16 +139,16 @@ def estimate(signal: Record, tools: Tools) -> complex:
         signal.adapted_to = prior_rate.imag
     iterations = 0
     while True:
-        shift(prior_rate, prior_curvature, tuning.sample_s, tools.work)
+        shift(prior_rate, prior_curvature, tools)
         row, share = adapt(signal.adapted_to, tools)
-        value, first, second = filter_bank(row, share, tools)
-        constants, noisier = tools.constants[row], 1.0
-        if signal.role == PHASE:
-            value, first, second, noisier = cancel_image(value, first, second, prior_curvature.imag, constants)
+        value, first, second = filter_bank(window, quadrature, row, share, tools)
+        image, noisier = tools.constants[row].image, tools.constants[row].second_noise
+        if quadrature is None:
+            value, first, second = cancel_image(value, first, second, prior_curvature.imag, image)
+            noisier *= image.noise
         inverse = value.conjugate() * (1 / power(value))
         rate_error = first * inverse
         rate, curvature = prior_rate + rate_error, prior_curvature + second * inverse - rate_error * rate_error
-        noisier *= constants[NOISE_2]
         lower_curvature = tuning.lower_curvature
         if tuning.least_noise and noisier > _NOISIEST:
             gain = min(1.0, max(_NOISIEST, _CLEAN_BURST / signal.burst) / noisier)
@@ -144,8 +173,8 @@ def estimate(signal: Record, tools: Tools) -> complex:
 
 
 @kernel
-def phasor_alone(rate: complex, curvature: complex, tools: Tools) -> complex:
+def phasor_alone(window: Floats, quadrature: Floats | None, rate: complex, curvature: complex, tools: Tools) -> complex:
     """The phasor filter with priors that are not to move."""
-    shift(rate, curvature, tools.tuning.sample_s, tools.work)
+    shift(rate, curvature, tools)
     row, share = adapt(rate.imag, tools)
-    return filter_bank(row, share, tools)[0]
+    return filter_bank(window, quadrature, row, share, tools)[0]

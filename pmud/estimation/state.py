@@ -23,7 +23,7 @@ TUNING = np.dtype(
             *("rate_gain", "rate_knee", "curvature_gain", "curvature_knee"),
             *("least_noise", "least_step", "floor_rise", "floor_fall"),
         ),
-        i8=("max_iterations", "follow_prior", "stride", "cycle_updates", "window_updates", "settle_updates"),
+        i8=("taps", "max_iterations", "follow_prior", "stride", "cycle_updates", "window_updates", "settle_updates"),
     ),
     align=True,
 )
@@ -61,7 +61,7 @@ SIGNAL = np.dtype(
 )
 PHASE, POSITIVE, NEGATIVE, ZERO, UNKNOWABLE = range(5)
 
-# Rows of the work array: the complex window, and the factor that shifts it.
+# Rows of the work array: the positive sequence's complex window, and the factor that shifts it.
 REAL, IMAGINARY, SHIFT_REAL, SHIFT_IMAGINARY = range(4)
 WORK_ROWS = 4
 # A fit that is only fair must last this long to prove a signal.
@@ -75,7 +75,7 @@ class Tools(NamedTuple):
 
     tuning: Record
     filters: Floats
-    constants: Floats
+    constants: Record
     work: Floats
 
 
@@ -93,7 +93,7 @@ def make_tuning(bank: Bank, update_hz: int) -> Record:
     tuning["sample_s"], tuning["update_s"] = 1 / bank.grid_hz, 1 / update_hz
     tuning["stride"], tuning["cycle_updates"] = bank.grid_hz // update_hz, per_cycle
     tuning["rows_per_rad_s"] = 1 / (turn * STEP_HZ) if tracking.adapt_filters else 0
-    tuning["max_iterations"] = tracking.max_iterations
+    tuning["taps"], tuning["max_iterations"] = len(bank.tap_times_s), tracking.max_iterations
     tuning["slope_threshold"] = tracking.offset_slope_per_s or math.inf
     tuning["follow_prior"] = tracking.follow_prior
     for name, smoothing in (("rate", tracking.first_order_smoothing), ("curvature", tracking.second_order_smoothing)):

@@ -39,7 +39,7 @@ def _burst(signal: Record, samples: Floats, tools: Tools, spare: Floats) -> tupl
     step_rad = signal.rate.imag * tools.tuning.sample_s
     period = 2 * math.pi / step_rad
     # A step in the window's first period shows one period later.
-    count = tools.work.shape[1] - min(int(period), SAMPLES_PER_CYCLE) + _SPAN // 2
+    count = tools.tuning.taps - min(int(period), SAMPLES_PER_CYCLE) + _SPAN // 2
     count = min(count, samples.size - int(period) - 2)
     if count <= _SPAN:
         return 0.0, 0.0

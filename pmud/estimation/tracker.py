@@ -10,7 +10,6 @@ import numpy as np
 
 from pmud.compiler import entry_point, kernel
 from pmud.estimation import presence, report, sac, steps, trend, waveform
-from pmud.estimation.adaptation import MOMENT_2, MOMENT_3
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.offset import remove_decaying_offset
 from pmud.estimation.report import CLIPPED, DEAD, MISSING
@@ -26,6 +25,7 @@ _LEAST_POSITIVE_SHARE = 0.1
 # The rows of `phases` are the three of the circuit in hand, each with its past, and then two spare ones.
 _SPARE = 3
 _LEAST_RESIDUAL_DB = -200.0
+_DB_PER_NEPER = 10 / math.log(10)
 
 
 def start_afresh(signals: Record) -> None:
@@ -42,25 +42,18 @@ def _predict(signal: Record, tuning: Record) -> None:
 
 
 @kernel
-def _load(window: Floats, work: Floats) -> None:
-    for m in range(window.size):
-        work[REAL, m], work[IMAGINARY, m] = window[m], 0.0
-
-
-@kernel
 def _remember(signal: Record, last_curvature: complex) -> None:
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
     signal.unrest = power(signal.curvature - last_curvature) if signal.streak else 0.0
 
 
 @kernel
-def _hold(signal: Record, rate: complex, curvature: complex, is_whole_cycle: bool, tools: Tools) -> None:
-    """Coast on the prediction. The phasor follows the window in the work array at once."""
-    if tools.tuning.least_noise and is_whole_cycle:
+def _hold(signal: Record, rate: complex, curvature: complex, is_whole_cycle: bool, tuning: Record) -> None:
+    """Coast on the prediction."""
+    if tuning.least_noise and is_whole_cycle:
         trend.coast(signal.decaying)
         trend.coast(signal.turning)
     signal.rate, signal.curvature, signal.rejected, signal.rejections, signal.is_held = rate, curvature, 0, 0, 1
-    signal.phasor = sac.phasor_alone(rate, curvature, tools)
 
 
 @kernel
@@ -76,20 +69,20 @@ def _smooth(signal: Record, filtered_with: complex, is_first: bool, is_whole_cyc
         trend.begin(turning, level.imag, slope.imag)
         turning.p00 *= is_whole_cycle
     elif is_whole_cycle:
-        bend_in_level = constants[MOMENT_3] / cycle_s**2
+        bend_in_level = constants.moment_3 / cycle_s**2
         trend.follow(decaying, level.real, slope.real, bend_in_level, tuning.least_noise, signal.roughness)
         trend.follow(turning, level.imag, slope.imag, bend_in_level, tuning.least_noise, signal.roughness)
         signal.rate = complex(decaying.level, turning.level) / cycle_s
         signal.curvature = complex(decaying.slope, turning.slope) / cycle_s**2
     else:
         signal.curvature = signal.last_curvature
-    signal.phasor *= 1 + constants[MOMENT_2] * (filtered_with - signal.curvature)
+    signal.phasor *= 1 + constants.moment_2 * (filtered_with - signal.curvature)
 
 
 @kernel
 def _fit(signal: Record, window: Floats, tools: Tools) -> complex:
-    filtered_with = sac.estimate(signal, tools)
-    signal.residual = waveform.residual(tools.work, signal.phasor)
+    filtered_with = sac.estimate(signal, window, None, tools)
+    signal.residual = waveform.residual(window, tools.work, signal.phasor)
     return filtered_with
 
 
@@ -98,7 +91,7 @@ def _track_phase(
     signal: Record, samples: Floats, spare: Floats, fallback: float, is_whole_cycle: bool, tools: Tools
 ) -> None:
     """`samples` end in the window. `fallback` is another phase's frequency, or 0; a phase with none is read at it."""
-    tuning, window = tools.tuning, samples[samples.size - tools.work.shape[1] :]
+    tuning, window = tools.tuning, samples[samples.size - tools.tuning.taps :]
     last_power, last_variance, was_settled = (
         power(signal.phasor),
         signal.variance,
@@ -109,10 +102,9 @@ def _track_phase(
         signal.flags, signal.streak, signal.phasor = signal.flags | MISSING, 0, complex(np.nan, np.nan)
         signal.variance, signal.residual, signal.disturbed = 0.0, np.nan, 0
         return
-    _load(window, tools.work)
     _predict(signal, tuning)
     if not signal.streak:
-        signal.rate, signal.curvature = 1j * waveform.strongest_frequency(mean, tools), 0j
+        signal.rate, signal.curvature = 1j * waveform.strongest_frequency(window, mean, tools), 0j
         signal.adapted_to, signal.rejections = signal.rate.imag, 0
     rate, curvature = signal.rate, signal.curvature
     signal.last_curvature = curvature
@@ -121,15 +113,14 @@ def _track_phase(
     if tuning.least_step:
         steps.look_for_step(signal, samples, was_settled, tools, spare)
     if signal.disturbed and was_settled and presence.is_still_there(signal, rate.imag, tuning):
-        if remove_decaying_offset(window, rate.imag, signal, tools):
-            _load(window, tools.work)
-        _hold(signal, rate, curvature, is_whole_cycle, tools)
+        remove_decaying_offset(window, rate.imag, signal, tools)
+        _hold(signal, rate, curvature, is_whole_cycle, tuning)
+        signal.phasor = sac.phasor_alone(window, None, rate, curvature, tools)
         return
 
     # Read at a wrong frequency, the sinusoid itself would pass for a slope.
     fits = signal.residual < presence.STEADY_MISFIT * signal.variance and not signal.rejected & sac.REJECTED_FREQUENCY
     if fits and remove_decaying_offset(window, signal.rate.imag, signal, tools):
-        _load(window, tools.work)
         signal.rate, signal.curvature, signal.variance = rate, curvature, waveform.moments(window)[1]
         filtered_with = _fit(signal, window, tools)
     _remember(signal, curvature)
@@ -143,7 +134,7 @@ def _track_phase(
         signal.streak = min(signal.streak, 1)
     if signal.streak < tuning.settle_updates:
         signal.flags |= presence.name_absence(signal, window, mean, last_variance, tuning)
-        signal.phasor = sac.phasor_alone(1j * signal.rate.imag, 0j, tools)
+        signal.phasor = sac.phasor_alone(window, None, 1j * signal.rate.imag, 0j, tools)
     else:
         signal.settled_variance = signal.variance
         _smooth(signal, filtered_with, not was_settled, is_whole_cycle, tools)
@@ -178,7 +169,7 @@ def _abc_dq(phases: Record, strongest: float, samples: Floats, tools: Tools) -> 
     b = phases[1].rotation * _TURN_120 / 3 * _is_in_dq(phases[1], strongest, tuning)
     c = phases[2].rotation * _TURN_120.conjugate() / 3 * _is_in_dq(phases[2], strongest, tuning)
     va, vb, vc = samples[0, steps.PAST :], samples[1, steps.PAST :], samples[2, steps.PAST :]
-    for m in range(va.size):
+    for m in range(tuning.taps):
         work[REAL, m] = a.real * va[m] + b.real * vb[m] + c.real * vc[m]
         work[IMAGINARY, m] = a.imag * va[m] + b.imag * vb[m] + c.imag * vc[m]
 
@@ -217,14 +208,16 @@ def _track_positive(signal: Record, phases: Record, samples: Floats, is_whole_cy
         signal.streak = 0
         return
     _abc_dq(phases, strongest, samples, tools)
+    window, quadrature = tools.work[REAL, : tuning.taps], tools.work[IMAGINARY, : tuning.taps]
     if is_disturbed:
-        _hold(signal, rate, curvature, is_whole_cycle, tools)
+        _hold(signal, rate, curvature, is_whole_cycle, tuning)
+        signal.phasor = sac.phasor_alone(window, quadrature, rate, curvature, tools)
     else:
         if not signal.streak:
             rate, curvature = signal.rate, signal.curvature
             signal.adapted_to, signal.rejections = rate.imag, 0
         signal.rate, signal.curvature, signal.last_curvature = rate, curvature, curvature
-        filtered_with = sac.estimate(signal, tools)
+        filtered_with = sac.estimate(signal, window, quadrature, tools)
         _remember(signal, curvature)
         _smooth(signal, filtered_with, not signal.streak, is_whole_cycle, tools)
         signal.streak += 1
@@ -267,7 +260,9 @@ def _report(signal: Record, carrier: complex, droop: Floats, tuning: Record, out
     out[report.ROCOF] = np.nan if stale & sac.REJECTED_ROCOF else signal.curvature.imag / (2 * math.pi)
     out[report.DAMPING] = np.nan if stale & sac.REJECTED_DAMPING else -rate.real
     out[report.ROCOD] = np.nan if stale & sac.REJECTED_ROCOD else -signal.curvature.real
-    out[report.RESIDUAL] = max(_LEAST_RESIDUAL_DB, 10 * math.log10(abs(signal.residual) / (2 * power(signal.phasor))))
+    out[report.RESIDUAL] = max(
+        _LEAST_RESIDUAL_DB, _DB_PER_NEPER * math.log(abs(signal.residual) / (2 * power(signal.phasor)))
+    )
     is_held = signal.is_held != 0 or (signal.rejected != 0 and not stale)
     out[report.HELD], signal.holds = is_held, signal.holds + is_held
     signal.curvature = complex(
@@ -285,7 +280,7 @@ def track(
     signals: Record,
     tunings: Record,
     filters: Floats,
-    constants: Floats,
+    constants: Record,
     droop: Floats,
     work: Floats,
     phases: Floats,
@@ -305,7 +300,7 @@ def track(
             signal = signals[index]
             signal.is_held = 0
             if signal.role == PHASE:
-                samples = phases[signal.phase, steps.PAST - past :]
+                samples = phases[signal.phase, steps.PAST - past : steps.PAST + tuning.taps]
                 _gather(signal, history, marks, start + offset, past, samples)
                 _track_phase(signal, samples, phases[_SPARE:], fallback, position == 0, tools)
                 if signal.corner and signal.rate.imag > 0:

@@ -8,7 +8,7 @@ import numpy as np
 from pmud.compiler import kernel
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.sac import adapt, shift
-from pmud.estimation.state import REAL, SHIFT_IMAGINARY, SHIFT_REAL, Tools
+from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.samples import Floats, Record
 
 # Eight samples a cycle separate every tone below the fourth harmonic.
@@ -32,7 +32,7 @@ def moments(window: Floats) -> tuple[float, float]:
 
 
 @kernel
-def strongest_frequency(mean: float, tools: Tools) -> float:
+def strongest_frequency(window: Floats, mean: float, tools: Tools) -> float:
     """A coarse search of the whole range, for a prior to start from."""
     tuning, work = tools.tuning, tools.work
     weights = tools.filters[adapt(tuning.nominal, tools)[0], 0]
@@ -40,10 +40,10 @@ def strongest_frequency(mean: float, tools: Tools) -> float:
     first = math.ceil((tuning.lowest - tuning.nominal) / tuning.scan_step)
     for step in range(first, int((tuning.highest - tuning.nominal) / tuning.scan_step) + 1):
         frequency = tuning.nominal + step * tuning.scan_step
-        shift(1j * frequency, 0j, tuning.sample_s, work)
+        shift(1j * frequency, 0j, tools)
         real = imaginary = 0.0
-        for m in range(weights.size):
-            weighted = weights[m] * (work[REAL, m] - mean)
+        for m in range(window.size):
+            weighted = weights[m] * (window[m] - mean)
             real += weighted * work[SHIFT_REAL, m]
             imaginary += weighted * work[SHIFT_IMAGINARY, m]
         if real**2 + imaginary**2 > best_power:
@@ -52,15 +52,15 @@ def strongest_frequency(mean: float, tools: Tools) -> float:
 
 
 @kernel
-def residual(work: Floats, phasor: complex) -> float:
+def residual(window: Floats, work: Floats, phasor: complex) -> float:
     """The variance that is left when the sinusoid of the last shift is taken out of a real window."""
     total = squares = 0.0
-    for m in range(work.shape[1]):
+    for m in range(window.size):
         real, imaginary = work[SHIFT_REAL, m], work[SHIFT_IMAGINARY, m]
         model = 2 * (phasor.real * real + phasor.imag * imaginary) / (real * real + imaginary * imaginary)
-        total += work[REAL, m] - model
-        squares += (work[REAL, m] - model) ** 2
-    return float(squares / work.shape[1] - (total / work.shape[1]) ** 2)
+        total += window[m] - model
+        squares += (window[m] - model) ** 2
+    return float(squares / window.size - (total / window.size) ** 2)
 
 
 @kernel
