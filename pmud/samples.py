@@ -12,6 +12,7 @@ Record: TypeAlias = Any
 """A structured array or one of its elements, whose fields numba reads as attributes."""
 
 NS = 1_000_000_000
+DAY_S = 86_400
 MIN_SAMPLES_PER_CYCLE = 8
 MAX_RATE_HZ = 200_000
 MAX_CHANNELS = 60

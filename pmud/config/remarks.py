@@ -7,8 +7,8 @@ from pmud.adc.daqopen import SLOWEST_RATED_PRESCALER
 from pmud.c37118 import wire
 from pmud.config.plan import Plan, StreamPlan
 from pmud.config.schema import PmuSettings
-from pmud.config.storage import DAY_S
 from pmud.network import interface_index
+from pmud.samples import DAY_S
 
 
 def remarks(plan: Plan) -> Iterator[str]:

@@ -7,8 +7,8 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from pmud.config.fields import FilePath
 from pmud.files import Table
+from pmud.samples import DAY_S
 
-DAY_S = 86_400
 KEEP_DAYS, MAX_GB = 20, 10
 # Waveform records get this much of max_gb and no more, so that they never push out a frame.
 _RECORDS_SHARE = 0.2

@@ -9,18 +9,17 @@ from pmud.recordings.table_cells import CLOCK, DATE
 from pmud.recordings.table_headings import TIME_NAME, Heading
 from pmud.recordings.table_layout import Layout
 from pmud.recordings.units import read_unit
-from pmud.samples import Floats
+from pmud.samples import DAY_S, Floats
 
 # A first time beyond this is Unix time; any other is counted from the first sample.
 _UNIX_TIME_S = 1e8
-_DAY_S = 86400
 
 
 def find_time(titles: list[Heading], table: Floats) -> tuple[int | None, list[int]]:
     """The time column, and the signals' columns. A column that only numbers the rows is neither."""
     with np.errstate(invalid="ignore"):
         steps = np.diff(table[:, ~np.isnan(table).all(axis=0)])
-    rising = [len(titles) > 1 and ((row >= 0) | (row < 1 - _DAY_S)).all() and row.any() for row in steps]
+    rising = [len(titles) > 1 and ((row >= 0) | (row < 1 - DAY_S)).all() and row.any() for row in steps]
     has_unit = [read_unit(title.unit).measures == "time" for title in titles]
     named = [k for k, title in enumerate(titles) if TIME_NAME.search(title.name) or has_unit[k]]
     counting = {k for k in range(len(titles)) if rising[k] and (steps[k] == 1).all()}
@@ -54,4 +53,4 @@ class TimeColumn:
 
     def times_s(self, table: Floats) -> Floats:
         times_s = (table[self._place] - self._origin) * self.unit_s
-        return np.asarray(times_s % _DAY_S if self._is_time_of_day else times_s)
+        return np.asarray(times_s % DAY_S if self._is_time_of_day else times_s)

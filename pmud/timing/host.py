@@ -1,8 +1,8 @@
 """The host's time on the continuous timescale, and how far it can be trusted."""
 
-from pmud.samples import NS
+from pmud.samples import DAY_S, NS
 from pmud.timing.kernel import UNKNOWN, KernelClock
-from pmud.timing.leap import DAY_S, Leap, Timescale
+from pmud.timing.leap import Leap, Timescale
 
 # What a host's clock may be off by beyond its own estimate, which SNTP leaves at zero.
 AGREEMENT_NS = 50_000_000

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pmud.conditions import Kind
-from pmud.samples import NS
+from pmud.samples import DAY_S, NS
 from pmud.timing.arrivals import DRIFT, JITTER_NS
 from pmud.timing.free_running import TRANSPORT_S, clamp
 from pmud.timing.host import AGREEMENT_NS, HostClock
@@ -19,8 +19,8 @@ LONGEST_DELAY_NS = NS // 2
 # A doubted source must behave for this long. It is over a second, so that a stuck second never passes.
 PROBATION_NS = 3 * NS // 2
 # Frames count seconds in 32 bits, and a stream runs on when its source stops.
-_LAST_INSTANT_NS = (2**32 - 366 * 86_400) * NS
-_ROLLOVER_S = 1024 * 7 * 86_400
+_LAST_INSTANT_NS = (2**32 - 366 * DAY_S) * NS
+_ROLLOVER_S = 1024 * 7 * DAY_S
 _KNOWN_OFFSETS_S = {
     37: "it counts TAI",
     18: "it counts GPS time",

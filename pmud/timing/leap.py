@@ -5,9 +5,8 @@ Samples are timed in continuous seconds: Unix time plus the leap seconds since t
 
 from typing import NamedTuple
 
-from pmud.samples import NS
+from pmud.samples import DAY_S, NS
 
-DAY_S = 86_400
 _WARNING_S = 59
 
 
