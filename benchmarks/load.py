@@ -45,7 +45,7 @@ def daemon_cpu(kind, sources, seconds, clients=1):
     skipped, marked = frames[-1][0] - frames[0][0] + 1 - len(frames), sum(not good for _, good in frames)
     print(
         f"  {sources:4} {kind:8} {clients:4} PDCs: {cpu:6.1%} of a core, {memory_mb:4.0f} MB;",
-        f"of {len(frames)} frames {skipped} skipped and {marked} marked; {shed:.0f} packets shed;",
+        f"of {len(frames)} frames {skipped} skipped and {marked} marked; {shed:.0f} packets shed since the start;",
         f"lag {1e3 * statistics.median(lags_s):.0f} ms, at worst {1e3 * max(lags_s):.0f}",
         f"(the sender's {1e3 * sender_lag_s.value:.0f})" if sender_lag_s else "",
         flush=True,
