@@ -55,9 +55,10 @@ def test_a_clock_that_goes_wrong_and_mends_costs_a_few_frames(tmp_path, caplog, 
     assert f"time jumped by {shift_s:+.6f} s" in caplog.text and not station.conditions
 
 
-def test_one_copy_from_a_second_ago_is_not_taken_for_the_clock_slipping_back(tmp_path):
+@pytest.mark.parametrize("copied_at", [300, 360])
+def test_one_copy_from_a_second_ago_is_not_taken_for_the_clock_slipping_back(tmp_path, copied_at):
     def arrivals(n):
-        return [*[block(n - 120)] * (n == 300), block(n, -(120 <= n < 240))]
+        return [*[block(n - 120)] * (n == copied_at), block(n, -(120 <= n < 240))]
 
     station = Station(tmp_path).play(480, arrivals)
     late = station.times_s > 2.3

@@ -32,14 +32,15 @@ def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
 class Sequencer:
     """`on_loss` gets a cause and a number of packets; `on_jump` gets a description."""
 
-    __slots__ = ("_held", "_on_jump", "_on_loss", "_rate_hz", "_slip_ns", "_unbroken_since_ns", "end_ns")
+    __slots__ = ("_held", "_on_jump", "_on_loss", "_rate_hz", "_slipped_to_ns", "_unbroken_since_ns", "end_ns")
 
     def __init__(self, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]) -> None:
         self._on_loss, self._on_jump = on_loss, on_jump
         self.end_ns = 0
         """Where the next block should start."""
         self._rate_hz = 0.0
-        self._unbroken_since_ns = self._slip_ns = 0
+        self._unbroken_since_ns = 0
+        self._slipped_to_ns = 0  # if the last slip was ahead
         self._held: list[_Held] = []
 
     @property
@@ -58,15 +59,17 @@ class Sequencer:
 
     def slip_to(self, block: SampleBlock) -> None:
         """If the block follows the last but for a second, expect it."""
-        # An old copy lags too, so going back must be the counter's first wrap, or undo a slip ahead with two blocks.
-        is_first_wrap = block.start_ns % NS == 0 and block.start_ns < self._unbroken_since_ns + 2 * REORDER_NS
+        # An old copy lags too. So going back must be the counter's first wrap since the start or a slip ahead,
+        # or undo such a slip with two blocks.
+        since_ns = max(self._unbroken_since_ns + 2 * REORDER_NS, self._slipped_to_ns)
+        is_first_wrap = block.start_ns % NS == 0 and block.start_ns < since_ns
         slips = [(NS, block), (-NS, block)] if is_first_wrap else [(NS, block)]
-        if self._slip_ns > 0 and self._held and _follows(block, self._held[-1].end_ns, block.rate_hz):
+        if self._slipped_to_ns and self._held and _follows(block, self._held[-1].end_ns, block.rate_hz):
             slips.append((-NS, self._held[-1].block))
         for slip_ns, first in slips:
             if self._rate_hz and _follows(first, self.end_ns + slip_ns, self._rate_hz):
                 self._on_jump(f"the samples' time jumped by {slip_ns / NS:+.6f} s")
-                self.end_ns, self._slip_ns = self.end_ns + slip_ns, slip_ns
+                self.end_ns, self._slipped_to_ns = self.end_ns + slip_ns, first.start_ns if slip_ns > 0 else 0
                 return
 
     def push(self, block: SampleBlock) -> list[SampleBlock]:
