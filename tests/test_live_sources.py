@@ -52,7 +52,7 @@ def test_a_field_recording_over_udp_and_a_terminal_as_tshark_reads_it(shared, pr
 
 
 def assert_measures(pdc, frequency_hz, limit_percent, limit_hz, magnitude=7200):
-    frames = pdc.good(90)[10:]
+    frames = pdc.synchronised(90)[10:]
     at_s = np.array([number(frame) % 60 for frame in frames]) / 60
     polar = np.array([frame.pmus[0].phasors for frame in frames])
     errors = polar[..., 0] * np.exp(1j * polar[..., 1]) / true_phasors(at_s, frequency_hz, 60, magnitude) - 1

@@ -185,6 +185,10 @@ class Pdc:
     def good(self, count=1):
         return [self.until(is_good) for _ in range(count)]
 
+    def synchronised(self, count):
+        """Only these vouch for their angles. A simulator that a busy machine stalls is timed by arrival for a while."""
+        return [self.until(lambda frame: is_good(frame, stat_below=0x2000)) for _ in range(count)]
+
     def assert_unbroken(self, rate=60):
         numbers = [number(frame, rate) for frame in self.frames if isinstance(frame, DataFrame)]
         assert numbers == list(range(numbers[0], numbers[0] + len(numbers)))
@@ -198,8 +202,8 @@ class Pdc:
         return True
 
 
-def is_good(frame):
-    return isinstance(frame, DataFrame) and all(pmu.stat < 0x4000 for pmu in frame.pmus)
+def is_good(frame, stat_below=0x4000):
+    return isinstance(frame, DataFrame) and all(pmu.stat < stat_below for pmu in frame.pmus)
 
 
 def number(frame, rate=60):
