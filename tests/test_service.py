@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 from pmud.config.plan import load_plan
-from tests.support.daemon import PATIENCE_S, sabotaged, wait_for
+from tests.support.daemon import PATIENCE_S, PMUD, sabotaged, wait_for
 from tests.support.needs import ROOT, program
 
 DEPLOY = ROOT / "deploy"
@@ -105,6 +105,17 @@ def test_compose_mounts_what_exists_and_its_adc_command_runs(daemon, processes):
             *services["adc"]["command"].replace("pmud:48001", f"localhost:{daemon.adc_port}").split()[1:]
         )
         assert link.recv(65536).startswith(b"PMUS")
+
+
+def test_only_a_start_that_compiles_says_so(daemon, processes, tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "empty"), "PMUD_LOG_FORMAT": "json"}
+    command = [*PMUD, "run", daemon.configure()]
+    cold = processes.start(command, env=variables, stderr=subprocess.PIPE, start_new_session=True)
+    first_line = cold.stderr.readline()
+    os.killpg(cold.pid, signal.SIGKILL)
+    assert json.loads(first_line)["message"].startswith("compiling")
+    subprocess.run([sys.executable, "-m", "pmud.daemon.compiling"], check=True)
+    assert "compiling" not in daemon.start().log
 
 
 def test_an_image_starts_warm_even_when_read_only_but_never_with_another_processors_code(tmp_path):

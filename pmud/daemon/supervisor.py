@@ -14,6 +14,7 @@ from typing import Any
 import uvloop
 
 from pmud.archive.record import Trigger
+from pmud.compiler import must_compile
 from pmud.conditions import Kind
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
@@ -135,6 +136,10 @@ async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:
 
 def run_daemon(path: Path | None, log_as_json: bool) -> None:
     plan = load_with_tables(path)
+    if must_compile():
+        # The log's thread must have ended before the compiling child is forked.
+        with logging_to_stderr(log_as_json):
+            log.info("compiling the estimator for this processor, which may take a minute or more")
     compile_all(next(iter(plan.pmus.values())).outputs[0].bank)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
