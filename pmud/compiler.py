@@ -119,13 +119,12 @@ def _spare_the_code_generator() -> None:
         codegen._engine._ee.remove_module(codegen._llvm_module)
 
 
-def must_compile() -> bool:
-    return not _CACHED or not all(is_cached() for is_cached in _CACHED)
-
-
-def prepare(warm_up: Callable[[], None]) -> None:
+def prepare(warm_up: Callable[[], None], before_compiling: Callable[[], None]) -> None:
     """Have the entry points ready, given a function that calls each. Use it before any thread starts."""
-    if _CACHED and must_compile():
+    if not _CACHED:  # no folder is writable
+        before_compiling()
+    elif not all(is_cached() for is_cached in _CACHED):
+        before_compiling()
         # Compiling takes memory that is never given back, so a child does it and leaves the code on disk.
         child = multiprocessing.get_context("fork").Process(target=warm_up, daemon=True)
         child.start()

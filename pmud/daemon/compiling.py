@@ -1,5 +1,6 @@
 """Has every kernel ready before a sample waits on it. Run as a module, it fills the cache for an image."""
 
+from collections.abc import Callable
 from functools import partial
 
 from pmud import compiler
@@ -15,9 +16,9 @@ def _call_each(bank: Bank) -> None:
         module.warm_up()
 
 
-def compile_all(bank: Bank) -> None:
+def compile_all(bank: Bank, before_compiling: Callable[[], None] = lambda: None) -> None:
     """Any bank will do."""
-    compiler.prepare(partial(_call_each, bank))
+    compiler.prepare(partial(_call_each, bank), before_compiling)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from typing import Any
 import uvloop
 
 from pmud.archive.record import Trigger
-from pmud.compiler import must_compile
 from pmud.conditions import Kind
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
@@ -135,12 +134,13 @@ async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:
 
 
 def run_daemon(path: Path | None, log_as_json: bool) -> None:
-    plan = load_with_tables(path)
-    if must_compile():
+    def announce_compiling() -> None:
         # The log's thread must have ended before the compiling child is forked.
         with logging_to_stderr(log_as_json):
             log.info("compiling the estimator for this processor, which may take a minute or more")
-    compile_all(next(iter(plan.pmus.values())).outputs[0].bank)
+
+    plan = load_with_tables(path)
+    compile_all(next(iter(plan.pmus.values())).outputs[0].bank, announce_compiling)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
