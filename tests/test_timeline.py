@@ -91,15 +91,36 @@ FAULTS = st.sampled_from(["lose", "repeat", "delay"]) | st.sampled_from([-1.0, -
 FAULTS |= st.integers(7, 20).map(lambda blocks: blocks / 120)
 
 
-@given(st.dictionaries(st.integers(10, 150), FAULTS, max_size=15))
-def test_no_mix_of_faults_makes_a_wrong_value_good(tmp_path_factory, faults):
+def assert_survives(folder, faults):
+    """Each fault is a word, or how far a block's stamp is moved."""
+
     def arrivals(index):
         fault = faults.get(index, 0.0)
         own = [block(index, fault)] if isinstance(fault, float) else [block(index)] * 2 * (fault == "repeat")
         return own + [block(index - 2)] * (faults.get(index - 2) == "delay")
 
-    station = Station(tmp_path_factory.mktemp("station")).play(300, arrivals)
+    station = Station(folder).play(300, arrivals)
     assert station.tve()[station.good()].max() < 0.01 and station.good()[-30:].all()
+
+
+@given(st.sampled_from([40, 150]).flatmap(lambda last: st.dictionaries(st.integers(10, last), FAULTS, max_size=15)))
+def test_no_mix_of_faults_makes_a_wrong_value_good(tmp_path_factory, faults):
+    assert_survives(tmp_path_factory.mktemp("station"), faults)
+
+
+@pytest.mark.parametrize(
+    ("wild", "lost"),
+    [
+        ({27: 0.1}, [33, 39]),
+        ({27: 0.1}, range(28, 40)),
+        ({27: 0.1, 28: 0.1}, range(29, 41)),
+        ({50: 7 / 120}, [55, 57]),
+        ({33: -0.1}, [21, 27]),
+        ({40: -0.1}, [22, 28, 34]),
+    ],
+)
+def test_a_wild_stamp_does_not_stand_in_for_a_lost_packet(tmp_path, wild, lost):
+    assert_survives(tmp_path, wild | dict.fromkeys(lost, "lose"))
 
 
 def test_pmus_in_one_stream_are_aligned_by_time(tmp_path):

@@ -82,7 +82,7 @@ def open_capture(path: Path, hints: Hints) -> Recording:
             except DecodeError as error:
                 losses[error.cause] += 1
                 continue
-            for block in (ordered for each in blocks for ordered in sequencer.push(each)):
+            for block in (ordered for each in blocks for ordered in sequencer.push(each, time_ns)):
                 if run and not _joins(run, block):
                     yield _merged(run), share
                     run = []

@@ -11,6 +11,8 @@ from pmud.samples import NS, SampleBlock, continuity_ns
 REORDER_NS = 40_000_000
 # Stale copies come in short bursts, so going back takes longer to believe.
 _BACKWARD_NS = 100_000_000
+# A block that came this much sooner after its stamp than the rest of its run has a wild stamp.
+_EARLY_NS = 50_000_000
 # A longer gap is a jump of the clock or an outage, not a count of packets.
 _LONGEST_LOSS_NS = NS // 2
 _MAX_HELD = 1024
@@ -21,6 +23,8 @@ _SAME_RATE = 1e-4
 class _Held(NamedTuple):
     block: SampleBlock
     end_ns: int
+    lag_ns: int
+    """Its arrival less its end."""
     run_start_ns: int
     """Where the held blocks that lead up to this one without a gap begin."""
 
@@ -72,18 +76,20 @@ class Sequencer:
                 self.end_ns, self._slipped_to_ns = self.end_ns + slip_ns, first.start_ns if slip_ns > 0 else 0
                 return
 
-    def push(self, block: SampleBlock) -> list[SampleBlock]:
-        """The blocks that can now go on, in order."""
+    def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+        """The blocks that can now go on, in order. `arrival_ns` may be on any steady clock."""
         if self.takes_at_once(block):
             return [block]
+        lag_ns = arrival_ns - block.end_ns
         if self._rate_hz and _follows(block, self.end_ns, self._rate_hz):
             self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
-            return [block, *self._release_followers(block)] if self._held else [block]
+            return [block, *self._release_followers(block, lag_ns)] if self._held else [block]
         if self._held and self._rate_hz and _follows(self._held[-1].block, self.end_ns, self._rate_hz):
-            return self._release_followers(block) + self.push(block)  # the time has slipped to the one held
-        return self._hold(block)
+            # The time has slipped to the one held.
+            return self._release_followers(block, lag_ns) + self.push(block, arrival_ns)
+        return self._hold(block, lag_ns)
 
-    def _hold(self, block: SampleBlock) -> list[SampleBlock]:
+    def _hold(self, block: SampleBlock, lag_ns: int) -> list[SampleBlock]:
         # Of two blocks that claim one instant, the one that came early had the wrong stamp.
         rivals = [held for held in self._held if held.block.start_ns == block.start_ns]
         for held in rivals or self._held[: len(self._held) >= _MAX_HELD]:
@@ -92,22 +98,25 @@ class Sequencer:
             self._on_loss("repeated" if is_copy else "wild_time", 1)
         before = (held for held in reversed(self._held) if _follows(block, held.end_ns, held.block.rate_hz))
         run_start_ns = next((held.run_start_ns for held in before), block.start_ns)
-        self._held.append(_Held(block, block.end_ns, run_start_ns))
+        self._held.append(_Held(block, block.end_ns, lag_ns, run_start_ns))
         is_backward = self._rate_hz and run_start_ns < self.end_ns - continuity_ns(self._rate_hz)
         if block.start_ns - run_start_ns < (_BACKWARD_NS if is_backward else REORDER_NS):
             return []
-        return self._follow_run(run_start_ns)
+        return self._follow_run(self._head_of_run(run_start_ns, lag_ns), lag_ns)
 
-    def _follow_run(self, start_ns: int) -> list[SampleBlock]:
+    def _head_of_run(self, start_ns: int, lag_ns: int) -> int:
+        """The place of its first sound block. One that came too early only stands in for a block that was lost."""
+        run = [k for k, held in enumerate(self._held) if held.run_start_ns == start_ns]
+        early = max((k for k in run if self._held[k].lag_ns < lag_ns - _EARLY_NS), default=-1)
+        return next(k for k in run if k > early)
+
+    def _follow_run(self, place: int, lag_ns: int) -> list[SampleBlock]:
         """The old timeline has stopped, and a new one has lasted."""
-        place = next((k for k, held in enumerate(self._held) if held.block.start_ns == start_ns), None)
-        if place is None:  # its first block was withdrawn as wild
-            place = next(k for k, held in enumerate(self._held) if held.run_start_ns == start_ns)
         earlier, self._held = self._held[:place], self._held[place:]
         first = self._held[0].block
         gap_ns = first.start_ns - self.end_ns
         # What came before the run is stranded between two losses, or has a wild stamp that the run would meet.
-        if wild := sum(not self.end_ns < held.block.start_ns < start_ns for held in earlier):
+        if wild := sum(not self.end_ns < held.block.start_ns < first.start_ns for held in earlier):
             self._on_loss("wild_time", wild)
         if not self._rate_hz:
             pass
@@ -119,16 +128,19 @@ class Sequencer:
             self._on_jump(f"the samples' time jumped by {gap_ns / NS:+.6f} s")
         self.end_ns = self._unbroken_since_ns = first.start_ns
         self._rate_hz = first.rate_hz
-        return self._release_followers(first)
+        return self._release_followers(first, lag_ns)
 
-    def _release_followers(self, last: SampleBlock) -> list[SampleBlock]:
+    def _release_followers(self, last: SampleBlock, lag_ns: int) -> list[SampleBlock]:
+        """`lag_ns` is that of the block that has just come."""
         released, kept = [], []
         for held in sorted(self._held, key=lambda held: held.block.start_ns):
             block, ahead_ns = held.block, held.block.start_ns - self.end_ns
-            if _follows(block, self.end_ns, self._rate_hz):
+            # Further out of order than this, one of the two has a wild stamp, and the held one would vouch for it.
+            is_timely = held.lag_ns >= lag_ns - _EARLY_NS - 2 * block.duration_ns
+            if is_timely and _follows(block, self.end_ns, self._rate_hz):
                 self.end_ns, self._rate_hz = held.end_ns, block.rate_hz
                 released.append(block)
-            elif 0 < ahead_ns <= REORDER_NS + 2 * block.duration_ns:
+            elif is_timely and 0 < ahead_ns <= REORDER_NS + 2 * block.duration_ns:
                 kept.append(held)
             elif -_LONGEST_LOSS_NS < ahead_ns < 0 and block.start_ns != last.start_ns:
                 self._on_loss("repeated" if block.start_ns >= self._unbroken_since_ns else "late", 1)

@@ -103,7 +103,7 @@ class Timekeeper:
         if was_routine and self._arrivals:
             self._arrivals.pass_over(self._sequencer.end_ns)
         self._repair(block, arrival_ns)
-        for ordered in self._sequencer.push(block):
+        for ordered in self._sequencer.push(block, arrival_ns):
             self._advanced_ns = arrival_ns
             if self._counter:  # it may have been held since before the shuffle showed
                 self._counter.blank_if_shuffled(ordered, arrival_ns)
