@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test test-lowest lint comply faults bench soak fuzz
+.PHONY: run test test-lowest lint comply faults grids bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
@@ -39,6 +39,10 @@ comply: .venv/installed-dev
 # Ten thousand schedules of random faults, through the core.
 faults: .venv/installed-dev
 	$(BIN)/python -m tests.faults
+
+# Five thousand random grid events, beside plain SAC.
+grids: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.grids
 
 bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))

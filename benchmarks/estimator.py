@@ -2,17 +2,14 @@
 
 import argparse
 import ctypes
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 
 from benchmarks.timing import best_us, show
-from pmud.estimation import Channel, Circuit, Output, Pipeline, SampleBlock, default_bank, steps, tracker
-from pmud.estimation.adaptation import filter_table
-from pmud.estimation.estimator import describe_signals
-from pmud.estimation.lanes import padded_zeros
-from pmud.estimation.report import COLUMNS
-from pmud.estimation.state import WORK_ROWS, make_tuning
+from pmud.estimation import Channel, Circuit, Output, Pipeline, SampleBlock, default_bank
+from pmud.estimation.estimator import Estimator
 from pmud.simulation.signals import PHASE_ANGLES, Signal, noise
 from tests.support.oracle import PlainSac
 
@@ -30,22 +27,26 @@ def samples(rate_hz):
 
 
 def compiled():
-    history, table = samples(BANK.grid_hz)[:1].copy(), filter_table(BANK)
-    marks, work = np.zeros(history.shape, np.uint8), padded_zeros(WORK_ROWS, 65)
-    signals, tuning = describe_signals((ONE_PHASE,)), make_tuning(BANK, NOMINAL_HZ)
-    tracker.start_afresh(signals)
-    out = np.empty((SECONDS * NOMINAL_HZ - 2, 1, COLUMNS))
-    scratch = work, padded_zeros(5, steps.PAST + 65)
+    """The estimator alone, on samples that are already on its grid."""
+    history = samples(BANK.grid_hz)[:1].copy()
+    resampled = SimpleNamespace(
+        history=history,
+        marks=np.zeros(history.shape, np.uint8),
+        first=0,
+        end=history.shape[1],
+        lowpass=SimpleNamespace(droop=np.zeros(7)),
+    )
+    estimator = Estimator((ONE_PHASE,), BANK, NOMINAL_HZ)
 
-    def run():
-        tracker.track(history, marks, 0, 0, signals, tuning, table.filters, table.constants, np.zeros(7), *scratch, out)
-        return len(out)
+    def estimates():
+        estimator.restart(0)
+        return estimator.run(resampled)[1]
 
-    run()
+    out = estimates()
     truth = SIGNAL.truth((1 + np.arange(len(out))) / NOMINAL_HZ)
     assert np.abs(out[5:, 0, 2] - truth.frequency_hz[5:]).max() < 0.05
-    print(f"iterations beyond the first pass: {signals['iterations'][0] / len(out):.2f} an estimate")
-    return run
+    print(f"iterations beyond the first pass: {estimator.iterations / len(out):.2f} an estimate")
+    return lambda: len(estimates())
 
 
 def plain():

@@ -1,5 +1,6 @@
 import itertools
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -23,8 +24,13 @@ def assert_within_class_p(reports, start_s, frequency_hz, nominal_hz, angle=0.0)
 
 def bare(name, **changes):
     """The bank with Algorithm 1 alone."""
-    bank = load_bank(name)
-    return bank.model_copy(update={"tracking": bank.tracking.model_copy(update={"least_noise_hz_s": None, **changes})})
+    bank = load_bank(name).plain()
+    return bank.model_copy(update={"tracking": bank.tracking.model_copy(update=changes)})
+
+
+# Python cannot call a kernel, only compiled code can.
+compiled_estimate = numba.njit(lambda *arguments: sac.estimate(*arguments))
+compiled_shift = numba.njit(lambda *arguments: sac.shift(*arguments))
 
 
 def run_kernel(bank, rate):
@@ -35,7 +41,7 @@ def run_kernel(bank, rate):
     def run(window, prior_rate, prior_curvature):
         tools = state.Tools(tuning, table.filters, table.constants, padded_zeros(state.WORK_ROWS, 65))
         signal["rate"], signal["curvature"] = prior_rate, prior_curvature
-        sac.estimate(signal, window.real.copy(), window.imag.copy(), tools)
+        compiled_estimate(signal, window.real.copy(), window.imag.copy(), tools)
         return signal["phasor"], signal["rate"], signal["curvature"]
 
     return signal, run
@@ -45,16 +51,16 @@ def run_kernel(bank, rate):
 def test_the_shift_is_the_exponential_over_a_banks_whole_range(name):
     bank = load_bank(name)
     table, tuning, times_s = filter_table(bank), state.make_tuning(bank, bank.nominal_hz)[0], bank.tap_times_s
-    work = padded_zeros(state.WORK_ROWS + 1, len(times_s))
+    work = padded_zeros(state.WORK_ROWS, len(times_s))
     for frequency, damping, bend in itertools.product(np.linspace(0, 1, 41), (-1, 0, 1), (-1, 0, 0.01j, 1)):
         rate = damping * tuning["upper_damping"] + 1j * np.interp(
             frequency, (0, 1), (tuning["lowest"], tuning["highest"])
         )
         curvature = complex(bend * tuning["upper_curvature"])
-        sac.shift(complex(rate), curvature, state.Tools(tuning, table.filters, table.constants, work))
+        compiled_shift(complex(rate), curvature, state.Tools(tuning, table.filters, table.constants, work))
         found = work[state.SHIFT_REAL] + 1j * work[state.SHIFT_IMAGINARY]
         assert found[: len(times_s)] == pytest.approx(np.exp(-rate * times_s - curvature * times_s**2 / 2), rel=1e-9)
-    assert not work[[state.IMAGINARY, -1]].any()
+    assert not work[state.SHIFT_IMAGINARY + 1 :].any()
 
 
 @pytest.mark.parametrize(("name", "stride"), [("paper", 1), ("paper", 32), ("p60", 32)])

@@ -2,6 +2,10 @@
 
 import csv
 import io
+import json
+import subprocess
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmud.estimation import Flag, default_bank, load_bank
-from tests.support.daemon import pmu_table, pmud
+from tests.support.daemon import PATIENCE_S, PMUD, pmu_table, pmud
 from tests.support.needs import ROOT
-from tests.support.station import Station, block, native_source
+from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, Station, block, native_source
 from tests.support.tshark import dissect
 from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
 
@@ -69,9 +73,14 @@ def test_a_ramp_on_a_distorted_supply_shows_soon_after_its_jump():
 
 
 def test_coasting_ends_when_steps_do_not():
-    samples = three_phase(T, 60, angle=np.pi * np.maximum(T - 1, 0) ** 2 + 0.02 * (np.floor(T * 41) % 2) * (T > 1))
-    held = estimate(noisy(samples), 7680).held[:, 3]
-    assert held.any() and np.convolve(held, np.ones(11), "valid").max() < 11
+    """The steps hide a ramp. The prediction is given up before it is much worse than the measurements."""
+    samples = noisy(
+        three_phase(T, 60, angle=np.pi * np.maximum(T - 1, 0) ** 2 + 0.02 * (np.floor(T * 41) % 2) * (T > 1))
+    )
+    served, plain = (estimate(samples, 7680, bank=bank) for bank in (load_bank("p60"), load_bank("p60").plain()))
+    held, truth_hz = served.held[:, 3], 60 + np.maximum(seconds(served) - 1, 0)
+    assert held.any() and not held[seconds(served) > 1.6].any()
+    assert np.abs(served.frequency_hz[:, 3] - truth_hz).max() < 1.5 * np.abs(plain.frequency_hz[:, 3] - truth_hz).max()
 
 
 @pytest.mark.parametrize("swing_hz", [0.2, 0.5])
@@ -113,19 +122,52 @@ def test_a_version_2_bank_opens_whole():
     assert reports.frequency_hz[3:][:, :4] == pytest.approx(60.2, abs=1e-4)
 
 
+def jumping(number):
+    """Half cycles with a jump of 120 degrees after one second."""
+    return [block(number)] if number < 120 else [replace(block(number), samples=block(number).samples[[1, 2, 0]])]
+
+
 def test_a_pdc_can_have_the_residual_and_the_held_bit(tmp_path):
     keys = {"analogs": ["residual", "BUS1.B.frequency"], "digitals": ["held"], "format": "integer"}
     station = Station(tmp_path, [pmu_table(native_source())], **keys)
     sent = [station.stream.reply(5)]
     station.send_data = sent.append
-    station.play(240, lambda n: [block(n, magnitude=7200 if n < 120 else 7000)])
+    station.play(240, jumping)
     config, *frames = dissect(b"".join(sent))
     assert "BUS1 HELD" in config.text and "BUS1 VB HELD" in config.text and all(frame.is_sound for frame in frames)
     words = [frame.numbers(r"Digital status word #1: 0x(\d+)")[0] for frame in frames]
-    assert (
-        set(words) == {0, 3} and 2 <= words.count(3) <= 4 and station.pmus[0].state.pipeline.holds[3] == words.count(3)
-    )
+    assert {0, 3} <= set(words) and 1 <= words.count(3) <= 4
+    assert station.pmus[0].state.pipeline.holds[3] == words.count(1) + words.count(3)
+    assert ["Data modified indicator: Data modified" in frame.text for frame in frames] == [bool(w) for w in words]
     assert frames[-1].numbers(r'RESID *", (\S+)')[0] < -80
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_marked", "is_ridden"),
+    [
+        ({}, True, True),
+        ({"class": "M"}, True, True),
+        ({"mark_held": False}, False, True),
+        ({"plain": True}, False, False),
+    ],
+)
+def test_stat_says_when_the_frequency_was_not_measured(tmp_path, keys, is_marked, is_ridden):
+    def small_jump(number):
+        samples = three_phase((number * BLOCK + np.arange(BLOCK)) / RATE_HZ, FREQUENCY_HZ, 7200, 0.1 * (number >= 120))
+        return [replace(block(number), samples=samples)]
+
+    station = Station(tmp_path, **keys).play(240, small_jump)
+    errors_hz = np.array([frame.pmus[0].frequency_hz - FREQUENCY_HZ for frame in station.frames])
+    marked_s = station.times_s[station.stats() & 0x0200 > 0]
+    is_running = station.times_s > 0.2
+    assert station.good()[is_running].all() and (np.abs(errors_hz[is_running]).max() < 0.02) == is_ridden
+    assert (len(marked_s) > 0) == is_marked and (np.abs(marked_s - 1) < 0.04).all()
+
+
+def test_a_spare_frequency_is_marked_too(tmp_path):
+    """With reversed rotation FREQ is phase A's."""
+    station = Station(tmp_path).play(240, lambda n: [replace(b, samples=b.samples[::-1].copy()) for b in jumping(n)])
+    assert 1 <= (station.stats() & 0x0200 > 0).sum() <= 4
 
 
 def estimated(path, channels, signal, *options):
@@ -155,3 +197,30 @@ def test_real_faults_are_ridden_through_and_the_diagnostics_say_so(shared, name,
     assert np.abs(columns["frequency_hz"] - np.median(columns["frequency_hz"]))[3:].max() < 0.1
     assert np.abs(columns["rocof_hz_s"][3:]).max() < 2 and 0 < columns["held"].mean() < 0.2
     assert columns["residual_db"][columns["held"] == 1].max() > np.median(columns["residual_db"]) + 10
+
+
+@pytest.mark.parametrize("performance_class", ["P", "M"])
+def test_ordinary_mains_are_hardly_ever_held(shared, performance_class):
+    path = shared / "recordings/openpmu_example.flac"
+    assert estimated(path, 1, "A", "--diagnostics", "--class", performance_class)["held"].mean() < 0.02
+
+
+def test_plain_sac_on_the_command_line_reads_a_fault_as_a_change_of_frequency(shared):
+    columns = estimated(shared / "recordings/gen_60hz.cfg", "1,2,3", "pos", "--plain", "--diagnostics")
+    assert np.ptp(columns["frequency_hz"]) > 0.5 and not columns["held"].any()
+
+
+def test_the_daemon_serves_a_replayed_fault_with_the_right_marks(shared, daemon, processes):
+    """The record's sag lasts from 0.25 to 0.33 s, and its grid stays within 40 mHz of 60.02 Hz."""
+    circuit = [{"name": "BUS1", "channels": [0, 1, 2]}]
+    daemon.start([pmu_table(daemon.udp_source(), circuit=circuit)])
+    watch = processes.start([*PMUD, "watch", f"127.0.0.1:{daemon.port}", "--json"], stdout=subprocess.PIPE)
+    frames = (json.loads(line)["pmus"][0] for line in watch.stdout)
+    next(frames)
+    processes.simulate(shared / "recordings/gen_60hz.cfg", "--channels", "1,2,3", "--udp", daemon.adc)
+    good = list(islice((each for each in islice(frames, 60 * PATIENCE_S) if each["valid"]), 100))
+    marked = np.flatnonzero(["data modified" in each["status"] for each in good])
+    volts = np.array([each["phasors"][0]["magnitude"] for each in good])
+    sagged = np.flatnonzero(volts < 0.95 * np.median(volts))
+    assert len(marked) >= 3 and sagged[0] - 2 <= marked[0] and marked[-1] <= sagged[-1] + 4
+    assert max(abs(each["frequency_hz"] - 60.02) for each in good) < 0.1

@@ -18,7 +18,7 @@ from tests.support.waves import EPOCH_S, three_phase, times
         ("line275kv_reclose.cfg", "LINE UL", 168e3, 49.887, 1490997671.16),
         ("oita_float32.cfg", "HV Bus V", 130.5e3, 59.996, 1690449593.183 - 9 * 3600),
         ("gen_60hz.dat", "V_GC1", 7.55e3, 60.015, 1167654170.433),
-        ("wisp2_outofstep.cfg", None, 59.5e3, 49.868, 1471881862.04),
+        ("wisp2_outofstep.cfg", None, 59.5e3, 49.864, 1471881862.04),
         ("wisp4_sepam.CFG", "U", 915, 81.469, 1417676508.84),
         ("ge850.cfg", "J2 V", 468, 50.028, 1613600869.2),
         ("sv_normal.cap", "V", 133.3e3, 60.0, 1594858030.083),

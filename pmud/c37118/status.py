@@ -11,6 +11,7 @@ DO_NOT_USE = 0xC000
 NOT_SYNCHRONISED = 0x2000
 TRIGGERED = 0x0800
 CHANGE_PENDING = 0x0400
+DATA_MODIFIED = 0x0200
 
 LEAP_DELETED, LEAP_OCCURRED, LEAP_PENDING = 0x40, 0x20, 0x10
 
@@ -47,7 +48,7 @@ def describe_stat(stat: int) -> list[str]:
         NOT_SYNCHRONISED: "not synchronised",
         0x1000: "sorted by arrival",
         CHANGE_PENDING: "configuration changing",
-        0x0200: "data modified",
+        DATA_MODIFIED: "data modified",
     }
     words += [meaning for bit, meaning in flags.items() if stat & bit]
     if stat & TRIGGERED:

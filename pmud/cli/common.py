@@ -60,6 +60,9 @@ NominalHz = Annotated[int | None, typer.Option(help="50 or 60.", callback=_nomin
 Rate = Annotated[int | None, typer.Option(help="Reports a second. Default: one for each nominal cycle.", min=1)]
 Class = Annotated[PerformanceClass | None, typer.Option("--class", help="Default: P.", case_sensitive=False)]
 BankName = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="A shipped bank, or one from `pmud design`.")]
+Plain = Annotated[
+    bool, typer.Option("--plain", help="Run SAC alone: no step ride-through, smoothing or offset removal.")
+]
 Channels = Annotated[str | None, typer.Option(help="One circuit of a recording: names, or numbers from 1.")]
 TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")]
 Delimiter = Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")]
@@ -71,20 +74,25 @@ To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but
 
 
 def choose_output(
-    performance_class: PerformanceClass | None, bank_name: str | None, nominal_hz: int | None, rate: int | None
+    performance_class: PerformanceClass | None,
+    bank_name: str | None,
+    nominal_hz: int | None,
+    rate: int | None,
+    plain: bool = False,
 ) -> "Output":
     """With no nominal frequency, the bank's is taken, or else 60 Hz."""
     from pmud.estimation import Output, default_bank, load_bank
 
     if bank_name is None:
         nominal_hz = nominal_hz or 60
-        return Output(default_bank(performance_class or "P", nominal_hz, rate or nominal_hz), rate or nominal_hz)
-    bank = load_bank(bank_name)
+        bank = default_bank(performance_class or "P", nominal_hz, rate or nominal_hz)
+    else:
+        bank = load_bank(bank_name)
     if nominal_hz not in (None, bank.nominal_hz):
         raise InputError(f"--bank: {bank.name} is for a {bank.nominal_hz} Hz grid, not {nominal_hz} Hz")
     if performance_class not in (None, bank.performance_class):
         raise InputError(f"--bank: {bank.name} is of class {bank.performance_class}; leave out --class")
-    return Output(bank, rate or bank.nominal_hz)
+    return Output(bank.plain() if plain else bank, rate or bank.nominal_hz)
 
 
 def check_dialect(delimiter: str | None, decimal: str | None) -> str | None:

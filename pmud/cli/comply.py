@@ -23,6 +23,7 @@ def comply(
     nominal_hz: common.NominalHz = None,
     rate: common.Rate = None,
     bank: common.BankName = None,
+    plain: common.Plain = False,
     adc_rate: Annotated[float | None, typer.Option(help="Default: 256 a cycle.", callback=common.positive)] = None,
     adc_bits: Annotated[int | None, typer.Option(min=4, max=32, help="Default: no quantisation.")] = None,
     noise_db: Annotated[float | None, typer.Option(help="White noise, below rated.", callback=common.positive)] = None,
@@ -37,8 +38,8 @@ def comply(
     """Run the tests of IEEE C37.118.1 in simulation. The exit status is 1 if one fails."""
     if paper:
         if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html, field)):
-            raise InputError("--paper has the paper's own conditions, and takes only --seed and --json")
-        return _paper(seed, as_json)
+            raise InputError("--paper has the paper's own conditions, and takes only --seed, --plain and --json")
+        return _paper(seed, plain, as_json)
     if html:
         common.require("matplotlib", "plot", "--html")
     from pmud.compliance.bench import Adc
@@ -56,9 +57,10 @@ def comply(
             performance_class = common.PerformanceClass(member.output.bank.performance_class)
             bank = chosen.settings.bank
         nominal_hz, rate = nominal_hz or member.pmu.nominal_hz, rate or member.output.rate
+        plain = plain or chosen.settings.plain
         adc_rate = adc_rate or (source.board.rate_hz if source.board else source.sample_rate)
         adc_bits = adc_bits or _FORMAT_BITS.get(source.format or "")
-    output = common.choose_output(performance_class, bank, nominal_hz, rate)
+    output = common.choose_output(performance_class, bank, nominal_hz, rate, plain)
     adc = Adc(adc_rate or float(_ADC_SAMPLES_PER_CYCLE * output.bank.nominal_hz), adc_bits, noise_db)
     if reason := check_rate(adc.rate_hz, output.bank.nominal_hz):
         raise InputError(f"--adc-rate: {reason}")
@@ -92,12 +94,12 @@ def _run(output: "Output", adc: "Adc", field: bool, seed: int, html: Path | None
     return outcome
 
 
-def _paper(seed: int, as_json: bool) -> None:
+def _paper(seed: int, plain: bool, as_json: bool) -> None:
     from pmud.compliance import paper, tables
 
     with common.progress_bar() as bar:
         task = bar.add_task("testing", total=len(paper.TESTS))
-        results = paper.run_paper_tests(seed, lambda: bar.advance(task))
+        results = paper.run_paper_tests(seed, lambda: bar.advance(task), plain)
     if as_json:
         print(json.dumps(tables.paper_json(results), indent=1))
     else:

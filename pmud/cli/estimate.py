@@ -17,6 +17,7 @@ def estimate(
     rate: common.Rate = None,
     performance_class: common.Class = None,
     bank: common.BankName = None,
+    plain: common.Plain = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: standard output.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the first voltage circuit.")] = None,
     diagnostics: Annotated[bool, typer.Option("--diagnostics", help="Add the columns held and residual_db.")] = False,
@@ -49,7 +50,7 @@ def estimate(
     circuits = [each.circuit for each in found]
     known_hz = nominal_hz or recording.nominal_hz or (load_bank(bank).nominal_hz if bank else None)
     grid_hz = known_hz or discovery.find_nominal_hz(recording, survey, circuits)
-    chosen = common.choose_output(performance_class, bank, grid_hz, rate)
+    chosen = common.choose_output(performance_class, bank, grid_hz, rate, plain)
     guess = "" if known_hz else " by the waveform (--nominal-hz)"
     common.say(f"{file.name}: {grid_hz} Hz grid{guess}, bank {chosen.bank.name}, {chosen.rate} reports/s")
     for line in summary.of_channels(recording, found, scale):

@@ -27,7 +27,11 @@ class Adc:
     def sample(
         self, waveform: Waveform, duration_s: float, random: np.random.Generator, headroom: float
     ) -> SampleBlock:
-        samples = waveform.samples(np.arange(round(duration_s * self.rate_hz)) / self.rate_hz)
+        times_s = np.arange(round(duration_s * self.rate_hz)) / self.rate_hz
+        return self.convert(waveform.samples(times_s), random, headroom)
+
+    def convert(self, samples: Floats, random: np.random.Generator, headroom: float) -> SampleBlock:
+        """Add the noise to these exact samples, and quantise them."""
         if self.snr_db is not None:
             samples += noise(samples.shape, self.snr_db, random)
         if self.bits is not None:
@@ -64,10 +68,10 @@ class SacDevice:
 
     def __init__(self, output: Output) -> None:
         self.name = f"SAC, bank {output.bank.name}"
-        self._output = output
+        self.output = output
 
     def measure(self, block: SampleBlock) -> Measured:
-        batches = Pipeline([THREE_PHASES], [self._output]).push(block)
+        batches = Pipeline([THREE_PHASES], [self.output]).push(block)
         reports = batches[0]
         reports.values = np.concatenate([batch.values[:, :4] for batch in batches])
         return Measured(
@@ -81,7 +85,7 @@ class SacDevice:
 
     def latency_s(self, adc: Adc) -> float:
         """The longest time from a report's instant to the sample that released it."""
-        pipeline, rate = Pipeline([THREE_PHASES], [self._output]), self._output.rate
+        pipeline, rate = Pipeline([THREE_PHASES], [self.output]), self.output.rate
         latencies_s: list[float] = []
         sent, length = 0, 1
         while len(latencies_s) < _LATENCY_REPORTS:

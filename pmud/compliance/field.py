@@ -1,4 +1,4 @@
-"""What real grids carry and the standard leaves out: tones, noise, steps, and currents as they are."""
+"""What real grids carry and the standard leaves out: tones, noise, steps, grid events and distorted currents."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,8 +10,10 @@ import numpy as np
 from scipy.signal import lfilter
 
 from pmud.compliance.bench import EPOCH_S, VOLTAGE_HEADROOM, compare
+from pmud.compliance.events import against_plain
 from pmud.compliance.standard import Result, Suite, Test, by_signal, error_results
 from pmud.samples import NS, Floats, SampleBlock
+from pmud.simulation.grid_events import EVENTS
 from pmud.simulation.signals import Signal, balanced
 
 # The noise of a fair ADC, unless another is asked for.
@@ -25,6 +27,8 @@ _SAG_S = 0.1
 _RAMP_SHOWS_S = 0.095
 # Of a single-phase rectifier with a capacitor: 126 % in all.
 _RECTIFIER = ((3, 0.85), (5, 0.68), (7, 0.5), (9, 0.32), (11, 0.19), (13, 0.1), (15, 0.05))
+# A badly distorted supply: 10.7 % in all.
+_DISTORTION = ((3, 0.05), (5, 0.06), (7, 0.05), (11, 0.035), (13, 0.03), (17, 0.02), (19, 0.015))
 
 Case = tuple[float, Signal, float]
 """Its place on the axis, its signal, and from when it is scored."""
@@ -38,12 +42,14 @@ class FieldSuite(Suite):
             "2 % tone": self._tones,
             "noise at 60 dB": self._noise,
             "phase jump": self._jumps,
+            "distorted jump": self._distorted_jumps,
             "tap change": self._taps,
             "sag": self._sags,
             "jump, then ramp": self._islanding,
             "rectifier": self._rectifier,
             "idle channel": self._idle,
         }
+        tests |= {f"swing and {event}": partial(self._event, event) for event in EVENTS}
         return {name: partial(test, name) for name, test in tests.items()}
 
     @property
@@ -90,6 +96,18 @@ class FieldSuite(Suite):
             for signal in self._stepped(replace(self._grid, angle_step=math.radians(degrees)))
         ]
         return self._score(test, "jump, degrees", cases, _THROUGH_STEPS)
+
+    def _distorted_jumps(self, test: str) -> Iterator[Result]:
+        harmonics = tuple(each for each in _DISTORTION if each[0] <= self.highest_harmonic)
+        cases = [
+            (degrees, signal, self._lead_s)
+            for degrees in (-17, 17)
+            for signal in self._stepped(replace(self._grid, angle_step=math.radians(degrees), harmonics=harmonics))
+        ]
+        return self._score(test, "jump, degrees", cases, _THROUGH_STEPS)
+
+    def _event(self, event: str, test: str) -> Iterator[Result]:
+        return against_plain(test, event, self._devices, self._adc, self._lead_s, self._random)
 
     def _taps(self, test: str) -> Iterator[Result]:
         cases = [

@@ -98,11 +98,14 @@ class PaperTables:
         return [rows[row][metric] / rows[PUBLISHED][metric] for rows in tests for metric in COMPARED_METRICS]
 
 
-def run_paper_tests(seed: int = 0, on_test_done: Callable[[], object] = lambda: None) -> PaperTables:
+def run_paper_tests(
+    seed: int = 0, on_test_done: Callable[[], object] = lambda: None, plain: bool = False
+) -> PaperTables:
+    default = default_bank("P", 60, 60)
     random = np.random.default_rng(seed)
     devices: dict[str, Device] = {
         PAPER_BANK: SacDevice(Output(load_bank("paper"), 1920)),
-        DEFAULT_BANK: SacDevice(Output(default_bank("P", 60, 60), 60)),
+        DEFAULT_BANK: SacDevice(Output(default.plain() if plain else default, 60)),
         REFERENCE: ReferenceDevice("P", 60, 1920, per_cycle=32),
     }
     tables = PaperTables({}, {})

@@ -154,7 +154,7 @@ def _output(stream: StreamSettings, nominal_hz: int, rate: int) -> Output:
         if stream.performance_class not in (None, bank.performance_class):
             raise InputError(f"{bank.name} is of class {bank.performance_class}; change or remove `class`")
         key = "rate"
-        return Output(bank, rate)
+        return Output(bank.plain() if stream.plain else bank, rate)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 

@@ -168,12 +168,14 @@ class StreamSettings(Table):
     rate: int | None = Field(None, ge=1, le=240, strict=True)
     performance_class: PerformanceClass | None = Field(None, alias="class")
     bank: str | None = None
+    plain: bool = False
     pmus: tuple[str, ...] | None = Field(None, min_length=1)
     format: Literal["float", "integer"] = "float"
     coordinates: Literal["polar", "rectangular"] = "polar"
     phasors: tuple[str, ...] | None = None
     analogs: tuple[str, ...] = ("damping", "rocod")
     digitals: tuple[Literal["held"], ...] = Field((), max_length=1)
+    mark_held: bool = True
     wait_ms: float = Field(100, ge=10, le=1000)
     change_notice_s: float = Field(60, ge=0, le=3600)
     allow: AllowList | None = None

@@ -41,6 +41,8 @@ class Selection:
     matched: frozenset[str]
     held_columns: tuple[int, ...]
     """One for each bit of the digital word; empty if there is none."""
+    modified_columns: tuple[int, ...]
+    """Whether each frequency in the frame was held, FREQ first. It is empty if STAT is not to say so."""
     derived: tuple[Derived, ...]
     """The last analogs. Their columns follow the report's own."""
 
@@ -99,6 +101,7 @@ def select(
             model.AnalogChannel(each.circuit[: wire.SHORT_NAME_BYTES - len(tail)] + tail, model.USER_ANALOG),
         )
     held_keys = list(dict.fromkeys([lead_key, *(key for key, _ in analogs)]))[:_WORD_BITS] if stream.digitals else []
+    frequency_keys = [lead_key, *(key for key, quantity in analogs if quantity == "frequency")]
     bit_names = [channel_name(key, "HELD") for key in held_keys]
     unused = [""] * (_WORD_BITS - len(bit_names))
     words = (model.DigitalWord((*bit_names, *unused), in_use=2 ** len(bit_names) - 1),) * bool(bit_names)
@@ -127,6 +130,7 @@ def select(
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
         frozenset([*(name for name, _ in named), *analogs.values(), *computed.values()]),
         tuple(column(key, report.HELD) for key in held_keys),
+        tuple(column(key, report.HELD) for key in frequency_keys if stream.mark_held),
         tuple(computed),
     )
 

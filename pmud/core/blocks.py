@@ -21,8 +21,8 @@ _CLOCK_KEPT_S = 10
 class BlockMaker:
     __slots__ = (
         "_absent", "_absent_frames", "_clock", "_derived", "_encode", "_flags", "_frequency_place", "_held_columns",
-        "_hold_frames", "_limits", "_spare_frequencies", "_trigger", "_trigger_frames", "_values", "cause", "nibble",
-        "station",
+        "_hold_frames", "_limits", "_modified_columns", "_spare_frequencies", "_trigger", "_trigger_frames", "_values",
+        "cause", "nibble", "station",
     )  # fmt: skip
 
     def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
@@ -36,6 +36,7 @@ class BlockMaker:
         self._spare_frequencies = selection.spare_frequency_columns
         self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
         self._held_columns, self._derived = selection.held_columns, selection.derived
+        self._modified_columns = selection.modified_columns
         self._limits = limits(member.pmu, rows)
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
@@ -63,6 +64,9 @@ class BlockMaker:
         if max(self._flags(row)):
             stat |= self._doubt(row)
             values = self._with_any_frequency(row, values)
+        for column in self._modified_columns:
+            if row[column]:
+                stat |= status.DATA_MODIFIED
         if self._limits:
             stat |= self._triggered([] if stat & status.ABSENT_DATA else row)
         if self._held_columns:
@@ -85,6 +89,9 @@ class BlockMaker:
         place = self._frequency_place
         for column in self._spare_frequencies if math.isnan(values[place]) else ():
             if not math.isnan(row[column]):
+                # The marks that say whether FREQ was held must speak of this phase.
+                for lead_column in (*self._modified_columns[:1], *self._held_columns[:1]):
+                    row[lead_column] = row[column - report.FREQUENCY + report.HELD]
                 return (*values[:place], row[column], row[column + 1], *values[place + 2 :])
         return values
 

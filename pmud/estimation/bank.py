@@ -15,6 +15,8 @@ from pmud.samples import Floats
 BANK_VERSIONS = (1, 2)
 SAMPLES_PER_CYCLE = 32
 MAX_WINDOW_CYCLES = 64
+_LONGEST_COASTING_CYCLES = 3
+_ADDITIONS = ("least_step", "least_noise_hz_s", "offset_slope_per_s", "first_order_smoothing", "second_order_smoothing")
 CLASS_M_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
 
 Positive = Annotated[float, Field(gt=0)]
@@ -91,6 +93,11 @@ class BankSettings(Table):
         return self
 
     @property
+    def repairs_steps(self) -> bool:
+        """Whether a step stays in the window too long to coast through it."""
+        return bool(self.tracking.least_step) and self.window_cycles > _LONGEST_COASTING_CYCLES
+
+    @property
     def grid_hz(self) -> int:
         return SAMPLES_PER_CYCLE * self.nominal_hz
 
@@ -133,6 +140,13 @@ class Bank(BankSettings):
         """The even, odd and even impulse responses over the whole window."""
         halves = np.array([self.phasor, self.first_derivative, self.second_derivative])
         return np.hstack([halves[:, :0:-1] * [[1], [-1], [1]], halves])
+
+    def plain(self) -> Self:
+        """The same filters and thresholds, with none of pmud's additions to SAC."""
+        tracking = self.tracking.model_copy(update=dict.fromkeys(_ADDITIONS))
+        if tracking == self.tracking:
+            return self
+        return self.model_copy(update={"name": f"{self.name} plain", "tracking": tracking, "version": 1})
 
     def to_json(self) -> str:
         fields = self.model_dump(by_alias=True, exclude_none=True)

@@ -1,8 +1,9 @@
-"""Takes a fault's decaying offset out of one phase's window. The filters' zeros remove only a constant."""
+"""Takes a fault's decaying offset out of a window. The filters' zeros remove only a constant."""
 
 import math
 
 from pmud.compiler import kernel
+from pmud.estimation import steps
 from pmud.estimation.adaptation import SLOPE_FILTER
 from pmud.estimation.sac import adapt
 from pmud.estimation.state import Tools
@@ -12,34 +13,70 @@ from pmud.samples import Floats, Record
 _SHORTEST_DECAY_S = 0.015
 # While the frequency is still a little off, harmonics read as a slope of up to this times their size.
 _SLOPE_OF_HARMONICS_PER_S = 5.0
-# And tones between the harmonics, as this times what they change by from one period to the next.
+# Tones and modulation read as up to this times what they change by from one period to the next.
 _SLOPE_OF_TONES_PER_S = 50.0
+# A step in the window reads as up to this times its burst.
+_SLOPE_OF_STEPS_PER_S = 20.0
 
 
 @kernel
-def remove_decaying_offset(window: Floats, frequency: float, signal: Record, tools: Tools) -> bool:
-    """Subtract an offset's slope and curvature, if the slope stands out."""
-    tuning, filters = tools.tuning, tools.filters
-    if math.isinf(tuning.slope_threshold):
-        return False
-    row, share = adapt(frequency, tools)
+def watch(signal: Record, tuning: Record) -> None:
+    """An offset begins only with a step or a new signal. Look for one from then on, until it is ruled out."""
+    if not signal.streak or steps.is_new_step(signal.steps, signal.variance, tuning):
+        signal.has_no_offset, signal.offset_slope, signal.offset_updates = False, 0j, 0
+    signal.offset_updates += 1
+
+
+@kernel
+def _read(window: Floats, row: int, share: float, tools: Tools) -> tuple[float, float]:
+    """The offset's level and slope."""
+    filters = tools.filters
     below, above, weights = filters[row, SLOPE_FILTER], filters[row + 1, SLOPE_FILTER], filters[row, 0]
     slope = level = 0.0
     for m in range(window.size):
         slope += window[m] * (below[m] + share * (above[m] - below[m]))
         level += window[m] * weights[m]
-    threshold = tools.constants[row].slope_noise ** 2 * (
-        signal.variance * tuning.slope_threshold**2
-        + signal.residual * _SLOPE_OF_HARMONICS_PER_S**2
-        + signal.aperiodic * _SLOPE_OF_TONES_PER_S**2
-    )
-    if not slope * slope > threshold:
-        return False
-    slope -= threshold / slope
+    return level, slope
+
+
+@kernel
+def _subtract(window: Floats, level: float, slope: float, sample_s: float) -> None:
     decay_per_s = -slope / level
     if not 0 < decay_per_s < 1 / _SHORTEST_DECAY_S:
         decay_per_s = 0.0
     for m in range(window.size):
-        time_s = (m - window.size // 2) * tuning.sample_s
+        time_s = (m - window.size // 2) * sample_s
         window[m] -= slope * time_s * (1 - 0.5 * decay_per_s * time_s)
+
+
+@kernel
+def remove(window: Floats, quadrature: Floats | None, signal: Record, tools: Tools) -> bool:
+    """Subtract an offset's slope and curvature from the window, if the slope stands out. True if it did."""
+    tuning = tools.tuning
+    if math.isinf(tuning.slope_threshold) or signal.has_no_offset:
+        return False
+    row, share = adapt(signal.rate.imag, tools)
+    level, slope = _read(window, row, share, tools)
+    other_level = other_slope = 0.0
+    if quadrature is not None:
+        other_level, other_slope = _read(quadrature, row, share, tools)
+    threshold = tools.constants[row].slope_noise ** 2 * (
+        signal.variance * tuning.slope_threshold**2 + signal.residual * _SLOPE_OF_HARMONICS_PER_S**2
+    )
+    size = slope**2 + other_slope**2
+    stands_out = size > threshold
+    if tuning.coasts:
+        changes = signal.steps
+        doubt = changes.change * _SLOPE_OF_TONES_PER_S**2 + (changes.burst * _SLOPE_OF_STEPS_PER_S) ** 2
+        stands_out = size > threshold + tools.constants[row].slope_noise ** 2 * doubt
+        # Once the step has left the window, an offset only decays. A slope that turns round belongs to a slow tone.
+        has_turned = slope * signal.offset_slope.real + other_slope * signal.offset_slope.imag < 0
+        has_faded = not stands_out and not steps.is_step(changes, signal.variance, tuning)
+        signal.has_no_offset = signal.offset_updates > tuning.window_updates + 1 and (has_turned or has_faded)
+        signal.offset_slope = complex(slope, other_slope) * (stands_out and not signal.has_no_offset)
+    if signal.has_no_offset or not stands_out:
+        return False
+    _subtract(window, level, slope * (1 - threshold / size), tuning.sample_s)
+    if quadrature is not None:
+        _subtract(quadrature, other_level, other_slope * (1 - threshold / size), tuning.sample_s)
     return True

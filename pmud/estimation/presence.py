@@ -6,6 +6,7 @@ from pmud.compiler import kernel
 from pmud.estimation import waveform
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
 from pmud.estimation.sac import REJECTED_FREQUENCY, power
+from pmud.estimation.state import SCRATCH_0, Tools
 from pmud.samples import Floats, Record
 
 # The share of a window's variance that the sinusoid leaves. Noise does not fit cleanly, nor fairly well
@@ -15,14 +16,12 @@ STEADY_MISFIT = 0.2
 _LOOSE_MISFIT = 0.5
 # Up to 240 % of harmonics do not count against the fit, as far as they repeat in each period.
 _DISTORTED_MISFIT = 0.85
-# A fair fit that is this far from its own last frequency, or from the other phases', is more likely an arc.
-_ODD_RAD_S = 2 * math.pi * 0.5
-# No step moves a clean fit's frequency this far.
-_FAR_RAD_S = 2 * math.pi * 5
 # Below this share of the offset's power, a sinusoid is the offset's leakage.
 _LEAKAGE = 1e-8
 # What is left after the power has fallen by this much must prove itself anew.
-COLLAPSE = 16
+_COLLAPSE = 16
+# A positive sequence smaller than this share of the phases has no frequency of its own.
+LEAST_POSITIVE_SHARE = 0.1
 # Coloured noise passes for a stray tone now and then, so a tone must last this long, and each miss sets it back.
 _STRAY_CYCLES, _SETBACK = 12, 3
 # Unless the channel has just started, lost a clean signal, or grown by this much in power.
@@ -35,48 +34,29 @@ def _aperiodic_share(signal: Record, window: Floats, sample_s: float, spare: Flo
     count = window.size - int(period) - 2
     if count < period / 2:
         return 1.0
-    waveform.less_a_period_earlier(window, period, spare[:count])
-    return float(waveform.moments(spare[:count])[1] / (2 * signal.variance))
+    return float(waveform.less_a_period_earlier(window, period, spare[:count]) / (2 * signal.variance))
 
 
 @kernel
-def is_tracked(signal: Record, window: Floats, mean: float, last_power: float, tuning: Record, spare: Floats) -> bool:
-    """Judge the fit that SAC has just made, and keep the streak."""
-    misfit = signal.residual / signal.variance
+def update_streak(signal: Record, window: Floats, mean: float, last_power: float, tools: Tools) -> bool:
+    """Check the fit that SAC has just made, and count the fits in a row. False if this one is no fit at all."""
+    tuning, misfit = tools.tuning, signal.residual / signal.variance
     if misfit < _CLEAN_MISFIT:
         signal.alert = tuning.window_updates
-    elif tuning.least_step and _LOOSE_MISFIT <= misfit < _DISTORTED_MISFIT:
-        misfit = min(misfit, _aperiodic_share(signal, window, tuning.sample_s, spare))
-    # A frequency is held through a step, but never taken from the coarse search or kept for good.
-    is_stale = not signal.streak or signal.rejections > tuning.window_updates
+    is_fair = misfit < _LOOSE_MISFIT
+    if tuning.least_step and _LOOSE_MISFIT <= misfit < _DISTORTED_MISFIT:
+        is_fair = _aperiodic_share(signal, window, tuning.sample_s, tools.work[SCRATCH_0]) < STEADY_MISFIT
+    # A rejected frequency may keep its prior through a step. It may not keep it for good, or keep the coarse search's.
+    is_stale = signal.rejected & REJECTED_FREQUENCY and (not signal.streak or signal.rejections > tuning.window_updates)
     is_audible = signal.variance > _LEAKAGE * mean * mean
-    if not (is_audible and misfit < _LOOSE_MISFIT) or (signal.rejected & REJECTED_FREQUENCY and is_stale):
+    is_reversed = power(signal.phasor) < (2 * LEAST_POSITIVE_SHARE) ** 2 * signal.window_power
+    if not (is_audible and is_fair) or is_stale or is_reversed:
         signal.streak = 0
         return False
-    signal.streak = 1 if COLLAPSE * power(signal.phasor) < last_power else signal.streak + 1
+    signal.streak = 1 if _COLLAPSE * power(signal.phasor) < last_power else signal.streak + 1
+    if misfit < (_CLEAN_MISFIT if signal.rejected else STEADY_MISFIT):
+        signal.streak = max(signal.streak, tuning.settle_updates)
     return True
-
-
-@kernel
-def is_still_there(signal: Record, held_frequency: float, tuning: Record) -> bool:
-    """Whether a disturbed signal has neither collapsed, nor come out of its step at some far frequency."""
-    unexplained = (signal.residual - signal.distortion**2) / signal.variance
-    is_far = abs(signal.rate.imag - held_frequency) > _FAR_RAD_S
-    is_lost = unexplained > _LOOSE_MISFIT or (is_far and abs(unexplained) < _CLEAN_MISFIT)
-    has_collapsed = COLLAPSE**2 * signal.variance <= signal.settled_variance
-    return not (has_collapsed or (is_lost and signal.disturbed > tuning.window_updates))
-
-
-@kernel
-def is_odd(signal: Record, expected: float, tuning: Record) -> bool:
-    return bool(tuning.least_step and expected and abs(signal.rate.imag - expected) > _ODD_RAD_S)
-
-
-@kernel
-def has_proof(signal: Record, others_frequency: float, tuning: Record) -> bool:
-    """Whether this one window settles that a tracked signal is real."""
-    must_be_clean = signal.rejected or is_odd(signal, others_frequency, tuning)
-    return bool(signal.residual < (_CLEAN_MISFIT if must_be_clean else STEADY_MISFIT) * signal.variance)
 
 
 @kernel
@@ -89,8 +69,10 @@ def name_absence(signal: Record, window: Floats, mean: float, last_variance: flo
         signal.alert = tuning.window_updates + 1
     is_stray = signal.variance > _LEAKAGE * mean * mean and waveform.is_stray_tone(window, tuning)
     if is_stray:
-        signal.doubt = 2 * enough if signal.alert or signal.doubt >= enough else signal.doubt + 1
+        signal.stray_updates = (
+            2 * enough if signal.alert or signal.stray_updates >= enough else signal.stray_updates + 1
+        )
     else:
-        signal.doubt = max(0, signal.doubt - _SETBACK * (1 + signal.doubt // enough))
+        signal.stray_updates = max(0, signal.stray_updates - _SETBACK * (1 + signal.stray_updates // enough))
     signal.alert = max(0, signal.alert - 1)
-    return OUT_OF_RANGE if is_stray and signal.doubt >= enough else DEAD
+    return OUT_OF_RANGE if is_stray and signal.stray_updates >= enough else DEAD

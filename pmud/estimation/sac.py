@@ -18,9 +18,6 @@ from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.samples import Floats, Record
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
-# Far below nominal the second derivative is many times noisier. Past this, its gain is lowered instead,
-# unless the samples are clean enough to bear it.
-_NOISIEST, _CLEAN_BURST = 1.5, 1e-3
 # Up to here, six terms give exp to 1e-14. Eight taps make that of a ROCOF of 80 Hz/s.
 _SMALL = 0.013
 _NOMINAL_TURN = 2j * math.pi / SAMPLES_PER_CYCLE
@@ -129,11 +126,8 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
 
 
 @kernel
-def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> complex:
-    """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate.
-
-    Gives the curvature that the phasor was filtered with.
-    """
+def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
+    """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate."""
     tuning, prior_rate, prior_curvature = tools.tuning, signal.rate, signal.curvature
     if tuning.follow_prior:
         signal.adapted_to = prior_rate.imag
@@ -149,18 +143,11 @@ def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: T
         inverse = value.conjugate() * (1 / power(value))
         rate_error = first * inverse
         rate, curvature = prior_rate + rate_error, prior_curvature + second * inverse - rate_error * rate_error
-        lower_curvature = tuning.lower_curvature
-        if tuning.least_noise and noisier > _NOISIEST:
-            gain = min(1.0, max(_NOISIEST, _CLEAN_BURST / signal.burst) / noisier)
-            curvature, lower_curvature = (
-                prior_curvature + (curvature - prior_curvature) * gain,
-                lower_curvature * (0.1 if gain == 1 else 1.0),
-            )
         if tuning.rate_knee or tuning.curvature_knee:
             rate, curvature = knee.smooth(rate, curvature, noisier, signal, tuning)
         rate, curvature, rejected = unshift(rate, curvature, prior_rate, prior_curvature, tuning)
         next_rate = adapt_prior(prior_rate, rate, tuning.lower_rate)
-        next_curvature = adapt_prior(prior_curvature, curvature, lower_curvature)
+        next_curvature = adapt_prior(prior_curvature, curvature, tuning.lower_curvature)
         if (next_rate == prior_rate and next_curvature == prior_curvature) or iterations == tuning.max_iterations:
             break
         if next_rate.imag != prior_rate.imag:
@@ -168,13 +155,19 @@ def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: T
         prior_rate, prior_curvature = next_rate, next_curvature
         iterations += 1
     signal.phasor, signal.rate, signal.curvature, signal.rejected = value, rate, curvature, rejected
+    signal.filtered_with = prior_curvature
     signal.iterations += iterations
-    return complex(prior_curvature)
+
+
+@kernel
+def filter_phasor(window: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> complex:
+    """The phasor filter alone, adapted to this frequency, with the last shift."""
+    row, share = adapt(frequency, tools)
+    return filter_bank(window, quadrature, row, share, tools)[0]
 
 
 @kernel
 def phasor_alone(window: Floats, quadrature: Floats | None, rate: complex, curvature: complex, tools: Tools) -> complex:
-    """The phasor filter with priors that are not to move."""
+    """The phasor for priors that are not to move."""
     shift(rate, curvature, tools)
-    row, share = adapt(rate.imag, tools)
-    return filter_bank(window, quadrature, row, share, tools)[0]
+    return filter_phasor(window, quadrature, rate.imag, tools)

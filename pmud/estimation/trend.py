@@ -1,39 +1,56 @@
-"""Smooths SAC's estimates as much as the measured noise calls for, and carries them through a step.
+"""Smooths SAC's second derivatives, and its damping, as much as the measured noise calls for.
 
-The frequency and the damping each have a Kalman filter of their level, slope and bend, with time in cycles. SAC
-measures level and slope. The constants were fitted to the paper's tests, the standard's ramp in noise, and
-real mains.
+The frequency and the damping each have a Kalman filter. Its states are their level, slope and bend (the second
+derivative), with time in cycles. SAC measures the level and the slope. The constants were fitted to the paper's tests,
+the standard's ramp in noise, and real mains.
 """
+
+import math
+
+import numpy as np
 
 from pmud.compiler import kernel
 from pmud.samples import Record
 
 # Variances are in units of that of the measured slope. This is the measured level's.
 _LEVEL_NOISE = 0.07
-# The measured slope counts for less than its variance says, since tones get through to it most.
+# The measured slope counts for less than its variance says, because tones get through to it most.
 _SLOPE_NOISE = 1.8
-# How far each state wanders in a quiet cycle. The level's is large, so that a faint swing still shows in the frequency.
+# The variance that each state gains in a quiet cycle, and the share of the bend that is kept.
 _LEVEL_WANDER, _SLOPE_WANDER, _BEND_WANDER = 0.032, 0.0014, 0.0007
 _BEND_KEPT = 0.79
-# A surprise beyond this many variances is the grid moving, and its excess makes slope and bend wander more.
-_GATE = 14.5
+# A surprise of more than this many variances means that the grid is moving. The excess is the activity, which adds
+# variance to the states until it has faded.
+_MOTION = 14.5
 _SLOPE_PER_ACTIVITY, _BEND_PER_ACTIVITY = 0.039, 0.0086
 _ACTIVITY_KEPT = 0.37
-# The noise is the mean of the last few cycles' evidence. One outlier may count for this many times the mean.
-_NOISE_CYCLES, _GREATEST_EVIDENCE = 30, 9.0
-_FIRST_LESSONS = 3
-# When the evidence has stayed this far under the mean for a few cycles, a burst of noise is over.
-_LULL_RATIO, _LULL_CYCLES, _LULL_DROP = 200, 3, 10
-# Noise that sets in, as of an arc, shows in the samples first. This is the ratio of the two for white noise.
+# The noise is the mean of its samples over this many cycles. After the first few, one sample counts for at most this
+# many times the mean.
+_NOISE_CYCLES, _FIRST_SAMPLES, _GREATEST_SAMPLE = 30, 3, 9.0
+_SAMPLE_SHARES = 1 / np.maximum(np.arange(_NOISE_CYCLES + 1), 1)
+# When the samples have stayed this far under the mean for a few cycles, a burst of noise is over, and the mean drops.
+_QUIET_RATIO, _QUIET_CYCLES, _QUIET_DROP = 200, 3, 10
+# Noise that sets in, as of an arc, shows first in the waveform's roughness. This is their ratio for white noise.
 _NOISE_OF_ROUGHNESS = 0.15
+# The smoothed slope stays within this many standard deviations of the measured one.
+_GREATEST_LAG = 5.0
+# A first slope within this many standard deviations of zero is taken for a steady grid, with this variance.
+_STEADY, _STEADY_SLOPE_VARIANCE = 5.0, 0.02
 
 
 @kernel
-def begin(trend: Record, level: float, slope: float) -> None:
-    trend.level, trend.slope, trend.bend = level, slope, 0.0
-    trend.p00, trend.p11, trend.p01, trend.p02, trend.p12, trend.p22 = _LEVEL_NOISE, 1.0, 0.0, 0.0, 0.0, 0.0
-    trend.last_level, trend.last_slope = level, slope
-    trend.noise, trend.activity, trend.run, trend.lessons = 0.0, 0.0, 1, 0
+def restart(trend: Record, level: float, slope: float, least_noise: float) -> None:
+    """Begin again from this measurement. What is known of the noise is kept."""
+    is_steady = slope**2 < _STEADY**2 * least_noise
+    trend.level, trend.slope, trend.bend, trend.activity = level, 0.0 if is_steady else slope, 0.0, 0.0
+    trend.p00, trend.p11 = _LEVEL_NOISE, _STEADY_SLOPE_VARIANCE if is_steady else 1.0
+    trend.p01 = trend.p02 = trend.p12 = trend.p22 = 0.0
+    trend.last_level, trend.last_slope, trend.run, trend.smoothed_slope = level, slope, 1, trend.slope
+
+
+@kernel
+def forget_noise(trend: Record) -> None:
+    trend.noise, trend.slope_scatter, trend.noise_samples = 0.0, 0.0, 0
 
 
 @kernel
@@ -41,14 +58,14 @@ def _learn_noise(trend: Record, level: float, slope: float, least_noise: float) 
     """By Simpson's rule, three slopes give the change of level in any smooth motion. What is left over is noise."""
     if trend.run > 1:
         left_over = (level - trend.earlier_level) / 2 - (slope + 4 * trend.last_slope + trend.earlier_slope) / 6
-        evidence = 2 * left_over**2
-        trend.lessons += 1
-        if trend.lessons > _FIRST_LESSONS:
-            evidence = min(evidence, _GREATEST_EVIDENCE * max(trend.noise, least_noise))
-        trend.lull = trend.lull + 1 if _LULL_RATIO * evidence < trend.noise else 0
-        if trend.lull >= _LULL_CYCLES:
-            trend.noise /= _LULL_DROP
-        trend.noise += (evidence - trend.noise) / min(trend.lessons, _NOISE_CYCLES)
+        sample = 2 * left_over**2
+        trend.noise_samples = min(trend.noise_samples + 1, _NOISE_CYCLES)
+        if trend.noise_samples > _FIRST_SAMPLES:
+            sample = min(sample, _GREATEST_SAMPLE * max(trend.noise, least_noise))
+        trend.quiet_cycles = trend.quiet_cycles + 1 if _QUIET_RATIO * sample < trend.noise else 0
+        if trend.quiet_cycles >= _QUIET_CYCLES:
+            trend.noise /= _QUIET_DROP
+        trend.noise += (sample - trend.noise) * _SAMPLE_SHARES[trend.noise_samples]
     trend.earlier_level, trend.earlier_slope = trend.last_level, trend.last_slope
     trend.last_level, trend.last_slope, trend.run = level, slope, trend.run + 1
 
@@ -86,6 +103,20 @@ def _correct(trend: Record, surprise: float, variance: float, c0: float, c1: flo
 
 
 @kernel
+def _limit_smoothing(trend: Record, slope: float, least_noise: float) -> None:
+    """Keep the smoothed slope from being worse than the measured one, where the filter's model does not fit."""
+    # The level shows a sudden ramp only a cycle later than the slope does.
+    lag, usual = slope - trend.slope, max(trend.slope_scatter, trend.noise, least_noise)
+    if lag**2 > _GREATEST_LAG**2 * usual:
+        trend.slope = slope - math.copysign(_GREATEST_LAG * math.sqrt(usual), lag)
+    trend.slope_scatter += (lag**2 - trend.slope_scatter) * _SAMPLE_SHARES[trend.noise_samples]
+    # The filter overshoots when noise sets in, because it takes that for motion.
+    least, greatest = min(0.0, slope, trend.smoothed_slope), max(0.0, slope, trend.smoothed_slope)
+    margin = math.sqrt(least_noise) / 4
+    trend.smoothed_slope = min(max(trend.slope, least - margin), greatest + margin)
+
+
+@kernel
 def follow(
     trend: Record, level: float, slope: float, bend_in_level: float, least_noise: float, roughness: float
 ) -> None:
@@ -94,13 +125,14 @@ def follow(
     _learn_noise(trend, level, slope, least_noise)
     trend.noise = max(trend.noise, (_NOISE_OF_ROUGHNESS * roughness) ** 2)
     surprise = level - trend.level - bend_in_level * trend.bend
-    excess = surprise**2 / max(trend.noise, least_noise) - _GATE * (trend.p00 + _LEVEL_NOISE)
+    excess = surprise**2 / max(trend.noise, least_noise) - _MOTION * (trend.p00 + _LEVEL_NOISE)
     trend.activity = max(_ACTIVITY_KEPT * trend.activity, excess)
     _wander(trend, 0.0, _SLOPE_PER_ACTIVITY * trend.activity, _BEND_PER_ACTIVITY * trend.activity)
     c0, c1 = trend.p00 + bend_in_level * trend.p02, trend.p01 + bend_in_level * trend.p12
     c2 = trend.p02 + bend_in_level * trend.p22
     _correct(trend, surprise, c0 + bend_in_level * c2 + _LEVEL_NOISE, c0, c1, c2)
     _correct(trend, slope - trend.slope, trend.p11 + _SLOPE_NOISE, trend.p01, trend.p11, trend.p12)
+    _limit_smoothing(trend, slope, least_noise)
 
 
 @kernel

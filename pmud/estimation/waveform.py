@@ -64,18 +64,24 @@ def residual(window: Floats, work: Floats, phasor: complex) -> float:
 
 
 @kernel
-def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> None:
-    """The last samples, each less the one a period before it. A steady fundamental and its harmonics leave nothing."""
+def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> float:
+    """Fill `changes` with the last samples, each less the one a period before it. Gives their variance.
+
+    A steady fundamental and its harmonics leave nothing.
+    """
     lag, first = int(period), samples.size - changes.size
     u = period - lag
     # Cubic interpolation.
     w0, w1 = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
     w2, w3 = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
     now, then = samples[first:], samples[first - lag - 2 :]
+    total = squares = 0.0
     for m in range(np.uint64(changes.size)):
-        changes[m] = now[m] - (
+        change = now[m] - (
             w3 * then[m] + w2 * then[m + np.uint64(1)] + w1 * then[m + np.uint64(2)] + w0 * then[m + np.uint64(3)]
         )
+        changes[m], total, squares = change, total + change, squares + change * change
+    return squares / changes.size - (total / changes.size) ** 2
 
 
 @kernel

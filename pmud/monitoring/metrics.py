@@ -52,7 +52,7 @@ METRICS = {
     "oscillation_level": "0 when all is well, 1 for a warning, and 2 for an alarm.",
     "signal_dead": "1 if there is no sinusoid to track.",
     "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
-    "estimates_held_total": "Estimates whose frequency and the rest coasted through a step.",
+    "estimates_held_total": "Estimates whose frequency was predicted through a step, not measured.",
     "wiring_fault": "1 while the phases stand as this mistake would put them.",
     "source_up": "1 while usable samples come.",
     "restarts_total": "Restarts of one PMU after an internal error.",

@@ -1,0 +1,249 @@
+"""Decides what is published: SAC's measurement, a prediction, or no frequency.
+
+Switching moves a signal's angle or magnitude at once, although no machine has changed its speed. SAC reads such a
+step as a change of frequency. So the gate coasts through it: it publishes the trend from before the step. It does so
+only while that prediction is likely to be closer to the truth than the measurement is.
+
+    STARTING --------------------+
+       |                         v
+    NO_SIGNAL --> ACQUIRING --> MEASURING --> COASTING <--> RECOVERING
+                                 ^               |              |
+                                 +---------------+--------------+
+
+Any state goes to NO_SIGNAL when the signal ends, and to STARTING when samples are missing. All frequencies here are in
+rad/s, and ROCOF is in rad/s^2.
+"""
+
+import math
+from enum import IntEnum
+
+from pmud.compiler import kernel
+from pmud.estimation import prediction, steps, trend
+from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
+from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOD, REJECTED_ROCOF
+from pmud.estimation.state import POSITIVE
+from pmud.samples import Record
+
+
+class State(IntEnum):
+    STARTING = 0
+    """Nothing is known yet. The first window that has a signal is published."""
+    NO_SIGNAL = 1
+    """SAC finds no sinusoid in the bank's range."""
+    ACQUIRING = 2
+    """A signal has come back, but the closing transient still shows. Only the old frequency is believed."""
+    MEASURING = 3
+    """SAC's frequency is published as it is."""
+    COASTING = 4
+    """A step is in the window. The prediction is published, unless the measurement is the safer of the two."""
+    RECOVERING = 5
+    """The step has left the window, but a transient still moves the estimates. The frequency is as in COASTING."""
+
+
+# A fault and the transients after its clearing are over by then. What lasts longer is the signal's own noise.
+_LONGEST_COAST_S = 0.6
+# The signal has ended if its variance has fallen by the first factor; a close fault still leaves a few percent of the
+# voltage. It is a new signal if its variance has risen by the second.
+_COLLAPSE, _ONSET = 64.0**2, 16.0**2
+# SAC may lose the signal at both ends of a short fault, one window after the other.
+_LONGEST_LOSS_WINDOWS = 2
+# A signal that comes back is published once its burst is under this share of its RMS value and its ROCOF is one that a
+# grid can have, or else after this many cycles.
+_CLEAN_BURST, _LONGEST_ACQUISITION_CYCLES = 0.03, 3
+# Until then, only a frequency this close to the one before the outage is published.
+_AS_BEFORE = 5 * AGREEMENT
+# Pickup changes from one period to the next by more than this share of its variance.
+_PICKUP_CHANGE = 0.01
+# The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
+_PEAK_MEMORY_S = 0.4
+
+
+@kernel
+def is_riding_through(state: int) -> bool:
+    return state == State.COASTING or state == State.RECOVERING
+
+
+@kernel
+def has_prediction(state: int) -> bool:
+    return state == State.MEASURING or is_riding_through(state)
+
+
+@kernel
+def _is_same_signal(signal: Record, tuning: Record) -> bool:
+    """Whether the signal that was last measured is still there, even if SAC has lost it for a moment."""
+    gate = signal.gate
+    windows = 1 if signal.flags & OUT_OF_RANGE else _LONGEST_LOSS_WINDOWS
+    has_same_size = gate.variance / _COLLAPSE < signal.variance < gate.variance * _ONSET
+    return bool(has_same_size and gate.lost_updates <= windows * tuning.window_updates) and not _is_pickup(signal)
+
+
+@kernel
+def _is_pickup(signal: Record) -> bool:
+    """Whether this is the faint, noisy voltage that a line picks up from its neighbours soon after it was opened."""
+    is_faint = signal.variance < signal.gate.peak_variance / _COLLAPSE
+    return bool(is_faint and signal.steps.change > _PICKUP_CHANGE * signal.variance)
+
+
+@kernel
+def _has_settled(signal: Record, tuning: Record) -> bool:
+    """Whether a signal that has come back may be published."""
+    gate = signal.gate
+    waited_s = gate.updates * tuning.update_s if gate.state == State.ACQUIRING else 0.0
+    if _is_pickup(signal):
+        return False
+    is_clean = signal.steps.burst**2 < _CLEAN_BURST**2 * signal.variance
+    is_steady = is_clean and not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF
+    return bool(is_steady or waited_s > (_LONGEST_ACQUISITION_CYCLES - 0.01) * tuning.cycle_s)
+
+
+@kernel
+def _is_as_before(signal: Record) -> bool:
+    """Whether a signal that has not yet settled is confirmed by having the frequency that it had before."""
+    is_plausible = not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF and not _is_pickup(signal)
+    return bool(is_plausible and abs(signal.rate.imag - signal.gate.live_frequency) < _AS_BEFORE)
+
+
+@kernel
+def _next_state(signal: Record, has_step: bool, tuning: Record) -> State:
+    gate, forecast, is_found = signal.gate, signal.prediction, signal.gate.lost_updates == 0
+    if signal.flags & MISSING:
+        return State.STARTING
+    if has_prediction(gate.state):
+        if not _is_same_signal(signal, tuning):
+            return State.ACQUIRING if is_found else State.NO_SIGNAL
+        is_useful = forecast.is_safer or not forecast.is_refuted
+        may_go_on = is_riding_through(gate.state) and is_useful and forecast.since_step_s < _LONGEST_COAST_S
+        # Whatever the frequency does, a step spoils the other quantities for as long as one window lasts.
+        is_one_step = gate.state != State.COASTING or gate.updates < tuning.window_updates
+        if has_step and (is_one_step or may_go_on):
+            return State.COASTING
+        if is_found and may_go_on and not forecast.is_over:
+            return State.RECOVERING
+    if not is_found:
+        return State.NO_SIGNAL
+    is_returning = gate.state == State.NO_SIGNAL or gate.state == State.ACQUIRING
+    return State.ACQUIRING if is_returning and not _has_settled(signal, tuning) else State.MEASURING
+
+
+@kernel
+def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
+    """Replace what the step has spoiled by the prediction."""
+    gate, forecast, published = signal.gate, signal.prediction, signal.published
+    is_found = gate.lost_updates == 0 and not signal.rejected & REJECTED_FREQUENCY
+    is_balanced = signal.role == POSITIVE and not signal.is_from_line
+    is_ramp = is_found and prediction.has_ramp_begun(forecast, published, is_balanced, tuning)
+    agrees = abs(published.rate.imag - forecast.rate.imag) <= AGREEMENT
+    is_measured = is_ramp or (is_found and (agrees or not forecast.is_safer))
+    frequency = published.rate.imag if is_measured else forecast.rate.imag
+    rocof = published.curvature.imag if is_ramp and is_balanced else forecast.curvature.imag
+    if is_found and not (forecast.is_safer or signal.rejected or prediction.is_first_window(forecast, tuning)):
+        # The frequency has left the prediction. SAC's ROCOF counts up to the mean slope since the step.
+        mean = (frequency - forecast.rate.imag) / forecast.since_step_s
+        own = published.curvature.imag - forecast.curvature.imag
+        rocof = forecast.curvature.imag + min(max(own, min(mean, 0.0)), max(mean, 0.0))
+    if gate.state == State.COASTING or signal.rejected:
+        published.rate, published.curvature = forecast.rate, forecast.curvature
+    published.rate = complex(published.rate.real, frequency)
+    published.curvature = complex(published.curvature.real, rocof)
+    published.flags, published.is_held = published.flags & CLIPPED, not is_measured
+    if forecast.is_safer or not is_found:
+        published.stale = 0
+    if is_whole_cycle:
+        trend.coast(gate.damping)
+        trend.coast(gate.frequency)
+
+
+@kernel
+def _smooth(signal: Record, last_state: int, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
+    """Give the measurement to the trends. They make the prediction, and smooth all but the frequency."""
+    gate, forecast, published, cycle_s = signal.gate, signal.prediction, signal.published, tuning.cycle_s
+    rate, curvature = published.rate, published.curvature
+    if not has_prediction(last_state):
+        trend.forget_noise(gate.damping)
+        trend.forget_noise(gate.frequency)
+        gate.must_restart = True
+    elif signal.rejected:
+        # What SAC has kept in place of an estimate that was out of range is as likely to be a step's error.
+        curvature = complex(
+            forecast.curvature.real if signal.rejected & REJECTED_ROCOD else curvature.real,
+            forecast.curvature.imag if signal.rejected & REJECTED_ROCOF else curvature.imag,
+        )
+        gate.must_restart = True
+    elif is_riding_through(last_state) and abs(rate.imag - forecast.rate.imag) > 2 * AGREEMENT:
+        gate.must_restart = True
+
+    level, slope = rate * cycle_s, curvature * cycle_s**2
+    least_noise = tuning.least_noise * max(1.0, constants.second_noise) ** 2
+    if gate.must_restart:
+        trend.restart(gate.damping, level.real, slope.real, least_noise)
+        trend.restart(gate.frequency, level.imag, slope.imag, least_noise)
+    elif is_whole_cycle:
+        bend_in_level, roughness = constants.moment_3 / cycle_s**2, signal.steps.roughness / math.sqrt(signal.variance)
+        trend.follow(gate.damping, level.real, slope.real, bend_in_level, least_noise, roughness)
+        trend.follow(gate.frequency, level.imag, slope.imag, bend_in_level, least_noise, roughness)
+    rate = complex(gate.damping.level, gate.frequency.level) * (1 / cycle_s)
+    curvature = complex(gate.damping.smoothed_slope, gate.frequency.smoothed_slope) * (1 / cycle_s**2)
+    if is_whole_cycle and last_state == State.MEASURING:
+        prediction.renew(forecast, published, rate, curvature, tuning)
+    elif is_whole_cycle or gate.must_restart:
+        forecast.rate, forecast.curvature = rate, curvature
+    # The trends move on by whole cycles, so they must also start on one.
+    gate.must_restart &= not is_whole_cycle
+    if tuning.least_noise:
+        published.rate = complex((rate if is_whole_cycle else published.rate).real, published.rate.imag)
+        published.curvature = forecast.curvature
+
+
+@kernel
+def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Record) -> None:
+    """Note what is usual for a signal that is being measured: its size, its noise, and how well it is predicted."""
+    gate, forecast = signal.gate, signal.prediction
+    if has_step or not has_prediction(last_state):
+        steps.accept_as_floor(signal.steps)
+    if not has_prediction(last_state):
+        forecast.usual_miss = 0.0
+    elif is_riding_through(last_state) and (has_step or not forecast.is_over):
+        # The new ROCOF was measured on a rough waveform. It must prove itself before it is carried through a step.
+        change = abs(signal.published.curvature.imag - forecast.curvature.imag)
+        forecast.usual_miss = max(forecast.usual_miss, change * tuning.cycle_s / 2)
+        if not forecast.is_over:
+            # The disturbance has outlasted the coasting, and from now on it is this signal's noise.
+            forecast.usual_miss = max(forecast.usual_miss, forecast.scatter)
+            gate.frequency.noise = max(gate.frequency.noise, (forecast.scatter * tuning.cycle_s) ** 2)
+    steps.learn_floor(signal.steps, signal.residual, tuning)
+    gate.variance = signal.variance
+    if signal.variance > gate.peak_variance / 4:
+        gate.live_frequency = signal.published.rate.imag
+
+
+@kernel
+def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
+    """Go on by one update. `signal.published` holds the measurement, and is changed to what is to be published."""
+    gate, forecast, last_state = signal.gate, signal.prediction, signal.gate.state
+    gate.updates += 1
+    gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
+    gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
+    # Going back from a line voltage to the three phases is a step too.
+    has_step = steps.is_step(signal.steps, signal.variance, tuning) or signal.was_from_line > signal.is_from_line
+    if has_step and last_state == State.MEASURING:
+        prediction.begin_coasting(forecast, signal.steps.ahead_s, tuning)
+    if is_riding_through(last_state) or (has_step and last_state == State.MEASURING):
+        burst = signal.steps.burst / math.sqrt(signal.variance)
+        is_rejected = signal.rejected & (REJECTED_FREQUENCY | REJECTED_ROCOF) != 0
+        if has_step:
+            prediction.note_step(forecast, burst, is_rejected or gate.lost_updates > 0, tuning)
+        if gate.lost_updates == 0:
+            prediction.compare(forecast, signal.published, burst, is_rejected, is_whole_cycle, tuning)
+
+    gate.state = _next_state(signal, has_step, tuning)
+    if gate.state != last_state:
+        gate.updates = 0
+
+    if is_riding_through(gate.state):
+        _ride_through(signal, is_whole_cycle, tuning)
+    elif gate.state == State.MEASURING:
+        _learn_signal(signal, last_state, has_step, tuning)
+        _smooth(signal, last_state, is_whole_cycle, constants, tuning)
+    elif gate.state == State.ACQUIRING and not _is_as_before(signal):
+        signal.published.flags |= DEAD

@@ -1,0 +1,94 @@
+"""SAC from one window to the next. It always measures, and nothing that is published later changes its state."""
+
+import math
+
+import numpy as np
+
+from pmud.compiler import kernel
+from pmud.estimation import gate, offset, presence, sac, steps, waveform
+from pmud.estimation.report import MISSING
+from pmud.estimation.state import Tools
+from pmud.samples import Floats, Record
+
+# A large step can throw SAC so far off that, at that frequency, the step itself would not be found.
+_THROWN_RAD_S = 2 * math.pi * 2.0
+
+
+@kernel
+def predict(signal: Record, tuning: Record) -> None:
+    """Move the last estimate on by one update, to serve as the prior."""
+    rate = signal.rate + signal.curvature * tuning.update_s
+    damping = min(max(rate.real, -tuning.upper_damping), tuning.upper_damping)
+    signal.rate = complex(damping, min(max(rate.imag, tuning.lowest), tuning.highest))
+
+
+@kernel
+def count_rejections(signal: Record, prior_curvature: complex) -> None:
+    signal.rejections = signal.rejections + 1 if signal.rejected else 0
+    signal.unrest = sac.power(signal.curvature - prior_curvature) if signal.streak else 0.0
+
+
+@kernel
+def _check_fit(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
+    """Find the real window's own phasor for SAC's estimate, and what that sinusoid leaves of the window."""
+    own = signal.phasor if quadrature is None else sac.filter_phasor(window, None, signal.adapted_to, tools)
+    signal.residual, signal.window_power = waveform.residual(window, tools.work, own), sac.power(own)
+
+
+@kernel
+def _best_frequency(signal: Record, prior_rate: complex) -> float:
+    """The frequency whose period the samples are compared at. It is SAC's, unless that is known to be spoiled."""
+    expected = signal.prediction.rate.imag
+    if gate.has_prediction(signal.gate.state) and abs(signal.rate.imag - expected) > _THROWN_RAD_S:
+        return float(expected)
+    return float(prior_rate.imag if signal.offset_slope != 0 else signal.rate.imag)
+
+
+@kernel
+def measure(
+    signal: Record,
+    samples: Floats,
+    quadrature_samples: Floats | None,
+    quadrature: Floats | None,
+    fallback: float,
+    tools: Tools,
+) -> None:
+    """Estimate one window, and flag it if it holds no signal.
+
+    The window is the end of `samples`. For the positive sequence they are the real part of a complex signal. Then
+    `quadrature_samples` are its imaginary part, and `quadrature` is that part of the window.
+    A window with no signal is read at the frequency `fallback`.
+    """
+    tuning = tools.tuning
+    window = samples[-tuning.taps :]
+    last_power, last_variance = sac.power(signal.phasor), signal.variance
+    mean, signal.variance = waveform.moments(window)
+    if math.isnan(signal.variance):
+        signal.flags, signal.streak, signal.phasor = signal.flags | MISSING, 0, complex(np.nan, np.nan)
+        signal.variance, signal.residual = 0.0, np.nan
+        return
+
+    predict(signal, tuning)
+    if not signal.streak:
+        signal.rate, signal.curvature = 1j * waveform.strongest_frequency(window, mean, tools), 0j
+        signal.adapted_to, signal.rejections = signal.rate.imag, 0
+    prior_rate, prior_curvature = signal.rate, signal.curvature
+    sac.estimate(signal, window, quadrature, tools)
+    if tuning.coasts:
+        steps.measure_burst(signal.steps, samples, quadrature_samples, _best_frequency(signal, prior_rate), tools)
+        offset.watch(signal, tuning)
+    _check_fit(signal, window, quadrature, tools)
+
+    # At a wrong frequency the sinusoid itself would be read as the slope of an offset.
+    fits = signal.residual < presence.STEADY_MISFIT * signal.variance and not signal.rejected & sac.REJECTED_FREQUENCY
+    if fits and offset.remove(window, quadrature, signal, tools):
+        signal.rate, signal.curvature, signal.variance = prior_rate, prior_curvature, waveform.moments(window)[1]
+        sac.estimate(signal, window, quadrature, tools)
+        _check_fit(signal, window, quadrature, tools)
+    count_rejections(signal, prior_curvature)
+
+    if not presence.update_streak(signal, window, mean, last_power, tools):
+        signal.rate, signal.curvature = 1j * fallback, 0j
+    if signal.streak < tuning.settle_updates:
+        signal.flags |= presence.name_absence(signal, window, mean, last_variance, tuning)
+        signal.phasor = sac.phasor_alone(window, quadrature, 1j * signal.rate.imag, 0j, tools)

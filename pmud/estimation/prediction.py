@@ -1,0 +1,174 @@
+"""The straight line that the gate coasts on, and whether it is still safer than the measurement.
+
+All frequencies here are in rad/s, and ROCOF is in rad/s^2. A deviation is the measured value less the predicted one.
+"""
+
+import math
+
+from pmud.compiler import kernel
+from pmud.estimation.state import DEVIATION_CYCLES
+from pmud.samples import Record
+
+SUDDEN_ROCOF = 2 * math.pi * 1.0
+"""An event may change the grid's ROCOF by this much. So the prediction's possible error grows at this pace."""
+AGREEMENT = 2 * math.pi * 0.005
+"""A measurement this close to the prediction confirms it. It is the standard's limit for a steady frequency."""
+
+# The share of a miss that is still remembered a cycle later.
+_MISS_KEPT = 0.85
+# The most that a step moves the frequency, for a burst as large as the RMS value.
+_DEVIATION_OF_BURST = 2 * math.pi * 4.0
+# The burst of a 7 % dip, over the RMS value. After a larger one, or an estimate that SAC rejected, the measurements
+# count as spoiled for this many cycles.
+_LARGE_BURST, _SPOILED_CYCLES = 0.3, 2.5
+# In lasting noise a jump goes from one extreme to the other. It is about this many times the greatest error.
+_JUMP_OF_ERROR = 1.4
+# The mean deviation is taken over this many cycles.
+_MEAN_CYCLES = 4
+# How far measurements may be from a ramp, as a share of its change in a cycle; and from a line, as a share of their
+# deviation.
+_RAMP_MISFIT, _LINE_MISFIT = 0.35, 0.08
+# A ramp is recognised within the step's own window only if it is not steeper than this.
+_STEEPEST_RAMP = 1.5 * SUDDEN_ROCOF
+# A steady frequency this far from the prediction is another source's, as when an open phase is closed again.
+_FAR = 2 * math.pi * 2.0
+# In a grid's own motion, even just after a fault, ROCOF changes by less than this from one cycle to the next.
+_SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
+
+
+@kernel
+def advance(forecast: Record, tuning: Record) -> None:
+    """Move on to the next update."""
+    rate = forecast.rate + forecast.curvature * tuning.update_s
+    forecast.rate = complex(rate.real, min(max(rate.imag, tuning.lowest), tuning.highest))
+    forecast.since_step_s += tuning.update_s
+    forecast.unconfirmed_s += tuning.update_s
+    forecast.spoiled_s -= tuning.update_s
+
+
+@kernel
+def renew(forecast: Record, measured: Record, rate: complex, curvature: complex, tuning: Record) -> None:
+    """Go on from a cycle with no step, and note how well that cycle was predicted."""
+    rocof_miss = abs(curvature.imag - forecast.curvature.imag) * tuning.cycle_s / 2
+    miss = max(abs(measured.rate.imag - forecast.rate.imag), rocof_miss)
+    forecast.usual_miss = max(miss, _MISS_KEPT * forecast.usual_miss)
+    forecast.rate, forecast.curvature = rate, curvature
+
+
+@kernel
+def _beyond_noise(slope: float, noise: float) -> float:
+    return slope - noise**2 / slope if abs(slope) > noise else 0.0
+
+
+@kernel
+def begin_coasting(forecast: Record, step_ahead_s: float, tuning: Record) -> None:
+    """A step has entered the window, this far ahead of its centre."""
+    forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
+    forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
+    forecast.is_safer, forecast.is_over, forecast.spoiled_s = True, False, 0.0
+    # A slope that may be only noise is not carried forward.
+    last, noise = forecast.curvature, 2 * forecast.usual_miss / tuning.cycle_s
+    forecast.curvature = complex(_beyond_noise(last.real, noise), _beyond_noise(last.imag, noise))
+    forecast.rate += (forecast.curvature - last) * tuning.update_s
+
+
+@kernel
+def is_first_window(forecast: Record, tuning: Record) -> bool:
+    """Whether the step that began the coasting is still in the window."""
+    return bool(forecast.since_step_s < tuning.window_updates * tuning.update_s / 2)
+
+
+@kernel
+def _jump(deviation: float, last: float, earlier: float) -> float:
+    """A measurement's error shows in how it jumps about. A true ramp has no second difference, so it is no jump."""
+    return min(abs(deviation - last), abs(deviation - 2 * last + earlier))
+
+
+@kernel
+def _has_truly_moved(forecast: Record, deviation: float, rocof: float, is_rejected: bool, tuning: Record) -> bool:
+    """Whether the last measurements show a motion that no step or transient would give, however rough the waveform."""
+    past, size = forecast.deviations, abs(deviation)
+    # They lie on a ramp that began with the step.
+    change = deviation * tuning.cycle_s / forecast.since_step_s
+    misfit = max(abs(deviation - past[0] - change), abs(past[0] - past[1] - change))
+    is_ramp = misfit < _RAMP_MISFIT * abs(change) and abs(change) > AGREEMENT and not is_rejected
+    # Or four of them lie on some straight line, well away from the prediction.
+    bend = max(abs(deviation - 2 * past[0] + past[1]), abs(past[0] - 2 * past[1] + past[2]))
+    # Or they have stayed on one side of it for longer than a fault's transient swings.
+    is_one_sided = True
+    for k in range(DEVIATION_CYCLES - 1):
+        is_one_sided &= past[k] * deviation > 0 and abs(past[k]) > AGREEMENT
+    is_far = size > _FAR and abs(rocof) < _SMOOTH_ROCOF and not is_rejected
+    return bool(is_ramp or bend < _LINE_MISFIT * size or is_one_sided or is_far)
+
+
+@kernel
+def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> None:
+    """Set `is_safer` if the measurements jump about by more than the prediction can be wrong, and `is_refuted`."""
+    past = forecast.deviations
+    forecast.scatter, total = _jump(deviation, past[0], past[1]), deviation
+    for k in range(DEVIATION_CYCLES - 2):
+        forecast.scatter = max(forecast.scatter, _jump(past[k], past[k + 1], past[k + 2]))
+    for k in range(_MEAN_CYCLES - 1):
+        total += past[k]
+    mean = abs(total) / _MEAN_CYCLES
+    # Measurements that lie around the prediction confirm it, as it was in the middle of their span.
+    confirmed_s = mean / SUDDEN_ROCOF + (_MEAN_CYCLES - 1) / 2 * tuning.cycle_s
+    forecast.unconfirmed_s = min(forecast.unconfirmed_s, confirmed_s)
+    drift = (SUDDEN_ROCOF + abs(forecast.curvature.imag) / 2) * max(forecast.unconfirmed_s, 0.0)
+    noise = forecast.usual_miss * (2 + forecast.since_step_s / tuning.cycle_s / 2)
+    if is_first_window(forecast, tuning):
+        # There are too few measurements yet to show a scatter, but the step's size says what it can explain.
+        forecast.scatter = max(forecast.scatter, min(abs(deviation), _DEVIATION_OF_BURST * burst))
+    else:
+        drift *= _JUMP_OF_ERROR
+    forecast.is_safer = forecast.spoiled_s > 0 or abs(deviation) <= AGREEMENT or forecast.scatter > drift + noise
+    forecast.is_refuted = mean > AGREEMENT + forecast.scatter / 3
+
+
+@kernel
+def note_step(forecast: Record, burst: float, is_rejected: bool, tuning: Record) -> None:
+    """A window has a step, whose `burst` is given over the RMS value. SAC may have rejected its estimate, or lost it."""
+    if burst > _LARGE_BURST or is_rejected:
+        forecast.spoiled_s = _SPOILED_CYCLES * tuning.cycle_s
+
+
+@kernel
+def compare(
+    forecast: Record, measured: Record, burst: float, is_rejected: bool, is_whole_cycle: bool, tuning: Record
+) -> None:
+    """Set `is_safer`, `is_refuted` and `is_over` from a measurement that was made since the step."""
+    deviation = measured.rate.imag - forecast.rate.imag
+    rocof, rocof_deviation = measured.curvature.imag, measured.curvature.imag - forecast.curvature.imag
+    _weigh(forecast, deviation, burst, tuning)
+
+    # The disturbance is over when the measurement is back on the line, or follows smoothly from the last cycle's.
+    past, tolerance, last_rocof = forecast.deviations, AGREEMENT + forecast.usual_miss, forecast.last_rocof_deviation
+    is_back = abs(deviation) < tolerance and abs(rocof_deviation) < SUDDEN_ROCOF
+    fits_rocof = abs(deviation - past[0] - (rocof_deviation + last_rocof) / 2 * tuning.cycle_s) < tolerance
+    forecast.is_over = is_back or (is_whole_cycle and fits_rocof and abs(rocof_deviation - last_rocof) < _SMOOTH_ROCOF)
+    if not is_whole_cycle:
+        return
+
+    if not is_first_window(forecast, tuning) and _has_truly_moved(forecast, deviation, rocof, is_rejected, tuning):
+        forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
+    for k in range(DEVIATION_CYCLES - 1, 0, -1):
+        past[k] = past[k - 1]
+    past[0], forecast.last_rocof_deviation = deviation, rocof_deviation
+
+
+@kernel
+def has_ramp_begun(forecast: Record, measured: Record, is_balanced: bool, tuning: Record) -> bool:
+    """Whether the deviations are those of a ramp that began with a small step, as when a generator trips.
+
+    A balanced change of magnitude does not disturb the positive sequence's frequency. A jump of its angle does. But
+    once the jump has passed the window's centre, its errors of frequency and ROCOF have opposite signs, and a ramp's
+    have not. One phase's errors can have any signs, so it must fit closely, with the step near the window's end.
+    """
+    deviation, rocof = measured.rate.imag - forecast.rate.imag, measured.curvature.imag - forecast.curvature.imag
+    if forecast.spoiled_s > 0 or abs(rocof) > _STEEPEST_RAMP:
+        return False
+    misfit = abs(deviation - rocof * forecast.since_step_s)
+    if is_balanced:
+        return bool(forecast.since_step_s > -tuning.cycle_s / 4 and misfit < AGREEMENT)
+    return bool(forecast.since_step_s > tuning.cycle_s and misfit < _RAMP_MISFIT * abs(deviation))

@@ -1,0 +1,135 @@
+"""Takes a step out of a long window, such as class M's, without ceasing to measure.
+
+A step stays in a long window for up to 0.8 s, which is too long to coast. But it spoils only three cycles of class P's
+short window. So class P's estimator runs beside the long one, and keeps a log. Its frequencies, bridged across the
+step and weighted as the long filter weights them, give the frequency that the window would have had with no step.
+That value is published only if it differs from SAC's by more than its own possible error.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from pmud.compiler import kernel
+from pmud.estimation import sac
+from pmud.estimation.bank import Bank
+from pmud.estimation.gate import State, is_riding_through
+from pmud.estimation.prediction import SUDDEN_ROCOF
+from pmud.estimation.report import CLIPPED, DEAD, MISSING
+from pmud.samples import Floats, Record
+
+
+class Source(IntEnum):
+    """Where an entry of the log has its frequency from."""
+
+    NOTHING = 0
+    MEASUREMENT = 1
+    LINE_VOLTAGE = 2
+    PREDICTION = 3
+
+
+# One update of the short estimator. `miss` is the measurement less the prediction. `noise` and `drift` are the possible
+# errors of a measured and of a predicted frequency, in rad/s.
+ENTRY = np.dtype(
+    [
+        *((name, "c16") for name in ("rate", "miss")),
+        *((name, "f8") for name in ("since_step_s", "noise", "drift", "variance")),
+        ("source", "i8"),
+    ]
+)
+# The second derivative of the frequency in a strong swing, in rad/s^3. It bounds the error of a straight bridge.
+_SWING_BEND = 2 * math.pi * 3.0
+# If the short estimator rejects its estimates for longer than this, the cause is no step, but a tone that the long
+# filter removes.
+_LONGEST_REJECTION_CYCLES = 8
+# A prediction's drift is a worst case, but the noise and ROCOF's error are estimates. They are given this margin.
+_MARGIN = 1.5
+# A repair that may be more wrong than this is of no use, even where SAC has lost the signal.
+_GREATEST_DOUBT = 2 * math.pi * 0.5
+# A repaired frequency counts as held if more than this share of its weight is on entries that were not measured.
+_HELD_SHARE = 0.5
+# A window is only partly filled with signal if some part of it has under this share of its variance.
+_EMPTY_SHARE = 1 / 16
+
+
+def log_weights(bank: Bank, short: Bank, update_hz: int) -> Floats:
+    """The weights of the log's entries in one window, oldest first: for the frequency, and for ROCOF."""
+    margin, derivative = short.half_window_samples, bank.filters()[1]
+    places = slice(margin, -margin, bank.grid_hz // update_hz)
+    # A filter that differentiates the angle is the same as its running sum applied to the frequency.
+    level, slope = (np.cumsum(derivative) - derivative / 2)[places], derivative[places]
+    return np.array([level / level.sum(), slope / (slope @ bank.tap_times_s[places])])
+
+
+@kernel
+def write_entry(entry: Record, signal: Record, expected: complex, tuning: Record) -> None:
+    """Log the short estimator's update."""
+    gate, forecast = signal.gate, signal.prediction
+    entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
+    entry.noise = max(math.sqrt(gate.frequency.noise) / tuning.cycle_s, forecast.usual_miss)
+    if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates:
+        entry.source = Source.NOTHING
+    elif is_riding_through(gate.state):
+        entry.source, entry.rate = Source.PREDICTION, forecast.rate
+        entry.drift = SUDDEN_ROCOF * max(forecast.unconfirmed_s, 0.0)
+    elif gate.state == State.MEASURING and not signal.rejected:
+        entry.source = Source.LINE_VOLTAGE if signal.is_from_line else Source.MEASUREMENT
+        entry.rate, entry.miss = signal.published.rate, signal.published.rate - expected
+    else:
+        entry.source = Source.NOTHING
+
+
+@kernel
+def _choose(measured: float, repaired: float, doubt: float) -> float:
+    return repaired if abs(measured - repaired) > doubt else measured
+
+
+@kernel
+def _bridge(log: Record, newest: int, weights: Floats) -> tuple[complex, complex, float, float, float]:
+    """The window's rate and curvature from the log, the possible error of each, and the share that was predicted."""
+    rate = curvature = miss = 0j
+    rate_doubt = curvature_doubt = gap_s = noise = predicted = 0.0
+    for age in range(weights.shape[1]):
+        entry, level, slope = log[newest - age], weights[0, -1 - age], weights[1, -1 - age]
+        value, doubt, noise = entry.rate, 0.0, max(noise, entry.noise)
+        if entry.source != Source.PREDICTION:
+            miss, gap_s, noise = entry.miss, entry.since_step_s, max(noise, abs(entry.miss.imag))
+        elif gap_s > 0:
+            # The measurement that ended the gap shows how far the prediction had drifted.
+            value += miss * (entry.since_step_s / gap_s)
+            doubt = min(_SWING_BEND / 2 * entry.since_step_s * (gap_s - entry.since_step_s), entry.drift)
+        else:
+            doubt = entry.drift
+        predicted += level * (entry.source == Source.PREDICTION)
+        rate, curvature = rate + level * value, curvature + slope * value
+        rate_doubt, curvature_doubt = rate_doubt + abs(level) * doubt, curvature_doubt + abs(slope) * doubt
+    curvature_doubt = min(curvature_doubt, SUDDEN_ROCOF)
+    for slope in weights[1]:
+        curvature_doubt += abs(slope) * noise
+    return rate, curvature, rate_doubt + _MARGIN * noise, _MARGIN * curvature_doubt, predicted
+
+
+@kernel
+def repair(signal: Record, log: Record, newest: int, weights: Floats) -> bool:
+    """Mend `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
+    published = signal.published
+    has_step, has_hole, least_variance = False, False, math.inf
+    for age in range(weights.shape[1]):
+        entry = log[newest - age]
+        has_step, has_hole = has_step or entry.source != Source.MEASUREMENT, has_hole or entry.source == Source.NOTHING
+        least_variance = min(least_variance, entry.variance)
+    if has_hole and least_variance < _EMPTY_SHARE * signal.variance and not published.flags & ~CLIPPED:
+        published.flags |= DEAD
+    if has_hole or not has_step or published.flags & MISSING:
+        return False
+    rate, curvature, rate_doubt, curvature_doubt, predicted = _bridge(log, newest, weights)
+    if rate_doubt > _GREATEST_DOUBT:
+        return False
+    if not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale):
+        rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_doubt))
+        curvature = complex(curvature.real, _choose(published.curvature.imag, curvature.imag, curvature_doubt))
+    published.is_held = rate.imag != published.rate.imag and predicted > _HELD_SHARE
+    published.rate, published.curvature = rate, curvature
+    published.flags, published.stale = published.flags & CLIPPED, 0
+    return True
