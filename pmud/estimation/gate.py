@@ -18,10 +18,10 @@ import math
 from enum import IntEnum
 
 from pmud.compiler import kernel
-from pmud.estimation import prediction, steps, trend
+from pmud.estimation import prediction, smoothing, steps
 from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
-from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOD, REJECTED_ROCOF
+from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.state import POSITIVE
 from pmud.samples import Record
 
@@ -70,6 +70,13 @@ def has_prediction(state: int) -> bool:
 
 
 @kernel
+def _is_pickup(signal: Record) -> bool:
+    """Whether this is the faint, noisy voltage that a line picks up from its neighbours soon after it was opened."""
+    is_faint = signal.variance < signal.gate.peak_variance / _COLLAPSE
+    return bool(is_faint and signal.steps.change > _PICKUP_CHANGE * signal.variance)
+
+
+@kernel
 def _is_same_signal(signal: Record, tuning: Record) -> bool:
     """Whether the signal that was last measured is still there, even if SAC has lost it for a moment."""
     gate = signal.gate
@@ -79,29 +86,25 @@ def _is_same_signal(signal: Record, tuning: Record) -> bool:
 
 
 @kernel
-def _is_pickup(signal: Record) -> bool:
-    """Whether this is the faint, noisy voltage that a line picks up from its neighbours soon after it was opened."""
-    is_faint = signal.variance < signal.gate.peak_variance / _COLLAPSE
-    return bool(is_faint and signal.steps.change > _PICKUP_CHANGE * signal.variance)
+def _is_plausible(signal: Record) -> bool:
+    """Whether SAC's estimate is one that a grid can have."""
+    return bool(not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF)
 
 
 @kernel
 def _has_settled(signal: Record, tuning: Record) -> bool:
     """Whether a signal that has come back may be published."""
     gate = signal.gate
-    waited_s = gate.updates * tuning.update_s if gate.state == State.ACQUIRING else 0.0
-    if _is_pickup(signal):
-        return False
+    has_waited = gate.state == State.ACQUIRING and gate.updates >= _LONGEST_ACQUISITION_CYCLES * tuning.cycle_updates
     is_clean = signal.steps.burst**2 < _CLEAN_BURST**2 * signal.variance
-    is_steady = is_clean and not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF
-    return bool(is_steady or waited_s > (_LONGEST_ACQUISITION_CYCLES - 0.01) * tuning.cycle_s)
+    return bool((has_waited or (is_clean and _is_plausible(signal))) and not _is_pickup(signal))
 
 
 @kernel
 def _is_as_before(signal: Record) -> bool:
     """Whether a signal that has not yet settled is confirmed by having the frequency that it had before."""
-    is_plausible = not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF and not _is_pickup(signal)
-    return bool(is_plausible and abs(signal.rate.imag - signal.gate.live_frequency) < _AS_BEFORE)
+    is_near = abs(signal.rate.imag - signal.gate.live_frequency) < _AS_BEFORE
+    return bool(is_near and _is_plausible(signal) and not _is_pickup(signal))
 
 
 @kernel
@@ -138,10 +141,7 @@ def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
     frequency = published.rate.imag if is_measured else forecast.rate.imag
     rocof = published.curvature.imag if is_ramp and is_balanced else forecast.curvature.imag
     if is_found and not (forecast.is_safer or signal.rejected or prediction.is_first_window(forecast, tuning)):
-        # The frequency has left the prediction. SAC's ROCOF counts up to the mean slope since the step.
-        mean = (frequency - forecast.rate.imag) / forecast.since_step_s
-        own = published.curvature.imag - forecast.curvature.imag
-        rocof = forecast.curvature.imag + min(max(own, min(mean, 0.0)), max(mean, 0.0))
+        rocof = prediction.confirmed_rocof(forecast, published)
     if gate.state == State.COASTING or signal.rejected:
         published.rate, published.curvature = forecast.rate, forecast.curvature
     published.rate = complex(published.rate.real, frequency)
@@ -150,49 +150,7 @@ def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
     if forecast.is_safer or not is_found:
         published.stale = 0
     if is_whole_cycle:
-        trend.coast(gate.damping)
-        trend.coast(gate.frequency)
-
-
-@kernel
-def _smooth(signal: Record, last_state: int, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
-    """Give the measurement to the trends. They make the prediction, and smooth all but the frequency."""
-    gate, forecast, published, cycle_s = signal.gate, signal.prediction, signal.published, tuning.cycle_s
-    rate, curvature = published.rate, published.curvature
-    if not has_prediction(last_state):
-        trend.forget_noise(gate.damping)
-        trend.forget_noise(gate.frequency)
-        gate.must_restart = True
-    elif signal.rejected:
-        # What SAC has kept in place of an estimate that was out of range is as likely to be a step's error.
-        curvature = complex(
-            forecast.curvature.real if signal.rejected & REJECTED_ROCOD else curvature.real,
-            forecast.curvature.imag if signal.rejected & REJECTED_ROCOF else curvature.imag,
-        )
-        gate.must_restart = True
-    elif is_riding_through(last_state) and abs(rate.imag - forecast.rate.imag) > 2 * AGREEMENT:
-        gate.must_restart = True
-
-    level, slope = rate * cycle_s, curvature * cycle_s**2
-    least_noise = tuning.least_noise * max(1.0, constants.second_noise) ** 2
-    if gate.must_restart:
-        trend.restart(gate.damping, level.real, slope.real, least_noise)
-        trend.restart(gate.frequency, level.imag, slope.imag, least_noise)
-    elif is_whole_cycle:
-        bend_in_level, roughness = constants.moment_3 / cycle_s**2, signal.steps.roughness / math.sqrt(signal.variance)
-        trend.follow(gate.damping, level.real, slope.real, bend_in_level, least_noise, roughness)
-        trend.follow(gate.frequency, level.imag, slope.imag, bend_in_level, least_noise, roughness)
-    rate = complex(gate.damping.level, gate.frequency.level) * (1 / cycle_s)
-    curvature = complex(gate.damping.smoothed_slope, gate.frequency.smoothed_slope) * (1 / cycle_s**2)
-    if is_whole_cycle and last_state == State.MEASURING:
-        prediction.renew(forecast, published, rate, curvature, tuning)
-    elif is_whole_cycle or gate.must_restart:
-        forecast.rate, forecast.curvature = rate, curvature
-    # The trends move on by whole cycles, so they must also start on one.
-    gate.must_restart &= not is_whole_cycle
-    if tuning.least_noise:
-        published.rate = complex((rate if is_whole_cycle else published.rate).real, published.rate.imag)
-        published.curvature = forecast.curvature
+        smoothing.skip_cycle(signal.trends)
 
 
 @kernel
@@ -210,7 +168,7 @@ def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Recor
         if not forecast.is_over:
             # The disturbance has outlasted the coasting, and from now on it is this signal's noise.
             forecast.usual_miss = max(forecast.usual_miss, forecast.scatter)
-            gate.frequency.noise = max(gate.frequency.noise, (forecast.scatter * tuning.cycle_s) ** 2)
+            smoothing.expect_noise(signal.trends, forecast.scatter, tuning)
     steps.learn_floor(signal.steps, signal.residual, tuning)
     gate.variance = signal.variance
     if signal.variance > gate.peak_variance / 4:
@@ -232,7 +190,7 @@ def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Reco
         burst = signal.steps.burst / math.sqrt(signal.variance)
         is_rejected = signal.rejected & (REJECTED_FREQUENCY | REJECTED_ROCOF) != 0
         if has_step:
-            prediction.note_step(forecast, burst, is_rejected or gate.lost_updates > 0, tuning)
+            prediction.note_step(forecast, burst, is_rejected, gate.lost_updates > 0, tuning)
         if gate.lost_updates == 0:
             prediction.compare(forecast, signal.published, burst, is_rejected, is_whole_cycle, tuning)
 
@@ -244,6 +202,8 @@ def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Reco
         _ride_through(signal, is_whole_cycle, tuning)
     elif gate.state == State.MEASURING:
         _learn_signal(signal, last_state, has_step, tuning)
-        _smooth(signal, last_state, is_whole_cycle, constants, tuning)
+        if last_state != State.MEASURING:
+            smoothing.resume(signal, not has_prediction(last_state))
+        smoothing.smooth(signal, last_state == State.MEASURING, is_whole_cycle, constants, tuning)
     elif gate.state == State.ACQUIRING and not _is_as_before(signal):
         signal.published.flags |= DEAD

@@ -47,12 +47,10 @@ def advance(forecast: Record, tuning: Record) -> None:
 
 
 @kernel
-def renew(forecast: Record, measured: Record, rate: complex, curvature: complex, tuning: Record) -> None:
-    """Go on from a cycle with no step, and note how well that cycle was predicted."""
-    rocof_miss = abs(curvature.imag - forecast.curvature.imag) * tuning.cycle_s / 2
-    miss = max(abs(measured.rate.imag - forecast.rate.imag), rocof_miss)
+def learn_miss(forecast: Record, frequency: float, rocof: float, tuning: Record) -> None:
+    """Note how well a cycle with no step was predicted."""
+    miss = max(abs(frequency - forecast.rate.imag), abs(rocof - forecast.curvature.imag) * tuning.cycle_s / 2)
     forecast.usual_miss = max(miss, _MISS_KEPT * forecast.usual_miss)
-    forecast.rate, forecast.curvature = rate, curvature
 
 
 @kernel
@@ -97,7 +95,7 @@ def _has_truly_moved(forecast: Record, deviation: float, rocof: float, is_reject
     # Or they have stayed on one side of it for longer than a fault's transient swings.
     is_one_sided = True
     for k in range(DEVIATION_CYCLES - 1):
-        is_one_sided &= past[k] * deviation > 0 and abs(past[k]) > AGREEMENT
+        is_one_sided &= past[k] * deviation > 0 and abs(past[k]) > max(AGREEMENT, size / DEVIATION_CYCLES)
     is_far = size > _FAR and abs(rocof) < _SMOOTH_ROCOF and not is_rejected
     return bool(is_ramp or bend < _LINE_MISFIT * size or is_one_sided or is_far)
 
@@ -127,10 +125,13 @@ def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> 
 
 
 @kernel
-def note_step(forecast: Record, burst: float, is_rejected: bool, tuning: Record) -> None:
-    """A window has a step, whose `burst` is given over the RMS value. SAC may have rejected its estimate, or lost it."""
-    if burst > _LARGE_BURST or is_rejected:
+def note_step(forecast: Record, burst: float, is_rejected: bool, is_lost: bool, tuning: Record) -> None:
+    """A window has a step, whose `burst` is given over the RMS value. SAC may have rejected it, or lost the signal."""
+    if burst > _LARGE_BURST or is_rejected or is_lost:
         forecast.spoiled_s = _SPOILED_CYCLES * tuning.cycle_s
+    if is_lost:
+        # The deviations before and after the loss are not neighbours, and must not be taken for a line.
+        forecast.deviations[:] = 0.0
 
 
 @kernel
@@ -172,3 +173,11 @@ def has_ramp_begun(forecast: Record, measured: Record, is_balanced: bool, tuning
     if is_balanced:
         return bool(forecast.since_step_s > -tuning.cycle_s / 4 and misfit < AGREEMENT)
     return bool(forecast.since_step_s > tuning.cycle_s and misfit < _RAMP_MISFIT * abs(deviation))
+
+
+@kernel
+def confirmed_rocof(forecast: Record, measured: Record) -> float:
+    """SAC's ROCOF, as far as the mean slope since the step confirms it."""
+    mean = (measured.rate.imag - forecast.rate.imag) / forecast.since_step_s
+    own = measured.curvature.imag - forecast.curvature.imag
+    return float(forecast.curvature.imag + min(max(own, min(mean, 0.0)), max(mean, 0.0)))

@@ -67,7 +67,7 @@ def write_entry(entry: Record, signal: Record, expected: complex, tuning: Record
     """Log the short estimator's update."""
     gate, forecast = signal.gate, signal.prediction
     entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
-    entry.noise = max(math.sqrt(gate.frequency.noise) / tuning.cycle_s, forecast.usual_miss)
+    entry.noise = max(math.sqrt(signal.trends.frequency.noise) / tuning.cycle_s, forecast.usual_miss)
     if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates:
         entry.source = Source.NOTHING
     elif is_riding_through(gate.state):

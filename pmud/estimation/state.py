@@ -93,12 +93,10 @@ GATE = np.dtype(
         *_fields(_FLOAT, "variance", "peak_variance"),
         # The last frequency that was measured on a signal of about that greatest size.
         *_fields(_FLOAT, "live_frequency"),
-        ("damping", TREND),
-        ("frequency", TREND),
-        *_fields(_BOOLEAN, "must_restart"),
     ],
     align=True,
 )
+TRENDS = np.dtype([("damping", TREND), ("frequency", TREND), ("must_restart", _BOOLEAN)], align=True)
 PUBLISHED = np.dtype(
     [
         *_fields(_COMPLEX, "phasor", "rate", "curvature"),
@@ -132,6 +130,7 @@ SIGNAL = np.dtype(
         *_fields(_INTEGER, "is_from_line", "was_from_line", "holds"),
         ("steps", STEPS),
         ("prediction", PREDICTION),
+        ("trends", TRENDS),
         ("gate", GATE),
         ("published", PUBLISHED),
     ],

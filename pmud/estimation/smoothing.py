@@ -1,0 +1,68 @@
+"""Feeds a signal's measurements to its two trends. They make the prediction, and smooth all but the frequency.
+
+The frequency is published as SAC measured it. Any smoothing that follows the noise would give two PMUs with different
+ADCs different delays, and the phase of a swing between them would be wrong.
+"""
+
+import math
+
+from pmud.compiler import kernel
+from pmud.estimation import prediction, trend
+from pmud.estimation.sac import REJECTED_ROCOD, REJECTED_ROCOF
+from pmud.samples import Record
+
+
+@kernel
+def skip_cycle(trends: Record) -> None:
+    trend.coast(trends.damping)
+    trend.coast(trends.frequency)
+
+
+@kernel
+def expect_noise(trends: Record, scatter_rad_s: float, tuning: Record) -> None:
+    trends.frequency.noise = max(trends.frequency.noise, (scatter_rad_s * tuning.cycle_s) ** 2)
+
+
+@kernel
+def resume(signal: Record, is_new_signal: bool) -> None:
+    """Measuring begins again. The trends go on only if the signal is where they expect it."""
+    trends = signal.trends
+    if is_new_signal:
+        trend.forget_noise(trends.damping)
+        trend.forget_noise(trends.frequency)
+        signal.prediction.curvature = signal.published.curvature
+    miss = abs(signal.published.rate.imag - signal.prediction.rate.imag)
+    trends.must_restart |= is_new_signal or miss > 2 * prediction.AGREEMENT
+
+
+@kernel
+def smooth(signal: Record, was_measuring: bool, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
+    """Take in the measurement in `signal.published`, and replace its damping, ROCOF and ROCOD by the trends'."""
+    trends, forecast, published, cycle_s = signal.trends, signal.prediction, signal.published, tuning.cycle_s
+    # In place of an estimate that is out of range SAC keeps its prior, which is as likely to be a step's error.
+    curvature = complex(
+        forecast.curvature.real if signal.rejected & REJECTED_ROCOD else published.curvature.real,
+        forecast.curvature.imag if signal.rejected & REJECTED_ROCOF else published.curvature.imag,
+    )
+    level, slope = published.rate * cycle_s, curvature * cycle_s**2
+    least_noise = tuning.least_noise * max(1.0, constants.second_noise) ** 2
+    trends.must_restart |= signal.rejected != 0
+    if trends.must_restart:
+        trend.restart(trends.damping, level.real, slope.real, least_noise)
+        trend.restart(trends.frequency, level.imag, slope.imag, least_noise)
+    elif is_whole_cycle:
+        bend_in_level, roughness = constants.moment_3 / cycle_s**2, signal.steps.roughness / math.sqrt(signal.variance)
+        trend.follow(trends.damping, level.real, slope.real, bend_in_level, least_noise, roughness)
+        trend.follow(trends.frequency, level.imag, slope.imag, bend_in_level, least_noise, roughness)
+
+    rate = complex(trends.damping.level, trends.frequency.level) * (1 / cycle_s)
+    curvature = complex(trends.damping.smoothed_slope, trends.frequency.smoothed_slope) * (1 / cycle_s**2)
+    if is_whole_cycle and was_measuring:
+        prediction.learn_miss(forecast, published.rate.imag, curvature.imag, tuning)
+    if is_whole_cycle or trends.must_restart:
+        forecast.rate, forecast.curvature = rate, curvature
+    # The trends move on by whole cycles, so they must also start on one.
+    trends.must_restart &= not is_whole_cycle
+    if tuning.least_noise:
+        published.rate = complex(rate.real if is_whole_cycle else published.rate.real, published.rate.imag)
+        published.curvature = forecast.curvature
