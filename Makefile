@@ -46,6 +46,7 @@ grids: .venv/installed-dev
 
 bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))
+	$(BIN)/python -m benchmarks.rocof $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.recording
 	$(BIN)/python -m benchmarks.export

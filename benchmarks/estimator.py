@@ -71,13 +71,16 @@ def pipeline(rate_hz):
 class PeerSettings(ctypes.Structure):
     _fields_ = (("counts", ctypes.c_uint * 7), ("iterative", ctypes.c_bool), ("levels", ctypes.c_float * 7))
 
+    @classmethod
+    def class_p(cls, nominal_hz, rate_hz):
+        """Two cycles, 5 bins, 3 interpolations, no enhancement, and its interference and ROCOF constants."""
+        return cls((2, nominal_hz, nominal_hz, rate_hz, 5, 3, 1), False, (0.0033, 3, 25, 0.035, 0.5913, 0.2043, 0.2043))
+
 
 def synchropmu(path, rate_hz):
     """The library's stock single-precision build, on two cycles, called from a compiled loop."""
     library, context = ctypes.CDLL(path), ctypes.create_string_buffer(4096)
-    # Its class P settings: 5 bins, 3 interpolations, no enhancement, and its interference and ROCOF constants.
-    counts, levels = (2, NOMINAL_HZ, NOMINAL_HZ, rate_hz, 5, 3, 1), (0.0033, 3, 25, 0.035, 0.5913, 0.2043, 0.2043)
-    assert library.pmu_init(context, ctypes.byref(PeerSettings(counts, False, levels)), False) == 0
+    assert library.pmu_init(context, ctypes.byref(PeerSettings.class_p(NOMINAL_HZ, rate_hz)), False) == 0
     estimate = library.pmu_estimate
     estimate.argtypes, estimate.restype = (
         (ctypes.c_size_t, ctypes.c_size_t, ctypes.c_float, ctypes.c_size_t),
