@@ -177,18 +177,19 @@ def estimated(path, channels, signal, *options):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0] if name not in ("circuit", "signal")}
 
 
-def test_rocof_on_real_mains_scatters_less_than_half_as_much_as_synchropmus(shared):
+def test_rocof_on_real_mains_scatters_less_than_synchropmus_at_equal_delay(shared):
+    """The peer's figures are from `benchmarks.rocof`."""
     ratios = []
     for name, channel, first_s, last_s, peer_hz_s in [
-        ("whu_mains_400hz.wav", 1, 1, 480, 0.32),
-        ("openpmu_example.flac", 1, 1, 62, 0.153),
-        ("line275kv_reclose.cfg", 9, 7.5, 10.9, 0.042),
-        ("gen_60hz.cfg", 1, 1.2, 2.2, 0.216),
+        ("whu_mains_400hz.wav", 1, 1, 480, 0.064),
+        ("openpmu_example.flac", 1, 1, 62, 0.048),
+        ("line275kv_reclose.cfg", 9, 7.5, 10.9, 0.032),
+        ("gen_60hz.cfg", 1, 1.2, 2.2, 0.081),
     ]:
         columns = estimated(shared / "recordings" / name, channel, "A")
         at_s = columns["time"] - columns["time"][0]
         ratios.append(columns["rocof_hz_s"][(at_s > first_s) & (at_s < last_s)].std() / peer_hz_s)
-    assert max(ratios) < 1 and np.mean(ratios) < 0.5
+    assert max(ratios) < 1
 
 
 @pytest.mark.parametrize(("name", "channels"), [("line275kv_reclose.cfg", "9,10,11"), ("gen_60hz.cfg", "1,2,3")])

@@ -75,7 +75,7 @@ class Reports:
 
     @property
     def held(self) -> NDArray[np.bool_]:
-        """Whether frequency, ROCOF, damping or ROCOD coast on what was known before a step."""
+        """Whether the frequency was not measured, but predicted from the time before a step."""
         return self.values[..., HELD] > 0
 
     @property
