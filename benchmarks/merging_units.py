@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import rig
 from pmud.adc import sv, sv_wire
-from pmud.samples import SampleBlock
+from pmud.base.samples import SampleBlock
 from pmud.simulation.signals import Signal, noise
 
 RATE = 4800

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pmud.oscillation.modes import find_modes
+from pmud.analysis.oscillation.modes import find_modes
 from tests.support import swings
 from tests.support.monitored import monitored, ordinary_grid
 

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from pmud.adc import openpmu
+from pmud.base.samples import NS, SampleBlock
 from pmud.c37118 import CommandFrame, encode, wire
-from pmud.samples import NS, SampleBlock
 from pmud.simulation.signals import Signal, noise
 from tests.support.ports import free_port
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.signal import resample_poly, savgol_coeffs
 
 from benchmarks.estimator import PeerSettings
-from pmud.recordings import open_recording
-from pmud.recordings.model import Hints
+from pmud.formats import open_recording
+from pmud.formats.model import Hints
 from tests.support.waves import ONE_PHASE, estimate, seconds, three_phase, times
 
 RECORDINGS = Path(__file__).parents[2] / "shared/data/recordings"

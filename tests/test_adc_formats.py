@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmud.adc import DecodeError, daqopen, native, openpmu, sv, sv_wire
-from pmud.framing import DocumentSplitter
+from pmud.base.framing import DocumentSplitter
 from tests.support.needs import ROOT
 from tests.support.parsers import BOARD, EXAMPLES, PARSERS, counts_block
 from tests.support.tshark import tshark

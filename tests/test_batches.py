@@ -9,12 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pmud import network
 from pmud.adc import DecodeError, openpmu, sv, sv_wire
 from pmud.adc.batch import Batch
 from pmud.adc.sv_filter import frame_filter, mark_filter
-from pmud.daemon import receiver
-from pmud.samples import SampleBlock
+from pmud.base.samples import SampleBlock
+from pmud.linux import network, receiver
 from pmud.screening.senders import Sender
 from tests.support.daemon import pmu_table
 from tests.support.station import LOCKED, Station

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pmud.adc import sv, sv_wire
-from pmud.samples import ClockQuality, SampleBlock
+from pmud.base.samples import ClockQuality, SampleBlock
 from tests.support.estimated import Estimated, refusal
 from tests.support.needs import program
 from tests.support.tshark import in_ethernet, write_capture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pmud.adc.daqopen import DaqOpenDecoder
-from pmud.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
+from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import UNKNOWN, KernelClock, interpret, read_kernel_clock
 from tests.support.daemon import pmu_table

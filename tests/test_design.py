@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
+from pmud.base.errors import InputError
+from pmud.base.files import read_toml
 from pmud.design.solver import design
 from pmud.design.spec import Spec
-from pmud.errors import InputError
 from pmud.estimation import load_bank
 from pmud.estimation.adaptation import STEP_HZ, filter_table
 from pmud.estimation.bank import SHIPPED, shipped_names
-from pmud.files import read_toml
 from tests.support.daemon import pmud
 
 

@@ -13,10 +13,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pmud.base.errors import InputError
 from pmud.c37118 import AnalogChannel, ConfigFrame, DigitalWord, PhasorChannel, PmuConfig, decode, encode, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.series import Series
-from pmud.errors import InputError
 from tests.support.archived import FRAME_BYTES, Exported, config, export, frame, keep, segments
 from tests.support.daemon import pmud
 from tests.support.waves import EPOCH_S

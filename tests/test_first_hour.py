@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pmud.base.errors import InputError
+from pmud.base.samples import UNSYNCHRONISED, SampleBlock
 from pmud.c37118 import encode
 from pmud.config.plan import load_plan
-from pmud.errors import InputError
-from pmud.samples import UNSYNCHRONISED, SampleBlock
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, SYNCHRONISED, Station, block, native_source

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pmud.base.samples import UNSYNCHRONISED, ClockQuality
 from pmud.c37118 import (
     AnalogChannel,
     Command,
@@ -25,7 +26,6 @@ from pmud.c37118 import (
 from pmud.c37118.prepared import DataEncoder, block_encoder
 from pmud.c37118.session import COMMAND_BURST, Session
 from pmud.c37118.status import clock_bits
-from pmud.samples import UNSYNCHRONISED, ClockQuality
 from tests.support.daemon import command
 from tests.support.tshark import dissect
 

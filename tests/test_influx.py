@@ -12,11 +12,11 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from pmud.base.errors import InputError
 from pmud.config.plan import load_plan
 from pmud.config.storage import InfluxSettings
-from pmud.errors import InputError
-from pmud.influx.client import OutageError
-from pmud.influx.forwarder import Forwarder
+from pmud.storage.influx.client import OutageError
+from pmud.storage.influx.forwarder import Forwarder
 from tests.support.archived import config, frame, keep, segments
 from tests.support.daemon import http_get, number, pmu_table, wait_for
 from tests.support.needs import ROOT, program
@@ -238,7 +238,7 @@ def test_no_secret_reaches_the_log_the_page_or_a_command_line(server, daemon, tm
     shown = [daemon.log, *(daemon.get(route)[1] for route in ("/readyz", "/metrics", "/status.json"))]
     children = ["ps", "-o", "pid=,args=", "--ppid", str(daemon.process.pid)]
     shown.append(subprocess.check_output(children, text=True))
-    assert not any(TOKEN in text for text in shown) and shown[-1].count("pmud.influx") == 3
+    assert not any(TOKEN in text for text in shown) and shown[-1].count("pmud.storage.influx") == 3
     assert {each for _, each in server.requests} == {f"Token {TOKEN}", f"Bearer {TOKEN}", "Basic bWU6czNjcjN0LXQwa2Vu"}
     daemon.process.kill()
     states = ["ps", "-o", "stat=", "-p", ",".join(line.split()[0] for line in shown[-1].splitlines())]

@@ -11,9 +11,9 @@ import pytest
 from typer.testing import CliRunner
 
 from benchmarks.modes import CASES, trial
+from pmud.base.errors import InputError
 from pmud.c37118 import wire
 from pmud.cli import app
-from pmud.errors import InputError
 from tests.support import swings
 from tests.support.archived import config, frame, keep
 from tests.support.estimated import Estimated

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import yaml
 
-from pmud.conditions import Kind, Severity
-from pmud.monitoring import metrics
+from pmud.base.conditions import Kind, Severity
+from pmud.web import metrics
 from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import http_get, pmu_table, wait_for
 from tests.support.needs import ROOT, program

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from pmud.conditions import Kind
+from pmud.base.conditions import Kind
 from pmud.simulation.signals import Signal, Swing
 from tests.support import swings
 from tests.support.browser import expect, status_page

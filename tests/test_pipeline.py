@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmud.errors import InputError
+from pmud.base.errors import InputError
 from pmud.estimation import Channel, Circuit, ClockQuality, Flag, Output, Pipeline, SampleBlock, default_bank, load_bank
 from tests.support.waves import (
     EPOCH_S,

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pmud.base.errors import InputError
 from pmud.config.plan import load_plan
-from pmud.errors import InputError
-from pmud.monitoring import metrics, status
+from pmud.web import metrics, status
 from tests.support.daemon import pmu_table, write_config
 from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, Station, block, native_source
 

@@ -13,12 +13,12 @@ import comtrade
 import numpy as np
 import pytest
 
-from pmud.archive import layout
-from pmud.archive.reading import Configs
-from pmud.archive.record import Trigger, write_record
-from pmud.archive.retention import prune
+from pmud.base.samples import ClockQuality, uniform_rails
 from pmud.config.storage import Limits
-from pmud.samples import ClockQuality, uniform_rails
+from pmud.storage.archive import layout
+from pmud.storage.archive.reading import Configs
+from pmud.storage.archive.record import Trigger, write_record
+from pmud.storage.archive.retention import prune
 from tests.support.archived import keep, segments
 from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import pmu_table, wait_for

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from pmud.recordings import open_recording
-from pmud.recordings.model import Hints
+from pmud.formats import open_recording
+from pmud.formats.model import Hints
 from tests.support.daemon import pmud
 from tests.support.estimated import Estimated, refusal
 from tests.support.waves import EPOCH_S, three_phase, times

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pmud.adc import native
-from pmud.samples import uniform_rails
+from pmud.base.samples import uniform_rails
 from pmud.screening.senders import Sender
 from tests.support.daemon import pmu_table
 from tests.support.station import BLOCK, RATE_HZ, Station, block, native_source, two_pmus

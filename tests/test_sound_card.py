@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from pmud import alsa
+from pmud.base.errors import RunError
+from pmud.base.samples import SampleBlock
 from pmud.c37118 import DataFrame
 from pmud.config.plan import load_plan
-from pmud.errors import RunError
 from pmud.estimation import Channel, Circuit
-from pmud.samples import SampleBlock
+from pmud.linux import alsa
 from tests.support.card import FULL_SCALE, Card
 from tests.support.daemon import is_good, number, pmu_table, pmud, sabotaged, wait_for
 from tests.support.estimated import Estimated

@@ -240,7 +240,7 @@ def test_chunks_join_without_a_trace(tmp_path, monkeypatch):
     (tmp_path / "b.csv").write_text(
         "t,Va,Vb,Vc\n" + "".join("{:.9f},{:.5f},{:.5f},{:.5f}\n".format(*row) for row in rows)
     )
-    monkeypatch.setattr("pmud.recordings.text_rows._CHUNK_CHARACTERS", 20_000)
+    monkeypatch.setattr("pmud.formats.text_rows._CHUNK_CHARACTERS", 20_000)
     for path in (tmp_path / "b.csv", written(tmp_path, "t,Va,Vb,Vc", *VOLTS)):
         result = Estimated(path)
         result.assert_is(50.4, 50, 230)

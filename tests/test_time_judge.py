@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pmud.adc import sv, sv_wire
-from pmud.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
+from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.kernel import KernelClock, interpret
 from tests.support.daemon import pmu_table
 from tests.support.station import FREQUENCY_HZ, LOCKED, SYNCHRONISED, Station, block, native_source, two_pmus

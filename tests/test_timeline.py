@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmud.samples import SampleBlock
+from pmud.base.samples import SampleBlock
 from tests.support.daemon import pmu_table
 from tests.support.station import FREQUENCY_HZ, LOCKED, Station, block, native_source, two_pmus
 from tests.support.waves import three_phase

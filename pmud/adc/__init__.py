@@ -1,7 +1,7 @@
 """Wire formats of ADCs: bytes in, sample blocks out, and back for the simulator."""
 
 from pmud.adc.batch import Batch
-from pmud.samples import SampleBlock
+from pmud.base.samples import SampleBlock
 
 
 class DecodeError(ValueError):

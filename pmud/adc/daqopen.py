@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from pmud.adc import DecodeError, Decoder
-from pmud.framing import Splitter
-from pmud.samples import NS, Floats, SampleBlock, uniform_rails
+from pmud.base.framing import Splitter
+from pmud.base.samples import NS, Floats, SampleBlock, uniform_rails
 
 # The converter's input behind each pin. Samples arrive in the order of these numbers.
 ADC_INPUTS = {f"A{pin}": 7 - pin if pin < 8 else pin + 2 for pin in range(12)}

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from pmud.adc import DecodeError, Decoder
-from pmud.framing import Splitter
-from pmud.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBlock, uniform_rails
+from pmud.base.framing import Splitter
+from pmud.base.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBlock, uniform_rails
 
 MARKER = b"PMUS"
 VERSION = 1

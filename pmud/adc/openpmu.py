@@ -15,7 +15,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from pmud.adc import DecodeError, Decoder
 from pmud.adc.batch import Batch
 from pmud.adc.openpmu_scanner import Scanner
-from pmud.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock, uniform_rails
+from pmud.base.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock, uniform_rails
 
 _FULL_SCALE = 32768
 _TIME_SLACK_NS = 1_000_000

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from pmud.adc.batch import Bytes, Integers
-from pmud.compiler import entry_point, kernel
-from pmud.samples import Floats
+from pmud.base.compiler import entry_point, kernel
+from pmud.base.samples import Floats
 
 # The only parts of the usual layout that change, besides the payloads.
 _STAMP = re.compile(

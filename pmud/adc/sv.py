@@ -8,7 +8,7 @@ from pmud.adc import DecodeError, Decoder
 from pmud.adc.batch import Batch
 from pmud.adc.sv_pattern import OVERFLOW, UNUSABLE, Pattern
 from pmud.adc.sv_wire import Asdu
-from pmud.samples import NS, ClockQuality, Floats, SampleBlock
+from pmud.base.samples import NS, ClockQuality, Floats, SampleBlock
 
 KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
 LE_NAMES = ("Ia", "Ib", "Ic", "In", "Va", "Vb", "Vc", "Vn")

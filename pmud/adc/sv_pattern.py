@@ -6,8 +6,8 @@ import numpy as np
 
 from pmud.adc.batch import Batch, Bytes, Integers
 from pmud.adc.sv_wire import Asdu, Places
-from pmud.compiler import entry_point, kernel
-from pmud.samples import Floats
+from pmud.base.compiler import entry_point, kernel
+from pmud.base.samples import Floats
 
 OVERFLOW = 0x000C
 # Every other quality bit forbids use, except "derived", which is normal on a neutral.

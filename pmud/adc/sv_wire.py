@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pmud.adc import DecodeError
-from pmud.samples import MAX_CHANNELS
+from pmud.base.samples import MAX_CHANNELS
 
 ETHERTYPE = 0x88BA
 # What may stand before it, and the length of each: two kinds of VLAN tag, and HSR's.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.samples import NS, Floats
 from pmud.c37118.model import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR, ConfigFrame, PmuConfig
 from pmud.c37118.numbers import ABSENT, COUNTS_PER_HZ, COUNTS_PER_HZ_S, COUNTS_PER_RAD
-from pmud.samples import NS, Floats
 
 
 class PmuSeries(NamedTuple):

@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from enum import IntEnum
 from functools import lru_cache
 
-from pmud.samples import ClockQuality
+from pmud.base.samples import ClockQuality
 
 ABSENT_DATA = 0x8000
 DO_NOT_USE = 0xC000

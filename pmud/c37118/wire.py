@@ -30,8 +30,8 @@ from construct import (
     this,
 )
 
+from pmud.base.framing import Splitter
 from pmud.c37118.model import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR, PmuConfig
-from pmud.framing import Splitter
 
 DATA, HEADER, CFG1, CFG2, COMMAND, CFG3 = range(6)
 CONFIG_TYPES = {1: CFG1, 2: CFG2, 3: CFG3}

@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from pmud import __version__
+from pmud.base.errors import InputError, RunError, os_reason
 from pmud.cli import check, comply, design, devices, estimate, export, modes, run, simulate, watch
 from pmud.cli.common import say
-from pmud.errors import InputError, RunError, os_reason
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for module in (run, check, devices, watch, export, simulate, estimate, modes, comply, design):

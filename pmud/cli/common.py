@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pmud.errors import InputError, printable
+from pmud.base.errors import InputError, printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pmud.base.errors import InputError
 from pmud.cli import common
-from pmud.errors import InputError
 
 if TYPE_CHECKING:
     from pmud.compliance.bench import Adc
@@ -42,8 +42,8 @@ def comply(
         return _paper(seed, plain, as_json)
     if html:
         common.require("matplotlib", "plot", "--html")
+    from pmud.base.samples import check_rate
     from pmud.compliance.bench import Adc
-    from pmud.samples import check_rate
 
     if config:
         from pmud.config.plan import load_plan
@@ -77,10 +77,10 @@ def comply(
 
 
 def _run(output: "Output", adc: "Adc", field: bool, seed: int, html: Path | None) -> "Outcome":
+    from pmud.base.files import replacing
     from pmud.compliance.field import USUAL_NOISE_DB, FieldSuite
     from pmud.compliance.outcome import run_tests
     from pmud.compliance.standard import Suite
-    from pmud.files import replacing
 
     adc, kind = (replace(adc, snr_db=adc.snr_db or USUAL_NOISE_DB), FieldSuite) if field else (adc, Suite)
     with ExitStack() as stack:

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
+from pmud.base.errors import InputError
 from pmud.cli.common import require, say
-from pmud.errors import InputError
 
 
 def design(
@@ -14,9 +14,9 @@ def design(
     require("cvxpy", "design", "filter design")
     import numpy as np
 
+    from pmud.base.files import read_toml, refuse_to_overwrite, replacing
     from pmud.design import solver
     from pmud.design.spec import Spec
-    from pmud.files import read_toml, refuse_to_overwrite, replacing
 
     wanted, output = read_toml(spec, Spec), output or spec.with_suffix(".json")
     refuse_to_overwrite(output, spec)

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
+from pmud.base.errors import InputError, RunError
 from pmud.cli import common
-from pmud.errors import InputError, RunError
 
 
 def devices(
@@ -17,7 +17,7 @@ def devices(
     channels: Annotated[int | None, typer.Option(min=1, max=256, help="Default: two, or the card's fewest.")] = None,
 ) -> None:
     """List sound cards, serial ports and interfaces, with a configuration to start from."""
-    from pmud.setting_up import levels, suggestion
+    from pmud.commissioning import levels, suggestion
 
     if bits not in (16, 24, 32):
         raise InputError("--bits takes 16, 24 or 32")

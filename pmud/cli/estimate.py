@@ -35,11 +35,12 @@ def estimate(
     """Synchrophasors from a recording, as CSV."""
     delimiter = common.check_dialect(delimiter, decimal)
     common.check_plot(plot, output)
+    from pmud.base.files import refuse_to_overwrite, replacing
     from pmud.estimation import Pipeline, load_bank
-    from pmud.files import refuse_to_overwrite, replacing
-    from pmud.recordings import discovery, export, open_recording, summary
-    from pmud.recordings.model import Hints
-    from pmud.recordings.survey import Survey
+    from pmud.formats import open_recording
+    from pmud.formats.model import Hints
+    from pmud.offline import discovery, estimates, summary
+    from pmud.offline.survey import Survey
 
     common.tidy_up_on_sigterm(1)
     if output:
@@ -58,15 +59,15 @@ def estimate(
 
     pipeline, picture = Pipeline(circuits, [chosen]), None
     with ExitStack() as stack:
-        writer = export.CsvWriter(stack.enter_context(_whole_text(output)), pipeline, diagnostics)
+        writer = estimates.CsvWriter(stack.enter_context(_whole_text(output)), pipeline, diagnostics)
         if plot:
-            from pmud.recordings.plot import Plot
+            from pmud.offline.plot import Plot
 
             draft = stack.enter_context(replacing(plot))
             picture = Plot(recording, pipeline)
         with common.progress_bar() as bar:
             task = bar.add_task("estimating", total=1)
-            for reports in export.estimate_recording(
+            for reports in estimates.estimate_recording(
                 recording, pipeline, chosen, lambda done: bar.update(task, completed=done)
             ):
                 writer.write(reports)
@@ -81,7 +82,7 @@ def estimate(
 @contextmanager
 def _whole_text(path: Path | None) -> Iterator[TextIO]:
     """Text that reaches the file, or standard output, only once it is complete."""
-    from pmud.files import replacing
+    from pmud.base.files import replacing
 
     if path and str(path) != "-":
         with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:

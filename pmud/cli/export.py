@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
+from pmud.base.errors import InputError
 from pmud.cli import common
-from pmud.errors import InputError
 
 
 def export(
@@ -15,9 +15,9 @@ def export(
     end: common.To = None,
 ) -> None:
     """Write a span of an archive as CSV, COMTRADE or Parquet."""
-    from pmud.archive.columns import all_columns
-    from pmud.archive.reading import Span
-    from pmud.instants import read_span
+    from pmud.base.instants import read_span
+    from pmud.storage.archive.columns import all_columns
+    from pmud.storage.archive.reading import Span
 
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):
@@ -29,11 +29,11 @@ def export(
         task = bar.add_task("exporting", total=1)
         batches = span.read(lambda done: bar.update(task, completed=done))
         if suffix == ".cfg":
-            from pmud.archive.phasor_export import write_comtrade
+            from pmud.storage.archive.phasor_export import write_comtrade
 
             write_comtrade(output, span, columns, batches, common.say)
         else:
-            from pmud.archive.table_export import write_csv, write_parquet
+            from pmud.storage.archive.table_export import write_csv, write_parquet
 
             (write_csv if suffix == ".csv" else write_parquet)(output, columns, batches)
     common.say(f"{output}: {span.summary}")

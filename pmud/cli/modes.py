@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from pmud.base.errors import InputError
 from pmud.cli import common
-from pmud.errors import InputError
 
 
 def modes(
@@ -24,18 +24,18 @@ def modes(
     """Find the modes of oscillation in a PMU's measurements."""
     delimiter = common.check_dialect(delimiter, decimal)
     common.check_plot(plot, file)
-    from pmud.files import replacing
-    from pmud.instants import read_span
-    from pmud.oscillation.modes import find_modes
-    from pmud.recordings import mode_report
-    from pmud.recordings.even_series import even_series, unit_of
-    from pmud.recordings.measurements import open_measurements
-    from pmud.recordings.model import Hints, Notes
+    from pmud.analysis.oscillation.modes import find_modes
+    from pmud.base.files import replacing
+    from pmud.base.instants import read_span
+    from pmud.formats.model import Hints, Notes
+    from pmud.formats.table.measurements import open_measurements
+    from pmud.offline import mode_report
+    from pmud.offline.even_series import even_series, unit_of
 
     notes: Notes = {}
     if file.is_dir():
-        from pmud.archive.measurements import as_measurements
-        from pmud.archive.reading import Span
+        from pmud.storage.archive.measurements import as_measurements
+        from pmud.storage.archive.reading import Span
 
         source = as_measurements(Span(file, stream, *read_span(first, end), common.say))
     else:
@@ -51,7 +51,7 @@ def modes(
         find_modes(series.values, series.rate_hz, [unit_of(each) for each in series.columns]) if series.columns else []
     )
     if plot and series.columns:
-        from pmud.recordings.mode_plot import draw
+        from pmud.offline.mode_plot import draw
 
         with replacing(plot) as draft:
             draw(draft, file.name, series, found)

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from pmud.base.errors import InputError
 from pmud.cli import common
-from pmud.errors import InputError
 
 _HEADROOM = 1.5
 
@@ -62,16 +62,17 @@ def simulate(
     """A stand-in ADC: a test signal or a recording, in real time."""
     import numpy as np
 
+    from pmud.base.samples import Floats, check_rate
     from pmud.config.fields import split_address
-    from pmud.samples import Floats, check_rate
     from pmud.simulation import adc, carriers, signals
 
     on_ethernet = bool(interface and not udp)
     _check_carrier(wire_format, udp, pty, on_ethernet, bool(ppm), pps)
     if recording:
-        from pmud.recordings import discovery, open_recording
-        from pmud.recordings.model import Hints
-        from pmud.recordings.survey import Survey
+        from pmud.formats import open_recording
+        from pmud.formats.model import Hints
+        from pmud.offline import discovery
+        from pmud.offline.survey import Survey
         from pmud.simulation.replay import Replay
 
         try:

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
+from pmud.base.errors import InputError, RunError
 from pmud.cli import common
-from pmud.errors import InputError, RunError
 
 _SPONTANEOUS_TIMEOUT_S = 65.0
 
@@ -38,9 +38,9 @@ def watch(
     from rich.console import Console
     from rich.live import Live
 
-    from pmud import network
     from pmud.c37118 import Command
     from pmud.config.fields import split_address
+    from pmud.linux import network
     from pmud.pdc import client, display, listener
 
     try:
@@ -72,9 +72,9 @@ def watch(
 
     frames = subscribe()
     if archive:
-        from pmud.archive.keeper import Keeper
         from pmud.config.storage import KEEP_DAYS, MAX_GB, Limits
         from pmud.pdc.archiving import archiving, reconnecting
+        from pmud.storage.archive.keeper import Keeper
 
         common.tidy_up_on_sigterm(0)
         keeper = Keeper(archive, Limits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False))

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.estimation import Channel, Circuit, Output, Pipeline
-from pmud.samples import NS, Floats, SampleBlock
 from pmud.simulation.signals import PHASE_ANGLES, Truth, Waveform, noise
 
 # A date of today's size, so that a loss of precision in timekeeping would show.

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
+from pmud.base.samples import Floats
 from pmud.compliance.bench import Adc, Device, Measured, SacDevice
 from pmud.compliance.standard import Result, by_signal
 from pmud.estimation import Output
-from pmud.samples import Floats
 from pmud.simulation.grid_events import Grid, random_grid
 
 # The error may be this many times plain SAC's, plus a floor in Hz or Hz/s.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 from pmud.simulation.signals import Truth, balanced
 
 _NOMINAL_HZ = 60

@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 from scipy.signal import lfilter
 
+from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.compliance.bench import EPOCH_S, VOLTAGE_HEADROOM, compare
 from pmud.compliance.events import against_plain
 from pmud.compliance.standard import Result, Suite, Test, by_signal, error_results
-from pmud.samples import NS, Floats, SampleBlock
 from pmud.simulation.grid_events import EVENTS
 from pmud.simulation.signals import Signal, balanced
 

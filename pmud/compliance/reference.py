@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.signal import fftconvolve
 
+from pmud.base.samples import Floats, SampleBlock
 from pmud.compliance.bench import EPOCH_S, THREE_PHASES, Adc, Measured
 from pmud.estimation import lowpass
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.resampler import Resampler
-from pmud.samples import Floats, SampleBlock
 from pmud.simulation.signals import PHASE_ANGLES
 
 # (nominal frequency, rate): the filter's reference frequency in Hz, and its order at 16 samples a cycle.

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from pmud.base.samples import Floats
 from pmud.compliance.bench import CURRENT_HEADROOM, VOLTAGE_HEADROOM, Adc, Device, Errors, compare
 from pmud.compliance.limits import UNITS, Limits
 from pmud.compliance.steps import StepResponse
-from pmud.samples import Floats
 from pmud.simulation.signals import Signal
 
 

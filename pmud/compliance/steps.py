@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmud.base.samples import Floats
 from pmud.compliance.bench import Errors
-from pmud.samples import Floats
 from pmud.simulation.signals import Signal
 
 

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from pmud import __version__
 from pmud.adc import sv
-from pmud.alsa import PERIOD_S
+from pmud.base.errors import InputError, os_reason
+from pmud.base.files import read_toml, validate
+from pmud.base.samples import check_rate
 from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
 from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings, TlsSettings
 from pmud.config.selection import Selection, select
-from pmud.errors import InputError, os_reason
 from pmud.estimation import Channel, Circuit, Output, default_bank, load_bank
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.files import read_toml, validate
-from pmud.samples import check_rate
+from pmud.linux.alsa import PERIOD_S
 
 _MAX_DATAGRAM_BYTES = 65507
 _COMMON_RATE = math.gcd(50, 60) * SAMPLES_PER_CYCLE

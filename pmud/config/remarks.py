@@ -4,11 +4,11 @@ import os
 from collections.abc import Iterator
 
 from pmud.adc.daqopen import SLOWEST_RATED_PRESCALER
+from pmud.base.samples import DAY_S
 from pmud.c37118 import wire
 from pmud.config.plan import Plan, StreamPlan
 from pmud.config.schema import PmuSettings
-from pmud.network import interface_index
-from pmud.samples import DAY_S
+from pmud.linux.network import interface_index
 
 
 def remarks(plan: Plan) -> Iterator[str]:

@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from pmud.base.files import Table, suggest
 from pmud.config.fields import AllowList, Band, FilePath, IdCode, ListenAddress, Name
 from pmud.config.source import ChannelNumber, SourceSettings
 from pmud.config.storage import ArchiveSettings, InfluxSettings, Limits, RecorderSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
-from pmud.files import Table, suggest
 
 
 def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:

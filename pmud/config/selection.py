@@ -4,12 +4,12 @@ import math
 import uuid
 from dataclasses import dataclass, replace
 
+from pmud.base.errors import InputError
 from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
 from pmud.c37118.numbers import LARGEST
 from pmud.config.derived import QUANTITIES, derived
 from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
-from pmud.errors import InputError
 from pmud.estimation import Circuit, Output, report
 from pmud.estimation.circuit import signal_rows
 from pmud.estimation.power import Derived

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from pmud.adc.daqopen import ADC_INPUTS, DIFFERENTIAL_PINS, Board
+from pmud.base.files import Table
+from pmud.base.samples import MAX_CHANNELS
 from pmud.config.fields import AllowList, ListenAddress
-from pmud.files import Table
-from pmud.samples import MAX_CHANNELS
 
 ChannelNumber = Annotated[int, Field(ge=0, lt=MAX_CHANNELS, strict=True)]
 

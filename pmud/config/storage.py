@@ -5,9 +5,9 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
+from pmud.base.files import Table
+from pmud.base.samples import DAY_S
 from pmud.config.fields import FilePath
-from pmud.files import Table
-from pmud.samples import DAY_S
 
 KEEP_DAYS, MAX_GB = 20, 10
 # Waveform records get this much of max_gb and no more, so that they never push out a frame.

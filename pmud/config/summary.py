@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from pmud.base.errors import printable
+from pmud.base.samples import DAY_S
 from pmud.c37118.prepared import DataEncoder
 from pmud.config.plan import Plan, PmuPlan, StreamPlan
 from pmud.config.remarks import absences, remarks
-from pmud.errors import printable
-from pmud.samples import DAY_S
 
 
 def summarise(plan: Plan) -> Iterator[str]:

@@ -3,12 +3,12 @@
 import math
 from operator import itemgetter
 
+from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
 from pmud.config.plan import Member
 from pmud.core.limits import limits
 from pmud.estimation import report
-from pmud.samples import UNSYNCHRONISED, ClockQuality, Floats
 
 Measurement = tuple[Floats, ClockQuality]
 """One report's values, and its clock."""

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 # Noise peaks at about 7 medians in half a second.
 _OVER_MEDIAN = 10

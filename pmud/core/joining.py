@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmud.samples import Floats, SampleBlock
+from pmud.base.samples import Floats, SampleBlock
 
 
 class Joiner:

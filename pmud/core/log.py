@@ -4,8 +4,8 @@ import logging
 import time
 from collections.abc import Iterable
 
-from pmud.conditions import Condition, Severity
-from pmud.samples import NS
+from pmud.base.conditions import Condition, Severity
+from pmud.base.samples import NS
 
 log = logging.getLogger("pmud")
 

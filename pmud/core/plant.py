@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from pmud.archive.record import Record, Trigger
+from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.config.plan import Plan, PmuPlan
+from pmud.core import health
 from pmud.core.log import ConditionLog, log
 from pmud.core.pmu import Pmu
 from pmud.core.recorder import Recorder
+from pmud.core.state import State
 from pmud.core.stream import Stream, Transport
-from pmud.monitoring import health
-from pmud.monitoring.oscillations import OscillationMonitor
-from pmud.monitoring.state import State
+from pmud.storage.archive.record import Record, Trigger
 from pmud.timing.host import HostClock
 
 TICK_S = 0.02

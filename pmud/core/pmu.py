@@ -6,19 +6,18 @@ from collections.abc import Callable
 
 from pmud.adc import DecodeError
 from pmud.adc.batch import Batch
-from pmud.backoff import Backoff
-from pmud.conditions import Kind
+from pmud.analysis.recent import Recent
+from pmud.base.backoff import Backoff
+from pmud.base.conditions import Kind
+from pmud.base.errors import InputError
+from pmud.base.samples import NS, SampleBlock
 from pmud.config.plan import PmuPlan
-from pmud.core import setup
+from pmud.core import health, setup
 from pmud.core.joining import Joiner
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.recorder import Recorder
-from pmud.errors import InputError
+from pmud.core.state import PmuState
 from pmud.estimation import Output, Pipeline, Reports
-from pmud.monitoring import health
-from pmud.monitoring.recent import Recent
-from pmud.monitoring.state import PmuState
-from pmud.samples import NS, SampleBlock
 from pmud.screening.judge import Input, SampleJudge
 from pmud.screening.senders import Sender, Senders
 from pmud.timing.host import HostClock

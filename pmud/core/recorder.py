@@ -7,14 +7,14 @@ from itertools import islice
 
 import numpy as np
 
-from pmud.archive.record import Record, Trigger, scale_of
-from pmud.conditions import Kind
+from pmud.base.conditions import Kind
+from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.config.storage import RecorderSettings
 from pmud.core.changes import first_change
 from pmud.core.limits import limits
+from pmud.core.state import PmuState
 from pmud.estimation import Reports
-from pmud.monitoring.state import PmuState
-from pmud.samples import NS, SampleBlock, continuity_ns
+from pmud.storage.archive.record import Record, Trigger, scale_of
 from pmud.timing.leap import Timescale
 
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.

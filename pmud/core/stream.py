@@ -5,19 +5,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from pmud.base.conditions import Kind
+from pmud.base.samples import NS, SampleBlock
 from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
-from pmud.conditions import Kind
 from pmud.config.plan import StreamPlan
+from pmud.core import health
 from pmud.core.blocks import INVALID_CAUSES, BlockMaker, Measurement
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.pmu import Pmu
+from pmud.core.state import Spoilage, State, StreamState
 from pmud.estimation import Reports
-from pmud.monitoring import health
-from pmud.monitoring.state import Spoilage, State, StreamState
-from pmud.samples import NS, SampleBlock
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
 

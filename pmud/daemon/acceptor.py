@@ -5,9 +5,9 @@ import errno
 import socket
 from collections.abc import Callable
 
+from pmud.base.errors import os_reason
 from pmud.config.fields import Address
 from pmud.daemon.sockets import Socket
-from pmud.errors import os_reason
 
 _RETRY_S = 0.5
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)

@@ -5,12 +5,12 @@ import logging
 import time
 from functools import partial
 
-from pmud.background import politely
-from pmud.conditions import Kind
+from pmud.analysis.oscillation_monitor import INTERVAL_NS, Findings
+from pmud.base.background import politely
+from pmud.base.conditions import Kind
+from pmud.base.samples import NS
 from pmud.core.log import ThrottledLog
-from pmud.monitoring.oscillations import INTERVAL_NS, Findings
-from pmud.monitoring.state import State
-from pmud.samples import NS
+from pmud.core.state import State
 
 
 async def analyse(state: State) -> None:

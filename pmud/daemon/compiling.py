@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from pmud import compiler
 from pmud.adc import openpmu_scanner, sv_pattern
-from pmud.daemon import receiver
+from pmud.base import compiler
 from pmud.estimation import Bank, default_bank, pipeline
+from pmud.linux import receiver
 from pmud.screening import watch
 
 

@@ -3,8 +3,8 @@
 import math
 
 from pmud.config.plan import Plan
+from pmud.core.state import State
 from pmud.estimation import report
-from pmud.monitoring.state import State
 
 
 def with_unit(value: float, unit: str) -> str:

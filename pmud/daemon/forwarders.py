@@ -10,11 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import pmud
-from pmud.conditions import Kind
+from pmud.base.conditions import Kind
+from pmud.base.errors import os_reason
 from pmud.config.storage import InfluxSettings
-from pmud.errors import os_reason
-from pmud.influx.progress import Progress
-from pmud.monitoring.state import State
+from pmud.core.state import State
+from pmud.storage.influx.progress import Progress
 
 _RESTART_S = 5
 
@@ -37,7 +37,7 @@ async def forward(archive: Path, settings: InfluxSettings, state: State) -> None
 def _start(order: bytes) -> "subprocess.Popen[bytes]":
     """Settings go by a pipe, since anyone can read a command line."""
     search_path = os.pathsep.join(filter(None, [str(Path(pmud.__file__).parents[1]), os.environ.get("PYTHONPATH")]))
-    command, variables = [sys.executable, "-P", "-m", "pmud.influx"], os.environ | {"PYTHONPATH": search_path}
+    command, variables = [sys.executable, "-P", "-m", "pmud.storage.influx"], os.environ | {"PYTHONPATH": search_path}
     child = subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=variables)
     assert child.stdin
     with suppress(OSError):

@@ -12,10 +12,10 @@ import h11
 
 from pmud.config.fields import Address
 from pmud.core.log import ThrottledLog
+from pmud.core.state import State
 from pmud.daemon.acceptor import Acceptor
 from pmud.daemon.sockets import Socket
-from pmud.monitoring.state import State
-from pmud.monitoring.web import Reply, Site, refusal
+from pmud.web.routes import Reply, Site, refusal
 
 MAX_CONNECTIONS = 32
 _HEAD_BYTES = 1 << 15

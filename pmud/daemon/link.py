@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, Protocol, TypeVar
 
-from pmud.backoff import Backoff
+from pmud.base.backoff import Backoff
+from pmud.base.errors import RunError
+from pmud.base.samples import NS
 from pmud.daemon.poller import Poller, Reader
-from pmud.errors import RunError
-from pmud.network import AbsentError, interface_index
-from pmud.samples import NS
+from pmud.linux.network import AbsentError, interface_index
 
 # How often an interface is looked at, and how long a reopened link must last before it counts as mended.
 _CHECK_S = 0.25

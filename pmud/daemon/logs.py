@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 
+from pmud.base.errors import printable
+from pmud.base.samples import NS
 from pmud.core.log import log
-from pmud.errors import printable
-from pmud.samples import NS
 
 _STDERR = 2
 _QUEUED_LINES = 2000

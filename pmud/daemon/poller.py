@@ -8,7 +8,7 @@ import select
 import time
 from collections.abc import Callable
 
-from pmud.samples import NS
+from pmud.base.samples import NS
 
 Reader = Callable[[], int | None]
 """It may give a time on the monotonic clock. It is then called at that time, and not for input before it."""

@@ -6,13 +6,13 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from pmud.background import politely
+from pmud.base.background import politely
+from pmud.base.errors import InputError, RunError
 from pmud.config.plan import Plan, load_plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.daemon.notify import Notifier
 from pmud.daemon.service import Service
-from pmud.errors import InputError, RunError
 from pmud.estimation.adaptation import filter_table
 
 _CHECK_S = 0.05

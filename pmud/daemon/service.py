@@ -2,7 +2,6 @@
 
 import time
 
-from pmud import alsa
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.core.plant import TICKS_PER_ROUND, Plant
@@ -12,7 +11,6 @@ from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
-from pmud.daemon.receiver import Receiver
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
 from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
@@ -20,6 +18,8 @@ from pmud.daemon.sources.serial_port import SerialSource
 from pmud.daemon.sources.simulated import SimulatedSource
 from pmud.daemon.sources.sound_card import SoundCardSource
 from pmud.daemon.storage import Storage
+from pmud.linux import alsa
+from pmud.linux.receiver import Receiver
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import read_kernel_clock
 

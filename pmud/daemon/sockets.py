@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from pmud import network
 from pmud.adc.sv_filter import frame_filter
-from pmud.conditions import Condition, Kind
+from pmud.base.conditions import Condition, Kind
+from pmud.base.errors import RunError
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.config.schema import PmuSettings, StreamSettings
+from pmud.core.state import State
 from pmud.daemon.link import Link
 from pmud.daemon.poller import Poller
-from pmud.errors import RunError
-from pmud.monitoring.state import State
+from pmud.linux import network
 
 Socket = Link[socket.socket]
 

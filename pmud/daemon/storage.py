@@ -5,15 +5,15 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from pmud.archive.keeper import Keeper
 from pmud.c37118 import Command
 from pmud.config.plan import Plan
 from pmud.config.storage import InfluxSettings
 from pmud.core.log import log
+from pmud.core.state import State
 from pmud.core.stream import Stream
 from pmud.daemon.forwarders import forward
-from pmud.influx.client import read_token
-from pmud.monitoring.state import State
+from pmud.storage.archive.keeper import Keeper
+from pmud.storage.influx.client import read_token
 
 
 def _folder(plan: Plan) -> Path | None:

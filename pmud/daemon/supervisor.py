@@ -13,8 +13,9 @@ from typing import Any
 
 import uvloop
 
-from pmud.archive.record import Trigger
-from pmud.conditions import Kind
+from pmud.base.conditions import Kind
+from pmud.base.errors import RunError
+from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
@@ -27,8 +28,7 @@ from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, load_with_tables
 from pmud.daemon.service import Service
-from pmud.errors import RunError
-from pmud.samples import NS
+from pmud.storage.archive.record import Trigger
 
 # More than the reports of one frame, which die young and need no collecting.
 _YOUNG_OBJECTS = 5000

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmud.base.samples import Floats
 from pmud.design.spec import Spec
-from pmud.samples import Floats
 
 # The share of a 10 degree step that makes 1 % TVE.
 _SETTLED = 0.01 / (2 * math.sin(math.pi / 36))

@@ -4,11 +4,11 @@ import cvxpy
 import numpy as np
 from scipy.linalg import null_space, orth
 
+from pmud.base.errors import InputError
+from pmud.base.samples import Floats
 from pmud.design.constraints import Constraint, constraints, harmonic_rows, scaled_times
 from pmud.design.spec import Spec
-from pmud.errors import InputError
 from pmud.estimation.bank import Bank, BankSettings
-from pmud.samples import Floats
 
 FILTER_NAMES = ("phasor", "first_derivative", "second_derivative")
 _DESIGN_DENSITY = 24

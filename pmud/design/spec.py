@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
+from pmud.base.files import Table
 from pmud.estimation.bank import BankSettings, Positive
-from pmud.files import Table
 
 PerFilter = tuple[Positive, Positive, Positive]
 

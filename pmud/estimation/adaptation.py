@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from pmud.base.samples import Floats, Record
 from pmud.estimation.bank import Bank
 from pmud.estimation.image import IMAGE, solve_image
 from pmud.estimation.lanes import padded_zeros
-from pmud.samples import Floats, Record
 
 # Interpolating between rows this close leaves a gain of 1e-5 at the highest harmonic.
 STEP_HZ = 0.05

@@ -8,9 +8,9 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from pmud.errors import InputError
-from pmud.files import Table, read_text, validate
-from pmud.samples import Floats
+from pmud.base.errors import InputError
+from pmud.base.files import Table, read_text, validate
+from pmud.base.samples import Floats
 
 BANK_VERSIONS = (1, 2)
 SAMPLES_PER_CYCLE = 32

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from pmud.errors import InputError
+from pmud.base.errors import InputError
 
 THREE_PHASE_SIGNALS = ("A", "B", "C", "pos", "neg", "zero")
 MAX_DELAY_S = 0.005

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pmud.base.samples import Floats, Record
 from pmud.estimation import repair, state, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
@@ -13,7 +14,6 @@ from pmud.estimation.circuit import Circuit
 from pmud.estimation.lanes import padded_zeros
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import STEP_CYCLES, Resampler
-from pmud.samples import Floats, Record
 
 # Phases A, B and C from the line voltages AB and BC, taking the zero sequence as zero.
 _FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))

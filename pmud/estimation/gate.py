@@ -17,13 +17,13 @@ rad/s, and ROCOF is in rad/s^2.
 import math
 from enum import IntEnum
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Record
 from pmud.estimation import prediction, smoothing, steps
 from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
 from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.state import POSITIVE
-from pmud.samples import Record
 
 
 class State(IntEnum):

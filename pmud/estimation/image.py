@@ -7,8 +7,8 @@ Only `second` is taken from their solution, which is ill-conditioned far below n
 
 import numpy as np
 
-from pmud.compiler import kernel
-from pmud.samples import Floats, Record
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 
 # Each `a_of_b` is what b adds to a. In a complex field, the real and the imaginary part each have their own weight.
 IMAGE = np.dtype(

@@ -1,7 +1,7 @@
 """Smoothing within a fixed knee, which banks of version 1 may ask for. The shipped banks use `trend` instead."""
 
-from pmud.compiler import kernel
-from pmud.samples import Record
+from pmud.base.compiler import kernel
+from pmud.base.samples import Record
 
 
 @kernel

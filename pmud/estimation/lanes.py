@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 Lanes: TypeAlias = Any
 WIDTH = 8

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 # About 85 dB of rejection from the twelfth harmonic up, where the banks have no zeros.
 _KAISER_BETA = 8.6

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import gate, offset, presence, sac, steps, waveform
 from pmud.estimation.report import MISSING
 from pmud.estimation.state import Tools
-from pmud.samples import Floats, Record
 
 # A large step can throw SAC so far off that, at that frequency, the step itself would not be found.
 _THROWN_RAD_S = 2 * math.pi * 2.0

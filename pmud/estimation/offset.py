@@ -2,12 +2,12 @@
 
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import steps
 from pmud.estimation.adaptation import SLOPE_FILTER
 from pmud.estimation.sac import adapt
 from pmud.estimation.state import Tools
-from pmud.samples import Floats, Record
 
 # An offset that decays faster than this is gone before the window is full.
 _SHORTEST_DECAY_S = 0.015

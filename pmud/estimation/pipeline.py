@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmud.errors import InputError
+from pmud.base.errors import InputError
+from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
 from pmud.estimation import lowpass, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Channel, Circuit, signal_rows
 from pmud.estimation.estimator import Estimator
 from pmud.estimation.report import Reports
 from pmud.estimation.resampler import Resampler
-from pmud.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ All frequencies here are in rad/s, and ROCOF is in rad/s^2. A deviation is the m
 
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Record
 from pmud.estimation.state import DEVIATION_CYCLES
-from pmud.samples import Record
 
 SUDDEN_ROCOF = 2 * math.pi * 1.0
 """An event may change the grid's ROCOF by this much. So the prediction's possible error grows at this pace."""

@@ -2,12 +2,12 @@
 
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import waveform
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
 from pmud.estimation.sac import REJECTED_FREQUENCY, power
 from pmud.estimation.state import SCRATCH_0, Tools
-from pmud.samples import Floats, Record
 
 # The share of a window's variance that the sinusoid leaves. Noise does not fit cleanly, nor fairly well
 # with every parameter in range, so one such window proves a signal. A looser fit must last to count.

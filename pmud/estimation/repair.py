@@ -11,13 +11,13 @@ from enum import IntEnum
 
 import numpy as np
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import sac
 from pmud.estimation.bank import Bank
 from pmud.estimation.gate import State, is_riding_through
 from pmud.estimation.prediction import SUDDEN_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING
-from pmud.samples import Floats, Record
 
 
 class Source(IntEnum):

@@ -6,7 +6,7 @@ from enum import IntFlag
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.samples import NS, ClockQuality, Floats
+from pmud.base.samples import NS, ClockQuality, Floats
 
 MAGNITUDE, ANGLE, FREQUENCY, ROCOF, DAMPING, ROCOD, FLAGS, RESIDUAL, HELD = range(9)
 COLUMNS = 9

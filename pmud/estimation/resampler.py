@@ -7,13 +7,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.compiler import entry_point, kernel
-from pmud.errors import InputError
+from pmud.base.compiler import entry_point, kernel
+from pmud.base.errors import InputError
+from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns, uniform_rails
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import Channel
 from pmud.estimation.lanes import WIDTH, padded_zeros
 from pmud.estimation.lowpass import PASS_THROUGH, lowpass
-from pmud.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns, uniform_rails
 
 Marks = NDArray[np.uint8]
 

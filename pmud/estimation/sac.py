@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import knee, lanes
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.image import cancel_image
 from pmud.estimation.lanes import WIDTH, Lanes
 from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
-from pmud.samples import Floats, Record
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
 # Up to here, six terms give exp to 1e-14. Eight taps make that of a ROCOF of 80 Hz/s.

@@ -3,12 +3,12 @@
 import cmath
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import measurement, presence, sac, steps, waveform
 from pmud.estimation.report import CLIPPED, DEAD
 from pmud.estimation.sac import power
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
-from pmud.samples import Floats, Record
 
 TURN_120 = cmath.exp(2j * math.pi / 3)
 _THIRD_TURN = TURN_120 / 3

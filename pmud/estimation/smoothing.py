@@ -6,10 +6,10 @@ ADCs different delays, and the phase of a swing between them would be wrong.
 
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Record
 from pmud.estimation import prediction, trend
 from pmud.estimation.sac import REJECTED_ROCOD, REJECTED_ROCOF
-from pmud.samples import Record
 
 
 @kernel

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.base.samples import Floats, Record
 from pmud.estimation.adaptation import STEP_HZ
 from pmud.estimation.bank import Bank
-from pmud.samples import Floats, Record
 
 # A record's layout is a list of these. As in `sac`, a rate is -damping + j 2 pi frequency, in 1/s, and a curvature
 # is -ROCOD + j 2 pi ROCOF, in 1/s^2.

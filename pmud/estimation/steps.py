@@ -6,11 +6,11 @@ a moving fundamental leaves, so ramps, swings and modulation do not show. A step
 
 import math
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
 from pmud.estimation.waveform import less_a_period_earlier
-from pmud.samples import Floats, Record
 
 # The samples before the window that the comparison may need, at the lowest frequency of any bank.
 PAST = 48

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.compiler import entry_point, kernel
+from pmud.base.compiler import entry_point, kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation import gate, measurement, prediction, repair, report, sac, sequences, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.gate import State
@@ -16,7 +17,6 @@ from pmud.estimation.report import CLIPPED, MISSING
 from pmud.estimation.resampler import Marks, any_marked
 from pmud.estimation.sac import power
 from pmud.estimation.state import PHASE, POSITIVE, SCRATCH_2, ZERO, Tools
-from pmud.samples import Floats, Record
 
 SAMPLE_ROWS = 5
 """The rows of `rows`: the three phases of the circuit in hand, and the two parts of its abc-dq signal."""

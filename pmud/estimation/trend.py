@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from pmud.compiler import kernel
-from pmud.samples import Record
+from pmud.base.compiler import kernel
+from pmud.base.samples import Record
 
 # Variances are in units of that of the measured slope. This is the measured level's.
 _LEVEL_NOISE = 0.07

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from pmud.compiler import kernel
+from pmud.base.compiler import kernel
+from pmud.base.samples import Floats, Record
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.sac import adapt, shift
 from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
-from pmud.samples import Floats, Record
 
 # Eight samples a cycle separate every tone below the fourth harmonic.
 _TONE_LAG = 4

@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
-from pmud.archive.keeper import Keeper
-from pmud.backoff import Backoff
-from pmud.errors import RunError, printable
+from pmud.base.backoff import Backoff
+from pmud.base.errors import RunError, printable
+from pmud.base.samples import NS
 from pmud.pdc.client import Frames
-from pmud.samples import NS
+from pmud.storage.archive.keeper import Keeper
 
 # Each has a file open.
 _MAX_STREAMS = 256

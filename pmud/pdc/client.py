@@ -10,11 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from pmud import network
+from pmud.base.errors import InputError, RunError, os_reason
 from pmud.c37118 import Command, CommandFrame, ConfigFrame, DataFrame, Frame, FrameError, FrameReader, Stamp, encode
 from pmud.c37118.codec import UndescribedError
 from pmud.c37118.status import CHANGE_PENDING
-from pmud.errors import InputError, RunError, os_reason
+from pmud.linux import network
 
 
 class Received(NamedTuple):

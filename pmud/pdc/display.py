@@ -9,9 +9,9 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from pmud.base.errors import printable
 from pmud.c37118 import ConfigFrame, DataFrame, PmuConfig, PmuData, describe_stat
 from pmud.c37118.status import DO_NOT_USE
-from pmud.errors import printable
 
 
 def _number(value: float) -> float | None:

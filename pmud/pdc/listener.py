@@ -4,8 +4,8 @@ import socket
 import time
 from collections.abc import Callable
 
+from pmud.base.errors import RunError
 from pmud.c37118 import ConfigFrame, DataFrame, FrameError, decode, wire
-from pmud.errors import RunError
 from pmud.pdc.client import Frames, Received
 
 # Whoever can reach the port could otherwise fill the memory.

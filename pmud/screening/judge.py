@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.samples import NS, Floats, SampleBlock
+from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.screening import watch
 from pmud.screening.noise import Survey, survey
 

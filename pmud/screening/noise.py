@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 # Rounding alone gives 0.29 steps. From this much on, no run of samples repeats by chance.
 _NOISY_STEPS = 0.6

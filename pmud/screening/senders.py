@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pmud.samples import NS, SampleBlock
+from pmud.base.samples import NS, SampleBlock
 
 # The owner must miss a few packets, and be silent this long, before its machine's next port is taken for it.
 _PAUSE_NS = NS // 20

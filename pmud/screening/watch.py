@@ -6,8 +6,8 @@ among those of the last cycles. That finds a repeated buffer of any length, howe
 
 import numpy as np
 
-from pmud.compiler import entry_point, kernel
-from pmud.samples import NS, Floats, Record
+from pmud.base.compiler import entry_point, kernel
+from pmud.base.samples import NS, Floats, Record
 
 # A recording that is looped on purpose is longer than this, and a buffer is shorter.
 _LONGEST_BUFFER_NS = 3 * NS // 4

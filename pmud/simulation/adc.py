@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmud.adc import daqopen, native, openpmu, sv, sv_wire
-from pmud.errors import InputError
-from pmud.samples import NS, ClockQuality, Floats, SampleBlock
+from pmud.base.errors import InputError
+from pmud.base.samples import NS, ClockQuality, Floats, SampleBlock
 from pmud.simulation.carriers import Carrier, Terminal
 
 _PULSE_WIDTH_S = 0.1

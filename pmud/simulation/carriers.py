@@ -7,10 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from pmud import network
 from pmud.adc.sv_filter import TAKE_NOTHING
 from pmud.adc.sv_wire import ETHERTYPE
-from pmud.errors import InputError, RunError, os_reason
+from pmud.base.errors import InputError, RunError, os_reason
+from pmud.linux import network
 
 # A reader that has not made room by then is absent, and the packet is lost as it would be on a wire.
 _PATIENCE_S = 0.05

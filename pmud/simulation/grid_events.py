@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 from pmud.simulation.signals import PHASE_ANGLES, Truth
 
 Random = np.random.Generator

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmud.errors import InputError
+from pmud.base.errors import InputError
+from pmud.base.samples import NS, Floats, SampleBlock, continuity_ns
 from pmud.estimation import Circuit
-from pmud.recordings.model import Recording
-from pmud.samples import NS, Floats, SampleBlock, continuity_ns
+from pmud.formats.model import Recording
 
 _REACH = 8
 _KAISER_BETA = 9.0

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 PHASE_ANGLES = np.array([0, -2 * math.pi / 3, 2 * math.pi / 3])
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Generic
 
-from pmud.samples import NS
+from pmud.base.samples import NS
 from pmud.streaming.election import SAME_TIME_NS, Election
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pmud.samples import NS
+from pmud.base.samples import NS
 from pmud.timing.arrivals import JITTER_NS
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import Standing

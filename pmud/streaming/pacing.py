@@ -1,6 +1,6 @@
 """When each frame of a stream is due. Times are on the monotonic clock."""
 
-from pmud.samples import NS
+from pmud.base.samples import NS
 from pmud.timing.timekeeper import NEVER
 
 # A move of the stream's time is bridged up to these: forward with absent frames, and backward by slowing down.

@@ -7,7 +7,7 @@ backlog catches up, and a stalled clock does not.
 from collections import deque
 from collections.abc import Callable
 
-from pmud.samples import NS, SampleBlock
+from pmud.base.samples import NS, SampleBlock
 
 # Jitter stays under this on any link that is fit for a PMU.
 JITTER_NS = 80_000_000

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from pmud.samples import NS, ClockQuality, SampleBlock
+from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.host import HostClock
 
 MAX_RATE_ERROR = 450e-6

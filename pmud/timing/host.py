@@ -1,6 +1,6 @@
 """The host's time on the continuous timescale, and how far it can be trusted."""
 
-from pmud.samples import DAY_S, NS
+from pmud.base.samples import DAY_S, NS
 from pmud.timing.kernel import UNKNOWN, KernelClock
 from pmud.timing.leap import Leap, Timescale
 

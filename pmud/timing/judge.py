@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pmud.conditions import Kind
-from pmud.samples import DAY_S, NS
+from pmud.base.conditions import Kind
+from pmud.base.samples import DAY_S, NS
 from pmud.timing.arrivals import DRIFT, JITTER_NS
 from pmud.timing.free_running import TRANSPORT_S, clamp
 from pmud.timing.host import AGREEMENT_NS, HostClock

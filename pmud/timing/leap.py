@@ -5,7 +5,7 @@ Samples are timed in continuous seconds: Unix time plus the leap seconds since t
 
 from typing import NamedTuple
 
-from pmud.samples import DAY_S, NS
+from pmud.base.samples import DAY_S, NS
 
 _WARNING_S = 59
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmud.conditions import Kind
-from pmud.samples import NS, ClockQuality, SampleBlock
+from pmud.base.conditions import Kind
+from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
 from pmud.timing.host import HostClock
 from pmud.timing.judge import LONGEST_DELAY_NS, Doubt, TimeRules

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.samples import NS, Floats, SampleBlock
+from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.timing.judge import TimeRules
 from pmud.timing.ringing import find_edges
 

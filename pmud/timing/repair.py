@@ -2,7 +2,7 @@
 
 import math
 
-from pmud.samples import NS, SampleBlock, continuity_ns
+from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.timing.sequencer import REORDER_NS
 
 MILLISECOND_NS = 1_000_000

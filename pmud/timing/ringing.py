@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.samples import Floats
+from pmud.base.samples import Floats
 
 # At 48 kS/s it is flat to 11 kHz and shut from 18 kHz, where every card is still flat.
 _CUTOFF_OF_RATE, _MOST_CUTOFF_HZ = 0.3, 14_400

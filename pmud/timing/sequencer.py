@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.samples import NS, SampleBlock, continuity_ns
+from pmud.base.samples import NS, SampleBlock, continuity_ns
 
 # A block that is out of order by no more than this costs nothing. It is class P's latency at 50 Hz.
 REORDER_NS = 40_000_000

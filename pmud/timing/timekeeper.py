@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pmud.conditions import Kind
-from pmud.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
+from pmud.base.conditions import Kind
+from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import JITTER_NS, Arrivals
 from pmud.timing.free_running import FreeRunningClock
 from pmud.timing.host import HostClock

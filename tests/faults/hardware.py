@@ -6,7 +6,7 @@ import random
 import numpy as np
 
 from pmud.adc import native, openpmu, sv, sv_wire
-from pmud.samples import ClockQuality, SampleBlock
+from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.screening.senders import Sender
 from tests.faults.schedule import PULSED, STAMPED
 from tests.support.waves import NS, SHIFTS

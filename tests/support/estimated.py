@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from pmud.base.errors import InputError
 from pmud.cli import app
-from pmud.errors import InputError
 from tests.support.waves import true_phasors
 
 HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid"

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pmud.analysis.oscillation_monitor import INTERVAL_NS, OscillationMonitor
+from pmud.analysis.recent import Recent
+from pmud.base.samples import NS, UNSYNCHRONISED
 from pmud.config.schema import PmuSettings
 from pmud.estimation import Reports, report
-from pmud.monitoring.oscillations import INTERVAL_NS, OscillationMonitor
-from pmud.monitoring.recent import Recent
-from pmud.samples import NS, UNSYNCHRONISED
 from tests.support import swings
 from tests.support.daemon import pmu_table
 

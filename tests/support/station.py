@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.c37118 import decode
 from pmud.config.plan import load_plan
+from pmud.core import health
 from pmud.core.plant import Plant
-from pmud.monitoring import health
-from pmud.samples import ClockQuality, SampleBlock
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import number, pmu_table, write_config

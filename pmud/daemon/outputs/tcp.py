@@ -11,11 +11,11 @@ from typing import cast
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Session
 from pmud.config.fields import Address, is_allowed
+from pmud.core.state import Client
 from pmud.core.stream import Stream
 from pmud.daemon.acceptor import Acceptor
 from pmud.daemon.outputs.udp import DataSender
 from pmud.daemon.sockets import Socket
-from pmud.monitoring.state import Client
 
 # A client's input is read in small pieces with a rest after each full one, so a flood costs little.
 _READ_BYTES = 4096

@@ -7,15 +7,15 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from pmud import network
+from pmud.base.errors import os_reason
+from pmud.base.samples import NS
 from pmud.c37118 import Command
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
 from pmud.config.fields import Address, is_allowed
+from pmud.core.state import Client
 from pmud.core.stream import Stream
 from pmud.daemon.sockets import Socket, SocketPool, data_need
-from pmud.errors import os_reason
-from pmud.monitoring.state import Client
-from pmud.samples import NS
+from pmud.linux import network
 
 _IDLE_NS = 60 * NS
 _NO_WAY_OUT = (errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL, errno.EBADF)

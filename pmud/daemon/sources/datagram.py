@@ -5,14 +5,13 @@ import struct
 import time
 from contextlib import suppress
 
-from pmud import network
 from pmud.adc.sv_filter import frame_filter, mark_filter
+from pmud.base.errors import os_reason
+from pmud.base.samples import NS
 from pmud.config.fields import is_allowed
 from pmud.core.pmu import Pmu
-from pmud.daemon import receiver
 from pmud.daemon.sockets import Socket
-from pmud.errors import os_reason
-from pmud.samples import NS
+from pmud.linux import network, receiver
 from pmud.screening.senders import Sender
 
 # A backlog older than this is thrown away, so that an overloaded daemon never falls ever further behind.

@@ -10,15 +10,15 @@ from contextlib import suppress
 import serial
 
 from pmud.adc import native
+from pmud.base.errors import os_reason
+from pmud.base.framing import DocumentSplitter, Splitter
+from pmud.base.samples import NS
 from pmud.core.pmu import Pmu
+from pmud.core.state import State
 from pmud.daemon.link import Link
 from pmud.daemon.poller import Poller
 from pmud.daemon.sockets import report_to
-from pmud.errors import os_reason
-from pmud.framing import DocumentSplitter, Splitter
-from pmud.monitoring.state import State
-from pmud.network import AbsentError
-from pmud.samples import NS
+from pmud.linux.network import AbsentError
 
 # A board that says nothing for this long has probably been reset, and is set up again.
 _SILENCE_NS = 3 * NS

@@ -7,14 +7,14 @@ from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
-from pmud import alsa
+from pmud.base.errors import RunError
+from pmud.base.samples import NS, Floats, SampleBlock, uniform_rails
 from pmud.core.pmu import Pmu
+from pmud.core.state import State
 from pmud.daemon.link import Link
 from pmud.daemon.poller import Poller
 from pmud.daemon.sockets import report_to
-from pmud.errors import RunError
-from pmud.monitoring.state import State
-from pmud.samples import NS, Floats, SampleBlock, uniform_rails
+from pmud.linux import alsa
 
 _WAIT_S = 0.1
 # A card that gives nothing for this long is opened again.

@@ -1,0 +1,1 @@
+"""What is worked out from the measurements: oscillations, their alarms, and wiring checks. It does no I/O."""

@@ -1,0 +1,189 @@
+"""One PMU's oscillation monitor. It runs beside the work loop, which only reads its findings."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pmud.analysis.oscillation.bands import BANDS, band_rms
+from pmud.analysis.oscillation.latest import Oscillation, latest_oscillation
+from pmud.analysis.oscillation.mending import Mended
+from pmud.analysis.oscillation.model import Model
+from pmud.analysis.oscillation.modes import is_usable
+from pmud.analysis.oscillation.poles import poles_of
+from pmud.analysis.recent import Recent
+from pmud.base.conditions import Condition, Kind
+from pmud.base.samples import NS
+from pmud.config.derived import derived
+from pmud.config.schema import OscillationSettings, PmuSettings
+from pmud.estimation import report
+from pmud.estimation.power import Values
+
+INTERVAL_NS = 2 * NS
+_HISTORY_S = max(band.window_s for band in BANDS)
+# A verdict stands for this long after it was last confirmed, so that it does not flicker.
+_HOLD_NS = 8 * NS
+# Two looks in a row must find one oscillation within this share of its frequency.
+_SAME = 0.05
+# Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
+# under this many times the size that matters must stay for this many more cycles.
+_PLAIN_SIZE, _PROVING_CYCLES = 1.35, 12
+# The start of any swing looks like growth for a few cycles.
+_MOST_GROWTH = 0.05
+# The mode that noise drives: how much of the frequency is kept for it, at what rate, and how often it is sought.
+_AMBIENT_S, _AMBIENT_HZ, _AMBIENT_EVERY_NS = 600, 10, 120 * NS
+
+
+class Watched(NamedTuple):
+    quantity: str
+    circuit: str
+    unit: str
+    read: Callable[[Values], Values]
+    least_amplitude: Callable[[Values], float]
+    """What is large enough to matter, given the last reports."""
+
+
+class Dominant(NamedTuple):
+    watched: Watched
+    oscillation: Oscillation
+    size: float
+    """Its amplitude over the least that matters."""
+    is_ambient: bool = False
+
+    @property
+    def sentence(self) -> str:
+        (frequency_hz, damping, amplitude), watched = self.oscillation, self.watched
+        course = (
+            "ambient"
+            if self.is_ambient
+            else "growing"
+            if damping < -0.003
+            else "decaying"
+            if damping > 0.003
+            else "sustained"
+        )
+        size = f"{1e3 * amplitude:.1f} mHz" if watched.unit == "Hz" else f"{amplitude:.4g} {watched.unit}"
+        place = f"strongest in the {watched.quantity} of {watched.circuit}, at {size}"
+        return f"{frequency_hz:.2f} Hz, {100 * damping:z.1f} % damped, {course}, {place}"
+
+
+class Findings(NamedTuple):
+    bands: tuple[tuple[Watched, list[float]], ...] = ()
+    dominant: Dominant | None = None
+    verdict: Condition | None = None
+
+
+def _watched(pmu: PmuSettings, limits: OscillationSettings, rows: dict[tuple[str, str], int]) -> Iterator[Watched]:
+    def column(row: int, quantity: int) -> Callable[[Values], Values]:
+        """A dead signal has a magnitude, but it is only noise."""
+        return lambda values: np.where(values[:, row, report.FLAGS] == 0, values[:, row, quantity], np.nan)
+
+    def share_of(percent: float, rated: float | None, *products: tuple[int, ...]) -> Callable[[Values], float]:
+        def measured(values: Values) -> float:
+            return sum(float(np.fmax.reduce(values[:, each, report.MAGNITUDE].prod(axis=1))) for each in products)
+
+        return lambda values: percent / 100 * (rated or measured(values))
+
+    lead = column(rows[pmu.lead_signal], report.FREQUENCY)
+    yield Watched("frequency", pmu.lead_circuit.name, "Hz", lead, lambda _: limits.frequency_mhz / 1e3)
+    circuits = {circuit.name: circuit for circuit in pmu.circuit}
+    for name, circuit in circuits.items():
+        if circuit.kind == "voltage":
+            row = rows.get((name, "pos"), rows[name, "A"])
+            least = share_of(limits.voltage_percent, circuit.rated, (row,))
+            yield Watched("voltage", name, "V", column(row, report.MAGNITUDE), least)
+    for power in (each for each in derived(pmu, rows) if each.quantity == "active_power"):
+        line, pairs = circuits[power.circuit], list(zip(power.rows[::2], power.rows[1::2], strict=True))
+        rated = len(pairs) * (line.rated or 0) * (circuits[line.voltage or ""].rated or 0)
+        yield Watched("power", line.name, "W", power.of, share_of(limits.power_percent, rated, *pairs))
+
+
+class OscillationMonitor:
+    def __init__(self, pmu: PmuSettings, limits: OscillationSettings, rows: dict[tuple[str, str], int]) -> None:
+        self.findings = Findings()
+        self._station, self._limits = pmu.station, limits
+        self._watched = list(_watched(pmu, limits, rows))
+        self._history = np.zeros((len(self._watched), 0))
+        self._slow = np.zeros(0)
+        self._rate = self._end = self._verdict_until_ns = self._ambient_due_ns = 0
+        self._last: list[Oscillation | None] = [None] * len(self._watched)
+        self._ambient: Dominant | None = None
+        self._cycles_to_go: dict[int, float] = {}
+
+    def update(self, recent: Recent, now_ns: int) -> None:
+        """Call it every INTERVAL_NS."""
+        reports = self._take(recent)
+        bands, large, to_go = [], list[Dominant](), {}
+        for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
+            last, self._last[place] = self._last[place], None
+            values = values[int(np.isnan(values).argmin()) :] if len(values) else values
+            if not len(reports) or np.isnan(values[-2 * self._rate :]).all() or not is_usable(values):
+                bands.append((watched, [math.nan] * len(BANDS)))
+                continue
+            series = Mended(values, self._rate)
+            bands.append((watched, [band_rms(series.values, self._rate, band) for band in BANDS]))
+            now = self._last[place] = latest_oscillation(series.values, series.is_present, self._rate)
+            is_lasting = now and last and abs(last.frequency_hz / now.frequency_hz - 1) < _SAME
+            if (
+                now
+                and is_lasting
+                and now.damping > -_MOST_GROWTH
+                and 0 < (least := watched.least_amplitude(reports)) < now.amplitude
+            ):
+                left = self._cycles_to_go.get(place, _PROVING_CYCLES) - now.frequency_hz * len(reports) / self._rate
+                to_go[place] = 0 if now.amplitude > _PLAIN_SIZE * least else left
+                large += [Dominant(watched, now, now.amplitude / least)] * (to_go[place] <= 0)
+        self._cycles_to_go = to_go
+        self._look_at_ambient(now_ns)
+        self.findings = Findings(tuple(bands), *self._judge(large, now_ns))
+
+    def _take(self, recent: Recent) -> Values:
+        """Add the new reports to the history, which begins anew after a jump of time or a long silence."""
+        first, reports = recent.since(self._end)
+        if recent.rate != self._rate or first != self._end:
+            self._rate, self._history, self._slow, self._ambient = (
+                recent.rate,
+                self._history[:, :0],
+                self._slow[:0],
+                None,
+            )
+        # Whole seconds, so that they average evenly.
+        reports = reports[: len(reports) // self._rate * self._rate]
+        self._end, fresh = first + len(reports), np.array([each.read(reports) for each in self._watched])
+        self._history = np.hstack([self._history, fresh])[:, -round(_HISTORY_S * self._rate) :]
+        slow_hz = self._slow_hz
+        self._slow = np.r_[self._slow, fresh[0].reshape(-1, self._rate // slow_hz).mean(axis=1)][
+            -_AMBIENT_S * slow_hz :
+        ]
+        return reports
+
+    @property
+    def _slow_hz(self) -> int:
+        return min(hz for hz in range(min(_AMBIENT_HZ, self._rate), self._rate + 1) if self._rate % hz == 0)
+
+    def _look_at_ambient(self, now_ns: int) -> None:
+        if now_ns < self._ambient_due_ns or len(self._slow) < _AMBIENT_S * self._slow_hz:
+            return
+        self._ambient_due_ns, self._ambient = now_ns + _AMBIENT_EVERY_NS, None
+        if np.isnan(self._slow).mean() < 0.2 and is_usable(self._slow):
+            poles = [each for each in poles_of(Model(self._slow, self._slow_hz).grow_peaks()) if each.kind == "ambient"]
+            if pole := max(poles, key=lambda each: each.mean_square, default=None):
+                self._ambient = Dominant(
+                    self._watched[0], Oscillation(pole.frequency_hz, pole.damping, pole.amplitude), 0, True
+                )
+
+    def _judge(self, large: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
+        """The damping of a small oscillation is mostly chance, so the ambient mode is shown instead."""
+        limits, before = self._limits, self.findings
+        poor = [each for each in large if 100 * each.oscillation.damping < limits.warning_percent]
+        grave = [each for each in poor if 100 * each.oscillation.damping < limits.alarm_percent]
+        dominant = max(grave or poor or large, key=lambda each: each.size, default=None)
+        is_held = before.verdict and now_ns < self._verdict_until_ns
+        if dominant and (
+            grave or (poor and not (is_held and before.verdict and before.verdict.kind is Kind.OSCILLATION_ALARM))
+        ):
+            self._verdict_until_ns = now_ns + _HOLD_NS
+            kind = Kind.OSCILLATION_ALARM if grave else Kind.OSCILLATION_WARNING
+            return dominant, Condition(kind, f"the grid oscillates: {dominant.sentence}", self._station)
+        return (before.dominant, before.verdict) if is_held else (dominant or self._ambient, None)

@@ -1,0 +1,104 @@
+"""Every way to be unwell. The log, /readyz, the page, the metrics and the alert rules all read this one list."""
+
+from enum import Enum, StrEnum, unique
+from typing import NamedTuple
+
+from pmud.base.samples import NS
+
+# Something that is over in an instant stays a condition for this long, so that a scrape sees it.
+LINGER_NS = 30 * NS
+
+
+class Severity(StrEnum):
+    CRITICAL = "critical"
+    """PDCs are not getting good frames, so the daemon is not ready."""
+    WARNING = "warning"
+    NOTICE = "notice"
+    """Worth knowing, and normal at some sites."""
+
+
+_CRITICAL, _WARNING, _NOTICE = Severity
+
+
+@unique
+class Kind(Enum):
+    """A condition's severity and remedy. Its name in lower case is the metric's label."""
+
+    WORK_LOOP_STALLED = _CRITICAL, "Look at the host's load, and restart pmud."
+    PORT_FAILED = _CRITICAL, "pmud keeps trying; check that the device, interface or address exists and is up."
+    NO_SAMPLES = _CRITICAL, "Check the ADC's power and cable, and where it sends to."
+    SAMPLES_FROZEN = _CRITICAL, "Restart the ADC. If it repeats or mutes samples on purpose, set detect_frozen = false."
+    OUT_OF_STEP = _CRITICAL, "Synchronise the host with NTP or PTP, so that it can tell which clock is right."
+    FRAMES_INVALID = _CRITICAL, "For missing samples check the link and wait_ms; otherwise the input's level."
+    FRAMES_STOPPED = _CRITICAL, "Read the log for the cause, and restart pmud."
+    TIME_REFUTED = _WARNING, "Set the ADC's clock to UTC. For old timestamps sent on purpose, set replay = true."
+    TIME_LATE = _WARNING, "Restart the ADC if it has stalled. If its link is this slow, set max_delay_ms."
+    TIME_JUMPED = _WARNING, "Check the ADC's GNSS receiver, and where its firmware takes the second from."
+    TIME_ROUNDED = _WARNING, "Have the ADC give its time to the microsecond or better."
+    SECOND_UNKNOWN = _WARNING, "Synchronise the host with NTP or PTP. If the ADC's link is slow, set max_delay_ms."
+    PULSE_UNUSABLE = _WARNING, "Check pps_channel, the receiver's antenna, and the pulse's cable and RC filter."
+    CLOCK_UNLOCKED = _WARNING, "Check the GNSS antenna; do not compare this station's angles meanwhile."
+    WILD_SAMPLES = _WARNING, "Check the circuit's scale and rated value, then the ADC."
+    SECOND_SENDER = _WARNING, "Give each ADC its own port, and set allow. If the ADC was replaced, reload pmud."
+    PACKETS_LOST = _WARNING, "Check the link and the sender."
+    OVERLOAD = _WARNING, "Give the daemon fewer sources or more CPU."
+    MISWIRED = _WARNING, "Correct the wiring, the circuit's channels, or a channel's gain."
+    PHASE_EMPTY = _WARNING, "Check that the circuit's channels count from 0, then the fuse and the wiring."
+    WRONG_NOMINAL = _WARNING, "Correct nominal_hz, or the ADC's sample rate."
+    OFF_RATING = _WARNING, "Check the circuit's scale, and that rated is in volts from phase to neutral."
+    STREAM_WENT_BACK = _WARNING, "Discard what was stored under the earlier, wrong timestamps."
+    INTERNAL_ERROR = _WARNING, "Report the traceback in the log to pmud's maintainers."
+    RELOAD_REFUSED = _WARNING, "Run `pmud check` on the file, correct it, and reload."
+    LOG_BLOCKED = _WARNING, "Check whatever reads pmud's standard error."
+    ARCHIVE_FAILED = _WARNING, "Free the disk, or correct the folder's rights. Frames wait in memory meanwhile."
+    ARCHIVE_SLOW = _WARNING, "Check the disk, and what else uses it. Frames wait in memory meanwhile."
+    ARCHIVE_LOSS = _WARNING, "Mend the disk. If only records are lost, raise max_gb or lower the recorder's max_s."
+    TRIGGER_CHATTERS = _WARNING, "Widen the trigger's limits, or raise the recorder's per_hour."
+    INFLUX_FAILED = _WARNING, "Check the database, the URL and the token. The archive keeps the frames meanwhile."
+    INFLUX_LOSS = _WARNING, "Check the database's retention and field types, and the archive's limits."
+    OSCILLATION_WARNING = _WARNING, "Compare with other stations, and run `pmud modes` on the archive."
+    OSCILLATION_ALARM = _WARNING, "Tell the control room; it may have to cut transfers or find the source."
+    HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. chrony tells the kernel only with rtcsync in its configuration."
+
+    def __init__(self, severity: Severity, remedy: str) -> None:
+        self.severity, self.remedy = severity, remedy
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class Condition(NamedTuple):
+    kind: Kind
+    detail: str
+    """What was seen, with its figures."""
+    station: str = ""
+    stream: str = ""
+    topic: str = ""
+    """Tells apart several of one kind and owner."""
+
+    @property
+    def owner(self) -> str:
+        return ", ".join(filter(None, (self.station, self.stream and f"stream {self.stream}")))
+
+    @property
+    def sentence(self) -> str:
+        return f"{self.owner}{': ' * bool(self.owner)}{self.detail.rstrip('.')}. {self.kind.remedy}"
+
+
+class Events:
+    """The conditions that come from single events."""
+
+    def __init__(self) -> None:
+        self._latest: dict[tuple[Kind, str], tuple[str, int]] = {}
+
+    def note(self, kind: Kind, detail: str, now_ns: int, topic: str = "") -> None:
+        """Topics must be a fixed few."""
+        self._latest[kind, topic] = detail, now_ns + LINGER_NS
+
+    def current(self, now_ns: int, station: str = "", stream: str = "") -> list[Condition]:
+        return [
+            Condition(kind, detail, station, stream, topic)
+            for (kind, topic), (detail, until_ns) in list(self._latest.items())
+            if now_ns < until_ns
+        ]

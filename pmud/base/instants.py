@@ -1,0 +1,37 @@
+"""Instants as people write them."""
+
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from pmud.base.errors import InputError
+from pmud.base.samples import NS
+
+EARLIEST_NS, LATEST_NS = -(2**63) + 1, 2**63 - 1
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def as_utc(time_ns: int) -> str:
+    moment = _EPOCH + timedelta(microseconds=time_ns // 1000)
+    return f"{moment:%Y-%m-%dT%H:%M:%S.%f}".removesuffix(".000000") + "Z"
+
+
+def _instant_ns(option: str, text: str, unit_s: float) -> int:
+    with suppress(ArithmeticError):
+        if abs(seconds := Decimal(text) * Decimal(repr(unit_s))) < 2**63 // NS:
+            return round(seconds * NS)
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise InputError(f"{option}: {text!r:.60} is neither seconds nor a time like 2026-03-31T22:01:11Z") from None
+    elapsed = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+    return max(EARLIEST_NS, min(LATEST_NS, elapsed // timedelta(microseconds=1) * 1000))
+
+
+def read_span(first: str | None, end: str | None, unit_s: float = 1.0) -> tuple[int, int]:
+    """--from and --to in nanoseconds. Each is a number of this unit or ISO 8601, in UTC unless it names a zone."""
+    first_ns = EARLIEST_NS if first is None else _instant_ns("--from", first, unit_s)
+    end_ns = LATEST_NS if end is None else _instant_ns("--to", end, unit_s)
+    if first_ns >= end_ns:
+        raise InputError("--from must come before --to")
+    return first_ns, end_ns

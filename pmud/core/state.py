@@ -1,0 +1,126 @@
+"""What the daemon keeps for monitoring. It writes; the metrics and the page only read."""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pmud.analysis.oscillation_monitor import OscillationMonitor
+from pmud.analysis.recent import Recent
+from pmud.analysis.wiring import Mistakes
+from pmud.base.conditions import Condition, Events
+from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality
+from pmud.c37118.session import FAULTS
+from pmud.config.plan import PmuPlan, StreamPlan
+from pmud.estimation import Pipeline
+from pmud.screening.judge import SampleJudge
+from pmud.storage.archive.keeper import Keeper
+from pmud.storage.influx.progress import Progress
+from pmud.timing.host import HostClock
+from pmud.timing.timekeeper import NEVER, Timekeeper
+
+LOSS_CAUSES = (
+    "lost",
+    "repeated",
+    "late",
+    "truncated",
+    "checksum",
+    "malformed",
+    "wild_time",
+    "unexpected_sender",
+    "other_stream",
+    "unusable",
+    "overload",
+)
+CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")
+_SILENCE_NS = NS // 2
+LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0.14, 0.2, 0.35, 0.7, 1.5)
+
+
+@dataclass(slots=True)
+class PmuState:
+    plan: PmuPlan
+    pipeline: Pipeline
+    timekeeper: Timekeeper
+    sample_judge: SampleJudge
+    recent: Recent
+    started_ns: int
+    sampled_ns: int = NEVER
+    restarts: int = 0
+    wild_blocks: int = 0
+    records: int = 0
+    triggers_skipped: int = 0
+    packets: int = 0
+    samples: int = 0
+    skipped_bytes: int = 0
+    time_jumps: int = 0
+    losses: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_CAUSES, 0))
+    sample_rate_hz: float = 0.0
+    clock: ClockQuality = UNSYNCHRONISED
+    mistakes: Mistakes = field(default_factory=Mistakes)
+    oscillations: OscillationMonitor | None = None
+    events: Events = field(default_factory=Events)
+    trouble: str = "no samples have come yet"
+    """The last reason why input was not used."""
+
+    def is_up(self, now_ns: int) -> bool:
+        return now_ns - self.sampled_ns < _SILENCE_NS
+
+
+@dataclass
+class Client:
+    address: str
+    connected_ns: int
+    wants_data: Callable[[], bool]
+
+
+@dataclass
+class Spoilage:
+    """Why a station's frames were last invalid, and when its last few runs of good ones ended."""
+
+    cause: str = "missing"
+    breaks_ns: deque[int] = field(default_factory=lambda: deque([NEVER] * 4, 4))
+
+
+@dataclass
+class StreamState:
+    plan: StreamPlan
+    sent_ns: int
+    change_pending: bool = False
+    frames: int = 0
+    stamp_s: float | None = None
+    """The last frame's timestamp."""
+    time_jumps: int = 0
+    clients: dict[object, Client] = field(default_factory=dict)
+    faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CLIENT_FAULTS, 0))
+    stats: dict[str, int] = field(default_factory=dict)
+    """Each station's last STAT."""
+    invalid: dict[tuple[str, str], int] = field(default_factory=dict)
+    """Frames by station and the reason why its data was not good."""
+    spoiled: dict[str, Spoilage] = field(default_factory=dict)
+    out_of_step_s: dict[str, float] = field(default_factory=dict)
+    """The stations that keep another time than the stream, and how far ahead of it they are."""
+    events: Events = field(default_factory=Events)
+    latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
+    latency_sum_s: float = 0.0
+    late_frames: int = 0
+
+    def observe_latency(self, latency_s: float, limit_s: float) -> None:
+        self.latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
+        self.latency_sum_s += latency_s
+        self.late_frames += latency_s > limit_s
+
+
+@dataclass
+class State:
+    host: HostClock
+    pmus: dict[str, PmuState] = field(default_factory=dict)
+    streams: dict[str, StreamState] = field(default_factory=dict)
+    port_failures: dict[object, Condition] = field(default_factory=dict)
+    events: Events = field(default_factory=Events)
+    last_tick_ns: int = 0
+    reloads: int = 0
+    reload_refusal: str = ""
+    archive: Keeper | None = None
+    influx: dict[str, Progress] = field(default_factory=dict)
+    """By the database's URL."""

@@ -1,0 +1,1 @@
+"""COMTRADE: the reader of every revision, and the writer."""

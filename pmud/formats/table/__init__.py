@@ -1,0 +1,1 @@
+"""Text tables, such as CSV: waveforms, and the measurements that PMUs export."""

@@ -1,0 +1,96 @@
+"""One line of a table as cells, and one cell as a number."""
+
+import csv
+import math
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from unicodedata import normalize
+
+from pmud.formats.units import read_unit
+
+GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+SPACES = re.compile(r"[\s']")
+DATE = re.compile(r"(\d{4}|\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d?)(?![\d.,])")
+CLOCK = re.compile(r"(?i)(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([ap]m)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_NAMED_MONTH = re.compile(r"(?i)(\d\d?)[ -]([a-z]{3})[a-z]*[ -](\d{4}|\d\d) +(\d\d?:.+)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_OVER_RANGE = re.compile(r"(?i)([+-]?) ?(\u221e|ol|ovr|ovld|over(load|flow| ?range)?|1\.#inf0*)")
+_WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\W\d]+)")
+
+
+def unit_of(cell: str) -> str:
+    """The unit that stands after the cell's number, if one does."""
+    parts = _WITH_UNIT.fullmatch(cell)
+    return parts[2] if parts and read_unit(parts[2]).measures else ""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    decimal: str
+    day_first: bool = True
+
+    def split(self, line: str) -> list[str]:
+        if self.delimiter == " ":
+            cells: list[str] = []
+            for word in re.findall(r'"[^"]*"|\S+', line):
+                if cells and (word[0] in "([" or (word.isalpha() and self.is_number(f"{cells[-1]} {word}"))):
+                    cells[-1] += f" {word}"
+                else:
+                    cells.append(word.strip('"'))
+            return cells
+        try:
+            return [
+                cell.strip() for cell in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+            ]
+        except csv.Error:
+            return [line]
+
+    def number(self, cell: str) -> float | None:
+        """NaN if missing, infinite if over range, None for text. A time gives seconds, and a unit is applied."""
+        if cell.lower() in _MISSING:
+            return math.nan
+        try:
+            return self._seconds(cell) if ":" in cell else self._plain(cell)
+        except ValueError:
+            pass
+        if over := _OVER_RANGE.fullmatch(cell.replace("\u2212", "-")):
+            return -math.inf if over[1] == "-" else math.inf
+        try:
+            return self._plain(cell.removesuffix(unit)) * read_unit(unit).factor if (unit := unit_of(cell)) else None
+        except ValueError:
+            return None
+
+    def is_number(self, cell: str) -> bool:
+        value = self.number(cell)
+        return value is not None and not math.isnan(value)
+
+    def midnight_s(self, date: re.Match[str]) -> float:
+        first, month, last = int(date[1]), int(date[3]), int(date[4])
+        year, day = (first, last) if len(date[1]) == 4 else (last + 2000 * (last < 100), first)
+        day, month = (day, month) if self.day_first or len(date[1]) == 4 else (month, day)
+        return datetime(year, month, day, tzinfo=UTC).timestamp()
+
+    def _plain(self, cell: str) -> float:
+        text, group = SPACES.sub("", normalize("NFKC", cell)).replace("\u2212", "-"), ",."[self.decimal == ","]
+        if "_" in text or (group in text and not GROUPED[group].fullmatch(text.partition(self.decimal)[0])):
+            raise ValueError(cell)
+        return float(text.replace(group, "").replace(",", "."))
+
+    def _seconds(self, cell: str) -> float:
+        if _ISO.match(cell) and not cell.upper().endswith("M"):
+            moment = datetime.fromisoformat(cell)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if named := _NAMED_MONTH.fullmatch(cell):
+            day, month, year, rest = named.groups()
+            cell = f"{year if len(year) == 4 else '20' + year}/{_MONTHS.index(month.lower()) + 1}/{day} {rest}"
+        date = DATE.match(cell)
+        if not (clock := CLOCK.fullmatch(cell[date.end() :].lstrip("T -") if date else cell)):
+            raise ValueError(cell)
+        hour = int(clock[1] or 0)
+        hour = hour % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else hour
+        whole_s = (self.midnight_s(date) if date else 0) + 3600 * hour + 60 * int(clock[2])
+        return whole_s + float(clock[3].replace(",", "."))

@@ -1,0 +1,1 @@
+"""Linux's own interfaces: ALSA, sockets, recvmmsg and adjtimex."""

@@ -1,0 +1,1 @@
+"""What is kept: the archive on disk, and its copy in InfluxDB."""

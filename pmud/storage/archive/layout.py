@@ -1,0 +1,163 @@
+"""What lies where in an archive's folder, and what it is called."""
+
+import fcntl
+import os
+import re
+import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from pmud.base.errors import InputError, RunError, os_reason
+from pmud.base.samples import NS
+
+MARKER = "pmud-archive"
+VERSION = 1
+STREAMS, RECORDS, POSITIONS = "streams", "records", "influx"
+# A segment's frames are stamped within this of its first, and none is further behind an earlier one than the slack.
+SEGMENT_S, SLACK_S = 600, 10
+SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
+# A reader looks for the .cfg, so it is written last and deleted first.
+RECORD_SUFFIXES = (".cfg", ".dat", ".inf")
+DRAFT_SUFFIX = ".draft"
+_SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})\.c37")
+_RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
+_VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
+
+
+class Segment(NamedTuple):
+    sequence: int
+    """Segments and records are numbered together, in the order of their making."""
+    first_s: int
+    checksum: str
+    """Of its configuration."""
+    path: Path
+
+    @property
+    def spare(self) -> Path:
+        """A copy of its configuration, so that damage to its head costs no frame."""
+        return self.path.with_name(f"{self.checksum}.configuration")
+
+
+class RecordFile(NamedTuple):
+    sequence: int
+    station: str
+    cause: str
+    stem: str
+    path: Path
+
+
+def config_checksum(frame: bytes) -> str:
+    """Of all but the frame's timestamp."""
+    return f"{zlib.crc32(frame[:6] + frame[14:-2]):08x}"
+
+
+def stream_folder(archive: Path, name: str) -> Path:
+    return archive / STREAMS / re.sub(r'[%/\\:*?"<>|\0]|^\.|\.$', lambda each: f"%{ord(each[0]):02X}", name)
+
+
+def new_segment(folder: Path, sequence: int, first_s: int, checksum: str) -> Segment:
+    moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(first_s))
+    return Segment(sequence, first_s, checksum, folder / f"{sequence:010d}_{moment}_{first_s}_{checksum}.c37")
+
+
+def record_stem(sequence: int, start_ns: int, station: str, idcode: int, cause: str) -> str:
+    """As in IEEE C37.232: date, time, zone, station, device and company, and then two fields of our own."""
+    moment = time.strftime("%y%m%d,%H%M%S", time.gmtime(start_ns // NS)) + f"{start_ns % NS // 1000:06d}"
+    name = re.sub(r"[^\w+-]", "_", station)[:32]
+    return f"{moment},+0,{name},pmud{idcode},,{cause},{sequence}"
+
+
+def explain(stem: str) -> tuple[str, str, str, str]:
+    """A record's stem, and the time, station and cause that it states."""
+    date, clock, _, station, _, _, cause, _ = stem.split(",")
+    moment = f"{date[:2]}-{date[2:4]}-{date[4:]} {clock[:2]}:{clock[2:4]}:{clock[4:6]}.{clock[6:9]}"
+    return stem, f"{19 if date >= '70' else 20}{moment}", station, cause.replace("-", " ")
+
+
+def entries(folder: Path) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as found:
+            return list(found)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def streams(archive: Path) -> dict[str, Path]:
+    found = [each for each in entries(archive / STREAMS) if each.is_dir(follow_symlinks=False)]
+    return {unquote(each.name): Path(each.path) for each in sorted(found, key=lambda each: each.name)}
+
+
+def segments(folder: Path, least_sequence: int = 0) -> list[Segment]:
+    least = f"{least_sequence:010d}"
+    return sorted(
+        Segment(int(match[1]), int(match[2]), match[3], folder / each.name)
+        for each in entries(folder)
+        if each.name >= least and (match := _SEGMENT_NAME.fullmatch(each.name)) and each.is_file(follow_symlinks=False)
+    )
+
+
+def record_files(archive: Path) -> Iterator[RecordFile]:
+    for each in entries(archive / RECORDS):
+        if (match := _RECORD_NAME.fullmatch(each.name)) and each.is_file(follow_symlinks=False):
+            yield RecordFile(int(match[4]), match[2], match[3], match[1], Path(each.path))
+
+
+def sync(path: Path) -> None:
+    """Have a file or a folder survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def check(archive: Path) -> None:
+    """Refuse what is no archive, or one of a later release."""
+    try:
+        with (archive / MARKER).open("rb") as file:
+            _check_version(archive, file.read(64))
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{archive}: not an archive, for it has no file {MARKER}; name [archive]'s path") from None
+    except OSError as error:
+        raise InputError(f"{archive}: cannot be read: {os_reason(error)}") from None
+
+
+def _check_version(archive: Path, text: bytes) -> None:
+    if (match := _VERSION_LINE.match(text)) and int(match[1]) > VERSION:
+        raise InputError(f"{archive}: its version is {int(match[1])}, and this pmud knows {VERSION}; use a later pmud")
+
+
+class Claim:
+    """The sole right to write in a folder. The kernel ends it with the process."""
+
+    def __init__(self, archive: Path) -> None:
+        archive.mkdir(parents=True, exist_ok=True)
+        self._path = archive / MARKER
+        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        try:
+            self._take(archive)
+        except BaseException:
+            self.close()
+            raise
+
+    def _take(self, archive: Path) -> None:
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"{archive}: another pmud writes in this archive; give each its own folder") from None
+        _check_version(archive, text := os.read(self._descriptor, 64))
+        if not _VERSION_LINE.match(text):
+            os.pwrite(self._descriptor, b"pmud archive, version %d\n" % VERSION, 0)
+
+    def is_held(self) -> bool:
+        """False once the folder has been removed, moved or mounted over."""
+        try:
+            return os.path.samestat(os.fstat(self._descriptor), self._path.stat())
+        except OSError:
+            return False
+
+    def close(self) -> None:
+        os.close(self._descriptor)

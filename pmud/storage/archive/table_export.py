@@ -1,0 +1,54 @@
+"""A span of the archive as CSV or Parquet."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as arrow
+import pyarrow.csv
+import pyarrow.parquet
+from numpy.typing import NDArray
+
+from pmud.base.files import as_text_cell, replacing
+from pmud.base.samples import NS
+from pmud.c37118.series import Series
+from pmud.storage.archive.columns import Column, distinct, table
+
+
+def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
+    kind = arrow.int32() if column.is_word else arrow.float32()
+    if numbers is None:
+        return arrow.nulls(length, kind)
+    with np.errstate(over="ignore"):
+        narrow = numbers.astype(np.int32 if column.is_word else np.float32)
+    return arrow.array(narrow, kind, mask=~np.isfinite(narrow))
+
+
+def _arrays(series: Series, columns: Sequence[Column]) -> list[Any]:
+    return [_array(*pair, len(series)) for pair in zip(columns, table(series, columns), strict=True)]
+
+
+def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
+    """A decimal is an integer of 128 bits, and frames have no negative times."""
+    halves = np.column_stack([times_ns, np.zeros_like(times_ns)])
+    return arrow.Array.from_buffers(arrow.decimal128(19, 9), len(times_ns), [None, arrow.py_buffer(halves)])
+
+
+def write_csv(path: Path, columns: Sequence[Column], batches: Iterable[Series]) -> None:
+    headings = distinct(["time", *(each.heading for each in columns)])
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.write((",".join(map(as_text_cell, headings)) + "\n").encode())
+        for series in batches:
+            rows = arrow.table([_exact_seconds(series.times_ns), *_arrays(series, columns)], headings)
+            arrow.csv.write_csv(rows, file, arrow.csv.WriteOptions(include_header=False))
+
+
+def write_parquet(path: Path, columns: Sequence[Column], batches: Iterable[Series]) -> None:
+    headings = distinct(["time", *(each.heading for each in columns)])
+    kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns)]
+    schema = arrow.schema(zip(headings, kinds, strict=True))
+    with replacing(path) as draft, arrow.parquet.ParquetWriter(draft, schema, compression="zstd") as writer:
+        for series in batches:
+            times_s = series.times_ns // NS + series.times_ns % NS / NS
+            writer.write_table(arrow.table([times_s, *_arrays(series, columns)], schema=schema))

@@ -1,0 +1,51 @@
+"""One forwarder. It reads its settings from standard input, and ends with it; progress goes to standard output."""
+
+import json
+import os
+import random
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from pmud.base.errors import os_reason
+from pmud.config.storage import InfluxSettings
+from pmud.storage.influx.client import OutageError
+from pmud.storage.influx.forwarder import Forwarder
+
+_POLL_S = 1.0
+_LONGEST_BACKOFF_S = 10.0
+
+
+def _end_with_the_daemon() -> None:
+    while os.read(sys.stdin.fileno(), 4096):
+        pass
+    os._exit(0)
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGUSR1):  # those are for the daemon
+        signal.signal(number, signal.SIG_IGN)
+    order = json.loads(sys.stdin.readline())
+    threading.Thread(target=_end_with_the_daemon, daemon=True).start()
+    forwarder, backoff_s = Forwarder(Path(order.pop("archive")), InfluxSettings(**order)), 0.0
+    # From here on it runs only when the daemon has nothing to do.
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    while True:
+        try:
+            wait_s = 0 if forwarder.step() else _POLL_S
+            forwarder.progress.trouble, backoff_s = "", 0
+        except (OutageError, OSError) as error:
+            reason = f"the archive cannot be read: {os_reason(error)}" if isinstance(error, OSError) else str(error)
+            forwarder.progress.trouble, backoff_s = reason, min(max(_POLL_S, 2 * backoff_s), _LONGEST_BACKOFF_S)
+            wait_s = max(backoff_s * random.uniform(0.7, 1), getattr(error, "retry_after_s", 0))
+        print(json.dumps(asdict(forwarder.progress)), flush=True)
+        time.sleep(wait_s)
+
+
+if __name__ == "__main__":
+    main()

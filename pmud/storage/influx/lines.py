@@ -1,0 +1,53 @@
+"""Frames as lines."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.base.errors import on_one_line
+from pmud.c37118.series import Series
+from pmud.c37118.status import DO_NOT_USE
+from pmud.storage.archive.columns import values
+
+# Servers disagree on a backslash in these places, so it becomes its full-width twin.
+_AMBIGUOUS_BACKSLASH = re.compile(r"\\(?=[\\ ,=]|$)")
+_MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog", "digital": "digital"}
+
+
+def tag(text: str) -> str:
+    text = on_one_line(text)
+    return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
+
+
+def _cells(name: str, numbers: NDArray[Any], is_good: list[bool]) -> list[str]:
+    """A comma ends each field. Nine digits give a 32-bit float back exactly."""
+    rows = zip(numbers.tolist(), is_good, strict=True)
+    if numbers.dtype == np.uint16:
+        return [f"{name}={value}i," if good else "" for value, good in rows]
+    return [f"{name}={value:.9g}," if good and math.isfinite(value) else "" for value, good in rows]
+
+
+def lines(series: Series, stream: str) -> Iterator[str]:
+    """One channel after another. A value that STAT disowns is left out, since a graph would show it as good."""
+    fields: defaultdict[tuple[str, str, str], list[list[str]]] = defaultdict(list)
+    ends: dict[str, list[str]] = {}
+    is_good: list[bool] = []
+    for column, numbers in values(series):
+        if column.quantity == "stat":  # each station's first
+            is_good = (numbers & DO_NOT_USE == 0).tolist()
+            pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)
+            ends[column.station] = [f"stat={stat}i {time_ns}" for stat, time_ns in pairs]
+        else:
+            name = "value" if column.quantity in ("analog", "digital") else column.quantity
+            measurement = _MEASUREMENTS.get(column.quantity, "pmu")
+            fields[measurement, column.station, column.channel].append(_cells(name, numbers, is_good))
+    for (measurement, station, channel), columns in fields.items():
+        head = f"{measurement},station={tag(station)}{f',channel={tag(channel)}' * bool(channel)},stream={tag(stream)} "
+        for cells, end in zip(map("".join, zip(*columns, strict=True)), ends[station], strict=True):
+            if cells or measurement == "pmu":
+                yield head + cells + end

@@ -1,0 +1,1 @@
+"""What operators see over HTTP: metrics, health checks and the status page."""

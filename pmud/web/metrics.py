@@ -1,0 +1,244 @@
+"""Prometheus metrics, read from the daemon's state at scrape time. Every label comes from the configuration."""
+
+import time
+from collections.abc import Iterator
+from itertools import accumulate
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from pmud import __version__
+from pmud.analysis.oscillation.bands import BANDS
+from pmud.analysis.recent import RECENT_S
+from pmud.base.conditions import Kind
+from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
+from pmud.config.derived import QUANTITIES, derived
+from pmud.core import health
+from pmud.core.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
+from pmud.estimation import report
+
+# Each metric's help. A name that ends in _total is a counter.
+METRICS = {
+    "build_info": "The release, in the label.",
+    "host_clock_state": "1 for the state that the kernel gives for the host's clock.",
+    "condition": "1 for each condition that holds now.",
+    "condition_info": "Every condition that there can be, with its severity and remedy.",
+    "config_reloads_total": "Configurations that were loaded on SIGHUP.",
+    "config_reload_failed": "1 if the last reload was refused.",
+    "nominal_frequency_hertz": "The grid's nominal frequency.",
+    "frequency_hertz": "Frequency of the first voltage circuit.",
+    "frequency_min_hertz": f"Least frequency of the last {RECENT_S} s.",
+    "frequency_max_hertz": f"Greatest frequency of the last {RECENT_S} s.",
+    "rocof_hertz_per_second": "Rate of change of frequency.",
+    "damping_per_second": "Rate of decay of the magnitude.",
+    "voltage_volts": "RMS voltage.",
+    "voltage_min_volts": f"Least RMS voltage of the last {RECENT_S} s.",
+    "voltage_max_volts": f"Greatest RMS voltage of the last {RECENT_S} s.",
+    "voltage_rated_volts": "The circuit's rated phase voltage.",
+    "current_amperes": "RMS current.",
+    "current_min_amperes": f"Least RMS current of the last {RECENT_S} s.",
+    "current_max_amperes": f"Greatest RMS current of the last {RECENT_S} s.",
+    "current_rated_amperes": "The circuit's rated current.",
+    "active_power_watts": "Fundamental active power, positive in the current's direction.",
+    "reactive_power_vars": "Fundamental reactive power, positive while the current lags.",
+    "voltage_unbalance_percent": "The negative sequence over the positive.",
+    "oscillation_frequency_rms_hertz": "RMS of the frequency in a band.",
+    "oscillation_voltage_rms_volts": "RMS of the voltage's magnitude in a band.",
+    "oscillation_power_rms_watts": "RMS of the active power in a band.",
+    "oscillation_mode_hertz": "Frequency of the dominant mode.",
+    "oscillation_damping_percent": "Damping ratio of the dominant mode.",
+    "oscillation_level": "0 when all is well, 1 for a warning, and 2 for an alarm.",
+    "signal_dead": "1 if there is no sinusoid to track.",
+    "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
+    "estimates_held_total": "Estimates whose frequency was predicted through a step, not measured.",
+    "wiring_fault": "1 while the phases stand as this mistake would put them.",
+    "source_up": "1 while usable samples come.",
+    "restarts_total": "Restarts of one PMU after an internal error.",
+    "input_wild_blocks_total": "Blocks of one channel that were not used because of an impossible sample.",
+    "input_packets_total": "Packets received from the ADC.",
+    "input_samples_total": "Sampling instants that reached the estimator.",
+    "input_losses_total": "Packets that were lost or not used, by cause.",
+    "input_skipped_bytes_total": "Serial bytes skipped in search of a packet.",
+    "input_sample_rate_hertz": "The ADC's rate, as corrected by the clock model.",
+    "input_time_jumps_total": "Lasting jumps of the samples' time or rate.",
+    "estimator_estimates_total": "Windows estimated, for all signals.",
+    "estimator_iterations_total": "Iterations beyond each estimate's first pass.",
+    "clock_locked": "1 while the samples' time is synchronised to UTC.",
+    "clock_error_seconds": "Stated bound on the samples' time error; +Inf if unknown.",
+    "frames_total": "Data frames made.",
+    "frames_invalid_total": "Frames in which a station's data was not good, by cause.",
+    "frames_late_total": "Frames that left after the class's latency limit.",
+    "frame_latency_limit_seconds": "The class's latency limit.",
+    "data_valid": "1 if the station's data was good in the last frame.",
+    "stream_time_jumps_total": "Jumps of the stream's timestamps.",
+    "clients": "Connected PDCs.",
+    "clients_expected": "1 for a stream that PDCs must connect to.",
+    "client_faults_total": "Refused or dropped clients and ignored input, by cause.",
+    "archive_bytes": "The size of the archive's frames and records.",
+    "archive_kept_seconds": "The length of the archive's longest stream, at the last pruning.",
+    "archive_frames_total": "Frames written to the archive.",
+    "archive_frames_lost_total": "Frames that found no room while they waited for the disk.",
+    "archive_records_lost_total": "Waveform records that found no room.",
+    "records_total": "Waveform records made.",
+    "triggers_skipped_total": "Triggers that came too often to be recorded.",
+    "influx_lines_total": "Lines sent to the database.",
+    "influx_lines_rejected_total": "Lines that the database would not take.",
+    "influx_backlog_bytes": "About how much of the archive is still to be sent.",
+}
+
+_UNIT_NAMES = {"Hz": "hertz", "V": "volts", "W": "watts"}
+
+Sample = tuple[str, dict[str, str], float]
+
+
+def make_registry(state: State) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    registry.register(_StateCollector(state))
+    return registry
+
+
+class _StateCollector(Collector):
+    def __init__(self, state: State) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+        for name, labels, value in _samples(self._state, time.monotonic_ns()):
+            if name not in families:
+                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                families[name] = kind(f"pmud_{name}", METRICS[name], labels=list(labels))
+            families[name].add_metric(list(labels.values()), float(value))
+        yield from families.values()
+        latency = HistogramMetricFamily(
+            "pmud_frame_latency_seconds", "From a frame's instant until it was sent.", labels=["stream"]
+        )
+        bounds = [*(f"{bound:.4g}" for bound in LATENCY_BOUNDS_S), "+Inf"]
+        for stream in list(self._state.streams.values()):
+            buckets = list(zip(bounds, accumulate(stream.latency_counts[:]), strict=True))
+            latency.add_metric([stream.plan.settings.label], buckets, stream.latency_sum_s)
+        yield latency
+
+
+def _samples(state: State, now_ns: int) -> Iterator[Sample]:
+    yield "build_info", {"version": __version__}, 1
+    for name in ("synchronised", "unsynchronised", "unknown"):
+        yield "host_clock_state", {"state": name}, state.host.kernel.state == name
+    yield "config_reloads_total", {}, state.reloads
+    yield "config_reload_failed", {}, bool(state.reload_refusal)
+    for kind in Kind:
+        yield "condition_info", {"condition": kind.label, "severity": kind.severity.value, "remedy": kind.remedy}, 1
+    for kind, station, label in dict.fromkeys((c.kind, c.station, c.stream) for c in health.conditions(state, now_ns)):
+        labels = {"condition": kind.label, "severity": kind.severity.value, "station": station, "stream": label}
+        yield "condition", labels, 1
+    # Copies, because a scrape runs in a thread beside the work loop.
+    for pmu in list(state.pmus.values()):
+        yield from _input(pmu, now_ns)
+        yield from _measurements(pmu, now_ns)
+        yield from _oscillations(pmu)
+    for stream in list(state.streams.values()):
+        yield from _stream(stream)
+    yield from _storage(state)
+
+
+def _storage(state: State) -> Iterator[Sample]:
+    if archive := state.archive:
+        yield "archive_bytes", {}, archive.size
+        yield "archive_kept_seconds", {}, archive.holdings.duration_s
+        yield "archive_frames_total", {}, archive.frames_written
+        yield "archive_frames_lost_total", {}, archive.frames_lost
+        yield "archive_records_lost_total", {}, archive.records_lost
+    for station, pmu in list(state.pmus.items()):
+        if pmu.plan.settings.recorder:
+            yield "records_total", {"station": station}, pmu.records
+            yield "triggers_skipped_total", {"station": station}, pmu.triggers_skipped
+    for url, progress in list(state.influx.items()):
+        yield "influx_lines_total", {"url": url}, progress.lines
+        yield "influx_lines_rejected_total", {"url": url}, progress.rejected_lines
+        yield "influx_backlog_bytes", {"url": url}, progress.backlog_bytes
+
+
+def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
+    station = {"station": pmu.plan.settings.station}
+    is_up = pmu.is_up(now_ns)
+    estimates, iterations = pmu.pipeline.effort
+    yield "source_up", station, is_up
+    yield "restarts_total", station, pmu.restarts
+    yield "input_wild_blocks_total", station, pmu.wild_blocks
+    yield "input_packets_total", station, pmu.packets
+    yield "input_samples_total", station, pmu.samples
+    yield "input_skipped_bytes_total", station, pmu.skipped_bytes
+    yield "input_sample_rate_hertz", station, pmu.sample_rate_hz
+    yield "input_time_jumps_total", station, pmu.time_jumps
+    yield "estimator_estimates_total", station, estimates
+    yield "estimator_iterations_total", station, iterations
+    yield "clock_locked", station, is_up and not clock_bits(pmu.clock)[0] & NOT_SYNCHRONISED
+    yield "clock_error_seconds", station, pmu.clock.error_s if is_up else np.inf
+    for cause, count in pmu.losses.items():
+        yield "input_losses_total", {**station, "cause": cause}, count
+    faults = {
+        each.topic: each.detail.rpartition(": ")[2] for each in pmu.mistakes.lasting if each.kind is Kind.MISWIRED
+    }
+    for circuit in (each.name for each in pmu.plan.circuits if len(each.channels) > 1):
+        for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
+            yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in faults.get(circuit, "")
+
+
+def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
+    settings, window = pmu.plan.settings, pmu.recent.window(now_ns)
+    station = {"station": settings.station}
+    now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
+    row, holds = pmu.pipeline.signals[settings.lead_signal], pmu.pipeline.holds
+    yield "nominal_frequency_hertz", station, settings.nominal_hz
+    yield "frequency_hertz", station, now[row, report.FREQUENCY]
+    yield "frequency_min_hertz", station, least[row, report.FREQUENCY]
+    yield "frequency_max_hertz", station, greatest[row, report.FREQUENCY]
+    yield "rocof_hertz_per_second", station, now[row, report.ROCOF]
+    yield "damping_per_second", station, now[row, report.DAMPING]
+    for each in derived(settings, pmu.pipeline.signals):
+        yield QUANTITIES[each.quantity][2], {**station, "circuit": each.circuit}, float(each.of(now))
+    for circuit, described in zip(pmu.plan.circuits, settings.circuit, strict=True):
+        unit = "volts" if circuit.kind == "voltage" else "amperes"
+        if described.rated:
+            yield f"{circuit.kind}_rated_{unit}", {**station, "circuit": circuit.name}, described.rated
+        for signal in circuit.signals:
+            row = pmu.pipeline.signals[circuit.name, signal]
+            labels = {**station, "circuit": circuit.name, "signal": signal}
+            yield f"{circuit.kind}_{unit}", labels, now[row, report.MAGNITUDE]
+            yield f"{circuit.kind}_min_{unit}", labels, least[row, report.MAGNITUDE]
+            yield f"{circuit.kind}_max_{unit}", labels, greatest[row, report.MAGNITUDE]
+            if signal not in ("neg", "zero"):
+                yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
+                yield "residual_decibels", labels, now[row, report.RESIDUAL]
+                yield "estimates_held_total", labels, holds[row]
+
+
+def _oscillations(pmu: PmuState) -> Iterator[Sample]:
+    if not pmu.oscillations:
+        return
+    (bands, dominant, verdict), station = pmu.oscillations.findings, {"station": pmu.plan.settings.station}
+    for watched, values in bands:
+        name = f"oscillation_{watched.quantity}_rms_{_UNIT_NAMES[watched.unit]}"
+        for band, rms in zip(BANDS, values, strict=True):
+            yield name, {**station, "circuit": watched.circuit, "band": band.label}, rms
+    yield "oscillation_mode_hertz", station, dominant.oscillation.frequency_hz if dominant else np.nan
+    yield "oscillation_damping_percent", station, 100 * dominant.oscillation.damping if dominant else np.nan
+    yield "oscillation_level", station, 1 + (verdict.kind is Kind.OSCILLATION_ALARM) if verdict else 0
+
+
+def _stream(stream: StreamState) -> Iterator[Sample]:
+    label = {"stream": stream.plan.settings.label}
+    yield "frames_total", label, stream.frames
+    yield "frames_late_total", label, stream.late_frames
+    yield "frame_latency_limit_seconds", label, stream.plan.latency_limit_s
+    yield "stream_time_jumps_total", label, stream.time_jumps
+    yield "clients", label, len(stream.clients)
+    yield "clients_expected", label, stream.plan.settings.transport != "spontaneous"
+    for cause, count in stream.faults.items():
+        yield "client_faults_total", {**label, "cause": cause}, count
+    for station, stat in list(stream.stats.items()):
+        yield "data_valid", {**label, "station": station}, not stat & DO_NOT_USE
+    for (station, cause), count in list(stream.invalid.items()):
+        yield "frames_invalid_total", {**label, "station": station, "cause": cause}, count
