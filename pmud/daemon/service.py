@@ -19,9 +19,9 @@ from pmud.daemon.sources.simulated import SimulatedSource
 from pmud.daemon.sources.sound_card import SoundCardSource
 from pmud.daemon.storage import Storage
 from pmud.linux import alsa
+from pmud.linux.adjtimex import read_kernel_clock
 from pmud.linux.receiver import Receiver
 from pmud.timing.host import HostClock
-from pmud.timing.kernel import read_kernel_clock
 
 # Two clocks that were read further apart than this had a pause between them.
 _READ_TOGETHER_NS = 100_000

@@ -16,7 +16,7 @@ from tests.support.daemon import PMUD, is_good, pmu_table, sabotaged, wait_for
 from tests.support.ports import free_port
 
 SYNCHRONISED_HOST = (
-    "from pmud.timing import kernel\nkernel.read_kernel_clock = lambda: kernel.KernelClock('synchronised', 0.002)"
+    "from pmud.linux import adjtimex\nadjtimex.read_kernel_clock = lambda: adjtimex.KernelClock('synchronised', 0.002)"
 )
 
 
