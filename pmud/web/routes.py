@@ -32,7 +32,7 @@ _FILES = {
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/dom.js": ("dom.js", "text/javascript"),
-    "/records.js": ("records.js", "text/javascript"),
+    "/events.js": ("events.js", "text/javascript"),
     "/charts.js": ("charts.js", "text/javascript"),
 }
 _HEADERS = {
