@@ -145,3 +145,24 @@ def test_a_damaged_or_unwritable_cache_is_rebuilt_or_done_without(tmp_path):
         (path,) = tmp_path.rglob(pattern)
         path.write_bytes(damage(path.read_bytes()))
         assert not is_loaded_from_the_cache() and is_loaded_from_the_cache()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "caching.IndexDataCacheFile.load = lambda *_: None\n"
+        "caching.IndexDataCacheFile.save = lambda *_: None\n"
+        "del caching.IndexDataCacheFile._load_index",
+        "caching.Cache.load_overload = lambda *_: None\ndel caching.Cache._load_overload",
+        "del cpu.CPUTargetOptions.__mro__[1]._nrt",
+    ],
+    ids=["the cache's index", "the cache's loader", "reference counting"],
+)
+def test_compiled_code_runs_if_a_private_member_of_numba_is_gone(tmp_path, change):
+    script = (
+        f"from numba.core import caching, cpu\n{change}\n"
+        "from pmud.adc import sv_pattern as scanner\nfrom pmud.base import compiler\n"
+        "compiler.prepare(scanner.warm_up, lambda: None)\nprint(len(scanner._scan.signatures))"
+    )
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=variables, text=True) == "1\n"
