@@ -10,8 +10,10 @@ only while that prediction is likely to be closer to the truth than the measurem
                                  ^               |              |
                                  +---------------+--------------+
 
-Any state goes to NO_SIGNAL when the signal ends, and to STARTING when samples are missing. All frequencies here are in
-rad/s, and ROCOF is in rad/s^2.
+A clean signal passes through ACQUIRING at once. From any state, the gate goes to NO_SIGNAL when the signal ends or
+samples are missing, and to ACQUIRING when another signal replaces it.
+
+All frequencies here are in rad/s, and ROCOF is in rad/s^2.
 """
 
 import math
@@ -44,7 +46,7 @@ class State(IntEnum):
 # A fault and the transients after its clearing are over by then. What lasts longer is the signal's own noise.
 _LONGEST_COAST_S = 0.6
 # The signal has ended if its variance has fallen by the first factor; a close fault still leaves a few percent of the
-# voltage. It is a new signal if its variance has risen by the second.
+# voltage. It may be a new signal if its variance has risen by the second.
 _COLLAPSE, _ONSET = 64.0**2, 16.0**2
 # SAC may lose the signal at both ends of a short fault, one window after the other.
 _LONGEST_LOSS_WINDOWS = 2
@@ -53,8 +55,8 @@ _LONGEST_LOSS_WINDOWS = 2
 _CLEAN_BURST, _LONGEST_ACQUISITION_CYCLES = 0.03, 3
 # Until then, only a frequency this close to the one before the outage is published.
 _AS_BEFORE = 5 * AGREEMENT
-# Pickup changes from one period to the next by more than this share of its variance.
-_PICKUP_CHANGE = 0.01
+# An induced voltage changes from one period to the next by more than this share of its variance.
+_INDUCED_CHANGE = 0.01
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -70,19 +72,22 @@ def has_prediction(state: int) -> bool:
 
 
 @kernel
-def _is_pickup(signal: Record) -> bool:
-    """Whether this is the faint, noisy voltage that a line picks up from its neighbours soon after it was opened."""
+def _is_induced(signal: Record) -> bool:
+    """Whether this is the faint, noisy voltage that its neighbours induce in a line that was just opened."""
     is_faint = signal.variance < signal.gate.peak_variance / _COLLAPSE
-    return bool(is_faint and signal.steps.change > _PICKUP_CHANGE * signal.variance)
+    return bool(is_faint and signal.steps.change > _INDUCED_CHANGE * signal.variance)
 
 
 @kernel
 def _is_same_signal(signal: Record, tuning: Record) -> bool:
     """Whether the signal that was last measured is still there, even if SAC has lost it for a moment."""
-    gate = signal.gate
+    gate, forecast = signal.gate, signal.prediction
     windows = 1 if signal.flags & OUT_OF_RANGE else _LONGEST_LOSS_WINDOWS
-    has_same_size = gate.variance / _COLLAPSE < signal.variance < gate.variance * _ONSET
-    return bool(has_same_size and gate.lost_updates <= windows * tuning.window_updates) and not _is_pickup(signal)
+    is_lost = gate.lost_updates > windows * tuning.window_updates
+    has_ended = is_lost or not signal.variance > gate.variance / _COLLAPSE or _is_induced(signal)
+    # A load current that grows into a fault current is the same signal. An open line's faint voltage is not.
+    is_near = abs(forecast.rate.imag - gate.live_frequency) < _AS_BEFORE and forecast.usual_miss < _AS_BEFORE
+    return not has_ended and bool(is_near or signal.variance < gate.variance * _ONSET)
 
 
 @kernel
@@ -97,21 +102,21 @@ def _has_settled(signal: Record, tuning: Record) -> bool:
     gate = signal.gate
     has_waited = gate.state == State.ACQUIRING and gate.updates >= _LONGEST_ACQUISITION_CYCLES * tuning.cycle_updates
     is_clean = signal.steps.burst**2 < _CLEAN_BURST**2 * signal.variance
-    return bool((has_waited or (is_clean and _is_plausible(signal))) and not _is_pickup(signal))
+    return bool((has_waited or (is_clean and _is_plausible(signal))) and not _is_induced(signal))
 
 
 @kernel
 def _is_as_before(signal: Record) -> bool:
     """Whether a signal that has not yet settled is confirmed by having the frequency that it had before."""
     is_near = abs(signal.rate.imag - signal.gate.live_frequency) < _AS_BEFORE
-    return bool(is_near and _is_plausible(signal) and not _is_pickup(signal))
+    return bool(is_near and _is_plausible(signal) and not _is_induced(signal))
 
 
 @kernel
 def _next_state(signal: Record, has_step: bool, tuning: Record) -> State:
     gate, forecast, is_found = signal.gate, signal.prediction, signal.gate.lost_updates == 0
     if signal.flags & MISSING:
-        return State.STARTING
+        return State.STARTING if gate.state == State.STARTING else State.NO_SIGNAL
     if has_prediction(gate.state):
         if not _is_same_signal(signal, tuning):
             return State.ACQUIRING if is_found else State.NO_SIGNAL
@@ -169,6 +174,8 @@ def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Recor
             # The disturbance has outlasted the coasting, and from now on it is this signal's noise.
             forecast.usual_miss = max(forecast.usual_miss, forecast.scatter)
             smoothing.expect_noise(signal.trends, forecast.scatter, tuning)
+            rocof = prediction.confirmed_rocof(forecast, signal.published)
+            signal.published.curvature = complex(signal.published.curvature.real, rocof)
     steps.learn_floor(signal.steps, signal.residual, tuning)
     gate.variance = signal.variance
     if signal.variance > gate.peak_variance / 4:
@@ -176,23 +183,36 @@ def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Recor
 
 
 @kernel
+def _observe(signal: Record, has_step: bool, is_whole_cycle: bool, tuning: Record) -> None:
+    """Gather what the next state depends on."""
+    gate, forecast = signal.gate, signal.prediction
+    is_new_step = has_step and steps.is_new_step(signal.steps, signal.variance, tuning)
+    if gate.state == State.ACQUIRING and is_new_step:
+        gate.updates = 0  # the wait begins again
+    if gate.state == State.MEASURING and has_step:
+        prediction.begin_coasting(forecast, signal.steps.ahead_s, tuning)
+    elif not is_riding_through(gate.state):
+        return
+    elif is_new_step and forecast.since_step_s < tuning.cycle_s / 2:
+        prediction.place_step_again(forecast, signal.steps.ahead_s)
+    burst = signal.steps.burst / math.sqrt(signal.variance)
+    is_rejected = signal.rejected & (REJECTED_FREQUENCY | REJECTED_ROCOF) != 0
+    if has_step:
+        prediction.note_step(forecast, burst, is_rejected, gate.lost_updates > 0, tuning)
+    if gate.lost_updates == 0:
+        prediction.compare(forecast, signal.published, burst, is_rejected, is_whole_cycle, tuning)
+
+
+@kernel
 def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
     """Go on by one update. `signal.published` holds the measurement, and is changed to what is to be published."""
-    gate, forecast, last_state = signal.gate, signal.prediction, signal.gate.state
+    gate, last_state = signal.gate, signal.gate.state
     gate.updates += 1
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
     # Going back from a line voltage to the three phases is a step too.
     has_step = steps.is_step(signal.steps, signal.variance, tuning) or signal.was_from_line > signal.is_from_line
-    if has_step and last_state == State.MEASURING:
-        prediction.begin_coasting(forecast, signal.steps.ahead_s, tuning)
-    if is_riding_through(last_state) or (has_step and last_state == State.MEASURING):
-        burst = signal.steps.burst / math.sqrt(signal.variance)
-        is_rejected = signal.rejected & (REJECTED_FREQUENCY | REJECTED_ROCOF) != 0
-        if has_step:
-            prediction.note_step(forecast, burst, is_rejected, gate.lost_updates > 0, tuning)
-        if gate.lost_updates == 0:
-            prediction.compare(forecast, signal.published, burst, is_rejected, is_whole_cycle, tuning)
+    _observe(signal, has_step, is_whole_cycle, tuning)
 
     gate.state = _next_state(signal, has_step, tuning)
     if gate.state != last_state:

@@ -1,4 +1,4 @@
-"""SAC from one window to the next. It always measures, and nothing that is published later changes its state."""
+"""SAC from one window to the next. It always measures, whatever is published afterwards."""
 
 import math
 

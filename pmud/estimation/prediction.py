@@ -21,16 +21,16 @@ _DEVIATION_OF_BURST = 2 * math.pi * 4.0
 # The burst of a 7 % dip, over the RMS value. After a larger one, or an estimate that SAC rejected, the measurements
 # count as spoiled for this many cycles.
 _LARGE_BURST, _SPOILED_CYCLES = 0.3, 2.5
-# In lasting noise a jump goes from one extreme to the other. It is about this many times the greatest error.
-_JUMP_OF_ERROR = 1.4
+# In lasting noise, the scatter from one measurement to the next is about this many times their greatest error.
+_SCATTER_OF_ERROR = 1.4
 # The mean deviation is taken over this many cycles.
 _MEAN_CYCLES = 4
 # How far measurements may be from a ramp, as a share of its change in a cycle; and from a line, as a share of their
 # deviation.
 _RAMP_MISFIT, _LINE_MISFIT = 0.35, 0.08
-# A ramp is recognised within the step's own window only if it is not steeper than this.
-_STEEPEST_RAMP = 1.5 * SUDDEN_ROCOF
-# A steady frequency this far from the prediction is another source's, as when an open phase is closed again.
+# A ramp up to this is recognised from its beginning. A steeper one must be a quarter of a cycle old.
+_GENTLE_RAMP = 1.5 * SUDDEN_ROCOF
+# A steady frequency this far from the prediction is real. For example, an open phase that was ringing has been closed.
 _FAR = 2 * math.pi * 2.0
 # In a grid's own motion, even just after a fault, ROCOF changes by less than this from one cycle to the next.
 _SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
@@ -71,14 +71,21 @@ def begin_coasting(forecast: Record, step_ahead_s: float, tuning: Record) -> Non
 
 
 @kernel
+def place_step_again(forecast: Record, step_ahead_s: float) -> None:
+    """The first glimpse of a step, at the window's very end, makes it seem earlier than it is."""
+    forecast.since_step_s = min(forecast.since_step_s, -step_ahead_s)
+    forecast.unconfirmed_s = min(forecast.unconfirmed_s, forecast.since_step_s)
+
+
+@kernel
 def is_first_window(forecast: Record, tuning: Record) -> bool:
     """Whether the step that began the coasting is still in the window."""
     return bool(forecast.since_step_s < tuning.window_updates * tuning.update_s / 2)
 
 
 @kernel
-def _jump(deviation: float, last: float, earlier: float) -> float:
-    """A measurement's error shows in how it jumps about. A true ramp has no second difference, so it is no jump."""
+def _scatter(deviation: float, last: float, earlier: float) -> float:
+    """How far a measurement is from the ones before it. A true ramp has no second difference, and no scatter."""
     return min(abs(deviation - last), abs(deviation - 2 * last + earlier))
 
 
@@ -95,18 +102,18 @@ def _has_truly_moved(forecast: Record, deviation: float, rocof: float, is_reject
     # Or they have stayed on one side of it for longer than a fault's transient swings.
     is_one_sided = True
     for k in range(DEVIATION_CYCLES - 1):
-        is_one_sided &= past[k] * deviation > 0 and abs(past[k]) > max(AGREEMENT, size / DEVIATION_CYCLES)
+        is_one_sided &= past[k] * deviation > 0 and abs(past[k]) > max(AGREEMENT, size / 10)
     is_far = size > _FAR and abs(rocof) < _SMOOTH_ROCOF and not is_rejected
     return bool(is_ramp or bend < _LINE_MISFIT * size or is_one_sided or is_far)
 
 
 @kernel
 def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> None:
-    """Set `is_safer` if the measurements jump about by more than the prediction can be wrong, and `is_refuted`."""
+    """Set `is_safer` if the measurements scatter by more than the prediction can be wrong, and `is_refuted`."""
     past = forecast.deviations
-    forecast.scatter, total = _jump(deviation, past[0], past[1]), deviation
+    forecast.scatter, total = _scatter(deviation, past[0], past[1]), deviation
     for k in range(DEVIATION_CYCLES - 2):
-        forecast.scatter = max(forecast.scatter, _jump(past[k], past[k + 1], past[k + 2]))
+        forecast.scatter = max(forecast.scatter, _scatter(past[k], past[k + 1], past[k + 2]))
     for k in range(_MEAN_CYCLES - 1):
         total += past[k]
     mean = abs(total) / _MEAN_CYCLES
@@ -119,7 +126,7 @@ def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> 
         # There are too few measurements yet to show a scatter, but the step's size says what it can explain.
         forecast.scatter = max(forecast.scatter, min(abs(deviation), _DEVIATION_OF_BURST * burst))
     else:
-        drift *= _JUMP_OF_ERROR
+        drift *= _SCATTER_OF_ERROR
     forecast.is_safer = forecast.spoiled_s > 0 or abs(deviation) <= AGREEMENT or forecast.scatter > drift + noise
     forecast.is_refuted = mean > AGREEMENT + forecast.scatter / 3
 
@@ -167,11 +174,14 @@ def has_ramp_begun(forecast: Record, measured: Record, is_balanced: bool, tuning
     have not. One phase's errors can have any signs, so it must fit closely, with the step near the window's end.
     """
     deviation, rocof = measured.rate.imag - forecast.rate.imag, measured.curvature.imag - forecast.curvature.imag
-    if forecast.spoiled_s > 0 or abs(rocof) > _STEEPEST_RAMP:
+    if forecast.spoiled_s > 0 or forecast.since_step_s > tuning.window_updates * tuning.update_s:
         return False
     misfit = abs(deviation - rocof * forecast.since_step_s)
-    if is_balanced:
+    if is_balanced and abs(rocof) < _GENTLE_RAMP:
         return bool(forecast.since_step_s > -tuning.cycle_s / 4 and misfit < AGREEMENT)
+    if is_balanced:
+        # The step's place is known only to within a third of a cycle.
+        return bool(forecast.since_step_s > tuning.cycle_s / 4 and misfit < abs(rocof) * tuning.cycle_s / 3)
     return bool(forecast.since_step_s > tuning.cycle_s and misfit < _RAMP_MISFIT * abs(deviation))
 
 

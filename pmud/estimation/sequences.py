@@ -61,6 +61,7 @@ def measure_after_phases(signal: Record, phases: Record, rows: Floats, tools: To
     measurement.predict(signal, tuning)
     rate, curvature = signal.rate, signal.curvature
     strongest = combine(signal, phases, TURN_120)
+    signal.variance = 2 * strongest
     if abs(rate.imag - signal.rate.imag) > tuning.scan_step:
         signal.streak = 0
     if power(signal.phasor) < presence.LEAST_POSITIVE_SHARE**2 * strongest:
@@ -83,7 +84,8 @@ def measure_after_phases(signal: Record, phases: Record, rows: Floats, tools: To
 def transform(signal: Record, phases: Record, rows: Floats, first: int, tuning: Record) -> None:
     """Fill rows 3 and 4 with the abc-dq signal, using nothing that was measured on a single phase.
 
-    The zero sequence cancels in this sum, so the neutral's voltage cannot reach the positive sequence.
+    The zero sequence cancels in this sum, so the neutral's voltage does not reach the positive sequence. A little
+    of it does if the channels have different angle or high-pass corrections, which hold at one frequency only.
     """
     # Phase A's calibration and high-pass are applied to the phasor. Only the others' differences belong in the sum.
     signal.calibration = phases[0].calibration

@@ -75,7 +75,7 @@ PREDICTION = np.dtype(
         # The measured less the predicted frequency in the last cycles, newest first; and the last of ROCOF.
         ("deviations", _FLOAT, (DEVIATION_CYCLES,)),
         *_fields(_FLOAT, "last_rocof_deviation"),
-        # The greatest jump among those deviations.
+        # The greatest scatter among those deviations.
         *_fields(_FLOAT, "scatter"),
         # How much longer the measurements count as spoiled, whatever they show.
         *_fields(_FLOAT, "spoiled_s"),

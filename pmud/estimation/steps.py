@@ -1,7 +1,8 @@
 """Finds a step in the samples, as soon as it enters the window.
 
 Each sample is compared with the one a period earlier, which cancels the harmonics. Two notch filters then remove what
-a moving fundamental leaves, so ramps, swings and modulation do not show. A step leaves a short burst.
+a moving fundamental leaves, so ramps, swings and modulation do not show. A step leaves a short pulse, which is
+called its burst. The burst is in the samples' unit, and its peak is two to four times the step.
 """
 
 import math

@@ -127,6 +127,47 @@ def test_a_dead_lines_pickup_is_not_carried_through_its_reclosing(pickup, close_
     assert not (np.abs(errors_hz[since_s > 0]) > 0.03).any() and np.isfinite(errors_hz[since_s > 0.06]).all()
 
 
+@pytest.mark.parametrize("load", [0, 0.1, 0.5])
+@pytest.mark.parametrize("cycles", [4, 5, 6])
+def test_the_clearing_of_a_fault_current_is_not_read_as_a_frequency(load, cycles):
+    for start_s in 1.5 + np.arange(10) / 500:
+        steady = three_phase(T, 50.06, 10, -1.4)
+        at_start = three_phase(np.array([start_s]), 50.06, 10, -1.4)
+        fault = steady - at_start * np.exp(-np.maximum(T - start_s, 0) / 0.05)
+        # Each phase is interrupted at its first zero after the breaker has opened.
+        is_cleared = np.cumsum((fault * np.roll(fault, 1, axis=1) < 0) & (start_s + cycles / 50 < T), axis=1) > 0
+        reports = run(np.where((start_s < T) & ~is_cleared, fault, three_phase(T, 50.06, load)) + noise())
+        assert not (np.abs(reports.frequency_hz[:, :4] - 50.06) > 0.15).any()
+
+
+@pytest.mark.parametrize("before_s", [0.03, 0.035, 0.04, 0.05])
+def test_a_jump_just_after_a_lost_sample_is_not_read_as_a_frequency(before_s):
+    samples = three_phase(T, 50.1, angle=0.2 * (T > 1.503)) + noise()
+    samples[:, round((1.503 - before_s) * RATE_HZ)] = np.nan
+    reports = run(samples)
+    errors_hz = reports.frequency_hz[:, :4] - 50.1
+    assert not (np.abs(errors_hz) > 0.02).any() and np.isfinite(errors_hz[seconds(reports) > 1.55]).all()
+
+
+@pytest.mark.parametrize("ramp_hz_s", [-3, -2, 6])
+def test_a_steep_ramp_shows_through_a_small_balanced_dip(ramp_hz_s):
+    for step_s in 2.5 + np.arange(10) / 500:
+        angle = np.pi * ramp_hz_s * np.maximum(T - step_s, 0) ** 2
+        samples = three_phase(T, 50, np.where(step_s < T, 0.99, 1), angle) + noise()
+        served, plain = (run(samples, bank) for bank in ("p50", load_bank("p50").plain()))
+        truth_hz = 50 + ramp_hz_s * np.maximum(seconds(served) - step_s, 0)
+        own, other = (np.abs(each.frequency_hz[:, 3] - truth_hz).max() for each in (served, plain))
+        assert own < 1.5 * other + 0.01
+
+
+@pytest.mark.parametrize("name", ["p50", "m50-50"])
+@pytest.mark.parametrize("keys", [{"least_step": None}, {"least_noise_hz_s": None}, {}])
+def test_each_addition_works_without_the_other(name, keys):
+    bank = load_bank(name)
+    bank = bank.model_copy(update={"tracking": bank.tracking.model_copy(update={"least_noise_hz_s": 0.05, **keys})})
+    assert run(three_phase(T, 50.2) + noise(), bank).frequency_hz[:, :4] == pytest.approx(50.2, abs=2e-3)
+
+
 def test_plain_keeps_the_filters_and_drops_every_addition():
     assert load_bank("paper").plain() == load_bank("paper")
     for bank in (default_bank("P", 60, 60), default_bank("M", 50, 10), load_bank(ROOT / "tests/stored/bank-1.json")):
