@@ -63,7 +63,7 @@ def begin_coasting(forecast: Record, step_ahead_s: float, tuning: Record) -> Non
     """A step has entered the window, this far ahead of its centre."""
     forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
     forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
-    forecast.is_safer, forecast.is_over, forecast.spoiled_s = True, False, 0.0
+    forecast.is_safer, forecast.is_over, forecast.is_fault, forecast.spoiled_s = True, False, False, 0.0
     # A slope that may be only noise is not carried forward.
     last, noise = forecast.curvature, 2 * forecast.usual_miss / tuning.cycle_s
     forecast.curvature = complex(_beyond_noise(last.real, noise), _beyond_noise(last.imag, noise))
@@ -136,6 +136,7 @@ def note_step(forecast: Record, burst: float, is_rejected: bool, is_lost: bool, 
     """A window has a step, whose `burst` is given over the RMS value. SAC may have rejected it, or lost the signal."""
     if burst > _LARGE_BURST or is_rejected or is_lost:
         forecast.spoiled_s = _SPOILED_CYCLES * tuning.cycle_s
+    forecast.is_fault |= burst > _LARGE_BURST
     if is_lost:
         # The deviations before and after the loss are not neighbours, and must not be taken for a line.
         forecast.deviations[:] = 0.0

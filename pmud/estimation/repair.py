@@ -43,7 +43,9 @@ _SWING_BEND = 2 * math.pi * 3.0
 # If the short estimator rejects its estimates for longer than this, the cause is no step, but a tone that the long
 # filter removes.
 _LONGEST_REJECTION_CYCLES = 8
-# A prediction's drift is a worst case, but the noise and ROCOF's error are estimates. They are given this margin.
+# A fault surely spoils the long window. So there the prediction's drift is taken at a likely pace, not the worst.
+_FAULT_ROCOF = SUDDEN_ROCOF / 2
+# The noise and ROCOF's error are only estimates. They are given this margin.
 _MARGIN = 1.5
 # A repair that may be more wrong than this is of no use, even where SAC has lost the signal.
 _GREATEST_DOUBT = 2 * math.pi * 0.5
@@ -72,7 +74,7 @@ def write_entry(entry: Record, signal: Record, expected: complex, tuning: Record
         entry.source = Source.NOTHING
     elif is_riding_through(gate.state):
         entry.source, entry.rate = Source.PREDICTION, forecast.rate
-        entry.drift = SUDDEN_ROCOF * max(forecast.unconfirmed_s, 0.0)
+        entry.drift = (_FAULT_ROCOF if forecast.is_fault else SUDDEN_ROCOF) * max(forecast.unconfirmed_s, 0.0)
     elif gate.state == State.MEASURING and not signal.rejected:
         entry.source = Source.LINE_VOLTAGE if signal.is_from_line else Source.MEASUREMENT
         entry.rate, entry.miss = signal.published.rate, signal.published.rate - expected

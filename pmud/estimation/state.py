@@ -79,6 +79,8 @@ PREDICTION = np.dtype(
         *_fields(_FLOAT, "scatter"),
         # How much longer the measurements count as spoiled, whatever they show.
         *_fields(_FLOAT, "spoiled_s"),
+        # Whether any step since the coasting began was as large as a fault's.
+        *_fields(_BOOLEAN, "is_fault"),
         # Whether the prediction is safer than the measurement, the measurements lie to one side of it, and the
         # disturbance is over.
         *_fields(_BOOLEAN, "is_safer", "is_refuted", "is_over"),
