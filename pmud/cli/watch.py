@@ -74,7 +74,7 @@ def watch(
     if archive:
         from pmud.config.storage import KEEP_DAYS, MAX_GB, Limits
         from pmud.pdc.archiving import archiving, reconnecting
-        from pmud.storage.archive.keeper import Keeper
+        from pmud.storage.archive.writer import Keeper
 
         common.tidy_up_on_sigterm(0)
         keeper = Keeper(archive, Limits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False))

@@ -13,13 +13,13 @@ from pmud.base.errors import InputError
 from pmud.base.samples import NS, SampleBlock
 from pmud.config.plan import PmuPlan
 from pmud.core import health, setup
-from pmud.core.joining import Joiner
+from pmud.core.combining import Joiner
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.recorder import Recorder
 from pmud.core.state import PmuState
 from pmud.estimation import Output, Pipeline, Reports
-from pmud.screening.judge import Input, SampleJudge
 from pmud.screening.senders import Sender, Senders
+from pmud.screening.validation import Input, SampleJudge
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import Standing, Timekeeper
 

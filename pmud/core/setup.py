@@ -9,8 +9,8 @@ from pmud.adc.openpmu import OpenPmuDecoder
 from pmud.adc.sv import SvDecoder
 from pmud.config.plan import correction, delay_s, scale
 from pmud.config.schema import PmuSettings
-from pmud.screening.judge import Input
-from pmud.timing.judge import TimeRules
+from pmud.screening.validation import Input
+from pmud.timing.validation import TimeRules
 
 # What a circuit can carry, in peaks of its rated value: a switching surge, and a fully offset fault current.
 _RATED_PEAKS = {"voltage": 6, "current": 200}

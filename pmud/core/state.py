@@ -13,8 +13,8 @@ from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality
 from pmud.c37118.session import FAULTS
 from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
-from pmud.screening.judge import SampleJudge
-from pmud.storage.archive.keeper import Keeper
+from pmud.screening.validation import SampleJudge
+from pmud.storage.archive.writer import Keeper
 from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import NEVER, Timekeeper

@@ -4,8 +4,8 @@ import time
 
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
-from pmud.core.plant import TICKS_PER_ROUND, Plant
 from pmud.core.pmu import Pmu
+from pmud.core.runtime import TICKS_PER_ROUND, Plant
 from pmud.core.stream import Stream, Transport
 from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer

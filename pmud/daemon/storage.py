@@ -12,7 +12,7 @@ from pmud.core.log import log
 from pmud.core.state import State
 from pmud.core.stream import Stream
 from pmud.daemon.forwarders import forward
-from pmud.storage.archive.keeper import Keeper
+from pmud.storage.archive.writer import Keeper
 from pmud.storage.influx.client import read_token
 
 

@@ -19,8 +19,8 @@ from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
-from pmud.core.plant import TICK_S
 from pmud.core.recorder import MANUAL
+from pmud.core.runtime import TICK_S
 from pmud.daemon import console
 from pmud.daemon.analysis import analyse
 from pmud.daemon.compiling import compile_all

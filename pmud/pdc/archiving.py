@@ -8,7 +8,7 @@ from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError, printable
 from pmud.base.samples import NS
 from pmud.pdc.client import Frames
-from pmud.storage.archive.keeper import Keeper
+from pmud.storage.archive.writer import Keeper
 
 # Each has a file open.
 _MAX_STREAMS = 256

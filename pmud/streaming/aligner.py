@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Generic
 
 from pmud.base.samples import NS
-from pmud.streaming.election import SAME_TIME_NS, Election
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
+from pmud.streaming.time_source import SAME_TIME_NS, Election
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import NEVER, Standing
 

@@ -10,8 +10,8 @@ from pmud.base.conditions import Kind
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
 from pmud.timing.host import HostClock
-from pmud.timing.judge import LONGEST_DELAY_NS, Doubt, TimeRules
 from pmud.timing.pulse import SEARCH_S, Edge, EdgeFinder
+from pmud.timing.validation import LONGEST_DELAY_NS, Doubt, TimeRules
 
 _PULSES = 10
 _PULSES_TO_LOCK = 4

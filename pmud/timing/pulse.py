@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.samples import NS, Floats, SampleBlock
-from pmud.timing.judge import TimeRules
 from pmud.timing.ringing import find_edges
+from pmud.timing.validation import TimeRules
 
 # The input must rest this long before an edge, and this much after it is fitted.
 _REST_S = 0.01

@@ -9,10 +9,10 @@ from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import JITTER_NS, Arrivals
 from pmud.timing.free_running import FreeRunningClock
 from pmud.timing.host import HostClock
-from pmud.timing.judge import Doubt, TimeJudge, TimeRules, has_possible_date
 from pmud.timing.pps import PpsClock
 from pmud.timing.repair import MILLISECOND_NS, SecondCounter, Unrounder
 from pmud.timing.sequencer import Sequencer
+from pmud.timing.validation import Doubt, TimeJudge, TimeRules, has_possible_date
 
 # A verdict stands this long, unless the lag moves by more than this.
 _REVIEW_NS = NS // 4

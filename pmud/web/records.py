@@ -7,7 +7,7 @@ import numpy as np
 
 from pmud.base.samples import NS, Floats
 from pmud.storage.archive import layout
-from pmud.storage.archive.keeper import Keeper
+from pmud.storage.archive.writer import Keeper
 from pmud.web.json_lists import envelope
 
 _LISTED = 50

@@ -2,10 +2,10 @@
 
 import pytest
 
-from pmud.screening.judge import SampleJudge
 from pmud.screening.senders import Senders
+from pmud.screening.validation import SampleJudge
 from pmud.streaming.pacing import Pacer
-from pmud.timing.judge import TimeJudge
+from pmud.timing.validation import TimeJudge
 from tests.faults.invariants import violations
 from tests.faults.schedule import Fault, Schedule, draw_schedule
 from tests.faults.world import World

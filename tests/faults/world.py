@@ -12,7 +12,7 @@ import numpy as np
 
 from pmud.config.plan import load_plan
 from pmud.core import health
-from pmud.core.plant import TICK_S, TICKS_PER_ROUND, Plant
+from pmud.core.runtime import TICK_S, TICKS_PER_ROUND, Plant
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.hardware import VOLTS, Adc, pmu_table

@@ -12,9 +12,9 @@ import pytest
 from pmud.base.errors import InputError, RunError
 from pmud.c37118 import DataFrame
 from pmud.config.storage import Limits
-from pmud.storage.archive import keeper as keeper_module
 from pmud.storage.archive import layout, spool
-from pmud.storage.archive.keeper import Keeper
+from pmud.storage.archive import writer as keeper_module
+from pmud.storage.archive.writer import Keeper
 from tests.support.archived import FRAME_BYTES, ROOMY, Exported, config, frame, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
 from tests.support.needs import ROOT, need

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.cli import app
 from pmud.config.storage import Limits
-from pmud.storage.archive.keeper import Keeper
+from pmud.storage.archive.writer import Keeper
 from tests.support.waves import EPOCH_S
 
 ROOMY = Limits.of(20, 10, has_recorder=False)

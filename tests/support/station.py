@@ -6,7 +6,7 @@ from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.c37118 import decode
 from pmud.config.plan import load_plan
 from pmud.core import health
-from pmud.core.plant import Plant
+from pmud.core.runtime import Plant
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import number, pmu_table, write_config
