@@ -43,15 +43,13 @@ def trial(make, seed, is_spoiled, within_hz, within_damping):
 
 def ordinary_day(hours):
     """At 60 reports a second, with a frequency, a voltage and a power."""
-    verdicts, ambient = Counter(), []
+    alarms, ambient = Counter(), []
     series, began_s = ordinary_grid(np.random.default_rng(0), round(3600 * hours), 60), time.process_time()
     for _, findings in monitored(*series, rate=60):
-        verdicts[findings.verdict.kind.label if findings.verdict else "well"] += 1
+        alarms[findings.alarm.kind.label if findings.alarm else "well"] += 1
         ambient += [100 * findings.dominant.oscillation.damping] if findings.dominant else []
     share = (time.process_time() - began_s) / 3600 / hours
-    print(
-        f"{hours:g} ordinary hours: {dict(verdicts)}; median damping {np.median(ambient):.1f} %; {share:.2%} of a core"
-    )
+    print(f"{hours:g} ordinary hours: {dict(alarms)}; median damping {np.median(ambient):.1f} %; {share:.2%} of a core")
 
 
 def main():

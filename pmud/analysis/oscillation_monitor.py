@@ -13,7 +13,7 @@ from pmud.analysis.oscillation.model import Model
 from pmud.analysis.oscillation.modes import is_usable
 from pmud.analysis.oscillation.poles import poles_of
 from pmud.analysis.recent import Recent
-from pmud.base.conditions import Condition, Kind
+from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import NS
 from pmud.config.derived import derived
 from pmud.config.schema import OscillationSettings, PmuSettings
@@ -22,7 +22,7 @@ from pmud.estimation.power import Values
 
 INTERVAL_NS = 2 * NS
 _HISTORY_S = max(band.window_s for band in BANDS)
-# A verdict stands for this long after it was last confirmed, so that it does not flicker.
+# An alarm stays on for this long after it was last confirmed, so that it does not flicker.
 _HOLD_NS = 8 * NS
 # Two looks in a row must find one oscillation within this share of its frequency.
 _SAME = 0.05
@@ -71,7 +71,7 @@ class Dominant(NamedTuple):
 class Findings(NamedTuple):
     bands: tuple[tuple[Watched, list[float]], ...] = ()
     dominant: Dominant | None = None
-    verdict: Condition | None = None
+    alarm: Condition | None = None
 
 
 def _watched(pmu: PmuSettings, limits: OscillationSettings, rows: dict[tuple[str, str], int]) -> Iterator[Watched]:
@@ -106,7 +106,7 @@ class OscillationMonitor:
         self._watched = list(_watched(pmu, limits, rows))
         self._history = np.zeros((len(self._watched), 0))
         self._slow = np.zeros(0)
-        self._rate = self._end = self._verdict_until_ns = self._ambient_due_ns = 0
+        self._rate = self._end = self._alarm_until_ns = self._ambient_due_ns = 0
         self._last: list[Oscillation | None] = [None] * len(self._watched)
         self._ambient: Dominant | None = None
         self._cycles_to_go: dict[int, float] = {}
@@ -136,7 +136,7 @@ class OscillationMonitor:
                 large += [Dominant(watched, now, now.amplitude / least)] * (to_go[place] <= 0)
         self._cycles_to_go = to_go
         self._look_at_ambient(now_ns)
-        self.findings = Findings(tuple(bands), *self._judge(large, now_ns))
+        self.findings = Findings(tuple(bands), *self._decide_alarm(large, now_ns))
 
     def _take(self, recent: Recent) -> Values:
         """Add the new reports to the history, which begins anew after a jump of time or a long silence."""
@@ -173,17 +173,17 @@ class OscillationMonitor:
                     self._watched[0], Oscillation(pole.frequency_hz, pole.damping, pole.amplitude), 0, True
                 )
 
-    def _judge(self, large: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
+    def _decide_alarm(self, large: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
         """The damping of a small oscillation is mostly chance, so the ambient mode is shown instead."""
         limits, before = self._limits, self.findings
         poor = [each for each in large if 100 * each.oscillation.damping < limits.warning_percent]
         grave = [each for each in poor if 100 * each.oscillation.damping < limits.alarm_percent]
         dominant = max(grave or poor or large, key=lambda each: each.size, default=None)
-        is_held = before.verdict and now_ns < self._verdict_until_ns
+        is_held = before.alarm and now_ns < self._alarm_until_ns
         if dominant and (
-            grave or (poor and not (is_held and before.verdict and before.verdict.kind is Kind.OSCILLATION_ALARM))
+            grave or (poor and not (is_held and before.alarm and before.alarm.kind is ConditionKind.OSCILLATION_ALARM))
         ):
-            self._verdict_until_ns = now_ns + _HOLD_NS
-            kind = Kind.OSCILLATION_ALARM if grave else Kind.OSCILLATION_WARNING
+            self._alarm_until_ns = now_ns + _HOLD_NS
+            kind = ConditionKind.OSCILLATION_ALARM if grave else ConditionKind.OSCILLATION_WARNING
             return dominant, Condition(kind, f"the grid oscillates: {dominant.sentence}", self._station)
-        return (before.dominant, before.verdict) if is_held else (dominant or self._ambient, None)
+        return (before.dominant, before.alarm) if is_held else (dominant or self._ambient, None)

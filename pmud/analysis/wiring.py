@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from pmud.base.conditions import Condition, Kind
+from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import Floats
 from pmud.config.schema import CircuitSettings, PmuSettings
 from pmud.estimation import report
@@ -39,19 +39,19 @@ def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
     return _PATTERNS.get((60 * round(against_a[0] / 60), 60 * round(against_a[1] / 60)))
 
 
-def _of_circuit(circuit: CircuitSettings, phases: list[list[float]]) -> Iterator[tuple[Kind, str]]:
+def _of_circuit(circuit: CircuitSettings, phases: list[list[float]]) -> Iterator[tuple[ConditionKind, str]]:
     live = [row[report.MAGNITUDE] for row in phases if not row[report.FLAGS]]
     if len(live) == 3 and (fault := diagnose([(row[report.MAGNITUDE], row[report.ANGLE]) for row in phases])):
-        yield Kind.MISWIRED, f"check the wiring of {circuit.name}: {fault}"
+        yield ConditionKind.MISWIRED, f"check the wiring of {circuit.name}: {fault}"
     if circuit.kind != "voltage" or not live:
         return
     ranked = sorted((row[report.MAGNITUDE], phase) for row, phase in zip(phases, "ABC", strict=False))
     if len(circuit.channels) == 3 and len(live) >= 2 and ranked[0][0] < _EMPTY_SHARE * ranked[1][0]:
         (volts, phase), others = ranked[0], ranked[1][0]
         place = f"phase {phase} of {circuit.name}, on channel {circuit.channels['ABC'.index(phase)]},"
-        yield Kind.PHASE_EMPTY, f"{place} has {volts:.3g} V beside the others' {others:.0f} V"
+        yield ConditionKind.PHASE_EMPTY, f"{place} has {volts:.3g} V beside the others' {others:.0f} V"
     if circuit.rated and not _RATED_SHARES[0] < max(live) / circuit.rated < _RATED_SHARES[1]:
-        yield Kind.OFF_RATING, f"{circuit.name} reads {max(live):.1f} V, but is rated {circuit.rated:g} V"
+        yield ConditionKind.OFF_RATING, f"{circuit.name} reads {max(live):.1f} V, but is rated {circuit.rated:g} V"
 
 
 def _suspects(pmu: PmuSettings, signals: dict[tuple[str, str], int], rows: list[list[float]]) -> Iterator[Condition]:
@@ -63,13 +63,13 @@ def _suspects(pmu: PmuSettings, signals: dict[tuple[str, str], int], rows: list[
     frequency_hz = rows[signals[pmu.lead_circuit.name, "A"]][report.FREQUENCY]
     if abs(frequency_hz - (50 if pmu.nominal_hz == 60 else 60)) < _OTHER_NOMINAL_HZ:
         detail = f"the grid runs at {frequency_hz:.2f} Hz, but nominal_hz is {pmu.nominal_hz}"
-        yield Condition(Kind.WRONG_NOMINAL, detail, pmu.station)
+        yield Condition(ConditionKind.WRONG_NOMINAL, detail, pmu.station)
 
 
-class Mistakes:
+class WiringCheck:
     def __init__(self) -> None:
         self.lasting: list[Condition] = []
-        self._checks: dict[tuple[Kind, str], int] = {}
+        self._checks: dict[tuple[ConditionKind, str], int] = {}
 
     def check(self, pmu: PmuSettings, signals: dict[tuple[str, str], int], latest: Floats | None) -> None:
         suspects = {} if latest is None else {(c.kind, c.topic): c for c in _suspects(pmu, signals, latest.tolist())}

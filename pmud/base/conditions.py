@@ -21,7 +21,7 @@ _CRITICAL, _WARNING, _NOTICE = Severity
 
 
 @unique
-class Kind(Enum):
+class ConditionKind(Enum):
     """A condition's severity and remedy. Its name in lower case is the metric's label."""
 
     WORK_LOOP_STALLED = _CRITICAL, "Look at the host's load, and restart pmud."
@@ -69,7 +69,7 @@ class Kind(Enum):
 
 
 class Condition(NamedTuple):
-    kind: Kind
+    kind: ConditionKind
     detail: str
     """What was seen, with its figures."""
     station: str = ""
@@ -90,9 +90,9 @@ class Events:
     """The conditions that come from single events."""
 
     def __init__(self) -> None:
-        self._latest: dict[tuple[Kind, str], tuple[str, int]] = {}
+        self._latest: dict[tuple[ConditionKind, str], tuple[str, int]] = {}
 
-    def note(self, kind: Kind, detail: str, now_ns: int, topic: str = "") -> None:
+    def note(self, kind: ConditionKind, detail: str, now_ns: int, topic: str = "") -> None:
         """Topics must be a fixed few."""
         self._latest[kind, topic] = detail, now_ns + LINGER_NS
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Record: TypeAlias = Any
+Struct: TypeAlias = Any
 """A structured array or one of its elements, whose fields numba reads as attributes."""
 
 NS = 1_000_000_000

@@ -1,4 +1,4 @@
-"""Many data frames of one layout at once, as arrays. The plain decoder is its judge."""
+"""Many data frames of one layout at once, as arrays. Tests compare it with the plain decoder."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

@@ -23,7 +23,7 @@ _UNLOCKED_FOR_S = (10, 100, 1000)
 _CLOCK_FAULT = 15
 
 
-class Trigger(IntEnum):
+class TriggerReason(IntEnum):
     LOW_MAGNITUDE = 1
     HIGH_MAGNITUDE = 2
     FREQUENCY = 4

@@ -88,7 +88,7 @@ def simulate(
         replay = Replay(opened, circuit)
         common.say(f"replaying {replay.duration_s:.1f} s of {found.description}")
         length_s, is_current = min(duration or math.inf, replay.duration_s), circuit.kind == "current"
-        wired = adc.Input(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
+        wired = adc.AnalogInput(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
         if wire_format is WireFormat.NATIVE or (wire_format is WireFormat.OPENPMU and replay.rate_hz % 100 == 0):
             sample_rate = sample_rate or replay.rate_hz
     else:
@@ -118,7 +118,9 @@ def simulate(
         def phases(times_s: Floats) -> Floats:
             return signal.samples(times_s) + magnitude * signals.noise((3, len(times_s)), noise_db or math.inf, random)
 
-        wired = adc.Input(phases, _HEADROOM * math.sqrt(2) * magnitude, duration or math.inf, False, pps, ppm * 1e-6)
+        wired = adc.AnalogInput(
+            phases, _HEADROOM * math.sqrt(2) * magnitude, duration or math.inf, False, pps, ppm * 1e-6
+        )
     rate_hz = sample_rate or float(nominal_hz * (80 if wire_format is WireFormat.SV else 256))
     if reason := check_rate(rate_hz, nominal_hz):
         raise InputError(f"--sample-rate: {reason}")

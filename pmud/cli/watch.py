@@ -72,14 +72,16 @@ def watch(
 
     frames = subscribe()
     if archive:
-        from pmud.config.storage import KEEP_DAYS, MAX_GB, Limits
+        from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
         from pmud.pdc.archiving import archiving, reconnecting
-        from pmud.storage.archive.writer import Keeper
+        from pmud.storage.archive.writer import ArchiveWriter
 
         common.tidy_up_on_sigterm(0)
-        keeper = Keeper(archive, Limits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False))
-        stack.callback(keeper.close)
-        frames = archiving(reconnecting(subscribe, common.say), keeper, f"{place} {commanded}", common.say)
+        archive_writer = ArchiveWriter(
+            archive, RetentionLimits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False)
+        )
+        stack.callback(archive_writer.close)
+        frames = archiving(reconnecting(subscribe, common.say), archive_writer, f"{place} {commanded}", common.say)
     console, shown_s = Console(), 0.0
     live = Live(console=console, auto_refresh=False)
     with stack, closing(frames), suppress(KeyboardInterrupt):
@@ -98,5 +100,5 @@ def watch(
             raise RunError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
         finally:
             live.stop()
-    if archive and (unwritten := keeper.frames_unwritten):
+    if archive and (unwritten := archive_writer.frames_unwritten):
         raise RunError(f"{archive}: {unwritten} frame(s) could not be written")

@@ -7,7 +7,7 @@ UNITS = {"TVE": "%", "FE": "Hz", "RFE": "Hz/s"}
 
 
 @dataclass(frozen=True)
-class Limits:
+class StandardLimits:
     performance_class: str
     nominal_hz: int
     rate: int

@@ -7,7 +7,7 @@ from typing import Any
 
 from pmud import __version__
 from pmud.compliance.bench import Adc, Device, SacDevice
-from pmud.compliance.limits import Limits
+from pmud.compliance.limits import StandardLimits
 from pmud.compliance.reference import ReferenceDevice, has_reference
 from pmud.compliance.standard import Result, Suite, Test
 from pmud.estimation import Output
@@ -18,7 +18,7 @@ COLUMNS = ("Test", "Metric", "Unit", "Worst phase", "Pos. seq.", "Limit", "Margi
 
 @dataclass(frozen=True)
 class Outcome:
-    limits: Limits
+    limits: StandardLimits
     adc: Adc
     bank: str
     highest_harmonic: int
@@ -112,7 +112,7 @@ def run_tests(
     kind: type[Suite] = Suite,
 ) -> Outcome:
     bank = output.bank
-    limits = Limits(bank.performance_class, bank.nominal_hz, output.rate)
+    limits = StandardLimits(bank.performance_class, bank.nominal_hz, output.rate)
     devices: list[Device] = [SacDevice(output)]
     if has_reference(bank.performance_class, bank.nominal_hz, output.rate):
         devices.append(ReferenceDevice(bank.performance_class, bank.nominal_hz, output.rate))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmud.base.samples import Floats
 from pmud.compliance.bench import CURRENT_HEADROOM, VOLTAGE_HEADROOM, Adc, Device, Errors, compare
-from pmud.compliance.limits import UNITS, Limits
+from pmud.compliance.limits import UNITS, StandardLimits
 from pmud.compliance.steps import StepResponse
 from pmud.simulation.signals import Signal
 
@@ -52,7 +52,9 @@ class Suite:
 
     name = "IEEE C37.118.1 tests"
 
-    def __init__(self, limits: Limits, adc: Adc, devices: Sequence[Device], window_s: float, seed: int = 0) -> None:
+    def __init__(
+        self, limits: StandardLimits, adc: Adc, devices: Sequence[Device], window_s: float, seed: int = 0
+    ) -> None:
         self._limits, self._adc, self._devices, self._window_s = limits, adc, devices, window_s
         self._nominal = Signal(limits.nominal_hz)
         # Room at each end of a run for half of any device's window, and for the start to be forgotten.
@@ -192,7 +194,7 @@ def error_results(
         yield Result(device.name, test, metric, unit, limit, worst, axis, points, curves[metric], label, (limit,))
 
 
-def _step_results(device: Device, test: str, response: StepResponse, limits: Limits) -> Iterator[Result]:
+def _step_results(device: Device, test: str, response: StepResponse, limits: StandardLimits) -> Iterator[Result]:
     result = partial(Result, device.name, test)
     plotted = partial(result, axis="time since the step, ms", points=1e3 * response.times_s)
     for metric, limit_s in limits.response_s.items():

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from pmud.base.files import Table, suggest
 from pmud.config.fields import AllowList, Band, FilePath, IdCode, ListenAddress, Name
 from pmud.config.source import ChannelNumber, SourceSettings
-from pmud.config.storage import ArchiveSettings, InfluxSettings, Limits, RecorderSettings
+from pmud.config.storage import ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
 
 
@@ -257,6 +257,6 @@ class Settings(Table):
         return self
 
     @property
-    def archive_limits(self) -> Limits:
+    def archive_limits(self) -> RetentionLimits:
         assert self.archive
-        return Limits.of(self.archive.keep_days, self.archive.max_gb, any(pmu.recorder for pmu in self.pmu))
+        return RetentionLimits.of(self.archive.keep_days, self.archive.max_gb, any(pmu.recorder for pmu in self.pmu))

@@ -16,14 +16,14 @@ _RECORDS_SHARE = 0.2
 _PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
 
 
-class Limits(NamedTuple):
+class RetentionLimits(NamedTuple):
     keep_s: float
     total_bytes: float
     record_bytes: float
     """The part of the total that is set aside for waveform records."""
 
     @classmethod
-    def of(cls, keep_days: float, max_gb: float, has_recorder: bool) -> "Limits":
+    def of(cls, keep_days: float, max_gb: float, has_recorder: bool) -> "RetentionLimits":
         return cls(keep_days * DAY_S, max_gb * 1e9, max_gb * 1e9 * _RECORDS_SHARE * has_recorder)
 
 

@@ -62,7 +62,7 @@ class BlockMaker:
         # Only saturation, which the encoder finds, is left to explain a block that has no flags.
         self.cause = "out_of_range"
         if max(self._flags(row)):
-            stat |= self._doubt(row)
+            stat |= self._validity_bits(row)
             values = self._with_any_frequency(row, values)
         for column in self._modified_columns:
             if row[column]:
@@ -73,7 +73,7 @@ class BlockMaker:
             values += (sum((row[column] > 0) << bit for bit, column in enumerate(self._held_columns)),)
         return self._encode(stat | clock_stat, *values)
 
-    def _doubt(self, row: list[float]) -> int:
+    def _validity_bits(self, row: list[float]) -> int:
         flags = 0
         for each in self._flags(row):
             flags |= int(each)

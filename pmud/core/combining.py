@@ -5,7 +5,7 @@ import numpy as np
 from pmud.base.samples import Floats, SampleBlock
 
 
-class Joiner:
+class BlockCombiner:
     __slots__ = ("_end_ns", "_first", "_pieces", "missing_ns")
 
     def __init__(self) -> None:

@@ -8,25 +8,25 @@ from pmud.adc import DecodeError
 from pmud.adc.batch import Batch
 from pmud.analysis.recent import Recent
 from pmud.base.backoff import Backoff
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, SampleBlock
 from pmud.config.plan import PmuPlan
 from pmud.core import health, setup
-from pmud.core.combining import Joiner
+from pmud.core.combining import BlockCombiner
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.recorder import Recorder
 from pmud.core.state import PmuState
 from pmud.estimation import Output, Pipeline, Reports
 from pmud.screening.senders import Sender, Senders
-from pmud.screening.validation import Input, SampleJudge
+from pmud.screening.validation import SampleValidator, ScreenedChannel
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import Standing, Timekeeper
+from pmud.timing.timekeeper import ClockStatus, Timekeeper
 
 Subscriber = Callable[[Reports, SampleBlock, int], None]
 """Gets the reports, the block that completed them, and when that was read."""
 
-_LOSS_CONDITIONS = {"overload": Kind.OVERLOAD, "unexpected_sender": Kind.SECOND_SENDER}
+_LOSS_CONDITIONS = {"overload": ConditionKind.OVERLOAD, "unexpected_sender": ConditionKind.SECOND_SENDER}
 _HARMLESS_LOSSES = ("repeated", "other_stream")
 # More would delay the first of their frames, and save little.
 _BACKLOG_CYCLES = 3
@@ -36,15 +36,32 @@ class Pmu:
     """An exception in here restarts this PMU alone. Times are on the monotonic clock."""
 
     __slots__ = (
-        "_backoff", "_channels_needed", "_conditions", "_decoder", "_host", "_joiner", "_now_ns", "_pipeline",
-        "_resting_until_ns", "_samples", "_senders", "_subscribers", "_timekeeper", "log", "packet_ns", "recorder",
-        "settings", "standing", "state",
+        "_backoff",
+        "_channels_needed",
+        "_combiner",
+        "_conditions",
+        "_decoder",
+        "_host",
+        "_now_ns",
+        "_pipeline",
+        "_resting_until_ns",
+        "_samples",
+        "_senders",
+        "_subscribers",
+        "_timekeeper",
+        "clock_status",
+        "log",
+        "packet_ns",
+        "recorder",
+        "settings",
+        "state",
     )  # fmt: skip
 
     def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
         self.settings, self._host = plan.settings, host
-        # A PMU that a reload has changed keeps its vote and its ADC, or a wrong one could win meanwhile.
-        self.standing: Standing = before.standing if before else Standing()
+        # A PMU that a reload has changed keeps its clock status and its sender. Otherwise a stream could switch to a
+        # wrong time source, or another sender could take over, during the reload.
+        self.clock_status: ClockStatus = before.clock_status if before else ClockStatus()
         self._senders: Senders = (
             before._senders if before and before.settings.source == self.settings.source else Senders(self._on_sender)
         )
@@ -63,17 +80,19 @@ class Pmu:
     def _build(self, plan: PmuPlan) -> None:
         settings = plan.settings
         self._decoder = setup.decoder(settings)
-        self._timekeeper = Timekeeper(setup.time_rules(settings), self._host, self.standing, self.lose, self._on_jump)
-        self._samples = SampleJudge(
+        self._timekeeper = Timekeeper(
+            setup.time_rules(settings), self._host, self.clock_status, self.lose, self._on_jump
+        )
+        self._samples = SampleValidator(
             setup.inputs(settings), settings.nominal_hz, settings.source.detect_frozen, self._on_wild
         )
-        self._joiner, self._pipeline = Joiner(), Pipeline(plan.circuits, plan.outputs)
+        self._combiner, self._pipeline = BlockCombiner(), Pipeline(plan.circuits, plan.outputs)
 
     def follow(self, plan: PmuPlan, now_ns: int) -> None:
         """Make this plan's outputs, with no subscribers yet. A source whose ADC has gone is open to another."""
         self.state.plan = plan
         self._pipeline.set_outputs(plan.outputs)
-        self._joiner.missing_ns = 0.0
+        self._combiner.missing_ns = 0.0
         self._subscribers = [[] for _ in plan.outputs]
         if self.state.recent.rate != plan.outputs[0].rate:
             self.state.recent = Recent(plan.outputs[0].rate, len(self._pipeline.signals))
@@ -101,7 +120,7 @@ class Pmu:
                 return
             for block in blocks:
                 self.packet_ns = block.samples.shape[1] * 1e9 / block.rate_hz
-                for joined in self._joiner.push(block):
+                for joined in self._combiner.push(block):
                     self._process(joined, arrival_ns, now_ns)
         except DecodeError as error:
             self.lose(error.cause, 1, str(error))
@@ -114,7 +133,7 @@ class Pmu:
 
     def packets_wanted(self) -> int:
         """How many more it takes to complete a report."""
-        return math.ceil(missing_ns / self.packet_ns) if (missing_ns := self._joiner.missing_ns) > 0 else 0
+        return math.ceil(missing_ns / self.packet_ns) if (missing_ns := self._combiner.missing_ns) > 0 else 0
 
     def receive_batch(self, batch: Batch, first: int, end: int, sender: Sender, now_ns: int) -> None:
         """The same as `receive` for each of those rows."""
@@ -143,7 +162,7 @@ class Pmu:
             self.state.packets += count
             self._now_ns = now_ns
             self._senders.heard_ns = arrival_ns = batch.arrivals_ns.item(first + count - 1)
-            for joined in self._joiner.push(block):
+            for joined in self._combiner.push(block):
                 self._process(joined, arrival_ns, now_ns)
         except Exception as error:
             self._restart(error, now_ns)
@@ -172,7 +191,7 @@ class Pmu:
             return
         for timed in self._timekeeper.push(block, arrival_ns):
             if self._samples.screen(timed):
-                self._timekeeper.doubt_pulses()
+                self._timekeeper.distrust_pulses()
             try:
                 batches = self._pipeline.push(timed)
             except InputError as error:
@@ -190,24 +209,26 @@ class Pmu:
                     state.sample_rate_hz, state.clock = timed.rate_hz, reports.clock
             state.samples += timed.samples.shape[1]
             state.sampled_ns = now_ns
-            self._joiner.missing_ns = self._pipeline.missing_ns()
+            self._combiner.missing_ns = self._pipeline.missing_ns()
 
     def _restart(self, error: Exception, now_ns: int) -> None:
         state = self.state
         self.log.say("restart", "internal error; this PMU restarts", logging.ERROR, error)
         state.restarts += 1
         state.trouble = f"the PMU was restarted after an internal error: {error!r:.200}"
-        state.events.note(Kind.INTERNAL_ERROR, state.trouble, now_ns)
+        state.events.note(ConditionKind.INTERNAL_ERROR, state.trouble, now_ns)
         self._resting_until_ns = now_ns + self._backoff.after_failure(now_ns)
         self._build(state.plan)
-        state.pipeline, state.timekeeper, state.sample_judge = self._pipeline, self._timekeeper, self._samples
+        state.pipeline, state.timekeeper, state.sample_validator = self._pipeline, self._timekeeper, self._samples
 
     def lose(self, cause: str, packets: int, detail: str = "") -> None:
         state = self.state
         state.losses[cause] += packets
         state.trouble = detail or f"{packets} packet(s): {cause.replace('_', ' ')}"
         if cause not in _HARMLESS_LOSSES:
-            state.events.note(_LOSS_CONDITIONS.get(cause, Kind.PACKETS_LOST), state.trouble, self._now_ns, cause)
+            state.events.note(
+                _LOSS_CONDITIONS.get(cause, ConditionKind.PACKETS_LOST), state.trouble, self._now_ns, cause
+            )
 
     def _turn_away(self, sender: Sender | None) -> None:
         self.lose("unexpected_sender", 1, f"samples from {sender} are ignored; the ADC is {self._senders.owner}")
@@ -217,10 +238,10 @@ class Pmu:
             "sender", f"samples now come from {sender}", logging.WARNING if self.state.samples else logging.INFO
         )
 
-    def _on_wild(self, wild: Input) -> None:
+    def _on_wild(self, wild: ScreenedChannel) -> None:
         self.state.wild_blocks += 1
         detail = f"channel {wild.channel} had a sample far beyond what {wild.circuit} can carry"
-        self.state.events.note(Kind.WILD_SAMPLES, detail, self._now_ns)
+        self.state.events.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
 
     def _on_jump(self, description: str) -> None:
         self.state.time_jumps += 1
@@ -233,7 +254,7 @@ class Pmu:
             state.trouble = "they have stopped coming"
         try:
             self._samples.inspect(now_ns)
-            state.mistakes.check(self.settings, self._pipeline.signals, state.recent.latest(now_ns))
+            state.wiring.check(self.settings, self._pipeline.signals, state.recent.latest(now_ns))
             if self.recorder:
                 self.recorder.inspect(now_ns)
         except Exception as error:

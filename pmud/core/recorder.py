@@ -7,14 +7,14 @@ from itertools import islice
 
 import numpy as np
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.config.storage import RecorderSettings
 from pmud.core.changes import first_change
 from pmud.core.limits import limits
 from pmud.core.state import PmuState
 from pmud.estimation import Reports
-from pmud.storage.archive.record import Record, Trigger, scale_of
+from pmud.storage.archive.record import DisturbanceRecord, Trigger, scale_of
 from pmud.timing.leap import Timescale
 
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.
@@ -41,7 +41,7 @@ class Recorder:
         settings: RecorderSettings,
         pmu: PmuState,
         timescale: Timescale,
-        on_record: Callable[[Record], None],
+        on_record: Callable[[DisturbanceRecord], None],
         on_trigger: Callable[[Trigger], object],
     ) -> None:
         self._settings, self._pmu, self._timescale = settings, pmu, timescale
@@ -50,7 +50,7 @@ class Recorder:
         self._passed: set[tuple[int, int]] = set()  # by output and column
         self._blocks: deque[SampleBlock] = deque()
         self._triggers: list[Trigger] = []  # of the open record
-        self._verdict: Kind | None = None
+        self._alarm: ConditionKind | None = None
         self._start_ns = self._end_ns = self._searched_ns = 0
         self._credit, self._now_ns = float(_BURST), pmu.started_ns
 
@@ -129,7 +129,7 @@ class Recorder:
             return True
         self._pmu.triggers_skipped += 1
         detail = f"triggers come faster than {self._settings.per_hour:g} an hour, so some are not recorded"
-        self._pmu.events.note(Kind.TRIGGER_CHATTERS, detail, self._now_ns)
+        self._pmu.events.note(ConditionKind.TRIGGER_CHATTERS, detail, self._now_ns)
         return False
 
     def inspect(self, now_ns: int) -> None:
@@ -151,11 +151,11 @@ class Recorder:
 
     def _watch_oscillations(self) -> None:
         """The start of a warning fires, and so does its turning into an alarm."""
-        monitor, limits, before = self._pmu.oscillations, self._pmu.plan.settings.oscillation, self._verdict
-        verdict = monitor.findings.verdict if monitor and limits and limits.record else None
-        self._verdict = verdict.kind if verdict else None
-        if verdict and before not in (verdict.kind, Kind.OSCILLATION_ALARM):
-            self.fire(Trigger(self._blocks[-1].end_ns, "oscillation", verdict.detail))
+        monitor, limits, before = self._pmu.oscillations, self._pmu.plan.settings.oscillation, self._alarm
+        alarm = monitor.findings.alarm if monitor and limits and limits.record else None
+        self._alarm = alarm.kind if alarm else None
+        if alarm and before not in (alarm.kind, ConditionKind.OSCILLATION_ALARM):
+            self.fire(Trigger(self._blocks[-1].end_ns, "oscillation", alarm.detail))
 
     def _search(self, share: float) -> None:
         """Through the unbroken samples that have come since the last search."""
@@ -195,5 +195,7 @@ class Recorder:
             self._pmu.records += 1
             circuits, leap = self._pmu.plan.circuits, first_shift_s - last_shift_s
             self._on_record(
-                Record(pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_s * NS, leap)
+                DisturbanceRecord(
+                    pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_s * NS, leap
+                )
             )

@@ -11,7 +11,7 @@ from pmud.core.pmu import Pmu
 from pmud.core.recorder import Recorder
 from pmud.core.state import State
 from pmud.core.stream import Stream, Transport
-from pmud.storage.archive.record import Record, Trigger
+from pmud.storage.archive.record import DisturbanceRecord, Trigger
 from pmud.timing.host import HostClock
 
 TICK_S = 0.02
@@ -19,7 +19,7 @@ TICKS_PER_ROUND = 25
 _STALL_NS = 50_000_000
 
 
-class Plant:
+class Runtime:
     """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
 
     def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
@@ -62,7 +62,7 @@ class Plant:
             pmu.state.oscillations = OscillationMonitor(plan.settings, limits, pmu.state.pipeline.signals)
         return pmu
 
-    def _keep_record(self, record: Record) -> None:
+    def _keep_record(self, record: DisturbanceRecord) -> None:
         log.info("%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
         if self.state.archive:
             self.state.archive.add_record(record)

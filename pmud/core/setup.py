@@ -1,4 +1,4 @@
-"""What a PMU's settings mean for its decoder and its judges."""
+"""What a PMU's settings mean for its decoder and its checks of time and samples."""
 
 import math
 
@@ -9,7 +9,7 @@ from pmud.adc.openpmu import OpenPmuDecoder
 from pmud.adc.sv import SvDecoder
 from pmud.config.plan import correction, delay_s, scale
 from pmud.config.schema import PmuSettings
-from pmud.screening.validation import Input
+from pmud.screening.validation import ScreenedChannel
 from pmud.timing.validation import TimeRules
 
 # What a circuit can carry, in peaks of its rated value: a switching surge, and a fully offset fault current.
@@ -43,7 +43,7 @@ def time_rules(settings: PmuSettings) -> TimeRules:
     )
 
 
-def inputs(settings: PmuSettings) -> list[Input]:
+def inputs(settings: PmuSettings) -> list[ScreenedChannel]:
     found = []
     for circuit in settings.circuit:
         greatest = _GREATEST[circuit.kind]
@@ -51,5 +51,5 @@ def inputs(settings: PmuSettings) -> list[Input]:
         for channel in circuit.channels:
             fix = correction(settings, channel)
             limits = limit / abs(fix.gain), greatest / abs(fix.gain)
-            found.append(Input(channel, circuit.name, limits, scale(settings, circuit), fix.offset))
+            found.append(ScreenedChannel(channel, circuit.name, limits, scale(settings, circuit), fix.offset))
     return found

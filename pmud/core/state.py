@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.analysis.recent import Recent
-from pmud.analysis.wiring import Mistakes
+from pmud.analysis.wiring import WiringCheck
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality
 from pmud.c37118.session import FAULTS
 from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
-from pmud.screening.validation import SampleJudge
-from pmud.storage.archive.writer import Keeper
+from pmud.screening.validation import SampleValidator
+from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
 from pmud.timing.timekeeper import NEVER, Timekeeper
@@ -42,7 +42,7 @@ class PmuState:
     plan: PmuPlan
     pipeline: Pipeline
     timekeeper: Timekeeper
-    sample_judge: SampleJudge
+    sample_validator: SampleValidator
     recent: Recent
     started_ns: int
     sampled_ns: int = NEVER
@@ -57,7 +57,7 @@ class PmuState:
     losses: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_CAUSES, 0))
     sample_rate_hz: float = 0.0
     clock: ClockQuality = UNSYNCHRONISED
-    mistakes: Mistakes = field(default_factory=Mistakes)
+    wiring: WiringCheck = field(default_factory=WiringCheck)
     oscillations: OscillationMonitor | None = None
     events: Events = field(default_factory=Events)
     trouble: str = "no samples have come yet"
@@ -68,14 +68,14 @@ class PmuState:
 
 
 @dataclass
-class Client:
+class ConnectedPdc:
     address: str
     connected_ns: int
     wants_data: Callable[[], bool]
 
 
 @dataclass
-class Spoilage:
+class InvalidFrames:
     """Why a station's frames were last invalid, and when its last few runs of good ones ended."""
 
     cause: str = "missing"
@@ -91,13 +91,13 @@ class StreamState:
     stamp_s: float | None = None
     """The last frame's timestamp."""
     time_jumps: int = 0
-    clients: dict[object, Client] = field(default_factory=dict)
+    clients: dict[object, ConnectedPdc] = field(default_factory=dict)
     faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CLIENT_FAULTS, 0))
     stats: dict[str, int] = field(default_factory=dict)
     """Each station's last STAT."""
     invalid: dict[tuple[str, str], int] = field(default_factory=dict)
     """Frames by station and the reason why its data was not good."""
-    spoiled: dict[str, Spoilage] = field(default_factory=dict)
+    invalid_frames: dict[str, InvalidFrames] = field(default_factory=dict)
     out_of_step_s: dict[str, float] = field(default_factory=dict)
     """The stations that keep another time than the stream, and how far ahead of it they are."""
     events: Events = field(default_factory=Events)
@@ -121,6 +121,6 @@ class State:
     last_tick_ns: int = 0
     reloads: int = 0
     reload_refusal: str = ""
-    archive: Keeper | None = None
+    archive: ArchiveWriter | None = None
     influx: dict[str, Progress] = field(default_factory=dict)
     """By the database's URL."""

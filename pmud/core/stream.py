@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, SampleBlock
 from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
@@ -16,7 +16,7 @@ from pmud.core import health
 from pmud.core.blocks import INVALID_CAUSES, BlockMaker, Measurement
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.pmu import Pmu
-from pmud.core.state import Spoilage, State, StreamState
+from pmud.core.state import InvalidFrames, State, StreamState
 from pmud.estimation import Reports
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
@@ -78,11 +78,11 @@ class Stream:
         state.stats = {station: state.stats.get(station, status.ABSENT_DATA) for station in stations}
         keys = [(station, cause) for station in stations for cause in INVALID_CAUSES]
         state.invalid = {key: state.invalid.get(key, 0) for key in keys}
-        state.spoiled = {station: state.spoiled.get(station) or Spoilage() for station in stations}
-        self._standings = {station: pmus[station].standing for station in stations}
+        state.invalid_frames = {station: state.invalid_frames.get(station) or InvalidFrames() for station in stations}
+        self._clock_statuses = {station: pmus[station].clock_status for station in stations}
         delay_ns, wait_ns = round(plan.delay_s * NS), round(plan.settings.wait_ms * 1e6)
-        standings = list(self._standings.values())
-        aligner = Aligner(self._rate, standings, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
+        clock_statuses = list(self._clock_statuses.values())
+        aligner = Aligner(self._rate, clock_statuses, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
         if is_running:
             old = {(member.pmu, member.output): place for place, member in enumerate(self.plan.members)}
             aligner.continue_from(self._aligner, [old.get((member.pmu, member.output)) for member in plan.members])
@@ -101,11 +101,11 @@ class Stream:
 
     def inspect(self, now_ns: int) -> None:
         """The slow checks."""
-        election = self._aligner.election
+        time_source = self._aligner.time_source
         self.state.out_of_step_s = {
-            station: (standing.offset_ns - election.offset_ns) / NS
-            for station, standing in self._standings.items()
-            if self._whole.pmus[station].is_up(now_ns) and not election.agrees(standing.offset_ns)
+            station: (clock_status.offset_ns - time_source.offset_ns) / NS
+            for station, clock_status in self._clock_statuses.items()
+            if self._whole.pmus[station].is_up(now_ns) and not time_source.agrees(clock_status.offset_ns)
         }
         self.transport.inspect(now_ns)
         if now_ns - self._started_ns > health.STARTING_NS:
@@ -117,7 +117,9 @@ class Stream:
             self._send(index, measurements, origin_ns)
         except Exception as error:
             self.log.say("frame", "internal error; a frame is lost", logging.ERROR, error)
-            self.state.events.note(Kind.INTERNAL_ERROR, f"a frame could not be sent: {error!r:.200}", self._clock())
+            self.state.events.note(
+                ConditionKind.INTERNAL_ERROR, f"a frame could not be sent: {error!r:.200}", self._clock()
+            )
 
     def _send(self, index: int, measurements: list[Measurement | None], origin_ns: int | None) -> None:
         state, makers, rate = self.state, self._makers, self._rate
@@ -149,9 +151,9 @@ class Stream:
     def _count_invalid(self, station: str, cause: str) -> None:
         state = self.state
         state.invalid[station, cause] += 1
-        state.spoiled[station].cause = cause
+        state.invalid_frames[station].cause = cause
         if not state.stats[station] & status.DO_NOT_USE:
-            state.spoiled[station].breaks_ns.append(state.sent_ns)
+            state.invalid_frames[station].breaks_ns.append(state.sent_ns)
 
     def _in_utc(self, continuous_s: int) -> tuple[int, int]:
         second, pending, occurred, deleted = self._host.timescale.label(continuous_s)
@@ -160,7 +162,7 @@ class Stream:
 
     def reply(self, request: Command) -> bytes:
         """A header or configuration frame, stamped with the time of sending."""
-        second, fraction_ns = divmod(self._clock() + self._aligner.election.offset_ns, NS)
+        second, fraction_ns = divmod(self._clock() + self._aligner.time_source.offset_ns, NS)
         second, leap_bits = self._in_utc(second)
         return self.replies.frame(request, Stamp(second, fraction_ns * TIME_BASE // NS, self._quality | leap_bits))
 
@@ -173,4 +175,4 @@ class Stream:
         self.log.say(f"jump {jump_s > 0}", f"timestamps jumped by {jump_s:+.3f} s, to follow the best clock")
         if jump_s < 0:
             detail = f"timestamps went back by {-jump_s:.1f} s, because a better clock showed them to be wrong"
-            self.state.events.note(Kind.STREAM_WENT_BACK, detail, now_ns)
+            self.state.events.note(ConditionKind.STREAM_WENT_BACK, detail, now_ns)

@@ -7,7 +7,7 @@ from functools import partial
 
 from pmud.analysis.oscillation_monitor import INTERVAL_NS, Findings
 from pmud.base.background import politely
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS
 from pmud.core.log import ThrottledLog
 from pmud.core.state import State
@@ -24,5 +24,7 @@ async def analyse(state: State) -> None:
                 except Exception as error:
                     monitor.findings = Findings()
                     log.say("update", "internal error", logging.ERROR, error)
-                    pmu.events.note(Kind.INTERNAL_ERROR, f"the oscillation monitor failed: {error!r:.200}", began_ns)
+                    pmu.events.note(
+                        ConditionKind.INTERNAL_ERROR, f"the oscillation monitor failed: {error!r:.200}", began_ns
+                    )
         await asyncio.sleep(max(0.1, (began_ns + INTERVAL_NS - time.monotonic_ns()) / NS))

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pmud
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.errors import os_reason
 from pmud.config.storage import InfluxSettings
 from pmud.core.state import State
@@ -58,7 +58,9 @@ async def _run(archive: Path, settings: InfluxSettings, state: State) -> int:
                 progress = state.influx[label] = Progress(**json.loads(line))
                 if progress.losses > losses:
                     losses = progress.losses
-                    state.events.note(Kind.INFLUX_LOSS, f"{label}: {progress.last_loss}", time.monotonic_ns(), label)
+                    state.events.note(
+                        ConditionKind.INFLUX_LOSS, f"{label}: {progress.last_loss}", time.monotonic_ns(), label
+                    )
         finally:
             pipe.close()
     finally:

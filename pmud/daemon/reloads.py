@@ -48,7 +48,7 @@ class Reloader:
             if waiting is None:
                 continue
             now_s = time.monotonic()
-            for place, stream in service.plant.streams.items():
+            for place, stream in service.runtime.streams.items():
                 stream.state.change_pending = self._notice_begins_s.get(place, self._switch_s + 1) <= now_s
             if now_s >= self._switch_s:
                 await service.apply(waiting)
@@ -77,7 +77,7 @@ class Reloader:
 
     def _schedule(self, plan: Plan) -> None:
         """Everything changes at once, when every notice is over. One that has begun already is not begun again."""
-        streams, now_s = self._service.plant.streams, time.monotonic()
+        streams, now_s = self._service.runtime.streams, time.monotonic()
         notices_s = {
             place: new.settings.change_notice_s
             for place, new in plan.streams.items()

@@ -5,7 +5,7 @@ import time
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.core.pmu import Pmu
-from pmud.core.runtime import TICKS_PER_ROUND, Plant
+from pmud.core.runtime import TICKS_PER_ROUND, Runtime
 from pmud.core.stream import Stream, Transport
 from pmud.daemon.http import HttpServer
 from pmud.daemon.outputs.tcp import TcpServer
@@ -29,8 +29,8 @@ _READ_TOGETHER_NS = 100_000
 
 class Service:
     def __init__(self) -> None:
-        self.plant = Plant(HostClock(), time.monotonic_ns, self._connect)
-        self.state = self.plant.state
+        self.runtime = Runtime(HostClock(), time.monotonic_ns, self._connect)
+        self.state = self.runtime.state
         self._poller, self._receiver = Poller(), Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self._storage = Storage(self.state)
@@ -52,7 +52,7 @@ class Service:
         self._ticks += 1
         if self._ticks % TICKS_PER_ROUND == 0:
             self._read_clock()
-        for station in self.plant.tick(now_ns):
+        for station in self.runtime.tick(now_ns):
             self._sources[station].inspect(now_ns)
 
     async def prepare(self, plan: Plan) -> None:
@@ -69,16 +69,16 @@ class Service:
     async def apply(self, plan: Plan) -> None:
         """The plan must be prepared."""
         # What gives a socket up goes first, since the plan may hand that socket to something else.
-        for station, pmu in self.plant.pmus.items():
+        for station, pmu in self.runtime.pmus.items():
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
                 self._sources.pop(station).close()
         address = plan.settings.http.listen if plan.settings.http else None
         if self._http and address != self._http_address:
             self._http.close()
-        self.plant.apply(plan)
-        self._storage.apply(plan, self.plant.streams.values())
-        for station in self.plant.pmus.keys() - self._sources.keys():
-            self._sources[station] = self._open_source(self.plant.pmus[station])
+        self.runtime.apply(plan)
+        self._storage.apply(plan, self.runtime.streams.values())
+        for station in self.runtime.pmus.keys() - self._sources.keys():
+            self._sources[station] = self._open_source(self.runtime.pmus[station])
         if address != self._http_address:
             self._http = HttpServer(self.state, self._sockets[tcp_need(address)]) if address else None
             self._http_address = address
@@ -106,7 +106,7 @@ class Service:
     async def close(self) -> None:
         for source in self._sources.values():
             source.close()
-        self.plant.close()
+        self.runtime.close()
         if self._http:
             self._http.close()
         self._sockets.keep_only()

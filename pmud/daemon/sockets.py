@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from pmud.adc.sv_filter import frame_filter
-from pmud.base.conditions import Condition, Kind
+from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.errors import RunError
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
@@ -67,7 +67,7 @@ def report_to(state: State, station: str = "", stream: str = "") -> Callable[[st
 
     def report(trouble: str | None) -> None:
         if trouble:
-            state.port_failures[key] = Condition(Kind.PORT_FAILED, trouble, station, stream)
+            state.port_failures[key] = Condition(ConditionKind.PORT_FAILED, trouble, station, stream)
         else:
             state.port_failures.pop(key, None)
 

@@ -12,7 +12,7 @@ from pmud.core.log import log
 from pmud.core.state import State
 from pmud.core.stream import Stream
 from pmud.daemon.forwarders import forward
-from pmud.storage.archive.writer import Keeper
+from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.client import read_token
 
 
@@ -23,7 +23,7 @@ def _folder(plan: Plan) -> Path | None:
 class Storage:
     def __init__(self, state: State) -> None:
         self._state = state
-        self._keepers: dict[Path, Keeper] = {}
+        self._keepers: dict[Path, ArchiveWriter] = {}
         self._forwarders: dict[tuple[Path, InfluxSettings], asyncio.Task[None]] = {}
 
     async def prepare(self, plan: Plan) -> None:
@@ -31,15 +31,19 @@ class Storage:
         for token_file in filter(None, (each.token_file for each in plan.settings.influx)):
             await asyncio.to_thread(read_token, token_file)
         if (folder := _folder(plan)) and folder not in self._keepers:
-            self._keepers[folder] = await asyncio.to_thread(Keeper, folder, plan.settings.archive_limits)
+            self._keepers[folder] = await asyncio.to_thread(ArchiveWriter, folder, plan.settings.archive_limits)
 
     def apply(self, plan: Plan, streams: Iterable[Stream]) -> None:
         folder = _folder(plan)
-        keeper = self._state.archive = self._keepers[folder] if folder else None
-        if keeper:
-            keeper.limits = plan.settings.archive_limits
+        archive_writer = self._state.archive = self._keepers[folder] if folder else None
+        if archive_writer:
+            archive_writer.limits = plan.settings.archive_limits
         for stream in streams:
-            stream.keep = keeper.stream(stream.plan.settings.label, stream.reply(Command.SEND_CFG3)) if keeper else None
+            stream.keep = (
+                archive_writer.stream(stream.plan.settings.label, stream.reply(Command.SEND_CFG3))
+                if archive_writer
+                else None
+            )
 
     async def keep_only(self, running: Plan | None, waiting: Plan | None = None) -> None:
         """Run the forwarders of the running plan, and let go of every folder that neither plan has."""
@@ -53,6 +57,6 @@ class Storage:
             if key not in self._forwarders:
                 self._forwarders[key] = asyncio.create_task(forward(*key, self._state))
         for unused in self._keepers.keys() - {folder, waiting and _folder(waiting)}:
-            await asyncio.to_thread((keeper := self._keepers.pop(unused)).close)
-            if keeper.frames_unwritten:
-                log.warning("%s: %d frame(s) could not be written", unused, keeper.frames_unwritten)
+            await asyncio.to_thread((archive_writer := self._keepers.pop(unused)).close)
+            if archive_writer.frames_unwritten:
+                log.warning("%s: %d frame(s) could not be written", unused, archive_writer.frames_unwritten)

@@ -13,7 +13,7 @@ from typing import Any
 
 import uvloop
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
 from pmud.base.samples import NS
 from pmud.config.plan import Plan
@@ -81,7 +81,7 @@ class Supervisor:
 
     def _record(self) -> None:
         now_ns = time.monotonic_ns() + self._service.state.host.offset_ns
-        if not self._service.plant.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
+        if not self._service.runtime.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
             log.warning("SIGUSR1 records nothing: no PMU has both [pmu.recorder] and samples")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
@@ -115,7 +115,9 @@ class Supervisor:
             self._notifier.feed_watchdog(now_ns)
             if self._writer.dropped > dropped or self._writer.is_blocked(now_ns):
                 dropped = self._writer.dropped
-                state.events.note(Kind.LOG_BLOCKED, f"the log is not being read; {dropped} line(s) are lost", now_ns)
+                state.events.note(
+                    ConditionKind.LOG_BLOCKED, f"the log is not being read; {dropped} line(s) are lost", now_ns
+                )
             if now_ns >= status_due_ns:
                 status_due_ns = now_ns + self._show_status(console.status_line(state, now_ns))
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import Bank
 from pmud.estimation.image import IMAGE, solve_image
 from pmud.estimation.lanes import padded_zeros
@@ -35,7 +35,7 @@ class FilterTable:
 
     filters: Floats
     """Rows x (phasor, first derivative, second derivative, offset's slope) x taps, with padding."""
-    constants: Record
+    constants: Struct
 
 
 @lru_cache(maxsize=16)

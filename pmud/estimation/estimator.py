@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import repair, state, steps, tracker
 from pmud.estimation.adaptation import filter_table
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
@@ -20,7 +20,7 @@ _FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))
 _NO_LOG, _NO_WEIGHTS = np.zeros((0, 0), repair.ENTRY), np.zeros((2, 0))
 
 
-def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
+def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
     signals = np.zeros(sum(len(circuit.signals) for circuit in circuits), state.SIGNAL)
     signals["rotation"] = signals["calibration"] = 1
     index = row = 0
@@ -43,7 +43,7 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Record:
 
 
 @lru_cache(maxsize=16)
-def _shared(bank: Bank, update_hz: int) -> tuple[Record, Floats, Floats]:
+def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     length = steps.PAST + len(bank.tap_times_s)
     work, rows = padded_zeros(state.WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)

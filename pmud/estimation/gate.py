@@ -20,7 +20,7 @@ import math
 from enum import IntEnum
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Record
+from pmud.base.samples import Struct
 from pmud.estimation import prediction, smoothing, steps
 from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
@@ -28,7 +28,7 @@ from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.state import POSITIVE
 
 
-class State(IntEnum):
+class GateState(IntEnum):
     STARTING = 0
     """Nothing is known yet. The first window that has a signal is published."""
     NO_SIGNAL = 1
@@ -63,23 +63,23 @@ _PEAK_MEMORY_S = 0.4
 
 @kernel
 def is_riding_through(state: int) -> bool:
-    return state == State.COASTING or state == State.RECOVERING
+    return state == GateState.COASTING or state == GateState.RECOVERING
 
 
 @kernel
 def has_prediction(state: int) -> bool:
-    return state == State.MEASURING or is_riding_through(state)
+    return state == GateState.MEASURING or is_riding_through(state)
 
 
 @kernel
-def _is_induced(signal: Record) -> bool:
+def _is_induced(signal: Struct) -> bool:
     """Whether this is the faint, noisy voltage that its neighbours induce in a line that was just opened."""
     is_faint = signal.variance < signal.gate.peak_variance / _COLLAPSE
     return bool(is_faint and signal.steps.change > _INDUCED_CHANGE * signal.variance)
 
 
 @kernel
-def _is_same_signal(signal: Record, tuning: Record) -> bool:
+def _is_same_signal(signal: Struct, tuning: Struct) -> bool:
     """Whether the signal that was last measured is still there, even if SAC has lost it for a moment."""
     gate, forecast = signal.gate, signal.prediction
     windows = 1 if signal.flags & OUT_OF_RANGE else _LONGEST_LOSS_WINDOWS
@@ -91,51 +91,53 @@ def _is_same_signal(signal: Record, tuning: Record) -> bool:
 
 
 @kernel
-def _is_plausible(signal: Record) -> bool:
+def _is_plausible(signal: Struct) -> bool:
     """Whether SAC's estimate is one that a grid can have."""
     return bool(not signal.rejected and abs(signal.curvature.imag) < SUDDEN_ROCOF)
 
 
 @kernel
-def _has_settled(signal: Record, tuning: Record) -> bool:
+def _has_settled(signal: Struct, tuning: Struct) -> bool:
     """Whether a signal that has come back may be published."""
     gate = signal.gate
-    has_waited = gate.state == State.ACQUIRING and gate.updates >= _LONGEST_ACQUISITION_CYCLES * tuning.cycle_updates
+    has_waited = (
+        gate.state == GateState.ACQUIRING and gate.updates >= _LONGEST_ACQUISITION_CYCLES * tuning.cycle_updates
+    )
     is_clean = signal.steps.burst**2 < _CLEAN_BURST**2 * signal.variance
     return bool((has_waited or (is_clean and _is_plausible(signal))) and not _is_induced(signal))
 
 
 @kernel
-def _is_as_before(signal: Record) -> bool:
+def _is_as_before(signal: Struct) -> bool:
     """Whether a signal that has not yet settled is confirmed by having the frequency that it had before."""
     is_near = abs(signal.rate.imag - signal.gate.live_frequency) < _AS_BEFORE
     return bool(is_near and _is_plausible(signal) and not _is_induced(signal))
 
 
 @kernel
-def _next_state(signal: Record, has_step: bool, tuning: Record) -> State:
+def _next_state(signal: Struct, has_step: bool, tuning: Struct) -> GateState:
     gate, forecast, is_found = signal.gate, signal.prediction, signal.gate.lost_updates == 0
     if signal.flags & MISSING:
-        return State.STARTING if gate.state == State.STARTING else State.NO_SIGNAL
+        return GateState.STARTING if gate.state == GateState.STARTING else GateState.NO_SIGNAL
     if has_prediction(gate.state):
         if not _is_same_signal(signal, tuning):
-            return State.ACQUIRING if is_found else State.NO_SIGNAL
+            return GateState.ACQUIRING if is_found else GateState.NO_SIGNAL
         is_useful = forecast.is_safer or not forecast.is_refuted
         may_go_on = is_riding_through(gate.state) and is_useful and forecast.since_step_s < _LONGEST_COAST_S
         # Whatever the frequency does, a step spoils the other quantities for as long as one window lasts.
-        is_one_step = gate.state != State.COASTING or gate.updates < tuning.window_updates
+        is_one_step = gate.state != GateState.COASTING or gate.updates < tuning.window_updates
         if has_step and (is_one_step or may_go_on):
-            return State.COASTING
+            return GateState.COASTING
         if is_found and may_go_on and not forecast.is_over:
-            return State.RECOVERING
+            return GateState.RECOVERING
     if not is_found:
-        return State.NO_SIGNAL
-    is_returning = gate.state == State.NO_SIGNAL or gate.state == State.ACQUIRING
-    return State.ACQUIRING if is_returning and not _has_settled(signal, tuning) else State.MEASURING
+        return GateState.NO_SIGNAL
+    is_returning = gate.state == GateState.NO_SIGNAL or gate.state == GateState.ACQUIRING
+    return GateState.ACQUIRING if is_returning and not _has_settled(signal, tuning) else GateState.MEASURING
 
 
 @kernel
-def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
+def _ride_through(signal: Struct, is_whole_cycle: bool, tuning: Struct) -> None:
     """Replace what the step has spoiled by the prediction."""
     gate, forecast, published = signal.gate, signal.prediction, signal.published
     is_found = gate.lost_updates == 0 and not signal.rejected & REJECTED_FREQUENCY
@@ -147,7 +149,7 @@ def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
     rocof = published.curvature.imag if is_ramp and is_balanced else forecast.curvature.imag
     if is_found and not (forecast.is_safer or signal.rejected or prediction.is_first_window(forecast, tuning)):
         rocof = prediction.confirmed_rocof(forecast, published)
-    if gate.state == State.COASTING or signal.rejected:
+    if gate.state == GateState.COASTING or signal.rejected:
         published.rate, published.curvature = forecast.rate, forecast.curvature
     published.rate = complex(published.rate.real, frequency)
     published.curvature = complex(published.curvature.real, rocof)
@@ -159,7 +161,7 @@ def _ride_through(signal: Record, is_whole_cycle: bool, tuning: Record) -> None:
 
 
 @kernel
-def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Record) -> None:
+def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struct) -> None:
     """Note what is usual for a signal that is being measured: its size, its noise, and how well it is predicted."""
     gate, forecast = signal.gate, signal.prediction
     if has_step or not has_prediction(last_state):
@@ -183,13 +185,13 @@ def _learn_signal(signal: Record, last_state: int, has_step: bool, tuning: Recor
 
 
 @kernel
-def _observe(signal: Record, has_step: bool, is_whole_cycle: bool, tuning: Record) -> None:
+def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struct) -> None:
     """Gather what the next state depends on."""
     gate, forecast = signal.gate, signal.prediction
     is_new_step = has_step and steps.is_new_step(signal.steps, signal.variance, tuning)
-    if gate.state == State.ACQUIRING and is_new_step:
+    if gate.state == GateState.ACQUIRING and is_new_step:
         gate.updates = 0  # the wait begins again
-    if gate.state == State.MEASURING and has_step:
+    if gate.state == GateState.MEASURING and has_step:
         prediction.begin_coasting(forecast, signal.steps.ahead_s, tuning)
     elif not is_riding_through(gate.state):
         return
@@ -204,7 +206,7 @@ def _observe(signal: Record, has_step: bool, is_whole_cycle: bool, tuning: Recor
 
 
 @kernel
-def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
+def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Struct) -> None:
     """Go on by one update. `signal.published` holds the measurement, and is changed to what is to be published."""
     gate, last_state = signal.gate, signal.gate.state
     gate.updates += 1
@@ -220,10 +222,10 @@ def decide(signal: Record, is_whole_cycle: bool, constants: Record, tuning: Reco
 
     if is_riding_through(gate.state):
         _ride_through(signal, is_whole_cycle, tuning)
-    elif gate.state == State.MEASURING:
+    elif gate.state == GateState.MEASURING:
         _learn_signal(signal, last_state, has_step, tuning)
-        if last_state != State.MEASURING:
+        if last_state != GateState.MEASURING:
             smoothing.resume(signal, not has_prediction(last_state))
-        smoothing.smooth(signal, last_state == State.MEASURING, is_whole_cycle, constants, tuning)
-    elif gate.state == State.ACQUIRING and not _is_as_before(signal):
+        smoothing.smooth(signal, last_state == GateState.MEASURING, is_whole_cycle, constants, tuning)
+    elif gate.state == GateState.ACQUIRING and not _is_as_before(signal):
         signal.published.flags |= DEAD

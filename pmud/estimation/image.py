@@ -8,7 +8,7 @@ Only `second` is taken from their solution, which is ill-conditioned far below n
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 
 # Each `a_of_b` is what b adds to a. In a complex field, the real and the imaginary part each have their own weight.
 IMAGE = np.dtype(
@@ -19,7 +19,7 @@ IMAGE = np.dtype(
 )
 
 
-def solve_image(leak_t: Floats, leak_t2: Floats, gain_1: Floats, gain_2: Floats, solved: Record) -> None:
+def solve_image(leak_t: Floats, leak_t2: Floats, gain_1: Floats, gain_2: Floats, solved: Struct) -> None:
     """From what each filter makes of the image's linear and quadratic terms, and the derivative filters' gains."""
     own_1, own_2, cross_1, cross_2 = leak_t[1] / gain_1, leak_t2[2] / gain_2, leak_t2[1] / gain_2, leak_t[2] / gain_1
     real_scale = 1 / ((1 - own_1) * (1 + own_2) - cross_1 * cross_2)
@@ -44,7 +44,7 @@ def _crosswise(number: complex, weight: float) -> complex:
 
 @kernel
 def cancel_image(
-    value: complex, first: complex, second: complex, rocof: float, image: Record
+    value: complex, first: complex, second: complex, rocof: float, image: Struct
 ) -> tuple[complex, complex, complex]:
     """Take a real signal's image out of the filters' outputs. `second` becomes noisier by `image.noise`."""
     of_chirp = 2 * rocof * image.first_of_chirp

@@ -1,7 +1,7 @@
 """Smoothing within a fixed knee, which banks of version 1 may ask for. The shipped banks use `trend` instead."""
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Record
+from pmud.base.samples import Struct
 
 
 @kernel
@@ -15,7 +15,7 @@ def _blend(measured: complex, trend: complex, knee: float) -> complex:
 
 @kernel
 def smooth(
-    rate: complex, curvature: complex, noisier: float, signal: Record, tuning: Record
+    rate: complex, curvature: complex, noisier: float, signal: Struct, tuning: Struct
 ) -> tuple[complex, complex]:
     """An alpha-beta tracker of the rate. The signal holds the prediction."""
     has_history = signal.streak > 0 and not signal.rejections

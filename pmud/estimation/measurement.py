@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import gate, offset, presence, sac, steps, waveform
 from pmud.estimation.report import MISSING
 from pmud.estimation.state import Tools
@@ -15,7 +15,7 @@ _THROWN_RAD_S = 2 * math.pi * 2.0
 
 
 @kernel
-def predict(signal: Record, tuning: Record) -> None:
+def predict(signal: Struct, tuning: Struct) -> None:
     """Move the last estimate on by one update, to serve as the prior."""
     rate = signal.rate + signal.curvature * tuning.update_s
     damping = min(max(rate.real, -tuning.upper_damping), tuning.upper_damping)
@@ -23,20 +23,20 @@ def predict(signal: Record, tuning: Record) -> None:
 
 
 @kernel
-def count_rejections(signal: Record, prior_curvature: complex) -> None:
+def count_rejections(signal: Struct, prior_curvature: complex) -> None:
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
     signal.unrest = sac.power(signal.curvature - prior_curvature) if signal.streak else 0.0
 
 
 @kernel
-def _check_fit(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
+def _check_fit(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Find the real window's own phasor for SAC's estimate, and what that sinusoid leaves of the window."""
     own = signal.phasor if quadrature is None else sac.filter_phasor(window, None, signal.adapted_to, tools)
     signal.residual, signal.window_power = waveform.residual(window, tools.work, own), sac.power(own)
 
 
 @kernel
-def _best_frequency(signal: Record, prior_rate: complex) -> float:
+def _best_frequency(signal: Struct, prior_rate: complex) -> float:
     """The frequency whose period the samples are compared at. It is SAC's, unless that is known to be spoiled."""
     expected = signal.prediction.rate.imag
     if gate.has_prediction(signal.gate.state) and abs(signal.rate.imag - expected) > _THROWN_RAD_S:
@@ -46,7 +46,7 @@ def _best_frequency(signal: Record, prior_rate: complex) -> float:
 
 @kernel
 def measure(
-    signal: Record,
+    signal: Struct,
     samples: Floats,
     quadrature_samples: Floats | None,
     quadrature: Floats | None,

@@ -3,7 +3,7 @@
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import steps
 from pmud.estimation.adaptation import SLOPE_FILTER
 from pmud.estimation.sac import adapt
@@ -20,7 +20,7 @@ _SLOPE_OF_STEPS_PER_S = 20.0
 
 
 @kernel
-def watch(signal: Record, tuning: Record) -> None:
+def watch(signal: Struct, tuning: Struct) -> None:
     """An offset begins only with a step or a new signal. Look for one from then on, until it is ruled out."""
     if not signal.streak or steps.is_new_step(signal.steps, signal.variance, tuning):
         signal.has_no_offset, signal.offset_slope, signal.offset_updates = False, 0j, 0
@@ -50,7 +50,7 @@ def _subtract(window: Floats, level: float, slope: float, sample_s: float) -> No
 
 
 @kernel
-def remove(window: Floats, quadrature: Floats | None, signal: Record, tools: Tools) -> bool:
+def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Tools) -> bool:
     """Subtract an offset's slope and curvature from the window, if the slope stands out. True if it did."""
     tuning = tools.tuning
     if math.isinf(tuning.slope_threshold) or signal.has_no_offset:
@@ -67,8 +67,8 @@ def remove(window: Floats, quadrature: Floats | None, signal: Record, tools: Too
     stands_out = size > threshold
     if tuning.coasts:
         changes = signal.steps
-        doubt = changes.change * _SLOPE_OF_TONES_PER_S**2 + (changes.burst * _SLOPE_OF_STEPS_PER_S) ** 2
-        stands_out = size > threshold + tools.constants[row].slope_noise ** 2 * doubt
+        leakage = changes.change * _SLOPE_OF_TONES_PER_S**2 + (changes.burst * _SLOPE_OF_STEPS_PER_S) ** 2
+        stands_out = size > threshold + tools.constants[row].slope_noise ** 2 * leakage
         # Once the step has left the window, an offset only decays. A slope that turns round belongs to a slow tone.
         has_turned = slope * signal.offset_slope.real + other_slope * signal.offset_slope.imag < 0
         has_faded = not stands_out and not steps.is_step(changes, signal.variance, tuning)

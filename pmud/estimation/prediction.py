@@ -6,7 +6,7 @@ All frequencies here are in rad/s, and ROCOF is in rad/s^2. A deviation is the m
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Record
+from pmud.base.samples import Struct
 from pmud.estimation.state import DEVIATION_CYCLES
 
 SUDDEN_ROCOF = 2 * math.pi * 1.0
@@ -37,7 +37,7 @@ _SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
 
 
 @kernel
-def advance(forecast: Record, tuning: Record) -> None:
+def advance(forecast: Struct, tuning: Struct) -> None:
     """Move on to the next update."""
     rate = forecast.rate + forecast.curvature * tuning.update_s
     forecast.rate = complex(rate.real, min(max(rate.imag, tuning.lowest), tuning.highest))
@@ -47,7 +47,7 @@ def advance(forecast: Record, tuning: Record) -> None:
 
 
 @kernel
-def learn_miss(forecast: Record, frequency: float, rocof: float, tuning: Record) -> None:
+def learn_miss(forecast: Struct, frequency: float, rocof: float, tuning: Struct) -> None:
     """Note how well a cycle with no step was predicted."""
     miss = max(abs(frequency - forecast.rate.imag), abs(rocof - forecast.curvature.imag) * tuning.cycle_s / 2)
     forecast.usual_miss = max(miss, _MISS_KEPT * forecast.usual_miss)
@@ -59,7 +59,7 @@ def _beyond_noise(slope: float, noise: float) -> float:
 
 
 @kernel
-def begin_coasting(forecast: Record, step_ahead_s: float, tuning: Record) -> None:
+def begin_coasting(forecast: Struct, step_ahead_s: float, tuning: Struct) -> None:
     """A step has entered the window, this far ahead of its centre."""
     forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
     forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
@@ -71,14 +71,14 @@ def begin_coasting(forecast: Record, step_ahead_s: float, tuning: Record) -> Non
 
 
 @kernel
-def place_step_again(forecast: Record, step_ahead_s: float) -> None:
+def place_step_again(forecast: Struct, step_ahead_s: float) -> None:
     """The first glimpse of a step, at the window's very end, makes it seem earlier than it is."""
     forecast.since_step_s = min(forecast.since_step_s, -step_ahead_s)
     forecast.unconfirmed_s = min(forecast.unconfirmed_s, forecast.since_step_s)
 
 
 @kernel
-def is_first_window(forecast: Record, tuning: Record) -> bool:
+def is_first_window(forecast: Struct, tuning: Struct) -> bool:
     """Whether the step that began the coasting is still in the window."""
     return bool(forecast.since_step_s < tuning.window_updates * tuning.update_s / 2)
 
@@ -90,7 +90,7 @@ def _scatter(deviation: float, last: float, earlier: float) -> float:
 
 
 @kernel
-def _has_truly_moved(forecast: Record, deviation: float, rocof: float, is_rejected: bool, tuning: Record) -> bool:
+def _has_truly_moved(forecast: Struct, deviation: float, rocof: float, is_rejected: bool, tuning: Struct) -> bool:
     """Whether the last measurements show a motion that no step or transient would give, however rough the waveform."""
     past, size = forecast.deviations, abs(deviation)
     # They lie on a ramp that began with the step.
@@ -108,7 +108,7 @@ def _has_truly_moved(forecast: Record, deviation: float, rocof: float, is_reject
 
 
 @kernel
-def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> None:
+def _weigh(forecast: Struct, deviation: float, burst: float, tuning: Struct) -> None:
     """Set `is_safer` if the measurements scatter by more than the prediction can be wrong, and `is_refuted`."""
     past = forecast.deviations
     forecast.scatter, total = _scatter(deviation, past[0], past[1]), deviation
@@ -132,7 +132,7 @@ def _weigh(forecast: Record, deviation: float, burst: float, tuning: Record) -> 
 
 
 @kernel
-def note_step(forecast: Record, burst: float, is_rejected: bool, is_lost: bool, tuning: Record) -> None:
+def note_step(forecast: Struct, burst: float, is_rejected: bool, is_lost: bool, tuning: Struct) -> None:
     """A window has a step, whose `burst` is given over the RMS value. SAC may have rejected it, or lost the signal."""
     if burst > _LARGE_BURST or is_rejected or is_lost:
         forecast.spoiled_s = _SPOILED_CYCLES * tuning.cycle_s
@@ -144,7 +144,7 @@ def note_step(forecast: Record, burst: float, is_rejected: bool, is_lost: bool, 
 
 @kernel
 def compare(
-    forecast: Record, measured: Record, burst: float, is_rejected: bool, is_whole_cycle: bool, tuning: Record
+    forecast: Struct, measured: Struct, burst: float, is_rejected: bool, is_whole_cycle: bool, tuning: Struct
 ) -> None:
     """Set `is_safer`, `is_refuted` and `is_over` from a measurement that was made since the step."""
     deviation = measured.rate.imag - forecast.rate.imag
@@ -167,7 +167,7 @@ def compare(
 
 
 @kernel
-def has_ramp_begun(forecast: Record, measured: Record, is_balanced: bool, tuning: Record) -> bool:
+def has_ramp_begun(forecast: Struct, measured: Struct, is_balanced: bool, tuning: Struct) -> bool:
     """Whether the deviations are those of a ramp that began with a small step, as when a generator trips.
 
     A balanced change of magnitude does not disturb the positive sequence's frequency. A jump of its angle does. But
@@ -187,7 +187,7 @@ def has_ramp_begun(forecast: Record, measured: Record, is_balanced: bool, tuning
 
 
 @kernel
-def confirmed_rocof(forecast: Record, measured: Record) -> float:
+def confirmed_rocof(forecast: Struct, measured: Struct) -> float:
     """SAC's ROCOF, as far as the mean slope since the step confirms it."""
     mean = (measured.rate.imag - forecast.rate.imag) / forecast.since_step_s
     own = measured.curvature.imag - forecast.curvature.imag

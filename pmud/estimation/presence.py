@@ -3,7 +3,7 @@
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import waveform
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
 from pmud.estimation.sac import REJECTED_FREQUENCY, power
@@ -29,7 +29,7 @@ _ONSET = 100
 
 
 @kernel
-def _aperiodic_share(signal: Record, window: Floats, sample_s: float, spare: Floats) -> float:
+def _aperiodic_share(signal: Struct, window: Floats, sample_s: float, spare: Floats) -> float:
     period = 2 * math.pi / (signal.rate.imag * sample_s)
     count = window.size - int(period) - 2
     if count < period / 2:
@@ -38,7 +38,7 @@ def _aperiodic_share(signal: Record, window: Floats, sample_s: float, spare: Flo
 
 
 @kernel
-def update_streak(signal: Record, window: Floats, mean: float, last_power: float, tools: Tools) -> bool:
+def update_streak(signal: Struct, window: Floats, mean: float, last_power: float, tools: Tools) -> bool:
     """Check the fit that SAC has just made, and count the fits in a row. False if this one is no fit at all."""
     tuning, misfit = tools.tuning, signal.residual / signal.variance
     if misfit < _CLEAN_MISFIT:
@@ -60,7 +60,7 @@ def update_streak(signal: Record, window: Floats, mean: float, last_power: float
 
 
 @kernel
-def name_absence(signal: Record, window: Floats, mean: float, last_variance: float, tuning: Record) -> int:
+def name_absence(signal: Struct, window: Floats, mean: float, last_variance: float, tuning: Struct) -> int:
     """The flag of a phase that has no settled signal."""
     enough = _STRAY_CYCLES * tuning.cycle_updates + tuning.window_updates
     if last_variance < 0:

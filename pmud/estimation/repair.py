@@ -12,15 +12,15 @@ from enum import IntEnum
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import sac
 from pmud.estimation.bank import Bank
-from pmud.estimation.gate import State, is_riding_through
+from pmud.estimation.gate import GateState, is_riding_through
 from pmud.estimation.prediction import SUDDEN_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING
 
 
-class Source(IntEnum):
+class EntrySource(IntEnum):
     """Where an entry of the log has its frequency from."""
 
     NOTHING = 0
@@ -48,7 +48,7 @@ _FAULT_ROCOF = SUDDEN_ROCOF / 2
 # The noise and ROCOF's error are only estimates. They are given this margin.
 _MARGIN = 1.5
 # A repair that may be more wrong than this is of no use, even where SAC has lost the signal.
-_GREATEST_DOUBT = 2 * math.pi * 0.5
+_GREATEST_ERROR = 2 * math.pi * 0.5
 # A repaired frequency counts as held if more than this share of its weight is on entries that were not measured.
 _HELD_SHARE = 0.5
 # A window is only partly filled with signal if some part of it has under this share of its variance.
@@ -65,72 +65,75 @@ def log_weights(bank: Bank, short: Bank, update_hz: int) -> Floats:
 
 
 @kernel
-def write_entry(entry: Record, signal: Record, expected: complex, tuning: Record) -> None:
+def write_entry(entry: Struct, signal: Struct, expected: complex, tuning: Struct) -> None:
     """Log the short estimator's update."""
     gate, forecast = signal.gate, signal.prediction
     entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
     entry.noise = max(math.sqrt(signal.trends.frequency.noise) / tuning.cycle_s, forecast.usual_miss)
     if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates:
-        entry.source = Source.NOTHING
+        entry.source = EntrySource.NOTHING
     elif is_riding_through(gate.state):
-        entry.source, entry.rate = Source.PREDICTION, forecast.rate
+        entry.source, entry.rate = EntrySource.PREDICTION, forecast.rate
         entry.drift = (_FAULT_ROCOF if forecast.is_fault else SUDDEN_ROCOF) * max(forecast.unconfirmed_s, 0.0)
-    elif gate.state == State.MEASURING and not signal.rejected:
-        entry.source = Source.LINE_VOLTAGE if signal.is_from_line else Source.MEASUREMENT
+    elif gate.state == GateState.MEASURING and not signal.rejected:
+        entry.source = EntrySource.LINE_VOLTAGE if signal.is_from_line else EntrySource.MEASUREMENT
         entry.rate, entry.miss = signal.published.rate, signal.published.rate - expected
     else:
-        entry.source = Source.NOTHING
+        entry.source = EntrySource.NOTHING
 
 
 @kernel
-def _choose(measured: float, repaired: float, doubt: float) -> float:
-    return repaired if abs(measured - repaired) > doubt else measured
+def _choose(measured: float, repaired: float, error: float) -> float:
+    return repaired if abs(measured - repaired) > error else measured
 
 
 @kernel
-def _bridge(log: Record, newest: int, weights: Floats) -> tuple[complex, complex, float, float, float]:
+def _bridge(log: Struct, newest: int, weights: Floats) -> tuple[complex, complex, float, float, float]:
     """The window's rate and curvature from the log, the possible error of each, and the share that was predicted."""
     rate = curvature = miss = 0j
-    rate_doubt = curvature_doubt = gap_s = noise = predicted = 0.0
+    rate_error = curvature_error = gap_s = noise = predicted = 0.0
     for age in range(weights.shape[1]):
         entry, level, slope = log[newest - age], weights[0, -1 - age], weights[1, -1 - age]
-        value, doubt, noise = entry.rate, 0.0, max(noise, entry.noise)
-        if entry.source != Source.PREDICTION:
+        value, error, noise = entry.rate, 0.0, max(noise, entry.noise)
+        if entry.source != EntrySource.PREDICTION:
             miss, gap_s, noise = entry.miss, entry.since_step_s, max(noise, abs(entry.miss.imag))
         elif gap_s > 0:
             # The measurement that ended the gap shows how far the prediction had drifted.
             value += miss * (entry.since_step_s / gap_s)
-            doubt = min(_SWING_BEND / 2 * entry.since_step_s * (gap_s - entry.since_step_s), entry.drift)
+            error = min(_SWING_BEND / 2 * entry.since_step_s * (gap_s - entry.since_step_s), entry.drift)
         else:
-            doubt = entry.drift
-        predicted += level * (entry.source == Source.PREDICTION)
+            error = entry.drift
+        predicted += level * (entry.source == EntrySource.PREDICTION)
         rate, curvature = rate + level * value, curvature + slope * value
-        rate_doubt, curvature_doubt = rate_doubt + abs(level) * doubt, curvature_doubt + abs(slope) * doubt
-    curvature_doubt = min(curvature_doubt, SUDDEN_ROCOF)
+        rate_error, curvature_error = rate_error + abs(level) * error, curvature_error + abs(slope) * error
+    curvature_error = min(curvature_error, SUDDEN_ROCOF)
     for slope in weights[1]:
-        curvature_doubt += abs(slope) * noise
-    return rate, curvature, rate_doubt + _MARGIN * noise, _MARGIN * curvature_doubt, predicted
+        curvature_error += abs(slope) * noise
+    return rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, predicted
 
 
 @kernel
-def repair(signal: Record, log: Record, newest: int, weights: Floats) -> bool:
+def repair(signal: Struct, log: Struct, newest: int, weights: Floats) -> bool:
     """Mend `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
     published = signal.published
     has_step, has_hole, least_variance = False, False, math.inf
     for age in range(weights.shape[1]):
         entry = log[newest - age]
-        has_step, has_hole = has_step or entry.source != Source.MEASUREMENT, has_hole or entry.source == Source.NOTHING
+        has_step, has_hole = (
+            has_step or entry.source != EntrySource.MEASUREMENT,
+            has_hole or entry.source == EntrySource.NOTHING,
+        )
         least_variance = min(least_variance, entry.variance)
     if has_hole and least_variance < _EMPTY_SHARE * signal.variance and not published.flags & ~CLIPPED:
         published.flags |= DEAD
     if has_hole or not has_step or published.flags & MISSING:
         return False
-    rate, curvature, rate_doubt, curvature_doubt, predicted = _bridge(log, newest, weights)
-    if rate_doubt > _GREATEST_DOUBT:
+    rate, curvature, rate_error, curvature_error, predicted = _bridge(log, newest, weights)
+    if rate_error > _GREATEST_ERROR:
         return False
     if not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale):
-        rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_doubt))
-        curvature = complex(curvature.real, _choose(published.curvature.imag, curvature.imag, curvature_doubt))
+        rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_error))
+        curvature = complex(curvature.real, _choose(published.curvature.imag, curvature.imag, curvature_error))
     published.is_held = rate.imag != published.rate.imag and predicted > _HELD_SHARE
     published.rate, published.curvature = rate, curvature
     published.flags, published.stale = published.flags & CLIPPED, 0

@@ -22,8 +22,8 @@ STEP_CYCLES = 16
 _STEP_SAMPLES = STEP_CYCLES * SAMPLES_PER_CYCLE
 # Block starts are whole nanoseconds, so this much is rounding and not a move of the clock.
 _ROUNDING_NS = 1.01
-# A clock model steers the rate by less than this; more is a new rate.
-_STEERING = 1e-3
+# A clock model trims the rate by less than this. A greater change is a new rate.
+_RATE_TRIM = 1e-3
 # Of a sample. It keeps rounding from deciding which samples a grid sample is made of.
 _NUDGE = 1e-3
 # Beyond any real quantity, and short of overflow in a square or a 32-bit float.
@@ -234,7 +234,7 @@ class Resampler:
         continues = (
             self.lowpass is not PASS_THROUGH
             and abs(slip_ns) <= continuity_ns(self._rate_hz)
-            and abs(block.rate_hz / self._filter_rate_hz - 1) < _STEERING
+            and abs(block.rate_hz / self._filter_rate_hz - 1) < _RATE_TRIM
         )
         if not continues:
             self._restart(block)
@@ -265,7 +265,7 @@ class Resampler:
     def missing_ns(self, grid_sample: int) -> float:
         """Samples that last less than this will not complete that grid sample, on any crystal's own clock."""
         duration_s = self._cursor.item(_WANTED) / self._rate_hz + (grid_sample - self.end) / self._grid_hz
-        return float(duration_s * (1 - _STEERING / 2) * 1e9)
+        return float(duration_s * (1 - _RATE_TRIM / 2) * 1e9)
 
     def _check_lengths(self, block: SampleBlock) -> None:
         """The kernel checks no bounds."""

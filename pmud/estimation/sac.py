@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import knee, lanes
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.image import cancel_image
@@ -101,7 +101,7 @@ def filter_bank(
 
 @kernel
 def unshift(
-    rate: complex, curvature: complex, prior_rate: complex, prior_curvature: complex, tuning: Record
+    rate: complex, curvature: complex, prior_rate: complex, prior_curvature: complex, tuning: Struct
 ) -> tuple[complex, complex, int]:
     """Keep the prior for each estimate that lies beyond its upper threshold, and say which those were."""
     rejected = 0
@@ -126,7 +126,7 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
 
 
 @kernel
-def estimate(signal: Record, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
+def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate."""
     tuning, prior_rate, prior_curvature = tools.tuning, signal.rate, signal.curvature
     if tuning.follow_prior:

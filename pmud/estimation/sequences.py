@@ -4,7 +4,7 @@ import cmath
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import measurement, presence, sac, steps, waveform
 from pmud.estimation.report import CLIPPED, DEAD
 from pmud.estimation.sac import power
@@ -20,7 +20,7 @@ _LIVE_LINE_SHARE = 0.1
 
 
 @kernel
-def combine(result: Record, phases: Record, turn: complex) -> float:
+def combine(result: Struct, phases: Struct, turn: complex) -> float:
     """Sum the phases' published phasors, each turned by `turn` more than the last. Gives the strongest one's power.
 
     The sum takes the strongest phase's frequency, and is dead only if that phase is.
@@ -55,7 +55,7 @@ def _abc_dq(a: complex, b: complex, c: complex, rows: Floats, first: int) -> tup
 
 
 @kernel
-def measure_after_phases(signal: Record, phases: Record, rows: Floats, tools: Tools) -> None:
+def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: Tools) -> None:
     """The positive sequence of a bank without `least_step`. It takes its flags and its first prior from the phases."""
     tuning = tools.tuning
     measurement.predict(signal, tuning)
@@ -81,7 +81,7 @@ def measure_after_phases(signal: Record, phases: Record, rows: Floats, tools: To
 
 
 @kernel
-def transform(signal: Record, phases: Record, rows: Floats, first: int, tuning: Record) -> None:
+def transform(signal: Struct, phases: Struct, rows: Floats, first: int, tuning: Struct) -> None:
     """Fill rows 3 and 4 with the abc-dq signal, using nothing that was measured on a single phase.
 
     The zero sequence cancels in this sum, so the neutral's voltage does not reach the positive sequence. A little
@@ -113,14 +113,14 @@ def _project(real: Floats, imaginary: Floats, axis: complex, line: Floats) -> No
 
 
 @kernel
-def is_one_sided(signal: Record, tuning: Record) -> bool:
+def is_one_sided(signal: Struct, tuning: Struct) -> bool:
     """A quick check for a disturbance of one phase. That changes the abc-dq parts by 3 to 1, or more."""
     return bool(signal.steps.change > max(2 * signal.steps.lesser_change, tuning.least_step**2 * signal.variance))
 
 
 @kernel
 def find_quiet_line(
-    signal: Record, phases: Record, real: Floats, imaginary: Floats, line: Floats, tools: Tools
+    signal: Struct, phases: Struct, real: Floats, imaginary: Floats, line: Floats, tools: Tools
 ) -> bool:
     """Fill `line` with the line voltage that a disturbance of one phase leaves alone. False if there is none.
 

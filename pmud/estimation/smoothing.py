@@ -7,24 +7,24 @@ ADCs different delays, and the phase of a swing between them would be wrong.
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Record
+from pmud.base.samples import Struct
 from pmud.estimation import prediction, trend
 from pmud.estimation.sac import REJECTED_ROCOD, REJECTED_ROCOF
 
 
 @kernel
-def skip_cycle(trends: Record) -> None:
+def skip_cycle(trends: Struct) -> None:
     trend.coast(trends.damping)
     trend.coast(trends.frequency)
 
 
 @kernel
-def expect_noise(trends: Record, scatter_rad_s: float, tuning: Record) -> None:
+def expect_noise(trends: Struct, scatter_rad_s: float, tuning: Struct) -> None:
     trends.frequency.noise = max(trends.frequency.noise, (scatter_rad_s * tuning.cycle_s) ** 2)
 
 
 @kernel
-def resume(signal: Record, is_new_signal: bool) -> None:
+def resume(signal: Struct, is_new_signal: bool) -> None:
     """Measuring begins again. The trends go on only if the signal is where they expect it."""
     trends = signal.trends
     if is_new_signal:
@@ -36,7 +36,7 @@ def resume(signal: Record, is_new_signal: bool) -> None:
 
 
 @kernel
-def smooth(signal: Record, was_measuring: bool, is_whole_cycle: bool, constants: Record, tuning: Record) -> None:
+def smooth(signal: Struct, was_measuring: bool, is_whole_cycle: bool, constants: Struct, tuning: Struct) -> None:
     """Take in the measurement in `signal.published`, and replace its damping, ROCOF and ROCOD by the trends'."""
     trends, forecast, published, cycle_s = signal.trends, signal.prediction, signal.published, tuning.cycle_s
     # In place of an estimate that is out of range SAC keeps its prior, which is as likely to be a step's error.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation.adaptation import STEP_HZ
 from pmud.estimation.bank import Bank
 
@@ -150,13 +150,13 @@ _SETTLE_CYCLES = 8
 class Tools(NamedTuple):
     """What every stage works with."""
 
-    tuning: Record
+    tuning: Struct
     filters: Floats
-    constants: Record
+    constants: Struct
     work: Floats
 
 
-def make_tuning(bank: Bank, update_hz: int) -> Record:
+def make_tuning(bank: Bank, update_hz: int) -> Struct:
     """A bank's settings in the compiled code's units: seconds and radians."""
     tracking, turn = bank.tracking, 2 * math.pi
     per_cycle = update_hz // bank.nominal_hz

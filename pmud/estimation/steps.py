@@ -8,7 +8,7 @@ called its burst. The burst is in the samples' unit, and its peak is two to four
 import math
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
 from pmud.estimation.waveform import less_a_period_earlier
@@ -31,14 +31,14 @@ _FLOOR_RISE, _FLOOR_FALL = 0.1, 0.25
 
 
 @kernel
-def _span(samples: Floats, step_rad: float, tuning: Record) -> int:
+def _span(samples: Floats, step_rad: float, tuning: Struct) -> int:
     """How many of the last samples are compared. A step in the window's first period shows again one period later."""
     period = int(2 * math.pi / step_rad)
     return int(min(tuning.taps - min(period, SAMPLES_PER_CYCLE) + _SPAN // 2, samples.size - period - 2))
 
 
 @kernel
-def _add_burst(steps: Record, changes: Floats, outer: float, tools: Tools) -> float:
+def _add_burst(steps: Struct, changes: Floats, outer: float, tools: Tools) -> float:
     """Take these changes from one period to the next into `steps`. Gives the mean square of the notches' output."""
     notched = tools.work[SCRATCH_1, : changes.size - _NOTCH_SAMPLES]
     middle, squares = 2 + outer * outer / 4, 0.0
@@ -60,7 +60,7 @@ def _add_burst(steps: Record, changes: Floats, outer: float, tools: Tools) -> fl
 
 
 @kernel
-def measure_burst(steps: Record, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
+def measure_burst(steps: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
     """Find the greatest burst in the window that ends these samples, which have this frequency in rad/s."""
     step_rad = frequency * tools.tuning.sample_s
     changes = tools.work[SCRATCH_0, : max(_span(samples, step_rad, tools.tuning), 0)]
@@ -78,20 +78,20 @@ def measure_burst(steps: Record, samples: Floats, quadrature: Floats | None, fre
 
 
 @kernel
-def is_step(steps: Record, variance: float, tuning: Record) -> bool:
+def is_step(steps: Struct, variance: float, tuning: Struct) -> bool:
     """Whether the burst stands out from the noise, the harmonics, and the bank's least step."""
     least = max(_OVER_FLOOR * steps.floor, _OF_HARMONICS * steps.distortion)
     return bool(steps.burst > least and steps.burst**2 > tuning.least_step**2 * variance)
 
 
 @kernel
-def is_new_step(steps: Record, variance: float, tuning: Record) -> bool:
+def is_new_step(steps: Struct, variance: float, tuning: Struct) -> bool:
     """Whether a step has just entered the window, even if an earlier one is still there."""
     return bool(steps.burst > _OVER_FLOOR * steps.last_burst and is_step(steps, variance, tuning))
 
 
 @kernel
-def learn_floor(steps: Record, residual: float, tuning: Record) -> None:
+def learn_floor(steps: Struct, residual: float, tuning: Struct) -> None:
     """Follow the noise and the harmonics of a window that has no step."""
     share = (_FLOOR_RISE if steps.burst > steps.floor else _FLOOR_FALL) / tuning.cycle_updates
     steps.floor = min(steps.floor + share * (steps.burst - steps.floor), _OVER_FLOOR * steps.burst)
@@ -99,6 +99,6 @@ def learn_floor(steps: Record, residual: float, tuning: Record) -> None:
 
 
 @kernel
-def accept_as_floor(steps: Record) -> None:
+def accept_as_floor(steps: Struct) -> None:
     """Take the present burst for the signal's usual noise."""
     steps.floor, steps.roughness = steps.burst, 0.0

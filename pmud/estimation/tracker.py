@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.compiler import entry_point, kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation import gate, measurement, prediction, repair, report, sac, sequences, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.gate import State
+from pmud.estimation.gate import GateState
 from pmud.estimation.report import CLIPPED, MISSING
 from pmud.estimation.resampler import Marks, any_marked
 from pmud.estimation.sac import power
@@ -30,12 +30,12 @@ class Update(NamedTuple):
     """What the stage after SAC needs to know of one update. `log` and `weights` are those of `repair`."""
 
     is_whole_cycle: bool
-    log: Record
+    log: Struct
     slot: int
     weights: Floats
 
 
-def start_afresh(signals: Record) -> None:
+def start_afresh(signals: Struct) -> None:
     for name in ("streak", "stray_updates", "steps", "gate"):
         signals[name] = 0
     signals["published"]["rate"] = 0
@@ -43,7 +43,7 @@ def start_afresh(signals: Record) -> None:
 
 
 @kernel
-def _gather(signal: Record, history: Floats, marks: Marks, start: int, past: int, samples: Floats) -> None:
+def _gather(signal: Struct, history: Floats, marks: Marks, start: int, past: int, samples: Floats) -> None:
     """One phase's window and its past, times sqrt(2) so that the filters give RMS."""
     end = start - past + samples.size
     own, weight = history[signal.row, start - past : end], math.sqrt(2) * signal.weight
@@ -59,7 +59,7 @@ def _gather(signal: Record, history: Floats, marks: Marks, start: int, past: int
 
 
 @kernel
-def _offer(signal: Record, tuning: Record) -> None:
+def _offer(signal: Struct, tuning: Struct) -> None:
     """Propose SAC's estimate for publishing."""
     published = signal.published
     published.phasor, published.rate, published.curvature = signal.phasor, signal.rate, signal.curvature
@@ -70,7 +70,7 @@ def _offer(signal: Record, tuning: Record) -> None:
 
 
 @kernel
-def _measure_line(signal: Record, line: Floats, tools: Tools) -> None:
+def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     """Take the positive sequence's frequency from these samples of a line voltage."""
     signal.rate, signal.curvature = signal.prediction.rate, signal.prediction.curvature
     sac.estimate(signal, line[-tools.tuning.taps :], None, tools)
@@ -80,7 +80,7 @@ def _measure_line(signal: Record, line: Floats, tools: Tools) -> None:
 
 
 @kernel
-def _decide(signal: Record, index: int, update: Update, tools: Tools) -> bool:
+def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     """Settle `signal.published`. True if its phasor must be filtered again, because SAC's priors were spoiled."""
     tuning, published = tools.tuning, signal.published
     _offer(signal, tuning)
@@ -92,20 +92,20 @@ def _decide(signal: Record, index: int, update: Update, tools: Tools) -> bool:
             repair.write_entry(update.log[index, update.slot], signal, expected, tuning)
         if gate.has_prediction(signal.gate.state):
             # The curvature's prior may be off by its lower threshold, and the phasor was filtered with that prior.
-            curvature = published.curvature if signal.gate.state == State.MEASURING else signal.curvature
+            curvature = published.curvature if signal.gate.state == GateState.MEASURING else signal.curvature
             published.phasor *= 1 + constants.moment_2 * (signal.filtered_with - curvature)
         prediction.advance(signal.prediction, tuning)
-    return is_spoiled or signal.gate.state == State.COASTING or signal.is_from_line != 0
+    return is_spoiled or signal.gate.state == GateState.COASTING or signal.is_from_line != 0
 
 
 @kernel
-def _undo_highpass(signal: Record) -> None:
+def _undo_highpass(signal: Struct) -> None:
     rate = signal.published.rate
     signal.rotation = signal.calibration * (1 + signal.corner / rate if signal.corner and rate.imag > 0 else 1)
 
 
 @kernel
-def _track_phase(signal: Record, index: int, samples: Floats, fallback: float, update: Update, tools: Tools) -> None:
+def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, update: Update, tools: Tools) -> None:
     measurement.measure(signal, samples, None, None, fallback, tools)
     if _decide(signal, index, update, tools):
         published, window = signal.published, samples[-tools.tuning.taps :]
@@ -115,7 +115,7 @@ def _track_phase(signal: Record, index: int, samples: Floats, fallback: float, u
 
 @kernel
 def _track_positive(
-    signal: Record, index: int, phases: Record, rows: Floats, first: int, update: Update, tools: Tools
+    signal: Struct, index: int, phases: Struct, rows: Floats, first: int, update: Update, tools: Tools
 ) -> None:
     tuning, published = tools.tuning, signal.published
     real, imaginary = rows[3, first : steps.PAST + tuning.taps], rows[4, first : steps.PAST + tuning.taps]
@@ -123,7 +123,7 @@ def _track_positive(
         measurement.measure(signal, real, imaginary, imaginary[-tuning.taps :], tuning.nominal, tools)
         signal.was_from_line, signal.is_from_line = signal.is_from_line, False
         is_disturbed = signal.was_from_line != 0 or gate.is_riding_through(signal.gate.state)
-        is_disturbed |= signal.gate.state == State.MEASURING and sequences.is_one_sided(signal, tuning)
+        is_disturbed |= signal.gate.state == GateState.MEASURING and sequences.is_one_sided(signal, tuning)
         if tuning.coasts and is_disturbed and not signal.flags & MISSING:
             line = tools.work[SCRATCH_2, : real.size]
             if sequences.find_quiet_line(signal, phases, real, imaginary, line, tools):
@@ -139,7 +139,7 @@ def _track_positive(
 
 
 @kernel
-def _report(signal: Record, carrier: complex, droop: Floats, tuning: Record, out: Floats) -> None:
+def _report(signal: Struct, carrier: complex, droop: Floats, tuning: Struct, out: Floats) -> None:
     """Undo the resampler's response to this signal, and refer the angle to the UTC second."""
     published = signal.published
     curvature, stale = published.curvature, published.stale
@@ -170,7 +170,7 @@ def _report(signal: Record, carrier: complex, droop: Floats, tuning: Record, out
 
 
 @kernel
-def _forget_stale_curvature(signal: Record) -> None:
+def _forget_stale_curvature(signal: Struct) -> None:
     """A curvature that has long been out of range must not move the next prior."""
     published, stale = signal.published, signal.published.stale
     if stale and not published.flags & ~CLIPPED:
@@ -181,7 +181,7 @@ def _forget_stale_curvature(signal: Record) -> None:
 
 
 @kernel
-def _fallback_frequency(signals: Record, tuning: Record) -> float:
+def _fallback_frequency(signals: Struct, tuning: Struct) -> float:
     """The frequency at which a dead phase is read: that of the first live phase, or else the nominal one."""
     for signal in signals:
         if signal.role == PHASE and signal.streak >= tuning.settle_updates:
@@ -195,14 +195,14 @@ def track(
     marks: Marks,
     start: int,
     cycle_position: int,
-    signals: Record,
-    tunings: Record,
+    signals: Struct,
+    tunings: Struct,
     filters: Floats,
-    constants: Record,
+    constants: Struct,
     droop: Floats,
     work: Floats,
     rows: Floats,
-    log: Record,
+    log: Struct,
     first_slot: int,
     weights: Floats,
     out: Floats,

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Record
+from pmud.base.samples import Struct
 
 # Variances are in units of that of the measured slope. This is the measured level's.
 _LEVEL_NOISE = 0.07
@@ -39,7 +39,7 @@ _STEADY, _STEADY_SLOPE_VARIANCE = 5.0, 0.02
 
 
 @kernel
-def restart(trend: Record, level: float, slope: float, least_noise: float) -> None:
+def restart(trend: Struct, level: float, slope: float, least_noise: float) -> None:
     """Begin again from this measurement. What is known of the noise is kept."""
     is_steady = slope**2 < _STEADY**2 * least_noise
     trend.level, trend.slope, trend.bend, trend.activity = level, 0.0 if is_steady else slope, 0.0, 0.0
@@ -49,12 +49,12 @@ def restart(trend: Record, level: float, slope: float, least_noise: float) -> No
 
 
 @kernel
-def forget_noise(trend: Record) -> None:
+def forget_noise(trend: Struct) -> None:
     trend.noise, trend.slope_scatter, trend.noise_samples = 0.0, 0.0, 0
 
 
 @kernel
-def _learn_noise(trend: Record, level: float, slope: float, least_noise: float) -> None:
+def _learn_noise(trend: Struct, level: float, slope: float, least_noise: float) -> None:
     """By Simpson's rule, three slopes give the change of level in any smooth motion. What is left over is noise."""
     if trend.run > 1:
         left_over = (level - trend.earlier_level) / 2 - (slope + 4 * trend.last_slope + trend.earlier_slope) / 6
@@ -71,7 +71,7 @@ def _learn_noise(trend: Record, level: float, slope: float, least_noise: float) 
 
 
 @kernel
-def _wander(trend: Record, level: float, slope: float, bend: float) -> None:
+def _wander(trend: Struct, level: float, slope: float, bend: float) -> None:
     """Add the covariance of one cycle of white noise in each state's derivative."""
     trend.p00 += level + slope / 3 + bend / 20
     trend.p01 += slope / 2 + bend / 8
@@ -80,7 +80,7 @@ def _wander(trend: Record, level: float, slope: float, bend: float) -> None:
 
 
 @kernel
-def _advance(trend: Record) -> None:
+def _advance(trend: Struct) -> None:
     p00, p01, p02, p11, p12, p22 = trend.p00, trend.p01, trend.p02, trend.p11, trend.p12, trend.p22
     trend.level, trend.slope = trend.level + trend.slope + trend.bend / 2, trend.slope + trend.bend
     trend.bend *= _BEND_KEPT
@@ -92,7 +92,7 @@ def _advance(trend: Record) -> None:
 
 
 @kernel
-def _correct(trend: Record, surprise: float, variance: float, c0: float, c1: float, c2: float) -> None:
+def _correct(trend: Struct, surprise: float, variance: float, c0: float, c1: float, c2: float) -> None:
     """Take in one measurement, given its covariance with each state."""
     g0, g1, g2 = c0 / variance, c1 / variance, c2 / variance
     trend.level += g0 * surprise
@@ -103,7 +103,7 @@ def _correct(trend: Record, surprise: float, variance: float, c0: float, c1: flo
 
 
 @kernel
-def _limit_smoothing(trend: Record, slope: float, least_noise: float) -> None:
+def _limit_smoothing(trend: Struct, slope: float, least_noise: float) -> None:
     """Keep the smoothed slope from being worse than the measured one, where the filter's model does not fit."""
     # The level shows a sudden ramp only a cycle later than the slope does.
     lag, usual = slope - trend.slope, max(trend.slope_scatter, trend.noise, least_noise)
@@ -118,7 +118,7 @@ def _limit_smoothing(trend: Record, slope: float, least_noise: float) -> None:
 
 @kernel
 def follow(
-    trend: Record, level: float, slope: float, bend_in_level: float, least_noise: float, roughness: float
+    trend: Struct, level: float, slope: float, bend_in_level: float, least_noise: float, roughness: float
 ) -> None:
     """Go on by a cycle, to this measurement. The first-derivative filter adds a share of the bend to the level."""
     _advance(trend)
@@ -136,7 +136,7 @@ def follow(
 
 
 @kernel
-def coast(trend: Record) -> None:
+def coast(trend: Struct) -> None:
     """Go on by a cycle with no measurement."""
     _advance(trend)
     _wander(trend, 0.0, _SLOPE_PER_ACTIVITY * trend.activity, _BEND_PER_ACTIVITY * trend.activity)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pmud.base.compiler import kernel
-from pmud.base.samples import Floats, Record
+from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.sac import adapt, shift
 from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
@@ -85,7 +85,7 @@ def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> fl
 
 
 @kernel
-def is_stray_tone(window: Floats, tuning: Record) -> bool:
+def is_stray_tone(window: Floats, tuning: Struct) -> bool:
     """Whether a window that could not be tracked holds a sinusoid all the same, at a frequency out of range."""
     centre = window.size // 2
     reach = min(centre, SAMPLES_PER_CYCLE)

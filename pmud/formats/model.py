@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pmud.base.samples import SampleBlock
-from pmud.formats.units import Kind, measures_by_name, read_unit
+from pmud.formats.units import ChannelKind, measures_by_name, read_unit
 
 # Values read at a time, over all channels.
 BLOCK_VALUES = 1 << 18
@@ -47,7 +47,7 @@ class ChannelInfo:
     highpass_hz: float = 0.0
 
     @property
-    def kind(self) -> Kind | None:
+    def kind(self) -> ChannelKind | None:
         return read_unit(self.unit).kind
 
     @property

@@ -4,7 +4,7 @@ import re
 from typing import Literal, NamedTuple
 from unicodedata import normalize
 
-Kind = Literal["voltage", "current"]
+ChannelKind = Literal["voltage", "current"]
 
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "\u03bc": 1e-6, "n": 1e-9}
 _PREFIXES |= {"kilo": 1e3, "mega": 1e6, "milli": 1e-3, "micro": 1e-6}
@@ -34,7 +34,7 @@ class Unit(NamedTuple):
     """Its size in volts, amperes, seconds or hertz."""
 
     @property
-    def kind(self) -> Kind | None:
+    def kind(self) -> ChannelKind | None:
         return "voltage" if self.measures == "voltage" else "current" if self.measures == "current" else None
 
 

@@ -8,7 +8,7 @@ from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError, printable
 from pmud.base.samples import NS
 from pmud.pdc.client import Frames
-from pmud.storage.archive.writer import Keeper
+from pmud.storage.archive.writer import ArchiveWriter
 
 # Each has a file open.
 _MAX_STREAMS = 256
@@ -31,7 +31,7 @@ def reconnecting(subscribe: Callable[[], Frames], say: Callable[[str], None]) ->
         time.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
 
 
-def archiving(frames: Frames, keeper: Keeper, name: str, say: Callable[[str], None]) -> Frames:
+def archiving(frames: Frames, archive_writer: ArchiveWriter, name: str, say: Callable[[str], None]) -> Frames:
     sinks: dict[str, tuple[bytes, Callable[[bytes], None]]] = {}
     said: set[object] = set()
     with closing(frames):
@@ -39,8 +39,10 @@ def archiving(frames: Frames, keeper: Keeper, name: str, say: Callable[[str], No
             stream = printable(received.sender) or name
             is_new = stream not in sinks and len(sinks) < _MAX_STREAMS
             if is_new or (stream in sinks and sinks[stream][0] is not received.raw_config):
-                sinks[stream] = received.raw_config, keeper.stream(stream, received.raw_config)
-            troubles: dict[object, str] = {each.kind: each.sentence for each in keeper.conditions(time.monotonic_ns())}
+                sinks[stream] = received.raw_config, archive_writer.stream(stream, received.raw_config)
+            troubles: dict[object, str] = {
+                each.kind: each.sentence for each in archive_writer.conditions(time.monotonic_ns())
+            }
             if stream in sinks:
                 sinks[stream][1](received.raw)
             if len(sinks) == _MAX_STREAMS:

@@ -17,7 +17,7 @@ _QUARTILE = -math.log(0.75)
 _KAISER_BETA = 18
 
 
-class Survey(NamedTuple):
+class NoiseSurvey(NamedTuple):
     bits: float
     """The chance in each sample's noise; 0 for a channel that is quiet."""
     mean: float
@@ -32,7 +32,7 @@ def _window(length: int) -> Floats:
     return np.asarray(window / np.linalg.norm(window))
 
 
-def survey(counts: Floats) -> Survey:
+def survey(counts: Floats) -> NoiseSurvey:
     """The quieter half of the samples decides, since one step in a test signal is as wide as noise."""
     halves = counts[: len(counts) // 2 * 2].reshape(2, -1)
     spectra = np.abs(np.fft.rfft(halves * _window(halves.shape[1])))
@@ -43,4 +43,4 @@ def survey(counts: Floats) -> Survey:
     step = max(float(gaps.min(initial=peak, where=gaps > 0)), _FINEST_STEP * peak)
     bits = math.log2(math.sqrt(4 * math.pi) * noise / step) if noise > _NOISY_STEPS * step > 0 else 0.0
     window = _window(halves.shape[1])
-    return Survey(bits, float((halves @ window).mean() / window.sum()), float(counts.std()), peak, step)
+    return NoiseSurvey(bits, float((halves @ window).mean() / window.sum()), float(counts.std()), peak, step)

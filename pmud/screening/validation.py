@@ -1,4 +1,4 @@
-"""The one judge of a source's samples. What it cannot believe becomes missing."""
+"""Checks a source's samples. Frozen or impossible ones are marked as missing."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.screening import watch
-from pmud.screening.noise import Survey, survey
+from pmud.screening.noise import NoiseSurvey, survey
 
 # Each half of a survey must be long enough to part the harmonics, and short enough to cost little.
 _SURVEY_CYCLES = 32
@@ -24,10 +24,10 @@ _AT_REST = 0.01
 _LEAST_SPIKE_STEPS = 2000
 # A channel that is beyond its rating from its first cycles on has the wrong rating.
 _FIRST_CYCLES = 2
-_UNKNOWN = Survey(0, 0, 0, 0, 0)
+_UNKNOWN = NoiseSurvey(0, 0, 0, 0, 0)
 
 
-class Input(NamedTuple):
+class ScreenedChannel(NamedTuple):
     """One channel that a circuit uses."""
 
     channel: int
@@ -39,7 +39,7 @@ class Input(NamedTuple):
     offset: float
 
 
-class SampleJudge:
+class SampleValidator:
     __slots__ = (
         "_cycle_samples", "_detect_frozen", "_end_ns", "_gathered", "_inputs", "_is_misrated",
         "_nominal_hz", "_on_wild", "_pieces",
@@ -47,7 +47,11 @@ class SampleJudge:
     )  # fmt: skip
 
     def __init__(
-        self, inputs: Sequence[Input], nominal_hz: int, detect_frozen: bool, on_wild: Callable[[Input], None]
+        self,
+        inputs: Sequence[ScreenedChannel],
+        nominal_hz: int,
+        detect_frozen: bool,
+        on_wild: Callable[[ScreenedChannel], None],
     ) -> None:
         self._inputs, self._nominal_hz, self._detect_frozen, self._on_wild = inputs, nominal_hz, detect_frozen, on_wild
         self._watches = np.zeros(len(inputs), watch.WATCH)

@@ -7,7 +7,7 @@ among those of the last cycles. That finds a repeated buffer of any length, howe
 import numpy as np
 
 from pmud.base.compiler import entry_point, kernel
-from pmud.base.samples import NS, Floats, Record
+from pmud.base.samples import NS, Floats, Struct
 
 # A recording that is looped on purpose is longer than this, and a buffer is shorter.
 _LONGEST_BUFFER_NS = 3 * NS // 4
@@ -36,7 +36,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
-def _end_cycle(watch: Record, time_ns: int) -> None:
+def _end_cycle(watch: Struct, time_ns: int) -> None:
     is_repeat = False
     for k in range(_REMEMBERED_CYCLES if watch.peak > -np.inf else 0):
         if watch.peak_hashes[k] == watch.peak_hash:
@@ -50,7 +50,7 @@ def _end_cycle(watch: Record, time_ns: int) -> None:
 
 
 @kernel
-def _follow(counts: Floats, flat_samples: int, watch: Record) -> None:
+def _follow(counts: Floats, flat_samples: int, watch: Struct) -> None:
     """Part of one cycle. The shift makes the hash forget all but the samples that are worth HASH_BITS."""
     shift, last, run = np.uint64(max(watch.bits, 1)), watch.last, watch.equal_run
     hashed, peak, peak_hash, longest = watch.hash, watch.peak, watch.peak_hash, 0
@@ -68,7 +68,7 @@ def _follow(counts: Floats, flat_samples: int, watch: Record) -> None:
 
 
 @kernel
-def _is_wild(counts: Floats, watch: Record) -> bool:
+def _is_wild(counts: Floats, watch: Struct) -> bool:
     """Whether a sample is past the limit, or stands alone far above all that the channel has carried."""
     suspect, suspects, is_wild = min(watch.limit, watch.spike_limit), 0, False
     earlier, before = abs(watch.earlier), abs(watch.last)
@@ -83,7 +83,7 @@ def _is_wild(counts: Floats, watch: Record) -> bool:
 
 
 @entry_point
-def inspect(samples: Floats, time_ns: int, cycle_samples: int, watches: Record) -> bool:
+def inspect(samples: Floats, time_ns: int, cycle_samples: int, watches: Struct) -> bool:
     """Update each watch's findings. True if any of them matters."""
     matters = False
     for watch in watches:

@@ -27,7 +27,7 @@ def pulse_per_second(times_s: Floats, rc_s: float = _PULSE_RC_S) -> Floats:
 
 
 @dataclass(frozen=True)
-class Input:
+class AnalogInput:
     """What is wired to the ADC. Times count from the UTC second at which it starts."""
 
     phases: Callable[[Floats], Floats]
@@ -58,7 +58,7 @@ def packet_samples(rate_hz: float, nominal_hz: int) -> int:
 
 
 def make_encoder(
-    wire_format: str, wired: Input, rate_hz: float, nominal_hz: int, on_ethernet: bool, sv_id: str
+    wire_format: str, wired: AnalogInput, rate_hz: float, nominal_hz: int, on_ethernet: bool, sv_id: str
 ) -> Callable[[SampleBlock], list[bytes]]:
     """A function from a block in primary units to its packets."""
     if wire_format != "native" and rate_hz % packet_samples(rate_hz, nominal_hz):
@@ -87,7 +87,7 @@ def make_encoder(
 
 
 def send_packets(
-    wired: Input, rate_hz: float, nominal_hz: int, encode: Callable[[SampleBlock], list[bytes]], carrier: Carrier
+    wired: AnalogInput, rate_hz: float, nominal_hz: int, encode: Callable[[SampleBlock], list[bytes]], carrier: Carrier
 ) -> None:
     """Each packet leaves just after its last sample. One with a missing sample is not sent."""
     count, origin_s = packet_samples(rate_hz, nominal_hz), math.floor(time.time()) + 1
@@ -104,12 +104,12 @@ def send_packets(
             carrier.send(packet)
 
 
-def board_scale(wired: Input) -> float:
+def board_scale(wired: AnalogInput) -> float:
     """Primary units per count of the simulated DaqOpen board."""
     return wired.full_scale / daqopen.MID_SCALE
 
 
-def board_frame(wired: Input, board: daqopen.Board, counter: int, start_s: float) -> bytes:
+def board_frame(wired: AnalogInput, board: daqopen.Board, counter: int, start_s: float) -> bytes:
     """Pin k carries the input's channel k, each sampled at its own turn of the multiplexer."""
     adc_s = start_s + (counter * board.frame_samples + np.arange(board.frame_samples)) / board.rate_hz
     counts = np.zeros((len(board.pins), board.frame_samples))
@@ -120,7 +120,7 @@ def board_frame(wired: Input, board: daqopen.Board, counter: int, start_s: float
     return board.encode(counter, counts)
 
 
-def run_board(wired: Input, terminal: Terminal) -> None:
+def run_board(wired: AnalogInput, terminal: Terminal) -> None:
     """A DaqOpen board: silent until it is set up and started."""
     origin_s = math.floor(time.time())
     settings = {"SETPRESCAL": 1, "SETCHANNEL": 0x80, "SETDMABUFFERSIZE": 20000}
@@ -139,7 +139,7 @@ def run_board(wired: Input, terminal: Terminal) -> None:
             terminal.send(next(frames))
 
 
-def _board_frames(wired: Input, board: daqopen.Board, origin_s: int) -> Iterator[bytes]:
+def _board_frames(wired: AnalogInput, board: daqopen.Board, origin_s: int) -> Iterator[bytes]:
     start_s = (time.time() - origin_s) * (1 + wired.crystal_error)
     for counter in itertools.count():
         frame = board_frame(wired, board, counter, start_s)

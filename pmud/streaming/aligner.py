@@ -1,4 +1,4 @@
-"""Joins a stream's election, pacing and gathering."""
+"""Joins a stream's time source selection, pacing and gathering."""
 
 from collections.abc import Callable, Sequence
 from typing import Generic
@@ -6,9 +6,9 @@ from typing import Generic
 from pmud.base.samples import NS
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
-from pmud.streaming.time_source import SAME_TIME_NS, Election
+from pmud.streaming.time_source import SAME_TIME_NS, TimeSourceSelection
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import NEVER, Standing
+from pmud.timing.timekeeper import NEVER, ClockStatus
 
 _TERM_NS = NS // 10
 
@@ -19,7 +19,7 @@ class Aligner(Generic[Report]):
     def __init__(
         self,
         rate: int,
-        members: Sequence[Standing],
+        members: Sequence[ClockStatus],
         delay_ns: int,
         wait_ns: int,
         host: HostClock,
@@ -27,7 +27,7 @@ class Aligner(Generic[Report]):
         on_jump: Callable[[float, int], None],
     ) -> None:
         self._members, self._emit, self._on_jump = members, emit, on_jump
-        self.election = Election(host)
+        self.time_source = TimeSourceSelection(host)
         self._pacer = Pacer(rate, delay_ns, wait_ns)
         self._gathering = Gathering[Report](len(members), 1 + wait_ns * rate // NS)
         self._horizon = BRIDGED_AHEAD_S * rate
@@ -36,20 +36,20 @@ class Aligner(Generic[Report]):
 
     def continue_from(self, other: "Aligner[Report]", places: list[int | None]) -> None:
         """Take over a timeline, and the waiting reports of the members that had a place in it."""
-        self.election = other.election
+        self.time_source = other.time_source
         self._pacer.continue_from(other._pacer)
         if self._pacer.rate == other._pacer.rate:
             self._gathering.continue_from(other._gathering, places)
 
     def offer(self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: int) -> None:
-        """`origin_ns` is when the report's instant was, judged by its samples' arrival."""
-        standing, election, pacer = self._members[member], self.election, self._pacer
-        if index > pacer.newest or index < pacer.next or standing.offset_ns != self._offsets_ns[member]:
-            if not self._admits(standing, index, now_ns):
+        """`origin_ns` is when the report's instant was, estimated from its samples' arrival."""
+        clock_status, time_source, pacer = self._members[member], self.time_source, self._pacer
+        if index > pacer.newest or index < pacer.next or clock_status.offset_ns != self._offsets_ns[member]:
+            if not self._admits(clock_status, index, now_ns):
                 self._offsets_ns[member] = None
                 return
-            self._offsets_ns[member] = standing.offset_ns
-            if election.may_set_pace(standing):
+            self._offsets_ns[member] = clock_status.offset_ns
+            if time_source.may_set_pace(clock_status):
                 pacer.follow_report(index, origin_ns, block_ns, now_ns)
         if index < pacer.next:
             self._gathering.note_late(member, index)
@@ -57,11 +57,14 @@ class Aligner(Generic[Report]):
             self._gathering.add(member, index, report, origin_ns)
             self._emit_complete(now_ns)
 
-    def _admits(self, standing: Standing, index: int, now_ns: int) -> bool:
-        election, pacer = self.election, self._pacer
-        if election.agrees(standing.offset_ns) != (standing in election.party) or index - pacer.next > self._horizon:
+    def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
+        time_source, pacer = self.time_source, self._pacer
+        if (
+            time_source.agrees(clock_status.offset_ns) != (clock_status in time_source.party)
+            or index - pacer.next > self._horizon
+        ):
             self._elect(now_ns)
-        return election.agrees(standing.offset_ns) and index - pacer.next <= self._horizon + pacer.rate
+        return time_source.agrees(clock_status.offset_ns) and index - pacer.next <= self._horizon + pacer.rate
 
     def tick(self, now_ns: int) -> None:
         """Send the frames whose wait is over."""
@@ -72,12 +75,12 @@ class Aligner(Generic[Report]):
         self._emit_complete(now_ns)
 
     def _elect(self, now_ns: int) -> None:
-        election, pacer, before_ns = self.election, self._pacer, self.election.offset_ns
-        election.hold(self._members, now_ns)
+        time_source, pacer, before_ns = self.time_source, self._pacer, self.time_source.offset_ns
+        time_source.hold(self._members, now_ns)
         self._elected_ns = now_ns
-        has_moved = abs(election.offset_ns - before_ns) >= SAME_TIME_NS
-        if has_moved or election.follows_host or pacer.next == NEVER:
-            jump = pacer.follow_clock(election.offset_ns, now_ns)
+        has_moved = abs(time_source.offset_ns - before_ns) >= SAME_TIME_NS
+        if has_moved or time_source.follows_host or pacer.next == NEVER:
+            jump = pacer.follow_clock(time_source.offset_ns, now_ns)
         else:
             jump = pacer.skip_standstill(now_ns)
         if jump or has_moved:

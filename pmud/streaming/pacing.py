@@ -38,7 +38,7 @@ class Pacer:
         return 0 if is_bridged else self._jump(now_ns)
 
     def follow_report(self, index: int, origin_ns: int, block_ns: int, now_ns: int) -> None:
-        """`origin_ns` is when a leader's report had its instant, judged by its samples' arrival."""
+        """`origin_ns` is when a leader's report had its instant, estimated from its samples' arrival."""
         if index >= self.next:
             self._in_step_ns = now_ns
             if index <= self.newest:

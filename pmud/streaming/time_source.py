@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pmud.base.samples import NS
 from pmud.timing.arrivals import JITTER_NS
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import Standing
+from pmud.timing.timekeeper import ClockStatus
 
 # Clocks that are nearer than this name the same second; the rest of the difference may be transit.
 SAME_TIME_NS = NS // 2
@@ -19,35 +19,35 @@ _CHALLENGE_NS = NS // 4
 
 
 class _Vote(NamedTuple):
-    voter: Standing
+    voter: ClockStatus
     offset_ns: int
     weight: int
 
 
-class Election:
+class TimeSourceSelection:
     """A synchronised host decides. Otherwise clocks that know UTC outvote the rest, and a tie changes nothing."""
 
     def __init__(self, host: HostClock) -> None:
         self._host = host
         self.offset_ns = host.offset_ns
         """The chosen time less the monotonic clock."""
-        self.party: set[Standing] = set()
+        self.party: set[ClockStatus] = set()
         """The PMUs that keep that time."""
-        self._leaders: set[Standing] = set()
+        self._leaders: set[ClockStatus] = set()
         self.follows_host = True
         self._challenged_ns: int | None = None
 
     def agrees(self, offset_ns: int) -> bool:
         return -SAME_TIME_NS < offset_ns - self.offset_ns < SAME_TIME_NS
 
-    def may_set_pace(self, voter: Standing) -> bool:
+    def may_set_pace(self, voter: ClockStatus) -> bool:
         """One that has moved ahead of the rest would make them all look late."""
         return voter in self._leaders and voter.offset_ns - self.offset_ns < JITTER_NS
 
-    def hold(self, voters: Sequence[Standing], now_ns: int) -> None:
+    def hold(self, voters: Sequence[ClockStatus], now_ns: int) -> None:
         votes = [_Vote(each, each.offset_ns, _LIVE_WEIGHT) for each in voters if now_ns - each.heard_ns < _PAUSE_NS]
         if not votes:
-            self.follows_host |= self._host.is_witness
+            self.follows_host |= self._host.is_reference
             if self.follows_host:
                 self.offset_ns, self.party = self._host.offset_ns, set()
             return
@@ -75,7 +75,7 @@ class Election:
         return list(camps.values())
 
     def _strength(self, camp: list[_Vote]) -> tuple[bool, int, int]:
-        is_confirmed = self._host.is_witness and abs(camp[0].offset_ns - self._host.offset_ns) < SAME_TIME_NS
+        is_confirmed = self._host.is_reference and abs(camp[0].offset_ns - self._host.offset_ns) < SAME_TIME_NS
         return is_confirmed, sum(v.weight for v in camp if v.voter.knows_utc), sum(v.weight for v in camp)
 
     def _seat(self, camp: list[_Vote]) -> None:

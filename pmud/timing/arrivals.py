@@ -66,7 +66,7 @@ class Arrivals:
         return caught_up
 
     def _cross_gap(self, gap_ns: int, lag_ns: int) -> None:
-        # What waits can no longer be vouched for by an unbroken run up to a timely block.
+        # A held block's time is confirmed only by an unbroken run up to a block that is on time. The gap ends that.
         self._drop_held()
         if gap_ns < 0:
             self.lag_ns -= gap_ns

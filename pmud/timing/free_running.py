@@ -105,7 +105,7 @@ class FreeRunningClock:
         if arrival_ns >= self._bucket_ends_ns:
             self._buckets.append(self._quickest)
             self._quickest = None
-            self._steer(block.start_ns)
+            self._discipline(block.start_ns)
         if self.line is None:
             return None
         error_s = self._host.kernel.error_s + TRANSPORT_S + abs(self._error_ns) / NS
@@ -122,7 +122,7 @@ class FreeRunningClock:
             return False
         return _FITS_NS[0] < arrival_ns + self.offset_ns - self.line.at(adc_ns) < _FITS_NS[1]
 
-    def _steer(self, adc_ns: int) -> None:
+    def _discipline(self, adc_ns: int) -> None:
         newest_ns, newest_lag_ns = self._buckets[-1]
         host_step_ns, self.offset_ns = self._host.offset_ns - self.offset_ns, self._host.offset_ns
         newest = Line(newest_ns, newest_ns + newest_lag_ns + self.offset_ns)

@@ -7,7 +7,7 @@ from pmud.timing.leap import Leap, Timescale
 # What a host's clock may be off by beyond its own estimate, which SNTP leaves at zero.
 AGREEMENT_NS = 50_000_000
 # A host that is less sure than this could not tell one second from the next.
-_WITNESS_WITHIN_S = 0.2
+_REFERENCE_WITHIN_S = 0.2
 
 
 class HostClock:
@@ -16,8 +16,8 @@ class HostClock:
         self.kernel = UNKNOWN
         self.offset_ns = 0
         """Add this to the monotonic clock to get continuous time."""
-        self.is_witness = False
-        """Whether it knows the time well enough to confirm or refute a source."""
+        self.is_reference = False
+        """Whether it knows the time well enough to serve as the reference clock for a source."""
         self.tolerance_ns = AGREEMENT_NS
 
     @property
@@ -26,8 +26,8 @@ class HostClock:
 
     def update(self, utc_ns: int, monotonic_ns: int, kernel: KernelClock) -> None:
         self.kernel, utc_s = kernel, utc_ns // NS
-        self.is_witness = self.synchronised and kernel.likely_error_s < _WITNESS_WITHIN_S
-        self.tolerance_ns = AGREEMENT_NS + round(kernel.likely_error_s * NS) * self.is_witness
+        self.is_reference = self.synchronised and kernel.likely_error_s < _REFERENCE_WITHIN_S
+        self.tolerance_ns = AGREEMENT_NS + round(kernel.likely_error_s * NS) * self.is_reference
         if self.synchronised or kernel.leap_direction:
             midnight_s = (utc_s // DAY_S + 1) * DAY_S
             self.timescale.announce(Leap(midnight_s, kernel.leap_direction) if kernel.leap_direction else None, utc_s)

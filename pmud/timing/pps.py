@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
 from pmud.timing.host import HostClock
 from pmud.timing.pulse import SEARCH_S, Edge, EdgeFinder
-from pmud.timing.validation import LONGEST_DELAY_NS, Doubt, TimeRules
+from pmud.timing.validation import LONGEST_DELAY_NS, ClockProblem, TimeRules
 
 _PULSES = 10
 _PULSES_TO_LOCK = 4
@@ -24,7 +24,7 @@ _STRAY_S = 20e-6
 _USEFUL_S = 25e-6
 # More than this is stepped; less is worked off over the next second.
 _STEP_S = 20e-6
-# The receiver's own error, and how fast a plain crystal may wander with nothing to steer it.
+# The receiver's own error, and how fast a plain crystal may wander in holdover.
 _RECEIVER_S = 1e-6
 _HOLDOVER_RATE = 2e-6
 _HOLDOVER_DRIFT_PER_S = 2e-8
@@ -59,10 +59,10 @@ class PpsClock:
         self._fitted_ns = self._newest_ns = 0
         self._timeout_s = _LOCK_TIMEOUT_S
         self._error_s = self._rate_error = self._drift_per_s = 0.0
-        self._obstacle: tuple[Doubt, int] | None = None
+        self._obstacle: tuple[ClockProblem, int] | None = None
 
     @property
-    def doubt(self) -> Doubt | None:
+    def problem(self) -> ClockProblem | None:
         """Why there is no lock, once there should be one."""
         is_silent = not self._edges or self._newest_ns - self._edges[-1].adc_ns > _SILENCE_NS
         if self._newest_ns - self._fitted_ns < (_SILENCE_NS if is_silent else _PATIENCE_NS):
@@ -70,7 +70,9 @@ class PpsClock:
         if self._obstacle and self._newest_ns - self._obstacle[1] < _PATIENCE_NS:
             return self._obstacle[0]
         silent_s = (self._newest_ns - self._fitted_ns) // NS
-        return Doubt(Kind.PULSE_UNUSABLE, f"no pulse per second has come on channel {self._channel} for {silent_s} s")
+        return ClockProblem(
+            ConditionKind.PULSE_UNUSABLE, f"no pulse per second has come on channel {self._channel} for {silent_s} s"
+        )
 
     def stamp(self, block: SampleBlock) -> SampleBlock | None:
         """The block as the pulse times it, if there has been a lock. The coarse clock must have seen it first."""
@@ -89,8 +91,8 @@ class PpsClock:
             self._line = self._line.bent(block.start_ns, self._rate_error)
         return self._line.stamp(block, self._quality(block.end_ns))
 
-    def doubt_lock(self) -> None:
-        """The count may have stood still, so the lock must be won anew."""
+    def drop_lock(self) -> None:
+        """The sample count may have stood still, so the clock must lock again."""
         self._timeout_s = 0.0
         self._pulses.clear()
         self._edges.clear()
@@ -114,17 +116,17 @@ class PpsClock:
                 self._timeout_s = min(self._timeout_s, _SHIFTED_TIMEOUT_S)
             elif edge.uncertainty_s < _USEFUL_S and edge.adc_ns - self._fitted_ns < _PULSES * NS:
                 self._pulses.append((edge, (time_ns + NS // 2) // NS))
-                self._steer(now_adc_ns)
+                self._discipline(now_adc_ns)
                 return
         if not is_locked and (train := self._train(edge)) and (second := self._second_of(train)) is not None:
             self._pulses.clear()
             self._pulses.extend((each, second + round((each.adc_ns - edge.adc_ns) / NS)) for each in train)
-            self._steer(now_adc_ns)
+            self._discipline(now_adc_ns)
 
     def _is_refuted(self, edge: Edge) -> bool:
-        """The end of a pulse passes for its beginning only for as long as the host agrees."""
+        """Whether the reference clock shows that this edge is the end of a wide pulse, not its beginning."""
         line = self._coarse.line
-        if edge.duty <= 1 - _AMBIGUOUS_DUTY or not self._host.is_witness or line is None:
+        if edge.duty <= 1 - _AMBIGUOUS_DUTY or not self._host.is_reference or line is None:
             return False
         return abs(_from_second_ns(self._by_host(line, edge))) > self._host.tolerance_ns
 
@@ -157,8 +159,8 @@ class PpsClock:
         edge, host = train[-1], self._host
         if self._coarse.line is None or self._coarse.is_astray:
             return None
-        # A line in holdover knows the second better than a host that nothing vouches for.
-        held = None if host.is_witness or self._line is None else self._line.at(edge.adc_ns)
+        # A clock in holdover knows the second better than an unsynchronised host does.
+        held = None if host.is_reference or self._line is None else self._line.at(edge.adc_ns)
         is_held = held is not None and abs(_from_second_ns(held)) < host.tolerance_ns
         time_ns = held if held is not None and is_held else self._by_host(self._coarse.line, edge)
         late_ns = (time_ns + host.tolerance_ns) % NS - host.tolerance_ns
@@ -166,15 +168,15 @@ class PpsClock:
             return None
         if max(each.uncertainty_s for each in train) >= _USEFUL_S:
             detail = f"the pulse is too sharp or noisy to be placed better than {edge.uncertainty_s * 1e6:.0f} us"
-            self._obstacle = Doubt(Kind.PULSE_UNUSABLE, detail), edge.adc_ns
+            self._obstacle = ClockProblem(ConditionKind.PULSE_UNUSABLE, detail), edge.adc_ns
             return None
         rivals = sum(each.height * edge.height > 0 and each.adc_ns > train[0].adc_ns for each in self._edges)
         is_alone = rivals - len(train) < _PULSES_TO_LOCK - 2 and edge.duty < _AMBIGUOUS_DUTY
         # A slow link makes a true pulse seem late, but only ever by the same amount.
         is_as_before = self._late_ns is None or abs(late_ns - self._late_ns) < host.tolerance_ns
-        if late_ns >= (self._max_delay_ns if host.is_witness and is_alone and is_as_before else host.tolerance_ns):
+        if late_ns >= (self._max_delay_ns if host.is_reference and is_alone and is_as_before else host.tolerance_ns):
             detail = f"the pulse comes {_from_second_ns(time_ns) / NS:+.2f} s from the host's second"
-            self._obstacle = Doubt(Kind.SECOND_UNKNOWN, detail), edge.adc_ns
+            self._obstacle = ClockProblem(ConditionKind.SECOND_UNKNOWN, detail), edge.adc_ns
             return None
         self._late_ns = late_ns
         return (time_ns - late_ns) // NS
@@ -182,7 +184,7 @@ class PpsClock:
     def _begins_pulse(self, edge: Edge, is_close: bool) -> bool:
         """An inverting input makes the first edge the falling one, so it is known by leaving the resting level."""
         if edge.duty > 1 - _AMBIGUOUS_DUTY:
-            return self._host.is_witness and is_close and edge.duty < _WIDEST_DUTY
+            return self._host.is_reference and is_close and edge.duty < _WIDEST_DUTY
         # Behind a coupling capacitor, both edges leave it.
         return not any(
             _are_alike(each._replace(height=-each.height), edge)
@@ -199,7 +201,7 @@ class PpsClock:
         fit = np.polynomial.Polynomial.fit(ages_s, offsets_s, degree)
         return fit, float(np.sqrt(np.sum((fit(ages_s) - offsets_s) ** 2) / (len(ages_s) - degree - 1)))
 
-    def _steer(self, now_adc_ns: int) -> None:
+    def _discipline(self, now_adc_ns: int) -> None:
         last, last_second = self._pulses[-1]
         fit, scatter_s = self._fit()
         # A false pulse that got in must not spoil the fit for as long as it is remembered.

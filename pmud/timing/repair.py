@@ -25,7 +25,7 @@ class SecondCounter:
         self._end_ns = self._stray_ns = self._scatter_ends_ns = self._shuffled_until_ns = 0
 
     def count_on(self, block: SampleBlock, expected_ns: int, silent_ns: int, now_ns: int) -> None:
-        """Take the earliest second that fits. Seconds that were lost whole then show as a lag, for the judge."""
+        """Take the earliest second that fits. Whole seconds that were lost then show as a lag."""
         if expected_ns:
             from_ns = self._end_ns - 1000
             if (block.start_ns - from_ns) % NS > 2000:

@@ -105,7 +105,7 @@ class Sequencer:
         return self._follow_run(self._head_of_run(run_start_ns, lag_ns), lag_ns)
 
     def _head_of_run(self, start_ns: int, lag_ns: int) -> int:
-        """The place of its first sound block. One that came too early only stands in for a block that was lost."""
+        """The place of the run's first good block. A block that came too early has a lost block's timestamp."""
         run = [k for k, held in enumerate(self._held) if held.run_start_ns == start_ns]
         early = max((k for k in run if self._held[k].lag_ns < lag_ns - _EARLY_NS), default=-1)
         return next(k for k in run if k > early)
@@ -135,7 +135,7 @@ class Sequencer:
         released, kept = [], []
         for held in sorted(self._held, key=lambda held: held.block.start_ns):
             block, ahead_ns = held.block, held.block.start_ns - self.end_ns
-            # Further out of order than this, one of the two has a wild stamp, and the held one would vouch for it.
+            # Further out of order than this, one of the two has a wrong timestamp. The held one must not confirm it.
             is_timely = held.lag_ns >= lag_ns - _EARLY_NS - 2 * block.duration_ns
             if is_timely and _follows(block, self.end_ns, self._rate_hz):
                 self.end_ns, self._rate_hz = held.end_ns, block.rate_hz
@@ -145,7 +145,7 @@ class Sequencer:
             elif -_LONGEST_LOSS_NS < ahead_ns < 0 and block.start_ns != last.start_ns:
                 self._on_loss("repeated" if block.start_ns >= self._unbroken_since_ns else "late", 1)
             else:
-                # Kept, it would one day pass for the block that truly belongs there.
+                # If it were kept, it could later be taken for the real block with that timestamp.
                 self._on_loss("wild_time", 1)
         self._held = kept
         return released

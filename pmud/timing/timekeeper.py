@@ -1,10 +1,10 @@
-"""One source's blocks as they arrive in; ordered, judged blocks on the continuous timescale out."""
+"""Puts one source's blocks in order, checks their time, and moves them to the continuous timescale."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import JITTER_NS, Arrivals
 from pmud.timing.free_running import FreeRunningClock
@@ -12,9 +12,9 @@ from pmud.timing.host import HostClock
 from pmud.timing.pps import PpsClock
 from pmud.timing.repair import MILLISECOND_NS, SecondCounter, Unrounder
 from pmud.timing.sequencer import Sequencer
-from pmud.timing.validation import Doubt, TimeJudge, TimeRules, has_possible_date
+from pmud.timing.validation import ClockProblem, TimeRules, TimeValidator, has_possible_date
 
-# A verdict stands this long, unless the lag moves by more than this.
+# The time is checked again after this long, or when the lag has moved by more than this.
 _REVIEW_NS = NS // 4
 _MOVED_NS = 10_000_000
 # A clock in holdover still knows the second.
@@ -23,7 +23,7 @@ NEVER = -(2**62)
 
 
 @dataclass(slots=True, eq=False)
-class Standing:
+class ClockStatus:
     """What time a PMU keeps, for its streams to choose by."""
 
     offset_ns: int = 0
@@ -34,28 +34,48 @@ class Standing:
 
 class Timekeeper:
     __slots__ = (
-        "_advanced_ns", "_arrivals", "_believed", "_claimed", "_coarse", "_counter", "_earliest_ns", "_host",
-        "_is_plain", "_judge", "_last_locked_ns", "_latest_ns", "_on_loss", "_pps", "_review_ns", "_reviewed_jumps",
-        "_reviewed_lag_ns", "_routine_until_ns", "_rules", "_sequencer", "_standing", "_stated", "_timescale",
+        "_advanced_ns",
+        "_arrivals",
+        "_believed",
+        "_claimed",
+        "_clock_status",
+        "_coarse",
+        "_counter",
+        "_earliest_ns",
+        "_host",
+        "_is_plain",
+        "_last_locked_ns",
+        "_latest_ns",
+        "_on_loss",
+        "_pps",
+        "_review_ns",
+        "_reviewed_jumps",
+        "_reviewed_lag_ns",
+        "_routine_until_ns",
+        "_rules",
+        "_sequencer",
+        "_stated",
+        "_timescale",
         "_unrounder",
+        "_validator",
     )  # fmt: skip
 
     def __init__(
         self,
         rules: TimeRules,
         host: HostClock,
-        standing: Standing,
+        clock_status: ClockStatus,
         on_loss: Callable[[str, int], None],
         on_jump: Callable[[str], None],
     ) -> None:
-        self._rules, self._host, self._standing, self._on_loss = rules, host, standing, on_loss
+        self._rules, self._host, self._clock_status, self._on_loss = rules, host, clock_status, on_loss
         self._timescale = host.timescale
         self._sequencer = Sequencer(on_loss, on_jump)
         self._counter, self._unrounder = SecondCounter() if rules.counts_within_second else None, Unrounder()
         self._stated = None if rules.stated_error_s is None else ClockQuality(False, rules.stated_error_s)
         self._coarse = FreeRunningClock(host, on_jump)
         self._pps = None if rules.pps_channel is None else PpsClock(rules, self._coarse, host, on_jump)
-        self._judge = TimeJudge(host, rules.max_delay_ns)
+        self._validator = TimeValidator(host, rules.max_delay_ns)
         self._arrivals: Arrivals | None = None
         self._last_locked_ns: int | None = None
         self._review_ns = self._routine_until_ns = NEVER
@@ -65,12 +85,12 @@ class Timekeeper:
         self._reviewed_lag_ns = self._reviewed_jumps = self._advanced_ns = 0
 
     @property
-    def doubts(self) -> list[Doubt]:
-        rounded = self._unrounder.is_rounded and Doubt(
-            Kind.TIME_ROUNDED, "the timestamps are rounded to the millisecond"
+    def problems(self) -> list[ClockProblem]:
+        rounded = self._unrounder.is_rounded and ClockProblem(
+            ConditionKind.TIME_ROUNDED, "the timestamps are rounded to the millisecond"
         )
-        doubts = self._review_ns != NEVER and self._judge.doubt, self._pps and self._pps.doubt, rounded
-        return [doubt for doubt in doubts if doubt]
+        problems = self._review_ns != NEVER and self._validator.problem, self._pps and self._pps.problem, rounded
+        return [problem for problem in problems if problem]
 
     @property
     def has_locked(self) -> bool:
@@ -81,14 +101,14 @@ class Timekeeper:
         self._sequencer.forget()
         self._coarse.restart()
 
-    def doubt_pulses(self) -> None:
+    def distrust_pulses(self) -> None:
         """A frozen buffer repeats its pulse too."""
         if self._pps:
-            self._pps.doubt_lock()
+            self._pps.drop_lock()
 
     def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         """`arrival_ns` is on the monotonic clock."""
-        # Most blocks are next in line, on time and like the last, and then the last verdict stands.
+        # Most blocks are next in line, on time and like the last, and then the last check still holds.
         if (
             arrival_ns < self._routine_until_ns
             and self._earliest_ns <= arrival_ns - block.end_ns <= self._latest_ns
@@ -114,7 +134,7 @@ class Timekeeper:
                 ordered.clock = self._stated
             if self._unrounder.is_rounded:
                 ordered.clock = ClockQuality(True, ordered.clock.error_s + MILLISECOND_NS / NS)
-            timed += self._try(ordered, arrival_ns, self._rules.counts_within_second)
+            timed += self._validate(ordered, arrival_ns, self._rules.counts_within_second)
         for each in timed:
             if each.clock.unlocked:
                 since_s = math.inf if self._last_locked_ns is None else (arrival_ns - self._last_locked_ns) // NS
@@ -132,7 +152,7 @@ class Timekeeper:
         return timed
 
     def _begin_routine(self, block: SampleBlock, claimed: ClockQuality) -> None:
-        if self._arrivals and self._arrivals.is_caught_up and not self._judge.shift_ns:
+        if self._arrivals and self._arrivals.is_caught_up and not self._validator.shift_ns:
             self._routine_until_ns, self._claimed, self._believed = self._review_ns, claimed, block.clock
             self._earliest_ns = self._arrivals.lag_ns - _MOVED_NS
             self._latest_ns = self._earliest_ns + JITTER_NS
@@ -147,65 +167,67 @@ class Timekeeper:
             if self._timescale.has_leaps:
                 block.start_ns = self._timescale.continuous_ns(block.start_ns, sequencer.end_ns)
             # A clock that is not believed anyway may have its second slip without the usual wait.
-            is_doubted = self._judge.doubt or (block.clock is UNSYNCHRONISED and not self._stated)
-            if is_doubted and arrival_ns - self._advanced_ns < NS // 4:
+            is_suspect = self._validator.problem or (block.clock is UNSYNCHRONISED and not self._stated)
+            if is_suspect and arrival_ns - self._advanced_ns < NS // 4:
                 sequencer.slip_to(block)
             self._unrounder.mend(block, sequencer.end_ns, arrival_ns)
 
     def _model(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
         by_arrival = self._coarse.stamp(block, arrival_ns)
         if self._pps and (by_pulse := self._pps.stamp(block)):
-            return self._try(by_pulse, arrival_ns, marks_only=True)
+            return self._validate(by_pulse, arrival_ns, marks_only=True)
         if by_arrival is None:
             return []
         self._review_ns = NEVER
-        self._stand(self._coarse.offset_ns, self._host.is_witness, arrival_ns)
+        self._set_status(self._coarse.offset_ns, self._host.is_reference, arrival_ns)
         return [by_arrival]
 
-    def _try(self, block: SampleBlock, arrival_ns: int, marks_only: bool) -> list[SampleBlock]:
-        """Put the time that a block claims before the judge."""
-        end_ns, judge = block.end_ns, self._judge
+    def _validate(self, block: SampleBlock, arrival_ns: int, marks_only: bool) -> list[SampleBlock]:
+        """Check the time that a block claims."""
+        end_ns, validator = block.end_ns, self._validator
         if (self._rules.replay or self._rules.on_timescale) and has_possible_date(end_ns):
-            self._stand(end_ns - arrival_ns, not block.clock.unlocked, arrival_ns)
+            self._set_status(end_ns - arrival_ns, not block.clock.unlocked, arrival_ns)
             return [block]
         if (arrivals := self._arrivals) is None:
             # A counter's first blocks may be a backlog of any age, so they must be seen to come steadily.
             lag_ns = arrival_ns - end_ns - NS if self._rules.counts_within_second else -self._host.offset_ns
-            arrivals = self._arrivals = Arrivals(lag_ns, judge.tolerance_ns, self._lose_once_begun)
+            arrivals = self._arrivals = Arrivals(lag_ns, validator.tolerance_ns, self._lose_once_begun)
         is_new = self._review_ns == NEVER
-        blocks = arrivals.push(block, end_ns, arrival_ns, is_new or not (block.clock.unlocked or judge.doubt))
+        blocks = arrivals.push(block, end_ns, arrival_ns, is_new or not (block.clock.unlocked or validator.problem))
         if blocks and (
             arrival_ns >= self._review_ns
             or arrivals.jumps != self._reviewed_jumps
             or not -_MOVED_NS < arrivals.lag_ns - self._reviewed_lag_ns < _MOVED_NS
         ):
             self._review(arrivals, block, arrival_ns, marks_only)
-        if judge.shift_ns or judge.doubt:
+        if validator.shift_ns or validator.problem:
             for each in blocks:
-                each.start_ns += judge.shift_ns
-                if judge.doubt:
-                    each.clock = ClockQuality(True, judge.error_s)
+                each.start_ns += validator.shift_ns
+                if validator.problem:
+                    each.clock = ClockQuality(True, validator.error_s)
         return blocks
 
     def _review(self, arrivals: Arrivals, block: SampleBlock, arrival_ns: int, marks_only: bool) -> None:
         if self._pps and self._review_ns != NEVER and arrivals.lag_ns - self._reviewed_lag_ns > JITTER_NS:
-            self._pps.doubt_lock()
+            self._pps.drop_lock()
             block.clock = block.clock._replace(unlocked=True)
-        judge, host, clock = self._judge, self._host, block.clock
-        judge.review(arrivals.lag_ns, arrivals.jumps, block.end_ns, arrival_ns, marks_only)
+        validator, host, clock = self._validator, self._host, block.clock
+        validator.review(arrivals.lag_ns, arrivals.jumps, block.end_ns, arrival_ns, marks_only)
         self._review_ns = arrival_ns + _REVIEW_NS
         self._reviewed_lag_ns, self._reviewed_jumps = arrivals.lag_ns, arrivals.jumps
-        if host.is_witness:
-            self._stand(host.offset_ns, True, arrival_ns)
+        if host.is_reference:
+            self._set_status(host.offset_ns, True, arrival_ns)
         else:
             knows_utc = not clock.unlocked or clock.error_s < _KNOWS_UTC_WITHIN_S
-            self._stand(
-                judge.shift_ns - arrivals.lag_ns, self._standing.knows_utc if judge.doubt else knows_utc, arrival_ns
+            self._set_status(
+                validator.shift_ns - arrivals.lag_ns,
+                self._clock_status.knows_utc if validator.problem else knows_utc,
+                arrival_ns,
             )
 
-    def _stand(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
-        standing = self._standing
-        standing.offset_ns, standing.knows_utc, standing.heard_ns = offset_ns, knows_utc, now_ns
+    def _set_status(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
+        clock_status = self._clock_status
+        clock_status.offset_ns, clock_status.knows_utc, clock_status.heard_ns = offset_ns, knows_utc, now_ns
 
     def _lose_once_begun(self, cause: str, packets: int) -> None:
         """Watching the first blocks arrive is no loss."""

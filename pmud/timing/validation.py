@@ -1,23 +1,23 @@
-"""The one judge of whether a source's time can be believed.
+"""Checks whether a source's time is right.
 
-A source's word about its clock is evidence, not proof. It is checked against a synchronised host, and against the
-source's own past. Every time here is a lag: the monotonic clock less the time that someone gives.
+A source that says it is locked can still be wrong. So its time is compared with the host's clock, if that is
+synchronised, and with the source's own past. Every time here is a lag: the monotonic clock less a source's time.
 """
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.arrivals import DRIFT, JITTER_NS
 from pmud.timing.free_running import TRANSPORT_S, clamp
 from pmud.timing.host import AGREEMENT_NS, HostClock
 
-# Any later, and the next second is nearer.
+# With a longer delay, a sample could not be assigned to its second.
 LONGEST_DELAY_NS = NS // 2
-# A doubted source must behave for this long. It is over a second, so that a stuck second never passes.
-PROBATION_NS = 3 * NS // 2
+# A suspect source must be right for this long. It is over a second, so that a stuck second never passes.
+RECOVERY_NS = 3 * NS // 2
 # Frames count seconds in 32 bits, and a stream runs on when its source stops.
 _LAST_INSTANT_NS = (2**32 - 366 * DAY_S) * NS
 _ROLLOVER_S = 1024 * 7 * DAY_S
@@ -49,8 +49,8 @@ class TimeRules:
     pps_width_s: float | None = None
 
 
-class Doubt(NamedTuple):
-    kind: Kind
+class ClockProblem(NamedTuple):
+    kind: ConditionKind
     detail: str
 
 
@@ -74,42 +74,43 @@ def _whole_seconds(span_ns: int) -> int:
     return (span_ns + NS // 2) // NS * NS
 
 
-class TimeJudge:
+class TimeValidator:
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         self._host = host
         self._max_delay_ns = max_delay_ns or LONGEST_DELAY_NS
         self.tolerance_ns = max(JITTER_NS, max_delay_ns or 0)
         """How much later than usual a block may come."""
-        self.doubt: Doubt | None = None
+        self.problem: ClockProblem | None = None
         self.shift_ns = 0
-        """Add this to the source's timestamps. While they are doubted, it times the samples by their arrival."""
+        """Add this to the source's timestamps. While they are suspect, it times the samples by their arrival."""
         self.error_s = math.inf
         """A bound on the error of that."""
         self._usual_ns: int | None = None  # the lag when the source was last believed
-        self._jumps = self._believed_jumps = self._believed_ns = self._acquitted_ns = self._last_late_ns = 0
+        self._jumps = self._believed_jumps = self._believed_ns = self._suspect_until_ns = self._last_late_ns = 0
         self._has_strayed = False
 
     def review(self, lag_ns: int, jumps: int, time_ns: int, now_ns: int, marks_only: bool) -> None:
-        """Judge a source whose quickest blocks have this lag, and whose timestamps have jumped this often.
+        """Check a source whose quickest blocks have this lag, and whose timestamps have jumped this often.
 
-        With `marks_only`, the source marks seconds but cannot name them, and the judge does.
+        With `marks_only`, the source marks the start of each second but does not say which one it is. That is
+        worked out here.
         """
         host = self._host
-        true_lag_ns = -host.offset_ns if host.is_witness or self._usual_ns is None else self._usual_ns
+        true_lag_ns = -host.offset_ns if host.is_reference or self._usual_ns is None else self._usual_ns
         naming_ns = _whole_seconds(lag_ns - true_lag_ns - self._max_delay_ns // 2) if marks_only else 0
         named_lag_ns = lag_ns - naming_ns
-        if host.is_witness:
-            doubt = self._against_host(named_lag_ns, marks_only)
+        if host.is_reference:
+            problem = self._against_host(named_lag_ns, marks_only)
         elif marks_only:
-            doubt = self._against_last_second(named_lag_ns)
+            problem = self._against_last_second(named_lag_ns)
         else:
-            doubt = self._against_itself(lag_ns, time_ns, jumps != self._believed_jumps)
+            problem = self._against_itself(lag_ns, time_ns, jumps != self._believed_jumps)
         if jumps != self._jumps and not marks_only:
-            doubt = doubt or Doubt(Kind.TIME_JUMPED, "the ADC's timestamps have jumped")
+            problem = problem or ClockProblem(ConditionKind.TIME_JUMPED, "the ADC's timestamps have jumped")
         self._jumps = jumps
-        if doubt:
-            self.doubt, self._acquitted_ns = doubt, now_ns + PROBATION_NS
-        if now_ns < self._acquitted_ns:
+        if problem:
+            self.problem, self._suspect_until_ns = problem, now_ns + RECOVERY_NS
+        if now_ns < self._suspect_until_ns:
             self._time_by_arrival(lag_ns - true_lag_ns)
             return
         if marks_only and self._usual_ns is not None and abs(named_lag_ns - self._usual_ns) <= self.tolerance_ns:
@@ -117,39 +118,47 @@ class TimeJudge:
             named_lag_ns = self._usual_ns + round(
                 clamp(named_lag_ns - self._usual_ns, (now_ns - self._believed_ns) / DRIFT)
             )
-        self.doubt, self.shift_ns, self._usual_ns = None, naming_ns, named_lag_ns
+        self.problem, self.shift_ns, self._usual_ns = None, naming_ns, named_lag_ns
         self._believed_jumps, self._believed_ns = jumps, now_ns
 
-    def _against_host(self, lag_ns: int, marks_only: bool) -> Doubt | None:
+    def _against_host(self, lag_ns: int, marks_only: bool) -> ClockProblem | None:
         host_lag_ns = -self._host.offset_ns
         if self._usual_ns is not None and not self._is_confirmed(self._usual_ns):
             self._usual_ns = None
         if self._is_confirmed(lag_ns):
             return None if self._usual_ns is None else self._lateness(lag_ns - max(self._usual_ns, host_lag_ns))
-        # The verdict outlasts the host's own synchronisation.
+        # The source stays suspect even if the host later loses its own synchronisation.
         self._usual_ns, self._believed_jumps = self._usual_ns or host_lag_ns, self._jumps
         ahead_s = (host_lag_ns - lag_ns) / NS
         if marks_only:
             return self._unknown_second(-ahead_s)
         how_far = f"{abs(ahead_s):.2f} s {'ahead of' if ahead_s > 0 else 'behind'} the synchronised host's"
-        return Doubt(Kind.TIME_REFUTED, f"the ADC's time is {how_far}; probably {likely_cause(ahead_s)}")
+        return ClockProblem(
+            ConditionKind.TIME_REFUTED, f"the ADC's time is {how_far}; probably {likely_cause(ahead_s)}"
+        )
 
     def _is_confirmed(self, lag_ns: int) -> bool:
         host = self._host
         return -host.tolerance_ns < lag_ns + host.offset_ns < self._max_delay_ns + host.tolerance_ns - AGREEMENT_NS
 
-    def _against_itself(self, lag_ns: int, time_ns: int, has_jumped: bool) -> Doubt | None:
-        """With no witness, a clock that jumps may have put itself right. One that merely falls behind has not."""
+    def _against_itself(self, lag_ns: int, time_ns: int, has_jumped: bool) -> ClockProblem | None:
+        """Without a reference clock, a jump may be a correction. Falling behind is always a fault."""
         if not has_possible_date(time_ns):
-            return Doubt(Kind.TIME_REFUTED, "the ADC's date is before 1970 or after 2104, which frames cannot carry")
+            return ClockProblem(
+                ConditionKind.TIME_REFUTED, "the ADC's date is before 1970 or after 2104, which frames cannot carry"
+            )
         if self._usual_ns is None or has_jumped:
             return None
-        if self.doubt and self.doubt.kind is Kind.TIME_REFUTED and lag_ns < self._usual_ns - self.tolerance_ns:
-            return self.doubt
+        if (
+            self.problem
+            and self.problem.kind is ConditionKind.TIME_REFUTED
+            and lag_ns < self._usual_ns - self.tolerance_ns
+        ):
+            return self.problem
         return self._lateness(lag_ns - self._usual_ns)
 
-    def _against_last_second(self, lag_ns: int) -> Doubt | None:
-        """With no witness the second is carried on, or else taken from a host that agrees closely with the mark."""
+    def _against_last_second(self, lag_ns: int) -> ClockProblem | None:
+        """Without a reference clock, count the seconds on, or take them from a host that agrees closely."""
         late_ns = lag_ns + self._host.offset_ns
         has_moved, self._last_late_ns = abs(late_ns - self._last_late_ns) > AGREEMENT_NS // 2, late_ns
         if self._usual_ns is not None and abs(lag_ns - self._usual_ns) <= self.tolerance_ns:
@@ -162,15 +171,17 @@ class TimeJudge:
             return self._unknown_second(late_ns / NS)
         return self._lateness((lag_ns - self._usual_ns) % NS)
 
-    def _lateness(self, late_ns: int) -> Doubt | None:
+    def _lateness(self, late_ns: int) -> ClockProblem | None:
         if late_ns <= self.tolerance_ns:
             return None
-        return Doubt(Kind.TIME_LATE, f"the ADC's time has fallen {late_ns / NS:.2f} s behind its packets' arrival")
+        return ClockProblem(
+            ConditionKind.TIME_LATE, f"the ADC's time has fallen {late_ns / NS:.2f} s behind its packets' arrival"
+        )
 
     @staticmethod
-    def _unknown_second(late_s: float) -> Doubt:
+    def _unknown_second(late_s: float) -> ClockProblem:
         detail = f"the ADC's second begins {late_s:+.2f} s from the host's, so nothing says which second it is"
-        return Doubt(Kind.SECOND_UNKNOWN, detail)
+        return ClockProblem(ConditionKind.SECOND_UNKNOWN, detail)
 
     def _time_by_arrival(self, wanted_ns: int) -> None:
         # Moving by whole seconds keeps the samples of a wrong or stuck second in one piece.

@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from pmud import __version__
 from pmud.analysis.oscillation.bands import BANDS
 from pmud.analysis.recent import RECENT_S
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
 from pmud.config.derived import QUANTITIES, derived
 from pmud.core import health
@@ -128,7 +128,7 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
         yield "host_clock_state", {"state": name}, state.host.kernel.state == name
     yield "config_reloads_total", {}, state.reloads
     yield "config_reload_failed", {}, bool(state.reload_refusal)
-    for kind in Kind:
+    for kind in ConditionKind:
         yield "condition_info", {"condition": kind.label, "severity": kind.severity.value, "remedy": kind.remedy}, 1
     for kind, station, label in dict.fromkeys((c.kind, c.station, c.stream) for c in health.conditions(state, now_ns)):
         labels = {"condition": kind.label, "severity": kind.severity.value, "station": station, "stream": label}
@@ -179,7 +179,9 @@ def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
     for cause, count in pmu.losses.items():
         yield "input_losses_total", {**station, "cause": cause}, count
     faults = {
-        each.topic: each.detail.rpartition(": ")[2] for each in pmu.mistakes.lasting if each.kind is Kind.MISWIRED
+        each.topic: each.detail.rpartition(": ")[2]
+        for each in pmu.wiring.lasting
+        if each.kind is ConditionKind.MISWIRED
     }
     for circuit in (each.name for each in pmu.plan.circuits if len(each.channels) > 1):
         for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
@@ -218,14 +220,14 @@ def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
 def _oscillations(pmu: PmuState) -> Iterator[Sample]:
     if not pmu.oscillations:
         return
-    (bands, dominant, verdict), station = pmu.oscillations.findings, {"station": pmu.plan.settings.station}
+    (bands, dominant, alarm), station = pmu.oscillations.findings, {"station": pmu.plan.settings.station}
     for watched, values in bands:
         name = f"oscillation_{watched.quantity}_rms_{_UNIT_NAMES[watched.unit]}"
         for band, rms in zip(BANDS, values, strict=True):
             yield name, {**station, "circuit": watched.circuit, "band": band.label}, rms
     yield "oscillation_mode_hertz", station, dominant.oscillation.frequency_hz if dominant else np.nan
     yield "oscillation_damping_percent", station, 100 * dominant.oscillation.damping if dominant else np.nan
-    yield "oscillation_level", station, 1 + (verdict.kind is Kind.OSCILLATION_ALARM) if verdict else 0
+    yield "oscillation_level", station, 1 + (alarm.kind is ConditionKind.OSCILLATION_ALARM) if alarm else 0
 
 
 def _stream(stream: StreamState) -> Iterator[Sample]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmud.base.samples import NS, Floats
 from pmud.storage.archive import layout
-from pmud.storage.archive.writer import Keeper
+from pmud.storage.archive.writer import ArchiveWriter
 from pmud.web.json_lists import envelope
 
 _LISTED = 50
@@ -15,7 +15,7 @@ _POINTS = 600
 _CLOSE_UP_CYCLES = (2, 4)
 
 
-def listing(archive: Keeper) -> dict[str, Any]:
+def listing(archive: ArchiveWriter) -> dict[str, Any]:
     """The newest records, from their names alone."""
     records = archive.holdings.records
     return {
@@ -28,7 +28,7 @@ def listing(archive: Keeper) -> dict[str, Any]:
     }
 
 
-def path_of(archive: Keeper | None, name: str) -> Path | None:
+def path_of(archive: ArchiveWriter | None, name: str) -> Path | None:
     """A request's text is only ever compared with the names that the archive has listed."""
     stem, dot, suffix = name.rpartition(".")
     if archive and dot + suffix in layout.RECORD_SUFFIXES and stem in archive.holdings.records:

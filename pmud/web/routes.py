@@ -63,7 +63,7 @@ def refusal(status: HTTPStatus) -> Reply:
     return reply
 
 
-def _verdict(is_well: bool, lines: list[str]) -> Reply:
+def _health_reply(is_well: bool, lines: list[str]) -> Reply:
     text = "".join(f"{line}\n" for line in ["ok"] * is_well + lines)
     return _reply(text.encode(), status=HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE)
 
@@ -93,7 +93,7 @@ class Site:
                 return await self._metrics()
             case "/healthz":
                 is_alive = health.is_alive(self._state, time.monotonic_ns())
-                return _verdict(is_alive, [] if is_alive else ["the work loop has stalled"])
+                return _health_reply(is_alive, [] if is_alive else ["the work loop has stalled"])
             case "/readyz":
                 return self._readiness()
             case "/status.json":
@@ -113,7 +113,9 @@ class Site:
     def _readiness(self) -> Reply:
         conditions = health.conditions(self._state, time.monotonic_ns())
         is_ready = all(each.kind.severity is not Severity.CRITICAL for each in conditions)
-        return _verdict(is_ready, [f"{c.kind.severity} {c.kind.label}: {printable(c.sentence)}" for c in conditions])
+        return _health_reply(
+            is_ready, [f"{c.kind.severity} {c.kind.label}: {printable(c.sentence)}" for c in conditions]
+        )
 
     async def _snapshot(self, station: str | None) -> Reply:
         async with self._snapshot_turn:

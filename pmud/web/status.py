@@ -89,7 +89,7 @@ def _oscillations(findings: Findings) -> dict[str, Any]:
             for watched, values in findings.bands
         ],
         "mode": findings.dominant and findings.dominant.sentence,
-        "verdict": findings.verdict and findings.verdict.kind.label,
+        "alarm": findings.alarm and findings.alarm.kind.label,
     }
 
 

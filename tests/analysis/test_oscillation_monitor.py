@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from pmud.base.conditions import Kind
+from pmud.base.conditions import ConditionKind
 from pmud.simulation.signals import Signal, Swing
 from tests.support import swings
 from tests.support.browser import expect, status_page
@@ -11,11 +11,11 @@ from tests.support.daemon import pmu_table, wait_for
 from tests.support.estimated import Estimated
 from tests.support.monitored import monitored, ordinary_grid
 
-WARNING, ALARM = Kind.OSCILLATION_WARNING, Kind.OSCILLATION_ALARM
+WARNING, ALARM = ConditionKind.OSCILLATION_WARNING, ConditionKind.OSCILLATION_ALARM
 
 
-def verdicts(*series, **keys):
-    return [(time_s, findings) for time_s, findings in monitored(*series, **keys) if findings.verdict]
+def alarms(*series, **keys):
+    return [(time_s, findings) for time_s, findings in monitored(*series, **keys) if findings.alarm]
 
 
 def quiet(seconds, rate=swings.RATE, seed=0):
@@ -28,10 +28,10 @@ def quiet(seconds, rate=swings.RATE, seed=0):
 )
 def test_a_sustained_oscillation_is_an_alarm_soon_and_not_for_long_after(hz, rate, within_s):
     times_s, grid = quiet(400, rate)
-    found = verdicts(grid + swings.swing(times_s - 101, hz, 0, 0.01) * (times_s < 250), rate=rate)
+    found = alarms(grid + swings.swing(times_s - 101, hz, 0, 0.01) * (times_s < 250), rate=rate)
     assert 101 < found[0][0] <= 101 + within_s and 250 <= found[-1][0] < 260 + within_s / 2
     steady = [findings for time_s, findings in found if 106 + within_s < time_s <= 250]
-    assert len(steady) >= (143 - within_s) // 2 and {each.verdict.kind for each in steady} == {ALARM}
+    assert len(steady) >= (143 - within_s) // 2 and {each.alarm.kind for each in steady} == {ALARM}
     assert steady[-1].dominant.oscillation == pytest.approx((hz, 0, 0.01), abs=0.003, rel=0.01)
     assert steady[-1].dominant.oscillation.amplitude == pytest.approx(0.01, rel=0.1)
 
@@ -49,14 +49,14 @@ def test_a_sustained_oscillation_is_an_alarm_soon_and_not_for_long_after(hz, rat
     ],
 )
 @pytest.mark.parametrize("start_s", [30, 30.7, 31.4])
-def test_the_verdict_follows_the_damping_and_the_size(damping, amplitude_hz, limits, gravest, word, start_s):
+def test_the_alarm_follows_the_damping_and_the_size(damping, amplitude_hz, limits, gravest, word, start_s):
     times_s, grid = quiet(70)
-    found = [each for _, each in verdicts(grid + swings.swing(times_s - start_s, 0.8, damping, amplitude_hz), **limits)]
-    kinds = {each.verdict.kind for each in found}
+    found = [each for _, each in alarms(grid + swings.swing(times_s - start_s, 0.8, damping, amplitude_hz), **limits)]
+    kinds = {each.alarm.kind for each in found}
     assert (ALARM if ALARM in kinds else WARNING if kinds else None) == gravest
     if found:
         assert found[-1].dominant.oscillation[:2] == pytest.approx((0.8, damping), abs=0.006)
-        assert f"% damped, {word}, strongest in the frequency of BUS1" in found[-1].verdict.sentence
+        assert f"% damped, {word}, strongest in the frequency of BUS1" in found[-1].alarm.sentence
 
 
 def test_the_line_that_swings_most_is_named_and_each_band_has_its_rms():
@@ -74,7 +74,7 @@ def test_the_line_that_swings_most_is_named_and_each_band_has_its_rms():
 
 def test_an_ordinary_hour_raises_nothing_and_shows_an_ambient_mode():
     found = [findings for _, findings in monitored(*ordinary_grid(np.random.default_rng(1), 3600))]
-    assert not any(each.verdict for each in found)
+    assert not any(each.alarm for each in found)
     modes = np.array([each.dominant.oscillation for each in found if each.dominant and each.dominant.is_ambient])
     assert np.median(np.abs(modes[:, :1] - [0.3, 0.8]).min(axis=1)) < 0.02 and 0.04 < np.median(modes[:, 1]) < 0.09
 
@@ -83,7 +83,7 @@ def test_real_mains_raise_nothing(shared):
     estimated = Estimated(shared / "recordings/whu_mains_400hz.wav")
     volts = estimated.column("magnitude", "A")
     found = list(monitored(estimated.column("frequency_hz", "A"), 7200 * volts / np.nanmedian(volts), rate=50))
-    assert len(found) > 230 and not any(findings.verdict for _, findings in found)
+    assert len(found) > 230 and not any(findings.alarm for _, findings in found)
 
 
 def test_the_simulated_swing_is_what_its_samples_hold():

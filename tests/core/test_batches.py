@@ -1,4 +1,4 @@
-"""Packets in batches. The plain way, one packet at a time, is the judge of the quick one."""
+"""Packets in batches. They must give the same as one packet at a time."""
 
 import socket
 from dataclasses import replace

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from pmud.base.samples import ClockQuality, uniform_rails
-from pmud.config.storage import Limits
+from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 from pmud.storage.archive.reading import Configs
 from pmud.storage.archive.record import Trigger, write_record
@@ -39,7 +39,7 @@ class Recording(Station):
     def __init__(self, folder, *pmus, **keys):
         super().__init__(folder, list(pmus) or [recording_pmu()], **keys)
         self.folder, self.records = folder, []
-        self.plant.state.archive = SimpleNamespace(add_record=self.records.append, conditions=lambda now_ns: ())
+        self.runtime.state.archive = SimpleNamespace(add_record=self.records.append, conditions=lambda now_ns: ())
 
     def spans_s(self):
         ends = [(each.blocks[0].start_ns, each.blocks[-1].end_ns) for each in self.records]
@@ -144,11 +144,11 @@ def test_a_chattering_trigger_is_held_to_its_pace_and_says_so(tmp_path):
     station = Recording(tmp_path, recording_pmu(before_s=0.05, after_s=0.05))
     station.play(120 * 12, sags(*((k / 3, k / 3 + 0.1) for k in range(3, 36))))
     assert 20 <= len(station.records) <= 21 and "60 an hour" in station.conditions["trigger_chatters"]
-    assert station.plant.trigger(Trigger(0, "manual", "asked")) == 1
+    assert station.runtime.trigger(Trigger(0, "manual", "asked")) == 1
 
 
 def test_records_push_out_neither_frames_nor_another_causes_records(tmp_path):
-    station, limits = Recording(tmp_path).play(120 * 6, sags((3, 3.1))), Limits(1e6, 1e7, 2e6)
+    station, limits = Recording(tmp_path).play(120 * 6, sags((3, 3.1))), RetentionLimits(1e6, 1e7, 2e6)
     keep(tmp_path, range(3600), limits)
     before, (sag,) = segments(tmp_path), station.records
     write_record(tmp_path, 100, replace(sag, triggers=[sag.triggers[0]._replace(cause="frequency")]))
@@ -172,7 +172,9 @@ def test_a_record_appears_whole_or_not_at_all(tmp_path, monkeypatch, survived, e
     with pytest.raises(error):
         station.written()
     assert not list(tmp_path.rglob("*.cfg"))
-    assert not prune(tmp_path, Limits(1e6, 1e7, 2e6), (), Configs()).records and not list(tmp_path.glob("records/*"))
+    assert not prune(tmp_path, RetentionLimits(1e6, 1e7, 2e6), (), Configs()).records and not list(
+        tmp_path.glob("records/*")
+    )
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,8 @@ def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, t
 
 def test_a_crashed_work_loop_ends_the_process_with_a_failure(daemon):
     statement = (
-        "from pmud.core.plant import Plant\nreal = Plant.tick\nPlant.tick = lambda *a: 1 / 0 if trip else real(*a)"
+        "from pmud.core.runtime import Runtime\nreal = Runtime.tick\n"
+        "Runtime.tick = lambda *a: 1 / 0 if trip else real(*a)"
     )
     daemon.start(arguments=["--log-format", "json"], command=sabotaged(statement))
     daemon.process.send_signal(signal.SIGUSR2)

@@ -13,7 +13,7 @@ from tests.faults.schedule import draw_schedule
 from tests.faults.world import World
 
 
-def judge(seed):
+def check(seed):
     schedule = draw_schedule(seed)
     return schedule, violations(World(schedule).run())
 
@@ -27,7 +27,7 @@ def main():
     logging.basicConfig(level=logging.INFO if options.count == 1 else logging.CRITICAL)
     failed = 0
     with multiprocessing.Pool(options.processes) as pool:
-        for schedule, found in pool.imap(judge, range(options.first, options.first + options.count)):
+        for schedule, found in pool.imap(check, range(options.first, options.first + options.count)):
             failed += bool(found)
             if found:
                 print(schedule, *found[:3], sep="\n    ", flush=True)

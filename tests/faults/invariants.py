@@ -22,14 +22,14 @@ def _blind_spans(schedule, adc):
     model, host_faults = schedule.models[adc], schedule.of(*HOST_FAULTS)
     restarts = [each for each in schedule.of("reload") if each.size == "pmu" and adc == 0]
 
-    def is_unwitnessed(fault):
+    def lacks_reference(fault):
         return schedule.host == "none" or _overlap(fault, host_faults)
 
     def is_unprecedented(fault):
         return fault.start_s < 1 or _overlap(fault, restarts, 1.5)
 
     for fault in schedule.of("wrong clock", "stuck second", "stall", adc=adc):
-        if model in STAMPED and is_unwitnessed(fault):
+        if model in STAMPED and lacks_reference(fault):
             is_plain_stall = fault.name == "stall" and len([each for each in schedule.faults if each.adc == adc]) == 1
             if not is_plain_stall or is_unprecedented(fault) or host_faults:
                 yield fault.start_s, fault.end_s + AFTERMATH_S
@@ -38,7 +38,7 @@ def _blind_spans(schedule, adc):
         ):
             yield fault.start_s, fault.end_s + AFTERMATH_S
     for fault in schedule.of("leap second"):
-        if is_unwitnessed(fault._replace(start_s=fault.start_s - 3, end_s=fault.start_s + 3)):
+        if lacks_reference(fault._replace(start_s=fault.start_s - 3, end_s=fault.start_s + 3)):
             yield fault.start_s, math.inf
     if model not in STAMPED:
         # A delay that lasts, and is a whole number of seconds by the host's clock, looks like as many seconds lost.
@@ -112,7 +112,7 @@ def a_healthy_pmu_is_unharmed(world):
     if schedule.of(*HOST_FAULTS) or (schedule.host == "none" and schedule.of("leap second")):
         return
     for adc, model in enumerate(schedule.models):
-        # With no witness, clocks that claim UTC outvote one that does not, and two outvote one.
+        # With no reference clock, clocks that claim UTC outvote one that does not, and two outvote one.
         is_outvoted = schedule.host == "none" and len(wrong) > (model != "free-running")
         limit = 0x4000 if model == "free-running" else 0x2000
         for frame in world.frames if adc not in sick and not is_outvoted else ():

@@ -3,9 +3,9 @@
 import pytest
 
 from pmud.screening.senders import Senders
-from pmud.screening.validation import SampleJudge
+from pmud.screening.validation import SampleValidator
 from pmud.streaming.pacing import Pacer
-from pmud.timing.validation import TimeJudge
+from pmud.timing.validation import TimeValidator
 from tests.faults.invariants import violations
 from tests.faults.schedule import Fault, Schedule, draw_schedule
 from tests.faults.world import World
@@ -53,8 +53,8 @@ def test_a_backlog_of_sampled_values_that_drains_out_of_order_gives_no_wrong_fra
 @pytest.mark.parametrize(
     ("owner", "method", "stand_in", "fault", "complaint"),
     [
-        (TimeJudge, "_against_host", None, ("stall", 0.32), "is good with a TVE"),
-        (SampleJudge, "screen", None, ("frozen channel", 1), "is good with a TVE"),
+        (TimeValidator, "_against_host", None, ("stall", 0.32), "is good with a TVE"),
+        (SampleValidator, "screen", None, ("frozen channel", 1), "is good with a TVE"),
         (Senders, "admits", True, ("second adc", 0), "is good with a TVE"),
         (Pacer, "is_due", False, ("outage", 0), "the frames have stopped"),
     ],

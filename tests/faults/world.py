@@ -12,7 +12,7 @@ import numpy as np
 
 from pmud.config.plan import load_plan
 from pmud.core import health
-from pmud.core.runtime import TICK_S, TICKS_PER_ROUND, Plant
+from pmud.core.runtime import TICK_S, TICKS_PER_ROUND, Runtime
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.hardware import VOLTS, Adc, pmu_table
@@ -48,10 +48,10 @@ class World:
         self._tables = [pmu_table(*each) for each in enumerate(schedule.models)]
         self._stream = {"idcode": 1, "rate": schedule.rate, "wait_ms": schedule.wait_ms, "phasors": ["pos"]}
         self._layout = struct.Struct(">6xII" + "Hff16x" * len(self._tables))
-        self.plant = Plant(self._host, lambda: round(self.now_s * NS), lambda stream: self)
+        self.runtime = Runtime(self._host, lambda: round(self.now_s * NS), lambda stream: self)
         self._load()
-        self.stream = next(iter(self.plant.streams.values()))
-        boards = [pmu.settings.source.board for pmu in self.plant.pmus.values()]
+        self.stream = next(iter(self.runtime.streams.values()))
+        boards = [pmu.settings.source.board for pmu in self.runtime.pmus.values()]
         self._adcs = [Adc(place, schedule, self, board) for place, board in enumerate(boards)]
 
     def utc_ns(self, true_ns):
@@ -71,7 +71,7 @@ class World:
 
     def _load(self):
         with tempfile.TemporaryDirectory() as folder:
-            self.plant.apply(load_plan(write_config(Path(folder, "a.toml"), pmu=self._tables, stream=[self._stream])))
+            self.runtime.apply(load_plan(write_config(Path(folder, "a.toml"), pmu=self._tables, stream=[self._stream])))
 
     def _reload(self, what):
         if what == "stream":
@@ -90,7 +90,7 @@ class World:
                     heapq.heappush(network, (arrival_s, next(order), f"S{place}", packet, sender))
             while network and network[0][0] <= tick * TICK_S:
                 self.now_s, _, station, packet, sender = heapq.heappop(network)
-                self.plant.pmus[station].receive(packet, sender, round(self.now_s * NS))
+                self.runtime.pmus[station].receive(packet, sender, round(self.now_s * NS))
             self.now_s = tick * TICK_S
             if reloads and reloads[0].start_s <= self.now_s:
                 self._reload(reloads.pop(0).size)
@@ -98,7 +98,7 @@ class World:
                 self._read_clock()
                 if self.now_s > schedule.last_fault_s + 4 and self.is_well(since_s=self.now_s - 2):
                     break
-            self.plant.tick(round(self.now_s * NS))
+            self.runtime.tick(round(self.now_s * NS))
         return self
 
     def is_well(self, since_s):
@@ -110,7 +110,7 @@ class World:
 
     @property
     def conditions(self):
-        return health.conditions(self.plant.state, round(self.now_s * NS))
+        return health.conditions(self.runtime.state, round(self.now_s * NS))
 
     def send_data(self, raw):
         second, fraction, *values = self._layout.unpack_from(raw)

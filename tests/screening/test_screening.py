@@ -140,7 +140,7 @@ def test_a_sender_may_use_a_new_port_for_each_packet(tmp_path):
 def test_a_reload_lets_in_a_replaced_adc(tmp_path):
     station = run_senders(tmp_path, lambda n: [(RIGHT if n < 120 else ELSEWHERE, 7200)])
     assert not station.good()[-60:].any()
-    station.plant.apply(station.plan)
+    station.runtime.apply(station.plan)
     assert run_senders(tmp_path, lambda n: [(ELSEWHERE, 7200)], 600, station, 480).good()[-30:].all()
 
 

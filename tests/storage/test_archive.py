@@ -11,10 +11,10 @@ import pytest
 
 from pmud.base.errors import InputError, RunError
 from pmud.c37118 import DataFrame
-from pmud.config.storage import Limits
+from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout, spool
 from pmud.storage.archive import writer as keeper_module
-from pmud.storage.archive.writer import Keeper
+from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.archived import FRAME_BYTES, ROOMY, Exported, config, frame, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
 from tests.support.needs import ROOT, need
@@ -44,8 +44,8 @@ def served(pdc):
     return [number(each) - EPOCH_S * 60 for each in pdc.frames if isinstance(each, DataFrame)]
 
 
-def kinds(keeper, later_s=0):
-    return {each.kind.label for each in keeper.conditions(time.monotonic_ns() + later_s * NS)}
+def kinds(archive_writer, later_s=0):
+    return {each.kind.label for each in archive_writer.conditions(time.monotonic_ns() + later_s * NS)}
 
 
 def test_a_segment_is_plain_frames_that_tshark_reads(daemon):
@@ -95,21 +95,21 @@ def test_what_is_written_is_synced_and_a_failure_of_that_is_a_condition(folder, 
     keep(folder, range(10))
     assert {str(each) for each in [folder, *folder.rglob("*")]} <= set(synced)
     monkeypatch.setattr(os, "fsync", lambda descriptor: os.close(-1))
-    keeper = Keeper(folder, ROOMY)
-    keeper.stream("main", config())(frame(10))
-    wait_for(lambda: "archive_failed" in kinds(keeper))
-    keeper.close()
+    archive_writer = ArchiveWriter(folder, ROOMY)
+    archive_writer.stream("main", config())(frame(10))
+    wait_for(lambda: "archive_failed" in kinds(archive_writer))
+    archive_writer.close()
 
 
 def test_two_writers_cannot_share_a_folder_and_a_later_version_is_left_alone(daemon, tmp_path):
     daemon.archiving().start()
     with pytest.raises(RunError, match="another pmud writes"):
-        Keeper(daemon.archive, ROOMY)
+        ArchiveWriter(daemon.archive, ROOMY)
     result = pmud("run", daemon.path)
     assert result.returncode == 1 and "another pmud writes" in result.stderr
     (tmp_path / layout.MARKER).write_text("pmud archive, version 2\n")
     with pytest.raises(InputError, match="its version is 2"):
-        Keeper(tmp_path, ROOMY)
+        ArchiveWriter(tmp_path, ROOMY)
 
 
 def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
@@ -117,7 +117,7 @@ def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
     pdc.good(10)
     daemon.archiving(path="other").reload()
     wait_for(lambda: "in effect" in daemon.log)
-    Keeper(daemon.archive, ROOMY).close()
+    ArchiveWriter(daemon.archive, ROOMY).close()
     pdc.good(60)
     daemon.process.terminate()
     daemon.process.wait(60)
@@ -126,7 +126,7 @@ def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
 
 
 def test_age_is_the_time_recorded_since(folder):
-    limits = Limits(keep_s=120, total_bytes=1e9, record_bytes=0)
+    limits = RetentionLimits(keep_s=120, total_bytes=1e9, record_bytes=0)
     keep(folder, range(60), limits, name="removed")
     assert 120 <= keep(folder, range(60, 10 * MINUTE), limits).holdings.duration_s <= 130
     numbers = Exported(folder).numbers()
@@ -145,7 +145,7 @@ def test_a_wrong_clock_deletes_nothing(folder, days, monkeypatch):
 
 
 def test_the_oldest_goes_first_and_other_files_stay(folder, tmp_path):
-    limits = Limits(keep_s=1e6, total_bytes=400_000, record_bytes=0)
+    limits = RetentionLimits(keep_s=1e6, total_bytes=400_000, record_bytes=0)
     keep(folder, range(10), limits)
     (tmp_path / "precious").write_text("x")
     others = [folder / "notes.txt", folder / "streams/main/0000000000.c37", folder / "records/fault.dat"]
@@ -164,16 +164,16 @@ def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch)
     is_stuck, is_free, append = threading.Event(), threading.Event(), spool.Spool._append
     monkeypatch.setattr(spool.Spool, "_append", lambda *each: (is_stuck.set(), is_free.wait(), append(*each)))
     monkeypatch.setattr(keeper_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
-    keeper = Keeper(folder, ROOMY)
-    add = keeper.stream("main", config())
+    archive_writer = ArchiveWriter(folder, ROOMY)
+    add = archive_writer.stream("main", config())
     for each in range(300):
         add(frame(each))
     is_stuck.wait()
-    assert keeper.frames_lost == 200 and kinds(keeper, later_s=4) == {"archive_slow", "archive_loss"}
+    assert archive_writer.frames_lost == 200 and kinds(archive_writer, later_s=4) == {"archive_slow", "archive_loss"}
     is_free.set()
-    wait_for(lambda: keeper.frames_written == 100 and not kinds(keeper, later_s=31))
+    wait_for(lambda: archive_writer.frames_written == 100 and not kinds(archive_writer, later_s=31))
     add(frame(300))
-    keeper.close()
+    archive_writer.close()
     assert Exported(folder).numbers() == [*range(100), 300]
 
 
@@ -195,14 +195,14 @@ def test_a_full_or_read_only_disk_costs_no_frame(daemon, small_disk, fault, reas
 
 
 def test_a_folder_that_is_removed_is_made_again(folder):
-    keeper = Keeper(folder, ROOMY)
-    add = keeper.stream("main", config())
+    archive_writer = ArchiveWriter(folder, ROOMY)
+    add = archive_writer.stream("main", config())
     add(frame(0))
-    wait_for(lambda: keeper.frames_written)
+    wait_for(lambda: archive_writer.frames_written)
     folder.rename(folder.with_name("moved"))
     wait_for((folder / layout.MARKER).exists)
     add(frame(1))
-    keeper.close()
+    archive_writer.close()
     assert Exported(folder).numbers() == [1]
 
 

@@ -9,11 +9,11 @@ from typer.testing import CliRunner
 
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.cli import app
-from pmud.config.storage import Limits
-from pmud.storage.archive.writer import Keeper
+from pmud.config.storage import RetentionLimits
+from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.waves import EPOCH_S
 
-ROOMY = Limits.of(20, 10, has_recorder=False)
+ROOMY = RetentionLimits.of(20, 10, has_recorder=False)
 FRAME_BYTES = 38
 
 
@@ -32,13 +32,13 @@ def frame(number, rate=60, stat=0, quality=0):
 
 def keep(folder, frames, limits=ROOMY, name="main", described=None):
     """One run of a writer. A number stands for that frame."""
-    keeper = Keeper(folder, limits)
-    add = keeper.stream(name, described or config())
+    archive_writer = ArchiveWriter(folder, limits)
+    add = archive_writer.stream(name, described or config())
     for each in frames:
         add(frame(each) if isinstance(each, int) else each)
-    keeper.close()
-    assert not keeper.frames_unwritten
-    return keeper
+    archive_writer.close()
+    assert not archive_writer.frames_unwritten
+    return archive_writer
 
 
 def segments(folder):

@@ -1,4 +1,4 @@
-"""Outside judges and data. A test skips without them, except in CI."""
+"""Independent programs and data. A test skips without them, except in CI."""
 
 import os
 import shutil

@@ -6,7 +6,7 @@ from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.c37118 import decode
 from pmud.config.plan import load_plan
 from pmud.core import health
-from pmud.core.runtime import Plant
+from pmud.core.runtime import Runtime
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import number, pmu_table, write_config
@@ -39,9 +39,9 @@ class Station:
         self.now_s, self.frames, self.sent_s = 0.0, [], []
         self.host = HostClock()
         self.host.update(EPOCH_S * NS + round(host_ahead_s * NS), 0, kernel)
-        self.plant = Plant(self.host, lambda: self.now_ns, lambda stream: self)
-        self.plant.apply(plan)
-        self.pmus, (self.stream,) = list(self.plant.pmus.values()), self.plant.streams.values()
+        self.runtime = Runtime(self.host, lambda: self.now_ns, lambda stream: self)
+        self.runtime.apply(plan)
+        self.pmus, (self.stream,) = list(self.runtime.pmus.values()), self.runtime.streams.values()
 
     @property
     def now_ns(self):
@@ -59,11 +59,11 @@ class Station:
 
     def tick(self, now_s):
         self.now_s = now_s
-        self.plant.tick(self.now_ns)
+        self.runtime.tick(self.now_ns)
 
     @property
     def conditions(self):
-        return {each.kind.label: each.sentence for each in health.conditions(self.plant.state, self.now_ns)}
+        return {each.kind.label: each.sentence for each in health.conditions(self.runtime.state, self.now_ns)}
 
     def deliver(self, blocks, pmu=0):
         for each in blocks:

@@ -1,4 +1,4 @@
-"""Wireshark's dissectors as an independent judge."""
+"""Wireshark's dissectors as an independent implementation."""
 
 import re
 import subprocess

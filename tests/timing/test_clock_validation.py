@@ -10,7 +10,7 @@ from tests.support.daemon import pmu_table
 from tests.support.station import FREQUENCY_HZ, LOCKED, SYNCHRONISED, Station, block, native_source, two_pmus
 from tests.support.waves import EPOCH_S, NS, three_phase
 
-NO_WITNESS = KernelClock("unsynchronised")
+NO_REFERENCE = KernelClock("unsynchronised")
 TIMESYNCD = interpret(0, 0x2001, 1_020_000, 0)
 WEEKS_S = 1024 * 7 * 86400
 
@@ -65,7 +65,7 @@ def test_one_copy_from_a_second_ago_is_not_taken_for_the_clock_slipping_back(tmp
     assert station.good()[late].all() and station.tve()[late].max() < 0.01
 
 
-@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_WITNESS])
+@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_REFERENCE])
 def test_a_stuck_second_is_flagged_and_the_frames_go_on(tmp_path, kernel):
     station = Station(tmp_path, kernel=kernel).play(840, lambda n: [block(n, min(0, 1 - n // 120))])
     station.assert_unbroken()
@@ -73,7 +73,7 @@ def test_a_stuck_second_is_flagged_and_the_frames_go_on(tmp_path, kernel):
     assert station.times_s[-1] > 6.8
 
 
-@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_WITNESS])
+@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_REFERENCE])
 @pytest.mark.parametrize("stall", [12, 40, 120, 700])
 def test_an_adc_that_stalls_and_counts_on_is_never_synchronised_again(tmp_path, kernel, stall):
     def arrivals(n):
@@ -108,20 +108,20 @@ def test_a_laboratory_may_replay_old_timestamps(tmp_path):
 @pytest.mark.parametrize("replay", [False, True])
 @pytest.mark.parametrize("second", [2**32 - 102, 2**32 - 2])
 def test_a_date_near_2106_is_not_followed(tmp_path, replay, second):
-    station = Station(tmp_path, [pmu_table(native_source(replay=replay))], NO_WITNESS)
+    station = Station(tmp_path, [pmu_table(native_source(replay=replay))], NO_REFERENCE)
     station.play(480, lambda n: [block(n, second - EPOCH_S)])
     station.assert_unbroken()
     assert station.good()[-60:].all() and not station.trusted().any() and "2104" in station.conditions["time_refuted"]
 
 
 def test_a_host_that_runs_past_2106_does_not_stop_the_frames(tmp_path):
-    station = Station(tmp_path, kernel=NO_WITNESS, host_ahead_s=2**32 - EPOCH_S - 0.9).play(330, lambda n: [])
+    station = Station(tmp_path, kernel=NO_REFERENCE, host_ahead_s=2**32 - EPOCH_S - 0.9).play(330, lambda n: [])
     assert {frame.stamp.second for frame in station.frames} == {2**32 - 1, 0, 1}
 
 
 @pytest.mark.parametrize("host_ahead_s", [-3600, 2, 3600])
-def test_an_unsynchronised_host_refutes_nobody_and_is_outvoted(tmp_path, host_ahead_s):
-    station = two_pmus(tmp_path, kernel=NO_WITNESS, host_ahead_s=host_ahead_s).play(
+def test_an_unsynchronised_host_is_no_reference_and_is_outvoted(tmp_path, host_ahead_s):
+    station = two_pmus(tmp_path, kernel=NO_REFERENCE, host_ahead_s=host_ahead_s).play(
         720, lambda n: [block(n, host_ahead_s, clock=UNSYNCHRONISED)], lambda n: [block(n)] * (n > 60)
     )
     assert station.trusted(1)[-120:].all() and station.tve(pmu=1)[-120:].max() < 0.01
@@ -131,7 +131,7 @@ def test_an_unsynchronised_host_refutes_nobody_and_is_outvoted(tmp_path, host_ah
     assert np.diff(station.sent_s).max() < 0.3
 
 
-@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_WITNESS])
+@pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_REFERENCE])
 @pytest.mark.parametrize("shift_s", [-3600, -1, 1, 3600])
 @pytest.mark.parametrize("pause", [24, 400])
 def test_a_pause_does_not_hand_the_stream_to_a_wrong_pmu(tmp_path, kernel, shift_s, pause):
@@ -145,13 +145,13 @@ def test_a_pause_does_not_hand_the_stream_to_a_wrong_pmu(tmp_path, kernel, shift
 def test_a_pmu_that_two_have_outvoted_is_not_followed_when_they_are_gone(tmp_path):
     pmus = [pmu_table(native_source(48001 + k), f"S{k}", k + 1) for k in range(3)]
     right = [lambda n: [block(n)] * (30 < n < 240)] * 2
-    station = Station(tmp_path, pmus, NO_WITNESS, -100).play(1200, lambda n: [block(n, -100)], *right)
+    station = Station(tmp_path, pmus, NO_REFERENCE, -100).play(1200, lambda n: [block(n, -100)], *right)
     assert not station.good(0)[sent_after(station, 1)].any() and station.times_s[-1] == pytest.approx(9.9, abs=0.1)
 
 
-def test_a_verdict_outlasts_the_hosts_synchronisation(tmp_path):
+def test_a_source_stays_suspect_when_the_host_loses_synchronisation(tmp_path):
     station = Station(tmp_path).play(120, lambda n: [block(n, 37)])
-    station.host.update(EPOCH_S * NS, 0, NO_WITNESS)
+    station.host.update(EPOCH_S * NS, 0, NO_REFERENCE)
     assert not station.play(600, lambda n: [block(n, 37)], first=120).trusted().any()
 
 
@@ -180,7 +180,7 @@ def run_merging_unit(tmp_path, arrival_s, seconds=6, **keys):
     return station
 
 
-@pytest.mark.parametrize("kernel", [SYNCHRONISED, TIMESYNCD, NO_WITNESS])
+@pytest.mark.parametrize("kernel", [SYNCHRONISED, TIMESYNCD, NO_REFERENCE])
 @pytest.mark.parametrize("held_s", [0.6, 0.8, 1.0, 1.3, 2.0])
 @pytest.mark.parametrize("lost_s", [0, 0.3, 2])
 def test_sampled_values_keep_their_second_through_a_hold_up_or_a_loss(tmp_path, kernel, held_s, lost_s):
@@ -194,7 +194,7 @@ def test_sampled_values_keep_their_second_through_a_hold_up_or_a_loss(tmp_path, 
 
 
 def test_a_counter_is_not_trusted_when_nothing_says_which_second_it_counts(tmp_path):
-    station = run_merging_unit(tmp_path, lambda sent_s: sent_s, 3, kernel=NO_WITNESS, host_ahead_s=0.3)
+    station = run_merging_unit(tmp_path, lambda sent_s: sent_s, 3, kernel=NO_REFERENCE, host_ahead_s=0.3)
     assert (
         station.good()[-60:].all() and not station.trusted().any() and "+0.30 s" in station.conditions["second_unknown"]
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from pmud.base.conditions import Kind, Severity
+from pmud.base.conditions import ConditionKind, Severity
 from pmud.web import metrics
 from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import http_get, pmu_table, wait_for
@@ -24,7 +24,7 @@ NAME = "<img src=x onerror=alert(1)>"
 def sampled(station):
     return {
         (name, labels.get("signal")): value
-        for name, labels, value in metrics._samples(station.plant.state, station.now_ns)
+        for name, labels, value in metrics._samples(station.runtime.state, station.now_ns)
     }
 
 
@@ -64,7 +64,9 @@ def test_frames_that_keep_breaking_off_are_invalid_whatever_the_last_one_was(tmp
 def test_a_condition_shows_alike_in_the_log_and_the_metrics_and_its_end_is_logged(tmp_path, caplog):
     caplog.set_level(logging.INFO)
     station = Station(tmp_path).play(360, lambda n: [])
-    held = [labels for name, labels, _ in metrics._samples(station.plant.state, station.now_ns) if name == "condition"]
+    held = [
+        labels for name, labels, _ in metrics._samples(station.runtime.state, station.now_ns) if name == "condition"
+    ]
     assert held == [{"condition": "no_samples", "severity": "critical", "station": "NORTH", "stream": ""}]
     assert caplog.text.count(station.conditions["no_samples"]) == 1
     assert not station.play(480, first=360).conditions and "NORTH: no_samples has ended" in caplog.text
@@ -80,7 +82,7 @@ def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(t
 def test_every_metric_is_in_the_manual():
     manual = (ROOT / "docs/monitoring.md").read_text()
     assert [name for name in metrics.METRICS if f"`{name}`" not in manual] == []
-    assert [kind for kind in Kind if f"| `{kind.label}` | {kind.severity} |" not in manual] == []
+    assert [kind for kind in ConditionKind if f"| `{kind.label}` | {kind.severity} |" not in manual] == []
 
 
 def test_every_condition_but_a_notice_raises_exactly_one_alert():
@@ -90,7 +92,7 @@ def test_every_condition_but_a_notice_raises_exactly_one_alert():
     assert sorted(with_their_own) == sorted(
         rule["labels"].get("condition") for rule in rules.values() if "condition" in rule.get("labels", {})
     )
-    assert set(with_their_own) < {kind.label for kind in Kind if kind.severity is not Severity.NOTICE}
+    assert set(with_their_own) < {kind.label for kind in ConditionKind if kind.severity is not Severity.NOTICE}
 
 
 def test_every_alert_has_a_passing_case_and_an_action():

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from pmud.base.samples import Floats
 
-# A change is judged against the others of a few seconds, and against the slope of a longer stretch.
+# A change is compared with the others of a few seconds, and with the slope of a longer stretch.
 _NEAR_S, _FAR_S = 2.0, 20.0
 _LEAST_BLOCK = 20
 # Neither noise nor a swing changes by this many times its 85th percentile.

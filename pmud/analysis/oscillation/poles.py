@@ -9,7 +9,7 @@ import numpy as np
 from pmud.analysis.oscillation.model import PLAIN_CYCLES, SAME_PEAK, Model
 from pmud.analysis.oscillation.noise import LOWEST_HZ, MOST_DAMPING
 
-Kind = Literal["ringdown", "sustained", "growing", "ambient"]
+ModeKind = Literal["ringdown", "sustained", "growing", "ambient"]
 
 # Standard deviations in a 95 % interval. It is over 1.96, since the noise is known only from the same samples.
 _COVERAGE = 2.2
@@ -24,7 +24,7 @@ _STEADY_DAMPING = 0.01
 class Pole(NamedTuple):
     """Uncertainties are the half-widths of 95 % intervals."""
 
-    kind: Kind
+    kind: ModeKind
     frequency_hz: float
     frequency_uncertainty_hz: float
     damping: float

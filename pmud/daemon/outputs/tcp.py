@@ -11,7 +11,7 @@ from typing import cast
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Session
 from pmud.config.fields import Address, is_allowed
-from pmud.core.state import Client
+from pmud.core.state import ConnectedPdc
 from pmud.core.stream import Stream
 from pmud.daemon.acceptor import Acceptor
 from pmud.daemon.outputs.udp import DataSender
@@ -120,7 +120,9 @@ class TcpServer:
             link.setsockopt(socket.IPPROTO_TCP, option, value)
         connection = _Connection(self, self._stream, link, peer)
         self._connections[connection], session = None, connection.session
-        self._stream.state.clients[connection] = Client(str(peer), time.monotonic_ns(), lambda: session.wants_data)
+        self._stream.state.clients[connection] = ConnectedPdc(
+            str(peer), time.monotonic_ns(), lambda: session.wants_data
+        )
         self._stream.log.say("connected", f"{peer} connected", logging.INFO)
 
     def _makes_room_for(self, peer: Address) -> bool:

@@ -12,7 +12,7 @@ from pmud.base.samples import NS
 from pmud.c37118 import Command
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
 from pmud.config.fields import Address, is_allowed
-from pmud.core.state import Client
+from pmud.core.state import ConnectedPdc
 from pmud.core.stream import Stream
 from pmud.daemon.sockets import Socket, SocketPool, data_need
 from pmud.linux import network
@@ -123,7 +123,7 @@ class UdpServer:
 
     def _remember(self, peer: Any, address: Address, session: Session) -> None:
         self._sessions[peer], self._heard_ns[peer] = session, time.monotonic_ns()
-        client = Client(str(address), self._heard_ns[peer], lambda: session.wants_data)
+        client = ConnectedPdc(str(address), self._heard_ns[peer], lambda: session.wants_data)
         self._stream.state.clients.setdefault(peer, client)
 
     def _forget(self, peer: Any) -> None:

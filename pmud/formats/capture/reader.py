@@ -24,7 +24,7 @@ _COUNTER_RANGE = 1 << 16
 # No counter comes round again this soon.
 _TWIN_NS = NS // 100
 
-Survey = list[tuple[int, Asdu]]
+FirstAsdus = list[tuple[int, Asdu]]
 """A stream's first samples, with their times of capture."""
 
 
@@ -94,8 +94,8 @@ def open_capture(path: Path, hints: Hints) -> Recording:
     return Recording(path, channels, read, notes=notes)
 
 
-def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, Survey]:
-    streams: dict[_Stream, Survey] = {}
+def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
+    streams: dict[_Stream, FirstAsdus] = {}
     for time_ns, frame, _ in islice(frames(path), _SURVEYED_FRAMES):
         try:
             sender, asdus = sampled_values(frame)
@@ -115,7 +115,7 @@ def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, Survey]:
     return named[0], streams[named[0]]
 
 
-def _rate_hz(path: Path, survey: Survey) -> int:
+def _rate_hz(path: Path, survey: FirstAsdus) -> int:
     counts = [asdu.counter for _, asdu in survey]
     if max(counts) + 1 in KNOWN_RATES_HZ and 0 in counts[counts.index(max(counts)) :]:
         return max(counts) + 1
@@ -127,7 +127,7 @@ def _rate_hz(path: Path, survey: Survey) -> int:
     raise InputError(f"{path}: the sample rate cannot be told from the counter or the times; give --sample-rate")
 
 
-def _check_usable(path: Path, stream: _Stream, survey: Survey, rate_hz: int, hints: Hints) -> None:
+def _check_usable(path: Path, stream: _Stream, survey: FirstAsdus, rate_hz: int, hints: Hints) -> None:
     if not hints.test_data and (stream.simulated or all(_is_test(asdu) for _, asdu in survey)):
         mark = "simulation flag" if stream.simulated else "test quality bit"
         raise InputError(f"{path}: {stream.name} has the {mark} set; give --test-data to read it anyway")
@@ -161,7 +161,7 @@ def _as_real(asdu: Asdu) -> Asdu:
 class _FreeCounter:
     """Gives each sample a place in the second: the first by the capture's clock, and the rest by counting."""
 
-    def __init__(self, survey: Survey, rate_hz: int) -> None:
+    def __init__(self, survey: FirstAsdus, rate_hz: int) -> None:
         counts = [asdu.counter for _, asdu in survey]
         wraps = [before + 1 for before, after in pairwise(counts) if after == 0 and before == max(counts)]
         self._range, self._rate_hz = wraps[0] if wraps else _COUNTER_RANGE, rate_hz

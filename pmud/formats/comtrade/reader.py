@@ -23,7 +23,7 @@ _SECTION_NAME = re.compile(r"[^a-z\d]*(CFG|INF|HDR|DAT)(?![a-z]).*---", re.IGNOR
 # A narrower declared range is the data's own extent, not the converter's.
 _LEAST_RAIL_SPAN = 1000
 # A relay that follows the grid's frequency changes its rate by less than this at a time.
-_STEERING = 0.1
+_RATE_TRACKING = 0.1
 
 
 def open_comtrade(path: Path, hints: Hints) -> Recording:
@@ -150,11 +150,11 @@ class _DeclaredRates:
         self._anchor_s, self._rate_hz = 0.0, header.sections[0][0]
         self._last = np.nan, np.nan
         changes = np.abs(np.diff(np.log(self._rates_hz)))[np.diff(self._ends) > 0]
-        self._is_steered = ((changes > 0) & (changes < _STEERING)).any()
+        self._tracks_frequency = ((changes > 0) & (changes < _RATE_TRACKING)).any()
 
     def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
         runs = list(self._runs(rows))
-        if self._is_steered:
+        if self._tracks_frequency:
             times_s = [start_ns / NS + np.arange(run.stop - run.start) / rate_hz for run, start_ns, rate_hz in runs]
             return self._timebase.interpolate(np.concatenate(times_s), whole)
         return (

@@ -26,7 +26,7 @@ class Trigger(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Record:
+class DisturbanceRecord:
     """Times are continuous. The blocks lie in order on one grid of samples, with or without gaps."""
 
     station: str
@@ -63,7 +63,7 @@ class _Grid:
         self.error_s = float(np.abs(misses_ns - slope_ns * places - shift_ns).max()) / NS
 
 
-def _counts(record: Record, grid: _Grid, channels: "list[Channel]") -> Floats:
+def _counts(record: DisturbanceRecord, grid: _Grid, channels: "list[Channel]") -> Floats:
     """Samples x channels, in the first block's counts."""
     counts, rows, first = (
         np.full((grid.count, len(channels)), np.nan),
@@ -82,7 +82,7 @@ def scale_of(channel: "Channel", block: SampleBlock) -> float:
     return channel.scale or (1.0 if block.scales is None else float(block.scales[channel.index]))
 
 
-def _analogs(record: Record, counts: Floats, late_s: float) -> list[AnalogChannel]:
+def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[AnalogChannel]:
     first, analogs = record.blocks[0], list[AnalogChannel]()
     for circuit in record.circuits:
         letter, unit = ("V", "V") if circuit.kind == "voltage" else ("I", "A")
@@ -102,7 +102,7 @@ def _analogs(record: Record, counts: Floats, late_s: float) -> list[AnalogChanne
     return analogs
 
 
-def _info(record: Record, grid: _Grid, channels: "list[Channel]") -> Info:
+def _info(record: DisturbanceRecord, grid: _Grid, channels: "list[Channel]") -> Info:
     clipped: list[tuple[int, int, int]] = []
     for place, block in zip(grid.places, record.blocks, strict=True):
         if bits := sum({(block.clipped >> each.index & 1) << min(k, MAX_CHANNELS) for k, each in enumerate(channels)}):
@@ -117,7 +117,7 @@ def _info(record: Record, grid: _Grid, channels: "list[Channel]") -> Info:
     )
 
 
-def write_record(archive: Path, sequence: int, record: Record) -> None:
+def write_record(archive: Path, sequence: int, record: DisturbanceRecord) -> None:
     """The .cfg appears last, and only once all three files are on the disk."""
     grid, channels = _Grid(record.blocks), [channel for circuit in record.circuits for channel in circuit.channels]
     counts, clock = _counts(record, grid, channels), max(block.clock for block in record.blocks)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from pmud.config.storage import Limits
+from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 from pmud.storage.archive.reading import Configs, frame_interval_s
 from pmud.storage.archive.spool import DISK_BLOCK_BYTES, segment_limits
@@ -109,7 +109,7 @@ def _fitting_segments(segments: list[Item], most_bytes: float) -> list[Item]:
     return kept
 
 
-def prune(archive: Path, limits: Limits, open_paths: Collection[Path], configs: Configs) -> Holdings:
+def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path], configs: Configs) -> Holdings:
     """Delete what is past the limits. Only files that pmud has named are touched."""
     segments, records = _segments(archive, configs), _records(archive)
     span_s, segment_bytes = segment_limits(limits)

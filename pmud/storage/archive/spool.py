@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from pmud.config.storage import Limits
+from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 
 # Small enough to read whole for one minute's sake.
@@ -19,7 +19,7 @@ _PARTS = 32
 _RUN_FRAMES = 256
 
 
-def segment_limits(limits: Limits) -> tuple[int, int]:
+def segment_limits(limits: RetentionLimits) -> tuple[int, int]:
     """The most seconds and bytes in a segment."""
     span_s = min(max(limits.keep_s / _PARTS, 1), layout.SEGMENT_S)
     blocks = min(max(limits.total_bytes / _PARTS, DISK_BLOCK_BYTES), _SEGMENT_BYTES) // DISK_BLOCK_BYTES
@@ -44,7 +44,7 @@ class Spool:
         self._descriptor = self._size = self._newest_s = 0
         self._heard_s = 0.0
 
-    def flush(self, limits: Limits) -> None:
+    def flush(self, limits: RetentionLimits) -> None:
         """Write what waits now, or raise OSError."""
         span_s, most_bytes = segment_limits(limits)
         goal, now_s = self.frames_written + len(self.waiting), time.monotonic()

@@ -10,13 +10,13 @@ from itertools import count
 from pathlib import Path
 
 from pmud.base.background import politely
-from pmud.base.conditions import LINGER_NS, Condition, Kind
+from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.samples import NS
-from pmud.config.storage import Limits
+from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout, retention
 from pmud.storage.archive.reading import Configs
-from pmud.storage.archive.record import Record, write_record
+from pmud.storage.archive.record import DisturbanceRecord, write_record
 from pmud.storage.archive.spool import Described, Spool
 
 _WRITE_S = 0.25
@@ -61,15 +61,15 @@ class _Worker:
         return not self._thread.is_alive()
 
 
-class Keeper:
+class ArchiveWriter:
     """It raises RunError or InputError for a folder that is another's. Trouble with the disk is only a condition."""
 
-    def __init__(self, folder: Path, limits: Limits) -> None:
+    def __init__(self, folder: Path, limits: RetentionLimits) -> None:
         self.folder, self.limits = folder, limits
         self.holdings = retention.Holdings()
         self.frames_lost = self.records_lost = self._records_written = 0
         self._spools: dict[str, Spool] = {}
-        self._records: deque[Record] = deque()
+        self._records: deque[DisturbanceRecord] = deque()
         self._unsynced: set[Path] = set()
         self._configs = Configs()
         self._claim: layout.Claim | None = None
@@ -98,7 +98,7 @@ class Keeper:
             self.frames_lost += 1
             self._lost_until_ns = time.monotonic_ns() + LINGER_NS
 
-    def add_record(self, record: Record) -> None:
+    def add_record(self, record: DisturbanceRecord) -> None:
         has_room = sum(each.memory_bytes for each in list(self._records)) < _MAX_RECORD_BYTES
         if has_room and record.memory_bytes / 2 < self.limits.record_bytes:
             self._records.append(record)
@@ -125,12 +125,14 @@ class Keeper:
         workers = self._writer, self._tidier
         waited_ns = now_ns - min(worker.busy_since_ns or now_ns for worker in workers)
         if trouble := self._writer.trouble or self._tidier.trouble:
-            yield Condition(Kind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}")
+            yield Condition(ConditionKind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}")
         elif waited_ns > _SLOW_NS:
-            yield Condition(Kind.ARCHIVE_SLOW, f"the disk of {self.folder} has been busy for {waited_ns // NS} s")
+            yield Condition(
+                ConditionKind.ARCHIVE_SLOW, f"the disk of {self.folder} has been busy for {waited_ns // NS} s"
+            )
         if now_ns < self._lost_until_ns:
             lost = f"{self.frames_lost} frame(s) and {self.records_lost} waveform record(s)"
-            yield Condition(Kind.ARCHIVE_LOSS, f"{lost} found no room, in memory or within max_gb")
+            yield Condition(ConditionKind.ARCHIVE_LOSS, f"{lost} found no room, in memory or within max_gb")
 
     def _hold_claim(self) -> None:
         if self._claim and self._claim.is_held():

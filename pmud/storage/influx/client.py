@@ -52,7 +52,7 @@ def _retry_after_s(header: str) -> float:
     return 0
 
 
-class Client:
+class InfluxClient:
     """It follows no redirect and uses no proxy, so the token goes to the named host alone."""
 
     def __init__(self, url: str, token_file: Path | None, on_rejected: Callable[[int, str], None]) -> None:

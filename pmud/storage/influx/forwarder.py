@@ -12,7 +12,7 @@ from pmud.config.storage import InfluxSettings
 from pmud.storage.archive import layout
 from pmud.storage.archive.layout import Segment
 from pmud.storage.archive.reading import Configs, read_bytes, salvage
-from pmud.storage.influx.client import Client
+from pmud.storage.influx.client import InfluxClient
 from pmud.storage.influx.lines import lines
 from pmud.storage.influx.progress import Progress
 
@@ -37,7 +37,7 @@ class Forwarder:
     def __init__(self, archive: Path, settings: InfluxSettings) -> None:
         self.progress = Progress()
         self._archive, self._configs = archive, Configs()
-        self._client = Client(settings.url.get_secret_value(), settings.token_file, self._on_rejected)
+        self._client = InfluxClient(settings.url.get_secret_value(), settings.token_file, self._on_rejected)
         self._path = archive / layout.POSITIONS / f"{sha256(settings.label.encode()).hexdigest()[:16]}.json"
         try:
             self._saved = _Saved.model_validate_json(self._path.read_bytes())

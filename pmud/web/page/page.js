@@ -53,9 +53,9 @@ function showTrend(pmu, name, leastSpan, format) {
 function showOscillations(found) {
   byId("oscillations").hidden = !found;
   if (!found) return;
-  const verdict = { oscillation_warning: "Warning: ", oscillation_alarm: "Alarm: " }[found.verdict] ?? "";
-  byId("mode").textContent = verdict + (found.mode ?? "No mode stands out.");
-  byId("mode").className = found.verdict ?? "";
+  const alarm = { oscillation_warning: "Warning: ", oscillation_alarm: "Alarm: " }[found.alarm] ?? "";
+  byId("mode").textContent = alarm + (found.mode ?? "No mode stands out.");
+  byId("mode").className = found.alarm ?? "";
   const size = (rms, unit) => (unit === "Hz" ? withUnit(rms === null ? null : 1e3 * rms, "mHz") : withUnit(rms, unit));
   fillTable(byId("bands"), [
     ["RMS", ...found.bands],
