@@ -33,7 +33,7 @@ def test_both_classes_pass_with_margin_and_so_does_the_reference(performance_cla
             assert result.worst <= 0.6 * result.limit, (result.test, result.metric)
 
 
-def tested(device, performance_class="P", adc_hz=3840.0):
+def results_of(device, performance_class="P", adc_hz=3840.0):
     suite = Suite(StandardLimits(performance_class, 60, 60), Adc(adc_hz), [device], 0.05)
     return {(result.test, result.metric): result for test in suite.tests().values() for result in test()}
 
@@ -43,7 +43,7 @@ def failures(results):
 
 
 def test_the_bench_measures_the_references_known_step_response():
-    results = tested(ReferenceDevice("P", 60, 60, per_cycle=32), adc_hz=1920.0)
+    results = results_of(ReferenceDevice("P", 60, 60, per_cycle=32), adc_hz=1920.0)
     cycles = [results["phase step up", f"{metric} response"].worst * 0.06 for metric in ("TVE", "FE", "RFE")]
     assert cycles == pytest.approx([1.31, 1.94, 1.94], abs=0.11)
     assert results["phase step up", "overshoot"].worst < 0.2
@@ -54,7 +54,7 @@ def test_the_bench_fails_a_delay_of_40_us_on_tve_alone():
         def measure(self, block):
             return super().measure(replace(block, start_ns=block.start_ns + 40_000))
 
-    results = tested(Delayed("P", 60, 60))
+    results = results_of(Delayed("P", 60, 60))
     assert results["phase angle", "TVE"].worst == pytest.approx(100 * 2 * np.pi * 60 * 40e-6, rel=0.01)
     assert {("frequency range", "TVE"), ("harmonics", "TVE"), ("ramp up", "TVE")} <= failures(results)
     assert not {key for key in failures(results) if key[1] in ("FE", "RFE") or "modulation" in key[0]}
@@ -63,13 +63,13 @@ def test_the_bench_fails_a_delay_of_40_us_on_tve_alone():
 def test_the_bench_fails_a_one_cycle_dft_out_of_band():
     dft = ReferenceDevice("M", 60, 60)
     dft.weights = np.array([0.5, *[1.0] * 15, 0.5])
-    failed = failures(tested(dft, "M"))
+    failed = failures(results_of(dft, "M"))
     assert {("out of band", "TVE"), ("out of band", "FE"), ("frequency range", "TVE")} <= failed
     assert ("harmonics", "TVE") not in failed
 
 
 def test_the_bench_fails_a_slow_filter_on_response_and_latency():
-    failed = failures(tested(ReferenceDevice("M", 60, 60)))
+    failed = failures(results_of(ReferenceDevice("M", 60, 60)))
     assert {("phase step up", "TVE response"), ("phase step up", "overshoot"), ("latency", "latency")} <= failed
 
 

@@ -53,7 +53,7 @@ def test_a_crashed_work_loop_ends_the_process_with_a_failure(daemon):
 
 
 def test_a_refused_clock_call_reads_as_unknown(daemon):
-    statement = "from pmud.timing import kernel\nkernel._libc().adjtimex = lambda _: -1"
+    statement = "from pmud.linux import adjtimex\nadjtimex._libc().adjtimex = lambda _: -1"
     frame = daemon.start(command=sabotaged(statement)).pdc(5, 2).good()[0]
     assert frame.pmus[0].stat & 0x21C0 == 0x21C0 and frame.stamp.quality == 15
     assert wait_for(lambda: daemon.metric("host_clock_state", state="unknown")) == 1

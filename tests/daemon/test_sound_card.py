@@ -173,7 +173,7 @@ def test_a_real_record_gives_what_pmud_estimate_gives_and_the_server_may_restart
 
 
 def test_full_scale_is_clipping_and_an_overrun_or_a_hung_server_is_told(server, daemon):
-    overrun = "from pmud import alsa\nreal = alsa.library().snd_pcm_readi\n"
+    overrun = "from pmud.linux import alsa\nreal = alsa.library().snd_pcm_readi\n"
     overrun += f"alsa.library().snd_pcm_readi = lambda *a: trip.pop() and {-errno.EPIPE} if trip else real(*a)"
     noise = np.random.default_rng(0).normal(0, 5, (2, 48_000 * 60))
     server.start().play(np.clip(three_phase(times(60, 48_000), 60, 25_000)[:2] * [[0.5], [1]] + noise, -32768, 32767))

@@ -5,7 +5,8 @@ import pytest
 
 from pmud.adc import sv, sv_wire
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
-from pmud.timing.kernel import KernelClock, interpret
+from pmud.linux.adjtimex import interpret
+from pmud.timing.kernel import KernelClock
 from tests.support.daemon import pmu_table
 from tests.support.station import FREQUENCY_HZ, LOCKED, SYNCHRONISED, Station, block, native_source, two_pmus
 from tests.support.waves import EPOCH_S, NS, three_phase
