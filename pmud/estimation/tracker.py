@@ -105,6 +105,15 @@ def _undo_highpass(signal: Struct) -> None:
 
 
 @kernel
+def _fallback_frequency(signals: Struct, tuning: Struct) -> float:
+    """The frequency at which a dead signal is read: that of the first live phase, or else the nominal one."""
+    for signal in signals:
+        if signal.role == PHASE and signal.streak >= tuning.settle_updates:
+            return float(signal.rate.imag)
+    return float(tuning.nominal)
+
+
+@kernel
 def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, update: Update, tools: Tools) -> None:
     measurement.measure(signal, samples, None, None, fallback, tools)
     if _decide(signal, index, update, tools):
@@ -120,7 +129,9 @@ def _track_positive(
     tuning, published = tools.tuning, signal.published
     real, imaginary = rows[3, first : steps.PAST + tuning.taps], rows[4, first : steps.PAST + tuning.taps]
     if tuning.least_step:
-        measurement.measure(signal, real, imaginary, imaginary[-tuning.taps :], tuning.nominal, tools)
+        measurement.measure(
+            signal, real, imaginary, imaginary[-tuning.taps :], _fallback_frequency(phases, tuning), tools
+        )
         signal.was_from_line, signal.is_from_line = signal.is_from_line, False
         is_disturbed = signal.was_from_line != 0 or gate.is_riding_through(signal.gate.state)
         is_disturbed |= signal.gate.state == GateState.MEASURING and sequences.is_one_sided(signal, tuning)
@@ -178,15 +189,6 @@ def _forget_stale_curvature(signal: Struct) -> None:
             0.0 if stale & sac.REJECTED_ROCOD else published.curvature.real,
             0.0 if stale & sac.REJECTED_ROCOF else published.curvature.imag,
         )
-
-
-@kernel
-def _fallback_frequency(signals: Struct, tuning: Struct) -> float:
-    """The frequency at which a dead phase is read: that of the first live phase, or else the nominal one."""
-    for signal in signals:
-        if signal.role == PHASE and signal.streak >= tuning.settle_updates:
-            return float(signal.rate.imag)
-    return float(tuning.nominal)
 
 
 @entry_point

@@ -54,7 +54,8 @@ def test_the_neutral_does_not_reach_the_positive_sequence(bank, neutral, event, 
     samples = random_grid(random, 50, RATE_HZ, [event], 1.5, 3).samples() + noise(seed=seed)
     alone, moved = run(samples, *bank), run(samples + NEUTRALS[neutral](random) * (T > 1), *bank)
     assert moved.frequency_hz[:, 3] == pytest.approx(alone.frequency_hz[:, 3], abs=1e-4, nan_ok=True)
-    assert moved.phasor[:, 3] == pytest.approx(alone.phasor[:, 3], rel=1e-5, abs=1e-9)
+    is_live = alone.flags[:, 3] == 0
+    assert moved.phasor[is_live, 3] == pytest.approx(alone.phasor[is_live, 3], rel=1e-5)
     assert (moved.flags[:, 3] == alone.flags[:, 3]).all()
 
 
@@ -166,6 +167,17 @@ def test_each_addition_works_without_the_other(name, keys):
     bank = load_bank(name)
     bank = bank.model_copy(update={"tracking": bank.tracking.model_copy(update={"least_noise_hz_s": 0.05, **keys})})
     assert run(three_phase(T, 50.2) + noise(), bank).frequency_hz[:, :4] == pytest.approx(50.2, abs=2e-3)
+
+
+@pytest.mark.parametrize("bank", BANKS)
+@pytest.mark.parametrize("frequency_hz", [46, 50.7, 54])
+@pytest.mark.parametrize("positive", [0, 0.03, 0.09, 0.5])
+def test_a_small_positive_sequence_beside_a_large_negative_one_is_right(bank, frequency_hz, positive):
+    """Between 0.1 and 0.4, SAC itself does not converge. The page of limits says so."""
+    reports = run(three_phase(T, frequency_hz)[[0, 2, 1]] + three_phase(T, frequency_hz, positive), *bank)
+    assert reports.valid.all() and np.abs(reports.phasor[5:, 3]) == pytest.approx(positive, abs=3e-4)
+    errors_hz = reports.frequency_hz[5:, 3] - frequency_hz
+    assert not (np.abs(errors_hz) > 0.01).any() and (positive < 0.2 or np.isfinite(errors_hz).all())
 
 
 def test_plain_keeps_the_filters_and_drops_every_addition():
