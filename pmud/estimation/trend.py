@@ -21,7 +21,7 @@ _LEVEL_WANDER, _SLOPE_WANDER, _BEND_WANDER = 0.032, 0.0014, 0.0007
 _BEND_KEPT = 0.79
 # A surprise of more than this many variances means that the grid is moving. The excess is the activity, which adds
 # variance to the states until it has faded.
-_MOTION = 14.5
+_MOTION = 20.0
 _SLOPE_PER_ACTIVITY, _BEND_PER_ACTIVITY = 0.039, 0.0086
 _ACTIVITY_KEPT = 0.37
 # The noise is the mean of its samples over this many cycles. After the first few, one sample counts for at most this
@@ -32,8 +32,10 @@ _SAMPLE_SHARES = 1 / np.maximum(np.arange(_NOISE_CYCLES + 1), 1)
 _QUIET_RATIO, _QUIET_CYCLES, _QUIET_DROP = 200, 3, 10
 # Noise that sets in, as of an arc, shows first in the waveform's roughness. This is their ratio for white noise.
 _NOISE_OF_ROUGHNESS = 0.15
+# The most that the slope's scatter may raise the noise by.
+_GREATEST_SCATTER = 2.0
 # The smoothed slope stays within this many standard deviations of the measured one.
-_GREATEST_LAG = 5.0
+_GREATEST_LAG = 6.0
 # A first slope within this many standard deviations of zero is taken for a steady grid, with this variance.
 _STEADY, _STEADY_SLOPE_VARIANCE = 5.0, 0.02
 
@@ -125,7 +127,10 @@ def follow(
     _learn_noise(trend, level, slope, least_noise)
     trend.noise = max(trend.noise, (_NOISE_OF_ROUGHNESS * roughness) ** 2)
     surprise = level - trend.level - bend_in_level * trend.bend
-    excess = surprise**2 / max(trend.noise, least_noise) - _MOTION * (trend.p00 + _LEVEL_NOISE)
+    # The learned noise is too low now and then, by chance. The slope's scatter is a second estimate of it, but one
+    # that a real motion raises too, so it counts only up to a limit.
+    noise = max(trend.noise, min(trend.slope_scatter, _GREATEST_SCATTER * trend.noise), least_noise)
+    excess = surprise**2 / noise - _MOTION * (trend.p00 + _LEVEL_NOISE)
     trend.activity = max(_ACTIVITY_KEPT * trend.activity, excess)
     _wander(trend, 0.0, _SLOPE_PER_ACTIVITY * trend.activity, _BEND_PER_ACTIVITY * trend.activity)
     c0, c1 = trend.p00 + bend_in_level * trend.p02, trend.p01 + bend_in_level * trend.p12

@@ -180,6 +180,12 @@ def test_a_small_positive_sequence_beside_a_large_negative_one_is_right(bank, fr
     assert not (np.abs(errors_hz) > 0.01).any() and (positive < 0.2 or np.isfinite(errors_hz).all())
 
 
+def test_noise_at_60_db_is_never_taken_for_a_motion():
+    samples = three_phase(times(10, 12800), 49.96)
+    for seed in range(80):
+        assert np.abs(estimate(samples + noise(60, seed, samples.shape), 12800, 50).rocof_hz_s[35:, :4]).max() < 0.15
+
+
 def test_plain_keeps_the_filters_and_drops_every_addition():
     assert load_bank("paper").plain() == load_bank("paper")
     for bank in (default_bank("P", 60, 60), default_bank("M", 50, 10), load_bank(ROOT / "tests/stored/bank-1.json")):
