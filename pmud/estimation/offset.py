@@ -13,9 +13,9 @@ from pmud.estimation.state import Tools
 _SHORTEST_DECAY_S = 0.015
 # While the frequency is still a little off, harmonics read as a slope of up to this times their size.
 _SLOPE_OF_HARMONICS_PER_S = 5.0
-# Tones and modulation read as up to this times what they change by from one period to the next.
+# Tones read as up to this times what they change by from one period to the next.
 _SLOPE_OF_TONES_PER_S = 50.0
-# A step in the window reads as up to this times its burst.
+# A step reads as up to this times its burst, and a modulation as this times its change.
 _SLOPE_OF_STEPS_PER_S = 20.0
 
 
@@ -67,7 +67,8 @@ def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Too
     stands_out = size > threshold
     if tuning.coasts:
         changes = signal.steps
-        leakage = changes.change * _SLOPE_OF_TONES_PER_S**2 + (changes.burst * _SLOPE_OF_STEPS_PER_S) ** 2
+        leakage = steps.tone_variance(window, signal.rate.imag, tools) * _SLOPE_OF_TONES_PER_S**2
+        leakage += (changes.change + changes.burst**2) * _SLOPE_OF_STEPS_PER_S**2
         stands_out = size > threshold + tools.constants[row].slope_noise ** 2 * leakage
         # Once the step has left the window, an offset only decays. A slope that turns round belongs to a slow tone.
         has_turned = slope * signal.offset_slope.real + other_slope * signal.offset_slope.imag < 0

@@ -11,7 +11,7 @@ from pmud.base.compiler import kernel
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
-from pmud.estimation.waveform import less_a_period_earlier
+from pmud.estimation.waveform import less_a_period_earlier, moments
 
 # The samples before the window that the comparison may need, at the lowest frequency of any bank.
 PAST = 48
@@ -75,6 +75,21 @@ def measure_burst(steps: Struct, samples: Floats, quadrature: Floats | None, fre
         steps.change, steps.lesser_change = max(steps.change, other), min(steps.change, other)
         tones = max(tones, _add_burst(steps, changes, outer, tools))
     steps.roughness = max(0.0, steps.burst - _ROUGH * steps.floor) + _OF_TONES * math.sqrt(tones)
+
+
+@kernel
+def tone_variance(window: Floats, frequency: float, tools: Tools) -> float:
+    """How much the tones between the harmonics change from one period to the next."""
+    step_rad = frequency * tools.tuning.sample_s
+    changes = tools.work[SCRATCH_0, : max(_span(window, step_rad, tools.tuning), 0)]
+    if changes.size <= _SPAN:
+        return 0.0
+    less_a_period_earlier(window, 2 * math.pi / step_rad, changes)
+    # A short notch removes the fundamental but no tone, and a decaying offset changes only its mean.
+    inner, notched = 2 * math.cos(2 * step_rad), tools.work[SCRATCH_1, : changes.size - 4]
+    for m in range(notched.size):
+        notched[m] = changes[m] - inner * changes[m + 2] + changes[m + 4]
+    return moments(notched)[1]
 
 
 @kernel
