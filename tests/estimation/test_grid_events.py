@@ -9,7 +9,7 @@ from pmud.estimation import Channel, Circuit, default_bank, load_bank
 from pmud.simulation.grid_events import EVENTS, random_grid
 from tests.grids import harm
 from tests.support.needs import ROOT
-from tests.support.waves import SHIFTS, estimate, seconds, three_phase, times
+from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times
 
 RATE_HZ = 4800
 T = times(3, RATE_HZ)
@@ -99,10 +99,11 @@ def test_a_balanced_dip_hides_neither_a_swing_nor_a_ramp(bank, step_s):
 @given(st.sampled_from(["tap change", "switching", "welders", "generator trip"]), st.integers(0, 999))
 def test_a_frequency_that_is_not_held_is_sacs_own(event, seed):
     samples = random_grid(np.random.default_rng(seed), 50, RATE_HZ, [event], 1.5, 3).samples()[:1] + noise()[:1]
-    served, plain = (
-        run(samples, bank, circuit=Circuit("one", (Channel(0),))) for bank in ("p50", load_bank("p50").plain())
-    )
-    assert served.frequency_hz[~served.held] == pytest.approx(plain.frequency_hz[~served.held], abs=2e-3)
+    # Removing an offset changes the samples, so both banks leave that out.
+    bank = load_bank("p50")
+    bank = bank.model_copy(update={"tracking": bank.tracking.model_copy(update={"offset_slope_per_s": None})})
+    served, plain = (run(samples, each, circuit=ONE_PHASE) for each in (bank, bank.plain()))
+    assert served.frequency_hz[~served.held] == pytest.approx(plain.frequency_hz[~served.held], abs=5e-4)
 
 
 @pytest.mark.parametrize("nominal_hz", [50, 60])
