@@ -1,4 +1,4 @@
-"""Makes numba's cache of compiled code safe for a daemon. This is the only place that uses numba's private members.
+"""Makes numba's cache of compiled code safe for a daemon. That needs some of numba's private members.
 
 Every function here leaves numba as it comes if those members have changed.
 """

@@ -13,7 +13,7 @@ from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.daemon.notify import Notifier
 from pmud.daemon.service import Service
-from pmud.estimation.adaptation import filter_table
+from pmud.estimation.estimator import prepare_tables
 
 _CHECK_S = 0.05
 
@@ -22,7 +22,7 @@ def load_with_tables(path: Path | None) -> Plan:
     plan = load_plan(path)
     for pmu in plan.pmus.values():
         for output in pmu.outputs:
-            filter_table(output.bank)
+            prepare_tables(output.bank)
     return plan
 
 

@@ -42,6 +42,17 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
     return signals
 
 
+def _short_bank(bank: Bank) -> Bank | None:
+    return default_bank("P", bank.nominal_hz, bank.nominal_hz) if bank.repairs_steps else None
+
+
+def prepare_tables(bank: Bank) -> None:
+    """Make the filter tables that an estimator of this bank needs, so that creating one later is quick."""
+    filter_table(bank)
+    if short_bank := _short_bank(bank):
+        filter_table(short_bank)
+
+
 @lru_cache(maxsize=16)
 def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
@@ -73,8 +84,7 @@ class Estimator:
         self.updates = 0
         self._short: Estimator | None = None
         self._log, self._weights = _NO_LOG, _NO_WEIGHTS
-        if bank.repairs_steps:
-            short_bank = default_bank("P", bank.nominal_hz, bank.nominal_hz)
+        if short_bank := _short_bank(bank):
             self._short = Estimator(circuits, short_bank, update_hz)
             self._short._signal_count = 0
             self._weights = repair.log_weights(bank, short_bank, update_hz)
