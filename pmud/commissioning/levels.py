@@ -9,7 +9,7 @@ import numpy as np
 from pmud.base.errors import RunError
 from pmud.base.samples import Floats
 from pmud.linux import alsa
-from pmud.timing.ringing import find_edges
+from pmud.timing.edges.ringing import find_edges
 
 # Long enough for two pulses, after the card's input has settled.
 _SETTLING_S, _LISTENING_S = 0.3, 2.2

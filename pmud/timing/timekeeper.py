@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import JITTER_NS, Arrivals
-from pmud.timing.free_running import FreeRunningClock
+from pmud.timing.clocks.counter import MILLISECOND_NS, SecondCounter, Unrounder
+from pmud.timing.clocks.free_running import FreeRunningClock
+from pmud.timing.clocks.pulse import PpsClock
 from pmud.timing.host import HostClock
-from pmud.timing.pps import PpsClock
-from pmud.timing.repair import MILLISECOND_NS, SecondCounter, Unrounder
 from pmud.timing.sequencer import Sequencer
 from pmud.timing.validation import ClockProblem, TimeRules, TimeValidator, has_possible_date
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.arrivals import DRIFT, JITTER_NS
-from pmud.timing.free_running import TRANSPORT_S, clamp
+from pmud.timing.clocks.free_running import TRANSPORT_S, clamp
 from pmud.timing.host import AGREEMENT_NS, HostClock
 
 # With a longer delay, a sample could not be assigned to its second.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.samples import NS, Floats, SampleBlock
-from pmud.timing.ringing import find_edges
+from pmud.timing.edges.ringing import find_edges
 from pmud.timing.validation import TimeRules
 
 # The input must rest this long before an edge, and this much after it is fitted.

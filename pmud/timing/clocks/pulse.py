@@ -8,9 +8,9 @@ import numpy as np
 
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, ClockQuality, SampleBlock
-from pmud.timing.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
+from pmud.timing.clocks.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
+from pmud.timing.edges.finder import SEARCH_S, Edge, EdgeFinder
 from pmud.timing.host import HostClock
-from pmud.timing.pulse import SEARCH_S, Edge, EdgeFinder
 from pmud.timing.validation import LONGEST_DELAY_NS, ClockProblem, TimeRules
 
 _PULSES = 10
