@@ -13,6 +13,8 @@ Struct: TypeAlias = Any
 
 NS = 1_000_000_000
 DAY_S = 86_400
+LONG_AGO = -(2**62)
+"""A time or frame number before all others, for something that has not happened yet."""
 MIN_SAMPLES_PER_CYCLE = 8
 MAX_RATE_HZ = 200_000
 MAX_CHANNELS = 60

@@ -69,10 +69,8 @@ def of_pmu(pmu: PmuState, now_ns: int) -> Iterator[Condition]:
         yield Condition(
             ConditionKind.SAMPLES_FROZEN, f"the samples of {channels} have frozen, and repeat exactly", station
         )
-    for kind, detail in (problems := pmu.timekeeper.problems):
+    for kind, detail in pmu.timekeeper.problems:
         yield Condition(kind, detail, station)
-    if pmu.clock.unlocked and pmu.timekeeper.has_locked and not problems:
-        yield Condition(ConditionKind.CLOCK_UNLOCKED, "the ADC's clock has lost its lock", station)
     yield from pmu.wiring.lasting
     if pmu.oscillations and (alarm := pmu.oscillations.findings.alarm):
         yield alarm

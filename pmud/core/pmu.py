@@ -21,7 +21,8 @@ from pmud.estimation import Output, Pipeline, Reports
 from pmud.screening.senders import Sender, Senders
 from pmud.screening.validation import SampleValidator, ScreenedChannel
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import ClockStatus, Timekeeper
+from pmud.timing.state import ClockStatus
+from pmud.timing.timekeeper import Timekeeper
 
 Subscriber = Callable[[Reports, SampleBlock, int], None]
 """Gets the reports, the block that completed them, and when that was read."""
@@ -181,7 +182,7 @@ class Pmu:
 
     def count_anew(self) -> None:
         """A free-running source has lost count of its samples."""
-        self._timekeeper.count_anew()
+        self._timekeeper.restart_count()
 
     def _process(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
         state, channels = self.state, len(block.samples)
@@ -191,7 +192,7 @@ class Pmu:
             return
         for timed in self._timekeeper.push(block, arrival_ns):
             if self._samples.screen(timed):
-                self._timekeeper.distrust_pulses()
+                self._timekeeper.note_frozen_samples()
             try:
                 batches = self._pipeline.push(timed)
             except InputError as error:

@@ -10,7 +10,7 @@ from pmud.adc.sv import SvDecoder
 from pmud.config.plan import correction, delay_s, scale
 from pmud.config.schema import PmuSettings
 from pmud.screening.validation import ScreenedChannel
-from pmud.timing.validation import TimeRules
+from pmud.timing.rules import TimeRules
 
 # What a circuit can carry, in peaks of its rated value: a switching surge, and a fully offset fault current.
 _RATED_PEAKS = {"voltage": 6, "current": 200}
@@ -31,9 +31,9 @@ def decoder(settings: PmuSettings) -> Decoder:
 def time_rules(settings: PmuSettings) -> TimeRules:
     source = settings.source
     return TimeRules(
-        None if source.time_error_us is None else source.time_error_us / 1e6,
-        source.pps_channel,
-        0.0 if source.pps_channel is None else -delay_s(settings, source.pps_channel),
+        stated_error_s=None if source.time_error_us is None else source.time_error_us / 1e6,
+        pps_channel=source.pps_channel,
+        pps_skew_s=0.0 if source.pps_channel is None else -delay_s(settings, source.pps_channel),
         counts_within_second=source.format == "sv",
         on_timescale=source.type == "simulated",
         replay=source.replay,

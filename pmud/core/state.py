@@ -9,7 +9,7 @@ from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.analysis.recent import Recent
 from pmud.analysis.wiring import WiringCheck
 from pmud.base.conditions import Condition, Events
-from pmud.base.samples import NS, UNSYNCHRONISED, ClockQuality
+from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality
 from pmud.c37118.session import FAULTS
 from pmud.config.plan import PmuPlan, StreamPlan
 from pmud.estimation import Pipeline
@@ -17,7 +17,7 @@ from pmud.screening.validation import SampleValidator
 from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import NEVER, Timekeeper
+from pmud.timing.timekeeper import Timekeeper
 
 LOSS_CAUSES = (
     "lost",
@@ -45,7 +45,7 @@ class PmuState:
     sample_validator: SampleValidator
     recent: Recent
     started_ns: int
-    sampled_ns: int = NEVER
+    sampled_ns: int = LONG_AGO
     restarts: int = 0
     wild_blocks: int = 0
     records: int = 0
@@ -79,7 +79,7 @@ class InvalidFrames:
     """Why a station's frames were last invalid, and when its last few runs of good ones ended."""
 
     cause: str = "missing"
-    breaks_ns: deque[int] = field(default_factory=lambda: deque([NEVER] * 4, 4))
+    breaks_ns: deque[int] = field(default_factory=lambda: deque([LONG_AGO] * 4, 4))
 
 
 @dataclass

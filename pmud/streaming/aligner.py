@@ -1,16 +1,16 @@
-"""Joins a stream's time source selection, pacing and gathering."""
+"""Aligns the reports of a stream's stations by their time, and says when each frame leaves."""
 
 from collections.abc import Callable, Sequence
 from typing import Generic
 
-from pmud.base.samples import NS
+from pmud.base.samples import LONG_AGO, NS
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
 from pmud.streaming.time_source import SAME_TIME_NS, TimeSourceSelection
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import NEVER, ClockStatus
+from pmud.timing.state import ClockStatus
 
-_TERM_NS = NS // 10
+_SELECTION_INTERVAL_NS = NS // 10
 
 
 class Aligner(Generic[Report]):
@@ -31,7 +31,7 @@ class Aligner(Generic[Report]):
         self._pacer = Pacer(rate, delay_ns, wait_ns)
         self._gathering = Gathering[Report](len(members), 1 + wait_ns * rate // NS)
         self._horizon = BRIDGED_AHEAD_S * rate
-        self._elected_ns = NEVER
+        self._selected_ns = LONG_AGO
         self._offsets_ns: list[int | None] = [None] * len(members)  # with which each was last admitted
 
     def continue_from(self, other: "Aligner[Report]", places: list[int | None]) -> None:
@@ -60,26 +60,26 @@ class Aligner(Generic[Report]):
     def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
         time_source, pacer = self.time_source, self._pacer
         if (
-            time_source.agrees(clock_status.offset_ns) != (clock_status in time_source.party)
+            time_source.agrees(clock_status.offset_ns) != (clock_status in time_source.in_step)
             or index - pacer.next > self._horizon
         ):
-            self._elect(now_ns)
+            self._select_time_source(now_ns)
         return time_source.agrees(clock_status.offset_ns) and index - pacer.next <= self._horizon + pacer.rate
 
     def tick(self, now_ns: int) -> None:
         """Send the frames whose wait is over."""
-        if now_ns - self._elected_ns >= _TERM_NS:
-            self._elect(now_ns)
+        if now_ns - self._selected_ns >= _SELECTION_INTERVAL_NS:
+            self._select_time_source(now_ns)
         while self._pacer.is_due(now_ns):
             self._emit_next(now_ns)
         self._emit_complete(now_ns)
 
-    def _elect(self, now_ns: int) -> None:
+    def _select_time_source(self, now_ns: int) -> None:
         time_source, pacer, before_ns = self.time_source, self._pacer, self.time_source.offset_ns
-        time_source.hold(self._members, now_ns)
-        self._elected_ns = now_ns
+        time_source.select(self._members, now_ns)
+        self._selected_ns = now_ns
         has_moved = abs(time_source.offset_ns - before_ns) >= SAME_TIME_NS
-        if has_moved or time_source.follows_host or pacer.next == NEVER:
+        if has_moved or time_source.follows_host or not pacer.has_begun:
             jump = pacer.follow_clock(time_source.offset_ns, now_ns)
         else:
             jump = pacer.skip_standstill(now_ns)

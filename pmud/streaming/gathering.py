@@ -2,7 +2,7 @@
 
 from typing import Generic, TypeVar
 
-from pmud.timing.timekeeper import NEVER
+from pmud.base.samples import LONG_AGO
 
 Report = TypeVar("Report")
 
@@ -11,18 +11,18 @@ class Gathering(Generic[Report]):
     def __init__(self, members: int, wait_frames: int) -> None:
         self._members, self._wait_frames = members, wait_frames
         self._pending: dict[int, tuple[list[Report | None], int]] = {}
-        self._latest = [NEVER] * members
+        self._latest = [LONG_AGO] * members
         self._checked = 0
 
     def continue_from(self, other: "Gathering[Report]", places: list[int | None]) -> None:
         """Take over the waiting reports. `places` has each member's old place, if it had one."""
-        self._latest = [NEVER if old is None else other._latest[old] for old in places]
+        self._latest = [LONG_AGO if old is None else other._latest[old] for old in places]
         for index, (reports, origin_ns) in other._pending.items():
             self._pending[index] = [None if old is None else reports[old] for old in places], origin_ns
 
     def clear(self) -> None:
         self._pending.clear()
-        self._latest, self._checked = [NEVER] * self._members, 0
+        self._latest, self._checked = [LONG_AGO] * self._members, 0
 
     def add(self, member: int, index: int, report: Report, origin_ns: int) -> None:
         self._latest[member] = index

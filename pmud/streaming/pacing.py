@@ -1,39 +1,46 @@
 """When each frame of a stream is due. Times are on the monotonic clock."""
 
-from pmud.base.samples import NS
-from pmud.timing.timekeeper import NEVER
+from pmud.base.samples import LONG_AGO, NS
 
 # A move of the stream's time is bridged up to these: forward with absent frames, and backward by slowing down.
 BRIDGED_AHEAD_S = 3
 BRIDGED_BEHIND_S = 5
-# A process that stood still makes up for this much.
+# After the process has stood still, it sends the missed frames of up to this long. Beyond that the time jumps.
 _MADE_UP_S = 60
-# While time catches up with a stream, it sends a frame this often, so that no PDC takes it for dead.
+# A stream that is ahead of its time source still sends a frame this often, so that no PDC takes it for dead.
 _CRAWL_NS = NS // 4
 
 
 class Pacer:
-    """The stream keeps the pace of its quickest leader. While the leaders are silent it runs on at their last pace."""
+    """The leaders are the stations whose time the stream follows.
+
+    The stream keeps the pace of the quickest leader. While they are all silent, it runs on at their last pace.
+    """
 
     def __init__(self, rate: int, delay_ns: int, wait_ns: int) -> None:
         self.rate, self._delay_ns, self._wait_ns = rate, delay_ns, wait_ns
-        self.next = NEVER
+        self.next = LONG_AGO
         """The number of the next frame."""
-        self.newest = NEVER
-        """The last that a leader has reported."""
-        self._in_step_ns = self._sent_ns = NEVER
-        # A frame's last sample can be here once the clock reads its instant plus this; its packet, a block later.
+        self.newest = LONG_AGO
+        """The number of the last frame that a leader has reported."""
+        self._in_step_ns = self._sent_ns = LONG_AGO
+        # A frame's last sample is taken at the frame's instant plus the lag. Its packet comes up to a block later.
         self._lag_ns = self._block_ns = 0
 
+    @property
+    def has_begun(self) -> bool:
+        return self.next > LONG_AGO
+
     def continue_from(self, other: "Pacer") -> None:
-        if other.next != NEVER:
+        """Take over the timeline of a stream that a reload has changed."""
+        if other.has_begun:
             self.next = (other.next - 1) * self.rate // other.rate + 1
             self._lag_ns, self._block_ns = other._lag_ns - other._delay_ns + self._delay_ns, other._block_ns
             self._in_step_ns, self._sent_ns = other._in_step_ns, other._sent_ns
 
     def follow_clock(self, offset_ns: int, now_ns: int) -> int:
         """Take up the time that is the monotonic clock plus this. Gives the frames that the stream jumped by."""
-        self._lag_ns, self.newest = self._delay_ns - offset_ns, NEVER
+        self._lag_ns, self.newest = self._delay_ns - offset_ns, LONG_AGO
         is_bridged = -BRIDGED_BEHIND_S * self.rate <= self._last_come(now_ns) - self.next <= BRIDGED_AHEAD_S * self.rate
         return 0 if is_bridged else self._jump(now_ns)
 
@@ -71,5 +78,6 @@ class Pacer:
         return (now_ns - self._lag_ns) * self.rate // NS
 
     def _jump(self, now_ns: int) -> int:
-        before, self.next, self._sent_ns = self.next, self._last_come(now_ns), now_ns
-        return 0 if before == NEVER else self.next - before
+        jump = self._last_come(now_ns) - self.next if self.has_begun else 0
+        self.next, self._sent_ns = self._last_come(now_ns), now_ns
+        return jump

@@ -3,11 +3,7 @@
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.kernel import UNKNOWN, KernelClock
 from pmud.timing.leap import Leap, Timescale
-
-# What a host's clock may be off by beyond its own estimate, which SNTP leaves at zero.
-AGREEMENT_NS = 50_000_000
-# A host that is less sure than this could not tell one second from the next.
-_REFERENCE_WITHIN_S = 0.2
+from pmud.timing.thresholds import THRESHOLDS
 
 
 class HostClock:
@@ -18,7 +14,13 @@ class HostClock:
         """Add this to the monotonic clock to get continuous time."""
         self.is_reference = False
         """Whether it knows the time well enough to serve as the reference clock for a source."""
-        self.tolerance_ns = AGREEMENT_NS
+        self.tolerance_ns = THRESHOLDS.host_agreement_ns
+        """How far a source that is right may seem to be from it."""
+
+    @property
+    def arrival_error_s(self) -> float:
+        """A bound on the time error of samples that are timed by their quickest arrivals."""
+        return self.kernel.error_s + THRESHOLDS.transport_s
 
     @property
     def synchronised(self) -> bool:
@@ -26,8 +28,8 @@ class HostClock:
 
     def update(self, utc_ns: int, monotonic_ns: int, kernel: KernelClock) -> None:
         self.kernel, utc_s = kernel, utc_ns // NS
-        self.is_reference = self.synchronised and kernel.likely_error_s < _REFERENCE_WITHIN_S
-        self.tolerance_ns = AGREEMENT_NS + round(kernel.likely_error_s * NS) * self.is_reference
+        self.is_reference = self.synchronised and kernel.likely_error_s < THRESHOLDS.reference_error_s
+        self.tolerance_ns = THRESHOLDS.host_agreement_ns + round(kernel.likely_error_s * NS) * self.is_reference
         if self.synchronised or kernel.leap_direction:
             midnight_s = (utc_s // DAY_S + 1) * DAY_S
             self.timescale.announce(Leap(midnight_s, kernel.leap_direction) if kernel.leap_direction else None, utc_s)

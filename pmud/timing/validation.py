@@ -1,26 +1,25 @@
 """Checks whether a source's time is right.
 
 A source that says it is locked can still be wrong. So its time is compared with the host's clock, if that is
-synchronised, and with the source's own past. Every time here is a lag: the monotonic clock less a source's time.
+synchronised, and otherwise with the source's own past.
+
+The checks work on the lag: a block's arrival on the monotonic clock, less its time by the source. For a source that
+is right, the lag is the link's delay less the host's `offset_ns`.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import DAY_S, NS
-from pmud.timing.arrivals import DRIFT, JITTER_NS
-from pmud.timing.clocks.free_running import TRANSPORT_S, clamp
-from pmud.timing.host import AGREEMENT_NS, HostClock
+from pmud.timing.host import HostClock
+from pmud.timing.line import clamp
+from pmud.timing.state import ClockProblem
+from pmud.timing.thresholds import THRESHOLDS
 
-# With a longer delay, a sample could not be assigned to its second.
-LONGEST_DELAY_NS = NS // 2
-# A suspect source must be right for this long. It is over a second, so that a stuck second never passes.
-RECOVERY_NS = 3 * NS // 2
-# Frames count seconds in 32 bits, and a stream runs on when its source stops.
+# Frames count seconds in 32 bits. A year is left free, because a stream runs on when its source stops.
 _LAST_INSTANT_NS = (2**32 - 366 * DAY_S) * NS
-_ROLLOVER_S = 1024 * 7 * DAY_S
+_GPS_ROLLOVER_S = 1024 * 7 * DAY_S
 _KNOWN_OFFSETS_S = {
     37: "it counts TAI",
     18: "it counts GPS time",
@@ -31,35 +30,12 @@ _KNOWN_OFFSETS_S = {
 }
 
 
-@dataclass(frozen=True)
-class TimeRules:
-    stated_error_s: float | None = None
-    """The operator's word for a format that has no lock flag."""
-    pps_channel: int | None = None
-    pps_skew_s: float = 0.0
-    counts_within_second: bool = False
-    """The format gives only the place in the second."""
-    on_timescale: bool = False
-    """The timestamps are the host's own, and continuous already."""
-    replay: bool = False
-    """The timestamps are meant to differ from the present."""
-    max_delay_ns: int | None = None
-    is_band_limited: bool = False
-    """The ADC has a sound card's steep filter."""
-    pps_width_s: float | None = None
-
-
-class ClockProblem(NamedTuple):
-    kind: ConditionKind
-    detail: str
-
-
 def likely_cause(ahead_s: float) -> str:
     """Why a clock might be this far ahead of UTC."""
-    whole_s = round(ahead_s + 0.2)  # transit makes it seem behind
+    whole_s = round(ahead_s + 0.2)  # the link's delay makes every clock seem a little behind
     if whole_s in _KNOWN_OFFSETS_S:
         return _KNOWN_OFFSETS_S[whole_s]
-    if abs(whole_s) > _ROLLOVER_S / 2 and abs(math.remainder(whole_s, _ROLLOVER_S)) < 40:
+    if abs(whole_s) > _GPS_ROLLOVER_S / 2 and abs(math.remainder(whole_s, _GPS_ROLLOVER_S)) < 40:
         return "its GPS week number has rolled over"
     if whole_s and whole_s % 900 == 0 and abs(whole_s) <= 14 * 3600:
         return "it counts local time"
@@ -70,122 +46,147 @@ def has_possible_date(time_ns: int) -> bool:
     return 0 <= time_ns < _LAST_INSTANT_NS
 
 
-def _whole_seconds(span_ns: int) -> int:
+def whole_seconds_ns(span_ns: int) -> int:
+    """Round to the nearest second."""
     return (span_ns + NS // 2) // NS * NS
 
 
-class TimeValidator:
+class TimeValidator(ABC):
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         self._host = host
-        self._max_delay_ns = max_delay_ns or LONGEST_DELAY_NS
-        self.tolerance_ns = max(JITTER_NS, max_delay_ns or 0)
+        self.max_delay_ns = max_delay_ns or THRESHOLDS.longest_delay_ns
+        self.tolerance_ns = max(THRESHOLDS.jitter_ns, max_delay_ns or 0)
         """How much later than usual a block may come."""
-        self.problem: ClockProblem | None = None
-        self.shift_ns = 0
-        """Add this to the source's timestamps. While they are suspect, it times the samples by their arrival."""
-        self.error_s = math.inf
-        """A bound on the error of that."""
-        self._usual_ns: int | None = None  # the lag when the source was last believed
-        self._jumps = self._believed_jumps = self._believed_ns = self._suspect_until_ns = self._last_late_ns = 0
-        self._has_strayed = False
+        self._usual_lag_ns: int | None = None  # when the source was last trusted
 
-    def review(self, lag_ns: int, jumps: int, time_ns: int, now_ns: int, marks_only: bool) -> None:
-        """Check a source whose quickest blocks have this lag, and whose timestamps have jumped this often.
-
-        With `marks_only`, the source marks the start of each second but does not say which one it is. That is
-        worked out here.
-        """
+    @property
+    def true_lag_ns(self) -> int:
+        """The lag that the source would have if its time were right."""
         host = self._host
-        true_lag_ns = -host.offset_ns if host.is_reference or self._usual_ns is None else self._usual_ns
-        naming_ns = _whole_seconds(lag_ns - true_lag_ns - self._max_delay_ns // 2) if marks_only else 0
-        named_lag_ns = lag_ns - naming_ns
-        if host.is_reference:
-            problem = self._against_host(named_lag_ns, marks_only)
-        elif marks_only:
-            problem = self._against_last_second(named_lag_ns)
-        else:
-            problem = self._against_itself(lag_ns, time_ns, jumps != self._believed_jumps)
-        if jumps != self._jumps and not marks_only:
-            problem = problem or ClockProblem(ConditionKind.TIME_JUMPED, "the ADC's timestamps have jumped")
-        self._jumps = jumps
-        if problem:
-            self.problem, self._suspect_until_ns = problem, now_ns + RECOVERY_NS
-        if now_ns < self._suspect_until_ns:
-            self._time_by_arrival(lag_ns - true_lag_ns)
-            return
-        if marks_only and self._usual_ns is not None and abs(named_lag_ns - self._usual_ns) <= self.tolerance_ns:
-            # A backlog that drains in small steps must not walk the second away.
-            named_lag_ns = self._usual_ns + round(
-                clamp(named_lag_ns - self._usual_ns, (now_ns - self._believed_ns) / DRIFT)
-            )
-        self.problem, self.shift_ns, self._usual_ns = None, naming_ns, named_lag_ns
-        self._believed_jumps, self._believed_ns = jumps, now_ns
+        return -host.offset_ns if host.is_reference or self._usual_lag_ns is None else self._usual_lag_ns
 
-    def _against_host(self, lag_ns: int, marks_only: bool) -> ClockProblem | None:
-        host_lag_ns = -self._host.offset_ns
-        if self._usual_ns is not None and not self._is_confirmed(self._usual_ns):
-            self._usual_ns = None
-        if self._is_confirmed(lag_ns):
-            return None if self._usual_ns is None else self._lateness(lag_ns - max(self._usual_ns, host_lag_ns))
-        # The source stays suspect even if the host later loses its own synchronisation.
-        self._usual_ns, self._believed_jumps = self._usual_ns or host_lag_ns, self._jumps
-        ahead_s = (host_lag_ns - lag_ns) / NS
-        if marks_only:
-            return self._unknown_second(-ahead_s)
-        how_far = f"{abs(ahead_s):.2f} s {'ahead of' if ahead_s > 0 else 'behind'} the synchronised host's"
-        return ClockProblem(
-            ConditionKind.TIME_REFUTED, f"the ADC's time is {how_far}; probably {likely_cause(ahead_s)}"
-        )
+    @abstractmethod
+    def check(self, lag_ns: int, jumps: int, time_ns: int) -> ClockProblem | None:
+        """Check a source whose quickest blocks have this lag, and whose time has jumped this often so far."""
 
-    def _is_confirmed(self, lag_ns: int) -> bool:
+    @abstractmethod
+    def accept(self, lag_ns: int, now_ns: int) -> int:
+        """Trust the source at the lag that was just checked. Gives what must be added to its time."""
+
+    def _agrees_with_reference(self, lag_ns: int) -> bool:
+        """Compare with the reference clock. A usual lag that it shows to be wrong is forgotten."""
+        if self._usual_lag_ns is not None and not self._is_possible(self._usual_lag_ns):
+            self._usual_lag_ns = None
+        if not (agrees := self._is_possible(lag_ns)):
+            # With this as its usual lag, the source stays suspect even if the host loses its synchronisation.
+            self._usual_lag_ns = self._usual_lag_ns or -self._host.offset_ns
+        return agrees
+
+    def _is_possible(self, lag_ns: int) -> bool:
         host = self._host
-        return -host.tolerance_ns < lag_ns + host.offset_ns < self._max_delay_ns + host.tolerance_ns - AGREEMENT_NS
+        greatest_ns = self.max_delay_ns + host.tolerance_ns - THRESHOLDS.host_agreement_ns
+        return -host.tolerance_ns < lag_ns + host.offset_ns < greatest_ns
 
-    def _against_itself(self, lag_ns: int, time_ns: int, has_jumped: bool) -> ClockProblem | None:
-        """Without a reference clock, a jump may be a correction. Falling behind is always a fault."""
-        if not has_possible_date(time_ns):
-            return ClockProblem(
-                ConditionKind.TIME_REFUTED, "the ADC's date is before 1970 or after 2104, which frames cannot carry"
-            )
-        if self._usual_ns is None or has_jumped:
+    def _lateness_under_reference(self, lag_ns: int) -> ClockProblem | None:
+        """The reference clock cannot tell a short stall from a slow link, but the source's own past can."""
+        if self._usual_lag_ns is None:
             return None
-        if (
-            self.problem
-            and self.problem.kind is ConditionKind.TIME_REFUTED
-            and lag_ns < self._usual_ns - self.tolerance_ns
-        ):
-            return self.problem
-        return self._lateness(lag_ns - self._usual_ns)
-
-    def _against_last_second(self, lag_ns: int) -> ClockProblem | None:
-        """Without a reference clock, count the seconds on, or take them from a host that agrees closely."""
-        late_ns = lag_ns + self._host.offset_ns
-        has_moved, self._last_late_ns = abs(late_ns - self._last_late_ns) > AGREEMENT_NS // 2, late_ns
-        if self._usual_ns is not None and abs(lag_ns - self._usual_ns) <= self.tolerance_ns:
-            return None
-        # A host that has strayed far, and then drifts into agreement, has drifted by a whole second.
-        self._has_strayed = (self._has_strayed and not has_moved) or abs(late_ns) > NS // 5
-        if abs(late_ns) < AGREEMENT_NS and not self._has_strayed:
-            return None
-        if self._usual_ns is None:
-            return self._unknown_second(late_ns / NS)
-        return self._lateness((lag_ns - self._usual_ns) % NS)
+        return self._lateness(lag_ns - max(self._usual_lag_ns, -self._host.offset_ns))
 
     def _lateness(self, late_ns: int) -> ClockProblem | None:
         if late_ns <= self.tolerance_ns:
             return None
-        return ClockProblem(
-            ConditionKind.TIME_LATE, f"the ADC's time has fallen {late_ns / NS:.2f} s behind its packets' arrival"
-        )
+        detail = f"the ADC's time has fallen {late_ns / NS:.2f} s behind its packets' arrival"
+        return ClockProblem(ConditionKind.TIME_LATE, detail)
 
-    @staticmethod
-    def _unknown_second(late_s: float) -> ClockProblem:
+
+class TimestampValidator(TimeValidator):
+    """For a source that states the date and the time."""
+
+    def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
+        super().__init__(host, max_delay_ns)
+        self._jumps = self._jumps_at_usual_lag = 0
+        self._problem: ClockProblem | None = None  # the last one, until the source is trusted again
+
+    def check(self, lag_ns: int, jumps: int, time_ns: int) -> ClockProblem | None:
+        if self._host.is_reference:
+            problem = self._against_reference(lag_ns)
+        else:
+            problem = self._against_its_past(lag_ns, time_ns, has_jumped=jumps != self._jumps_at_usual_lag)
+        if jumps != self._jumps and not problem:
+            problem = ClockProblem(ConditionKind.TIME_JUMPED, "the ADC's timestamps have jumped")
+        self._jumps, self._problem = jumps, problem or self._problem
+        return problem
+
+    def accept(self, lag_ns: int, now_ns: int) -> int:
+        self._usual_lag_ns, self._jumps_at_usual_lag, self._problem = lag_ns, self._jumps, None
+        return 0
+
+    def _against_reference(self, lag_ns: int) -> ClockProblem | None:
+        if self._agrees_with_reference(lag_ns):
+            return self._lateness_under_reference(lag_ns)
+        self._jumps_at_usual_lag = self._jumps
+        ahead_s = -(lag_ns + self._host.offset_ns) / NS
+        how_far = f"{abs(ahead_s):.2f} s {'ahead of' if ahead_s > 0 else 'behind'} the synchronised host's"
+        detail = f"the ADC's time is {how_far}; probably {likely_cause(ahead_s)}"
+        return ClockProblem(ConditionKind.TIME_REFUTED, detail)
+
+    def _against_its_past(self, lag_ns: int, time_ns: int, has_jumped: bool) -> ClockProblem | None:
+        """Without a reference clock, a jump may be a correction. Falling behind is always a fault."""
+        if not has_possible_date(time_ns):
+            detail = "the ADC's date is before 1970 or after 2104, which frames cannot carry"
+            return ClockProblem(ConditionKind.TIME_REFUTED, detail)
+        if self._usual_lag_ns is None or has_jumped:
+            return None
+        is_ahead = lag_ns < self._usual_lag_ns - self.tolerance_ns
+        if is_ahead and self._problem and self._problem.kind is ConditionKind.TIME_REFUTED:
+            return self._problem  # nothing has changed since the reference clock showed it to be wrong
+        return self._lateness(lag_ns - self._usual_lag_ns)
+
+
+class SecondMarkValidator(TimeValidator):
+    """For a pulse or a sample counter, which marks the start of each second but does not say which second it is."""
+
+    def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
+        super().__init__(host, max_delay_ns)
+        self._seconds_ns = 0  # the whole seconds that the last check added to the source's time
+        self._accepted_ns = self._from_host_ns = 0
+        self._host_has_strayed = False
+
+    def check(self, lag_ns: int, jumps: int, time_ns: int) -> ClockProblem | None:
+        self._seconds_ns = whole_seconds_ns(lag_ns - self.true_lag_ns - self.max_delay_ns // 2)
+        lag_ns -= self._seconds_ns
+        if not self._host.is_reference:
+            return self._against_its_past(lag_ns)
+        if self._agrees_with_reference(lag_ns):
+            return self._lateness_under_reference(lag_ns)
+        return self._unknown_second(lag_ns)
+
+    def accept(self, lag_ns: int, now_ns: int) -> int:
+        lag_ns, usual_ns = lag_ns - self._seconds_ns, self._usual_lag_ns
+        if usual_ns is not None and abs(lag_ns - usual_ns) <= self.tolerance_ns:
+            # The usual lag moves no faster than a crystal drifts. Otherwise a backlog that drains in small steps
+            # could move it by a whole second.
+            lag_ns = usual_ns + round(clamp(lag_ns - usual_ns, (now_ns - self._accepted_ns) / THRESHOLDS.drift_parts))
+        self._usual_lag_ns, self._accepted_ns = lag_ns, now_ns
+        return self._seconds_ns
+
+    def _against_its_past(self, lag_ns: int) -> ClockProblem | None:
+        """Without a reference clock, count the seconds on, or take them from a host that agrees closely."""
+        agreement_ns, from_host_ns = THRESHOLDS.host_agreement_ns, lag_ns + self._host.offset_ns
+        has_stepped, self._from_host_ns = abs(from_host_ns - self._from_host_ns) > agreement_ns // 2, from_host_ns
+        if self._usual_lag_ns is not None and abs(lag_ns - self._usual_lag_ns) <= self.tolerance_ns:
+            return None
+        # A host that was far off, and agrees again without a step, has drifted by a whole second.
+        is_far = abs(from_host_ns) > THRESHOLDS.strayed_host_ns
+        self._host_has_strayed = is_far or (self._host_has_strayed and not has_stepped)
+        if abs(from_host_ns) < agreement_ns and not self._host_has_strayed:
+            return None
+        if self._usual_lag_ns is None:
+            return self._unknown_second(lag_ns)
+        return self._lateness((lag_ns - self._usual_lag_ns) % NS)
+
+    def _unknown_second(self, lag_ns: int) -> ClockProblem:
+        late_s = (lag_ns + self._host.offset_ns) / NS
         detail = f"the ADC's second begins {late_s:+.2f} s from the host's, so nothing says which second it is"
         return ClockProblem(ConditionKind.SECOND_UNKNOWN, detail)
-
-    def _time_by_arrival(self, wanted_ns: int) -> None:
-        # Moving by whole seconds keeps the samples of a wrong or stuck second in one piece.
-        self.shift_ns += _whole_seconds(wanted_ns - self.shift_ns)
-        if abs(wanted_ns - self.shift_ns) > AGREEMENT_NS:
-            self.shift_ns = wanted_ns
-        self.error_s = self._host.kernel.error_s + TRANSPORT_S + abs(wanted_ns - self.shift_ns) / NS

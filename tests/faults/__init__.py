@@ -1,1 +1,1 @@
-"""The I/O-free core in a seeded world of ADCs, clocks and a network, all of which fail. A failure is a seed."""
+"""The I/O-free core in a seeded world of ADCs, clocks and a network, all of which fail."""

@@ -1,4 +1,4 @@
-"""Runs many schedules, and prints each one that breaks an invariant."""
+"""Runs many schedules, and prints each one that breaks an invariant as a line for regressions.jsonl."""
 
 import argparse
 import logging
@@ -30,7 +30,7 @@ def main():
         for schedule, found in pool.imap(check, range(options.first, options.first + options.count)):
             failed += bool(found)
             if found:
-                print(schedule, *found[:3], sep="\n    ", flush=True)
+                print(schedule.to_json(), *found[:3], sep="\n    ", flush=True)
     print(f"{options.count - failed} passed, {failed} failed")
     sys.exit(bool(failed))
 

@@ -1,7 +1,8 @@
-"""What a seed draws: a site, and the faults that befall it."""
+"""A schedule: a site, and the faults that happen to it."""
 
+import json
 import random
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 STAMPED, PULSED = ("native", "openpmu"), ("native+pulse", "daqopen+pulse")
@@ -50,6 +51,7 @@ class Fault(NamedTuple):
 @dataclass
 class Schedule:
     seed: int
+    """It draws only the noise, the crystals and the links' delays."""
     models: list[str]
     host: str
     """chrony, timesyncd, or none."""
@@ -57,6 +59,14 @@ class Schedule:
     rate: int
     wait_ms: int
     faults: list[Fault]
+
+    def to_json(self):
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, line):
+        fields = json.loads(line)
+        return cls(**fields | {"faults": [Fault(*each) for each in fields["faults"]]})
 
     def of(self, *names, adc=None):
         """The faults of these names: the site's, and one ADC's or every ADC's."""

@@ -1,47 +1,31 @@
 """A few dozen of the random schedules that `make faults` runs by the thousand."""
 
+from pathlib import Path
+
 import pytest
 
 from pmud.screening.senders import Senders
 from pmud.screening.validation import SampleValidator
 from pmud.streaming.pacing import Pacer
-from pmud.timing.validation import TimeValidator
+from pmud.timing.validation import TimestampValidator
 from tests.faults.invariants import violations
 from tests.faults.schedule import Fault, Schedule, draw_schedule
 from tests.faults.world import World
 
-# Beyond the first few, each of these once found a fault.
-SEEDS = [
-    *range(40),
-    54,
-    202,
-    726,
-    751,
-    1200,
-    1562,
-    1844,
-    2510,
-    2533,
-    3000,
-    3182,
-    3463,
-    3664,
-    4524,
-    5813,
-    6027,
-    6400,
-    8144,
-    8612,
-    8775,
-    9166,
-    20266,
-    21175,
+# Each of these once broke an invariant. They are stored whole, since a new kind of fault changes what a seed draws.
+REGRESSIONS = [
+    Schedule.from_json(line) for line in Path(__file__).with_name("regressions.jsonl").read_text().splitlines()
 ]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(40))
 def test_the_invariants_hold(seed):
     assert violations(World(draw_schedule(seed)).run()) == []
+
+
+@pytest.mark.parametrize("schedule", REGRESSIONS, ids=lambda schedule: str(schedule.seed))
+def test_a_schedule_that_once_failed_passes(schedule):
+    assert violations(World(schedule).run()) == []
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -53,7 +37,7 @@ def test_a_backlog_of_sampled_values_that_drains_out_of_order_gives_no_wrong_fra
 @pytest.mark.parametrize(
     ("owner", "method", "stand_in", "fault", "complaint"),
     [
-        (TimeValidator, "_against_host", None, ("stall", 0.32), "is good with a TVE"),
+        (TimestampValidator, "_against_reference", None, ("stall", 0.32), "is good with a TVE"),
         (SampleValidator, "screen", None, ("frozen channel", 1), "is good with a TVE"),
         (Senders, "admits", True, ("second adc", 0), "is good with a TVE"),
         (Pacer, "is_due", False, ("outage", 0), "the frames have stopped"),

@@ -89,7 +89,7 @@ def open_capture(path: Path, hints: Hints) -> Recording:
                 run.append(block)
         if run:
             yield _merged(run), 1.0
-        _note_losses(notes, losses + Counter({"stranded at the end": sequencer.waiting}))
+        _note_losses(notes, losses + Counter({"stranded at the end": len(sequencer.held)}))
 
     return Recording(path, channels, read, notes=notes)
 

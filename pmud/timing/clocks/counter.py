@@ -1,67 +1,78 @@
-"""Puts right what some ADCs' timestamps lack, so that their blocks can be put in order."""
+"""The clock of a merging unit, whose sample counter gives only the place in the second."""
 
 import math
 
-from pmud.base.samples import NS, SampleBlock, continuity_ns
-from pmud.timing.sequencer import REORDER_NS
-
-MILLISECOND_NS = 1_000_000
-# Timestamps count as rounded for this long after the last that had to be moved.
-_ROUNDED_FOR_NS = 5 * NS
-# No jitter takes a packet this far from its turn.
-_FAR_NS = 4 * REORDER_NS
-# The last stragglers of a shuffled backlog have come by then.
-_SHUFFLED_FOR_NS = NS // 4
+from pmud.base.samples import LONG_AGO, NS, SampleBlock
+from pmud.timing.clocks.base import ClockContext
+from pmud.timing.clocks.checked import CheckedClock
+from pmud.timing.thresholds import THRESHOLDS
+from pmud.timing.validation import SecondMarkValidator, whole_seconds_ns
 
 
-def _is_far(span_ns: int) -> bool:
-    return _FAR_NS < span_ns % NS < NS - _FAR_NS
+def _is_stray(span_ns: int) -> bool:
+    """Whether two places in the second are further apart than jitter explains."""
+    return THRESHOLDS.stray_count_ns < span_ns % NS < NS - THRESHOLDS.stray_count_ns
 
 
-class SecondCounter:
-    """For a format that gives only the place in the second."""
+def _blank(block: SampleBlock) -> None:
+    block.samples = block.samples * math.nan
 
-    def __init__(self) -> None:
-        self._end_ns = self._stray_ns = self._scatter_ends_ns = self._shuffled_until_ns = 0
 
-    def count_on(self, block: SampleBlock, expected_ns: int, silent_ns: int, now_ns: int) -> None:
-        """Take the earliest second that fits. Whole seconds that were lost then show as a lag."""
-        if expected_ns:
-            from_ns = self._end_ns - 1000
-            if (block.start_ns - from_ns) % NS > 2000:
-                from_ns = expected_ns - (_FAR_NS if silent_ns < NS // 4 else 1000)
-            block.start_ns = from_ns + (block.start_ns - from_ns) % NS
-            if _is_far(block.start_ns - expected_ns):
-                self._note_stray(block.start_ns - expected_ns, block.duration_ns, now_ns)
-        elif self._end_ns:
-            block.start_ns += (self._end_ns - block.start_ns + NS // 2) // NS * NS
-        self._end_ns = block.end_ns
+class CounterClock(CheckedClock):
+    """It counts the seconds on from the first block. The validator then says which second of UTC that was."""
 
-    def blank_if_shuffled(self, block: SampleBlock, now_ns: int) -> bool:
-        """While a backlog drains out of order, the count that is due may be that of another second."""
-        if is_shuffled := now_ns < self._shuffled_until_ns:
-            block.samples = block.samples * math.nan
-        return is_shuffled
+    __slots__ = ("_last_end_ns", "_last_stray_ns", "_scatter_ends_ns", "_shuffled_until_ns")
+
+    def __init__(self, context: ClockContext) -> None:
+        super().__init__(context, SecondMarkValidator(context.host, context.rules.max_delay_ns))
+        self._last_end_ns = self._last_stray_ns = 0
+        self._scatter_ends_ns = self._shuffled_until_ns = LONG_AGO
+
+    def repair(self, block: SampleBlock, arrival_ns: int) -> None:
+        """Put the block in the earliest second that fits. Whole seconds that were lost then show as a lag."""
+        if expected_ns := self._context.sequencer.end_ns:
+            earliest_ns = self._earliest_start_ns(block, expected_ns, arrival_ns)
+            block.start_ns = earliest_ns + (block.start_ns - earliest_ns) % NS
+            if _is_stray(block.start_ns - expected_ns):
+                self._note_stray(block.start_ns - expected_ns, block.duration_ns, arrival_ns)
+        elif self._last_end_ns:
+            block.start_ns += whole_seconds_ns(self._last_end_ns - block.start_ns)
+        self._last_end_ns = block.end_ns
+        if arrival_ns < self._shuffled_until_ns:
+            _blank(block)
+            self._context.on_loss("wild_time", 1)
+
+    def _earliest_start_ns(self, block: SampleBlock, expected_ns: int, arrival_ns: int) -> int:
+        slack_ns = THRESHOLDS.same_count_ns
+        if (block.start_ns - self._last_end_ns + slack_ns) % NS <= 2 * slack_ns:
+            return self._last_end_ns - slack_ns
+        # While blocks flow, one may be a little out of order. After a pause, none from before it is expected.
+        return expected_ns - (slack_ns if self._context.sequencer.has_paused(arrival_ns) else THRESHOLDS.stray_count_ns)
 
     def _note_stray(self, stray_ns: int, duration_ns: int, now_ns: int) -> None:
-        """Copies all stray alike, and wild counts are few. Only a backlog scatters faster than samples are taken."""
-        if _is_far(stray_ns - self._stray_ns):
-            self._scatter_ends_ns = min(max(self._scatter_ends_ns, now_ns) + duration_ns, now_ns + _FAR_NS)
-            if self._scatter_ends_ns - now_ns > max(duration_ns, REORDER_NS):
-                self._shuffled_until_ns = now_ns + _SHUFFLED_FOR_NS
-        self._stray_ns = stray_ns
+        """Recognise a backlog of several seconds that drains out of order.
 
+        Copies of old packets all stray by the same span, and wrong counts are few. Only such a backlog gives
+        scattered counts faster than the samples are taken.
+        """
+        if _is_stray(stray_ns - self._last_stray_ns):
+            scatter_ends_ns = max(self._scatter_ends_ns, now_ns) + duration_ns
+            self._scatter_ends_ns = min(scatter_ends_ns, now_ns + THRESHOLDS.stray_count_ns)
+            if self._scatter_ends_ns - now_ns > max(duration_ns, THRESHOLDS.reorder_ns):
+                self._distrust_counts(now_ns)
+        self._last_stray_ns = stray_ns
 
-class Unrounder:
-    """For timestamps that are rounded to the millisecond, so that no block quite follows the last."""
+    def _distrust_counts(self, now_ns: int) -> None:
+        """In such a backlog, even a block with the expected count may belong to another second."""
+        if now_ns >= self._shuffled_until_ns:
+            for held in self._context.sequencer.held:
+                _blank(held)
+        self._shuffled_until_ns = now_ns + THRESHOLDS.shuffled_for_ns
 
-    def __init__(self) -> None:
-        self._end_ns = self._rounded_until_ns = 0
-        self.is_rounded = False
+    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+        block.clock = self._with_stated_error(block.clock)
+        return self._check(block, arrival_ns)
 
-    def mend(self, block: SampleBlock, expected_ns: int, now_ns: int) -> None:
-        for end_ns in (expected_ns, self._end_ns) if block.start_ns % MILLISECOND_NS == 0 else ():
-            if continuity_ns(block.rate_hz) < abs(block.start_ns - end_ns) < MILLISECOND_NS:
-                block.start_ns, self._rounded_until_ns = end_ns, now_ns + _ROUNDED_FOR_NS
-                break
-        self._end_ns, self.is_rounded = block.end_ns, now_ns < self._rounded_until_ns
+    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: int) -> int:
+        # The first blocks may be a backlog of any age. They count as late, so they must be seen to come steadily.
+        return arrival_ns - block.end_ns - NS

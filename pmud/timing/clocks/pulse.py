@@ -1,224 +1,194 @@
-"""Disciplines a free-running ADC's time with a GNSS pulse per second on one of its channels."""
+"""The clock of a free-running ADC that has a GNSS receiver's pulse per second on one of its channels."""
 
 import math
 from collections import deque
-from collections.abc import Callable
-
-import numpy as np
 
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, ClockQuality, SampleBlock
-from pmud.timing.clocks.free_running import MAX_RATE_ERROR, FreeRunningClock, Line
-from pmud.timing.edges.finder import SEARCH_S, Edge, EdgeFinder
-from pmud.timing.host import HostClock
-from pmud.timing.validation import LONGEST_DELAY_NS, ClockProblem, TimeRules
+from pmud.timing.clocks.base import ClockContext
+from pmud.timing.clocks.checked import CheckedClock
+from pmud.timing.clocks.free_running import FreeRunningClock
+from pmud.timing.edges import trains
+from pmud.timing.edges.finder import Edge, EdgeFinder
+from pmud.timing.edges.fit import Pulse, fit_pulses
+from pmud.timing.line import Line
+from pmud.timing.state import ClockProblem
+from pmud.timing.thresholds import MILLISECOND_NS, THRESHOLDS
+from pmud.timing.validation import SecondMarkValidator, whole_seconds_ns
 
-_PULSES = 10
-_PULSES_TO_LOCK = 4
-_PULSES_TO_SEE_DRIFT = 7
-# One pulse may be missed without losing the lock, but not if one like it came at another time.
-_LOCK_TIMEOUT_S = 2.5
-_SHIFTED_TIMEOUT_S = 1.1 + SEARCH_S
-_STRAY_S = 20e-6
-# An edge that is vaguer than this could never make frames synchronised, and would only shake the frequency.
-_USEFUL_S = 25e-6
-# More than this is stepped; less is worked off over the next second.
-_STEP_S = 20e-6
-# The receiver's own error, and how fast a plain crystal may wander in holdover.
-_RECEIVER_S = 1e-6
-_HOLDOVER_RATE = 2e-6
-_HOLDOVER_DRIFT_PER_S = 2e-8
-# Of a pulse that is about half a second wide, either edge may be the first.
-_AMBIGUOUS_DUTY = 0.4
-# A wide pulse looks like a narrow inverted one. A host that is this near to its edge tells them apart.
-_WIDEST_DUTY = 0.92
-_CLOSE_NS = 25_000_000
-_SILENCE_NS, _PATIENCE_NS = 3 * NS, 8 * NS
-
-
-def _are_alike(one: Edge, other: Edge) -> bool:
-    return 0.8 < one.height / other.height < 1.25
+_REMEMBERED_EDGES = 200
+# The fit covers the time until the next pulse has been found. The error grows only after that.
+_COVERED_S = 1.5
 
 
 def _from_second_ns(time_ns: int) -> int:
-    return (time_ns + NS // 2) % NS - NS // 2
+    return time_ns - whole_seconds_ns(time_ns)
 
 
-class PpsClock:
-    def __init__(
-        self, rules: TimeRules, coarse: FreeRunningClock, host: HostClock, on_jump: Callable[[str], None]
-    ) -> None:
-        self._host, self._coarse, self._on_jump = host, coarse, on_jump
-        self._channel, self._max_delay_ns = rules.pps_channel or 0, rules.max_delay_ns or LONGEST_DELAY_NS
-        self._finder = EdgeFinder(rules)
-        self._edges: deque[Edge] = deque(maxlen=200)
-        self._pulses: deque[tuple[Edge, int]] = deque(maxlen=_PULSES)  # each with its second
+class PulseClock(CheckedClock):
+    """The pulse shows where each second begins, and the host's clock says which second it is.
+
+    Until the first lock the state is ACQUIRING, and a free-running clock times the samples.
+    """
+
+    def __init__(self, context: ClockContext) -> None:
+        super().__init__(context, SecondMarkValidator(context.host, context.rules.max_delay_ns))
+        self._host, self._by_arrival, self._finder = context.host, FreeRunningClock(context), EdgeFinder(context.rules)
+        self._edges: deque[Edge] = deque(maxlen=_REMEMBERED_EDGES)
+        self._pulses: deque[Pulse] = deque(maxlen=THRESHOLDS.fitted_pulses)
         self._line: Line | None = None
-        self._late_ns: int | None = None
-        self._restarts, self._was_astray = -1, False
-        self._fitted_ns = self._newest_ns = 0
-        self._timeout_s = _LOCK_TIMEOUT_S
+        self._link_delay_ns: int | None = None  # as it was at the last lock
+        self._seen_restarts = -1
+        self._last_pulse_ns = self._newest_ns = 0  # both are in the ADC's own time
+        self._holdover_after_s = THRESHOLDS.holdover_after_s
         self._error_s = self._rate_error = self._drift_per_s = 0.0
-        self._obstacle: tuple[ClockProblem, int] | None = None
+        self._refusal: tuple[ClockProblem, int] | None = None  # why the last train gave no lock, and when
 
     @property
     def problem(self) -> ClockProblem | None:
         """Why there is no lock, once there should be one."""
-        is_silent = not self._edges or self._newest_ns - self._edges[-1].adc_ns > _SILENCE_NS
-        if self._newest_ns - self._fitted_ns < (_SILENCE_NS if is_silent else _PATIENCE_NS):
+        now_ns, waited_ns = self._newest_ns, self._newest_ns - self._last_pulse_ns
+        is_silent = not self._edges or now_ns - self._edges[-1].adc_ns > THRESHOLDS.no_pulse_warning_ns
+        if waited_ns < (THRESHOLDS.no_pulse_warning_ns if is_silent else THRESHOLDS.no_lock_warning_ns):
             return None
-        if self._obstacle and self._newest_ns - self._obstacle[1] < _PATIENCE_NS:
-            return self._obstacle[0]
-        silent_s = (self._newest_ns - self._fitted_ns) // NS
-        return ClockProblem(
-            ConditionKind.PULSE_UNUSABLE, f"no pulse per second has come on channel {self._channel} for {silent_s} s"
-        )
+        if self._refusal and now_ns - self._refusal[1] < THRESHOLDS.no_lock_warning_ns:
+            return self._refusal[0]
+        detail = f"no pulse per second has come on channel {self._context.rules.pps_channel} for {waited_ns // NS} s"
+        return ClockProblem(ConditionKind.PULSE_UNUSABLE, detail)
 
-    def stamp(self, block: SampleBlock) -> SampleBlock | None:
-        """The block as the pulse times it, if there has been a lock. The coarse clock must have seen it first."""
-        if self._restarts != self._coarse.restarts:
-            self._restarts, self._line, self._fitted_ns = self._coarse.restarts, None, block.start_ns
-            self._pulses.clear()
-            self._edges.clear()
-        if self._coarse.is_astray and not self._was_astray:
-            self._edges.clear()  # no train may span a stall
-        self._newest_ns, self._was_astray = block.end_ns, self._coarse.is_astray
-        for edge in self._finder.push(block):
-            self._on_edge(edge, block.start_ns)
-        if self._line is None:
-            return None
-        if block.start_ns - self._line.adc_ns > NS:
-            self._line = self._line.bent(block.start_ns, self._rate_error)
-        return self._line.stamp(block, self._quality(block.end_ns))
+    def restart(self) -> None:
+        self._by_arrival.restart()
 
     def drop_lock(self) -> None:
-        """The sample count may have stood still, so the clock must lock again."""
-        self._timeout_s = 0.0
+        """The sample count may have stood still, so the pulses before now say nothing of the samples after."""
+        self._holdover_after_s = 0.0
         self._pulses.clear()
         self._edges.clear()
 
+    def _on_fallen_behind(self, block: SampleBlock) -> None:
+        self.drop_lock()
+        block.clock = block.clock._replace(unlocked=True)
+
+    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+        self._follow_arrival(block, arrival_ns)
+        for edge in self._finder.push(block):
+            self._on_edge(edge, block.start_ns)
+        if self._line:
+            if block.start_ns - self._line.adc_ns > NS:  # the offset has been removed, so the plain rate goes on
+                self._line = self._line.with_rate(block.start_ns, self._rate_error)
+            return self._check(self._line.stamp(block, self._quality(block.end_ns)), arrival_ns)
+        if timed := self._by_arrival.stamp(block, arrival_ns):
+            self._context.machine.add_unlocked_time(timed, arrival_ns)
+        return [timed] if timed else []
+
+    def _follow_arrival(self, block: SampleBlock, arrival_ns: int) -> None:
+        by_arrival, was_behind = self._by_arrival, self._by_arrival.is_behind
+        by_arrival.observe(block, arrival_ns)
+        if self._seen_restarts != by_arrival.restarts:
+            self._seen_restarts, self._line, self._last_pulse_ns = by_arrival.restarts, None, block.start_ns
+            self.drop_lock()
+        if by_arrival.is_behind and not was_behind:
+            self._edges.clear()  # the ADC may have stalled, and a train must not span that
+        self._newest_ns = block.end_ns
+
     def _quality(self, adc_ns: int) -> ClockQuality:
-        age_s = (adc_ns - self._fitted_ns) / NS
-        coasting_s = max(0.0, age_s - 1.5)
-        drift_per_s = abs(self._drift_per_s) + _HOLDOVER_DRIFT_PER_S
-        error_s = self._error_s + _HOLDOVER_RATE * coasting_s + drift_per_s * age_s * coasting_s / 2
-        return ClockQuality(age_s > self._timeout_s, error_s)
+        age_s = (adc_ns - self._last_pulse_ns) / NS
+        holdover_s = max(0.0, age_s - _COVERED_S)
+        drift_per_s = abs(self._drift_per_s) + THRESHOLDS.holdover_drift_per_s
+        error_s = self._error_s + THRESHOLDS.holdover_rate * holdover_s + drift_per_s * age_s * holdover_s / 2
+        return ClockQuality(age_s > self._holdover_after_s, error_s)
 
     def _on_edge(self, edge: Edge, now_adc_ns: int) -> None:
-        if self._edges and edge.adc_ns - self._edges[-1].adc_ns < 1e6:
-            return  # seen again, where two searches overlap
+        if self._edges and edge.adc_ns - self._edges[-1].adc_ns < MILLISECOND_NS:
+            return  # the same edge again, where two searches overlap
         self._edges.append(edge)
         is_locked = self._line is not None and not self._quality(edge.adc_ns).unlocked
-        if self._line and self._pulses and _are_alike(edge, self._pulses[-1][0]) and not self._is_refuted(edge):
-            time_ns = self._line.at(edge.adc_ns)
-            allowed_s = _STRAY_S + 2 * self._quality(edge.adc_ns).error_s
-            if abs(_from_second_ns(time_ns)) > allowed_s * NS:
-                self._timeout_s = min(self._timeout_s, _SHIFTED_TIMEOUT_S)
-            elif edge.uncertainty_s < _USEFUL_S and edge.adc_ns - self._fitted_ns < _PULSES * NS:
-                self._pulses.append((edge, (time_ns + NS // 2) // NS))
-                self._discipline(now_adc_ns)
-                return
-        if not is_locked and (train := self._train(edge)) and (second := self._second_of(train)) is not None:
-            self._pulses.clear()
-            self._pulses.extend((each, second + round((each.adc_ns - edge.adc_ns) / NS)) for each in train)
+        if self._takes_as_next_pulse(edge) or (not is_locked and self._takes_as_new_train(edge)):
             self._discipline(now_adc_ns)
 
-    def _is_refuted(self, edge: Edge) -> bool:
-        """Whether the reference clock shows that this edge is the end of a wide pulse, not its beginning."""
-        line = self._coarse.line
-        if edge.duty <= 1 - _AMBIGUOUS_DUTY or not self._host.is_reference or line is None:
+    def _takes_as_next_pulse(self, edge: Edge) -> bool:
+        if not (self._line and self._pulses and trains.are_alike(edge.height, self._pulses[-1].edge.height)):
             return False
-        return abs(_from_second_ns(self._by_host(line, edge))) > self._host.tolerance_ns
+        if self._is_end_of_wide_pulse(edge):
+            return False
+        time_ns = self._line.at(edge.adc_ns)
+        if abs(_from_second_ns(time_ns)) > (THRESHOLDS.pulse_stray_s + 2 * self._quality(edge.adc_ns).error_s) * NS:
+            self._holdover_after_s = min(self._holdover_after_s, THRESHOLDS.moved_pulse_holdover_after_s)
+            return False
+        is_recent = edge.adc_ns - self._last_pulse_ns < THRESHOLDS.fitted_pulses * NS
+        if is_taken := is_recent and edge.uncertainty_s < THRESHOLDS.useful_edge_s:
+            self._pulses.append(Pulse(edge, whole_seconds_ns(time_ns) // NS))
+        return is_taken
 
-    def _by_host(self, coarse: Line, edge: Edge) -> int:
-        """The coarse line takes up to half a second to follow a step of the host's clock."""
-        return coarse.at(edge.adc_ns) + self._host.offset_ns - self._coarse.offset_ns
+    def _is_end_of_wide_pulse(self, edge: Edge) -> bool:
+        """Only the reference clock can show that."""
+        host_ns = self._by_arrival.host_time_ns(edge.adc_ns)
+        if host_ns is None or not (trains.is_wide(edge) and self._host.is_reference):
+            return False
+        return abs(_from_second_ns(host_ns)) > self._host.tolerance_ns
 
-    def _train(self, last: Edge) -> list[Edge]:
-        """Like edges at even steps of a second that end in this one, if there are enough. One may be missing."""
-        alike = [
-            each
-            for each in self._edges
-            if _are_alike(each, last) and NS / 2 < last.adc_ns - each.adc_ns < (_PULSES_TO_LOCK + 0.5) * NS
-        ]
-        for anchor in alike:
-            span_ns = last.adc_ns - anchor.adc_ns
-            second_ns = span_ns / round(span_ns / NS)
-            train = [
-                each
-                for each in (*alike, last)
-                if abs((last.adc_ns - each.adc_ns + NS / 2) % second_ns - NS / 2)
-                < (_STRAY_S + each.uncertainty_s + last.uncertainty_s) * NS
-            ]
-            if abs(second_ns / NS - 1) < MAX_RATE_ERROR and len(train) >= _PULSES_TO_LOCK:
-                return train
-        return []
+    def _takes_as_new_train(self, edge: Edge) -> bool:
+        train = trains.find_train(self._edges, edge)
+        if not train or (second := self._second_of(train)) is None:
+            return False
+        self._pulses.clear()
+        self._pulses.extend(Pulse(each, second + round((each.adc_ns - edge.adc_ns) / NS)) for each in train)
+        return True
 
     def _second_of(self, train: list[Edge]) -> int | None:
-        """The second that the train's last edge marks, if it can be believed to mark one."""
+        """The second that the train's last edge marks, or None if the train cannot be trusted to mark one."""
         edge, host = train[-1], self._host
-        if self._coarse.line is None or self._coarse.is_astray:
+        if (time_ns := self._rough_time_ns(edge)) is None:
+            return None
+        # The samples are timed by their arrival, so a slow link makes a true pulse seem late.
+        delay_ns = (time_ns + host.tolerance_ns) % NS - host.tolerance_ns
+        if not self._begins_pulse(edge, delay_ns):
+            return None
+        if max(each.uncertainty_s for each in train) >= THRESHOLDS.useful_edge_s:
+            detail = f"the pulse is too sharp or noisy to be placed better than {edge.uncertainty_s * 1e6:.0f} us"
+            self._refusal = ClockProblem(ConditionKind.PULSE_UNUSABLE, detail), edge.adc_ns
+            return None
+        is_same_delay = self._link_delay_ns is None or abs(delay_ns - self._link_delay_ns) < host.tolerance_ns
+        may_be_slow_link = host.is_reference and is_same_delay and trains.is_only_train(self._edges, train)
+        if delay_ns >= (self._validator.max_delay_ns if may_be_slow_link else host.tolerance_ns):
+            detail = f"the pulse comes {_from_second_ns(time_ns) / NS:+.2f} s from the host's second"
+            self._refusal = ClockProblem(ConditionKind.SECOND_UNKNOWN, detail), edge.adc_ns
+            return None
+        self._link_delay_ns = delay_ns
+        return (time_ns - delay_ns) // NS
+
+    def _rough_time_ns(self, edge: Edge) -> int | None:
+        host_ns = self._by_arrival.host_time_ns(edge.adc_ns)
+        if host_ns is None or self._by_arrival.is_behind:
             return None
         # A clock in holdover knows the second better than an unsynchronised host does.
-        held = None if host.is_reference or self._line is None else self._line.at(edge.adc_ns)
-        is_held = held is not None and abs(_from_second_ns(held)) < host.tolerance_ns
-        time_ns = held if held is not None and is_held else self._by_host(self._coarse.line, edge)
-        late_ns = (time_ns + host.tolerance_ns) % NS - host.tolerance_ns
-        if not self._begins_pulse(edge, abs(late_ns) < _CLOSE_NS):
-            return None
-        if max(each.uncertainty_s for each in train) >= _USEFUL_S:
-            detail = f"the pulse is too sharp or noisy to be placed better than {edge.uncertainty_s * 1e6:.0f} us"
-            self._obstacle = ClockProblem(ConditionKind.PULSE_UNUSABLE, detail), edge.adc_ns
-            return None
-        rivals = sum(each.height * edge.height > 0 and each.adc_ns > train[0].adc_ns for each in self._edges)
-        is_alone = rivals - len(train) < _PULSES_TO_LOCK - 2 and edge.duty < _AMBIGUOUS_DUTY
-        # A slow link makes a true pulse seem late, but only ever by the same amount.
-        is_as_before = self._late_ns is None or abs(late_ns - self._late_ns) < host.tolerance_ns
-        if late_ns >= (self._max_delay_ns if host.is_reference and is_alone and is_as_before else host.tolerance_ns):
-            detail = f"the pulse comes {_from_second_ns(time_ns) / NS:+.2f} s from the host's second"
-            self._obstacle = ClockProblem(ConditionKind.SECOND_UNKNOWN, detail), edge.adc_ns
-            return None
-        self._late_ns = late_ns
-        return (time_ns - late_ns) // NS
+        if self._line and not self._host.is_reference:
+            held_ns = self._line.at(edge.adc_ns)
+            if abs(_from_second_ns(held_ns)) < self._host.tolerance_ns:
+                return held_ns
+        return host_ns
 
-    def _begins_pulse(self, edge: Edge, is_close: bool) -> bool:
-        """An inverting input makes the first edge the falling one, so it is known by leaving the resting level."""
-        if edge.duty > 1 - _AMBIGUOUS_DUTY:
-            return self._host.is_reference and is_close and edge.duty < _WIDEST_DUTY
-        # Behind a coupling capacitor, both edges leave it.
-        return not any(
-            _are_alike(each._replace(height=-each.height), edge)
-            and 0 < edge.adc_ns - each.adc_ns < _AMBIGUOUS_DUTY * NS
-            for each in self._edges
-        )
-
-    def _fit(self) -> tuple[np.polynomial.Polynomial, float]:
-        """True time less the ADC's, by seconds from the last pulse; and the pulses' scatter around that."""
-        last, last_second = self._pulses[-1]
-        ages_s = np.array([(edge.adc_ns - last.adc_ns) / NS for edge, _ in self._pulses])
-        offsets_s = np.array([second - last_second for _, second in self._pulses]) - ages_s
-        degree = 2 if len(ages_s) >= _PULSES_TO_SEE_DRIFT else 1
-        fit = np.polynomial.Polynomial.fit(ages_s, offsets_s, degree)
-        return fit, float(np.sqrt(np.sum((fit(ages_s) - offsets_s) ** 2) / (len(ages_s) - degree - 1)))
+    def _begins_pulse(self, edge: Edge, delay_ns: int) -> bool:
+        """The input may be inverted, so the first edge is the one that leaves the resting level."""
+        if trains.is_wide(edge):
+            is_on_second = self._host.is_reference and abs(delay_ns) < THRESHOLDS.wide_pulse_ns
+            return is_on_second and edge.duty < THRESHOLDS.widest_duty
+        return not trains.ends_a_pulse(self._edges, edge)
 
     def _discipline(self, now_adc_ns: int) -> None:
-        last, last_second = self._pulses[-1]
-        fit, scatter_s = self._fit()
-        # A false pulse that got in must not spoil the fit for as long as it is remembered.
-        while scatter_s > _RECEIVER_S + last.uncertainty_s + _STRAY_S / 4 and len(self._pulses) > _PULSES_TO_LOCK:
-            self._pulses.popleft()
-            fit, scatter_s = self._fit()
-
-        def fitted_ns(adc_ns: int) -> int:
-            return last_second * NS + adc_ns - last.adc_ns + round(float(fit((adc_ns - last.adc_ns) / NS)) * NS)
-
-        self._rate_error, self._drift_per_s = float(fit.deriv()(1.0)), float(fit.deriv(2)(0.0))
-        step_ns = (_STEP_S + 2 * last.uncertainty_s) * NS
-        if self._line is None or abs(fitted_ns(now_adc_ns) - self._line.at(now_adc_ns)) > step_ns:
-            self._on_jump("the samples' time is now locked to the pulse per second")
-            self._line = Line(now_adc_ns, fitted_ns(now_adc_ns))
+        """Bring the line to the pulses: by a step if it is far off, and otherwise over the next second."""
+        fit = fit_pulses(self._pulses)
+        edge, fitted_ns = fit.last.edge, fit.time_ns(now_adc_ns)
+        self._rate_error, self._drift_per_s = float(fit.offset_s.deriv()(1.0)), float(fit.offset_s.deriv(2)(0.0))
+        step_ns = (THRESHOLDS.pulse_step_s + 2 * edge.uncertainty_s) * NS
+        if self._line is None or abs(fitted_ns - self._line.at(now_adc_ns)) > step_ns:
+            self._context.on_jump("the samples' time is now locked to the pulse per second")
+            self._line = Line(now_adc_ns, fitted_ns)
         start_ns = self._line.at(now_adc_ns)
-        self._line = self._line.bent(now_adc_ns, (fitted_ns(now_adc_ns + NS) - start_ns) / NS - 1)
-        edge_s = math.hypot(last.uncertainty_s, 4 * scatter_s)
-        self._error_s = _RECEIVER_S + edge_s + abs(fitted_ns(now_adc_ns) - start_ns) / NS
-        self._fitted_ns, self._timeout_s = last.adc_ns, _LOCK_TIMEOUT_S
+        self._line = self._line.with_rate(now_adc_ns, (fit.time_ns(now_adc_ns + NS) - start_ns) / NS - 1)
+        edge_error_s = math.hypot(edge.uncertainty_s, 4 * fit.scatter_s)
+        self._error_s = THRESHOLDS.receiver_error_s + edge_error_s + abs(fitted_ns - start_ns) / NS
+        self._last_pulse_ns, self._holdover_after_s = edge.adc_ns, THRESHOLDS.holdover_after_s
+
+    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: int) -> int:
+        return -self._host.offset_ns

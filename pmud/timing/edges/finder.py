@@ -8,12 +8,14 @@ import numpy as np
 
 from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.timing.edges.ringing import find_edges
-from pmud.timing.validation import TimeRules
+from pmud.timing.rules import TimeRules
+from pmud.timing.thresholds import THRESHOLDS
 
 # The input must rest this long before an edge, and this much after it is fitted.
 _REST_S = 0.01
 _RISE_S = 0.02
-SEARCH_S = 0.2
+# Samples are searched in stretches of this length.
+_SEARCH_S = 0.2
 _LEAST_SIGNAL_TO_NOISE = 20
 # The line's level is noted this often, to tell which way it rests.
 _LEVEL_EVERY_S = 0.005
@@ -40,12 +42,12 @@ class EdgeFinder:
         self._end_ns = self._count = self._overlap = 0
 
     def push(self, block: SampleBlock) -> list[Edge]:
-        if abs(block.start_ns - self._end_ns) > 1000:
+        if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns:
             self._pieces, self._count, self._overlap = [], 0, 0
         self._pieces.append(block.samples[self._channel])
         self._count += block.samples.shape[1]
         self._end_ns = block.end_ns
-        if self._count < SEARCH_S * block.rate_hz:
+        if self._count < _SEARCH_S * block.rate_hz:
             return []
         values = np.concatenate(self._pieces)
         rest, rise = max(4, int(_REST_S * block.rate_hz)), int(_RISE_S * block.rate_hz)

@@ -132,6 +132,6 @@ def _fit(stretch: Floats, first: int, spread: int, lowpass: _Lowpass, width: flo
     uncertainty = float(errors[0] + misfit / np.abs(np.diff(shape)).max())
     if not is_pulse:
         return Placed(float(guess[0]), uncertainty, height)
-    problem = 0 if width else float(errors[1]) + 6 * _DROOP / (math.pi * lowpass.cutoff) ** 2
-    least, likely, most = (math.sqrt(max(0, guess[1] + each)) for each in (-problem, 0, problem))
+    width_error = 0 if width else float(errors[1]) + 6 * _DROOP / (math.pi * lowpass.cutoff) ** 2
+    least, likely, most = (math.sqrt(max(0, guess[1] + each)) for each in (-width_error, 0, width_error))
     return Placed(float(guess[0]) - likely / 2, uncertainty + max(likely - least, most - likely) / 2, height)
