@@ -7,8 +7,8 @@ from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.config.plan import Plan, PmuPlan
 from pmud.core import health
 from pmud.core.log import ConditionLog, log
-from pmud.core.pmu import Pmu
-from pmud.core.recorder import Recorder
+from pmud.core.pmu.pmu import Pmu
+from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import State
 from pmud.core.stream import Stream, Transport
 from pmud.storage.archive.record import DisturbanceRecord, Trigger

@@ -13,9 +13,9 @@ from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
 from pmud.config.plan import StreamPlan
 from pmud.core import health
-from pmud.core.blocks import INVALID_CAUSES, BlockMaker, Measurement
 from pmud.core.log import ConditionLog, ThrottledLog
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.frame_part import INVALID_CAUSES, BlockMaker, Measurement
+from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import InvalidFrames, State, StreamState
 from pmud.estimation import Reports
 from pmud.streaming.aligner import Aligner

@@ -4,7 +4,7 @@ import time
 
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.pmu import Pmu
 from pmud.core.runtime import TICKS_PER_ROUND, Runtime
 from pmud.core.stream import Stream, Transport
 from pmud.daemon.http import HttpServer

@@ -19,7 +19,7 @@ from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
-from pmud.core.recorder import MANUAL
+from pmud.core.pmu.recorder import MANUAL
 from pmud.core.runtime import TICK_S
 from pmud.daemon import console
 from pmud.daemon.analysis import analyse

@@ -9,7 +9,7 @@ from pmud.adc.sv_filter import frame_filter, mark_filter
 from pmud.base.errors import os_reason
 from pmud.base.samples import NS
 from pmud.config.fields import is_allowed
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.pmu import Pmu
 from pmud.daemon.sockets import Socket
 from pmud.linux import network, receiver
 from pmud.screening.senders import Sender

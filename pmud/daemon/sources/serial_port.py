@@ -13,7 +13,7 @@ from pmud.adc import native
 from pmud.base.errors import os_reason
 from pmud.base.framing import DocumentSplitter, Splitter
 from pmud.base.samples import NS
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.daemon.link import Link
 from pmud.daemon.poller import Poller

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.config.source import SIMULATED_SAMPLES_PER_CYCLE
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.pmu import Pmu
 from pmud.simulation.signals import Signal, noise
 from pmud.timing.host import HostClock
 

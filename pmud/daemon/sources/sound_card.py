@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pmud.base.errors import RunError
 from pmud.base.samples import NS, Floats, SampleBlock, uniform_rails
-from pmud.core.pmu import Pmu
+from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.daemon.link import Link
 from pmud.daemon.poller import Poller

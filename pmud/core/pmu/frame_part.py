@@ -7,7 +7,7 @@ from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
 from pmud.config.plan import Member
-from pmud.core.limits import limits
+from pmud.core.pmu.limits import limits
 from pmud.estimation import report
 
 Measurement = tuple[Floats, ClockQuality]

@@ -12,10 +12,11 @@ from pmud.base.conditions import ConditionKind
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, SampleBlock
 from pmud.config.plan import PmuPlan
-from pmud.core import health, setup
-from pmud.core.combining import BlockCombiner
+from pmud.core import health
 from pmud.core.log import ConditionLog, ThrottledLog
-from pmud.core.recorder import Recorder
+from pmud.core.pmu import setup
+from pmud.core.pmu.combining import BlockCombiner
+from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import PmuState
 from pmud.estimation import Output, Pipeline, Reports
 from pmud.screening.senders import Sender, Senders

@@ -10,8 +10,8 @@ import numpy as np
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.config.storage import RecorderSettings
-from pmud.core.changes import first_change
-from pmud.core.limits import limits
+from pmud.core.pmu.changes import first_change
+from pmud.core.pmu.limits import limits
 from pmud.core.state import PmuState
 from pmud.estimation import Reports
 from pmud.storage.archive.record import DisturbanceRecord, Trigger, scale_of

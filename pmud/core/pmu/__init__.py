@@ -1,0 +1,1 @@
+"""A PMU that pmud runs itself: packets to sample blocks, and those to its sample consumers."""
