@@ -1,6 +1,7 @@
 """Packets that were received together."""
 
 import mmap
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,17 +13,24 @@ Integers = NDArray[np.int64]
 _ROW_BYTES = 65536 + 4096 + 64
 
 
+@dataclass(slots=True)
 class Batch:
-    """A row of `data` for each packet. Only the pages that packets reach take memory."""
+    data: Bytes
+    """A row for each packet."""
+    sizes: Integers
+    arrivals_ns: Integers
+    """On the monotonic clock."""
 
-    __slots__ = ("arrivals_ns", "data", "sizes")
+    @classmethod
+    def empty(cls, rows: int) -> "Batch":
+        """With room for any datagrams. Only the pages that packets reach take memory."""
+        # NumPy would ask for huge pages, and packets would reach all of those.
+        data = np.frombuffer(mmap.mmap(-1, rows * _ROW_BYTES, mmap.MAP_PRIVATE), np.uint8).reshape(rows, -1)
+        return cls(data, np.zeros(rows, np.int64), np.zeros(rows, np.int64))
 
-    def __init__(self, rows: int) -> None:
-        # NumPy would ask for huge pages, and those would all be reached.
-        self.data: Bytes = np.frombuffer(mmap.mmap(-1, rows * _ROW_BYTES, mmap.MAP_PRIVATE), np.uint8).reshape(rows, -1)
-        self.sizes: Integers = np.zeros(rows, np.int64)
-        self.arrivals_ns: Integers = np.zeros(rows, np.int64)
-        """On the monotonic clock."""
+    @classmethod
+    def of_one(cls, packet: bytes, arrival_ns: int) -> "Batch":
+        return cls(np.frombuffer(bytearray(packet), np.uint8)[None], np.array([len(packet)]), np.array([arrival_ns]))
 
     def packet(self, row: int) -> bytes:
         return self.data[row, : self.sizes[row]].tobytes()

@@ -98,4 +98,4 @@ class Pattern:
 
 
 def warm_up() -> None:
-    Pattern(b"", [Asdu(b"", 0, 0, b"")]).scan(Batch(1), 0, 0, 0, 1)
+    Pattern(b"", [Asdu(b"", 0, 0, b"")]).scan(Batch.empty(1), 0, 0, 0, 1)

@@ -1,8 +1,9 @@
-"""One PMU's oscillation monitor. It runs beside the work loop, which only reads its findings."""
+"""One station's oscillation monitor: the RMS in each band, the dominant mode, and the alarm."""
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from pmud.analysis.oscillation.poles import poles_of
 from pmud.analysis.recent import Recent
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import NS
-from pmud.config.derived import derived
-from pmud.config.schema import OscillationSettings, PmuSettings
+from pmud.config.layout import StationLayout
+from pmud.config.schema import OscillationSettings
 from pmud.estimation import report
 from pmud.estimation.power import Values
 
@@ -74,36 +75,45 @@ class Findings(NamedTuple):
     alarm: Condition | None = None
 
 
-def _watched(pmu: PmuSettings, limits: OscillationSettings, rows: dict[tuple[str, str], int]) -> Iterator[Watched]:
-    def column(row: int, quantity: int) -> Callable[[Values], Values]:
-        """A dead signal has a magnitude, but it is only noise."""
-        return lambda values: np.where(values[:, row, report.FLAGS] == 0, values[:, row, quantity], np.nan)
+def _column(row: int, quantity: int, values: Values) -> Values:
+    """A dead signal has a magnitude, but it is only noise."""
+    return np.where(values[:, row, report.FLAGS] == 0, values[:, row, quantity], np.nan)
 
-    def share_of(percent: float, rated: float | None, *products: tuple[int, ...]) -> Callable[[Values], float]:
-        def measured(values: Values) -> float:
-            return sum(float(np.fmax.reduce(values[:, each, report.MAGNITUDE].prod(axis=1))) for each in products)
 
-        return lambda values: percent / 100 * (rated or measured(values))
+def _constant(amplitude: float, values: Values) -> float:
+    return amplitude
 
-    lead = column(rows[pmu.lead_signal], report.FREQUENCY)
-    yield Watched("frequency", pmu.lead_circuit.name, "Hz", lead, lambda _: limits.frequency_mhz / 1e3)
-    circuits = {circuit.name: circuit for circuit in pmu.circuit}
-    for name, circuit in circuits.items():
+
+def _share_of(percent: float, rated: float | None, products: list[tuple[int, ...]], values: Values) -> float:
+    """Of the rated value. Without one, of the sum of the greatest products of these rows' magnitudes."""
+    return (
+        percent
+        / 100
+        * (rated or sum(float(np.fmax.reduce(values[:, rows, report.MAGNITUDE].prod(axis=1))) for rows in products))
+    )
+
+
+def _watched(layout: StationLayout, limits: OscillationSettings) -> Iterator[Watched]:
+    frequency = partial(_column, layout.lead.main_row, report.FREQUENCY)
+    yield Watched("frequency", layout.lead.name, "Hz", frequency, partial(_constant, limits.frequency_mhz / 1e3))
+    for name, circuit in layout.circuits.items():
         if circuit.kind == "voltage":
-            row = rows.get((name, "pos"), rows[name, "A"])
-            least = share_of(limits.voltage_percent, circuit.rated, (row,))
-            yield Watched("voltage", name, "V", column(row, report.MAGNITUDE), least)
-    for power in (each for each in derived(pmu, rows) if each.quantity == "active_power"):
-        line, pairs = circuits[power.circuit], list(zip(power.rows[::2], power.rows[1::2], strict=True))
-        rated = len(pairs) * (line.rated or 0) * (circuits[line.voltage or ""].rated or 0)
-        yield Watched("power", line.name, "W", power.of, share_of(limits.power_percent, rated, *pairs))
+            least = partial(_share_of, limits.voltage_percent, circuit.rated, [(circuit.main_row,)])
+            yield Watched("voltage", name, "V", partial(_column, circuit.main_row, report.MAGNITUDE), least)
+    for power in (each for each in layout.derived if each.quantity == "active_power"):
+        line = layout.circuits[power.circuit]
+        pairs: list[tuple[int, ...]] = list(zip(power.rows[::2], power.rows[1::2], strict=True))
+        rated = len(pairs) * (line.rated or 0) * (layout.circuits[line.voltage or ""].rated or 0)
+        yield Watched("power", line.name, "W", power.of, partial(_share_of, limits.power_percent, rated, pairs))
 
 
 class OscillationMonitor:
-    def __init__(self, pmu: PmuSettings, limits: OscillationSettings, rows: dict[tuple[str, str], int]) -> None:
+    """`collect` is quick and `analyse` is slow. A monitor can be pickled, so a worker process can do the second."""
+
+    def __init__(self, station: str, layout: StationLayout, limits: OscillationSettings) -> None:
         self.findings = Findings()
-        self._station, self._limits = pmu.station, limits
-        self._watched = list(_watched(pmu, limits, rows))
+        self._station, self._limits = station, limits
+        self._watched = list(_watched(layout, limits))
         self._history = np.zeros((len(self._watched), 0))
         self._slow = np.zeros(0)
         self._rate = self._end = self._alarm_until_ns = self._ambient_due_ns = 0
@@ -111,9 +121,8 @@ class OscillationMonitor:
         self._ambient: Dominant | None = None
         self._cycles_to_go: dict[int, float] = {}
 
-    def update(self, recent: Recent, now_ns: int) -> None:
-        """Call it every INTERVAL_NS."""
-        reports = self._take(recent)
+    def analyse(self, reports: Values, now_ns: int) -> Self:
+        """Call it every INTERVAL_NS, with what `collect` has just given."""
         bands, large, to_go = [], list[Dominant](), {}
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
             last, self._last[place] = self._last[place], None
@@ -137,8 +146,9 @@ class OscillationMonitor:
         self._cycles_to_go = to_go
         self._look_at_ambient(now_ns)
         self.findings = Findings(tuple(bands), *self._decide_alarm(large, now_ns))
+        return self
 
-    def _take(self, recent: Recent) -> Values:
+    def collect(self, recent: Recent) -> Values:
         """Add the new reports to the history, which begins anew after a jump of time or a long silence."""
         first, reports = recent.since(self._end)
         if recent.rate != self._rate or first != self._end:

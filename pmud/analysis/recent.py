@@ -13,8 +13,6 @@ _FRESH_NS = NS // 2
 
 
 class Recent:
-    """The work loop adds; any thread may read, and at worst sees one report too early."""
-
     __slots__ = ("_end", "_fresh_ns", "_latest", "_length", "_ring", "_updated_ns", "rate")
 
     def __init__(self, rate: int, signals: int) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import Floats
+from pmud.config.layout import StationLayout
 from pmud.config.schema import CircuitSettings, PmuSettings
 from pmud.estimation import report
 
@@ -54,13 +55,13 @@ def _of_circuit(circuit: CircuitSettings, phases: list[list[float]]) -> Iterator
         yield ConditionKind.OFF_RATING, f"{circuit.name} reads {max(live):.1f} V, but is rated {circuit.rated:g} V"
 
 
-def _suspects(pmu: PmuSettings, signals: dict[tuple[str, str], int], rows: list[list[float]]) -> Iterator[Condition]:
+def _suspects(pmu: PmuSettings, layout: StationLayout, rows: list[list[float]]) -> Iterator[Condition]:
     for circuit in pmu.circuit:
-        phases = rows[signals[circuit.name, "A"] :][: 1 if len(circuit.channels) == 1 else 3]
+        phases = rows[layout.circuits[circuit.name].rows["A"] :][: 1 if len(circuit.channels) == 1 else 3]
         if all(row[report.FLAGS] < report.INVALID for row in phases):
             for kind, detail in _of_circuit(circuit, phases):
                 yield Condition(kind, detail, pmu.station, topic=circuit.name)
-    frequency_hz = rows[signals[pmu.lead_circuit.name, "A"]][report.FREQUENCY]
+    frequency_hz = rows[layout.lead.rows["A"]][report.FREQUENCY]
     if abs(frequency_hz - (50 if pmu.nominal_hz == 60 else 60)) < _OTHER_NOMINAL_HZ:
         detail = f"the grid runs at {frequency_hz:.2f} Hz, but nominal_hz is {pmu.nominal_hz}"
         yield Condition(ConditionKind.WRONG_NOMINAL, detail, pmu.station)
@@ -71,7 +72,16 @@ class WiringCheck:
         self.lasting: list[Condition] = []
         self._checks: dict[tuple[ConditionKind, str], int] = {}
 
-    def check(self, pmu: PmuSettings, signals: dict[tuple[str, str], int], latest: Floats | None) -> None:
-        suspects = {} if latest is None else {(c.kind, c.topic): c for c in _suspects(pmu, signals, latest.tolist())}
+    def check(self, pmu: PmuSettings, layout: StationLayout, latest: Floats | None) -> None:
+        suspects = {} if latest is None else {(c.kind, c.topic): c for c in _suspects(pmu, layout, latest.tolist())}
         self._checks = {key: self._checks.get(key, 0) + 1 for key in suspects}
         self.lasting = [condition for key, condition in suspects.items() if self._checks[key] >= _CHECKS]
+
+    def faults(self, layout: StationLayout) -> Iterator[tuple[str, str, bool]]:
+        """For each three-phase circuit and each kind of wiring fault, whether the circuit has it."""
+        found = {
+            each.topic: each.detail.rpartition(": ")[2] for each in self.lasting if each.kind is ConditionKind.MISWIRED
+        }
+        for circuit in (name for name, each in layout.circuits.items() if "pos" in each.rows):
+            for fault, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
+                yield circuit, fault, word in found.get(circuit, "")

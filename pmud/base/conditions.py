@@ -99,6 +99,6 @@ class Events:
     def current(self, now_ns: int, station: str = "", stream: str = "") -> list[Condition]:
         return [
             Condition(kind, detail, station, stream, topic)
-            for (kind, topic), (detail, until_ns) in list(self._latest.items())
+            for (kind, topic), (detail, until_ns) in self._latest.items()
             if now_ns < until_ns
         ]

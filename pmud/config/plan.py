@@ -62,9 +62,15 @@ class PmuPlan:
 
 @dataclass(frozen=True)
 class Member:
+    """One station's place in a stream."""
+
     pmu: PmuSettings
     output: Output
     selection: Selection
+
+    @property
+    def station(self) -> str:
+        return self.pmu.station
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class StreamPlan:
     members: tuple[Member, ...]
     config: ConfigFrame
     header: str
-    tls: ssl.SSLContext | None
+    tls: "TlsContext | None"
     replies: Replies
 
     @property
@@ -197,7 +203,17 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
             f"its configuration frame would take {size} bytes, and the limit is {limit}. "
             "Split the PMUs over several streams with `pmus`, or carry fewer `phasors` and `analogs`."
         )
-    return StreamPlan(stream, tuple(members), config, header, _tls_context(stream.tls) if stream.tls else None, replies)
+    return StreamPlan(stream, tuple(members), config, header, TlsContext(stream.tls) if stream.tls else None, replies)
+
+
+class TlsContext:
+    """An SSL context cannot be sent between processes, so a copy of this loads the files again."""
+
+    def __init__(self, settings: TlsSettings) -> None:
+        self._settings, self.context = settings, _tls_context(settings)
+
+    def __reduce__(self) -> tuple[type["TlsContext"], tuple[TlsSettings]]:
+        return TlsContext, (self._settings,)
 
 
 def _tls_context(tls: TlsSettings) -> ssl.SSLContext:

@@ -5,11 +5,13 @@ import time
 from collections.abc import Iterable
 
 from pmud.base.conditions import Condition, Severity
-from pmud.base.samples import NS
+from pmud.base.samples import LONG_AGO, NS
 
 log = logging.getLogger("pmud")
 
 QUIET_S = 10.0
+# The log says nothing of a PMU or a stream that has only just begun.
+_STARTING_NS = 3 * NS // 2
 _LEVELS = {Severity.CRITICAL: logging.ERROR, Severity.WARNING: logging.WARNING, Severity.NOTICE: logging.INFO}
 
 
@@ -32,13 +34,16 @@ class ThrottledLog:
 
 
 class ConditionLog:
-    """A line when a condition begins and one when it ends. One that comes back soon waits its turn."""
+    """Logs a line when a condition begins and one when it ends. Each begins in the log at most once in QUIET_S."""
 
-    def __init__(self) -> None:
+    def __init__(self, started_ns: int = LONG_AGO) -> None:
+        self._started_ns = started_ns
         self._told: set[Condition] = set()
         self._quiet_until_ns: dict[Condition, int] = {}
 
     def update(self, conditions: Iterable[Condition], now_ns: int) -> None:
+        if now_ns - self._started_ns <= _STARTING_NS:
+            return
         current = {each._replace(detail=""): each for each in conditions}
         for key, condition in current.items():
             if key not in self._told and now_ns >= self._quiet_until_ns.get(key, now_ns):

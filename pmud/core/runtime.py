@@ -1,6 +1,6 @@
 """All the PMUs and streams of a plan, and the change from one plan to the next."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 from pmud.analysis.oscillation_monitor import OscillationMonitor
@@ -40,26 +40,29 @@ class Runtime:
                 pmu = self._new_pmu(each, now_ns, pmu)
             pmu.follow(each, now_ns)
             self.pmus[station] = pmu
-        self._finish_records(pmu for station, pmu in old.items() if self.pmus.get(station) is not pmu)
-        self.state.pmus = {station: pmu.state for station, pmu in self.pmus.items()}
+        for station, pmu in old.items():
+            if self.pmus.get(station) is not pmu:
+                pmu.close()
+        self.state.stations = dict(self.pmus)
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
         for place, stream_plan in plan.streams.items():
             if stream := self.streams.get(place):
-                stream.transport.follow(stream.follow(stream_plan, self.pmus))
+                stream.transport.follow(stream.follow(stream_plan))
             else:
                 stream = self.streams[place] = Stream(stream_plan, self.state, self._clock)
-                stream.follow(stream_plan, self.pmus)
+                stream.follow(stream_plan)
                 stream.transport = self._connect(stream)
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
 
     def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)
-        if settings := plan.settings.recorder:
-            on_trigger = partial(self.trigger, source=pmu)
-            pmu.recorder = Recorder(settings, pmu.state, self.state.host.timescale, self._keep_record, on_trigger)
         if limits := plan.settings.oscillation:
-            pmu.state.oscillations = OscillationMonitor(plan.settings, limits, pmu.state.pipeline.signals)
+            pmu.oscillations = OscillationMonitor(pmu.name, pmu.layout, limits)
+        if plan.settings.recorder:
+            recorder = Recorder(pmu, self._keep_record, partial(self.trigger, source=pmu), now_ns)
+            # It goes first, so that it already has the samples of a report that triggers it.
+            pmu.consumers.insert(0, recorder)
         return pmu
 
     def _keep_record(self, record: DisturbanceRecord) -> None:
@@ -69,18 +72,14 @@ class Runtime:
 
     def trigger(self, trigger: Trigger, source: Pmu | None = None) -> int:
         """Fire every recorder but the source's own, and say how many had samples to keep."""
-        return sum(pmu.recorder.record(trigger) for pmu in self.pmus.values() if pmu.recorder and pmu is not source)
+        consumers = [each for pmu in self.pmus.values() if pmu is not source for each in pmu.consumers]
+        return sum(each.record(trigger) for each in consumers if isinstance(each, Recorder))
 
     def close(self) -> None:
-        self._finish_records(self.pmus.values())
+        for pmu in self.pmus.values():
+            pmu.close()
         for stream in self.streams.values():
             stream.transport.close()
-
-    @staticmethod
-    def _finish_records(pmus: Iterable[Pmu]) -> None:
-        for pmu in pmus:
-            if pmu.recorder:
-                pmu.recorder.finish()
 
     def tick(self, now_ns: int) -> list[str]:
         """Call it every TICK_S. It sends the frames that samples do not, and gives the stations that it inspected."""

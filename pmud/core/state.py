@@ -5,66 +5,17 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pmud.analysis.oscillation_monitor import OscillationMonitor
-from pmud.analysis.recent import Recent
-from pmud.analysis.wiring import WiringCheck
 from pmud.base.conditions import Condition, Events
-from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality
+from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
-from pmud.config.plan import PmuPlan, StreamPlan
-from pmud.estimation import Pipeline
-from pmud.screening.validation import SampleValidator
+from pmud.config.plan import StreamPlan
+from pmud.core.station import Station
 from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
-from pmud.timing.timekeeper import Timekeeper
 
-LOSS_CAUSES = (
-    "lost",
-    "repeated",
-    "late",
-    "truncated",
-    "checksum",
-    "malformed",
-    "wild_time",
-    "unexpected_sender",
-    "other_stream",
-    "unusable",
-    "overload",
-)
 CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")
-_SILENCE_NS = NS // 2
 LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0.14, 0.2, 0.35, 0.7, 1.5)
-
-
-@dataclass(slots=True)
-class PmuState:
-    plan: PmuPlan
-    pipeline: Pipeline
-    timekeeper: Timekeeper
-    sample_validator: SampleValidator
-    recent: Recent
-    started_ns: int
-    sampled_ns: int = LONG_AGO
-    restarts: int = 0
-    wild_blocks: int = 0
-    records: int = 0
-    triggers_skipped: int = 0
-    packets: int = 0
-    samples: int = 0
-    skipped_bytes: int = 0
-    time_jumps: int = 0
-    losses: dict[str, int] = field(default_factory=lambda: dict.fromkeys(LOSS_CAUSES, 0))
-    sample_rate_hz: float = 0.0
-    clock: ClockQuality = UNSYNCHRONISED
-    wiring: WiringCheck = field(default_factory=WiringCheck)
-    oscillations: OscillationMonitor | None = None
-    events: Events = field(default_factory=Events)
-    trouble: str = "no samples have come yet"
-    """The last reason why input was not used."""
-
-    def is_up(self, now_ns: int) -> bool:
-        return now_ns - self.sampled_ns < _SILENCE_NS
 
 
 @dataclass
@@ -114,7 +65,7 @@ class StreamState:
 @dataclass
 class State:
     host: HostClock
-    pmus: dict[str, PmuState] = field(default_factory=dict)
+    stations: dict[str, Station] = field(default_factory=dict)
     streams: dict[str, StreamState] = field(default_factory=dict)
     port_failures: dict[object, Condition] = field(default_factory=dict)
     events: Events = field(default_factory=Events)

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from pmud.base.conditions import ConditionKind
-from pmud.base.samples import NS, SampleBlock
+from pmud.base.samples import NS
 from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
 from pmud.c37118.prepared import DataEncoder
@@ -14,10 +14,8 @@ from pmud.c37118.session import Replies
 from pmud.config.plan import StreamPlan
 from pmud.core import health
 from pmud.core.log import ConditionLog, ThrottledLog
-from pmud.core.pmu.frame_part import INVALID_CAUSES, BlockMaker, Measurement
-from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import InvalidFrames, State, StreamState
-from pmud.estimation import Reports
+from pmud.core.station import INVALID_CAUSES, FramePart
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
 
@@ -41,14 +39,13 @@ class Transport(Protocol):
 class Stream:
     transport: Transport
     replies: Replies
-    _aligner: Aligner[Measurement]
+    _aligner: Aligner[Any]
 
-    def __init__(self, plan: StreamPlan, whole: State, clock: Callable[[], int]) -> None:
-        self._started_ns = clock()
-        self.state = StreamState(plan, self._started_ns)
-        self.log, self._conditions = ThrottledLog(f"stream {plan.settings.label}"), ConditionLog()
-        self._whole, self._host, self._clock = whole, whole.host, clock
-        self._makers: list[BlockMaker] = []
+    def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], int]) -> None:
+        self.state = StreamState(plan, clock())
+        self.log, self._conditions = ThrottledLog(f"stream {plan.settings.label}"), ConditionLog(clock())
+        self._daemon, self._host, self._clock = daemon, daemon.host, clock
+        self._parts: list[FramePart] = []
         self._quality = 15
         self.keep: Callable[[bytes], None] | None = None
         """Gets each frame for the archive."""
@@ -57,62 +54,51 @@ class Stream:
     def plan(self) -> StreamPlan:
         return self.state.plan
 
-    def follow(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> bool:
-        """Take up a plan and subscribe to its PMUs. True if the frames differ from the last plan's."""
+    def follow(self, plan: StreamPlan) -> bool:
+        """Take up a plan and subscribe to its stations. True if the frames differ from the last plan's."""
         changed = not plan.same_frames(self.plan)
-        if changed or not self._makers or plan.settings.wait_ms != self.plan.settings.wait_ms:
-            self._lay_out(plan, pmus)
+        if changed or not self._parts or plan.settings.wait_ms != self.plan.settings.wait_ms:
+            self._lay_out(plan)
         self.state.plan, self.state.change_pending = plan, False
         for place, member in enumerate(plan.members):
-            pmus[member.pmu.station].subscribe(member.output, partial(self._offer, place))
+            self._daemon.stations[member.station].subscribe(member, partial(self._aligner.offer, place))
         return changed
 
-    def _lay_out(self, plan: StreamPlan, pmus: dict[str, Pmu]) -> None:
-        state = self.state
+    def _lay_out(self, plan: StreamPlan) -> None:
+        state, stations, is_running = self.state, self._daemon.stations, bool(self._parts)
         self.replies = plan.replies
         self._encoder = DataEncoder(plan.config)
         self._rate, self._latency_limit_s = plan.config.rate, plan.latency_limit_s
-        is_running = bool(self._makers)
-        self._makers = [BlockMaker(member, pmus[member.pmu.station].state.pipeline.signals) for member in plan.members]
-        stations = [maker.station for maker in self._makers]
-        state.stats = {station: state.stats.get(station, status.ABSENT_DATA) for station in stations}
-        keys = [(station, cause) for station in stations for cause in INVALID_CAUSES]
+        self._parts = [stations[member.station].frame_part(member) for member in plan.members]
+        self._names = names = [member.station for member in plan.members]
+        state.stats = {name: state.stats.get(name, status.ABSENT_DATA) for name in names}
+        keys = [(name, cause) for name in names for cause in INVALID_CAUSES]
         state.invalid = {key: state.invalid.get(key, 0) for key in keys}
-        state.invalid_frames = {station: state.invalid_frames.get(station) or InvalidFrames() for station in stations}
-        self._clock_statuses = {station: pmus[station].clock_status for station in stations}
+        state.invalid_frames = {name: state.invalid_frames.get(name) or InvalidFrames() for name in names}
         delay_ns, wait_ns = round(plan.delay_s * NS), round(plan.settings.wait_ms * 1e6)
-        clock_statuses = list(self._clock_statuses.values())
-        aligner = Aligner(self._rate, clock_statuses, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
+        clocks = [stations[name].clock_status for name in names]
+        aligner = Aligner(self._rate, clocks, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
         if is_running:
             old = {(member.pmu, member.output): place for place, member in enumerate(self.plan.members)}
             aligner.continue_from(self._aligner, [old.get((member.pmu, member.output)) for member in plan.members])
         self._aligner = aligner
 
-    def _offer(self, place: int, reports: Reports, block: SampleBlock, arrival_ns: int) -> None:
-        index, block_ns = reports.first, int(block.samples.shape[1] * 1e9 / block.rate_hz)
-        last_sample_ns = block.start_ns + block_ns - int(1e9 / block.rate_hz)
-        for row in reports.values if len(reports.values) > 1 else (reports.values,):
-            origin_ns = arrival_ns - last_sample_ns + index * NS // self._rate
-            self._aligner.offer(place, index, (row, reports.clock), origin_ns, block_ns, arrival_ns)
-            index += 1
-
     def tick(self, now_ns: int) -> None:
         self._aligner.tick(now_ns)
 
     def inspect(self, now_ns: int) -> None:
-        """The slow checks."""
+        """The checks that need not be made for each frame."""
         time_source = self._aligner.time_source
         self.state.out_of_step_s = {
-            station: (clock_status.offset_ns - time_source.offset_ns) / NS
-            for station, clock_status in self._clock_statuses.items()
-            if self._whole.pmus[station].is_up(now_ns) and not time_source.agrees(clock_status.offset_ns)
+            station.name: (station.clock_status.offset_ns - time_source.offset_ns) / NS
+            for station in map(self._daemon.stations.__getitem__, self._names)
+            if station.is_up(now_ns) and not time_source.agrees(station.clock_status.offset_ns)
         }
         self.transport.inspect(now_ns)
-        if now_ns - self._started_ns > health.STARTING_NS:
-            self._conditions.update(health.of_stream(self.state, self._whole, now_ns), now_ns)
+        self._conditions.update(health.of_stream(self.state, self._daemon, now_ns), now_ns)
 
-    def _emit(self, index: int, measurements: list[Measurement | None], origin_ns: int | None) -> None:
-        """This runs in a PMU's turn, and a failure in it is not that PMU's."""
+    def _emit(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
+        """A station's call leads here, so an exception must be caught before it restarts that station."""
         try:
             self._send(index, measurements, origin_ns)
         except Exception as error:
@@ -121,12 +107,12 @@ class Stream:
                 ConditionKind.INTERNAL_ERROR, f"a frame could not be sent: {error!r:.200}", self._clock()
             )
 
-    def _send(self, index: int, measurements: list[Measurement | None], origin_ns: int | None) -> None:
-        state, makers, rate = self.state, self._makers, self._rate
+    def _send(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
+        state, parts, rate = self.state, self._parts, self._rate
         notice = status.CHANGE_PENDING if state.change_pending else 0
-        blocks = [maker.make(measurement, notice) for maker, measurement in zip(makers, measurements, strict=True)]
-        # The best clock speaks for the frame: a nibble other than zero obliges every STAT to say so.
-        self._quality = makers[0].nibble if len(makers) == 1 else min([maker.nibble for maker in makers])
+        blocks = [part.encode(measurement, notice) for part, measurement in zip(parts, measurements, strict=True)]
+        # The frame carries the best time quality. If that is not zero, the standard requires every STAT to be unlocked.
+        self._quality = parts[0].time_quality if len(parts) == 1 else min([part.time_quality for part in parts])
         second, frame = divmod(index, rate)
         second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second % _SECONDS, 0)
         fraction = (frame * TIME_BASE + rate // 2) // rate
@@ -136,11 +122,11 @@ class Stream:
             self.keep(encoded)
 
         state.frames, state.sent_ns, state.stamp_s = state.frames + 1, self._clock(), second + frame / rate
-        for maker, block in zip(makers, blocks, strict=True):
+        for name, part, block in zip(self._names, parts, blocks, strict=True):
             stat = block[0] << 8 | block[1]
             if stat & status.DO_NOT_USE:
-                self._count_invalid(maker.station, maker.cause)
-            state.stats[maker.station] = stat
+                self._count_invalid(name, part.invalid_cause)
+            state.stats[name] = stat
         if origin_ns is not None:
             # Only a synchronised host can tell how long the samples took to get here.
             by_host_ns = index * NS // rate - self._host.offset_ns

@@ -1,30 +1,33 @@
-"""Runs the oscillation monitors in a thread, one after another and in short turns."""
+"""Runs the oscillation monitors in a worker process, one after another."""
 
 import asyncio
 import logging
 import time
-from functools import partial
+from contextlib import closing
 
 from pmud.analysis.oscillation_monitor import INTERVAL_NS, Findings
-from pmud.base.background import politely
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS
+from pmud.base.worker import Worker
 from pmud.core.log import ThrottledLog
 from pmud.core.state import State
 
 
 async def analyse(state: State) -> None:
+    """Until it is cancelled."""
     log = ThrottledLog("oscillation monitor")
-    while True:
-        began_ns = time.monotonic_ns()
-        for pmu in list(state.pmus.values()):
-            if monitor := pmu.oscillations:
+    with closing(Worker()) as worker:
+        while True:
+            began_ns = time.monotonic_ns()
+            for station in list(state.stations.values()):
+                if not (monitor := station.oscillations):
+                    continue
                 try:
-                    await asyncio.to_thread(politely, partial(monitor.update, pmu.recent, began_ns))
+                    reports = monitor.collect(station.recent)
+                    station.oscillations = await asyncio.to_thread(worker.call, monitor.analyse, reports, began_ns)
                 except Exception as error:
                     monitor.findings = Findings()
-                    log.say("update", "internal error", logging.ERROR, error)
-                    pmu.events.note(
-                        ConditionKind.INTERNAL_ERROR, f"the oscillation monitor failed: {error!r:.200}", began_ns
-                    )
-        await asyncio.sleep(max(0.1, (began_ns + INTERVAL_NS - time.monotonic_ns()) / NS))
+                    log.say("analyse", "internal error", logging.ERROR, error)
+                    detail = f"the oscillation monitor failed: {error!r:.200}"
+                    station.events.note(ConditionKind.INTERNAL_ERROR, detail, began_ns)
+            await asyncio.sleep(max(0.1, (began_ns + INTERVAL_NS - time.monotonic_ns()) / NS))

@@ -29,12 +29,12 @@ def greeting(plan: Plan) -> list[str]:
 
 
 def status_line(state: State, now_ns: int) -> str:
-    station, pmu = next(iter(state.pmus.items()))
-    latest, lead = pmu.recent.latest(now_ns), pmu.plan.settings.lead_circuit
+    station = next(iter(state.stations.values()))
+    latest, lead = station.recent.latest(now_ns), station.layout.lead
     reading = "no samples"
     if latest is not None:
-        values = latest[pmu.pipeline.signals[pmu.plan.settings.lead_signal]].tolist()
+        values = latest[lead.main_row].tolist()
         frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
-        magnitude = with_unit(values[report.MAGNITUDE], "V" if lead.kind == "voltage" else "A")
+        magnitude = with_unit(values[report.MAGNITUDE], lead.unit)
         reading = f"{frequency}  {magnitude}" if values[report.FLAGS] < report.INVALID else "invalid"
-    return f"{station}  {reading}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"
+    return f"{station.name}  {reading}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"

@@ -2,16 +2,14 @@
 
 import asyncio
 import json
-import os
 import subprocess
-import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 
-import pmud
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import os_reason
+from pmud.base.worker import start_module
 from pmud.config.storage import InfluxSettings
 from pmud.core.state import State
 from pmud.storage.influx.progress import Progress
@@ -36,12 +34,11 @@ async def forward(archive: Path, settings: InfluxSettings, state: State) -> None
 
 def _start(order: bytes) -> "subprocess.Popen[bytes]":
     """Settings go by a pipe, since anyone can read a command line."""
-    search_path = os.pathsep.join(filter(None, [str(Path(pmud.__file__).parents[1]), os.environ.get("PYTHONPATH")]))
-    command, variables = [sys.executable, "-P", "-m", "pmud.storage.influx"], os.environ | {"PYTHONPATH": search_path}
-    child = subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=variables)
+    child = start_module("pmud.storage.influx")
     assert child.stdin
     with suppress(OSError):
         child.stdin.write(order)
+        child.stdin.flush()
     return child
 
 

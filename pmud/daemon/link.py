@@ -1,4 +1,4 @@
-"""The one life cycle of every socket and port: open, run, fail, and open again after a back-off."""
+"""The life cycle of a socket or a sound card: open, run, fail, and open again after a back-off."""
 
 import asyncio
 import time
@@ -12,8 +12,9 @@ from pmud.base.samples import NS
 from pmud.daemon.poller import Poller, Reader
 from pmud.linux.network import AbsentError, interface_index
 
-# How often an interface is looked at, and how long a reopened link must last before it counts as mended.
-_CHECK_S = 0.25
+# A link that was opened again must last this long before its condition ends.
+MENDED_AFTER_S = 0.25
+_INTERFACE_CHECK_S = 0.25
 
 
 class Closable(Protocol):
@@ -112,7 +113,7 @@ class Link(Generic[Handle]):
 
     async def _run(self) -> None:
         """Until it fails."""
-        timeout_s: float | None = _CHECK_S
+        timeout_s: float | None = MENDED_AFTER_S
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._failed.wait(), timeout_s)
@@ -120,4 +121,4 @@ class Link(Generic[Handle]):
             if interface_index(self._interface) != self._index:
                 raise AbsentError(f"the interface {self._interface} has gone")
             self._on_trouble(None)
-            timeout_s = _CHECK_S if self._interface else None
+            timeout_s = _INTERFACE_CHECK_S if self._interface else None

@@ -2,27 +2,34 @@
 
 import asyncio
 import time
-from contextlib import suppress
-from functools import partial
+from contextlib import closing, suppress
 from pathlib import Path
 
-from pmud.base.background import politely
 from pmud.base.errors import InputError, RunError
+from pmud.base.worker import Worker
 from pmud.config.plan import Plan, load_plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.daemon.notify import Notifier
 from pmud.daemon.service import Service
-from pmud.estimation.estimator import prepare_tables
+from pmud.estimation import Bank
+from pmud.estimation.adaptation import FilterTable, filter_table, keep_filter_table
+from pmud.estimation.estimator import banks_used_by
 
 _CHECK_S = 0.05
 
 
-def load_with_tables(path: Path | None) -> Plan:
+def load_with_tables(path: Path | None) -> tuple[Plan, dict[Bank, FilterTable]]:
+    """The slow part of a start or a reload: the plan, and the filter tables that its estimators need."""
     plan = load_plan(path)
-    for pmu in plan.pmus.values():
-        for output in pmu.outputs:
-            prepare_tables(output.bank)
+    banks = {bank for pmu in plan.pmus.values() for output in pmu.outputs for bank in banks_used_by(output.bank)}
+    return plan, {bank: filter_table(bank) for bank in banks}
+
+
+def _load_in_worker(path: Path | None, worker: Worker) -> Plan:
+    plan, tables = worker.call(load_with_tables, path)
+    for bank, table in tables.items():
+        keep_filter_table(bank, table)
     return plan
 
 
@@ -60,7 +67,8 @@ class Reloader:
         state = self._service.state
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            plan = await asyncio.to_thread(politely, partial(load_with_tables, self._path))
+            with closing(Worker()) as worker:
+                plan = await asyncio.to_thread(_load_in_worker, self._path, worker)
             await self._service.prepare(plan)
         except (InputError, RunError) as error:
             # The condition is logged once, but each attempt deserves its own answer.

@@ -1,13 +1,15 @@
 """Joins the PMUs and streams to their sockets and ports, and changes them from one plan to the next."""
 
 import time
+from contextlib import ExitStack, closing
+from functools import partial
 
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.runtime import TICKS_PER_ROUND, Runtime
 from pmud.core.stream import Stream, Transport
-from pmud.daemon.http import HttpServer
+from pmud.daemon.acceptor import Acceptor
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
@@ -22,6 +24,7 @@ from pmud.linux import alsa
 from pmud.linux.adjtimex import read_kernel_clock
 from pmud.linux.receiver import Receiver
 from pmud.timing.host import HostClock
+from pmud.web.server import HttpServer
 
 # Two clocks that were read further apart than this had a pause between them.
 _READ_TOGETHER_NS = 100_000
@@ -35,7 +38,7 @@ class Service:
         self._sockets = SocketPool(self._poller, self.state)
         self._storage = Storage(self.state)
         self._sources: dict[str, Source] = {}
-        self._http: HttpServer | None = None
+        self._http = ExitStack()
         self._http_address: Address | None = None
         self._ticks = 0
         self._read_clock()
@@ -73,23 +76,29 @@ class Service:
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
                 self._sources.pop(station).close()
         address = plan.settings.http.listen if plan.settings.http else None
-        if self._http and address != self._http_address:
+        if address != self._http_address:
             self._http.close()
         self.runtime.apply(plan)
         self._storage.apply(plan, self.runtime.streams.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if address != self._http_address:
-            self._http = HttpServer(self.state, self._sockets[tcp_need(address)]) if address else None
-            self._http_address = address
+            self._open_http(address)
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
         await self.keep_only(plan)
+
+    def _open_http(self, address: Address | None) -> None:
+        self._http_address = address
+        if address:
+            server = self._http.enter_context(closing(HttpServer(self.state)))
+            acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
+            self._http.callback(acceptor.close)
 
     def _open_source(self, pmu: Pmu) -> Source:
         if need := source_need(pmu.settings):
             return DatagramSource(pmu, self._sockets[need], self._receiver)
         if pmu.settings.source.type == "serial":
-            return SerialSource(pmu, self._poller, self.state)
+            return SerialSource(pmu, self.state)
         if pmu.settings.source.type == "audio":
             return SoundCardSource(pmu, self._poller, self.state)
         return SimulatedSource(pmu, self.state.host)
@@ -107,8 +116,7 @@ class Service:
         for source in self._sources.values():
             source.close()
         self.runtime.close()
-        if self._http:
-            self._http.close()
+        self._http.close()
         self._sockets.keep_only()
         self._poller.close()
         await self._storage.keep_only(None)

@@ -141,12 +141,12 @@ def run_daemon(path: Path | None, log_as_json: bool) -> None:
         with logging_to_stderr(log_as_json):
             log.info("compiling the estimator for this processor, which may take a minute or more")
 
-    plan = load_with_tables(path)
+    plan, _ = load_with_tables(path)
     compile_all(next(iter(plan.pmus.values())).outputs[0].bank, announce_compiling)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
-    # A thread that serves a scrape or a reload hands the interpreter back this soon.
+    # A thread, such as the one that writes the archive, hands the interpreter back this soon.
     sys.setswitchinterval(0.0002)
     with logging_to_stderr(log_as_json) as writer:
         uvloop.run(_supervise(path, plan, writer))

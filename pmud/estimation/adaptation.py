@@ -5,7 +5,6 @@ at the harmonics of the present frequency:  h = h~ + pinv(G) (c - G h~).
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -38,8 +37,32 @@ class FilterTable:
     constants: Struct
 
 
-@lru_cache(maxsize=16)
+_KEPT_TABLES = 16
+_TABLES: dict[Bank, FilterTable] = {}  # the most recently used is last
+
+
 def filter_table(bank: Bank) -> FilterTable:
+    return _keep(bank, _TABLES.get(bank) or _solve(bank))
+
+
+def keep_filter_table(bank: Bank, table: FilterTable) -> None:
+    """Take a table that another process has solved. It is copied, since its rows must begin on cache lines."""
+    if bank not in _TABLES:
+        filters = padded_zeros(*table.filters.shape)
+        filters[:] = table.filters
+        table = FilterTable(filters, table.constants.copy())
+    _keep(bank, _TABLES.get(bank) or table)
+
+
+def _keep(bank: Bank, table: FilterTable) -> FilterTable:
+    _TABLES.pop(bank, None)
+    _TABLES[bank] = table
+    for oldest in list(_TABLES)[:-_KEPT_TABLES]:
+        _TABLES.pop(oldest, None)
+    return table
+
+
+def _solve(bank: Bank) -> FilterTable:
     times_s, prototypes = bank.tap_times_s, bank.filters()
     if bank.tracking.adapt_filters:
         lowest_hz, highest_hz = bank.frequency_range_hz

@@ -46,11 +46,9 @@ def _short_bank(bank: Bank) -> Bank | None:
     return default_bank("P", bank.nominal_hz, bank.nominal_hz) if bank.repairs_steps else None
 
 
-def prepare_tables(bank: Bank) -> None:
-    """Make the filter tables that an estimator of this bank needs, so that creating one later is quick."""
-    filter_table(bank)
-    if short_bank := _short_bank(bank):
-        filter_table(short_bank)
+def banks_used_by(bank: Bank) -> list[Bank]:
+    """An estimator of this bank needs the filter tables of these."""
+    return [each for each in (bank, _short_bank(bank)) if each]
 
 
 @lru_cache(maxsize=16)

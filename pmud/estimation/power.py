@@ -29,16 +29,18 @@ class Derived(NamedTuple):
         return np.where((own[..., FLAGS] < INVALID).all(axis=-1), self.formula(own), np.nan)
 
 
-def _power(part: Callable[[Values], Values]) -> Callable[[Values], Values]:
-    def formula(own: Values) -> Values:
-        volts, amperes = own[..., ::2, :], own[..., 1::2, :]
-        turns = part(volts[..., ANGLE] - amperes[..., ANGLE])
-        return np.asarray((volts[..., MAGNITUDE] * amperes[..., MAGNITUDE] * turns).sum(axis=-1))
-
-    return formula
+def _power(own: Values, part: Callable[[Values], Values]) -> Values:
+    volts, amperes = own[..., ::2, :], own[..., 1::2, :]
+    share = part(volts[..., ANGLE] - amperes[..., ANGLE])
+    return np.asarray((volts[..., MAGNITUDE] * amperes[..., MAGNITUDE] * share).sum(axis=-1))
 
 
-active_power, reactive_power = _power(np.cos), _power(np.sin)
+def active_power(own: Values) -> Values:
+    return _power(own, np.cos)
+
+
+def reactive_power(own: Values) -> Values:
+    return _power(own, np.sin)
 
 
 def unbalance(own: Values) -> Values:

@@ -1,46 +1,71 @@
 """COMTRADE, WAV, FLAC, CSV and captures of Sampled Values, as streams of sample blocks."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
 from pmud.formats.model import Hints, Recording
 
+_HEAD_BYTES = 64
 _CAPTURE_MARKS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
 _AUDIO_MARKS = (b"RIFF", b"RIFX", b"RF64", b"fLaC")
 # A sample's number, and then its timestamp.
 _COMTRADE_DATA = re.compile(rb"[\0\1]\0\0\0|\s*0*[01]\s*,\s*-?\d*\s*,")
 
 
+class Format(NamedTuple):
+    recognises: Callable[[Path, bytes, Hints], bool]
+    """It gets the file's first bytes too."""
+    module: str
+    """It is imported only when it is needed, since some readers load large libraries."""
+    reader: str
+    """A function of that module, which takes the path and the hints and gives a Recording."""
+
+
+def _is_comtrade(path: Path, head: bytes, hints: Hints) -> bool:
+    if path.suffix.lower() != ".dat":
+        return path.suffix.lower() in (".cfg", ".cff")
+    from pmud.formats.comtrade.reader import siblings
+
+    # Other programs name their tables .dat too.
+    return bool(siblings(path, ".cfg") or (_COMTRADE_DATA.match(head) and not hints.delimiter))
+
+
+def _is_audio(path: Path, head: bytes, hints: Hints) -> bool:
+    return head[:4] in _AUDIO_MARKS or path.suffix.lower() in (".wav", ".flac")
+
+
+def _is_capture(path: Path, head: bytes, hints: Hints) -> bool:
+    return head[:4] in _CAPTURE_MARKS and path.suffix.lower() != ".csv"
+
+
+# The first that recognises a file reads it. Any other file is tried as a table.
+FORMATS = (
+    Format(_is_comtrade, "pmud.formats.comtrade.reader", "open_comtrade"),
+    Format(_is_audio, "pmud.formats.audio", "open_audio"),
+    Format(_is_capture, "pmud.formats.capture.reader", "open_capture"),
+    Format(lambda *_: True, "pmud.formats.table.reader", "open_table"),
+)
+
+
 def open_recording(path: Path, hints: Hints) -> Recording:
-    raw = _open(path, hints)
+    head = _read_head(path)
+    found = next(each for each in FORMATS if each.recognises(path, head, hints))
+    raw: Recording = getattr(import_module(found.module), found.reader)(path, hints)
     return replace(raw, read=lambda: conditioned(raw.read(), raw.notes))
 
 
-def _open(path: Path, hints: Hints) -> Recording:
+def _read_head(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            head = file.read(64)
+            head = file.read(_HEAD_BYTES)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {os_reason(error)}") from None
     if not head:
         raise InputError(f"{path}: is empty")
-    mark, suffix = head[:4], path.suffix.lower()
-    if suffix in (".cfg", ".dat", ".cff"):
-        from pmud.formats.comtrade.reader import open_comtrade, siblings
-
-        if suffix != ".dat" or siblings(path, ".cfg") or (_COMTRADE_DATA.match(head) and not hints.delimiter):
-            return open_comtrade(path, hints)
-    if mark in _AUDIO_MARKS or suffix in (".wav", ".flac"):
-        from pmud.formats.audio import open_audio
-
-        return open_audio(path, hints)
-    if mark in _CAPTURE_MARKS and suffix != ".csv":
-        from pmud.formats.capture.reader import open_capture
-
-        return open_capture(path, hints)
-    from pmud.formats.table.reader import open_table
-
-    return open_table(path, hints)
+    return head

@@ -73,7 +73,7 @@ class Receiver:
     __slots__ = ("_headers", "_pointer", "_rows", "batch", "is_known", "now_ns")
 
     def __init__(self) -> None:
-        self.batch, self.is_known, self.now_ns = Batch(ROWS), False, 0
+        self.batch, self.is_known, self.now_ns = Batch.empty(ROWS), False, 0
         self._headers, self._rows = np.zeros((ROWS, 8), np.int64), np.zeros((ROWS, _SENDER + _WORDS), np.int64)
         self._pointer = ctypes.c_void_p(self._headers.ctypes.data)
         data, places = self.batch.data, self._rows.ctypes.data + self._rows.strides[0] * np.arange(ROWS)

@@ -1,22 +1,18 @@
-"""Prometheus metrics, read from the daemon's state at scrape time. Every label comes from the configuration."""
+"""The Prometheus metrics, and their values in the daemon's state. Every label comes from the configuration."""
 
-import time
-from collections.abc import Iterator
-from itertools import accumulate
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from pmud import __version__
 from pmud.analysis.oscillation.bands import BANDS
 from pmud.analysis.recent import RECENT_S
 from pmud.base.conditions import ConditionKind
-from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED, clock_bits
-from pmud.config.derived import QUANTITIES, derived
+from pmud.c37118.status import DO_NOT_USE
+from pmud.config.derived import QUANTITIES
 from pmud.core import health
-from pmud.core.state import LATENCY_BOUNDS_S, PmuState, State, StreamState
+from pmud.core.state import State, StreamState
+from pmud.core.station import Station
 from pmud.estimation import report
 
 # Each metric's help. A name that ends in _total is a counter.
@@ -88,41 +84,13 @@ METRICS = {
     "influx_backlog_bytes": "About how much of the archive is still to be sent.",
 }
 
-_UNIT_NAMES = {"Hz": "hertz", "V": "volts", "W": "watts"}
+_UNIT_NAMES = {"Hz": "hertz", "V": "volts", "A": "amperes", "W": "watts"}
 
 Sample = tuple[str, dict[str, str], float]
 
 
-def make_registry(state: State) -> CollectorRegistry:
-    registry = CollectorRegistry()
-    ProcessCollector(registry=registry)
-    registry.register(_StateCollector(state))
-    return registry
-
-
-class _StateCollector(Collector):
-    def __init__(self, state: State) -> None:
-        self._state = state
-
-    def collect(self) -> Iterator[Metric]:
-        families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
-        for name, labels, value in _samples(self._state, time.monotonic_ns()):
-            if name not in families:
-                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-                families[name] = kind(f"pmud_{name}", METRICS[name], labels=list(labels))
-            families[name].add_metric(list(labels.values()), float(value))
-        yield from families.values()
-        latency = HistogramMetricFamily(
-            "pmud_frame_latency_seconds", "From a frame's instant until it was sent.", labels=["stream"]
-        )
-        bounds = [*(f"{bound:.4g}" for bound in LATENCY_BOUNDS_S), "+Inf"]
-        for stream in list(self._state.streams.values()):
-            buckets = list(zip(bounds, accumulate(stream.latency_counts[:]), strict=True))
-            latency.add_metric([stream.plan.settings.label], buckets, stream.latency_sum_s)
-        yield latency
-
-
-def _samples(state: State, now_ns: int) -> Iterator[Sample]:
+def samples(state: State, clock: Callable[[], int]) -> Iterator[Sample]:
+    """The work loop may run between any two, and a reload may come then. So what changes is copied first."""
     yield "build_info", {"version": __version__}, 1
     for name in ("synchronised", "unsynchronised", "unknown"):
         yield "host_clock_state", {"state": name}, state.host.kernel.state == name
@@ -130,16 +98,15 @@ def _samples(state: State, now_ns: int) -> Iterator[Sample]:
     yield "config_reload_failed", {}, bool(state.reload_refusal)
     for kind in ConditionKind:
         yield "condition_info", {"condition": kind.label, "severity": kind.severity.value, "remedy": kind.remedy}, 1
-    for kind, station, label in dict.fromkeys((c.kind, c.station, c.stream) for c in health.conditions(state, now_ns)):
+    for kind, station, label in dict.fromkeys((c.kind, c.station, c.stream) for c in health.conditions(state, clock())):
         labels = {"condition": kind.label, "severity": kind.severity.value, "station": station, "stream": label}
         yield "condition", labels, 1
-    # Copies, because a scrape runs in a thread beside the work loop.
-    for pmu in list(state.pmus.values()):
-        yield from _input(pmu, now_ns)
-        yield from _measurements(pmu, now_ns)
-        yield from _oscillations(pmu)
+    for each in list(state.stations.values()):
+        now_ns = clock()
+        for name, labels, value in [*_input(each, now_ns), *_measurements(each, now_ns), *_oscillations(each)]:
+            yield name, {"station": each.name, **labels}, value
     for stream in list(state.streams.values()):
-        yield from _stream(stream)
+        yield from list(_stream(stream))
     yield from _storage(state)
 
 
@@ -150,84 +117,54 @@ def _storage(state: State) -> Iterator[Sample]:
         yield "archive_frames_total", {}, archive.frames_written
         yield "archive_frames_lost_total", {}, archive.frames_lost
         yield "archive_records_lost_total", {}, archive.records_lost
-    for station, pmu in list(state.pmus.items()):
-        if pmu.plan.settings.recorder:
-            yield "records_total", {"station": station}, pmu.records
-            yield "triggers_skipped_total", {"station": station}, pmu.triggers_skipped
     for url, progress in list(state.influx.items()):
         yield "influx_lines_total", {"url": url}, progress.lines
         yield "influx_lines_rejected_total", {"url": url}, progress.rejected_lines
         yield "influx_backlog_bytes", {"url": url}, progress.backlog_bytes
 
 
-def _input(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
-    station = {"station": pmu.plan.settings.station}
-    is_up = pmu.is_up(now_ns)
-    estimates, iterations = pmu.pipeline.effort
-    yield "source_up", station, is_up
-    yield "restarts_total", station, pmu.restarts
-    yield "input_wild_blocks_total", station, pmu.wild_blocks
-    yield "input_packets_total", station, pmu.packets
-    yield "input_samples_total", station, pmu.samples
-    yield "input_skipped_bytes_total", station, pmu.skipped_bytes
-    yield "input_sample_rate_hertz", station, pmu.sample_rate_hz
-    yield "input_time_jumps_total", station, pmu.time_jumps
-    yield "estimator_estimates_total", station, estimates
-    yield "estimator_iterations_total", station, iterations
-    yield "clock_locked", station, is_up and not clock_bits(pmu.clock)[0] & NOT_SYNCHRONISED
-    yield "clock_error_seconds", station, pmu.clock.error_s if is_up else np.inf
-    for cause, count in pmu.losses.items():
-        yield "input_losses_total", {**station, "cause": cause}, count
-    faults = {
-        each.topic: each.detail.rpartition(": ")[2]
-        for each in pmu.wiring.lasting
-        if each.kind is ConditionKind.MISWIRED
-    }
-    for circuit in (each.name for each in pmu.plan.circuits if len(each.channels) > 1):
-        for label, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
-            yield "wiring_fault", {**station, "circuit": circuit, "fault": label}, word in faults.get(circuit, "")
+def _input(station: Station, now_ns: int) -> Iterator[Sample]:
+    yield "source_up", {}, station.is_up(now_ns)
+    yield "clock_error_seconds", {}, station.input_status(now_ns).time_error_s
+    yield from station.readings(now_ns)
 
 
-def _measurements(pmu: PmuState, now_ns: int) -> Iterator[Sample]:
-    settings, window = pmu.plan.settings, pmu.recent.window(now_ns)
-    station = {"station": settings.station}
+def _measurements(station: Station, now_ns: int) -> Iterator[Sample]:
+    layout, window, lead = station.layout, station.recent.window(now_ns), station.layout.lead.main_row
     now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
-    row, holds = pmu.pipeline.signals[settings.lead_signal], pmu.pipeline.holds
-    yield "nominal_frequency_hertz", station, settings.nominal_hz
-    yield "frequency_hertz", station, now[row, report.FREQUENCY]
-    yield "frequency_min_hertz", station, least[row, report.FREQUENCY]
-    yield "frequency_max_hertz", station, greatest[row, report.FREQUENCY]
-    yield "rocof_hertz_per_second", station, now[row, report.ROCOF]
-    yield "damping_per_second", station, now[row, report.DAMPING]
-    for each in derived(settings, pmu.pipeline.signals):
-        yield QUANTITIES[each.quantity][2], {**station, "circuit": each.circuit}, float(each.of(now))
-    for circuit, described in zip(pmu.plan.circuits, settings.circuit, strict=True):
-        unit = "volts" if circuit.kind == "voltage" else "amperes"
-        if described.rated:
-            yield f"{circuit.kind}_rated_{unit}", {**station, "circuit": circuit.name}, described.rated
-        for signal in circuit.signals:
-            row = pmu.pipeline.signals[circuit.name, signal]
-            labels = {**station, "circuit": circuit.name, "signal": signal}
+    yield "nominal_frequency_hertz", {}, layout.nominal_hz
+    yield "frequency_hertz", {}, now[lead, report.FREQUENCY]
+    yield "frequency_min_hertz", {}, least[lead, report.FREQUENCY]
+    yield "frequency_max_hertz", {}, greatest[lead, report.FREQUENCY]
+    yield "rocof_hertz_per_second", {}, now[lead, report.ROCOF]
+    yield "damping_per_second", {}, now[lead, report.DAMPING]
+    for each in layout.derived:
+        yield QUANTITIES[each.quantity][2], {"circuit": each.circuit}, float(each.of(now))
+    for circuit in layout.circuits.values():
+        unit = _UNIT_NAMES[circuit.unit]
+        if circuit.rated:
+            yield f"{circuit.kind}_rated_{unit}", {"circuit": circuit.name}, circuit.rated
+        for signal, row in circuit.rows.items():
+            labels = {"circuit": circuit.name, "signal": signal}
             yield f"{circuit.kind}_{unit}", labels, now[row, report.MAGNITUDE]
             yield f"{circuit.kind}_min_{unit}", labels, least[row, report.MAGNITUDE]
             yield f"{circuit.kind}_max_{unit}", labels, greatest[row, report.MAGNITUDE]
             if signal not in ("neg", "zero"):
                 yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
                 yield "residual_decibels", labels, now[row, report.RESIDUAL]
-                yield "estimates_held_total", labels, holds[row]
 
 
-def _oscillations(pmu: PmuState) -> Iterator[Sample]:
-    if not pmu.oscillations:
+def _oscillations(station: Station) -> Iterator[Sample]:
+    if not station.oscillations:
         return
-    (bands, dominant, alarm), station = pmu.oscillations.findings, {"station": pmu.plan.settings.station}
+    bands, dominant, alarm = station.oscillations.findings
     for watched, values in bands:
         name = f"oscillation_{watched.quantity}_rms_{_UNIT_NAMES[watched.unit]}"
         for band, rms in zip(BANDS, values, strict=True):
-            yield name, {**station, "circuit": watched.circuit, "band": band.label}, rms
-    yield "oscillation_mode_hertz", station, dominant.oscillation.frequency_hz if dominant else np.nan
-    yield "oscillation_damping_percent", station, 100 * dominant.oscillation.damping if dominant else np.nan
-    yield "oscillation_level", station, 1 + (alarm.kind is ConditionKind.OSCILLATION_ALARM) if alarm else 0
+            yield name, {"circuit": watched.circuit, "band": band.label}, rms
+    yield "oscillation_mode_hertz", {}, dominant.oscillation.frequency_hz if dominant else np.nan
+    yield "oscillation_damping_percent", {}, 100 * dominant.oscillation.damping if dominant else np.nan
+    yield "oscillation_level", {}, 1 + (alarm.kind is ConditionKind.OSCILLATION_ALARM) if alarm else 0
 
 
 def _stream(stream: StreamState) -> Iterator[Sample]:

@@ -1,5 +1,6 @@
 """The archive's waveform records, as the status page shows them."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,10 @@ def _cycle_rms(samples: Floats, cycle: int) -> Floats:
     rms = np.sqrt(np.maximum(moving_sum(np.nan_to_num(samples) ** 2), 0) / cycle)
     rms[moving_sum(np.isnan(samples) * 1.0) > 0] = np.nan
     return np.concatenate([np.full(cycle // 2, np.nan), rms, np.full(cycle, np.nan)])[: len(samples)]
+
+
+def picture_json(path: Path) -> str:
+    return json.dumps(picture(path))
 
 
 def picture(path: Path) -> dict[str, Any]:

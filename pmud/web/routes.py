@@ -14,15 +14,13 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from prometheus_client import generate_latest
-
-from pmud.base.background import politely
 from pmud.base.conditions import Severity
 from pmud.base.errors import printable
+from pmud.base.worker import Worker
 from pmud.core import health
 from pmud.core.state import State
 from pmud.web import records, status
-from pmud.web.metrics import make_registry
+from pmud.web.exposition import Exposition
 
 Result = TypeVar("Result")
 
@@ -74,12 +72,10 @@ def _open_plain_file(path: str, flags: int) -> int:
 
 class Site:
     def __init__(self, state: State) -> None:
-        self._state, self._registry = state, make_registry(state)
+        self._state, self._metrics = state, Exposition(state)
         self._files = {route: _reply((_PAGE / name).read_bytes(), kind) for route, (name, kind) in _FILES.items()}
-        # A large scrape takes longer than a frame's interval, so it runs beside the work loop, one at a time.
-        self._scraper = ThreadPoolExecutor(1, "metrics")
-        # The disk may be slow, and must not hold up a scrape.
-        self._reader = ThreadPoolExecutor(1, "records")
+        # The disk may be slow, so one thread waits for it. A worker process reads the records that the page plots.
+        self._reader, self._worker = ThreadPoolExecutor(1, "records"), Worker()
         self._snapshot_turn = asyncio.Lock()
 
     async def answer(self, target: str) -> Reply:
@@ -90,7 +86,7 @@ class Site:
         query = dict(parse_qsl(url.query))
         match unquote(url.path):
             case "/metrics":
-                return await self._metrics()
+                return _reply(await self._metrics.text(), "text/plain; version=0.0.4")
             case "/healthz":
                 is_alive = health.is_alive(self._state, time.monotonic_ns())
                 return _health_reply(is_alive, [] if is_alive else ["the work loop has stalled"])
@@ -104,11 +100,6 @@ class Site:
                 return await self._record_file(route.removeprefix(_RECORDS))
             case route:
                 return self._files.get(route) or refusal(HTTPStatus.NOT_FOUND)
-
-    async def _metrics(self) -> Reply:
-        work = partial(generate_latest, self._registry)
-        body = await asyncio.get_running_loop().run_in_executor(self._scraper, politely, work)
-        return _reply(body, "text/plain; version=0.0.4")
 
     def _readiness(self) -> Reply:
         conditions = health.conditions(self._state, time.monotonic_ns())
@@ -126,7 +117,7 @@ class Site:
     async def _event(self, name: str) -> Reply:
         if path := records.path_of(self._state.archive, f"{name}.cfg"):
             with suppress(OSError, ValueError, IndexError):  # retention has taken it, or it is damaged
-                text = await self._from_disk(partial(politely, lambda: json.dumps(records.picture(path))))
+                text = await self._from_disk(partial(self._worker.call, records.picture_json, path))
                 return _reply(text.encode(), "application/json")
         return refusal(HTTPStatus.NOT_FOUND)
 
@@ -146,5 +137,5 @@ class Site:
         return await asyncio.get_running_loop().run_in_executor(self._reader, work)
 
     def close(self) -> None:
-        for executor in (self._scraper, self._reader):
-            executor.shutdown(wait=False, cancel_futures=True)
+        self._reader.shutdown(wait=False, cancel_futures=True)
+        self._worker.close()

@@ -11,9 +11,10 @@ from pmud.analysis.oscillation_monitor import Findings
 from pmud.analysis.recent import RECENT_S
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
-from pmud.config.derived import QUANTITIES, derived
+from pmud.config.derived import QUANTITIES
 from pmud.core.health import conditions
-from pmud.core.state import PmuState, State, StreamState
+from pmud.core.state import State, StreamState
+from pmud.core.station import Station
 from pmud.estimation import Flag, report
 from pmud.web import records
 from pmud.web.json_lists import envelope, numbers
@@ -24,57 +25,56 @@ _LISTED_CLIENTS = 100
 _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RANGE: "out of range", Flag.DEAD: "dead"}
 
 
-def snapshot(state: State, station: str | None, now_ns: int) -> dict[str, Any]:
+def snapshot(state: State, name: str | None, now_ns: int) -> dict[str, Any]:
     """One station in full, the first unless another is named."""
-    pmu = state.pmus.get(station or "") or next(iter(state.pmus.values()))
+    station = state.stations.get(name or "") or next(iter(state.stations.values()))
     return {
         "version": __version__,
-        "stations": list(state.pmus),
+        "stations": list(state.stations),
         "conditions": [
             {"name": each.kind.label, "severity": each.kind.severity, "sentence": each.sentence}
             for each in conditions(state, now_ns)
         ],
         "host_clock": state.host.kernel.state,
-        "pmu": _pmu(pmu, now_ns),
+        "pmu": _station(station, now_ns),
         "archive": state.archive and records.listing(state.archive),
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
-        "streams": [_stream(stream, pmu.plan.settings.station, now_ns) for stream in state.streams.values()],
+        "streams": [_stream(stream, station.name, now_ns) for stream in state.streams.values()],
     }
 
 
-def _pmu(pmu: PmuState, now_ns: int) -> dict[str, Any]:
-    settings, rows = pmu.plan.settings, pmu.pipeline.signals
-    row = rows[settings.lead_signal]
-    window = pmu.recent.window(now_ns, slice(row, row + 1))[:, 0]
-    latest = pmu.recent.latest(now_ns)
-    waveforms = iter(pmu.pipeline.recent_waveform(_WAVEFORM_CYCLES)[:, : 0 if latest is None else None])
+def _station(station: Station, now_ns: int) -> dict[str, Any]:
+    layout, source, row = station.layout, station.input_status(now_ns), station.layout.lead.main_row
+    window = station.recent.window(now_ns, slice(row, row + 1))[:, 0]
+    latest, waveforms = station.recent.latest(now_ns), station.waveforms(_WAVEFORM_CYCLES)
     circuits = [
         {
-            "name": circuit.name,
-            "unit": "V" if circuit.kind == "voltage" else "A",
-            "signals": [] if latest is None else [_signal(s, latest[rows[circuit.name, s]]) for s in circuit.signals],
+            "name": name,
+            "unit": circuit.unit,
+            "signals": [] if latest is None else [_signal(each, latest[row]) for each, row in circuit.rows.items()],
             "derived": [
                 {"name": each.quantity.replace("_", " "), "unit": QUANTITIES[each.quantity][1], "value": value}
-                for each in derived(settings, rows)
-                if each.circuit == circuit.name and latest is not None
+                for each in layout.derived
+                if each.circuit == name and latest is not None
                 for value in numbers(each.of(latest[None]), 3)
             ],
-            "waveforms": [numbers(next(waveforms), 5) for _ in circuit.channels],
+            "waveforms": [[] if latest is None else numbers(each, 5) for each in waveforms.get(name, ())],
         }
-        for circuit in pmu.plan.circuits
+        for name, circuit in layout.circuits.items()
     ]
     return {
-        "station": settings.station,
-        "nominal_hz": settings.nominal_hz,
-        "source": settings.source.description,
-        "sample_rate_hz": pmu.sample_rate_hz,
-        "time_error_s": pmu.clock.error_s if pmu.is_up(now_ns) and math.isfinite(pmu.clock.error_s) else None,
-        "reference": settings.lead_circuit.name,
-        "losses": {cause: count for cause, count in pmu.losses.items() if count},
+        "station": station.name,
+        "nominal_hz": layout.nominal_hz,
+        "source": source.description,
+        "sample_rate_hz": source.sample_rate_hz,
+        "clock_state": source.clock_state if station.is_up(now_ns) else None,
+        "time_error_s": source.time_error_s if math.isfinite(source.time_error_s) else None,
+        "reference": layout.lead.name,
+        "losses": {cause: count for cause, count in source.losses.items() if count},
         "circuits": circuits,
-        "oscillations": pmu.oscillations and _oscillations(pmu.oscillations.findings),
+        "oscillations": station.oscillations and _oscillations(station.oscillations.findings),
         "trend_s": RECENT_S,
-        "trend_unit": "V" if settings.lead_circuit.kind == "voltage" else "A",
+        "trend_unit": layout.lead.unit,
         "frequency": envelope(window[:, report.FREQUENCY], _TREND_POINTS, 5),
         "rocof": envelope(window[:, report.ROCOF], _TREND_POINTS, 4),
         "magnitude": envelope(window[:, report.MAGNITUDE], _TREND_POINTS, 5),

@@ -13,7 +13,7 @@ from pmud.c37118 import encode
 from pmud.config.plan import load_plan
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import pmu_table, pmud, write_config
-from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, SYNCHRONISED, Station, block, native_source
+from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, SYNCHRONISED, Substation, block, native_source
 from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, NS, three_phase
 
@@ -63,7 +63,7 @@ def free_running(index):
 )
 def test_a_mistake_is_a_condition_and_a_line_of_the_log(tmp_path, caplog, keys, make, condition, words):
     caplog.set_level(logging.INFO)
-    station = Station(tmp_path, [pmu_table(**{"source": native_source(), **keys})]).play(600, lambda n: [make(n)])
+    station = Substation(tmp_path, [pmu_table(**{"source": native_source(), **keys})]).play(600, lambda n: [make(n)])
     assert set(station.conditions) == {condition}
     assert words in station.conditions[condition] and words in caplog.text
 
@@ -74,13 +74,13 @@ def test_a_fault_on_the_grid_is_no_mistake(tmp_path, caplog):
         each.samples[2] *= 0.01 if 200 <= index < 260 else 1
         return [each]
 
-    assert not Station(tmp_path).play(480, arrivals).conditions and "phase C" not in caplog.text
+    assert not Substation(tmp_path).play(480, arrivals).conditions and "phase C" not in caplog.text
 
 
 @pytest.mark.parametrize("make", [rounded, truncated])
 @pytest.mark.parametrize("first", [0, 1, 2])
 def test_rounded_timestamps_give_measurements_that_are_never_wrongly_trusted(tmp_path, make, first):
-    station = Station(tmp_path).play(480, lambda n: [make(n)], first=first)
+    station = Substation(tmp_path).play(480, lambda n: [make(n)], first=first)
     assert station.good()[-200:].all() and not station.trusted().any()
     assert np.abs(station.phasors()[-200:]) == pytest.approx(7200, rel=1e-3)
 
@@ -93,7 +93,7 @@ def test_the_second_from_a_wall_clock_and_the_fraction_from_a_free_counter(tmp_p
         samples = three_phase((index * BLOCK + np.arange(BLOCK)) / RATE_HZ, FREQUENCY_HZ, 7200)
         return [SampleBlock(start_ns, RATE_HZ, samples, UNSYNCHRONISED)]
 
-    station = Station(tmp_path, kernel=kernel).play(960, arrivals)
+    station = Substation(tmp_path, kernel=kernel).play(960, arrivals)
     late = np.array(station.sent_s) > 2
     assert (np.diff(station.times_s) > 0).all() and late.sum() > 355
     assert station.good()[late].all() and not station.trusted().any()
@@ -103,7 +103,7 @@ def test_the_second_from_a_wall_clock_and_the_fraction_from_a_free_counter(tmp_p
 
 @pytest.mark.parametrize("numbers", [lambda n: [n] * (not 240 <= n < 360), lambda n: [n, n - 119][: 1 + (n > 240)]])
 def test_a_lost_second_or_old_copies_are_no_slip_of_an_unsynchronised_clock(tmp_path, numbers):
-    station = Station(tmp_path).play(600, lambda n: [block(each, clock=UNSYNCHRONISED) for each in numbers(n)])
+    station = Substation(tmp_path).play(600, lambda n: [block(each, clock=UNSYNCHRONISED) for each in numbers(n)])
     assert station.good()[-60:].all() and station.tve()[station.good()].max() < 0.01
 
 

@@ -9,7 +9,7 @@ from pmud.config.schema import Settings
 from pmud.estimation.bank import SHIPPED
 from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.needs import ROOT
-from tests.support.station import native_source
+from tests.support.substation import native_source
 
 EXAMPLE = (ROOT / "config/openpmu.toml").read_text()
 

@@ -16,10 +16,10 @@ from pmud.base.samples import SampleBlock
 from pmud.linux import network, receiver
 from pmud.screening.senders import Sender
 from tests.support.daemon import pmu_table
-from tests.support.station import LOCKED, Station
+from tests.support.substation import LOCKED, Substation, send_packet
 from tests.support.waves import EPOCH_S, NS, three_phase
 
-BATCH = Batch(1000)
+BATCH = Batch.empty(1000)
 ADC = Sender("127.0.0.1", 5)
 
 
@@ -118,22 +118,24 @@ def test_batches_change_no_value_and_no_flag(tmp_path, name, reports_late):
     arrivals_ns, packets = [(k + 1) * NS // per_s for k in range(len(sent))], list(map(encode, sent))
     circuit = [{"name": "BUS1", "channels": [0, 1, 2], "rated": 2500, "scale": 1}]
     pmus = [pmu_table({"type": "udp", "listen": "127.0.0.1:48001", **keys}, circuit=circuit)]
-    plain, quick = Station(tmp_path, pmus, wait_ms=500), Station(tmp_path, pmus, wait_ms=500)
+    plain, quick = Substation(tmp_path, pmus, wait_ms=500), Substation(tmp_path, pmus, wait_ms=500)
     for packet, arrival_ns in zip(packets, arrivals_ns, strict=True):
         plain.now_s = arrival_ns / NS
-        plain.pmus[0].receive(packet, ADC, arrival_ns)
+        send_packet(plain.pmus[0], packet, ADC, arrival_ns)
     first, batches = 0, 0
     while first < len(packets):
-        end = min(len(packets), first + max(1, quick.pmus[0].packets_wanted()) + reports_late * per_s // 60)
+        end = min(len(packets), first + max(1, quick.pmus[0].intake.packets_wanted()) + reports_late * per_s // 60)
         quick.now_s, batches = arrivals_ns[end - 1] / NS, batches + 1
-        quick.pmus[0].receive_batch(
+        quick.pmus[0].intake.receive(
             batch_of(packets[first:end], arrivals_ns[first:end]), 0, end - first, ADC, quick.now_ns
         )
         first = end
     # A stream begins with the first report that is not yet overdue.
     plain.frames, quick.frames = plain.frames[-160:], quick.frames[-160:]
     np.testing.assert_array_equal([quick.times_s, quick.stats()], [plain.times_s, plain.stats()])
-    assert quick.losses == plain.losses and quick.pmus[0].state.wild_blocks == plain.pmus[0].state.wild_blocks == 1
+    assert (
+        quick.losses == plain.losses and quick.pmus[0].counters.wild_blocks == plain.pmus[0].counters.wild_blocks == 1
+    )
     assert 140 < plain.good().sum() < len(plain.frames) - 5 and batches < (200 if name == "openpmu" else 1200)
     np.testing.assert_allclose(quick.phasors(), plain.phasors(), rtol=1e-6)
 

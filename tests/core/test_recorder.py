@@ -16,7 +16,6 @@ import pytest
 from pmud.base.samples import ClockQuality, uniform_rails
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
-from pmud.storage.archive.reading import Configs
 from pmud.storage.archive.record import Trigger, write_record
 from pmud.storage.archive.retention import prune
 from tests.support.archived import keep, segments
@@ -24,7 +23,7 @@ from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.estimated import Estimated
 from tests.support.needs import ROOT
-from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, Station, block, native_source
+from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS, three_phase
 
 BUS = {"name": "BUS1", "channels": [0, 1, 2], "rated": 7200, "trigger": [6000, 8000]}
@@ -35,7 +34,7 @@ def recording_pmu(station="NORTH", idcode=1, circuit=(BUS,), keys=None, **record
     return pmu_table(source, station, idcode, circuit=list(circuit), recorder=recorder, **keys or {})
 
 
-class Recording(Station):
+class Recording(Substation):
     def __init__(self, folder, *pmus, **keys):
         super().__init__(folder, list(pmus) or [recording_pmu()], **keys)
         self.folder, self.records = folder, []
@@ -137,7 +136,7 @@ def test_a_trigger_extends_the_record_up_to_a_limit_and_a_lasting_one_fires_once
     assert often.spans_s() == pytest.approx(np.array([[2.5, 6.5], [6.5, 9.1]]), abs=0.03)
     lasting = Recording(tmp_path).play(120 * 15, sags((3, 99)))
     assert lasting.spans_s() == pytest.approx(np.array([[2.5, 5]]), abs=0.03)
-    assert len(lasting.pmus[0].recorder._blocks) < 120 * 3.1
+    assert len(lasting.pmus[0].consumers[0]._blocks) < 120 * 3.1
 
 
 def test_a_chattering_trigger_is_held_to_its_pace_and_says_so(tmp_path):
@@ -154,7 +153,7 @@ def test_records_push_out_neither_frames_nor_another_causes_records(tmp_path):
     write_record(tmp_path, 100, replace(sag, triggers=[sag.triggers[0]._replace(cause="frequency")]))
     for sequence in range(101, 131):
         write_record(tmp_path, sequence, sag)
-    kept = prune(tmp_path, limits, (), Configs()).records
+    kept = prune(tmp_path, limits, ()).records
     assert [each.rpartition(",")[2] for each in kept] == ["130", "129", "128", "100"] and segments(tmp_path) == before
     assert sum(each.stat().st_size for each in tmp_path.glob("records/*")) < 2e6
 
@@ -172,9 +171,7 @@ def test_a_record_appears_whole_or_not_at_all(tmp_path, monkeypatch, survived, e
     with pytest.raises(error):
         station.written()
     assert not list(tmp_path.rglob("*.cfg"))
-    assert not prune(tmp_path, RetentionLimits(1e6, 1e7, 2e6), (), Configs()).records and not list(
-        tmp_path.glob("records/*")
-    )
+    assert not prune(tmp_path, RetentionLimits(1e6, 1e7, 2e6), ()).records and not list(tmp_path.glob("records/*"))
 
 
 @pytest.mark.parametrize(

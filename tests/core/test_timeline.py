@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pmud.base.samples import SampleBlock
 from tests.support.daemon import pmu_table
-from tests.support.station import FREQUENCY_HZ, LOCKED, Station, block, native_source, two_pmus
+from tests.support.substation import FREQUENCY_HZ, LOCKED, Substation, block, native_source, two_pmus
 from tests.support.waves import three_phase
 
 SETTLED_S = 0.1
@@ -24,21 +24,23 @@ def assert_sound(station):
 
 
 def test_a_frame_leaves_with_the_packet_that_holds_its_last_sample(tmp_path):
-    station = Station(tmp_path).play(120)
+    station = Substation(tmp_path).play(120)
     assert_sound(station)
     latencies_s = (np.array(station.sent_s) - station.times_s)[station.times_s > SETTLED_S]
     assert latencies_s == pytest.approx(1.5 / 60) and not len(bad_times(station)) and station.stats()[-1] == 0x0080
 
 
 def test_frames_flow_before_any_sample_has_come(tmp_path):
-    station = Station(tmp_path).play(120, lambda index: [])
+    station = Substation(tmp_path).play(120, lambda index: [])
     station.assert_unbroken()
     assert len(station.frames) == 60 - 6 and set(station.stats() & 0xC000) == {0x8000}
 
 
 @pytest.mark.parametrize("missing", [1, 5, 30, 600])
 def test_frames_go_on_through_an_outage_and_are_good_soon_after(tmp_path, missing):
-    station = Station(tmp_path).play(200 + missing, lambda index: [] if 60 <= index < 60 + missing else [block(index)])
+    station = Substation(tmp_path).play(
+        200 + missing, lambda index: [] if 60 <= index < 60 + missing else [block(index)]
+    )
     assert_sound(station)
     returned_s = (60 + missing) / 120
     assert bad_times(station).min() > 0.5 - 1.5 / 60 and bad_times(station).max() < returned_s + 1.5 / 60
@@ -57,7 +59,7 @@ def test_frames_go_on_through_an_outage_and_are_good_soon_after(tmp_path, missin
     ],
 )
 def test_a_swap_or_a_repeat_costs_nothing(tmp_path, order, losses):
-    station = Station(tmp_path).play(
+    station = Substation(tmp_path).play(
         120, lambda n: [block(k) for k in (order if n == 62 else [] if n in (60, 61) else [n])]
     )
     assert_sound(station)
@@ -65,16 +67,16 @@ def test_a_swap_or_a_repeat_costs_nothing(tmp_path, order, losses):
 
 
 def test_a_packet_that_comes_too_late_is_counted(tmp_path):
-    station = Station(tmp_path).play(120, lambda n: [block(k) for k in {60: [], 80: [80, 60]}.get(n, [n])])
+    station = Substation(tmp_path).play(120, lambda n: [block(k) for k in {60: [], 80: [80, 60]}.get(n, [n])])
     assert_sound(station)
     assert station.losses == {"lost": 1, "late": 1}
 
 
 @pytest.mark.parametrize("shift_s", [-86400, -1, 1e-3, 0.25, 1, 3e8, *(blocks / 120 for blocks in range(-3, 15))])
 def test_one_wild_timestamp_is_dropped(tmp_path, shift_s):
-    station = Station(tmp_path).play(300, lambda index: [block(index, shift_s * (index == 60))])
+    station = Substation(tmp_path).play(300, lambda index: [block(index, shift_s * (index == 60))])
     assert_sound(station)
-    assert len(bad_times(station)) <= 4 and station.pmus[0].state.time_jumps == 0
+    assert len(bad_times(station)) <= 4 and station.pmus[0].counters.time_jumps == 0
 
 
 def test_a_change_of_rate_is_logged_and_followed(tmp_path, caplog):
@@ -82,7 +84,7 @@ def test_a_change_of_rate_is_logged_and_followed(tmp_path, caplog):
         samples = three_phase((40 * index + np.arange(40)) / 4800, FREQUENCY_HZ, 7200)
         return SampleBlock(block(index).start_ns, 4800.0, samples, LOCKED)
 
-    station = Station(tmp_path).play(240, lambda index: [block(index) if index < 120 else slower(index)])
+    station = Substation(tmp_path).play(240, lambda index: [block(index) if index < 120 else slower(index)])
     assert_sound(station)
     assert len(bad_times(station)) <= 4 and "rate changed from 7680 to 4800" in caplog.text
 
@@ -99,7 +101,7 @@ def assert_survives(folder, faults):
         own = [block(index, fault)] if isinstance(fault, float) else [block(index)] * 2 * (fault == "repeat")
         return own + [block(index - 2)] * (faults.get(index - 2) == "delay")
 
-    station = Station(folder).play(300, arrivals)
+    station = Substation(folder).play(300, arrivals)
     assert station.tve()[station.good()].max() < 0.01 and station.good()[-30:].all()
 
 
@@ -167,7 +169,7 @@ def test_a_pmu_that_returns_is_taken_in_again(tmp_path):
 def test_a_trigger_is_held_for_a_second(tmp_path, event, cause):
     circuit = [{"name": "BUS1", "channels": [0, 1, 2], "trigger": [6500, 7700]}]
     pmu = pmu_table(native_source(), circuit=circuit * (cause < 4), trigger={"frequency_hz": [58, 61.5]})
-    station = Station(tmp_path, [pmu]).play(
+    station = Substation(tmp_path, [pmu]).play(
         360, lambda n: [block(n, **{"frequency_hz": 60, **(event if 120 <= n < 180 else {})})]
     )
     triggered = station.stats() & 0x0800 > 0
@@ -182,7 +184,7 @@ def test_rocof_triggers(tmp_path):
             block(index).start_ns, 7680.0, three_phase(t, 60, 7200, 3 * np.pi * np.maximum(t - 0.5, 0) ** 2), LOCKED
         )
 
-    station = Station(tmp_path, [pmu_table(native_source(), trigger={"rocof_hz_s": 2})]).play(
+    station = Substation(tmp_path, [pmu_table(native_source(), trigger={"rocof_hz_s": 2})]).play(
         120, lambda n: [ramping(n)]
     )
     assert station.times_s[station.stats() & 0x080F == 0x0805][0] == pytest.approx(0.52, abs=0.02)
@@ -194,7 +196,7 @@ def test_clipping_a_dead_bus_and_reversed_rotation_show_in_the_frame(tmp_path, c
         each.clipped, each.samples = -(index == 60), each.samples[[0, 2, 1] if index >= 180 else [0, 1, 2]]
         return [each]
 
-    station = Station(tmp_path).play(240, arrivals)
+    station = Substation(tmp_path).play(240, arrivals)
     at = {round(time_s, 2): frame.pmus[0] for time_s, frame in zip(station.times_s, station.frames, strict=True)}
     assert at[0.5].stat & 0xC000 == 0xC000 and station.stream.state.invalid["NORTH", "clipped"] >= 2
     assert at[1.25].stat < 0x4000 and at[1.25].phasors[0][0] == 0 and np.isnan(at[1.25].frequency_hz)
@@ -204,7 +206,7 @@ def test_clipping_a_dead_bus_and_reversed_rotation_show_in_the_frame(tmp_path, c
 
 
 def test_too_few_channels_or_a_bad_rate_is_counted_and_explained(tmp_path):
-    station = Station(tmp_path).play(20, lambda n: [SampleBlock(block(n).start_ns, 7680.0, np.zeros((2, 64)))])
-    assert station.losses == {"unusable": 20} and "sends 2 channels" in station.pmus[0].state.trouble
-    station = Station(tmp_path).play(20, lambda n: [SampleBlock(block(n).start_ns, 240.0, np.zeros((3, 2)))])
-    assert station.losses == {"unusable": 20} and "240 samples a second" in station.pmus[0].state.trouble
+    station = Substation(tmp_path).play(20, lambda n: [SampleBlock(block(n).start_ns, 7680.0, np.zeros((2, 64)))])
+    assert station.losses == {"unusable": 20} and "sends 2 channels" in station.pmus[0].counters.trouble
+    station = Substation(tmp_path).play(20, lambda n: [SampleBlock(block(n).start_ns, 240.0, np.zeros((3, 2)))])
+    assert station.losses == {"unusable": 20} and "240 samples a second" in station.pmus[0].counters.trouble

@@ -12,7 +12,7 @@ import pytest
 
 from pmud.adc import native
 from tests.support.daemon import PMUD, Daemon, is_good, number, pmu_table, wait_for
-from tests.support.station import block
+from tests.support.substation import block
 from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, true_phasors
 

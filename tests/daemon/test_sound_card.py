@@ -21,7 +21,7 @@ from tests.support.card import FULL_SCALE, Card
 from tests.support.daemon import is_good, number, pmu_table, pmud, sabotaged, wait_for
 from tests.support.estimated import Estimated
 from tests.support.needs import program
-from tests.support.station import Station, native_source
+from tests.support.substation import Substation, native_source
 from tests.support.waves import NS, estimate, seconds, three_phase, times, true_phasors, tve
 
 MAINS = [{"name": "MAINS", "channels": [0]}]
@@ -32,11 +32,11 @@ def run_card(folder, card, duration_s, source=None, lost=range(0), **keys):
     """`lost` is the samples that an overrun takes."""
     source = {**(source or {"type": "audio", "device": "none", "sample_rate": card.rate_hz}), "pps_channel": 1, **keys}
     fixes = [{"index": 0, "highpass_hz": card._corner_hz}]
-    station = Station(folder, [pmu_table(source, nominal_hz=50, circuit=MAINS, channel=fixes)], wait_ms=1000)
+    station = Substation(folder, [pmu_table(source, nominal_hz=50, circuit=MAINS, channel=fixes)], wait_ms=1000)
     station.errors_s, counted, taken = [], 0, 0
     while taken < duration_s * card.rate_hz:
         if taken in lost:
-            station.pmus[0].count_anew()
+            station.pmus[0].restart_count()
             counted, taken = 0, lost.stop
         block = SampleBlock(
             round(counted * NS / card.rate_hz), card.rate_hz, card.counts(taken, PERIOD), free_running=True
@@ -44,7 +44,7 @@ def run_card(folder, card, duration_s, source=None, lost=range(0), **keys):
         counted, taken = counted + PERIOD, taken + PERIOD
         station.now_s = max(station.now_s, card.start_s + taken / card.true_hz + 0.002 + card.random.exponential(0.001))
         station.deliver([block])
-        station.errors_s += [station.pmus[0].state.clock.error_s] * (len(station.frames) - len(station.errors_s))
+        station.errors_s += [station.pmus[0].phasors.clock.error_s] * (len(station.frames) - len(station.errors_s))
     truth = true_phasors(station.times_s, card.mains_hz, 50, 0.6 * FULL_SCALE / np.sqrt(2))[:, 0]
     station.ratios = station.phasors()[:, 0] / truth
     return station

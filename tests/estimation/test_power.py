@@ -9,7 +9,7 @@ from pmud.base.errors import InputError
 from pmud.config.plan import load_plan
 from pmud.web import metrics, status
 from tests.support.daemon import pmu_table, write_config
-from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, Station, block, native_source
+from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
 
 TURN = cmath.exp(2j * math.pi / 3)
 # A positive sequence with 3 % of negative, on a resistor, a motor and a capacitor to neutral.
@@ -26,7 +26,7 @@ def measure(folder, inputs, circuits, clipped=0, **keys):
         return [replace(block(n), samples=np.ascontiguousarray(samples), clipped=clipped)]
 
     keys = {"analogs": ["active_power", "LINE1.reactive_power", "damping"], **keys}
-    return Station(folder, [pmu_table(native_source(), circuit=circuits)], **keys).play(60, arrivals)
+    return Substation(folder, [pmu_table(native_source(), circuit=circuits)], **keys).play(60, arrivals)
 
 
 def analogs(station):
@@ -43,7 +43,7 @@ def test_an_unbalanced_load_in_the_frame_the_metrics_and_the_page(tmp_path, dire
     assert analogs(station) == pytest.approx(
         dict(zip(["LINE1 P", "LINE1 Q", "BUS1 UNBAL"], truth, strict=True)), rel=1e-3
     )
-    sampled = {name: value for name, _, value in metrics._samples(station.runtime.state, station.now_ns)}
+    sampled = {name: value for name, _, value in metrics.samples(station.runtime.state, lambda: station.now_ns)}
     names = ("active_power_watts", "reactive_power_vars", "voltage_unbalance_percent")
     assert [sampled[name] for name in names] == pytest.approx(truth, rel=1e-3)
     bus, line = status.snapshot(station.runtime.state, None, station.now_ns)["pmu"]["circuits"]

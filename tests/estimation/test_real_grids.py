@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from pmud.estimation import Flag, default_bank, load_bank
 from tests.support.daemon import PATIENCE_S, PMUD, pmu_table, pmud
 from tests.support.needs import ROOT
-from tests.support.station import BLOCK, FREQUENCY_HZ, RATE_HZ, Station, block, native_source
+from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
 from tests.support.tshark import dissect
 from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
 
@@ -129,7 +129,7 @@ def jumping(number):
 
 def test_a_pdc_can_have_the_residual_and_the_held_bit(tmp_path):
     keys = {"analogs": ["residual", "BUS1.B.frequency"], "digitals": ["held"], "format": "integer"}
-    station = Station(tmp_path, [pmu_table(native_source())], **keys)
+    station = Substation(tmp_path, [pmu_table(native_source())], **keys)
     sent = [station.stream.reply(5)]
     station.send_data = sent.append
     station.play(240, jumping)
@@ -137,7 +137,8 @@ def test_a_pdc_can_have_the_residual_and_the_held_bit(tmp_path):
     assert "BUS1 HELD" in config.text and "BUS1 VB HELD" in config.text and all(frame.is_sound for frame in frames)
     words = [frame.numbers(r"Digital status word #1: 0x(\d+)")[0] for frame in frames]
     assert {0, 3} <= set(words) and 1 <= words.count(3) <= 4
-    assert station.pmus[0].state.pipeline.holds[3] == words.count(1) + words.count(3)
+    held = "estimates_held_total", {"circuit": "BUS1", "signal": "pos"}, words.count(1) + words.count(3)
+    assert held in station.pmus[0].readings(station.now_ns)
     assert ["Data modified indicator: Data modified" in frame.text for frame in frames] == [bool(w) for w in words]
     assert frames[-1].numbers(r'RESID *", (\S+)')[0] < -80
 
@@ -156,7 +157,7 @@ def test_stat_says_when_the_frequency_was_not_measured(tmp_path, keys, is_marked
         samples = three_phase((number * BLOCK + np.arange(BLOCK)) / RATE_HZ, FREQUENCY_HZ, 7200, 0.1 * (number >= 120))
         return [replace(block(number), samples=samples)]
 
-    station = Station(tmp_path, **keys).play(240, small_jump)
+    station = Substation(tmp_path, **keys).play(240, small_jump)
     errors_hz = np.array([frame.pmus[0].frequency_hz - FREQUENCY_HZ for frame in station.frames])
     marked_s = station.times_s[station.stats() & 0x0200 > 0]
     is_running = station.times_s > 0.2
@@ -166,7 +167,7 @@ def test_stat_says_when_the_frequency_was_not_measured(tmp_path, keys, is_marked
 
 def test_a_spare_frequency_is_marked_too(tmp_path):
     """With reversed rotation FREQ is phase A's."""
-    station = Station(tmp_path).play(240, lambda n: [replace(b, samples=b.samples[::-1].copy()) for b in jumping(n)])
+    station = Substation(tmp_path).play(240, lambda n: [replace(b, samples=b.samples[::-1].copy()) for b in jumping(n)])
     assert 1 <= (station.stats() & 0x0200 > 0).sum() <= 4
 
 

@@ -17,6 +17,7 @@ from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.hardware import VOLTS, Adc, pmu_table
 from tests.support.daemon import write_config
+from tests.support.substation import send_packet
 from tests.support.waves import NS
 
 RECOVERY_S = 10
@@ -90,7 +91,7 @@ class World:
                     heapq.heappush(network, (arrival_s, next(order), f"S{place}", packet, sender))
             while network and network[0][0] <= tick * TICK_S:
                 self.now_s, _, station, packet, sender = heapq.heappop(network)
-                self.runtime.pmus[station].receive(packet, sender, round(self.now_s * NS))
+                send_packet(self.runtime.pmus[station], packet, sender, round(self.now_s * NS))
             self.now_s = tick * TICK_S
             if reloads and reloads[0].start_s <= self.now_s:
                 self._reload(reloads.pop(0).size)

@@ -7,7 +7,7 @@ from pmud.adc import native
 from pmud.base.samples import uniform_rails
 from pmud.screening.senders import Sender
 from tests.support.daemon import pmu_table
-from tests.support.station import BLOCK, RATE_HZ, Station, block, native_source, two_pmus
+from tests.support.substation import BLOCK, RATE_HZ, Substation, block, native_source, send_packet, two_pmus
 from tests.support.waves import three_phase, times
 
 ONSET = 2 * int(RATE_HZ)
@@ -25,7 +25,7 @@ def run(tmp_path, samples, rails=None, rated=7200, **keys):
         return [each]
 
     pmu = pmu_table(native_source(**keys), circuit=[{"name": "BUS1", "channels": [0, 1, 2], "rated": rated}])
-    return Station(tmp_path, [pmu]).play(samples.shape[1] // BLOCK, arrivals)
+    return Substation(tmp_path, [pmu]).play(samples.shape[1] // BLOCK, arrivals)
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.round])
@@ -106,11 +106,11 @@ RIGHT, REBOOTED, ELSEWHERE = Sender("192.0.2.1", 5000), Sender("192.0.2.1", 5001
 
 def run_senders(tmp_path, senders, count=480, station=None, first=0):
     """`senders` gives, for each half cycle, who sends and what magnitude."""
-    station = station or Station(tmp_path)
+    station = station or Substation(tmp_path)
     for index in range(first, count):
         station.now_s = (index + 1) / 120
         for sender, magnitude in senders(index):
-            station.pmus[0].receive(native.encode(block(index, magnitude=magnitude), 3), sender, station.now_ns)
+            send_packet(station.pmus[0], native.encode(block(index, magnitude=magnitude), 3), sender, station.now_ns)
         station.tick(station.now_s)
     return station
 
@@ -153,4 +153,4 @@ def test_an_exception_restarts_one_pmu_and_is_counted(tmp_path, caplog):
     station = two_pmus(tmp_path).play(600, broken, lambda n: [block(n)])
     station.assert_unbroken()
     assert station.trusted(1)[10:].all() and station.trusted(0)[-60:].all() and "TypeError" in caplog.text
-    assert [pmu.state.restarts for pmu in station.pmus] == [6, 0] and set(station.conditions) == {"internal_error"}
+    assert [pmu.counters.restarts for pmu in station.pmus] == [6, 0] and set(station.conditions) == {"internal_error"}

@@ -13,7 +13,8 @@ from pmud.base.errors import InputError, RunError
 from pmud.c37118 import DataFrame
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout, spool
-from pmud.storage.archive import writer as keeper_module
+from pmud.storage.archive import writer as writer_module
+from pmud.storage.archive.retention import prune
 from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.archived import FRAME_BYTES, ROOMY, Exported, config, frame, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
@@ -141,6 +142,7 @@ def test_a_wrong_clock_deletes_nothing(folder, days, monkeypatch):
         os.utime(path, (0, 0))
     monkeypatch.setattr(time, "time", lambda: EPOCH_S + days * 86_400)
     keep(folder, range(days * DAY, days * DAY + 100))
+    prune(folder, ROOMY, ())  # here too, because the worker process does not see this clock
     assert len(Exported(folder).rows) == MINUTE + 100
 
 
@@ -163,7 +165,7 @@ def test_the_oldest_goes_first_and_other_files_stay(folder, tmp_path):
 def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch):
     is_stuck, is_free, append = threading.Event(), threading.Event(), spool.Spool._append
     monkeypatch.setattr(spool.Spool, "_append", lambda *each: (is_stuck.set(), is_free.wait(), append(*each)))
-    monkeypatch.setattr(keeper_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
+    monkeypatch.setattr(writer_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
     archive_writer = ArchiveWriter(folder, ROOMY)
     add = archive_writer.stream("main", config())
     for each in range(300):

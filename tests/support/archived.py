@@ -11,6 +11,7 @@ from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, en
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive.writer import ArchiveWriter
+from tests.support.daemon import PATIENCE_S
 from tests.support.waves import EPOCH_S
 
 ROOMY = RetentionLimits.of(20, 10, has_recorder=False)
@@ -36,7 +37,7 @@ def keep(folder, frames, limits=ROOMY, name="main", described=None):
     add = archive_writer.stream(name, described or config())
     for each in frames:
         add(frame(each) if isinstance(each, int) else each)
-    archive_writer.close()
+    archive_writer.close(PATIENCE_S)
     assert not archive_writer.frames_unwritten
     return archive_writer
 

@@ -5,8 +5,9 @@ import numpy as np
 from pmud.analysis.oscillation_monitor import INTERVAL_NS, OscillationMonitor
 from pmud.analysis.recent import Recent
 from pmud.base.samples import NS, UNSYNCHRONISED
+from pmud.config.layout import pmu_layout
 from pmud.config.schema import PmuSettings
-from pmud.estimation import Reports, report
+from pmud.estimation import Channel, Circuit, Reports, report
 from tests.support import swings
 from tests.support.daemon import pmu_table
 
@@ -19,7 +20,8 @@ CIRCUITS = [
 def monitored(frequency_hz, volts=7200.0, amperes=400.0, rate=swings.RATE, **limits):
     """Yields the time and the findings at each look. A NaN frequency is a missing report."""
     pmu = PmuSettings(**pmu_table(circuit=CIRCUITS, oscillation=limits))
-    monitor = OscillationMonitor(pmu, pmu.oscillation, {("BUS1", "A"): 0, ("LINE1", "A"): 1})
+    layout = pmu_layout(pmu, (Circuit("BUS1", (Channel(0),)), Circuit("LINE1", (Channel(1),), "current")))
+    monitor = OscillationMonitor(pmu.station, layout, pmu.oscillation)
     recent, step = Recent(rate, 2), INTERVAL_NS * rate // NS
     columns = np.broadcast_arrays(frequency_hz, volts, amperes)
     for first in range(0, len(columns[0]) - step + 1, step):
@@ -28,7 +30,7 @@ def monitored(frequency_hz, volts=7200.0, amperes=400.0, rate=swings.RATE, **lim
         values[:, 0, report.FREQUENCY], values[:, 0, report.MAGNITUDE], values[:, 1, report.MAGNITUDE] = own
         values[np.isnan(own[0]), :, report.FLAGS] = report.MISSING
         recent.add(Reports(0, rate, first, values, UNSYNCHRONISED), now_ns)
-        monitor.update(recent, now_ns)
+        monitor.analyse(monitor.collect(recent), now_ns)
         yield now_ns / NS, monitor.findings
 
 

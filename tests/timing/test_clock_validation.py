@@ -8,7 +8,16 @@ from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.linux.adjtimex import interpret
 from pmud.timing.kernel import KernelClock
 from tests.support.daemon import pmu_table
-from tests.support.station import FREQUENCY_HZ, LOCKED, SYNCHRONISED, Station, block, native_source, two_pmus
+from tests.support.substation import (
+    FREQUENCY_HZ,
+    LOCKED,
+    SYNCHRONISED,
+    Substation,
+    block,
+    native_source,
+    send_packet,
+    two_pmus,
+)
 from tests.support.waves import EPOCH_S, NS, three_phase
 
 NO_REFERENCE = KernelClock("unsynchronised")
@@ -39,7 +48,7 @@ def assert_keeps_coming(station, longest_s=0.3):
     ],
 )
 def test_a_locked_adc_that_the_host_refutes_is_timed_by_arrival_and_flagged(tmp_path, kernel, shift_s, words):
-    station = Station(tmp_path, kernel=kernel).play(240, lambda n: [block(n, shift_s)])
+    station = Substation(tmp_path, kernel=kernel).play(240, lambda n: [block(n, shift_s)])
     station.assert_unbroken()
     assert not station.trusted().any() and station.good()[station.times_s > 0.3].all()
     assert shift_s % 1 or station.tve()[station.good()].max() < 0.01
@@ -49,7 +58,7 @@ def test_a_locked_adc_that_the_host_refutes_is_timed_by_arrival_and_flagged(tmp_
 
 @pytest.mark.parametrize("shift_s", [-3600, -1, 1, 3600])
 def test_a_clock_that_goes_wrong_and_mends_costs_a_few_frames(tmp_path, caplog, shift_s):
-    station = Station(tmp_path).play(720, lambda n: [block(n, shift_s * (120 <= n < 360))])
+    station = Substation(tmp_path).play(720, lambda n: [block(n, shift_s * (120 <= n < 360))])
     station.assert_unbroken()
     assert station.tve()[station.good()].max() < 0.01 and station.good().mean() > 0.97
     assert not station.trusted()[(station.times_s > 1) & (station.times_s < 3)].any() and station.trusted()[-60:].all()
@@ -61,14 +70,14 @@ def test_one_copy_from_a_second_ago_is_not_taken_for_the_clock_slipping_back(tmp
     def arrivals(n):
         return [*[block(n - 120)] * (n == copied_at), block(n, -(120 <= n < 240))]
 
-    station = Station(tmp_path).play(480, arrivals)
+    station = Substation(tmp_path).play(480, arrivals)
     late = station.times_s > 2.3
     assert station.good()[late].all() and station.tve()[late].max() < 0.01
 
 
 @pytest.mark.parametrize("kernel", [SYNCHRONISED, NO_REFERENCE])
 def test_a_stuck_second_is_flagged_and_the_frames_go_on(tmp_path, kernel):
-    station = Station(tmp_path, kernel=kernel).play(840, lambda n: [block(n, min(0, 1 - n // 120))])
+    station = Substation(tmp_path, kernel=kernel).play(840, lambda n: [block(n, min(0, 1 - n // 120))])
     station.assert_unbroken()
     assert not station.trusted()[station.times_s > 2].any() and station.good()[-240:].mean() > 0.9
     assert station.times_s[-1] > 6.8
@@ -80,14 +89,14 @@ def test_an_adc_that_stalls_and_counts_on_is_never_synchronised_again(tmp_path, 
     def arrivals(n):
         return [block(n)] if n < 120 else [block(n, -stall / 120)] * (n >= 120 + stall)
 
-    station = Station(tmp_path, kernel=kernel, wait_ms=1000).play(480 + stall, arrivals)
+    station = Substation(tmp_path, kernel=kernel, wait_ms=1000).play(480 + stall, arrivals)
     station.assert_unbroken()
     assert not station.trusted()[station.times_s > 1].any() and station.good()[-120:].all()
     assert {"time_late", "time_refuted"} & set(station.conditions)
 
 
 def test_a_backlog_that_catches_up_loses_nothing(tmp_path):
-    station = Station(tmp_path, wait_ms=1000).play(
+    station = Substation(tmp_path, wait_ms=1000).play(
         360, lambda n: [block(k) for k in (range(120, 217) if n == 216 else [n] * (not 120 <= n < 216))]
     )
     assert station.trusted()[station.times_s > 0.1].all() and not station.conditions
@@ -95,13 +104,13 @@ def test_a_backlog_that_catches_up_loses_nothing(tmp_path):
 
 @pytest.mark.parametrize(("delay", "keys"), [(36, {}), (78, {"max_delay_ms": 700})])
 def test_a_link_that_is_slow_from_the_start_or_said_to_be_is_believed(tmp_path, delay, keys):
-    station = Station(tmp_path, [pmu_table(native_source(**keys))]).play(480, lambda n: [block(n - delay)])
+    station = Substation(tmp_path, [pmu_table(native_source(**keys))]).play(480, lambda n: [block(n - delay)])
     assert_keeps_coming(station)
     assert station.trusted()[-120:].all()
 
 
 def test_a_laboratory_may_replay_old_timestamps(tmp_path):
-    station = Station(tmp_path, [pmu_table(native_source(replay=True))])
+    station = Substation(tmp_path, [pmu_table(native_source(replay=True))])
     station.play(240, lambda n: [block(n, -3e8)] * (n > 30))
     assert station.trusted()[-60:].all() and station.frames[-1].stamp.second == EPOCH_S - 3 * 10**8 + 1
 
@@ -109,14 +118,14 @@ def test_a_laboratory_may_replay_old_timestamps(tmp_path):
 @pytest.mark.parametrize("replay", [False, True])
 @pytest.mark.parametrize("second", [2**32 - 102, 2**32 - 2])
 def test_a_date_near_2106_is_not_followed(tmp_path, replay, second):
-    station = Station(tmp_path, [pmu_table(native_source(replay=replay))], NO_REFERENCE)
+    station = Substation(tmp_path, [pmu_table(native_source(replay=replay))], NO_REFERENCE)
     station.play(480, lambda n: [block(n, second - EPOCH_S)])
     station.assert_unbroken()
     assert station.good()[-60:].all() and not station.trusted().any() and "2104" in station.conditions["time_refuted"]
 
 
 def test_a_host_that_runs_past_2106_does_not_stop_the_frames(tmp_path):
-    station = Station(tmp_path, kernel=NO_REFERENCE, host_ahead_s=2**32 - EPOCH_S - 0.9).play(330, lambda n: [])
+    station = Substation(tmp_path, kernel=NO_REFERENCE, host_ahead_s=2**32 - EPOCH_S - 0.9).play(330, lambda n: [])
     assert {frame.stamp.second for frame in station.frames} == {2**32 - 1, 0, 1}
 
 
@@ -146,19 +155,19 @@ def test_a_pause_does_not_hand_the_stream_to_a_wrong_pmu(tmp_path, kernel, shift
 def test_a_pmu_that_two_have_outvoted_is_not_followed_when_they_are_gone(tmp_path):
     pmus = [pmu_table(native_source(48001 + k), f"S{k}", k + 1) for k in range(3)]
     right = [lambda n: [block(n)] * (30 < n < 240)] * 2
-    station = Station(tmp_path, pmus, NO_REFERENCE, -100).play(1200, lambda n: [block(n, -100)], *right)
+    station = Substation(tmp_path, pmus, NO_REFERENCE, -100).play(1200, lambda n: [block(n, -100)], *right)
     assert not station.good(0)[sent_after(station, 1)].any() and station.times_s[-1] == pytest.approx(9.9, abs=0.1)
 
 
 def test_a_source_stays_suspect_when_the_host_loses_synchronisation(tmp_path):
-    station = Station(tmp_path).play(120, lambda n: [block(n, 37)])
+    station = Substation(tmp_path).play(120, lambda n: [block(n, 37)])
     station.host.update(EPOCH_S * NS, 0, NO_REFERENCE)
     assert not station.play(600, lambda n: [block(n, 37)], first=120).trusted().any()
 
 
 @pytest.mark.parametrize("lost", [1, 30, 240])
 def test_lost_packets_say_nothing_against_the_clock(tmp_path, lost):
-    station = Station(tmp_path).play(480, lambda n: [block(n)] * (not 120 <= n < 120 + lost))
+    station = Substation(tmp_path).play(480, lambda n: [block(n)] * (not 120 <= n < 120 + lost))
     running = station.times_s > 0.1
     assert set(station.stats()[running]) == {0x0080, 0x8080}
     assert {frame.stamp.quality for frame in station.frames[10:]} == {0}
@@ -168,7 +177,7 @@ def run_merging_unit(tmp_path, arrival_s, seconds=6, **keys):
     """`arrival_s` gives when a frame that was sent at a time arrives, or None."""
     source = {**native_source(sample_rate=960), "format": "sv"}
     circuit = [{"name": "V", "channels": [0, 1, 2], "scale": 0.01}]
-    station, frames = Station(tmp_path, [pmu_table(source, circuit=circuit)], wait_ms=1000, **keys), []
+    station, frames = Substation(tmp_path, [pmu_table(source, circuit=circuit)], wait_ms=1000, **keys), []
     for index in range(120 * seconds):
         counts = three_phase((8 * index + np.arange(8)) / 960, FREQUENCY_HZ, 720_000).round()
         asdus = sv.to_asdus(SampleBlock(block(index).start_ns, 960.0, counts, LOCKED), "MU")
@@ -176,7 +185,7 @@ def run_merging_unit(tmp_path, arrival_s, seconds=6, **keys):
         if (due_s := arrival_s(station.now_s)) is not None:
             frames.append((due_s, sv_wire.write_routed(asdus, index)))
         while frames and frames[0][0] <= station.now_s:
-            station.pmus[0].receive(frames.pop(0)[1], None, station.now_ns)
+            send_packet(station.pmus[0], frames.pop(0)[1], None, station.now_ns)
         station.tick(station.now_s)
     return station
 
@@ -202,7 +211,7 @@ def test_a_counter_is_not_trusted_when_nothing_says_which_second_it_counts(tmp_p
 
 
 def run_pulse(tmp_path, line, seconds=9, **keys):
-    station = Station(tmp_path, [pmu_table(native_source(pps_channel=3))], **keys)
+    station = Substation(tmp_path, [pmu_table(native_source(pps_channel=3))], **keys)
 
     def arrivals(index):
         each, times_s = block(index, clock=ClockQuality(True, 1)), (64 * index + np.arange(64)) / 7680
@@ -211,8 +220,8 @@ def run_pulse(tmp_path, line, seconds=9, **keys):
         return [each]
 
     station.play(120 * seconds, arrivals)
-    assert station.tve()[station.trusted()].max(initial=0) < 0.5 and not station.pmus[0].state.restarts
-    assert station.pmus[0].state.time_jumps <= 1 and station.good()[-120:].all()
+    assert station.tve()[station.trusted()].max(initial=0) < 0.5 and not station.pmus[0].counters.restarts
+    assert station.pmus[0].counters.time_jumps <= 1 and station.good()[-120:].all()
     return station
 
 

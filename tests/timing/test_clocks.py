@@ -9,7 +9,7 @@ from pmud.linux.adjtimex import interpret, read_kernel_clock
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import UNKNOWN, KernelClock
 from tests.support.daemon import pmu_table
-from tests.support.station import FREQUENCY_HZ, SYNCHRONISED, Station, block, native_source
+from tests.support.substation import FREQUENCY_HZ, SYNCHRONISED, Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS, SHIFTS
 
 DAY_S = 86400
@@ -28,7 +28,7 @@ def run_board(
     }
     circuit = [{"name": "BUS1", "channels": [0, 1, 2], "scale": 7.5}]
     pmu = pmu_table({**source, "pps_channel": 3 if pulse else None}, circuit=circuit)
-    station, random = Station(tmp_path, [pmu], kernel, wait_ms=1000), np.random.default_rng(0)
+    station, random = Substation(tmp_path, [pmu], kernel, wait_ms=1000), np.random.default_rng(0)
     decoder = DaqOpenDecoder(station.pmus[0].settings.source.board)
     for counter in range(round(seconds * 40)):
         adc_s = (1000 * counter + np.arange(1000)).reshape(-1, 4) * 25e-6
@@ -98,13 +98,13 @@ def test_a_board_that_restarts_its_count_is_timed_afresh(tmp_path):
         each.start_ns, each.free_running = round((index % 600) / 120 * NS), True
         return [each]
 
-    station = Station(tmp_path).play(900, arrivals)
+    station = Substation(tmp_path).play(900, arrivals)
     station.assert_unbroken()
     assert station.good()[-100:].all() and station.times_s[-1] == pytest.approx(7.47, abs=0.03)
 
 
 def test_the_unlocked_time_follows_the_adcs_flag_over_days(tmp_path):
-    station, seen = Station(tmp_path), []
+    station, seen = Substation(tmp_path), []
     for start_s, clock in [(0, ClockQuality(False, 1e-7))] + [
         (s, ClockQuality(True, 1e-4)) for s in (5, 50, 500, 2 * DAY_S)
     ]:
@@ -120,7 +120,8 @@ def test_the_unlocked_time_follows_the_adcs_flag_over_days(tmp_path):
 def test_the_operators_word_stands_for_a_missing_lock_flag(tmp_path, stated, stat):
     source = {**native_source(time_error_us=stated), "format": "openpmu"}
     assert (
-        Station(tmp_path, [pmu_table(source)]).play(30, lambda n: [block(n, clock=UNSYNCHRONISED)]).stats()[-1] == stat
+        Substation(tmp_path, [pmu_table(source)]).play(30, lambda n: [block(n, clock=UNSYNCHRONISED)]).stats()[-1]
+        == stat
     )
 
 
@@ -165,7 +166,7 @@ INSERTED = [(-2, 0x10), (-1, 0x10), (0, 0x10), (0, 0x20), (1, 0x20)]
     ids=["the ADC repeats 23:59:59", "the ADC counts 23:59:60", "deleted"],
 )
 def test_frames_cross_a_leap_second_without_a_break(tmp_path, direction, adc_leaps_at, expected):
-    station, midnight_s = Station(tmp_path), (EPOCH_S // DAY_S + 1) * DAY_S
+    station, midnight_s = Substation(tmp_path), (EPOCH_S // DAY_S + 1) * DAY_S
     for index in range(120 * (midnight_s - EPOCH_S - 3), 120 * (midnight_s - EPOCH_S + 3) + 3):
         elapsed_s, station.now_s = EPOCH_S + index / 120, (index + 1) / 120
         utc_ns, kernel = linux_clock(elapsed_s, midnight_s, direction)

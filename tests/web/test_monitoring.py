@@ -15,7 +15,7 @@ from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import http_get, pmu_table, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
-from tests.support.station import Station, block, native_source
+from tests.support.substation import Substation, block, native_source
 
 RULES = ROOT / "deploy/prometheus"
 NAME = "<img src=x onerror=alert(1)>"
@@ -24,7 +24,7 @@ NAME = "<img src=x onerror=alert(1)>"
 def sampled(station):
     return {
         (name, labels.get("signal")): value
-        for name, labels, value in metrics._samples(station.runtime.state, station.now_ns)
+        for name, labels, value in metrics.samples(station.runtime.state, lambda: station.now_ns)
     }
 
 
@@ -33,39 +33,41 @@ def test_a_short_sag_stays_in_the_extremes_for_thirty_seconds(tmp_path):
         return [block(index, magnitude=5000 if 60 <= index < 72 else 7200)]
 
     for seconds, least in ((20, 5000), (32, 7200)):
-        values = sampled(Station(tmp_path).play(120 * seconds, arrivals))
+        values = sampled(Substation(tmp_path).play(120 * seconds, arrivals))
         assert values["voltage_min_volts", "pos"] == pytest.approx(least, rel=0.02)
         assert values["voltage_volts", "pos"] == pytest.approx(7200, rel=1e-4)
 
 
 def test_a_silent_adc_shows_no_stale_value_and_gives_its_reason(tmp_path):
-    station = Station(tmp_path).play(240, lambda index: [block(index)] * (index < 60))
+    station = Substation(tmp_path).play(240, lambda index: [block(index)] * (index < 60))
     values = sampled(station)
     assert (
         np.isnan(values["frequency_hertz", None]) and not values["source_up", None] and not values["clock_locked", None]
     )
     assert "NORTH: no usable samples from native on udp" in station.conditions["no_samples"]
-    assert Station(tmp_path).play(60).conditions == {}
+    assert Substation(tmp_path).play(60).conditions == {}
 
 
 def test_the_source_is_up_between_frames_that_are_a_second_apart(tmp_path):
-    station = Station(tmp_path, rate=1)
+    station = Substation(tmp_path, rate=1)
     for count in range(150, 400, 15):
         values = sampled(station.play(count, first=round(station.now_s * 120)))
         assert values["source_up", None] and values["frequency_hertz", None] == pytest.approx(60.7, abs=1e-3)
 
 
 def test_frames_that_keep_breaking_off_are_invalid_whatever_the_last_one_was(tmp_path):
-    station = Station(tmp_path).play(470, lambda n: [block(n)] * (n % 60 != 20))
+    station = Substation(tmp_path).play(470, lambda n: [block(n)] * (n % 60 != 20))
     assert station.good()[-1] and set(station.conditions) == {"frames_invalid", "packets_lost"}
-    assert set(Station(tmp_path).play(470, lambda n: [block(n)] * (n != 400)).conditions) == {"packets_lost"}
+    assert set(Substation(tmp_path).play(470, lambda n: [block(n)] * (n != 400)).conditions) == {"packets_lost"}
 
 
 def test_a_condition_shows_alike_in_the_log_and_the_metrics_and_its_end_is_logged(tmp_path, caplog):
     caplog.set_level(logging.INFO)
-    station = Station(tmp_path).play(360, lambda n: [])
+    station = Substation(tmp_path).play(360, lambda n: [])
     held = [
-        labels for name, labels, _ in metrics._samples(station.runtime.state, station.now_ns) if name == "condition"
+        labels
+        for name, labels, _ in metrics.samples(station.runtime.state, lambda: station.now_ns)
+        if name == "condition"
     ]
     assert held == [{"condition": "no_samples", "severity": "critical", "station": "NORTH", "stream": ""}]
     assert caplog.text.count(station.conditions["no_samples"]) == 1
@@ -73,10 +75,10 @@ def test_a_condition_shows_alike_in_the_log_and_the_metrics_and_its_end_is_logge
 
 
 def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(tmp_path):
-    station = Station(tmp_path).play(60)
+    station = Substation(tmp_path).play(60)
     station.send_data = lambda raw: 1 / 0
     assert set(station.play(400, first=60).conditions) == {"frames_stopped", "internal_error"}
-    assert station.pmus[0].state.restarts == 0
+    assert station.pmus[0].counters.restarts == 0
 
 
 def test_every_metric_is_in_the_manual():

@@ -6,6 +6,7 @@ from operator import itemgetter
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
+from pmud.config.layout import StationLayout
 from pmud.config.plan import Member
 from pmud.core.pmu.limits import limits
 from pmud.estimation import report
@@ -13,22 +14,34 @@ from pmud.estimation import report
 Measurement = tuple[Floats, ClockQuality]
 """One report's values, and its clock."""
 
-INVALID_CAUSES = ("missing", "clipped", "out_of_range")
-# Lost packets say nothing against the clock. Only after this long is its state unknown.
+# Lost packets do not mean that the clock has failed. Its last quality is kept for this long.
 _CLOCK_KEPT_S = 10
 
 
-class BlockMaker:
+class PmuFramePart:
     __slots__ = (
-        "_absent", "_absent_frames", "_clock", "_derived", "_encode", "_flags", "_frequency_place", "_held_columns",
-        "_hold_frames", "_limits", "_modified_columns", "_spare_frequencies", "_trigger", "_trigger_frames", "_values",
-        "cause", "nibble", "station",
+        "_absent",
+        "_absent_frames",
+        "_clock",
+        "_derived",
+        "_flags",
+        "_frequency_place",
+        "_held_columns",
+        "_hold_frames",
+        "_limits",
+        "_modified_columns",
+        "_pack",
+        "_spare_frequencies",
+        "_trigger",
+        "_trigger_frames",
+        "_values",
+        "invalid_cause",
+        "time_quality",
     )  # fmt: skip
 
-    def __init__(self, member: Member, rows: dict[tuple[str, str], int]) -> None:
+    def __init__(self, member: Member, layout: StationLayout) -> None:
         selection = member.selection
-        self.station = member.pmu.station
-        self._encode = block_encoder(selection.config)
+        self._pack = block_encoder(selection.config)
         self._values = itemgetter(*selection.value_columns)
         # Twice, so that the getter gives a tuple even for one column.
         self._flags = itemgetter(selection.flag_columns[0], *selection.flag_columns)
@@ -37,30 +50,29 @@ class BlockMaker:
         self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
         self._held_columns, self._derived = selection.held_columns, selection.derived
         self._modified_columns = selection.modified_columns
-        self._limits = limits(member.pmu, rows)
+        self._limits = limits(member.pmu, layout)
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
         self._clock = UNSYNCHRONISED
-        self.nibble = 0
-        self.cause = "missing"
-        """Why the last invalid block was invalid."""
+        self.time_quality = 0
+        self.invalid_cause = "missing"
 
-    def make(self, measurement: Measurement | None, stat: int) -> bytes:
-        """The block begins with its STAT, to which the given bits are added."""
+    def encode(self, measurement: Measurement | None, stat: int) -> bytes:
+        """The part begins with its STAT, to which the given bits are added."""
         if measurement is None:
             self._absent_frames += 1
             if self._absent_frames > _CLOCK_KEPT_S * self._hold_frames:
                 self._clock = UNSYNCHRONISED
-            clock_stat, self.nibble = status.clock_bits(self._clock)
-            self.cause = "missing"
-            return self._encode(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
+            clock_stat, self.time_quality = status.clock_bits(self._clock)
+            self.invalid_cause = "missing"
+            return self._pack(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
         row, self._clock, self._absent_frames = measurement[0].ravel().tolist(), measurement[1], 0
-        clock_stat, self.nibble = status.clock_bits(self._clock)
+        clock_stat, self.time_quality = status.clock_bits(self._clock)
         if self._derived:
             row += [each.of(measurement[0]).item() for each in self._derived]
         values = self._values(row)
-        # Only saturation, which the encoder finds, is left to explain a block that has no flags.
-        self.cause = "out_of_range"
+        # If no flag is set, the part can be invalid only because a value does not fit its integer format.
+        self.invalid_cause = "out_of_range"
         if max(self._flags(row)):
             stat |= self._validity_bits(row)
             values = self._with_any_frequency(row, values)
@@ -71,17 +83,17 @@ class BlockMaker:
             stat |= self._triggered([] if stat & status.ABSENT_DATA else row)
         if self._held_columns:
             values += (sum((row[column] > 0) << bit for bit, column in enumerate(self._held_columns)),)
-        return self._encode(stat | clock_stat, *values)
+        return self._pack(stat | clock_stat, *values)
 
     def _validity_bits(self, row: list[float]) -> int:
         flags = 0
         for each in self._flags(row):
             flags |= int(each)
         if flags & report.MISSING:
-            self.cause = "missing"
+            self.invalid_cause = "missing"
             return status.ABSENT_DATA
         if flags & report.CLIPPED:
-            self.cause = "clipped"
+            self.invalid_cause = "clipped"
         return status.DO_NOT_USE if flags >= report.INVALID else 0
 
     def _with_any_frequency(self, row: list[float], values: tuple[float, ...]) -> tuple[float, ...]:

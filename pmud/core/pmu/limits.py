@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pmud.c37118.status import TriggerReason
+from pmud.config.layout import StationLayout
 from pmud.config.schema import PmuSettings
 from pmud.estimation import report
 
@@ -18,19 +19,16 @@ class Limit(NamedTuple):
     unit: str
 
 
-def limits(pmu: PmuSettings, rows: dict[tuple[str, str], int]) -> list[Limit]:
+def limits(pmu: PmuSettings, layout: StationLayout) -> list[Limit]:
     found = []
     for circuit in pmu.circuit:
+        described = layout.circuits[circuit.name]
         for phase in "ABC":
-            if circuit.trigger and (circuit.name, phase) in rows:
-                column = rows[circuit.name, phase] * report.COLUMNS + report.MAGNITUDE
-                name, unit = f"{circuit.name} phase {phase}", "V" if circuit.kind == "voltage" else "A"
-                found.append(
-                    Limit(
-                        column, *circuit.trigger, TriggerReason.LOW_MAGNITUDE, TriggerReason.HIGH_MAGNITUDE, name, unit
-                    )
-                )
-    first = rows[pmu.lead_signal] * report.COLUMNS
+            if circuit.trigger and phase in described.rows:
+                column = described.rows[phase] * report.COLUMNS + report.MAGNITUDE
+                reasons = TriggerReason.LOW_MAGNITUDE, TriggerReason.HIGH_MAGNITUDE
+                found.append(Limit(column, *circuit.trigger, *reasons, f"{circuit.name} phase {phase}", described.unit))
+    first = layout.lead.main_row * report.COLUMNS
     if band := pmu.trigger.frequency_hz:
         found.append(
             Limit(first + report.FREQUENCY, *band, TriggerReason.FREQUENCY, TriggerReason.FREQUENCY, "frequency", "Hz")

@@ -43,7 +43,7 @@ def time_rules(settings: PmuSettings) -> TimeRules:
     )
 
 
-def inputs(settings: PmuSettings) -> list[ScreenedChannel]:
+def screened_channels(settings: PmuSettings) -> list[ScreenedChannel]:
     found = []
     for circuit in settings.circuit:
         greatest = _GREATEST[circuit.kind]

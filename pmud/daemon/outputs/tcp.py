@@ -38,7 +38,7 @@ class _Connection(asyncio.BufferedProtocol):
         self._opening: asyncio.Task[None] | None = asyncio.create_task(self._open())
 
     async def _open(self) -> None:
-        tls = self._stream.plan.tls
+        tls = self._stream.plan.tls.context if self._stream.plan.tls else None
         try:
             await asyncio.get_running_loop().connect_accepted_socket(
                 lambda: self, self._link, ssl=tls, ssl_handshake_timeout=_HANDSHAKE_S if tls else None

@@ -76,18 +76,18 @@ class DatagramSource:
         pmu, batch = self._pmu, self._receiver.batch
         self._heard_ns = now_ns = self._receiver.now_ns
         if now_ns - batch.arrivals_ns.item(0) >= MAX_BACKLOG_NS:
-            pmu.lose("overload", count + self._shed(), "the daemon fell behind and shed input")
+            pmu.counters.lose("overload", count + self._shed(), now_ns, "the daemon fell behind and shed input")
             return None
         if self._receiver.is_known and self._sender:
-            pmu.receive_batch(batch, 0, count, self._sender, now_ns)
+            pmu.intake.receive(batch, 0, count, self._sender, now_ns)
         else:
             for row in range(count):
                 if sender := self._identify(row):
-                    pmu.receive_batch(batch, row, row + 1, sender, now_ns)
+                    pmu.intake.receive(batch, row, row + 1, sender, now_ns)
         return self._next_look_ns(count, batch.arrivals_ns.item(count - 1)) if count < receiver.ROWS else None
 
     def _next_look_ns(self, count: int, last_ns: int) -> int | None:
-        packet_ns, wanted = self._pmu.packet_ns, self._pmu.packets_wanted()
+        packet_ns, wanted = self._pmu.intake.packet_ns, self._pmu.intake.packets_wanted()
         late_ns = last_ns - self._steady_ns - round(count * packet_ns)
         if not 0 < late_ns < _FAR_NS:
             late_ns = 0
@@ -100,7 +100,8 @@ class DatagramSource:
     def _identify(self, row: int) -> Sender | None:
         sender = receiver.sender_at(address := self._receiver.address(row))
         if not is_allowed(sender.machine, self._pmu.settings.source.allow):
-            self._pmu.lose("unexpected_sender", 1, f"a datagram from {sender.machine}, which `allow` does not list")
+            detail = f"a datagram from {sender.machine}, which `allow` does not list"
+            self._pmu.counters.lose("unexpected_sender", 1, self._heard_ns, detail)
             return None
         if sender != self._sender:
             self._sender = sender
@@ -133,9 +134,10 @@ class DatagramSource:
             return
         drops, listen = self._kernel_drops(), self._pmu.settings.source.listen
         if drops > self._overflows:
-            self._pmu.lose("overload", drops - self._overflows, "the socket's buffer overflowed")
+            self._pmu.counters.lose("overload", drops - self._overflows, now_ns, "the socket's buffer overflowed")
         self._overflows = drops
-        if self._pmu.settings.source.type == "ethernet" and (mark := self._pmu.mark(now_ns)) != self._mark:
+        mark = self._pmu.intake.stream_mark if self._pmu.is_up(now_ns) else None
+        if self._pmu.settings.source.type == "ethernet" and mark != self._mark:
             self._filter_by(mark)
         if now_ns - self._heard_ns > _REJOIN_NS and listen and listen.ip.is_multicast:
             self._link.fail(None)

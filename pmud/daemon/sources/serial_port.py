@@ -1,91 +1,150 @@
 """An ADC on a serial port, which may be unplugged at any time."""
 
+import asyncio
 import errno
 import os
 import re
 import termios
 import time
 from contextlib import suppress
+from typing import cast
 
 import serial
+from serial_asyncio_fast import SerialTransport, connection_for_serial
 
 from pmud.adc import native
+from pmud.adc.batch import Batch
+from pmud.base.backoff import Backoff
 from pmud.base.errors import os_reason
 from pmud.base.framing import DocumentSplitter, Splitter
 from pmud.base.samples import NS
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
-from pmud.daemon.link import Link
-from pmud.daemon.poller import Poller
+from pmud.daemon.link import MENDED_AFTER_S
 from pmud.daemon.sockets import report_to
-from pmud.linux.network import AbsentError
 
-# A board that says nothing for this long has probably been reset, and is set up again.
+# A board that sends nothing for this long has probably been reset, and is set up again.
 _SILENCE_NS = 3 * NS
 _READ_BYTES = 65536
 
 
-class SerialSource:
-    def __init__(self, pmu: Pmu, poller: Poller, state: State) -> None:
-        self._pmu, self._source, self._board = pmu, pmu.settings.source, pmu.settings.source.board
-        self._packets = self._heard_ns = 0
-        self._link = Link(self._open, poller, report_to(state, pmu.settings.station))
-        self._link.attach(self._read, self._begin)
-        self._link.keep_open()
+class _Port(serial.Serial):
+    def read(self, size: int = 1) -> bytes:
+        """Everything that waits, whatever `size` is.
 
-    def _open(self) -> serial.Serial:
+        pyserial's own method fails for a descriptor over 1023, which a daemon with many PDCs reaches. And the
+        transport asks for 1 KiB in each turn of the event loop, which a fast board outruns when the daemon is busy.
+        """
         try:
-            return serial.Serial(self._source.device, self._source.baud, timeout=0, exclusive=True)
-        except (OSError, ValueError, termios.error) as error:
-            number = getattr(error, "errno", None)
-            reason = "another program has it" if number == errno.EAGAIN else os.strerror(number) if number else error
-            raise AbsentError(f"cannot read {self._source.device}: {reason}") from None
+            data = os.read(self.fileno(), _READ_BYTES)
+        except BlockingIOError:
+            return b""
+        except OSError as error:
+            raise serial.SerialException(os_reason(error)) from None
+        if not data:
+            raise serial.SerialException("it was unplugged")
+        return data
 
-    def _begin(self, port: serial.Serial) -> None:
-        self._descriptor, self._packets = port.fileno(), 0
+
+class _Connection(asyncio.Protocol):
+    """One open port, until it fails."""
+
+    def __init__(self, pmu: Pmu, port: _Port) -> None:
+        self._pmu, self._port, self._board = pmu, port, pmu.settings.source.board
+        self._transport: SerialTransport | None = None
+        self.failure: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._splitter: Splitter | DocumentSplitter = native.splitter()
         if self._board:
             self._splitter = self._board.splitter()
-        elif self._source.format == "openpmu":
+        elif pmu.settings.source.format == "openpmu":
             self._splitter = DocumentSplitter(re.compile(rb"<OpenPMU[\s>]"), b"</OpenPMU>")
+        self._has_had_packet, self._heard_ns = False, time.monotonic_ns()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(SerialTransport, transport)
         self._start_board(time.monotonic_ns())
+
+    def connection_lost(self, error: Exception | None) -> None:
+        if not self.failure.done():
+            self.failure.set_result(str(error or "it was unplugged"))
+
+    def data_received(self, data: bytes) -> None:
+        counters, now_ns = self._pmu.counters, time.monotonic_ns()
+        for packet in self._splitter.feed(data):
+            self._has_had_packet, self._heard_ns = True, now_ns
+            self._pmu.intake.receive(Batch.of_one(packet, now_ns), 0, 1, None, now_ns)
+        damaged, skipped_bytes = self._splitter.take_counts()
+        counters.skipped_bytes += skipped_bytes
+        if damaged:
+            counters.lose("checksum", damaged, now_ns, "a damaged packet on the serial line")
+        elif skipped_bytes and not self._has_had_packet:
+            counters.trouble = "bytes come, but no packet; check the format and the baud rate"
+
+    def inspect(self, now_ns: int) -> None:
+        if not self._transport or self._transport.is_closing():
+            return
+        try:
+            # uvloop stops watching a port at its first error, and may do so before a read has failed.
+            _ = self._port.in_waiting
+        except OSError:
+            self._transport.abort()
+            return
+        if now_ns - self._heard_ns > _SILENCE_NS:
+            self._start_board(now_ns)
 
     def _start_board(self, now_ns: int) -> None:
         self._heard_ns = now_ns
         if self._board:
-            self._write(self._board.start_commands())
+            self._send(self._board.start_commands())
 
-    def _write(self, commands: bytes) -> None:
-        """A port that is full or gone loses them, and silence has them sent again."""
-        with suppress(OSError):
-            os.write(self._descriptor, commands)
-
-    def _read(self) -> None:
-        try:
-            data, reason = os.read(self._descriptor, _READ_BYTES), "it was unplugged"
-        except BlockingIOError:
-            return
-        except OSError as error:
-            data, reason = b"", os_reason(error)
-        if not data:
-            self._link.fail(f"cannot read {self._source.device}: {reason}")
-            return
-        pmu, now_ns = self._pmu, time.monotonic_ns()
-        for packet in self._splitter.feed(data):
-            self._packets, self._heard_ns = self._packets + 1, now_ns
-            pmu.receive(packet, None, now_ns)
-        damaged, skipped_bytes = self._splitter.take_counts()
-        pmu.state.skipped_bytes += skipped_bytes
-        if damaged:
-            pmu.lose("checksum", damaged, "a damaged packet on the serial line")
-        elif skipped_bytes and not self._packets:
-            pmu.state.trouble = "bytes come, but no packet; check the format and the baud rate"
-
-    def inspect(self, now_ns: int) -> None:
-        if self._link.handle and now_ns - self._heard_ns > _SILENCE_NS:
-            self._start_board(now_ns)
+    def _send(self, commands: bytes) -> None:
+        """Commands never wait in a queue. If they are lost, the board's silence has them sent again."""
+        if self._transport and not self._transport.is_closing():
+            self._transport.write(commands)
+            self._transport.flush()  # this transport's name for discarding what the port did not take
 
     def close(self) -> None:
-        if self._board and self._link.handle:
-            self._write(b"STOP\n")
-        self._link.close()
+        if self._board:
+            self._send(b"STOP\n")
+        if self._transport and not self._transport.is_closing():
+            self._transport.abort()
+            # The transport would close the port a moment later, but a reload may open it again at once.
+            with suppress(OSError):
+                self._port.close()
+
+
+class SerialSource:
+    def __init__(self, pmu: Pmu, state: State) -> None:
+        self._pmu, self._source, self._report = pmu, pmu.settings.source, report_to(state, pmu.name)
+        self._connection: _Connection | None = None
+        self._task = asyncio.create_task(self._keep_open())
+
+    async def _keep_open(self) -> None:
+        backoff = Backoff()
+        while True:
+            self._report(f"cannot read {self._source.device}: {await self._read_until_failure()}")
+            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+
+    async def _read_until_failure(self) -> str:
+        try:
+            # A device that hangs can take seconds to open.
+            port = await asyncio.to_thread(_Port, self._source.device, self._source.baud, exclusive=True)
+            connection = self._connection = _Connection(self._pmu, port)
+            await connection_for_serial(asyncio.get_running_loop(), lambda: connection, port)
+        except (OSError, ValueError, termios.error) as error:
+            number = getattr(error, "errno", None)
+            return "another program has it" if number == errno.EAGAIN else os.strerror(number) if number else str(error)
+        has_failed, _ = await asyncio.wait([connection.failure], timeout=MENDED_AFTER_S)
+        if not has_failed:
+            self._report(None)
+        return await connection.failure
+
+    def inspect(self, now_ns: int) -> None:
+        if self._connection:
+            self._connection.inspect(now_ns)
+
+    def close(self) -> None:
+        self._task.cancel()
+        if self._connection:
+            self._connection.close()
+        self._report(None)

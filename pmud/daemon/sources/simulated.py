@@ -38,7 +38,8 @@ class SimulatedSource:
         complete = (now_ns + host.offset_ns) * blocks_per_s // NS
         self._index = self._index if abs(complete - self._index) < blocks_per_s else complete
         while self._index < complete:
-            self._pmu.take(self._block(self._index, blocks_per_s), now_ns)
+            self._pmu.counters.packets += 1
+            self._pmu.push(self._block(self._index, blocks_per_s), now_ns, now_ns)
             self._index += 1
         wait_ns = (self._index + 1) * NS // blocks_per_s - host.offset_ns - time.monotonic_ns()
         self._timer = asyncio.get_running_loop().call_later(max(0.001, wait_ns / NS), self._run)

@@ -91,17 +91,17 @@ class SoundCardSource:
         has_ended = not os.read(reader.fileno(), 4096)
         while reader.periods:
             first, counts, self._heard_ns = reader.periods.popleft()
+            now_ns = time.monotonic_ns()
             if not first:
-                pmu.count_anew()
+                pmu.restart_count()
                 if self._has_begun:
-                    pmu.lose("overload", 1, "the sound card overran, and an unknown number of samples is lost")
+                    detail = "the sound card overran, and an unknown number of samples is lost"
+                    pmu.counters.lose("overload", 1, now_ns, detail)
             rails = uniform_rails(2 ** (self._source.bits - 1) - 1, len(counts))
             start_ns, self._has_begun = (first * NS + self._rate_hz // 2) // self._rate_hz, True
-            now_ns, block = (
-                time.monotonic_ns(),
-                SampleBlock(start_ns, float(self._rate_hz), counts, rails=rails, free_running=True),
-            )
-            pmu.take(block, now_ns, now_ns - self._heard_ns)
+            block = SampleBlock(start_ns, float(self._rate_hz), counts, rails=rails, free_running=True)
+            pmu.counters.packets += 1
+            pmu.push(block, self._heard_ns, now_ns)
         if has_ended:
             self._link.fail(reader.failure or f"the capture from {self._source.device} has ended")
 

@@ -1,6 +1,7 @@
 """What an archive holds, and what must go.
 
-Age is the length of what has been recorded since. No clock is asked, so no wrong one can empty the archive.
+A file's age is the length of the data that was recorded after it. The date is not used, so that a wrong clock cannot
+empty the archive.
 """
 
 from collections import Counter, defaultdict
@@ -37,8 +38,8 @@ def _on_disk(size: int) -> int:
     return -(-size // DISK_BLOCK_BYTES) * DISK_BLOCK_BYTES
 
 
-def _segments(archive: Path, configs: Configs) -> list[Item]:
-    items = []
+def _segments(archive: Path) -> list[Item]:
+    items, configs = [], Configs()
     for name, folder in layout.streams(archive).items():
         for segment in layout.segments(folder):
             with suppress(FileNotFoundError):
@@ -50,7 +51,7 @@ def _segments(archive: Path, configs: Configs) -> list[Item]:
 
 
 def _records(archive: Path) -> list[Item]:
-    """The whole ones. What a crash left of others is deleted, so no record may be in the making."""
+    """The complete records. The files of incomplete ones are deleted, so call this only while none is being written."""
     parts: defaultdict[str, list[layout.RecordFile]] = defaultdict(list)
     for file in layout.record_files(archive):
         parts[file.stem].append(file)
@@ -85,7 +86,7 @@ def _recent(items: list[Item], keep_s: float) -> set[int]:
 
 
 def _fitting_records(records: list[Item], most_bytes: float) -> list[Item]:
-    """The station and cause that take the most room lose their oldest, so a chattering trigger evicts only itself."""
+    """The station and cause with the most data lose their oldest, so a chattering trigger removes only its own."""
     by_owner: defaultdict[tuple[str, ...], list[Item]] = defaultdict(list)
     sizes: Counter[tuple[str, ...]] = Counter()
     for record in sorted(records, reverse=True):
@@ -109,9 +110,9 @@ def _fitting_segments(segments: list[Item], most_bytes: float) -> list[Item]:
     return kept
 
 
-def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path], configs: Configs) -> Holdings:
+def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) -> Holdings:
     """Delete what is past the limits. Only files that pmud has named are touched."""
-    segments, records = _segments(archive, configs), _records(archive)
+    segments, records = _segments(archive), _records(archive)
     span_s, segment_bytes = segment_limits(limits)
     # Another stream's later segment overlaps this one by up to a span.
     recent = _recent(segments + records, limits.keep_s + span_s)

@@ -1,4 +1,7 @@
-"""An archive that is being written. Its callers only append to queues; two threads meet the disk."""
+"""An archive that is being written. Its callers only append to queues.
+
+One thread writes the frames. Another syncs them, and has a worker process write the records and apply the retention.
+"""
 
 import threading
 import time
@@ -9,13 +12,12 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from pmud.base.background import politely
 from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.samples import NS
+from pmud.base.worker import Worker
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout, retention
-from pmud.storage.archive.reading import Configs
 from pmud.storage.archive.record import DisturbanceRecord, write_record
 from pmud.storage.archive.spool import Described, Spool
 
@@ -30,7 +32,7 @@ _OVERHEAD_BYTES = 100
 _CLOSING_S = 5
 
 
-class _Worker:
+class _DiskThread:
     """Does its job again and again, and once more at the end."""
 
     def __init__(self, job: Callable[[], None]) -> None:
@@ -54,15 +56,15 @@ class _Worker:
                 self.trouble = str(error) if isinstance(error, InputError | RunError) else f"internal error: {error!r}"
             self.busy_since_ns = None
 
-    def end(self) -> bool:
+    def end(self, patience_s: float) -> bool:
         """False if the disk holds it up."""
         self._ending.set()
-        self._thread.join(_CLOSING_S)
+        self._thread.join(patience_s)
         return not self._thread.is_alive()
 
 
 class ArchiveWriter:
-    """It raises RunError or InputError for a folder that is another's. Trouble with the disk is only a condition."""
+    """It raises RunError or InputError if another writer has the folder. Disk trouble is only a condition."""
 
     def __init__(self, folder: Path, limits: RetentionLimits) -> None:
         self.folder, self.limits = folder, limits
@@ -71,7 +73,7 @@ class ArchiveWriter:
         self._spools: dict[str, Spool] = {}
         self._records: deque[DisturbanceRecord] = deque()
         self._unsynced: set[Path] = set()
-        self._configs = Configs()
+        self._worker = Worker()
         self._claim: layout.Claim | None = None
         self._sequence = count()
         self._given_bytes = self._taken_bytes = self._sync_due_ns = self._bytes_at_pruning = 0
@@ -79,7 +81,7 @@ class ArchiveWriter:
         self._pruned_for: object = None
         with suppress(OSError):
             self._hold_claim()
-        self._writer, self._tidier = _Worker(self._write), _Worker(self._tidy)
+        self._writer, self._housekeeper = _DiskThread(self._write), _DiskThread(self._keep_house)
 
     def stream(self, name: str, config_frame: bytes) -> Callable[[bytes], None]:
         """A function that takes the data frames which this configuration describes."""
@@ -122,9 +124,9 @@ class ArchiveWriter:
         return sum(spool.bytes_written for spool in list(self._spools.values()))
 
     def conditions(self, now_ns: int) -> Iterator[Condition]:
-        workers = self._writer, self._tidier
-        waited_ns = now_ns - min(worker.busy_since_ns or now_ns for worker in workers)
-        if trouble := self._writer.trouble or self._tidier.trouble:
+        threads = self._writer, self._housekeeper
+        waited_ns = now_ns - min(thread.busy_since_ns or now_ns for thread in threads)
+        if trouble := self._writer.trouble or self._housekeeper.trouble:
             yield Condition(ConditionKind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}")
         elif waited_ns > _SLOW_NS:
             yield Condition(
@@ -168,8 +170,8 @@ class ArchiveWriter:
         if failures:
             raise failures[0]
 
-    def _tidy(self) -> None:
-        """What may take long."""
+    def _keep_house(self) -> None:
+        """The work that may take long, and so must not hold up the frames."""
         if not self._claim:
             return
         if time.monotonic_ns() >= self._sync_due_ns:
@@ -177,7 +179,7 @@ class ArchiveWriter:
         self._prune()
         while self._records:
             try:
-                politely(partial(write_record, self.folder, next(self._sequence), self._records[0]))
+                self._worker.call(write_record, self.folder, next(self._sequence), self._records[0])
             except Exception as error:
                 if not isinstance(error, OSError):  # it would fail again, and hold up the rest
                     self._records.popleft()
@@ -195,7 +197,7 @@ class ArchiveWriter:
         open_paths = {segment.path for spool in list(self._spools.values()) if (segment := spool.segment)}
         if (occasion := (open_paths, self.limits, self._records_written)) != self._pruned_for:
             written = self._bytes_written
-            self.holdings = politely(partial(retention.prune, self.folder, self.limits, open_paths, self._configs))
+            self.holdings = self._worker.call(retention.prune, self.folder, self.limits, open_paths)
             self._pruned_for, self._bytes_at_pruning = occasion, written
 
     def _sync(self) -> None:
@@ -205,9 +207,12 @@ class ArchiveWriter:
             with suppress(FileNotFoundError, PermissionError):
                 layout.sync(path)
 
-    def close(self) -> None:
-        """It waits for the disk, but not for long."""
-        has_written = self._writer.end()
+    def close(self, patience_s: float = _CLOSING_S) -> None:
+        """It waits this long for the frames to be written, and as long again for the records and the retention."""
+        has_written = self._writer.end(patience_s)
         self._sync_due_ns = 0
-        if self._tidier.end() and has_written:
+        self._housekeeper.end(patience_s)
+        self._worker.close()
+        # If the worker process was what held the second thread up, that thread now ends at once.
+        if self._housekeeper.end(_WRITE_S) and has_written:
             self._release()

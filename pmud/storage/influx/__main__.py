@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import signal
 import sys
 import threading
 import time
@@ -12,6 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from pmud.base.errors import os_reason
+from pmud.base.worker import ignore_the_daemons_signals
 from pmud.config.storage import InfluxSettings
 from pmud.storage.influx.client import OutageError
 from pmud.storage.influx.forwarder import Forwarder
@@ -27,8 +27,7 @@ def _end_with_the_daemon() -> None:
 
 
 def main() -> None:
-    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGUSR1):  # those are for the daemon
-        signal.signal(number, signal.SIG_IGN)
+    ignore_the_daemons_signals()
     order = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
     forwarder, backoff_s = Forwarder(Path(order.pop("archive")), InfluxSettings(**order)), 0.0

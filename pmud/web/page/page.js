@@ -103,6 +103,7 @@ function show({ pmu, streams, stations, conditions, host_clock: hostClock, versi
     ["Frame time", frameTime(carriers[0]?.time_s, pmu.time_error_s)],
     ...carriers.map((stream) => [stream.label, stream.quality.join(", ")]),
     ["Packets not used", losses.join(", ") || "none"],
+    ["ADC clock", pmu.clock_state ?? "no samples"],
     ["Host clock", hostClock],
     ...(archive ? [["Archive", `${megabytes(archive.bytes)}, ${archive.count} waveform record(s)`]] : []),
     ...Object.entries(influx).map(([url, bytes]) => [url, `${megabytes(bytes)} still to send`]),

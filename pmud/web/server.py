@@ -5,7 +5,6 @@ import logging
 import socket
 from contextlib import aclosing, suppress
 from email.utils import formatdate
-from functools import partial
 from http import HTTPStatus
 
 import h11
@@ -13,8 +12,6 @@ import h11
 from pmud.config.fields import Address
 from pmud.core.log import ThrottledLog
 from pmud.core.state import State
-from pmud.daemon.acceptor import Acceptor
-from pmud.daemon.sockets import Socket
 from pmud.web.routes import Reply, Site, refusal
 
 MAX_CONNECTIONS = 32
@@ -24,12 +21,12 @@ _TURN_S = 0.001
 
 
 class HttpServer:
-    def __init__(self, state: State, link: Socket) -> None:
-        self._site, self._log, self._turn = Site(state), ThrottledLog("HTTP"), asyncio.Lock()
+    def __init__(self, state: State) -> None:
+        self._site, self.log, self._turn = Site(state), ThrottledLog("HTTP"), asyncio.Lock()
         self._has_asked: dict[asyncio.Task[None], bool] = {}  # for each connection; the longest silent is first
-        self._acceptor = Acceptor(link, self._on_client, partial(self._log.say, "accept"))
 
-    def _on_client(self, client: socket.socket, peer: Address) -> None:
+    def serve(self, client: socket.socket, peer: Address) -> None:
+        """Take a connection that has just been accepted."""
         if len(self._has_asked) >= MAX_CONNECTIONS:
             # One that never asked for anything goes first, so idlers cannot push a scraper out.
             idle = [task for task, has_asked in self._has_asked.items() if not has_asked]
@@ -62,11 +59,10 @@ class HttpServer:
         try:
             return await self._site.answer(request.target.decode())
         except Exception as error:
-            self._log.say("answer", "internal error; a request has failed", logging.ERROR, error)
+            self.log.say("answer", "internal error; a request has failed", logging.ERROR, error)
             return refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
 
     def close(self) -> None:
-        self._acceptor.close()
         for task in list(self._has_asked):
             self._drop(task)
         self._site.close()

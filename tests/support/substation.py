@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmud.adc.batch import Batch
 from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.c37118 import decode
 from pmud.config.plan import load_plan
@@ -28,7 +29,11 @@ def block(index, shift_s=0.0, magnitude=7200, frequency_hz=FREQUENCY_HZ, clock=L
     return SampleBlock(EPOCH_S * NS + round((index / BLOCKS_PER_S + shift_s) * NS), RATE_HZ, samples, clock)
 
 
-class Station:
+def send_packet(pmu, packet, sender, now_ns):
+    pmu.intake.receive(Batch.of_one(packet, now_ns), 0, 1, sender, now_ns)
+
+
+class Substation:
     """Its clocks read the epoch at `now_s` = 0."""
 
     def __init__(self, folder, pmus=None, kernel=SYNCHRONISED, host_ahead_s=0, **stream_keys):
@@ -67,7 +72,7 @@ class Station:
 
     def deliver(self, blocks, pmu=0):
         for each in blocks:
-            self.pmus[pmu].take(each, self.now_ns)
+            self.pmus[pmu].push(each, self.now_ns, self.now_ns)
 
     def play(self, count, arrivals=lambda index: [block(index)], *more, first=0):
         """Each function gives the blocks that reach one PMU at the end of each half cycle."""
@@ -80,7 +85,7 @@ class Station:
 
     @property
     def losses(self):
-        return {cause: count for cause, count in self.pmus[0].state.losses.items() if count}
+        return {cause: count for cause, count in self.pmus[0].counters.losses.items() if count}
 
     @property
     def times_s(self):
@@ -109,4 +114,4 @@ class Station:
 
 
 def two_pmus(folder, **keys):
-    return Station(folder, [pmu_table(native_source()), pmu_table(native_source(48002), "SOUTH", 2)], **keys)
+    return Substation(folder, [pmu_table(native_source()), pmu_table(native_source(48002), "SOUTH", 2)], **keys)
