@@ -1,24 +1,33 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+# Tests of the running daemon mostly wait, so three processes suit two cores.
+PYTEST := pytest --numprocesses 3 --dist worksteal
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test test-lowest lint comply faults grids bench soak fuzz
+.PHONY: run test test-slow test-lowest lint comply faults grids bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
 
+# Compiling first saves each test process from doing so.
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pmud.daemon.compiling
+	$(BIN)/$(PYTEST) -m "not slow"
 
-# The same tests on the lowest versions that pyproject.toml allows.
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pmud.daemon.compiling
+	$(BIN)/$(PYTEST) -m slow
+
+# All the tests on the lowest versions that pyproject.toml allows.
 test-lowest: export NUMBA_CACHE_DIR := $(CURDIR)/build/lowest/numba
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	sed '/^\[build-system\]/,/^$$/d' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > build/lowest/versions.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest/versions.txt --editable '.[dev]'
-	build/lowest/bin/pytest --numprocesses 2 --dist loadfile
+	build/lowest/bin/python -m pmud.daemon.compiling
+	build/lowest/bin/$(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -44,6 +44,7 @@ def serve(processes, command, folder):
     wait_for(lambda: http_get("http://127.0.0.1:9712/readyz")[0] == 200)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands(checkout, processes, shared):
     """`make test` is what runs this test."""
     start, *others = [
@@ -59,6 +60,7 @@ def test_the_readmes_commands(checkout, processes, shared):
     assert (checkout / "report.html").exists() and (checkout / "fault.png").exists()
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout_without_the_solver(checkout, processes, tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, checkout], check=True, capture_output=True)
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)

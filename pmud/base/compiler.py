@@ -2,12 +2,13 @@
 
 import atexit
 import ctypes
+import gc
 import multiprocessing
 import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,7 +26,9 @@ _OPTIONS = {
     # Kernels allocate nothing, and counting references to their views costs as much as the arithmetic.
     **code_cache.no_reference_counting(),
 }
-_CACHED: list[Callable[[], bool]] = []
+_INNER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+# For each module that has an entry point, a function that says whether its code is on disk.
+_IS_CACHED: dict[str, Callable[[], bool]] = {}
 
 
 def _seed_cache(seed: str) -> None:
@@ -46,10 +49,21 @@ if seed := os.environ.get("PMUD_COMPILED"):
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that other kernels call."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    )
+    """Compile a function that other kernels call. Its code is copied into each of them."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A kernel whose Python code is copied into its one caller.
+
+    numba compiles every kernel together with all that it calls. Near the top, each level of calls costs seconds.
+    """
+    return cast(Function, numba.njit(inline="always", **_INNER_OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """A kernel that is called rather than copied. Copies of the large ones take long to compile, and gain little."""
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
 
 
 def entry_point(function: Function) -> Function:
@@ -61,20 +75,34 @@ def entry_point(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable folder: compile at each start
         return cast(Function, numba.njit(**_OPTIONS)(function))
-    _CACHED.append(code_cache.harden(compiled))
+    _IS_CACHED[function.__module__] = code_cache.harden(compiled)
     return cast(Function, compiled)
 
 
-def prepare(warm_up: Callable[[], None], before_compiling: Callable[[], None]) -> None:
-    """Have the entry points ready, given a function that calls each. Use it before any thread starts."""
-    if not _CACHED:  # no folder is writable
+def _compile_in_child(warm_ups: Sequence[Callable[[], None]]) -> None:
+    gc.disable()  # the child ends soon, and collecting would take a tenth of its time
+    for warm_up in warm_ups:
+        warm_up()
+
+
+def prepare(warm_ups: Sequence[Callable[[], None]], before_compiling: Callable[[], None]) -> None:
+    """Have some entry points ready. Use this before any thread starts.
+
+    Each function calls the entry point of its own module. The first should be the one that takes longest to compile.
+    """
+    checks = [_IS_CACHED.get(each.__module__) for each in warm_ups]
+    missing = [each for each, is_cached in zip(warm_ups, checks, strict=True) if is_cached and not is_cached()]
+    if missing or not all(checks):  # the second is so where no folder is writable
         before_compiling()
-    elif not all(is_cached() for is_cached in _CACHED):
-        before_compiling()
-        # Compiling takes memory that is never given back, so a child does it and leaves the code on disk.
-        child = multiprocessing.get_context("fork").Process(target=warm_up, daemon=True)
+    # Compiling takes memory that is never given back. So children do it, side by side, and leave the code on disk.
+    fork = multiprocessing.get_context("fork")
+    shares = [share for share in (missing[:1], missing[1:]) if share]
+    children = [fork.Process(target=_compile_in_child, args=(share,), daemon=True) for share in shares]
+    for child in children:
         child.start()
+    for child in children:
         child.join()
-    warm_up()
+    for warm_up in warm_ups:
+        warm_up()
     with suppress(AttributeError):  # only glibc holds on to freed memory, and has this
         ctypes.CDLL(None).malloc_trim(0)

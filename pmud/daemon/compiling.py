@@ -1,25 +1,21 @@
 """Has every kernel ready before a sample waits on it. Run as a module, it fills the cache for an image."""
 
 from collections.abc import Callable
-from functools import partial
 
 from pmud.adc import openpmu_scanner, sv_pattern
 from pmud.base import compiler
-from pmud.estimation import Bank, default_bank, pipeline
+from pmud.estimation import resampler, tracker
 from pmud.linux import receiver
 from pmud.screening import watch
 
-
-def _call_each(bank: Bank) -> None:
-    pipeline.warm_up(bank)
-    for module in (watch, openpmu_scanner, sv_pattern, receiver):
-        module.warm_up()
+# The tracker takes longer than all the others together, which are compiled beside it. So nothing would be gained by
+# leaving out the formats that a configuration does not use, and a reload can change to any of them at once.
+COMPILED_MODULES = (tracker, resampler, watch, openpmu_scanner, sv_pattern, receiver)
 
 
-def compile_all(bank: Bank, before_compiling: Callable[[], None] = lambda: None) -> None:
-    """Any bank will do."""
-    compiler.prepare(partial(_call_each, bank), before_compiling)
+def compile_all(before_compiling: Callable[[], None] = lambda: None) -> None:
+    compiler.prepare([module.warm_up for module in COMPILED_MODULES], before_compiling)
 
 
 if __name__ == "__main__":
-    compile_all(default_bank("P", 60, 60))
+    compile_all()

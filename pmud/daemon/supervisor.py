@@ -137,12 +137,12 @@ async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:
 
 def run_daemon(path: Path | None, log_as_json: bool) -> None:
     def announce_compiling() -> None:
-        # The log's thread must have ended before the compiling child is forked.
+        # The log's thread must have ended before the compiling children are forked.
         with logging_to_stderr(log_as_json):
             log.info("compiling the estimator for this processor, which may take a minute or more")
 
     plan, _ = load_with_tables(path)
-    compile_all(next(iter(plan.pmus.values())).outputs[0].bank, announce_compiling)
+    compile_all(announce_compiling)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -77,9 +77,10 @@ def constant(values: NDArray[Any]) -> Callable[[], Lanes]:
 @intrinsic  # type: ignore[untyped-decorator]
 def first(_: Any, lanes: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = context.make_complex(builder, types.complex128)
-        number.real, number.imag = (builder.extract_element(v, _INDEX(0)) for v in _split(builder, *arguments))
-        return number._getvalue()
+        number = context.get_value_type(types.complex128)(None)
+        for place, part in enumerate(_split(builder, *arguments)):
+            number = builder.insert_value(number, builder.extract_element(part, _INDEX(0)), place)
+        return number
 
     return types.complex128(_LANES), code
 

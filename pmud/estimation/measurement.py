@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import gate, offset, presence, sac, steps, waveform
 from pmud.estimation.report import MISSING
@@ -28,7 +28,7 @@ def count_rejections(signal: Struct, prior_curvature: complex) -> None:
     signal.unrest = sac.power(signal.curvature - prior_curvature) if signal.streak else 0.0
 
 
-@kernel
+@subroutine
 def _check_fit(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Find the real window's own phasor for SAC's estimate, and what that sinusoid leaves of the window."""
     own = signal.phasor if quadrature is None else sac.filter_phasor(window, None, signal.adapted_to, tools)
@@ -44,7 +44,7 @@ def _best_frequency(signal: Struct, prior_rate: complex) -> float:
     return float(prior_rate.imag if signal.offset_slope != 0 else signal.rate.imag)
 
 
-@kernel
+@subroutine
 def measure(
     signal: Struct,
     samples: Floats,

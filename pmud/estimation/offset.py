@@ -2,7 +2,7 @@
 
 import math
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import steps
 from pmud.estimation.adaptation import SLOPE_FILTER
@@ -49,7 +49,7 @@ def _subtract(window: Floats, level: float, slope: float, sample_s: float) -> No
         window[m] -= slope * time_s * (1 - 0.5 * decay_per_s * time_s)
 
 
-@kernel
+@subroutine
 def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Tools) -> bool:
     """Subtract an offset's slope and curvature from the window, if the slope stands out. True if it did."""
     tuning = tools.tuning

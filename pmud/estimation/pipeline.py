@@ -11,7 +11,7 @@ from pmud.base.errors import InputError
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
 from pmud.estimation import lowpass, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
-from pmud.estimation.circuit import Channel, Circuit, signal_rows
+from pmud.estimation.circuit import Circuit, signal_rows
 from pmud.estimation.estimator import Estimator
 from pmud.estimation.report import Reports
 from pmud.estimation.resampler import Resampler
@@ -150,9 +150,3 @@ class Pipeline:
 
 def _pieces(samples: Floats, length: int) -> Iterator[Floats]:
     return (samples[:, start : start + length] for start in range(0, samples.shape[1], length))
-
-
-def warm_up(bank: Bank) -> None:
-    """Compile the kernels, or load them from the cache, before any real sample waits on them."""
-    pipeline = Pipeline([Circuit("", (Channel(0),))], [Output(bank, bank.nominal_hz)])
-    pipeline.push(SampleBlock(0, float(bank.grid_hz), np.zeros((1, 2 * bank.half_window_samples + 128))))

@@ -2,7 +2,7 @@
 
 import math
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import waveform
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
@@ -59,7 +59,7 @@ def update_streak(signal: Struct, window: Floats, mean: float, last_power: float
     return True
 
 
-@kernel
+@subroutine
 def name_absence(signal: Struct, window: Floats, mean: float, last_variance: float, tuning: Struct) -> int:
     """The flag of a phase that has no settled signal."""
     enough = _STRAY_CYCLES * tuning.cycle_updates + tuning.window_updates

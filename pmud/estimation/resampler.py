@@ -305,3 +305,9 @@ class Resampler:
         for array in (self.history, self.marks):
             array[:, : self.kept] = array[:, start : start + self.kept]
         self.first += start
+
+
+def warm_up() -> None:
+    resampler, block = Resampler([Channel(0)], 50, prefilter=False), SampleBlock(0, 3200.0, np.zeros((1, 1)))
+    resampler.align(block)
+    resampler.take(block.samples, block)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import knee, lanes
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
@@ -125,7 +125,7 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
     )
 
 
-@kernel
+@subroutine
 def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate."""
     tuning, prior_rate, prior_curvature = tools.tuning, signal.rate, signal.curvature
@@ -166,7 +166,7 @@ def filter_phasor(window: Floats, quadrature: Floats | None, frequency: float, t
     return filter_bank(window, quadrature, row, share, tools)[0]
 
 
-@kernel
+@subroutine
 def phasor_alone(window: Floats, quadrature: Floats | None, rate: complex, curvature: complex, tools: Tools) -> complex:
     """The phasor for priors that are not to move."""
     shift(rate, curvature, tools)

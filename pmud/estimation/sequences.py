@@ -3,7 +3,7 @@
 import cmath
 import math
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import measurement, presence, sac, steps, waveform
 from pmud.estimation.report import CLIPPED, DEAD
@@ -54,7 +54,7 @@ def _abc_dq(a: complex, b: complex, c: complex, rows: Floats, first: int) -> tup
     return real_squares, imaginary_squares
 
 
-@kernel
+@subroutine
 def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: Tools) -> None:
     """The positive sequence of a bank without `least_step`. It takes its flags and its first prior from the phases."""
     tuning = tools.tuning
@@ -80,7 +80,7 @@ def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: To
     signal.streak += 1
 
 
-@kernel
+@subroutine
 def transform(signal: Struct, phases: Struct, rows: Floats, first: int, tuning: Struct) -> None:
     """Fill rows 3 and 4 with the abc-dq signal, using nothing that was measured on a single phase.
 
@@ -118,7 +118,7 @@ def is_one_sided(signal: Struct, tuning: Struct) -> bool:
     return bool(signal.steps.change > max(2 * signal.steps.lesser_change, tuning.least_step**2 * signal.variance))
 
 
-@kernel
+@subroutine
 def find_quiet_line(
     signal: Struct, phases: Struct, real: Floats, imaginary: Floats, line: Floats, tools: Tools
 ) -> bool:

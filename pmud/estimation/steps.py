@@ -7,7 +7,7 @@ called its burst. The burst is in the samples' unit, and its peak is two to four
 
 import math
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
@@ -59,7 +59,7 @@ def _add_burst(steps: Struct, changes: Floats, outer: float, tools: Tools) -> fl
     return squares / notched.size
 
 
-@kernel
+@subroutine
 def measure_burst(steps: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
     """Find the greatest burst in the window that ends these samples, which have this frequency in rad/s."""
     step_rad = frequency * tools.tuning.sample_s

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.base.compiler import entry_point, kernel
+from pmud.base.compiler import entry_point, inlined, kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import gate, measurement, prediction, repair, report, sac, sequences, steps
+from pmud.estimation.adaptation import CONSTANTS
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.gate import GateState
 from pmud.estimation.report import CLIPPED, MISSING
 from pmud.estimation.resampler import Marks, any_marked
 from pmud.estimation.sac import power
-from pmud.estimation.state import PHASE, POSITIVE, SCRATCH_2, ZERO, Tools
+from pmud.estimation.state import PHASE, POSITIVE, SCRATCH_2, SIGNAL, TUNING, ZERO, Tools
 
 SAMPLE_ROWS = 5
 """The rows of `rows`: the three phases of the circuit in hand, and the two parts of its abc-dq signal."""
@@ -69,7 +70,7 @@ def _offer(signal: Struct, tuning: Struct) -> None:
     published.is_held = signal.rejected & ~published.stale & sac.REJECTED_FREQUENCY
 
 
-@kernel
+@inlined
 def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     """Take the positive sequence's frequency from these samples of a line voltage."""
     signal.rate, signal.curvature = signal.prediction.rate, signal.prediction.curvature
@@ -79,7 +80,7 @@ def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     signal.rejections *= signal.rejected != 0
 
 
-@kernel
+@subroutine
 def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     """Settle `signal.published`. True if its phasor must be filtered again, because SAC's priors were spoiled."""
     tuning, published = tools.tuning, signal.published
@@ -113,7 +114,7 @@ def _fallback_frequency(signals: Struct, tuning: Struct) -> float:
     return float(tuning.nominal)
 
 
-@kernel
+@inlined
 def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, update: Update, tools: Tools) -> None:
     measurement.measure(signal, samples, None, None, fallback, tools)
     if _decide(signal, index, update, tools):
@@ -122,7 +123,7 @@ def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, u
     _undo_highpass(signal)
 
 
-@kernel
+@inlined
 def _track_positive(
     signal: Struct, index: int, phases: Struct, rows: Floats, first: int, update: Update, tools: Tools
 ) -> None:
@@ -243,3 +244,11 @@ def track(
                     _report(signal, _CARRIER[position], droop, tuning, out[number, index + k])
                 _forget_stale_curvature(signal)
             index += len(circuit)
+
+
+def warm_up() -> None:
+    """Call `track` with arguments of the real types, and nothing to do."""
+    row, table, cube = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0))
+    signals, tunings, constants = np.zeros(0, SIGNAL), np.zeros(1, TUNING), np.zeros(0, CONSTANTS)
+    marks, log = np.zeros((0, 0), np.uint8), np.zeros((0, 0), repair.ENTRY)
+    track(table, marks, 0, 0, signals, tunings, cube, constants, row, table, table, log, 0, table, cube)

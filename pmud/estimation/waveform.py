@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pmud.base.compiler import kernel
+from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.sac import adapt, shift
@@ -31,7 +31,7 @@ def moments(window: Floats) -> tuple[float, float]:
     return mean, squares / window.size - mean * mean
 
 
-@kernel
+@subroutine
 def strongest_frequency(window: Floats, mean: float, tools: Tools) -> float:
     """A coarse search of the whole range, for a prior to start from."""
     tuning, work = tools.tuning, tools.work

@@ -120,6 +120,7 @@ DAQOPEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pmus", "words"),
     [

@@ -72,6 +72,7 @@ def test_the_line_that_swings_most_is_named_and_each_band_has_its_rms():
     assert math.isnan(slow.bands[0][1][3])
 
 
+@pytest.mark.slow
 def test_an_ordinary_hour_raises_nothing_and_shows_an_ambient_mode():
     found = [findings for _, findings in monitored(*ordinary_grid(np.random.default_rng(1), 3600))]
     assert not any(each.alarm for each in found)
@@ -95,6 +96,7 @@ def test_the_simulated_swing_is_what_its_samples_hold():
     assert np.gradient(truth.angle, times_s) / math.tau == pytest.approx(truth.frequency_hz - 60, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_alarm_comes_and_goes_and_fires_the_recorder(daemon, processes):
     pmus = [pmu_table(daemon.udp_source(), oscillation={}, recorder={"after_s": 0.5})]
     daemon.archiving().start(pmus)

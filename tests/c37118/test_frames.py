@@ -60,6 +60,7 @@ def test_the_standards_example_has_its_stated_values(shared):
     assert (data.frequency_hz, data.analogs, data.digitals) == (62.5, (100, 1000, 10000), (0x3C12,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [2, 3])
 @pytest.mark.parametrize("form", range(16))
 def test_tshark_reads_every_format_alike_from_both_configurations(form, kind):

@@ -19,6 +19,7 @@ from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.needs import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("performance_class", ["P", "M"])
 @pytest.mark.parametrize("nominal_hz", [50, 60])
 def test_both_classes_pass_with_margin_and_so_does_the_reference(performance_class, nominal_hz):
@@ -99,6 +100,7 @@ CELLS = [(test, metric) for test in paper.TESTS[:9] for metric in paper.COMPARED
 KNOWN_MISS = pytest.mark.xfail(strict=True, reason="the paper's thresholds lag this fault; see docs/accuracy.md")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell", [pytest.param(c, marks=[KNOWN_MISS] * (c == ("C2", "TVE"))) for c in CELLS], ids=" ".join
 )
@@ -124,6 +126,7 @@ def test_a_poor_adc_fails_with_status_one():
     assert "Harmonics above 7" in result.stdout
 
 
+@pytest.mark.slow
 def test_a_configuration_gives_the_conditions_and_the_report_stands_alone(tmp_path):
     source = {"type": "serial", "device": "none", "format": "daqopen", "pins": ["A0", "A1", "A2"], "sample_rate": 10100}
     config = write_config(
@@ -136,6 +139,7 @@ def test_a_configuration_gives_the_conditions_and_the_report_stands_alone(tmp_pa
     assert page.count('src="data:image/png') == page.count("src=") == 13 and "not a certificate" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("performance_class", "nominal_hz"), [("P", 50), ("P", 60), ("M", 50)])
 def test_the_field_tests_pass_where_the_reference_fails(performance_class, nominal_hz):
     output = Output(default_bank(performance_class, nominal_hz, nominal_hz), nominal_hz)
@@ -144,6 +148,7 @@ def test_the_field_tests_pass_where_the_reference_fails(performance_class, nomin
     assert {"2 % tone", "phase jump", "sag"} <= {each.test for _, each in outcome.results if not each.passed}
 
 
+@pytest.mark.slow
 def test_the_field_tests_fail_the_first_releases_bank_in_every_form(tmp_path):
     options = ("--field", "--bank", ROOT / "tests/stored/bank-1.json", "--adc-rate", 1920)
     result = pmud("comply", *options, "--json", "--html", tmp_path / "a.html")

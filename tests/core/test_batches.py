@@ -81,6 +81,7 @@ def decoded(decoder, packets, is_quick):
     return instants(found), errors, quick
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @pytest.mark.parametrize("name", FORMATS)
 @given(st.data())

@@ -217,6 +217,7 @@ def test_a_record_is_kept_when_its_adc_dies_or_its_time_jumps(tmp_path):
     assert jumping.records[1].triggers[0].cause == "continued"
 
 
+@pytest.mark.slow
 def test_sigusr1_records_and_the_page_offers_the_files_and_nothing_else(daemon, tmp_path):
     name = "<b>S</b>/../x"
     daemon.archiving().start([pmu_table(station=name, circuit=[{**BUS, "name": name}], recorder={"after_s": 0.2})])

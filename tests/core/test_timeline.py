@@ -105,6 +105,7 @@ def assert_survives(folder, faults):
     assert station.tve()[station.good()].max() < 0.01 and station.good()[-30:].all()
 
 
+@pytest.mark.slow
 @given(st.sampled_from([40, 150]).flatmap(lambda last: st.dictionaries(st.integers(10, last), FAULTS, max_size=15)))
 def test_no_mix_of_faults_makes_a_wrong_value_good(tmp_path_factory, faults):
     assert_survives(tmp_path_factory.mktemp("station"), faults)

@@ -38,6 +38,7 @@ def test_udp_pdcs_that_vanish_leave_the_stream_listening(daemon):
         wait_for(lambda: daemon.metric("clients") == 0)
 
 
+@pytest.mark.slow
 def test_an_interface_may_be_missing_flap_and_be_made_again(namespace, daemon, processes):
     def ip(*steps):
         for step in steps:
@@ -90,6 +91,7 @@ def test_an_exception_in_one_pmu_costs_the_other_no_frame(daemon):
     assert [daemon.metric("restarts_total", station=name) for name in ("NORTH", "SOUTH")] == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_log_that_nobody_reads_costs_no_frame_and_does_not_hold_up_the_end(daemon, processes):
     reader, writer = os.pipe()
     processes.stack.callback(os.close, reader)
@@ -111,6 +113,7 @@ def test_idle_browsers_leave_room_for_pdcs_and_scrapers(daemon, processes):
     assert daemon.pdc(5, 2).good(10) and daemon.metric("clients") == 1 and "cannot accept" not in daemon.log
 
 
+@pytest.mark.slow
 def test_repeated_reloads_do_not_put_off_the_change_or_report_an_overload(daemon, processes):
     other = f"127.0.0.1:{free_port()}"
     pdc = daemon.start().wait_until_ready().pdc(5, 2)
@@ -128,6 +131,7 @@ def test_repeated_reloads_do_not_put_off_the_change_or_report_an_overload(daemon
     assert daemon.metric("input_losses_total", cause="overload") == 0
 
 
+@pytest.mark.slow
 def test_a_damaged_or_unwritable_cache_is_rebuilt_or_done_without(tmp_path):
     script = (
         "import resource, signal, sys\nfrom pmud.adc import openpmu_scanner as scanner\n"
@@ -147,6 +151,7 @@ def test_a_damaged_or_unwritable_cache_is_rebuilt_or_done_without(tmp_path):
         assert not is_loaded_from_the_cache() and is_loaded_from_the_cache()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -162,7 +167,7 @@ def test_compiled_code_runs_if_a_private_member_of_numba_is_gone(tmp_path, chang
     script = (
         f"from numba.core import caching, cpu\n{change}\n"
         "from pmud.adc import sv_pattern as scanner\nfrom pmud.base import compiler\n"
-        "compiler.prepare(scanner.warm_up, lambda: None)\nprint(len(scanner._scan.signatures))"
+        "compiler.prepare([scanner.warm_up], lambda: None)\nprint(len(scanner._scan.signatures))"
     )
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", script], env=variables, text=True) == "1\n"

@@ -17,6 +17,7 @@ from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, true_phasors
 
 
+@pytest.mark.slow
 def test_a_field_recording_over_udp_and_a_terminal_as_tshark_reads_it(shared, processes, tmp_path):
     recording, pdcs = shared / "recordings/line275kv_reclose.cfg", []
     for wire_format in ("openpmu", "native"):
@@ -66,6 +67,7 @@ def assert_measures(pdc, frequency_hz, limit_percent, limit_hz, magnitude=7200):
     pdc.assert_unbroken()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wire_format", "host"), [("native", "[::1]"), ("openpmu", "127.0.0.1"), ("sv", "127.0.0.1")])
 def test_a_clean_16_bit_signal_at_61_hz(daemon, processes, wire_format, host):
     daemon.adc = f"{host}:{daemon.adc_port}"
@@ -79,6 +81,7 @@ def test_a_clean_16_bit_signal_at_61_hz(daemon, processes, wire_format, host):
     assert_measures(daemon.pdc(5, 2), 61, 0.01, 0.001)
 
 
+@pytest.mark.slow
 def test_a_daqopen_board_is_started_and_locks_to_its_pulse(daemon, processes, tmp_path):
     source = {"type": "serial", "device": f"{tmp_path}/due", "format": "daqopen", "pins": ["A0", "A1", "A2", "A3"]}
     circuit = [{"name": "V", "channels": [0, 1, 2], "scale": 1.5 * 7200 * 2**0.5 / 2048}]
@@ -149,6 +152,7 @@ def watch_until_good(processes, namespace, *options):
     return next(pmu for line in watcher.stdout for pmu in json.loads(line)["pmus"] if pmu["valid"])
 
 
+@pytest.mark.slow
 def test_sampled_values_on_raw_ethernet(namespace, daemon, processes):
     source = {"type": "ethernet", "interface": "pmu", "format": "sv", "sv_id": "WANTED"}
     daemon.start([pmu_table(source, circuit=[{"name": "V", "channels": [4, 5, 6]}])], command=[*namespace, *PMUD])
@@ -172,6 +176,7 @@ for number in range(600_000):
 """
 
 
+@pytest.mark.slow
 def test_hsr_tagged_values_are_scaled_by_the_circuits_kind(namespace, daemon, processes):
     source = {"type": "ethernet", "interface": "pmu", "format": "sv"}
     circuit = [{"name": "I2", "kind": "current", "channels": [4, 5, 6]}]
@@ -190,6 +195,7 @@ def test_hsr_tagged_values_are_scaled_by_the_circuits_kind(namespace, daemon, pr
     wait_for(lambda: watch_until_good(processes, namespace, address)["phasors"][0]["magnitude"] == expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["239.1.2.3", "[ff15::1234]"])
 def test_multicast_in_and_out(namespace, daemon, processes, group):
     source = {"type": "udp", "listen": f"{group}:48001", "interface": "adc", "format": "native"}

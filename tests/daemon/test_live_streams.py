@@ -81,6 +81,7 @@ def test_the_four_transports_and_two_classes_at_once(daemon, processes, host):
     wait_for(lambda: daemon.metric("clients", stream=f"udp {name}:{ports[1]}") == 0, "the UDP client to be forgotten")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wildcard", ["0.0.0.0", "[::]"])
 def test_udp_on_every_address_replies_from_the_one_that_was_asked(namespace, daemon, wildcard):
     stream = daemon.stream(listen=f"{wildcard}:4713", transport="udp", allow=["127.0.0.0/8"])
@@ -122,6 +123,7 @@ def test_a_stalled_or_flooding_client_does_not_harm_a_steady_one(daemon, process
     assert daemon.metric("clients") == 2 and daemon.log.count("bad checksum") == 1
 
 
+@pytest.mark.slow
 def test_tls_with_client_certificates(daemon, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -194,6 +196,7 @@ def test_a_reload_can_change_the_circuits_and_the_rate(daemon):
     pdc.assert_unbroken(30)
 
 
+@pytest.mark.slow
 def test_a_refused_reload_leaves_the_service_as_it_was(daemon, processes):
     pdc, taken = daemon.start().pdc(5, 2), processes.stack.enter_context(socket.create_server(("127.0.0.1", 0)))
     busy = daemon.stream(listen=f"127.0.0.1:{taken.getsockname()[1]}")
@@ -207,6 +210,7 @@ def test_a_refused_reload_leaves_the_service_as_it_was(daemon, processes):
     assert result.returncode == 1 and "choose another port" in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encrypted", [False, True])
 def test_connections_that_are_reset_at_once_leave_nothing_behind(daemon, tmp_path, encrypted):
     trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "pmu.pem")

@@ -119,6 +119,7 @@ def test_only_a_start_that_compiles_says_so(daemon, processes, tmp_path):
     assert "compiling" not in daemon.start().log
 
 
+@pytest.mark.slow
 def test_an_image_starts_warm_even_when_read_only_but_never_with_another_processors_code(tmp_path):
     script = "from pmud.adc import sv_pattern as own; own.warm_up(); print(sum(own._scan.stats.cache_hits.values()))"
 

@@ -59,6 +59,7 @@ def assert_on_time(station, within_s=2e-6):
     assert max(np.array(station.errors_s)[trusted]) < 1e-5 and np.abs(station.ratios[trusted] - 1).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width_s", [10e-6, 17e-6, 40e-6, 100e-6, 700e-6, 1.3e-3, 2e-3, 0.02, 0.1, 0.2])
 @pytest.mark.parametrize(("height", "corner_hz", "cutoff", "ppm"), [(0.5, 10, 0.45, 100), (-0.25, 2, 0.48, -100)])
 def test_the_second_is_found_within_2_us_and_the_stated_error_covers_it(
@@ -148,6 +149,7 @@ def test_the_counts_come_bit_for_bit(server, bits, channels):
     assert len(starts) == 1 and (counts[:, starts[0] :][:, :10_000] == heard).all()
 
 
+@pytest.mark.slow
 def test_a_real_record_gives_what_pmud_estimate_gives_and_the_server_may_restart(server, daemon, shared):
     path = shared / "recordings/openpmu_example.flac"
     counts, rate_hz = soundfile.read(path, dtype="int16")
@@ -172,6 +174,7 @@ def test_a_real_record_gives_what_pmud_estimate_gives_and_the_server_may_restart
     assert numbers == list(range(numbers[0], numbers[-1] + 1))
 
 
+@pytest.mark.slow
 def test_full_scale_is_clipping_and_an_overrun_or_a_hung_server_is_told(server, daemon):
     overrun = "from pmud.linux import alsa\nreal = alsa.library().snd_pcm_readi\n"
     overrun += f"alsa.library().snd_pcm_readi = lambda *a: trip.pop() and {-errno.EPIPE} if trip else real(*a)"

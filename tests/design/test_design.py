@@ -13,6 +13,7 @@ from pmud.estimation.bank import SHIPPED, shipped_names
 from tests.support.daemon import pmud
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in SHIPPED.glob("*.toml")))
 def test_the_coefficients_follow_from_the_specification(name):
     designed, shipped = design(read_toml(SHIPPED / f"{name}.toml", Spec)), load_bank(name)

@@ -47,6 +47,7 @@ def run_kernel(bank, rate):
     return signal, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["p50", "p60", "m50-10", "m60-120"])
 def test_the_shift_is_the_exponential_over_a_banks_whole_range(name):
     bank = load_bank(name)

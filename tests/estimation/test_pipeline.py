@@ -9,7 +9,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmud.base.errors import InputError
-from pmud.estimation import Channel, Circuit, ClockQuality, Flag, Output, Pipeline, SampleBlock, default_bank, load_bank
+from pmud.estimation import (
+    Channel,
+    Circuit,
+    ClockQuality,
+    Flag,
+    Output,
+    Pipeline,
+    SampleBlock,
+    default_bank,
+    load_bank,
+    resampler,
+    tracker,
+)
 from tests.support.waves import (
     EPOCH_S,
     NS,
@@ -167,3 +179,11 @@ def test_it_runs_with_no_writable_folder_for_compiled_code():
         "scanner.warm_up(); print(scanner._scan.stats.cache_path)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, env=os.environ).stdout == b"None\n"
+
+
+def test_warming_up_compiles_the_very_code_that_real_samples_use():
+    for module in (tracker, resampler):
+        module.warm_up()
+    outputs = [P60, Output(default_bank("M", 60, 60), 60)]
+    assert Pipeline([THREE_PHASES], outputs).push(SampleBlock(0, 4000.0, three_phase(times(1, 4000), 60)))
+    assert len(tracker.track.signatures) == len(resampler._resample.signatures) == 1

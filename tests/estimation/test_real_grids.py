@@ -178,6 +178,7 @@ def estimated(path, channels, signal, *options):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0] if name not in ("circuit", "signal")}
 
 
+@pytest.mark.slow
 def test_rocof_on_real_mains_scatters_less_than_synchropmus_at_equal_delay(shared):
     """The peer's figures are from `benchmarks.rocof`."""
     ratios = []
@@ -212,6 +213,7 @@ def test_plain_sac_on_the_command_line_reads_a_fault_as_a_change_of_frequency(sh
     assert np.ptp(columns["frequency_hz"]) > 0.5 and not columns["held"].any()
 
 
+@pytest.mark.slow
 def test_the_daemon_serves_a_replayed_fault_with_the_right_marks(shared, daemon, processes):
     """The record's sag lasts from 0.25 to 0.33 s, and its grid stays within 40 mHz of 60.02 Hz."""
     circuit = [{"name": "BUS1", "channels": [0, 1, 2]}]

@@ -130,6 +130,7 @@ RATE_LINES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     names=st.sampled_from(NAMES),

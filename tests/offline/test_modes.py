@@ -54,6 +54,7 @@ def noisy(values, seed=0):
     return values + swings.walk(np.random.default_rng(seed), len(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_spoiled", [False, True])
 @pytest.mark.parametrize("name", CASES)
 def test_the_targets_hold_and_the_uncertainty_covers_the_truth(name, is_spoiled):

@@ -28,6 +28,7 @@ def run(tmp_path, samples, rails=None, rated=7200, **keys):
     return Substation(tmp_path, [pmu]).play(samples.shape[1] // BLOCK, arrivals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, np.round])
 @pytest.mark.parametrize("channels", [[0, 1, 2], [1]])
 @pytest.mark.parametrize("length", [1, 7, 64, 128, 1000, 4096])

@@ -102,6 +102,7 @@ def test_what_is_written_is_synced_and_a_failure_of_that_is_a_condition(folder, 
     archive_writer.close()
 
 
+@pytest.mark.slow
 def test_two_writers_cannot_share_a_folder_and_a_later_version_is_left_alone(daemon, tmp_path):
     daemon.archiving().start()
     with pytest.raises(RunError, match="another pmud writes"):
@@ -179,6 +180,7 @@ def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch)
     assert Exported(folder).numbers() == [*range(100), 300]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "reason"), [("ro", "Read-only file system"), ("size=12k", "No space left")])
 def test_a_full_or_read_only_disk_costs_no_frame(daemon, small_disk, fault, reason):
     small_disk(fault)
@@ -214,6 +216,7 @@ def test_any_name_stays_inside_the_archive(folder, name):
     assert len(segments(folder)) == 1 and Exported(folder, "--stream", name).numbers() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_watch_keeps_a_device_through_its_restart(daemon, processes, tmp_path):
     streams, said = [daemon.stream(format="integer", coordinates="rectangular")], tmp_path / "said"
     command = [*PMUD, "watch", f"127.0.0.1:{daemon.port}", "--archive", tmp_path / "watched"]

@@ -78,6 +78,7 @@ class Victoria(Database):
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Influx, Victoria])
 def test_neither_an_outage_nor_a_restart_loses_a_frame(kind, daemon, processes, tmp_path):
     database, pmus = kind(processes, tmp_path).start(), [pmu_table(station=NAME)]
@@ -120,6 +121,7 @@ def test_influxdb_takes_any_name_and_a_field_of_the_wrong_type_blocks_nothing_el
     assert progress.rejected_lines == 200 and "field type conflict" in progress.last_loss
 
 
+@pytest.mark.slow
 def test_every_panel_of_the_dashboard_has_each_frame(daemon, processes, tmp_path):
     database, adc = Influx(processes, tmp_path).start(), daemon.udp_source(time_error_us=1)
     daemon.archiving([{"url": database.url}]).start([pmu_table(adc)], [daemon.stream(name="main")])

@@ -190,6 +190,7 @@ def run_merging_unit(tmp_path, arrival_s, seconds=6, **keys):
     return station
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [SYNCHRONISED, TIMESYNCD, NO_REFERENCE])
 @pytest.mark.parametrize("held_s", [0.6, 0.8, 1.0, 1.3, 2.0])
 @pytest.mark.parametrize("lost_s", [0, 0.3, 2])
@@ -230,6 +231,7 @@ def pulse(times_s, width_s=0.1, period_s=1):
     return 1000 * -np.expm1(-np.minimum(age_s, width_s) / 5e-4) * np.exp(-np.maximum(age_s - width_s, 0) / 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [SYNCHRONISED, TIMESYNCD])
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("width_s", [0.004, 0.022, 0.04, 0.11, 0.5, 0.8])

@@ -67,6 +67,7 @@ def test_odd_requests_get_an_answer_and_harm_nothing(daemon):
     assert "internal error" not in daemon.log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sent", [b"", GET[:9], GET, GET.replace(b"healthz", b"metrics") * 200], ids=len)
 def test_clients_that_vanish_leave_no_descriptor_open(daemon, sent):
     def descriptors():

@@ -111,6 +111,7 @@ def test_every_alert_has_a_passing_case_and_an_action():
     subprocess.run([program("promtool"), "check", "config", RULES / "prometheus.yml"], check=True)
 
 
+@pytest.mark.slow
 def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes, tmp_path):
     circuits = [
         {"name": 'BUS "1"\\', "channels": [0, 1, 2], "rated": 7200},
@@ -155,6 +156,7 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
         wait_for(lambda query=query: has_data(query), query)
 
 
+@pytest.mark.slow
 def test_the_status_page_on_a_phone(daemon, processes):
     circuits = [{"name": NAME, "channels": [0, 2, 1]}, {"name": "CT", "kind": "current", "channels": [3, 4, 5]}]
     reversed_ct = [{"index": index, "gain": -1} for index in (3, 4, 5)]
