@@ -100,9 +100,10 @@ class StateMachine:
         if block.clock.unlocked:
             self._apply(ClockEvent.GAVE_UNLOCKED_TIME)
             self.add_unlocked_time(block, now_ns)
-        else:
+            return
+        if self.state is not ClockState.LOCKED:  # it usually is, and this runs for every block
             self._apply(ClockEvent.GAVE_LOCKED_TIME)
-            self._locked_ns = now_ns
+        self._locked_ns = now_ns
 
     def add_unlocked_time(self, block: SampleBlock, now_ns: int) -> None:
         """Say in an unlocked block how long ago the lock was lost, which STAT carries."""

@@ -10,10 +10,10 @@ from pmud.estimation import Output, Pipeline, Reports
 
 
 class PhasorEstimation(SampleConsumer):
-    __slots__ = ("_offers", "_pipeline", "clock", "plan", "watchers")
+    __slots__ = ("_offers", "clock", "pipeline", "plan", "watchers")
 
     def __init__(self, plan: PmuPlan) -> None:
-        self._pipeline = Pipeline(plan.circuits, plan.outputs)
+        self.pipeline = Pipeline(plan.circuits, plan.outputs)
         self.watchers: list[Callable[[Reports, int], None]] = []
         """Each gets the reports of every output and the time, after the streams have had them."""
         self.clock = UNSYNCHRONISED
@@ -23,14 +23,14 @@ class PhasorEstimation(SampleConsumer):
     def follow(self, plan: PmuPlan) -> None:
         """Make this plan's outputs from now on. No stream is subscribed to them yet."""
         self.plan = plan
-        self._pipeline.set_outputs(plan.outputs)
+        self.pipeline.set_outputs(plan.outputs)
         self._offers: list[list[Offer]] = [[] for _ in plan.outputs]
 
     def subscribe(self, output: Output, offer: Offer) -> None:
         self._offers[self.plan.outputs.index(output)].append(offer)
 
     def take(self, block: SampleBlock, now_ns: int) -> None:
-        for reports in self._pipeline.push(block):
+        for reports in self.pipeline.push(block):
             self._offer(reports, block, now_ns)
             for watcher in self.watchers:
                 watcher(reports, now_ns)
@@ -40,29 +40,25 @@ class PhasorEstimation(SampleConsumer):
         block_ns = int(block.samples.shape[1] * 1e9 / block.rate_hz)
         last_sample_ns = block.start_ns + block_ns - int(1e9 / block.rate_hz)
         rows = reports.values if len(reports.values) > 1 else (reports.values,)
-        for offer in self._offers[reports.output]:
-            for index, row in enumerate(rows, reports.first):
-                instant_ns = now_ns - last_sample_ns + index * NS // reports.rate
+        for index, row in enumerate(rows, reports.first):
+            instant_ns = now_ns - last_sample_ns + index * NS // reports.rate
+            for offer in self._offers[reports.output]:
                 offer(index, (row, reports.clock), instant_ns, block_ns, now_ns)
 
-    def missing_ns(self) -> float:
-        """Further samples that last less than this will complete no report."""
-        return self._pipeline.missing_ns()
-
     def waveforms(self, cycles: int) -> dict[str, Floats]:
-        rows, first, waveforms = self._pipeline.recent_waveform(cycles), 0, {}
+        rows, first, waveforms = self.pipeline.recent_waveform(cycles), 0, {}
         for circuit in self.plan.circuits:
             waveforms[circuit.name] = rows[first : first + len(circuit.channels)]
             first += len(circuit.channels)
         return waveforms
 
     def readings(self) -> Iterator[Reading]:
-        (estimates, iterations), holds = self._pipeline.effort, self._pipeline.holds
+        (estimates, iterations), holds = self.pipeline.effort, self.pipeline.holds
         yield Reading("estimator_estimates_total", {}, estimates)
         yield Reading("estimator_iterations_total", {}, iterations)
-        for (circuit, signal), row in self._pipeline.signals.items():
+        for (circuit, signal), row in self.pipeline.signals.items():
             if signal not in ("neg", "zero"):
                 yield Reading("estimates_held_total", {"circuit": circuit, "signal": signal}, holds[row])
 
     def restart(self) -> None:
-        self._pipeline = Pipeline(self.plan.circuits, self.plan.outputs)
+        self.pipeline = Pipeline(self.plan.circuits, self.plan.outputs)

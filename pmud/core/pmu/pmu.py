@@ -92,7 +92,7 @@ class Pmu(Station):
             for timed in self._timekeeper.push(block, arrival_ns):
                 if timed.rate_hz == self._rate_hz or self._takes_rate(timed.rate_hz):
                     self._consume(timed, now_ns)
-                    missing_ns = self.phasors.missing_ns()
+                    missing_ns = self.phasors.pipeline.missing_ns()
             return missing_ns
         except Exception as error:
             self.restart(error, now_ns)
