@@ -1,5 +1,6 @@
 """What the README and docs/ tell a newcomer to do."""
 
+import fcntl
 import os
 import re
 import shlex
@@ -7,7 +8,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
 
@@ -32,6 +35,14 @@ def checkout(tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def default_ports():
+    """Tests that use the default ports take turns, in whatever processes they run."""
+    with open(Path(tempfile.gettempdir(), "pmud-test-ports.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
 def serve(processes, command, folder):
     """Starts the built-in grid on its default ports, and gives a way to stop it."""
     with (folder / "log").open("w") as log:
@@ -45,7 +56,7 @@ def serve(processes, command, folder):
 
 
 @pytest.mark.slow
-def test_the_readmes_commands(checkout, processes, shared):
+def test_the_readmes_commands(default_ports, checkout, processes, shared):
     """`make test` is what runs this test."""
     start, *others = [
         shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()
@@ -61,7 +72,7 @@ def test_the_readmes_commands(checkout, processes, shared):
 
 
 @pytest.mark.slow
-def test_the_wheel_runs_outside_the_checkout_without_the_solver(checkout, processes, tmp_path):
+def test_the_wheel_runs_outside_the_checkout_without_the_solver(default_ports, checkout, processes, tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, checkout], check=True, capture_output=True)
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
     install = [tmp_path / "env/bin/pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt"]

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
-# Room for any datagram. The odd part keeps the rows from sharing the cache's sets.
+# A row has room for any datagram. Its length is no power of two, so that the rows do not compete for the same cache
+# lines.
 _ROW_BYTES = 65536 + 4096 + 64
 
 

@@ -69,7 +69,7 @@ class NativeDecoder(Decoder):
 
 @lru_cache(maxsize=1024)
 def _scales(raw: bytes) -> Floats:
-    """The same array each time, which tells the resampler that nothing has changed."""
+    """Give the same array while the scales stay the same. The resampler then skips its checks."""
     return np.array(struct.unpack(f"<{len(raw) // 4}f", raw))
 
 

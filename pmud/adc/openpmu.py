@@ -21,7 +21,7 @@ _FULL_SCALE = 32768
 _TIME_SLACK_NS = 1_000_000
 _COUNT = np.dtype(">i2")
 _TIME = re.compile(r"(\d\d:\d\d:\d\d)(?:\.(\d{1,9}))?", re.ASCII)
-# A sender that sets Range to each block's peak touches the rail all the time, without clipping.
+# Some senders set Range to each block's peak. Their samples reach full scale all the time, but are not clipped.
 _AUTORANGE_DATAGRAMS = 1000
 
 

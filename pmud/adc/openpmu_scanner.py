@@ -140,7 +140,10 @@ class Scanner:
 
     @staticmethod
     def learn(packet: bytes, shape: tuple[int, int]) -> "Scanner | None":
-        """From a datagram that the full parser has read, if a scanner that knows no XML would read it alike."""
+        """Make a scanner from a datagram that the XML parser has read.
+
+        It gives None if the datagram uses XML features that a comparison of bytes could misread.
+        """
         tags = [tag for index in range(shape[0]) for tag in (b"Channel_%d" % index, b"Payload")]
         is_plain = b"<!" not in packet and packet.rfind(b"<?") <= 0 and b"xmlns" not in packet and b"\0" not in packet
         stamp = _STAMP.search(packet)

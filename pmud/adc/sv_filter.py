@@ -38,7 +38,10 @@ def _advance(by: int) -> list[Step]:
 
 
 def _stream_is(sv_id: bytes) -> list[Step]:
-    """X begins at the length of any tag. An APDU holds one stream, so its first ASDU decides."""
+    """The steps that accept one svID. Register X must hold the length of any VLAN tag.
+
+    An APDU holds one stream, so only its first ASDU is compared.
+    """
     steps = [(_SET_A, 0, 0, 0), *_advance(22), *_enter(0x60), *_enter(0x80), (_SET_A, 0, 0, 0), *_advance(1)]
     steps += [*_enter(0xA2), *_enter(0x30), (_LOAD_AT_X[1], 0, 0, 0), (_IF_EQUAL, 0, _ACCEPT, 0x80)]
     steps += [(_LOAD_AT_X[1], 0, 0, 1), (_IF_GREATER, _ACCEPT, 0, _LONGEST_ID), (_IF_EQUAL, 0, _FOREIGN, len(sv_id))]
@@ -46,7 +49,7 @@ def _stream_is(sv_id: bytes) -> list[Step]:
 
 
 def _has(place: int, text: bytes, otherwise: int) -> list[Step]:
-    """From the end, where the names of a substation's units differ."""
+    """Compare the name from its end, where the names of a substation's merging units usually differ."""
     steps: list[Step] = []
     while size := next((each for each in _LOAD_AT_X if each <= len(text)), 0):
         steps += [
@@ -58,7 +61,10 @@ def _has(place: int, text: bytes, otherwise: int) -> list[Step]:
 
 
 def mark_filter(place: int, mark: bytes) -> tuple[Step, ...]:
-    """For a stream whose layout is known. Every socket sees every frame of the bus, so each step counts."""
+    """A shorter filter, for a stream whose layout is known.
+
+    The kernel runs every socket's filter on every frame of the bus, so each step saved matters.
+    """
     return _linked([(_SET_X, 0, 0, 0), *_has(place, mark[:_LONGEST_ID], _DROP)])
 
 

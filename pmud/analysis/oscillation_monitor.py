@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pmud.analysis.oscillation.bands import BANDS, band_rms
+from pmud.analysis.oscillation.cleaning import CleanSeries
 from pmud.analysis.oscillation.latest import Oscillation, latest_oscillation
-from pmud.analysis.oscillation.mending import Mended
 from pmud.analysis.oscillation.model import Model
 from pmud.analysis.oscillation.modes import is_usable
 from pmud.analysis.oscillation.poles import poles_of
@@ -25,7 +25,7 @@ INTERVAL_NS = 2 * NS
 _HISTORY_S = max(band.window_s for band in BANDS)
 # An alarm stays on for this long after it was last confirmed, so that it does not flicker.
 _HOLD_NS = 8 * NS
-# Two looks in a row must find one oscillation within this share of its frequency.
+# Two analyses in a row must find the same oscillation, within this share of its frequency.
 _SAME = 0.05
 # Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
 # under this many times the size that matters must stay for this many more cycles.
@@ -130,7 +130,7 @@ class OscillationMonitor:
             if not len(reports) or np.isnan(values[-2 * self._rate :]).all() or not is_usable(values):
                 bands.append((watched, [math.nan] * len(BANDS)))
                 continue
-            series = Mended(values, self._rate)
+            series = CleanSeries(values, self._rate)
             bands.append((watched, [band_rms(series.values, self._rate, band) for band in BANDS]))
             now = self._last[place] = latest_oscillation(series.values, series.is_present, self._rate)
             is_lasting = now and last and abs(last.frequency_hz / now.frequency_hz - 1) < _SAME

@@ -46,7 +46,11 @@ class _CheckedFiles:
 
 
 def _load(quickly: Callable[..., object], as_usual: Callable[..., object], *arguments: object) -> object:
-    """numba's usual way first imports all that it can compile, SciPy too. That is 60 MB, and cached code needs none."""
+    """Load cached code, by the quick way if that works.
+
+    numba's usual way first imports everything that it can compile, SciPy too. That takes 60 MB, and cached code needs
+    none of it.
+    """
     for load in (quickly, as_usual):
         with suppress(Exception):
             return load(*arguments)

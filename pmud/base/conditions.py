@@ -1,11 +1,11 @@
-"""Every way to be unwell. The log, /readyz, the page, the metrics and the alert rules all read this one list."""
+"""The conditions that pmud can report. The log, /readyz, the page, the metrics and the alert rules share this list."""
 
 from enum import Enum, StrEnum, unique
 from typing import NamedTuple
 
 from pmud.base.samples import NS
 
-# Something that is over in an instant stays a condition for this long, so that a scrape sees it.
+# A condition from a single event lasts this long, so that a scrape sees it.
 LINGER_NS = 30 * NS
 
 

@@ -76,5 +76,5 @@ def check_rate(rate_hz: float, nominal_hz: int) -> str | None:
 
 def continuity_ns(rate_hz: float) -> float:
     """How far a block may start from the last one's end and still continue it."""
-    # Under half a sample, or a lost sample would pass; at most 10 us, or 0.4 % TVE would.
+    # It is under half a sample, so that a lost sample is noticed. It is at most 10 us, which is 0.4 % TVE.
     return min(0.45 * NS / rate_hz, 10_000.0)

@@ -64,7 +64,7 @@ def wrap(frame_type: int, body: bytes, idcode: int, stamp: Stamp) -> bytes:
     size = len(body) + wire.ENVELOPE_BYTES
     if size > wire.MAX_FRAME_BYTES:
         raise FrameError(f"the frame would take {size} bytes, and the limit is {wire.MAX_FRAME_BYTES}")
-    # The version dates the kind of frame, not the device.
+    # The version field names the edition that defined this kind of frame, whatever edition the device follows.
     type_and_version = frame_type << 4 | (2 if frame_type == wire.CFG3 else 1)
     fields = {"type_and_version": type_and_version, "size": size, "idcode": idcode, **stamp._asdict()}
     return wire.with_checksum(wire.ENVELOPE.build(fields) + body)

@@ -47,7 +47,7 @@ def _phasor_to_wire(
     if form & FLOAT_PHASORS:
         return (magnitude, angle) if form & POLAR else (magnitude * math.cos(angle), magnitude * math.sin(angle))
     if math.isnan(magnitude) or math.isnan(angle):
-        # Every magnitude is a legal one, so a polar phasor is marked by its angle alone.
+        # No value of a magnitude is reserved for "absent", so a polar phasor is marked absent by its angle alone.
         return (0 if form & POLAR else ABSENT), ABSENT
     counts, angle = magnitude / channel.scale, math.remainder(angle + channel.angle_offset, math.tau)
     if form & POLAR:

@@ -111,7 +111,7 @@ _PHASOR_SCALE = Struct(
     "angle_offset" / Float32b,
 )
 CFG3_BODY = Struct(
-    # Receivers disagree on how fragments join, so none is sent or read.
+    # Receivers disagree on how the fragments of a CFG-3 are joined, so pmud neither sends nor reads fragments.
     "fragment" / Const(0, Int16ub),
     *_configuration(
         Struct(

@@ -116,7 +116,7 @@ def require(module: str, extra: str, purpose: str) -> None:
 
 
 def say(message: str) -> None:
-    """A remark for the user, beside the output. Names from files cannot steer the terminal."""
+    """Print a remark for the user, beside the output. Control characters in it are escaped."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
@@ -129,5 +129,5 @@ def progress_bar() -> "Progress":
     )
 
 
-def tidy_up_on_sigterm(status: int) -> None:
+def clean_up_on_sigterm(status: int) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(status))

@@ -42,7 +42,7 @@ def estimate(
     from pmud.offline import discovery, estimates, summary
     from pmud.offline.survey import Survey
 
-    common.tidy_up_on_sigterm(1)
+    common.clean_up_on_sigterm(1)
     if output:
         refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
     hints = Hints(sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter)

@@ -22,7 +22,7 @@ def export(
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):
         raise InputError(f"{output}: name a file that ends in .csv, .cfg or .parquet")
-    common.tidy_up_on_sigterm(1)
+    common.clean_up_on_sigterm(1)
     span = Span(archive, stream, *read_span(first, end), common.say)
     columns = all_columns(span.configs)
     with common.progress_bar() as bar:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pmud.cli.common import tidy_up_on_sigterm
+from pmud.cli.common import clean_up_on_sigterm
 
 
 class LogFormat(StrEnum):
@@ -21,7 +21,7 @@ def run(
     # Until the daemon has its own handlers, a reload or a trigger must not kill it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
-    tidy_up_on_sigterm(0)
+    clean_up_on_sigterm(0)
     from pmud.daemon.supervisor import run_daemon
 
     run_daemon(config, log_as_json=log_format is LogFormat.JSON)

@@ -125,7 +125,7 @@ def simulate(
     if reason := check_rate(rate_hz, nominal_hz):
         raise InputError(f"--sample-rate: {reason}")
 
-    common.tidy_up_on_sigterm(0)
+    common.clean_up_on_sigterm(0)
     if pty and wire_format is WireFormat.DAQOPEN:
         with closing(carriers.Terminal(pty)) as terminal, suppress(KeyboardInterrupt):
             common.say(f"a DaqOpen board waits at {pty}; its scale is {adc.board_scale(wired):.6g} per count")

@@ -76,7 +76,7 @@ def watch(
         from pmud.pdc.archiving import archiving, reconnecting
         from pmud.storage.archive.writer import ArchiveWriter
 
-        common.tidy_up_on_sigterm(0)
+        common.clean_up_on_sigterm(0)
         archive_writer = ArchiveWriter(
             archive, RetentionLimits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False)
         )

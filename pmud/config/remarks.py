@@ -23,7 +23,7 @@ def remarks(plan: Plan) -> Iterator[str]:
 
 
 def absences(plan: Plan) -> Iterator[str]:
-    """What may yet come before the daemon runs, which says so itself if it has not."""
+    """The interfaces, devices and files that are missing now. They may still appear before the daemon needs them."""
     owners = [(pmu.station, pmu.source.interface, pmu.source.port_path) for pmu in plan.settings.pmu]
     owners += [(f"stream {stream.label}", stream.interface, None) for stream in plan.settings.stream]
     for owner, interface, device in owners:

@@ -31,7 +31,7 @@ class Runtime:
         self._turn, self._skipped = 0, False
 
     def apply(self, plan: Plan) -> None:
-        """What the plan leaves as it was runs on untouched."""
+        """Change to a plan. A PMU or a stream whose settings are the same runs on without a break."""
         now_ns, old = self._clock(), self.pmus
         self.pmus = {}
         for station, each in plan.pmus.items():
@@ -82,8 +82,9 @@ class Runtime:
             stream.transport.close()
 
     def tick(self, now_ns: int) -> list[str]:
-        """Call it every TICK_S. It sends the frames that samples do not, and gives the stations that it inspected."""
-        # After a stall, samples wait in the sockets. They get one tick before any frame is given up.
+        """Call this every TICK_S. It sends the frames whose wait is over, and gives the stations that it inspected."""
+        # After this process has stalled, samples wait in the sockets. Skip one tick, so that they are read before their
+        # frames are sent as absent.
         self._skipped = now_ns - self.state.last_tick_ns > _STALL_NS and not self._skipped
         self.state.last_tick_ns = now_ns
         if self._skipped:

@@ -1,4 +1,4 @@
-"""Runs each database's forwarder in a process of its own, where it cannot hold the interpreter from a frame."""
+"""Runs each database's forwarder in a process of its own, where it cannot delay a frame."""
 
 import asyncio
 import json

@@ -13,7 +13,7 @@ from pmud.daemon.poller import Poller, Reader
 from pmud.linux.network import AbsentError, interface_index
 
 # A link that was opened again must last this long before its condition ends.
-MENDED_AFTER_S = 0.25
+RECOVERY_S = 0.25
 _INTERFACE_CHECK_S = 0.25
 
 
@@ -45,7 +45,7 @@ class Link(Generic[Handle]):
         self._task: asyncio.Task[None] | None = None
 
     def open(self, may_be_absent: bool) -> None:
-        """Open it at once, so that what will not mend itself is refused."""
+        """Open it now, so that an error which will not go away by itself is raised to the caller."""
         try:
             self._adopt(self._open())
         except AbsentError:
@@ -62,7 +62,7 @@ class Link(Generic[Handle]):
             self._adopt(self.handle)
 
     def fail(self, reason: str | None) -> None:
-        """With no reason it is opened afresh, and nothing is said."""
+        """Close it and open it again. With no reason, no condition is raised."""
         if reason:
             self._on_trouble(reason)
         if self.handle:
@@ -113,7 +113,7 @@ class Link(Generic[Handle]):
 
     async def _run(self) -> None:
         """Until it fails."""
-        timeout_s: float | None = MENDED_AFTER_S
+        timeout_s: float | None = RECOVERY_S
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._failed.wait(), timeout_s)

@@ -44,7 +44,7 @@ class _Formatter(logging.Formatter):
 
 
 class Writer:
-    """Writes from a thread of its own, so that a reader who stops costs lines and never frames."""
+    """Writes the log from its own thread. If nobody reads the log, lines are dropped and no frame is delayed."""
 
     def __init__(self) -> None:
         self.dropped = 0

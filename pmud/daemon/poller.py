@@ -11,14 +11,17 @@ from collections.abc import Callable
 from pmud.base.samples import NS
 
 Reader = Callable[[], int | None]
-"""It may give a time on the monotonic clock. It is then called at that time, and not for input before it."""
+"""Reads a descriptor. It may return a time on the monotonic clock, and is then not called again before that time."""
 
 _LIBC = ctypes.PyDLL(None, use_errno=True)
 _ABSOLUTE = 1
 
 
 class Poller:
-    """uvloop forgets a reader for good at its first POLLERR. An epoll of our own never has one, and reports theirs."""
+    """uvloop stops watching a socket for good at its first POLLERR.
+
+    So the sockets are in an epoll of our own, and uvloop watches only that.
+    """
 
     def __init__(self) -> None:
         self._epoll = select.epoll()
@@ -59,7 +62,7 @@ class Poller:
         self._set_timer(alarms[0][0] if alarms else 0)
 
     def _set_timer(self, due_ns: int) -> None:
-        """0 turns it off. Setting it also clears its last ring."""
+        """0 turns the timer off. Setting it also clears its last expiry."""
         if due_ns != self._set_for_ns:
             self._set_for_ns, self._setting[2], self._setting[3] = due_ns, *divmod(due_ns, NS)
             _LIBC.timerfd_settime(self._timer, _ABSOLUTE, self._setting, None)

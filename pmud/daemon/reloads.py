@@ -71,7 +71,7 @@ class Reloader:
                 plan = await asyncio.to_thread(_load_in_worker, self._path, worker)
             await self._service.prepare(plan)
         except (InputError, RunError) as error:
-            # The condition is logged once, but each attempt deserves its own answer.
+            # The condition is logged only when it begins, so a second refusal is logged here.
             if state.reload_refusal:
                 log.error("reload refused again: %s", error)
             state.reload_refusal = str(error)
@@ -84,7 +84,10 @@ class Reloader:
         return plan
 
     def _schedule(self, plan: Plan) -> None:
-        """Everything changes at once, when every notice is over. One that has begun already is not begun again."""
+        """Plan the switch, which comes when every stream's change notice is over.
+
+        A notice that is already running is not started again.
+        """
         streams, now_s = self._service.runtime.streams, time.monotonic()
         notices_s = {
             place: new.settings.change_notice_s

@@ -26,7 +26,7 @@ from pmud.linux.receiver import Receiver
 from pmud.timing.host import HostClock
 from pmud.web.server import HttpServer
 
-# Two clocks that were read further apart than this had a pause between them.
+# If the readings of the two clocks are further apart than this, the process was interrupted between them.
 _READ_TOGETHER_NS = 100_000
 
 
@@ -59,7 +59,7 @@ class Service:
             self._sources[station].inspect(now_ns)
 
     async def prepare(self, plan: Plan) -> None:
-        """Open what the plan needs beside what runs, or raise InputError or RunError."""
+        """Open the plan's sockets and folders while the old plan still runs, or raise InputError or RunError."""
         if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
             alsa.library()
         await self._storage.prepare(plan)
@@ -71,7 +71,7 @@ class Service:
 
     async def apply(self, plan: Plan) -> None:
         """The plan must be prepared."""
-        # What gives a socket up goes first, since the plan may hand that socket to something else.
+        # Close the old sources first, since the new plan may give their sockets to others.
         for station, pmu in self.runtime.pmus.items():
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
                 self._sources.pop(station).close()

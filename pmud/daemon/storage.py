@@ -23,19 +23,19 @@ def _folder(plan: Plan) -> Path | None:
 class Storage:
     def __init__(self, state: State) -> None:
         self._state = state
-        self._keepers: dict[Path, ArchiveWriter] = {}
+        self._writers: dict[Path, ArchiveWriter] = {}
         self._forwarders: dict[tuple[Path, InfluxSettings], asyncio.Task[None]] = {}
 
     async def prepare(self, plan: Plan) -> None:
         """Claim the plan's folder, or raise InputError or RunError."""
         for token_file in filter(None, (each.token_file for each in plan.settings.influx)):
             await asyncio.to_thread(read_token, token_file)
-        if (folder := _folder(plan)) and folder not in self._keepers:
-            self._keepers[folder] = await asyncio.to_thread(ArchiveWriter, folder, plan.settings.archive_limits)
+        if (folder := _folder(plan)) and folder not in self._writers:
+            self._writers[folder] = await asyncio.to_thread(ArchiveWriter, folder, plan.settings.archive_limits)
 
     def apply(self, plan: Plan, streams: Iterable[Stream]) -> None:
         folder = _folder(plan)
-        archive_writer = self._state.archive = self._keepers[folder] if folder else None
+        archive_writer = self._state.archive = self._writers[folder] if folder else None
         if archive_writer:
             archive_writer.limits = plan.settings.archive_limits
         for stream in streams:
@@ -56,7 +56,7 @@ class Storage:
         for key in wanted:
             if key not in self._forwarders:
                 self._forwarders[key] = asyncio.create_task(forward(*key, self._state))
-        for unused in self._keepers.keys() - {folder, waiting and _folder(waiting)}:
-            await asyncio.to_thread((archive_writer := self._keepers.pop(unused)).close)
+        for unused in self._writers.keys() - {folder, waiting and _folder(waiting)}:
+            await asyncio.to_thread((archive_writer := self._writers.pop(unused)).close)
             if archive_writer.frames_unwritten:
                 log.warning("%s: %d frame(s) could not be written", unused, archive_writer.frames_unwritten)

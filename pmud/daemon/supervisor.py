@@ -30,7 +30,7 @@ from pmud.daemon.reloads import Reloader, load_with_tables
 from pmud.daemon.service import Service
 from pmud.storage.archive.record import Trigger
 
-# More than the reports of one frame, which die young and need no collecting.
+# The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000
 _SHOWN_STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
 
@@ -60,7 +60,8 @@ class Supervisor:
             self._spawn(self._work())
             self._spawn(analyse(self._service.state))
             self._spawn(self._reloader.serve(plan))
-            # What exists now lives for ever, and a collection that walked it would delay a frame.
+            # These objects stay until the process ends. Keep them from the garbage collector, whose pass over them
+            # would delay a frame.
             gc.freeze()
             gc.set_threshold(_YOUNG_OBJECTS)
             for remark in remarks(plan):

@@ -34,7 +34,7 @@ class GateState(IntEnum):
     NO_SIGNAL = 1
     """SAC finds no sinusoid in the bank's range."""
     ACQUIRING = 2
-    """A signal has come back, but the closing transient still shows. Only the old frequency is believed."""
+    """A signal has come back, but the closing transient still shows. Only the old frequency is trusted."""
     MEASURING = 3
     """SAC's frequency is published as it is."""
     COASTING = 4

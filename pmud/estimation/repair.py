@@ -114,7 +114,7 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> tuple[complex, complex
 
 @kernel
 def repair(signal: Struct, log: Struct, newest: int, weights: Floats) -> bool:
-    """Mend `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
+    """Repair `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
     published = signal.published
     has_step, has_hole, least_variance = False, False, math.inf
     for age in range(weights.shape[1]):

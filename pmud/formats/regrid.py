@@ -13,7 +13,7 @@ from pmud.formats.model import BLOCK_VALUES
 
 # A longer step is a gap. The slack admits a relay at the least rate on a slow grid.
 _LONGEST_STEP_S = 1.05 / (50 * MIN_SAMPLES_PER_CYCLE)
-# A sample's pull on a cubic spline falls to a quarter with each sample between.
+# In a cubic spline, a sample's influence falls to a quarter with each sample in between.
 _REACH = 8
 _LEAST_SAMPLES = 4
 

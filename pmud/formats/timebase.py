@@ -93,7 +93,10 @@ class Timebase:
 
 
 def _is_uneven(times_s: Floats, samples: Floats) -> bool:
-    """Rounded or jittery stamps on even samples make the slopes rougher. True instants make them smoother."""
+    """Whether the timestamps are the samples' true instants.
+
+    If they are, using them makes the signal's slope smoother. If they are rounded or jittery, it gets rougher.
+    """
     steps_s = np.diff(times_s)
     if len(steps_s) < _LEAST_RUN:
         return False
@@ -103,7 +106,7 @@ def _is_uneven(times_s: Floats, samples: Floats) -> bool:
     bends = np.diff(slopes) / np.diff(middles_s) * usual_s**2
     by_stamps, by_count = (np.median(np.abs(np.diff(each)), axis=1) for each in (bends, np.diff(rises)))
     has_short_steps = steps_s.min() < _SHORT_STEP * usual_s and len(np.unique(np.round(steps_s / usual_s, 2))) > 3
-    # The smoothest channel decides: noise says nothing, and neither does a constant.
+    # The smoothest channel decides. A noisy or constant one would show no difference.
     sizes = np.median(np.abs(rises), axis=1)
     best = np.argmin(np.where(sizes > 0, np.minimum(by_stamps, by_count), np.inf) / np.maximum(sizes, 1e-300))
     return bool(by_stamps[best] < (1.5 if has_short_steps else 0.7) * by_count[best])

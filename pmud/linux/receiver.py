@@ -21,7 +21,7 @@ _NAME_AT, _NAME_BYTES, _VECTOR_AT, _VECTORS, _CONTROL_AT, _CONTROL_BYTES, _FLAGS
 # struct iovec. Then comes a copy of the address, since the kernel leaves the rest of a short one as it was.
 _NAME, _SECOND, _NANOSECOND, _VECTOR, _SENDER = 0, 6, 7, 8, 10
 _CONTROL, _WORDS = 4, 4
-# It keeps the interpreter, since the sockets never block.
+# PyDLL keeps the interpreter lock during a call. That is cheaper, and these sockets never block.
 _LIBC = ctypes.PyDLL(None, use_errno=True)
 
 
@@ -42,7 +42,8 @@ def _digest(
     for k in range(count):
         header, row = headers[k], rows[k]
         arrival_ns = row[_SECOND] * NS + row[_NANOSECOND] + shift_ns if header[_CONTROL_BYTES] else now_ns
-        # The kernel's times are on a clock that may be stepped.
+        # The kernel stamps packets by the wall clock, which may be stepped. So the time is kept within what is
+        # possible.
         sizes[k], arrivals_ns[k] = header[_SIZE], min(max(arrival_ns, earliest_ns), now_ns)
         header[_NAME_BYTES] = header[_CONTROL_BYTES] = 8 * _WORDS
         for word in range(_WORDS):
@@ -68,7 +69,7 @@ def sender_at(address: Integers) -> Sender:
 
 
 class Receiver:
-    """One serves all sockets, so that its memory stays in the cache. A batch lasts until the next."""
+    """One receiver serves all sockets, so that its memory stays in the cache. Each batch overwrites the last."""
 
     __slots__ = ("_headers", "_pointer", "_rows", "batch", "is_known", "now_ns")
 

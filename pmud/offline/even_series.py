@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmud.analysis.oscillation.mending import runs
+from pmud.analysis.oscillation.cleaning import runs
 from pmud.analysis.oscillation.modes import LEAST_SAMPLES, is_usable
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
@@ -17,7 +17,7 @@ from pmud.formats.table.measurements import Measurements
 from pmud.formats.units import measures_by_name
 
 MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
-# Faster rows are averaged. No PMU reports faster, and no swing needs it.
+# Faster rows are decimated to this rate. No PMU reports faster, and no swing needs more.
 _MAX_RATE_HZ = 250
 _FREQUENCY = re.compile(r"(?i)freq|(?<![a-z])(?:f|fq|hz)(?![a-z])")
 _RATE_OF_CHANGE = re.compile(r"(?i)rocof|(?<![a-z])df|hz[/_]s")
@@ -70,7 +70,7 @@ def choose(columns: Sequence[Heading], wanted: str | None) -> list[int]:
 
 
 def _gather(source: Measurements, places: list[int], first_s: float, end_s: float) -> tuple[Floats, Floats]:
-    """The rows of the span in order, without what a STAT column disowns."""
+    """The rows of the span in order, without the values that a STAT column marks as bad."""
     stats = {each.name.removesuffix("stat"): k for k, each in enumerate(source.columns) if each.name.endswith(" stat")}
     owners = [max(filter(source.columns[k].name.startswith, stats), key=len, default="") for k in places]
     used = list(dict.fromkeys(filter(None, owners)))

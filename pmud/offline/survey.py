@@ -50,7 +50,8 @@ class Survey:
                 powers = np.abs(np.fft.rfft(values, span)) ** 2
                 frequencies_hz = np.fft.rfftfreq(span, 1 / rate_hz)
                 in_band = (frequencies_hz > _BAND_HZ[0]) & (frequencies_hz < _BAND_HZ[1])
-                # A channel counts by its shape, so that a large one of power or DC does not drown the rest.
+                # Each channel's spectrum is normalised, so that a large one, such as a power or a DC value, does not
+                # hide the rest.
                 power = (powers / np.maximum(powers.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
                 peak_hz = frequencies_hz[np.argmax(power * in_band)]
                 if peak_hz and power[np.abs(frequencies_hz - peak_hz) < 10].sum() > 0.2:

@@ -8,7 +8,7 @@ from pmud.base.errors import RunError
 from pmud.c37118 import ConfigFrame, DataFrame, FrameError, decode, wire
 from pmud.pdc.client import Frames, Received
 
-# Whoever can reach the port could otherwise fill the memory.
+# A limit is needed, since anyone who can reach the port could fill the memory.
 _MAX_STREAMS = 1024
 
 
@@ -40,7 +40,7 @@ def listen(link: socket.socket, idcode: int | None, timeout_s: float, on_fault: 
             if isinstance(frame, ConfigFrame) and frame.kind != 1 and sum(map(len, configs.values())) < _MAX_STREAMS:
                 configs.setdefault(key, {})[port] = frame, raw
             elif isinstance(frame, DataFrame) and config:
-                # A device that restarts has a new port, so its first station tells it from its neighbours.
+                # A device that restarts sends from a new port. So it is known by its address and its first station.
                 station = config.pmus[0].station if config.pmus else ""
                 yield Received(config, frame, raw_config, raw, f"{host} {key[1]} {station[:40]}".strip())
                 deadline_s = time.monotonic() + timeout_s + max(0, -config.rate)

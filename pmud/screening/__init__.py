@@ -1,1 +1,1 @@
-"""Whether samples can be believed: who sent them, whether they still move, and whether they are possible."""
+"""Checks who sent the samples, that they have not frozen, and that their values are possible."""

@@ -8,18 +8,19 @@ import numpy as np
 
 from pmud.base.samples import Floats
 
-# Rounding alone gives 0.29 steps. From this much on, no run of samples repeats by chance.
+# Rounding alone gives noise of 0.29 of the converter's step. With this much noise, no run of samples repeats by chance.
 _NOISY_STEPS = 0.6
-# Of the peak. Rounding to 32-bit floats stays well under it.
+# The smallest step that is assumed, as a share of the peak. The rounding of 32-bit floats stays well under it.
 _FINEST_STEP = 1e-6
-# The lower quartile of white noise's spectrum, over its mean. Tones do not reach so far down.
+# The lower quartile of white noise's power spectrum, over its mean. The quartile is used because tones hardly change
+# it.
 _QUARTILE = -math.log(0.75)
 _KAISER_BETA = 18
 
 
 class NoiseSurvey(NamedTuple):
     bits: float
-    """The chance in each sample's noise; 0 for a channel that is quiet."""
+    """The entropy of one sample's noise. It is 0 for a channel with no noise."""
     mean: float
     rms: float
     peak: float
@@ -33,7 +34,7 @@ def _window(length: int) -> Floats:
 
 
 def survey(counts: Floats) -> NoiseSurvey:
-    """The quieter half of the samples decides, since one step in a test signal is as wide as noise."""
+    """Measure each half of the samples, and use the quieter. A single step in a test signal would look like noise."""
     halves = counts[: len(counts) // 2 * 2].reshape(2, -1)
     spectra = np.abs(np.fft.rfft(halves * _window(halves.shape[1])))
     quarter = spectra.shape[1] // 4

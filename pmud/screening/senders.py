@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from pmud.base.samples import NS, SampleBlock
 
-# The owner must miss a few packets, and be silent this long, before its machine's next port is taken for it.
+# Another port of the ADC's machine is taken for the restarted ADC only if the old port has been silent for this long,
+# and has missed a few packets.
 _PAUSE_NS = NS // 20
 _MISSED_PACKETS = 3
-# A machine that has sent for less than this, and stopped, was a stray.
+# A machine that sent for less than this and then stopped was not the ADC, and does not keep the source.
 _ESTABLISHED_NS = NS // 2
 _STRAY_SILENCE_NS = NS // 4
-_STRAGGLING_NS = NS
+_LATE_PACKETS_NS = NS
 _REMEMBERED = 64
 
 
@@ -25,39 +26,57 @@ class Sender(NamedTuple):
 
 
 class Senders:
-    """The first machine keeps the source. A new port of it is the same ADC rebooted, unless both are heard together."""
+    """The first machine that sends keeps the source.
+
+    A new port of that machine is taken to be the same ADC after a reboot, unless both ports send at the same time.
+    """
 
     __slots__ = (
-        "_former", "_newcomers", "_on_change", "_packets", "_since_ns", "heard_ns", "owner", "rivals", "settled",
+        "_candidates",
+        "_former",
+        "_on_change",
+        "_packets",
+        "_since_ns",
+        "heard_ns",
+        "other_adcs",
+        "owner",
+        "settled",
     )  # fmt: skip
 
     def __init__(self, on_change: Callable[[Sender], None]) -> None:
         self._on_change = on_change
         self.owner: Sender | None = None
-        self.rivals: dict[Sender, int] = {}
-        """Those that are known to be another ADC, and since when."""
+        self.other_adcs: dict[Sender, int] = {}
+        """The senders that are known to be another ADC, and since when."""
         self.settled: Sender | None = None
-        """The owner, while nobody else is in question. For its packets, setting `heard_ns` will do."""
+        """The owner, while no other sender is being considered. For its packets, a caller need only set `heard_ns`."""
         self.heard_ns = self._since_ns = self._packets = 0
         self._former: dict[Sender, int] = {}
-        self._newcomers: dict[Sender, int] = {}
+        self._candidates: dict[Sender, int] = {}
 
-    def is_rival(self, sender: Sender, now_ns: int) -> bool:
-        """Packets from before a reboot can straggle in after the new port's, and then the old port is heard no more."""
-        since_ns = self.rivals.get(sender)
-        if since_ns is not None and self.heard_ns - since_ns < _STRAGGLING_NS < now_ns - self.heard_ns - _STRAGGLING_NS:
-            del self.rivals[sender]
-        return sender in self.rivals
+    def is_other_adc(self, sender: Sender, now_ns: int) -> bool:
+        """Whether this sender is known to be another ADC.
+
+        A rebooted ADC can be taken for one by mistake, if packets from its old port arrive after those from the new
+        one. That is undone when the old port stays silent.
+        """
+        since_ns = self.other_adcs.get(sender)
+        if (
+            since_ns is not None
+            and self.heard_ns - since_ns < _LATE_PACKETS_NS < now_ns - self.heard_ns - _LATE_PACKETS_NS
+        ):
+            del self.other_adcs[sender]
+        return sender in self.other_adcs
 
     def admits(self, sender: Sender, block: SampleBlock, now_ns: int) -> bool:
         """Whether these samples are the station's."""
         if sender != self.owner and not self._changes_to(sender, block.duration_ns, now_ns):
             self.settled = None
             return False
-        if self._newcomers:
-            for newcomer in self._newcomers:
-                _remember(self.rivals, newcomer, now_ns)
-            self._newcomers.clear()
+        if self._candidates:
+            for candidate in self._candidates:
+                _remember(self.other_adcs, candidate, now_ns)
+            self._candidates.clear()
         self.heard_ns, self._packets = now_ns, self._packets + 1
         self.settled = sender if self._packets > 1 else None
         return True
@@ -70,16 +89,16 @@ class Senders:
         elif sender.machine != owner.machine:
             return False
         elif sender in self._former:
-            # It had only paused, so the one that took its place is another ADC.
+            # The earlier owner had only paused. So the sender that took its place is another ADC.
             del self._former[sender]
-            _remember(self.rivals, owner, now_ns)
+            _remember(self.other_adcs, owner, now_ns)
         elif may_go_on and silent_ns < max(_PAUSE_NS, _MISSED_PACKETS * packet_ns):
-            _remember(self._newcomers, sender, now_ns)
+            _remember(self._candidates, sender, now_ns)
             return False
         else:
             _remember(self._former, owner, now_ns)
         self.owner, self._packets = sender, 0
-        self._newcomers.clear()
+        self._candidates.clear()
         self._on_change(sender)
         return True
 

@@ -11,18 +11,19 @@ from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.screening import watch
 from pmud.screening.noise import NoiseSurvey, survey
 
-# Each half of a survey must be long enough to part the harmonics, and short enough to cost little.
+# A survey measures each channel's noise. It must be long enough to separate the harmonics, and short enough to cost
+# little.
 _SURVEY_CYCLES = 32
 _SURVEY_SAMPLES = (512, 4096)
-# A quiet channel is surveyed oftener, since it is not watched until it has shown noise.
+# Freezing can be seen only on a channel with noise. So a channel without any is surveyed more often.
 _QUIET_SURVEY_NS, _NOISY_SURVEY_NS = 5 * NS, 60 * NS
-# A hash's length changes in few steps, because each change forgets the cycles before it.
+# A channel's entropy is rounded down to one of these. Each change of it makes the earlier cycles' hashes useless.
 _BITS = (1, 2, 4, 8)
-# A channel that is this near its mean, in shares of its last RMS, reads as dead.
+# A channel is dead if it is this near to its mean, as a share of its last RMS.
 _AT_REST = 0.01
-# A blip on an idle channel is no spike.
+# A spike is at least this many steps of the converter, so that a small pulse on an idle channel is not one.
 _LEAST_SPIKE_STEPS = 2000
-# A channel that is beyond its rating from its first cycles on has the wrong rating.
+# If a channel is beyond its limit within this many cycles of the start, its rating is wrong rather than its samples.
 _FIRST_CYCLES = 2
 _UNKNOWN = NoiseSurvey(0, 0, 0, 0, 0)
 
@@ -33,7 +34,7 @@ class ScreenedChannel(NamedTuple):
     channel: int
     circuit: str
     limits: tuple[float, float]
-    """The greatest value that this circuit could carry, and that any could; both over the channel's gain."""
+    """The greatest value that this circuit could carry, and that any circuit could. Both are divided by the gain."""
     scale: float | None
     """None takes the block's own."""
     offset: float
@@ -41,9 +42,23 @@ class ScreenedChannel(NamedTuple):
 
 class SampleValidator:
     __slots__ = (
-        "_cycle_samples", "_detect_frozen", "_end_ns", "_gathered", "_inputs", "_is_misrated",
-        "_nominal_hz", "_on_wild", "_pieces",
-        "_rate_hz", "_repeats", "_scales", "_surveyed_ns", "_surveys", "_wanted", "_watches", "frozen",
+        "_cycle_samples",
+        "_detect_frozen",
+        "_end_ns",
+        "_gathered",
+        "_has_wrong_rating",
+        "_inputs",
+        "_nominal_hz",
+        "_on_wild",
+        "_pieces",
+        "_rate_hz",
+        "_repeats",
+        "_scales",
+        "_surveyed_ns",
+        "_surveys",
+        "_wanted",
+        "_watches",
+        "frozen",
     )  # fmt: skip
 
     def __init__(
@@ -58,7 +73,7 @@ class SampleValidator:
         self._watches["channel"] = [each.channel for each in inputs]
         self._watches["spike_limit"], self._watches["peak"] = math.inf, -math.inf
         self._surveys = [_UNKNOWN] * len(inputs)
-        self._is_misrated = [False] * len(inputs)
+        self._has_wrong_rating = [False] * len(inputs)
         self._scales: Floats | None = None
         self._rate_hz = 0.0
         self._cycle_samples = self._wanted = self._gathered = self._end_ns = 0
@@ -83,7 +98,7 @@ class SampleValidator:
         return False
 
     def _inspect_by_cycles(self, block: SampleBlock) -> bool:
-        """A fault in a backlog must cost no more samples than it would have, had they come on time."""
+        """Inspect a long block one cycle at a time, so that a bad sample spoils only its own cycle."""
         starts = range(0, block.samples.shape[1], self._cycle_samples)
         pieces = [
             replace(block, start_ns=block.start_ns + round(start * NS / block.rate_hz), samples=samples.copy())
@@ -95,7 +110,7 @@ class SampleValidator:
 
     def _inspect(self, block: SampleBlock) -> bool:
         if watch.inspect(block.samples, block.start_ns, self._cycle_samples, self._watches):
-            self._strike_out(block)
+            self._mark_missing(block)
             return bool(self.frozen)
         if self.frozen:
             self.frozen = []
@@ -107,22 +122,22 @@ class SampleValidator:
         self._scales, self._rate_hz = block.scales, block.rate_hz
         self._cycle_samples = round(block.rate_hz / self._nominal_hz)
         for row in range(len(self._inputs)):
-            self._watches["limit"][row] = self._limit(row, self._is_misrated[row])
+            self._watches["limit"][row] = self._limit(row, self._has_wrong_rating[row])
 
-    def _limit(self, row: int, is_misrated: bool) -> float:
+    def _limit(self, row: int, has_wrong_rating: bool) -> float:
         """In counts."""
         each = self._inputs[row]
         scale = abs(each.scale or (1 if self._scales is None else float(self._scales[each.channel])))
-        return each.limits[is_misrated] / scale + abs(each.offset) if scale else math.inf
+        return each.limits[has_wrong_rating] / scale + abs(each.offset) if scale else math.inf
 
-    def _strike_out(self, block: SampleBlock) -> None:
+    def _mark_missing(self, block: SampleBlock) -> None:
         watches, frozen = self._watches, []
         for row, each in enumerate(self._inputs):
             if (
                 watches["is_wild"][row]
                 and watches["cycles"][row] < _FIRST_CYCLES + block.samples.shape[1] / self._cycle_samples
             ):
-                self._is_misrated[row], watches["limit"][row] = True, self._limit(row, is_misrated=True)
+                self._has_wrong_rating[row], watches["limit"][row] = True, self._limit(row, has_wrong_rating=True)
                 watches["is_wild"][row] = np.abs(block.samples[each.channel]).max() > watches["limit"][row]
             if watches["is_flat"][row] and watches["bits"][row] and self._is_dead(each.circuit, block):
                 watches["bits"][row] = 0
@@ -136,7 +151,10 @@ class SampleValidator:
         block.samples[frozen + [each.channel for each in wild]] = np.nan
 
     def _is_dead(self, circuit: str, block: SampleBlock) -> bool:
-        """When every phase rests at once, the noise was the grid's and has gone with it."""
+        """Whether every phase of the circuit is at rest.
+
+        Then the circuit is dead, and its flat samples are not frozen.
+        """
         return all(
             (last := block.samples[each.channel, -1]) == 0 or abs(last - known.mean) <= _AT_REST * known.rms
             for each, known in zip(self._inputs, self._surveys, strict=True)
@@ -158,11 +176,11 @@ class SampleValidator:
         """The slow part: learn which channels carry noise, and how much they carry at most."""
         if self._pieces and self._gathered >= self._wanted:
             pieces, self._pieces = self._pieces, []
-            lessons = [
+            learned = [
                 self._learn(row, np.concatenate([piece[each.channel] for piece in pieces])[: self._wanted])
                 for row, each in enumerate(self._inputs)
             ]
-            self._wanted, self._surveyed_ns = 0, now_ns if any(lessons) else None
+            self._wanted, self._surveyed_ns = 0, now_ns if any(learned) else None
         rest_ns = _NOISY_SURVEY_NS if self._watches["bits"].all() else _QUIET_SURVEY_NS
         if self._rate_hz and not self._wanted and (self._surveyed_ns is None or now_ns - self._surveyed_ns >= rest_ns):
             self._begin_survey(self._rate_hz)
@@ -172,8 +190,8 @@ class SampleValidator:
         if not np.abs(counts).max() <= min(state["limit"], 1e30):
             return False
         found = survey(counts)
-        if self._is_misrated[row] and found.peak < self._limit(row, is_misrated=False) / 2:
-            self._is_misrated[row], state["limit"] = False, self._limit(row, is_misrated=False)
+        if self._has_wrong_rating[row] and found.peak < self._limit(row, has_wrong_rating=False) / 2:
+            self._has_wrong_rating[row], state["limit"] = False, self._limit(row, has_wrong_rating=False)
         spike_limit = max(watch.SPIKE_RATIO * found.peak, _LEAST_SPIKE_STEPS * found.step) or math.inf
         if spike_limit < math.inf:
             known = state["spike_limit"]

@@ -9,16 +9,16 @@ import numpy as np
 from pmud.base.compiler import entry_point, kernel
 from pmud.base.samples import NS, Floats, Struct
 
-# A recording that is looped on purpose is longer than this, and a buffer is shorter.
+# Samples count as frozen if they repeat within this time. A recording that is looped on purpose is longer.
 _LONGEST_BUFFER_NS = 3 * NS // 4
 _REMEMBERED_CYCLES = 48
 HASH_BITS = 64
 WATCH = np.dtype(
     [
-        # Settings. `bits` is the chance that one sample's noise is worth; 0 means that it is not known to be noisy.
+        # Settings. `bits` is the entropy of one sample's noise, or 0 if the channel is not known to have noise.
         *((name, "i8") for name in ("channel", "bits")),
         *((name, "f8") for name in ("limit", "spike_limit")),
-        # Findings. `repeats` counts for good; the others are of the last block.
+        # Findings. `repeats` is a running total, and the others are about the last block.
         *((name, "i8") for name in ("is_wild", "is_flat", "repeating_cycles", "repeats")),
         *((name, "f8") for name in ("last", "earlier", "peak")),
         *((name, "u8") for name in ("hash", "peak_hash")),
@@ -29,7 +29,7 @@ WATCH = np.dtype(
     align=True,
 )
 SPIKE_RATIO = 20
-# Now and then a cycle of a repeated buffer peaks elsewhere than before, so a finding lasts a few.
+# In a repeated buffer, a cycle's peak sometimes falls on another sample. So one repeat counts for this many cycles.
 _LASTS_CYCLES = 6
 _LEAST_FLAT_SAMPLES = 12
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -51,7 +51,10 @@ def _end_cycle(watch: Struct, time_ns: int) -> None:
 
 @kernel
 def _follow(counts: Floats, flat_samples: int, watch: Struct) -> None:
-    """Part of one cycle. The shift makes the hash forget all but the samples that are worth HASH_BITS."""
+    """Hash part of one cycle.
+
+    The shift drops old samples, so the hash covers just enough to hold HASH_BITS of noise.
+    """
     shift, last, run = np.uint64(max(watch.bits, 1)), watch.last, watch.equal_run
     hashed, peak, peak_hash, longest = watch.hash, watch.peak, watch.peak_hash, 0
     for i in range(counts.size):

@@ -91,7 +91,7 @@ class Aligner(Generic[Report]):
 
     def _emit_complete(self, now_ns: int) -> None:
         pacer, gathering = self._pacer, self._gathering
-        # A PMU whose clock runs ahead must not hurry the frames past the others.
+        # A station whose clock runs ahead must not make frames leave before the others can report.
         while not gathering.is_awaited(pacer.next) and (pacer.has_come(now_ns) or gathering.is_whole(pacer.next)):
             self._emit_next(now_ns)
 

@@ -2,7 +2,8 @@
 
 from pmud.base.samples import LONG_AGO, NS
 
-# A move of the stream's time is bridged up to these: forward with absent frames, and backward by slowing down.
+# When the stream's time source moves by up to this much, the timestamps do not jump. The stream catches up with absent
+# frames, or slows down.
 BRIDGED_AHEAD_S = 3
 BRIDGED_BEHIND_S = 5
 # After the process has stood still, it sends the missed frames of up to this long. Beyond that the time jumps.

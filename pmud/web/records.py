@@ -30,7 +30,10 @@ def listing(archive: ArchiveWriter) -> dict[str, Any]:
 
 
 def path_of(archive: ArchiveWriter | None, name: str) -> Path | None:
-    """A request's text is only ever compared with the names that the archive has listed."""
+    """The path of a record's file.
+
+    A name is accepted only if the archive lists it, so no request can reach another file.
+    """
     stem, dot, suffix = name.rpartition(".")
     if archive and dot + suffix in layout.RECORD_SUFFIXES and stem in archive.holdings.records:
         return archive.folder / layout.RECORDS / name

@@ -16,7 +16,7 @@ from pmud.web.routes import Reply, Site, refusal
 
 MAX_CONNECTIONS = 32
 _HEAD_BYTES = 1 << 15
-# Requests take turns this far apart, so that a flood of them leaves the work loop to the frames.
+# Requests are answered at least this far apart, so that a flood of them cannot delay the frames.
 _TURN_S = 0.001
 
 
@@ -28,7 +28,7 @@ class HttpServer:
     def serve(self, client: socket.socket, peer: Address) -> None:
         """Take a connection that has just been accepted."""
         if len(self._has_asked) >= MAX_CONNECTIONS:
-            # One that never asked for anything goes first, so idlers cannot push a scraper out.
+            # A connection that never made a request is closed first, so that idle ones cannot push a scraper out.
             idle = [task for task, has_asked in self._has_asked.items() if not has_asked]
             is_idlers_turn = len(idle) > MAX_CONNECTIONS // 4
             self._drop(next(task for task, has_asked in self._has_asked.items() if has_asked != is_idlers_turn))
@@ -45,7 +45,7 @@ class HttpServer:
         task = asyncio.current_task()
         assert task
         with suppress(OSError):
-            connection = _Connection(client)
+            connection = _HttpConnection(client)
             while request := await connection.next_request():
                 del self._has_asked[task]
                 self._has_asked[task] = True
@@ -68,7 +68,7 @@ class HttpServer:
         self._site.close()
 
 
-class _Connection:
+class _HttpConnection:
     def __init__(self, client: socket.socket) -> None:
         client.setblocking(False)
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,4 +1,4 @@
-"""Whose time is believed, and which time a stream follows, on injected clocks."""
+"""Whose time is trusted, and which time a stream follows, on injected clocks."""
 
 import numpy as np
 import pytest

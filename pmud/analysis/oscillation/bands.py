@@ -26,7 +26,7 @@ BANDS = (
 
 @lru_cache(maxsize=16)
 def _window(length: int) -> tuple[Floats, Floats]:
-    """Hann's, scaled so that the bins' powers add up to the mean square; and a ramp."""
+    """A Hann window, scaled so that the bins' powers add up to the mean square; and a ramp, to remove the trend."""
     window = np.hanning(length)
     return window * math.sqrt(2 / length / (window @ window)), np.linspace(-1, 1, length)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.analysis.oscillation.mending import moving_mean
+from pmud.analysis.oscillation.cleaning import moving_mean
 from pmud.base.samples import Floats
 
 LOWEST_HZ = 0.1
@@ -47,7 +47,7 @@ def _strongest_hz(values: Floats, rate_hz: float) -> float | None:
 
 
 def latest_oscillation(values: Floats, is_present: NDArray[np.bool_], rate_hz: float) -> Oscillation | None:
-    """`values` are mended. The sinusoid is turned down to 0 Hz, where its logarithm is a line."""
+    """`values` must have no gaps. The sinusoid is shifted to 0 Hz, where its complex logarithm is a straight line."""
     if not (guess_hz := _strongest_hz(values, rate_hz)):
         return None
     length = round(max(_CYCLES / guess_hz, _LEAST_S) * rate_hz)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmud.analysis.oscillation.mending import Mended, moving_mean
+from pmud.analysis.oscillation.cleaning import CleanSeries, moving_mean
 from pmud.analysis.oscillation.noise import LOWEST_HZ, Noise, NoiseFitter, peak_shapes
 from pmud.analysis.oscillation.swings import SwingFitter, Swings
 from pmud.base.samples import Floats
@@ -12,11 +12,12 @@ from pmud.base.samples import Floats
 # What a term must gain in -2 log likelihood. Noise alone gains that in under one series in a thousand.
 _PEAK_GAIN, _SWING_GAIN = 36.0, 44.0
 _MOST_TERMS = 6
-# A swing of this many cycles that leaves no more than this of a series is plain to see.
+# A swing is accepted without that test if it has this many cycles, and leaves no more than this share of the series.
 PLAIN_CYCLES, _PLAIN_MISFIT = 3, 0.15
 # As a share of the frequency.
 SAME_PEAK = 0.15
-# In a short series a strong swing raises the background and so hides, unless it is sought against a plain one.
+# In a short series, a strong swing raises the fitted background and hides itself. So it is sought against a straight
+# background.
 _SHORT_S = 180
 # No grid is linear to better than this share of its swings, so the noise is never taken to be less.
 _FINEST = 0.01
@@ -28,7 +29,7 @@ def _priced(fit: tuple[Swings, Noise]) -> float:
 
 class Model:
     def __init__(self, values: Floats, rate_hz: float) -> None:
-        self.series = Mended(values, rate_hz)
+        self.series = CleanSeries(values, rate_hz)
         self.fitter = SwingFitter(self.series, rate_hz)
         self._noises, hz = NoiseFitter(self.fitter.frequencies_hz), self.fitter.frequencies_hz
         self.swings = self.fitter.solve(np.zeros(0, complex), 1 / hz**2)
@@ -58,7 +59,7 @@ class Model:
         return modes + line + moving_mean(moving_mean(self.series.values - modes - line, cycle), cycle)
 
     def grow(self) -> "Model":
-        """A term that gains too little alone may gain more with the next, where each hides the other."""
+        """Two terms can hide each other. So a term that gains too little alone is also tried together with the next."""
         for _ in range(2):
             self.swings, self.noise_fit = kept = self._settled(self.swings, self.noise_fit)
         self.swings, self.noise_fit = kept = self._with_plain_swing() or kept
@@ -83,7 +84,10 @@ class Model:
         return self
 
     def _with_plain_swing(self) -> tuple[Swings, Noise] | None:
-        """A few cycles that make up nearly all of a short series fill too few bins to pay for a term."""
+        """Accept a few cycles that make up nearly all of a short series.
+
+        They fill too few bins to pass the usual test.
+        """
         if self.fitter.duration_s >= _SHORT_S:
             return None
         white = np.ones(len(self.swings.rest))
@@ -123,7 +127,7 @@ class Model:
             swings = self.fitter.refine(swings.poles, self._noises.spectrum(noise))
             before, noise = noise, self._noises.fit(self._power(swings), noise.peaks)
             gain = before.cost - noise.cost
-            # A term that is far from paying its way will not get there by smaller steps.
+            # If a term is far from the required gain, further small steps will not get it there.
             if gain < 1 or noise.cost - 2 * gain > self.noise_fit.cost - _PEAK_GAIN / 2:
                 break
         return swings, noise

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmud.analysis.oscillation.mending import Mended, moving_mean
+from pmud.analysis.oscillation.cleaning import CleanSeries, moving_mean
 from pmud.analysis.oscillation.model import Model
 from pmud.analysis.oscillation.poles import Pole, poles_of
 from pmud.analysis.oscillation.swings import Complexes
@@ -58,8 +58,8 @@ def _telling_columns(models: list[Model]) -> list[int]:
     return chosen
 
 
-def _event(series: Mended, rate_hz: float) -> slice | None:
-    """From where the series leaps out of a quiet stretch, for as long as that lasts."""
+def _event(series: CleanSeries, rate_hz: float) -> slice | None:
+    """The span of an event: from where the series leaps out of a quiet stretch until it is quiet again."""
     smooth = moving_mean(series.values, max(1, round(0.1 * rate_hz)))
     smooth -= np.linspace(smooth[0], smooth[-1], len(smooth))
     sizes = np.abs(smooth - moving_mean(smooth, max(4, round(min(4 * rate_hz, len(smooth) / 3)))))
@@ -126,7 +126,7 @@ def find_modes(columns: Floats, rate_hz: float, units: list[str]) -> list[Mode]:
     by_span: dict[tuple[int, int], list[Model | None]] = {}
     plain = [Model(each, rate_hz) for each in columns]
     sizes = np.array([float(np.sum(np.abs(each.swings.rest) ** 2 * each.fitter.frequencies_hz)) for each in plain])
-    # Columns of one unit compare as they are, and the units by their liveliest column.
+    # Columns with the same unit are compared directly. Each unit is scaled by its column with the most movement.
     weights = np.array([1 / max(sizes[[unit == other for other in units]].max(), 1e-300) for unit in units])
     by_span[0, columns.shape[1]] = list(plain)
     found = [
@@ -135,7 +135,8 @@ def find_modes(columns: Floats, rate_hz: float, units: list[str]) -> list[Mode]:
         for each in _of_column(columns[column], plain[column], rate_hz)
     ]
     chosen: list[tuple[int, Pole, slice, Model]] = []
-    # A swing says more than the noise that is left around it. Otherwise the surest measurement stands.
+    # A fitted swing is preferred to an ambient peak at the same frequency. Otherwise the least uncertain estimate is
+    # kept.
     for each in sorted(found, key=lambda each: (not each[1].swings, each[1].frequency_uncertainty_hz)):
         _, pole, _, model = each
         if not any(pole.meets(kept) and (its is not model or not pole.swings) for _, kept, _, its in chosen):

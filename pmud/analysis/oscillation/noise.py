@@ -90,7 +90,7 @@ class NoiseFitter:
         return guess
 
     def _score(self, guess: Floats, pooled: Floats) -> tuple[float, Floats, Floats]:
-        """The cost, the way down from it, and the Fisher information."""
+        """The cost, its direction of descent, and the Fisher information."""
         count = len(self._hats)
         knots, peaks = guess[:count], guess[count:].reshape(-1, 3)
         shapes = peak_shapes(self._hz, peaks)

@@ -15,7 +15,7 @@ ModeKind = Literal["ringdown", "sustained", "growing", "ambient"]
 _COVERAGE = 2.2
 # Fewer cycles do not even show that a swing decays.
 _LEAST_CYCLES = 2
-# A peak must double the background, or it may be the broken line's own error.
+# A peak must be at least twice the background. A smaller one may be an error of the background's piecewise fit.
 _LEAST_HEIGHT = 1.0
 # No mode that noise drives stays this narrow; it is an oscillation whose size wanders.
 _STEADY_DAMPING = 0.01

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.analysis.oscillation.mending import Mended
+from pmud.analysis.oscillation.cleaning import CleanSeries
 from pmud.analysis.oscillation.noise import LOWEST_HZ, MOST_DAMPING
 from pmud.base.samples import Floats
 
@@ -31,7 +31,7 @@ class Swings:
 
 
 class SwingFitter:
-    def __init__(self, series: Mended, rate_hz: float) -> None:
+    def __init__(self, series: CleanSeries, rate_hz: float) -> None:
         self._series, self._rate_hz, count = series, rate_hz, len(series.values)
         self._times_s, self.duration_s = np.arange(count) / rate_hz, count / rate_hz
         self.frequencies_hz = np.arange(1, (count + 1) // 2) / self.duration_s

@@ -10,12 +10,15 @@ import numpy as np
 
 from pmud.base.samples import Floats
 
-# Noise peaks at about 7 medians in half a second.
+# In half a second, the peak of plain noise is about 7 times its median. A change must be well above that.
 _OVER_MEDIAN = 10
 
 
 def first_change(samples: Floats, cycle_samples: float, share: float, rated_peak: float) -> int | None:
-    """The first sample that leaves the two cycles before it by this share of the peak. They must be at the front."""
+    """The first sample that differs from the two cycles before it by this share of the peak.
+
+    The first two cycles of `samples` serve only for that comparison.
+    """
     lag = round(cycle_samples)
     now, before, earlier = samples[2 * lag :], samples[lag:-lag], samples[: -2 * lag]
     if not now.size:

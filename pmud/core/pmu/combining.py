@@ -10,13 +10,13 @@ class BlockCombiner:
 
     def __init__(self) -> None:
         self.missing_ns = 0.0
-        """How much must follow the blocks that have gone on, before a report can be made. Set it after each."""
+        """How many nanoseconds of samples the next report still needs. The caller sets this after each block."""
         self._first: SampleBlock | None = None
         self._pieces: list[Floats] = []
         self._end_ns = 0
 
     def push(self, block: SampleBlock) -> tuple[SampleBlock, ...]:
-        """The blocks that must go on now. One that is out of line goes on at once."""
+        """The blocks that must go on now. A block that does not continue the last one goes on at once."""
         first, samples = self._first, block.samples
         duration_ns = samples.shape[1] * 1e9 / block.rate_hz
         follows = -2 < block.start_ns - self._end_ns < 2

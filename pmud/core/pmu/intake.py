@@ -64,7 +64,7 @@ class PacketIntake:
     def _decode_run(self, batch: Batch, first: int, end: int, sender: Sender | None, now_ns: int) -> int:
         """Decode the ADC's next packets together, if they continue the last one. Gives how many they were."""
         senders = self._senders
-        if sender is not senders.settled or (senders.rivals and sender in senders.rivals):
+        if sender is not senders.settled or (senders.other_adcs and sender in senders.other_adcs):
             return 0
         run = self._decoder.decode_run(batch, first, self._end_of_run(first, end), self._pmu.host.offset_ns)
         if not run:
@@ -83,7 +83,7 @@ class PacketIntake:
 
     def _decode_one(self, batch: Batch, row: int, sender: Sender | None, now_ns: int) -> int:
         senders, arrival_ns = self._senders, batch.arrivals_ns.item(row)
-        if sender and senders.is_rival(sender, arrival_ns):
+        if sender and senders.is_other_adc(sender, arrival_ns):
             self._refuse(sender, now_ns)
             return 1
         try:

@@ -26,7 +26,7 @@ MANUAL = "manual"
 
 
 def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
-    """Whether one even clock can carry both, with or without a gap between them."""
+    """Whether both blocks lie on one grid of sampling instants, with or without a gap between them."""
     if len(block.samples) != len(last.samples) or abs(block.rate_hz / last.rate_hz - 1) > 1e-4:
         return False
     gap_ns, within_ns = block.start_ns - last.end_ns, continuity_ns(last.rate_hz)
@@ -72,7 +72,7 @@ class Recorder(SampleConsumer):
         blocks.append(block)
 
     def _cross_break(self, block: SampleBlock) -> None:
-        """A record has one even clock. Where the samples leave it, the next record carries on."""
+        """A record has one sample rate and one grid of instants. If the samples leave those, a new record begins."""
         if _is_on_grid(self._blocks[-1], block):
             return
         goes_on = (
@@ -86,7 +86,7 @@ class Recorder(SampleConsumer):
             self._start_ns = block.start_ns
 
     def _check_limits(self, reports: Reports, now_ns: int) -> None:
-        """Passing a limit fires. Coming back within it only extends an open record."""
+        """A value that crosses a limit triggers a record. Its return within the limit only extends an open record."""
         for place, row in enumerate(reports.values.reshape(len(reports), -1).tolist()):
             for limit in self._limits:
                 value, key = row[limit.column], (reports.output, limit.column)
@@ -161,7 +161,7 @@ class Recorder(SampleConsumer):
             blocks.popleft()
 
     def _watch_oscillations(self) -> None:
-        """The start of a warning fires, and so does its turning into an alarm."""
+        """An oscillation warning triggers a record when it begins, and again if it becomes an alarm."""
         monitor, limits, before = self._pmu.oscillations, self._pmu.settings.oscillation, self._alarm
         alarm = monitor.findings.alarm if monitor and limits and limits.record else None
         self._alarm = alarm.kind if alarm else None
@@ -169,7 +169,7 @@ class Recorder(SampleConsumer):
             self._fire(Trigger(self._blocks[-1].end_ns, "oscillation", alarm.detail))
 
     def _search(self, share: float) -> None:
-        """Through the unbroken samples that have come since the last search."""
+        """Look for a sudden change in the samples that have come, without a gap, since the last search."""
         settings, run = self._pmu.settings, [self._blocks[-1]]
         cycle_samples = run[0].rate_hz / settings.nominal_hz
         from_ns = self._searched_ns - round((2 * cycle_samples + 1) * NS / run[0].rate_hz)

@@ -99,7 +99,7 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 class TcpServer:
-    """It accepts for itself, so that the allow-list and the limit come before any TLS handshake."""
+    """It accepts connections itself, so that the allow-list and the client limit apply before any TLS handshake."""
 
     def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
         self._stream, self.data_sender = stream, data_sender
@@ -132,7 +132,8 @@ class TcpServer:
             return False
         if len(self._connections) < settings.max_clients:
             return True
-        # The oldest connection that never gave a command makes room, so idlers cannot lock a PDC out.
+        # The oldest connection that never sent a command is closed to make room, so that idle ones cannot lock a PDC
+        # out.
         idler = next((each for each in self._connections if not each.session.has_commanded), None)
         stream.fault(idler.peer if idler else peer, "too_many", f"turned away; max_clients is {settings.max_clients}")
         if idler:

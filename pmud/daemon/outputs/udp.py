@@ -70,7 +70,10 @@ class Spontaneous:
 
 
 def _from_the_address_asked(received: _Ancillary) -> _Ancillary:
-    """A socket on all addresses would answer from the route's. The interface is zeroed, and so left to the route."""
+    """Reply from the address that was asked. A socket on all addresses would use the route's own.
+
+    The interface index is set to zero, which leaves the choice of interface to the route.
+    """
     return [
         (level, kind, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4))
         for level, kind, data in received
@@ -89,7 +92,7 @@ class UdpServer:
 
     def _begin(self, handle: socket.socket) -> None:
         self._socket = handle
-        # UDP has no goodbye, but a peer that has gone answers with "port unreachable".
+        # UDP does not say when a peer leaves, but the host of a closed port answers with "port unreachable".
         handle.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
         if handle.family == socket.AF_INET6:
             handle.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
@@ -114,7 +117,7 @@ class UdpServer:
             stream.fault(address, "rate_limit", "commands come too fast, and are ignored")
         else:
             requests = session.receive(datagram, stream.replies.idcode, now_s)
-            # Junk earns its sender no place among the clients.
+            # A sender counts as a client only after a valid command.
             if requests or session.wants_data:
                 self._remember(peer, address, session)
                 self._origins[peer] = _from_the_address_asked(ancillary)

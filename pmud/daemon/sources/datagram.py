@@ -20,13 +20,15 @@ _MAX_SHED_BATCHES = 64
 # The packet that completes a report is looked for when it should have come, and this much later at most. That is the
 # latency which it costs.
 _LEAST_MARGIN_NS, _MOST_MARGIN_NS = 100_000, 700_000
-# A packet that is late moves the next one's time by a part in this many, unless it is far later than any jitter.
+# The expected arrival time moves by 1/_SMOOTHING of a packet's lateness. Lateness beyond _FAR_NS is no jitter, and is
+# followed at once.
 _SMOOTHING, _FAR_NS = 8, NS // 50
-# A socket's default buffer holds a few times this many.
+# At most this many packets are left to wait. A socket's default buffer holds a few times as many.
 _MOST_WAITING = 100
-# A long window's first report is far off, and what waited for that would pass for a backlog.
+# No packet is left to wait longer than this, or it would be taken for a backlog. A long window's first report is far
+# off.
 _LONGEST_WAIT_NS = NS // 25
-# A group's membership ends in silence with its interface, so a silent one is joined again.
+# A multicast membership ends without notice when its interface goes. So a silent group is joined again after this long.
 _REJOIN_NS = 3 * NS
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
 
@@ -55,7 +57,7 @@ class DatagramSource:
         receiver.stamp_arrivals(handle)
         if self._pmu.settings.source.type == "ethernet":
             self._filter_by(None)
-        # What gathered while a reload gave notice is stale, and no sign of overload.
+        # Packets that gathered during a reload's change notice are old, but they are no sign of overload.
         self._shed()
         self._overflows = self._kernel_drops()
 

@@ -20,7 +20,7 @@ from pmud.base.framing import DocumentSplitter, Splitter
 from pmud.base.samples import NS
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
-from pmud.daemon.link import MENDED_AFTER_S
+from pmud.daemon.link import RECOVERY_S
 from pmud.daemon.sockets import report_to
 
 # A board that sends nothing for this long has probably been reset, and is set up again.
@@ -46,7 +46,7 @@ class _Port(serial.Serial):
         return data
 
 
-class _Connection(asyncio.Protocol):
+class _PortProtocol(asyncio.Protocol):
     """One open port, until it fails."""
 
     def __init__(self, pmu: Pmu, port: _Port) -> None:
@@ -116,7 +116,7 @@ class _Connection(asyncio.Protocol):
 class SerialSource:
     def __init__(self, pmu: Pmu, state: State) -> None:
         self._pmu, self._source, self._report = pmu, pmu.settings.source, report_to(state, pmu.name)
-        self._connection: _Connection | None = None
+        self._connection: _PortProtocol | None = None
         self._task = asyncio.create_task(self._keep_open())
 
     async def _keep_open(self) -> None:
@@ -129,12 +129,12 @@ class SerialSource:
         try:
             # A device that hangs can take seconds to open.
             port = await asyncio.to_thread(_Port, self._source.device, self._source.baud, exclusive=True)
-            connection = self._connection = _Connection(self._pmu, port)
+            connection = self._connection = _PortProtocol(self._pmu, port)
             await connection_for_serial(asyncio.get_running_loop(), lambda: connection, port)
         except (OSError, ValueError, termios.error) as error:
             number = getattr(error, "errno", None)
             return "another program has it" if number == errno.EAGAIN else os.strerror(number) if number else str(error)
-        has_failed, _ = await asyncio.wait([connection.failure], timeout=MENDED_AFTER_S)
+        has_failed, _ = await asyncio.wait([connection.failure], timeout=RECOVERY_S)
         if not has_failed:
             self._report(None)
         return await connection.failure

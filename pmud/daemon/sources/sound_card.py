@@ -25,7 +25,7 @@ _MOST_WAITING = 500
 
 class _Period(NamedTuple):
     first: int
-    """Its first sample's number. At 0, what came before says nothing of its time."""
+    """The number of its first sample. It is 0 after an overrun, when the count has begun again."""
     counts: Floats
     arrival_ns: int
 

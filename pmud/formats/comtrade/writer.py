@@ -14,7 +14,7 @@ from pmud.base.samples import NS, Floats
 _LARGEST_FLOAT = 3.4028e38
 
 
-class AnalogChannel(NamedTuple):
+class ComtradeChannel(NamedTuple):
     name: str
     phase: str
     circuit: str
@@ -38,7 +38,7 @@ class Description:
 
     station: str
     device: str
-    analogs: Sequence[AnalogChannel]
+    analogs: Sequence[ComtradeChannel]
     digitals: Sequence[DigitalChannel]
     nominal_hz: int
     rate_hz: float

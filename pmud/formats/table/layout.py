@@ -138,14 +138,14 @@ def _delimiter(path: Path, lines: list[str], examples: list[str], hints: Hints) 
 def _decimal(path: Path, cells: list[str]) -> str:
     numbers = [SPACES.sub("", cell) for cell in cells if re.fullmatch(r"[-+\u2212\d\s'.,eE]+", cell)]
     for mark, other in (",.", ".,"):
-        # A mark that cannot be one of thousands settles it.
+        # If one number's mark cannot be a thousands separator, it is the decimal mark.
         if any(
             mark in each and each.rfind(mark) > each.rfind(other) and not GROUPED[mark].fullmatch(each)
             for each in numbers
         ):
             return mark
-    if doubtful := next((each for each in numbers if "," in each), None):
+    if ambiguous := next((each for each in numbers if "," in each), None):
         raise InputError(
-            f"{path}: the comma in {doubtful!r} may mark decimals or thousands; give --decimal , or --decimal ."
+            f"{path}: the comma in {ambiguous!r} may mark decimals or thousands; give --decimal , or --decimal ."
         )
     return "."

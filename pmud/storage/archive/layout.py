@@ -16,7 +16,7 @@ from pmud.base.samples import NS
 MARKER = "pmud-archive"
 VERSION = 1
 STREAMS, RECORDS, POSITIONS = "streams", "records", "influx"
-# A segment's frames are stamped within this of its first, and none is further behind an earlier one than the slack.
+# A segment spans at most the first of these. Its timestamps may go back, but by no more than the second.
 SEGMENT_S, SLACK_S = 600, 10
 SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
 # A reader looks for the .cfg, so it is written last and deleted first.
@@ -37,7 +37,7 @@ class Segment(NamedTuple):
 
     @property
     def spare(self) -> Path:
-        """A copy of its configuration, so that damage to its head costs no frame."""
+        """A copy of its configuration, so that its frames can be read even if its first bytes are damaged."""
         return self.path.with_name(f"{self.checksum}.configuration")
 
 
@@ -131,7 +131,7 @@ def _check_version(archive: Path, text: bytes) -> None:
 
 
 class Claim:
-    """The sole right to write in a folder. The kernel ends it with the process."""
+    """A lock on an archive's folder, for one writer. The kernel releases it when the process ends."""
 
     def __init__(self, archive: Path) -> None:
         archive.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from pmud.base.files import replacing
 from pmud.base.samples import NS
 from pmud.c37118 import status
 from pmud.c37118.series import Series
-from pmud.formats.comtrade.writer import AnalogChannel, Description, DigitalChannel, data_rows
+from pmud.formats.comtrade.writer import ComtradeChannel, Description, DigitalChannel, data_rows
 from pmud.storage.archive.columns import Column, table
 from pmud.storage.archive.reading import Span, frame_interval_s
 
@@ -28,7 +28,7 @@ _MAX_TICKS = 2**32 - 2
 _EVEN_WITHIN_NS = 1000
 
 
-def _analog(column: Column) -> AnalogChannel:
+def _analog(column: Column) -> ComtradeChannel:
     name, phase, unit = {
         "frequency_hz": ("Frequency", "F", "Hz"),
         "rocof_hz_s": ("df/dt", "dF", "Hz/s"),
@@ -36,7 +36,7 @@ def _analog(column: Column) -> AnalogChannel:
         "angle_deg": (column.channel, "Pa", "deg"),
         "analog": (column.channel, "", "NONE"),
     }[column.quantity]
-    return AnalogChannel(f"{column.station}:{name}", phase, column.station, unit)
+    return ComtradeChannel(f"{column.station}:{name}", phase, column.station, unit)
 
 
 def _digitals(words: Sequence[Column]) -> Iterator[DigitalChannel]:

@@ -105,7 +105,7 @@ class Span:
         self.longest_ns = min(end_ns, last_s * NS) - max(first_ns, (self._segments[0].first_s - layout.SLACK_S) * NS)
 
     def _reaching(self, segments: list[Segment]) -> Iterator[Segment]:
-        """Those that may reach into the span. Their names rule out nearly all the others."""
+        """The segments that may have frames in the span. Most others are ruled out by the times in their names."""
         for segment in segments:
             if (segment.first_s - layout.SLACK_S) * NS >= self._end_ns:
                 continue

@@ -11,7 +11,7 @@ from pmud.base.instants import as_utc
 from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock
 from pmud.c37118.status import clock_bits
 from pmud.formats.comtrade.info import DEVICE, Info
-from pmud.formats.comtrade.writer import AnalogChannel, Description, data_rows
+from pmud.formats.comtrade.writer import ComtradeChannel, Description, data_rows
 from pmud.storage.archive import layout
 
 if TYPE_CHECKING:
@@ -82,8 +82,8 @@ def scale_of(channel: "Channel", block: SampleBlock) -> float:
     return channel.scale or (1.0 if block.scales is None else float(block.scales[channel.index]))
 
 
-def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[AnalogChannel]:
-    first, analogs = record.blocks[0], list[AnalogChannel]()
+def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[ComtradeChannel]:
+    first, analogs = record.blocks[0], list[ComtradeChannel]()
     for circuit in record.circuits:
         letter, unit = ("V", "V") if circuit.kind == "voltage" else ("I", "A")
         phases = ("AB", "BC") if len(circuit.channels) == 2 else "ABC"
@@ -98,7 +98,7 @@ def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[A
                 0 - channel.offset * scale,
                 late_s - channel.delay_s,
             )
-            analogs.append(AnalogChannel(name, phase, circuit.name, unit, scale, offset, skew_s, *rails))
+            analogs.append(ComtradeChannel(name, phase, circuit.name, unit, scale, offset, skew_s, *rails))
     return analogs
 
 

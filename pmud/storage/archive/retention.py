@@ -119,7 +119,7 @@ def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) 
     kept_records = [each for each in records if each.sequence in recent]
     kept_records = _fitting_records(kept_records, limits.record_bytes or limits.total_bytes / 2)
     room = limits.total_bytes - max(limits.record_bytes, sum(each.size for each in kept_records))
-    # The open segments count as full, since they grow until the next look.
+    # The open segments count as full, since they grow until the next pruning.
     room = max(room - len(open_paths) * segment_bytes, room / 2)
     closed = [each for each in segments if each.paths[0] not in open_paths and each.sequence in recent]
     kept = [each for each in segments if each.paths[0] in open_paths] + _fitting_segments(closed, room)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 
-# Small enough to read whole for one minute's sake.
+# A segment is read whole, even to export one minute. So it is kept this small.
 _SEGMENT_BYTES = 16 << 20
 DISK_BLOCK_BYTES = 4096
 # Retention takes whole segments, so each is a small part of either limit.

@@ -14,7 +14,7 @@ from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
 from pmud.storage.archive.columns import values
 
-# Servers disagree on a backslash in these places, so it becomes its full-width twin.
+# Servers disagree on how to escape a backslash here, so it is replaced by the full-width backslash.
 _AMBIGUOUS_BACKSLASH = re.compile(r"\\(?=[\\ ,=]|$)")
 _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog", "digital": "digital"}
 
@@ -33,7 +33,10 @@ def _cells(name: str, numbers: NDArray[Any], is_good: list[bool]) -> list[str]:
 
 
 def lines(series: Series, stream: str) -> Iterator[str]:
-    """One channel after another. A value that STAT disowns is left out, since a graph would show it as good."""
+    """The lines of one channel after another.
+
+    A value that STAT marks as bad is left out, or a graph would show it as good.
+    """
     fields: defaultdict[tuple[str, str, str], list[list[str]]] = defaultdict(list)
     ends: dict[str, list[str]] = {}
     is_good: list[bool] = []

@@ -40,7 +40,7 @@ def _resolution(values: Floats, steps: Floats) -> float:
     return float(np.abs(steps).min(initial=least_bend, where=np.abs(steps) > 0))
 
 
-class Mended:
+class CleanSeries:
     """`values` may have NaN, but not only that.
 
     A bad stretch is bridged by a line. Where that would be a jump, the rest of the series is moved to meet it.
