@@ -10,11 +10,15 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
-from tests.support.daemon import http_get, wait_for
+from pmud.cli import app
+from tests.support.daemon import PMUD, http_get, pmud, wait_for
 from tests.support.needs import ROOT, program
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,6 +26,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(page):
+    return [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
 
 
 @pytest.fixture
@@ -56,19 +64,49 @@ def serve(processes, command, folder):
 
 
 @pytest.mark.slow
-def test_the_readmes_commands(default_ports, checkout, processes, shared):
+def test_the_readmes_command_and_the_guides_first_examples(default_ports, checkout, processes, shared):
     """`make test` is what runs this test."""
-    start, *others = [
-        shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()
-    ]
-    assert start == ["make", "run"] and ["make", "test"] in others
+    assert commands(PAGES[0]) == [["make", "run"], ["make", "test"]]
     for suffix in (".cfg", ".dat"):
         (checkout / f"fault{suffix}").symlink_to(shared / f"recordings/gen_60hz{suffix}")
-    serve(processes, start, checkout)
-    for command in others:
-        if command != ["make", "test"]:
-            subprocess.run(command, cwd=checkout, check=True, capture_output=True, timeout=300)
+    serve(processes, ["make", "run"], checkout)
+    for page in ("pdc", "recordings", "protocol", "accuracy"):
+        prompt, *shown = blocks(ROOT / f"docs/{page}.md", "console")[0].splitlines()
+        name, *arguments = shlex.split(prompt.removeprefix("$ "))
+        command, variables = [checkout / ".venv/bin" / name, *arguments], os.environ | {"COLUMNS": "120"}
+        printed = subprocess.check_output(command, cwd=checkout, env=variables, stderr=subprocess.STDOUT, text=True)
+        assert (shown[0][:20] if page == "pdc" else shown[-1]) in printed
     assert (checkout / "report.html").exists() and (checkout / "fault.png").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial(default_ports, processes):
+    page = ROOT / "docs/tutorial.md"
+    check, run, simulate, watch, comply = (arguments for _, *arguments in commands(page))
+    checked, watched = blocks(page, "text")
+    assert blocks(page, "toml")[0] in (ROOT / "config/bay.toml").read_text()
+    assert pmud(*check, cwd=ROOT).stdout.startswith(checked)
+    for arguments in (run, simulate):
+        processes.start([*PMUD, *arguments], cwd=ROOT)
+    frame = wait_for(lambda: watched.splitlines()[0] in (text := pmud(*watch).stdout) and text)
+
+    def rows(text):
+        found = re.findall(r"^ (\w+(?: \w+)?) +(-?[\d.]+) \S+(?: +(-?[\d.]+))?", text, re.MULTILINE)
+        return {name: (float(value), float(angle or 0)) for name, value, angle in found}
+
+    assert len(rows(watched)) == 7
+    for name, shown in rows(watched).items():
+        assert rows(frame)[name] == pytest.approx(shown, rel=1e-4, abs=0.02)
+    assert "\nPASS" in pmud(*comply, cwd=ROOT).stdout
+
+
+def test_the_tutorials_scales_follow_from_its_ratios():
+    sums = re.findall(r"(\d+) / (\d+) . (\d+) . (\d+) = \*\*([\d.]+)", (ROOT / "docs/tutorial.md").read_text())
+    circuits = tomllib.loads((ROOT / "config/bay.toml").read_text())["pmu"][0]["circuit"]
+    for (volts, counts, stage, ratio, scale), circuit in zip(
+        (map(float, each) for each in sums), circuits, strict=True
+    ):
+        assert circuit["scale"] == scale == round(volts / counts * stage * ratio, 5)
 
 
 @pytest.mark.slow
@@ -92,6 +130,23 @@ def test_the_library_examples_print_what_they_say(index, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
     assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text()
+
+
+def test_the_functions_that_the_algorithms_page_names_exist():
+    text = (ROOT / "docs/algorithm.md").read_text()
+    names = re.findall(r"`([a-z]+)\.([a-z_]+)`", text[text.index("## From the paper") : text.index("## Steps")])
+    assert len(names) > 8
+    for module, function in names:
+        package = "design" if module in ("constraints", "solver") else "estimation"
+        assert callable(getattr(import_module(f"pmud.{package}.{module}"), function))
+
+
+def test_every_option_has_its_help():
+    parameters = [(name, each) for name, command in get_command(app).commands.items() for each in command.params]
+    assert len(parameters) > 80 and [(name, each.name) for name, each in parameters if not each.help] == []

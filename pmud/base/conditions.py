@@ -24,20 +24,20 @@ _CRITICAL, _WARNING, _NOTICE = Severity
 class ConditionKind(Enum):
     """A condition's severity and remedy. Its name in lower case is the metric's label."""
 
-    WORK_LOOP_STALLED = _CRITICAL, "Look at the host's load, and restart pmud."
-    PORT_FAILED = _CRITICAL, "pmud keeps trying; check that the device, interface or address exists and is up."
-    NO_SAMPLES = _CRITICAL, "Check the ADC's power and cable, and where it sends to."
+    WORK_LOOP_STALLED = _CRITICAL, "Check how busy the computer is, and restart pmud."
+    PORT_FAILED = _CRITICAL, "Check that the device, interface or address exists and is up. pmud keeps trying."
+    NO_SAMPLES = _CRITICAL, "Check the ADC's power and cable, and the address that it sends to."
     SAMPLES_FROZEN = _CRITICAL, "Restart the ADC. If it repeats or mutes samples on purpose, set detect_frozen = false."
     OUT_OF_STEP = _CRITICAL, "Synchronise the host with NTP or PTP, so that it can tell which clock is right."
-    FRAMES_INVALID = _CRITICAL, "For missing samples check the link and wait_ms; otherwise the input's level."
+    FRAMES_INVALID = _CRITICAL, "For missing samples, check the link and wait_ms. Otherwise check the input level."
     FRAMES_STOPPED = _CRITICAL, "Read the log for the cause, and restart pmud."
     TIME_REFUTED = _WARNING, "Set the ADC's clock to UTC. For old timestamps sent on purpose, set replay = true."
     TIME_LATE = _WARNING, "Restart the ADC if it has stalled. If its link is this slow, set max_delay_ms."
-    TIME_JUMPED = _WARNING, "Check the ADC's GNSS receiver, and where its firmware takes the second from."
+    TIME_JUMPED = _WARNING, "Check the ADC's GNSS receiver, and how its firmware gets the time of day."
     TIME_ROUNDED = _WARNING, "Have the ADC give its time to the microsecond or better."
     SECOND_UNKNOWN = _WARNING, "Synchronise the host with NTP or PTP. If the ADC's link is slow, set max_delay_ms."
     PULSE_UNUSABLE = _WARNING, "Check pps_channel, the receiver's antenna, and the pulse's cable and RC filter."
-    CLOCK_UNLOCKED = _WARNING, "Check the GNSS antenna; do not compare this station's angles meanwhile."
+    CLOCK_UNLOCKED = _WARNING, "Check the GNSS antenna. Until it locks, do not compare this station's angles."
     WILD_SAMPLES = _WARNING, "Check the circuit's scale and rated value, then the ADC."
     SECOND_SENDER = _WARNING, "Give each ADC its own port, and set allow. If the ADC was replaced, reload pmud."
     PACKETS_LOST = _WARNING, "Check the link and the sender."
@@ -49,16 +49,19 @@ class ConditionKind(Enum):
     STREAM_WENT_BACK = _WARNING, "Discard what was stored under the earlier, wrong timestamps."
     INTERNAL_ERROR = _WARNING, "Report the traceback in the log to pmud's maintainers."
     RELOAD_REFUSED = _WARNING, "Run `pmud check` on the file, correct it, and reload."
-    LOG_BLOCKED = _WARNING, "Check whatever reads pmud's standard error."
-    ARCHIVE_FAILED = _WARNING, "Free the disk, or correct the folder's rights. Frames wait in memory meanwhile."
+    LOG_BLOCKED = _WARNING, "Check the program that reads pmud's log."
+    ARCHIVE_FAILED = _WARNING, "Free the disk, or correct the folder's permissions. Frames wait in memory meanwhile."
     ARCHIVE_SLOW = _WARNING, "Check the disk, and what else uses it. Frames wait in memory meanwhile."
-    ARCHIVE_LOSS = _WARNING, "Mend the disk. If only records are lost, raise max_gb or lower the recorder's max_s."
+    ARCHIVE_LOSS = (
+        _WARNING,
+        "Repair or free the disk. If only records are lost, raise max_gb or lower the recorder's max_s.",
+    )
     TRIGGER_CHATTERS = _WARNING, "Widen the trigger's limits, or raise the recorder's per_hour."
     INFLUX_FAILED = _WARNING, "Check the database, the URL and the token. The archive keeps the frames meanwhile."
     INFLUX_LOSS = _WARNING, "Check the database's retention and field types, and the archive's limits."
     OSCILLATION_WARNING = _WARNING, "Compare with other stations, and run `pmud modes` on the archive."
-    OSCILLATION_ALARM = _WARNING, "Tell the control room; it may have to cut transfers or find the source."
-    HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. chrony tells the kernel only with rtcsync in its configuration."
+    OSCILLATION_ALARM = _WARNING, "Tell the control room. It may have to reduce transfers or find the source."
+    HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. With chrony, add rtcsync to its configuration."
 
     def __init__(self, severity: Severity, remedy: str) -> None:
         self.severity, self.remedy = severity, remedy

@@ -25,9 +25,11 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True)] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
+    ] = False,
 ) -> None:
-    """An open phasor measurement unit: ADC samples in, IEEE C37.118.2 frames out."""
+    """A phasor measurement unit (PMU). It turns sampled waveforms into IEEE C37.118.2 synchrophasor frames."""
 
 
 def main() -> None:

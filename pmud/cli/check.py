@@ -1,8 +1,11 @@
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 
-def check(config: Path) -> None:
-    """Validate a configuration, and print its channels and the expected latency."""
+def check(config: Annotated[Path, typer.Argument(help="The configuration file.")]) -> None:
+    """Check a configuration, and show its channels and latency."""
     from pmud.config.plan import load_plan
     from pmud.config.summary import summarise
 

@@ -56,21 +56,37 @@ def _nominal(value: int | None) -> int | None:
     return value
 
 
-NominalHz = Annotated[int | None, typer.Option(help="50 or 60.", callback=_nominal)]
-Rate = Annotated[int | None, typer.Option(help="Reports a second. Default: one for each nominal cycle.", min=1)]
-Class = Annotated[PerformanceClass | None, typer.Option("--class", help="Default: P.", case_sensitive=False)]
-BankName = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="A shipped bank, or one from `pmud design`.")]
-Plain = Annotated[
-    bool, typer.Option("--plain", help="Run SAC alone: no step ride-through, smoothing or offset removal.")
+NominalHz = Annotated[int | None, typer.Option(help="The grid's nominal frequency: 50 or 60.", callback=_nominal)]
+Rate = Annotated[int | None, typer.Option(help="Reports per second. Default: one for each nominal cycle.", min=1)]
+Class = Annotated[
+    PerformanceClass | None,
+    typer.Option(
+        "--class", help="P (fast, for protection) or M (filtered, for measurement). Default: P.", case_sensitive=False
+    ),
 ]
-Channels = Annotated[str | None, typer.Option(help="One circuit of a recording: names, or numbers from 1.")]
-TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="Of a CSV file's time column.")]
-Delimiter = Annotated[str | None, typer.Option(help="Of a CSV file: one character, or `tab`.")]
-Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark.")]
-DateOrderOption = Annotated[DateOrder | None, typer.Option(help="Of a date such as 03/04/2024.")]
-StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="Which of an archive's streams.")]
-From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="Seconds, or ISO 8601; UTC by default.")]
-To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this time.")]
+BankName = Annotated[
+    str | None,
+    typer.Option(metavar="NAME|FILE", help="The filter bank: a name from filters/, or a file from `pmud design`."),
+]
+Plain = Annotated[
+    bool,
+    typer.Option("--plain", help="Run the SAC estimator alone, without step handling, smoothing or offset removal."),
+]
+Channels = Annotated[
+    str | None,
+    typer.Option(help="Use only these channels, as one circuit. Give names, or numbers from 1, with commas."),
+]
+TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="The unit of a CSV file's time column.")]
+Delimiter = Annotated[str | None, typer.Option(help="What separates a CSV file's columns: one character, or `tab`.")]
+Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark: a point or a comma.")]
+DateOrderOption = Annotated[
+    DateOrder | None, typer.Option(help="Whether the day or the month comes first in a date like 03/04/2024.")
+]
+StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="The stream to read, if the archive has several.")]
+From = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help="Start here: seconds, or a time like 2026-03-31T22:00Z.")
+]
+To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Stop just before this time.")]
 
 
 def choose_output(

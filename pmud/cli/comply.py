@@ -24,18 +24,29 @@ def comply(
     rate: common.Rate = None,
     bank: common.BankName = None,
     plain: common.Plain = False,
-    adc_rate: Annotated[float | None, typer.Option(help="Default: 256 a cycle.", callback=common.positive)] = None,
-    adc_bits: Annotated[int | None, typer.Option(min=4, max=32, help="Default: no quantisation.")] = None,
-    noise_db: Annotated[float | None, typer.Option(help="White noise, below rated.", callback=common.positive)] = None,
-    config: Annotated[Path | None, typer.Option(help="Take what is not given from this configuration.")] = None,
-    stream: Annotated[int, typer.Option(min=1, help="Which of the configuration's streams, from 1.")] = 1,
+    adc_rate: Annotated[
+        float | None,
+        typer.Option(help="The simulated ADC's samples per second. Default: 256 per cycle.", callback=common.positive),
+    ] = None,
+    adc_bits: Annotated[
+        int | None, typer.Option(min=4, max=32, help="The simulated ADC's bits. Default: no rounding.")
+    ] = None,
+    noise_db: Annotated[
+        float | None,
+        typer.Option(help="Add white noise, this many dB below the rated value.", callback=common.positive),
+    ] = None,
+    config: Annotated[Path | None, typer.Option(help="Test the class, rate and ADC of this configuration.")] = None,
+    stream: Annotated[int, typer.Option(min=1, help="Which stream of --config to test, counted from 1.")] = 1,
     paper: Annotated[bool, typer.Option("--paper", help="Run the SAC paper's tests instead.")] = False,
-    field: Annotated[bool, typer.Option("--field", help="Run tests of real grids' troubles instead.")] = False,
-    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
+    field: Annotated[bool, typer.Option("--field", help="Test with noise, steps and grid events instead.")] = False,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the random noise.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
 ) -> None:
-    """Run the tests of IEEE C37.118.1 in simulation. The exit status is 1 if one fails."""
+    """Run the tests of IEEE C37.118.1 in simulation.
+
+    The exit status is 1 if a test fails.
+    """
     if paper:
         if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html, field)):
             raise InputError("--paper has the paper's own conditions, and takes only --seed, --plain and --json")

@@ -8,7 +8,10 @@ from pmud.cli.common import require, say
 
 
 def design(
-    spec: Path, output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: SPEC with .json.")] = None
+    spec: Annotated[Path, typer.Argument(help="A specification like those in filters/.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The bank file to write. Default: SPEC, ending in .json.")
+    ] = None,
 ) -> None:
     """Design a filter bank from a specification."""
     require("cvxpy", "design", "filter design")

@@ -11,12 +11,22 @@ def devices(
     device: Annotated[
         str | None, typer.Option(help="The sound card to listen to. Default: the first with mains.")
     ] = None,
-    volts: Annotated[float | None, typer.Option(help="The mains, by a multimeter.", callback=common.positive)] = None,
-    sample_rate: Annotated[int, typer.Option(min=8000, max=200_000)] = 48_000,
-    bits: Annotated[int, typer.Option(help="16, 24 or 32.")] = 16,
-    channels: Annotated[int | None, typer.Option(min=1, max=256, help="Default: two, or the card's fewest.")] = None,
+    volts: Annotated[
+        float | None,
+        typer.Option(
+            help="The mains voltage that a multimeter shows now. It sets the scale.", callback=common.positive
+        ),
+    ] = None,
+    sample_rate: Annotated[
+        int, typer.Option(min=8000, max=200_000, help="Samples per second to ask of the card.")
+    ] = 48_000,
+    bits: Annotated[int, typer.Option(help="Bits per sample: 16, 24 or 32.")] = 16,
+    channels: Annotated[
+        int | None,
+        typer.Option(min=1, max=256, help="Channels to capture. Default: two, or the fewest that the card offers."),
+    ] = None,
 ) -> None:
-    """List sound cards, serial ports and interfaces, with a configuration to start from."""
+    """List sound cards and ports, and suggest a configuration."""
     from pmud.commissioning import levels, suggestion
 
     if bits not in (16, 24, 32):

@@ -11,28 +11,43 @@ from pmud.cli import common
 
 
 def estimate(
-    file: Path,
+    file: Annotated[Path, typer.Argument(help="A COMTRADE, CSV, WAV, FLAC or pcap file.")],
     channels: common.Channels = None,
     nominal_hz: common.NominalHz = None,
     rate: common.Rate = None,
     performance_class: common.Class = None,
     bank: common.BankName = None,
     plain: common.Plain = False,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: standard output.")] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the first voltage circuit.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The CSV file to write. Default: standard output.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the first voltage circuit in this PNG, SVG or PDF file.")
+    ] = None,
     diagnostics: Annotated[bool, typer.Option("--diagnostics", help="Add the columns held and residual_db.")] = False,
-    scale: Annotated[float, typer.Option(help="Multiply the file's values.", callback=common.positive)] = 1.0,
-    sample_rate: Annotated[float | None, typer.Option(help="For CSV, WAV, pcap.", callback=common.positive)] = None,
+    scale: Annotated[float, typer.Option(help="Multiply the file's values by this.", callback=common.positive)] = 1.0,
+    sample_rate: Annotated[
+        float | None,
+        typer.Option(
+            help="Samples per second, if a CSV, WAV or pcap file does not say it rightly.", callback=common.positive
+        ),
+    ] = None,
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
-    sv_id: Annotated[str | None, typer.Option(help="Which stream of a capture.")] = None,
+    sv_id: Annotated[str | None, typer.Option(help="The svID to read, if a capture has several.")] = None,
     date_order: common.DateOrderOption = None,
-    all_samples: Annotated[bool, typer.Option("--all-samples", help="Read COMTRADE past its declared end.")] = False,
-    test_data: Annotated[bool, typer.Option("--test-data", help="Read a capture marked as test or simulated.")] = False,
-    free_counter: Annotated[bool, typer.Option("--free-counter", help="smpCnt does not restart each second.")] = False,
+    all_samples: Annotated[
+        bool, typer.Option("--all-samples", help="Also read COMTRADE samples beyond the declared number.")
+    ] = False,
+    test_data: Annotated[
+        bool, typer.Option("--test-data", help="Read a capture even if it is marked as test or simulated.")
+    ] = False,
+    free_counter: Annotated[
+        bool, typer.Option("--free-counter", help="Read a capture whose smpCnt does not restart each second.")
+    ] = False,
 ) -> None:
-    """Synchrophasors from a recording, as CSV."""
+    """Compute synchrophasors from a waveform recording."""
     delimiter = common.check_dialect(delimiter, decimal)
     common.check_plot(plot, output)
     from pmud.base.files import refuse_to_overwrite, replacing

@@ -8,13 +8,13 @@ from pmud.cli import common
 
 
 def export(
-    archive: Path,
+    archive: Annotated[Path, typer.Argument(help="The archive's folder.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="OUT.csv, OUT.cfg for COMTRADE, or OUT.parquet.")],
     stream: common.StreamName = None,
     first: common.From = None,
     end: common.To = None,
 ) -> None:
-    """Write a span of an archive as CSV, COMTRADE or Parquet."""
+    """Export stored frames as CSV, COMTRADE or Parquet."""
     from pmud.base.instants import read_span
     from pmud.storage.archive.columns import all_columns
     from pmud.storage.archive.reading import Span

@@ -10,18 +10,20 @@ from pmud.cli import common
 
 def modes(
     file: Annotated[Path, typer.Argument(help="An archive, or a CSV file with a time column.")],
-    columns: Annotated[str | None, typer.Option(help="Names, or parts of names. Default: the frequencies.")] = None,
+    columns: Annotated[
+        str | None, typer.Option(help="The columns to analyse: names, or parts of names. Default: the frequencies.")
+    ] = None,
     first: common.From = None,
     end: common.To = None,
-    as_json: Annotated[bool, typer.Option("--json")] = False,
-    plot: Annotated[Path | None, typer.Option(help="Draw the signal, the fit and the spectrum.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    plot: Annotated[Path | None, typer.Option(help="Plot the signal, the fit and the spectrum in this file.")] = None,
     stream: common.StreamName = None,
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
     date_order: common.DateOrderOption = None,
 ) -> None:
-    """Find the modes of oscillation in a PMU's measurements."""
+    """Find oscillations in a PMU's measurements."""
     delimiter = common.check_dialect(delimiter, decimal)
     common.check_plot(plot, file)
     from pmud.analysis.oscillation.modes import find_modes

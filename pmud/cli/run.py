@@ -14,10 +14,14 @@ class LogFormat(StrEnum):
 
 
 def run(
-    config: Annotated[Path | None, typer.Argument(help="With no file, a simulated grid is served.")] = None,
-    log_format: Annotated[LogFormat, typer.Option(envvar="PMUD_LOG_FORMAT")] = LogFormat.TEXT,
+    config: Annotated[
+        Path | None, typer.Argument(help="The configuration file. Without one, a simulated grid is served.")
+    ] = None,
+    log_format: Annotated[
+        LogFormat, typer.Option(help="How log lines are written.", envvar="PMUD_LOG_FORMAT")
+    ] = LogFormat.TEXT,
 ) -> None:
-    """Run the daemon."""
+    """Run the PMU, and serve its frames."""
     # Until the daemon has its own handlers, a reload or a trigger must not kill it.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)

@@ -1,5 +1,6 @@
 import math
 from contextlib import closing, suppress
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ from pmud.base.errors import InputError
 from pmud.cli import common
 
 _HEADROOM = 1.5
+_LAG_DEG = 20
 
 
 class WireFormat(StrEnum):
@@ -29,45 +31,69 @@ def _positive(text: str) -> Any:
 
 def simulate(
     recording: Annotated[Path | None, typer.Argument(help="Replay this instead of a test signal.")] = None,
-    wire_format: Annotated[WireFormat, typer.Option("--format")] = WireFormat.NATIVE,
-    udp: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1:48001.")] = None,
-    pty: Annotated[Path | None, typer.Option(help="Make a pseudo-terminal, and link to it from this path.")] = None,
-    interface: Annotated[str | None, typer.Option(help="For multicast; or without --udp, raw Ethernet.")] = None,
+    wire_format: Annotated[WireFormat, typer.Option("--format", help="The ADC's packet format.")] = WireFormat.NATIVE,
+    udp: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Send to this address. Default: 127.0.0.1:48001.")
+    ] = None,
+    pty: Annotated[Path | None, typer.Option(help="Act as a serial device at this path.")] = None,
+    interface: Annotated[
+        str | None, typer.Option(help="The interface for multicast. Without --udp, send raw Ethernet on it.")
+    ] = None,
     channels: common.Channels = None,
     nominal_hz: common.NominalHz = None,
-    sample_rate: Annotated[float | None, _positive("Default: the recording's, or the format's usual one.")] = None,
+    sample_rate: Annotated[
+        float | None, _positive("Samples per second. Default: the recording's, or the format's usual rate.")
+    ] = None,
     duration: Annotated[float | None, _positive("Stop after this many seconds.")] = None,
     magnitude: Annotated[float, _positive("RMS volts on each phase.")] = 7200.0,
-    frequency: Annotated[float | None, _positive("Hz. Default: nominal.")] = None,
-    harmonic: Annotated[list[str] | None, typer.Option(metavar="ORDER:PERCENT", help="May be repeated.")] = None,
-    noise_db: Annotated[float | None, _positive("White noise, below the magnitude.")] = None,
-    modulation_hz: Annotated[float, _number("The frequency of both modulations.")] = 1.0,
-    amplitude_depth: Annotated[float, _number("Modulation, as a share of the magnitude.")] = 0.0,
-    phase_depth: Annotated[float, _number("Modulation, in radians.")] = 0.0,
+    current: Annotated[
+        float | None, _positive("Add three currents of this many RMS amperes, lagging by 20 degrees.")
+    ] = None,
+    scale: Annotated[
+        str | None, typer.Option(metavar="VOLTS[,AMPERES]", help="Send bare native counts, each worth this much.")
+    ] = None,
+    frequency: Annotated[float | None, _positive("The signal's frequency in Hz. Default: nominal.")] = None,
+    harmonic: Annotated[
+        list[str] | None, typer.Option(metavar="ORDER:PERCENT", help="Add a harmonic. May be repeated.")
+    ] = None,
+    noise_db: Annotated[float | None, _positive("Add white noise, this many dB below the signal.")] = None,
+    modulation_hz: Annotated[float, _number("The frequency of the amplitude and phase modulation.")] = 1.0,
+    amplitude_depth: Annotated[float, _number("Amplitude modulation; 0.1 is 10 %.")] = 0.0,
+    phase_depth: Annotated[float, _number("Phase modulation, in radians.")] = 0.0,
     event_at: Annotated[float, _number("Seconds until the ramp, the step or the swing.")] = 2.0,
-    ramp: Annotated[float, _number("Hz/s.")] = 0.0,
+    ramp: Annotated[float, _number("A frequency ramp, in Hz/s.")] = 0.0,
     ramp_for: Annotated[float, _positive("Seconds that the ramp lasts.")] = 2.0,
-    magnitude_step: Annotated[float, _number("As a share of the magnitude.")] = 0.0,
-    angle_step: Annotated[float, _number("Degrees.")] = 0.0,
-    swing_hz: Annotated[float | None, _positive("Add a swing of this frequency to the grid's.")] = None,
+    magnitude_step: Annotated[float, _number("A step of the magnitude; -0.1 is 10 % down.")] = 0.0,
+    angle_step: Annotated[float, _number("A step of the angle, in degrees.")] = 0.0,
+    swing_hz: Annotated[float | None, _positive("Make the grid frequency oscillate at this many Hz.")] = None,
     swing_damping: Annotated[
-        float, typer.Option(min=-20, max=50, help="Percent; negative grows.", callback=common.finite)
+        float,
+        typer.Option(
+            min=-20, max=50, help="The swing's damping ratio in percent. A negative one grows.", callback=common.finite
+        ),
     ] = 0.0,
-    swing_mhz: Annotated[float, _positive("The swing's amplitude at its start.")] = 30.0,
+    swing_mhz: Annotated[float, _positive("The swing's amplitude at its start, in mHz.")] = 30.0,
     swing_for: Annotated[float, _positive("Seconds that the swing lasts.")] = 40.0,
-    ppm: Annotated[float, typer.Option(min=-400, max=400, help="Run free, this much too fast.")] = 0.0,
-    pps: Annotated[bool, typer.Option("--pps", help="Run free, with a pulse per second on one more channel.")] = False,
-    sv_id: str = "PMUD",
+    ppm: Annotated[
+        float, typer.Option(min=-400, max=400, help="Act as a free-running ADC that is this many ppm too fast.")
+    ] = 0.0,
+    pps: Annotated[
+        bool, typer.Option("--pps", help="Act as a free-running ADC with a pulse per second on an extra channel.")
+    ] = False,
+    sv_id: Annotated[str, typer.Option(help="The svID of Sampled Values.")] = "PMUD",
 ) -> None:
-    """A stand-in ADC: a test signal or a recording, in real time."""
-    import numpy as np
+    """Act as an ADC: send a test signal or a recording."""
 
-    from pmud.base.samples import Floats, check_rate
+    from pmud.base.samples import check_rate
     from pmud.config.fields import split_address
     from pmud.simulation import adc, carriers, signals
 
     on_ethernet = bool(interface and not udp)
     _check_carrier(wire_format, udp, pty, on_ethernet, bool(ppm), pps)
+    if recording and (current or scale):
+        raise InputError("--current and --scale are for a test signal, not for a recording")
+    if scale and wire_format is not WireFormat.NATIVE:
+        raise InputError("--scale needs the format native; the others state their own scale")
     if recording:
         from pmud.formats import open_recording
         from pmud.formats.model import Hints
@@ -113,13 +139,17 @@ def simulate(
             harmonics=tuple(map(_harmonic, harmonic or ())),
             swing=swing,
         )
-        random = np.random.default_rng()
-
-        def phases(times_s: Floats) -> Floats:
-            return signal.samples(times_s) + magnitude * signals.noise((3, len(times_s)), noise_db or math.inf, random)
-
+        waves = [signal]
+        if current:
+            waves.append(replace(signal, magnitude=current, angle=signal.angle - math.radians(_LAG_DEG)))
         wired = adc.AnalogInput(
-            phases, _HEADROOM * math.sqrt(2) * magnitude, duration or math.inf, False, pps, ppm * 1e-6
+            adc.with_noise(waves, noise_db or math.inf),
+            _HEADROOM * math.sqrt(2) * max(wave.magnitude for wave in waves),
+            duration or math.inf,
+            with_pulse=pps,
+            crystal_error=ppm * 1e-6,
+            has_currents=bool(current),
+            scales=_scales(scale, len(waves)) if scale else (),
         )
     rate_hz = sample_rate or float(nominal_hz * (80 if wire_format is WireFormat.SV else 256))
     if reason := check_rate(rate_hz, nominal_hz):
@@ -155,6 +185,14 @@ def _check_carrier(
     ):
         if is_wrong:
             raise InputError(reason)
+
+
+def _scales(text: str, circuits: int) -> tuple[float, ...]:
+    with suppress(ValueError):
+        scales = [float(each) for each in text.split(",")]
+        if len(scales) == circuits and all(0 < each < math.inf for each in scales):
+            return tuple(each for each in scales for _ in range(3))
+    raise InputError("--scale: give the volts of one count; with --current, add a comma and the amperes of one count")
 
 
 def _harmonic(text: str) -> tuple[int, float]:

@@ -15,26 +15,49 @@ _SPONTANEOUS_TIMEOUT_S = 65.0
 
 
 def watch(
-    address: Annotated[str, typer.Argument(metavar="HOST:PORT")],
-    idcode: Annotated[int | None, typer.Option(min=0, max=65535, help="Default: 1; with --listen, any.")] = None,
-    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many data frames.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="One JSON object for each data frame.")] = False,
-    cfg3: Annotated[bool, typer.Option("--cfg3", help="Ask for CFG-3 instead of CFG-2.")] = False,
-    udp: Annotated[bool, typer.Option("--udp", help="Command the device by UDP.")] = False,
-    listen: Annotated[bool, typer.Option("--listen", help="Take a spontaneous stream sent to this address.")] = False,
-    data_on: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Where tcp+udp sends its data.")] = None,
-    interface: Annotated[str | None, typer.Option(help="For a multicast group.")] = None,
-    timeout: Annotated[
-        float | None, typer.Option(help="Seconds. Default: 5; with --listen, 65.", max=86400, callback=common.positive)
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="The address of the PMU or PDC.")],
+    idcode: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="The stream's IDCODE. Default: 1, or any with --listen.")
     ] = None,
-    tls_ca: Annotated[Path | None, typer.Option(help="Use TLS, and trust this authority.")] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many data frames.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each data frame as a line of JSON.")] = False,
+    cfg3: Annotated[bool, typer.Option("--cfg3", help="Ask for CFG-3 instead of CFG-2.")] = False,
+    udp: Annotated[bool, typer.Option("--udp", help="Use UDP for commands and data.")] = False,
+    listen: Annotated[
+        bool, typer.Option("--listen", help="Send no commands, and receive what is sent to HOST:PORT.")
+    ] = False,
+    data_on: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Send commands by TCP, and receive the data by UDP here.")
+    ] = None,
+    interface: Annotated[
+        str | None, typer.Option(help="The network interface on which to join a multicast group.")
+    ] = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            help="Give up after this many silent seconds. Default: 5, or 65 with --listen.",
+            max=86400,
+            callback=common.positive,
+        ),
+    ] = None,
+    tls_ca: Annotated[Path | None, typer.Option(help="Use TLS, and trust this certificate authority.")] = None,
     tls_certificate: Annotated[Path | None, typer.Option(help="This client's certificate.")] = None,
-    tls_key: Annotated[Path | None, typer.Option(help="Its key, unless that is in the same file.")] = None,
-    archive: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the frames here, and reconnect.")] = None,
-    keep_days: Annotated[float | None, typer.Option(help="Default: 20.", callback=common.positive)] = None,
-    max_gb: Annotated[float | None, typer.Option(help="Default: 10.", callback=common.positive)] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(help="This client's key, if it is not in the certificate's file.")
+    ] = None,
+    archive: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Store the frames in this folder, and reconnect after any failure."),
+    ] = None,
+    keep_days: Annotated[
+        float | None, typer.Option(help="Days of frames that the archive keeps. Default: 20.", callback=common.positive)
+    ] = None,
+    max_gb: Annotated[
+        float | None,
+        typer.Option(help="The greatest size of the archive, in GB. Default: 10.", callback=common.positive),
+    ] = None,
 ) -> None:
-    """Show the frames of any C37.118 device, and optionally keep them."""
+    """Show or store the frames of any C37.118 PMU."""
     from rich.console import Console
     from rich.live import Live
 

@@ -1,9 +1,9 @@
-"""A stand-in ADC: samples a waveform in real time, and speaks one wire format."""
+"""A simulated ADC: samples a waveform in real time, and speaks one wire format."""
 
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from pmud.adc import daqopen, native, openpmu, sv, sv_wire
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, ClockQuality, Floats, SampleBlock
 from pmud.simulation.carriers import Carrier, Terminal
+from pmud.simulation.signals import Signal, noise
 
 _PULSE_WIDTH_S = 0.1
 _PULSE_RC_S = 400e-6
@@ -37,6 +38,10 @@ class AnalogInput:
     with_pulse: bool = False
     crystal_error: float = 0.0
     """A share by which the ADC samples too fast."""
+    has_currents: bool = False
+    """Three currents follow the three voltages."""
+    scales: tuple[float, ...] = ()
+    """Primary units per count of the first channels, for an ADC that sends bare counts."""
 
     def true_s(self, adc_s: Floats) -> Floats:
         return adc_s / (1 + self.crystal_error)
@@ -45,6 +50,17 @@ class AnalogInput:
         times_s = self.true_s(adc_s)
         values = self.phases(times_s)
         return np.vstack([values, 0.8 * self.full_scale * pulse_per_second(times_s)]) if self.with_pulse else values
+
+
+def with_noise(waves: Sequence[Signal], noise_db: float) -> Callable[[Floats], Floats]:
+    """A function of time that gives the three phases of each wave in turn."""
+    random = np.random.default_rng()
+
+    def samples(times_s: Floats) -> Floats:
+        shape = 3, len(times_s)
+        return np.vstack([wave.samples(times_s) + wave.magnitude * noise(shape, noise_db, random) for wave in waves])
+
+    return samples
 
 
 def _sleep_until(utc_s: float) -> None:
@@ -66,15 +82,19 @@ def make_encoder(
     numbers = itertools.count()
 
     def sixteen_bits(block: SampleBlock) -> list[bytes]:
-        scale = wired.full_scale / 32768
-        block.samples = np.clip(np.round(block.samples / scale), -32768, 32767)
-        block.scales = np.full(len(block.samples), scale)
-        kinds = "VI"[wired.is_current] * len(block.samples)
+        scales = np.full(len(block.samples), wired.full_scale / 32768)
+        scales[: len(wired.scales)] = wired.scales
+        block.samples = np.clip(np.round(block.samples / scales[:, None]), -32768, 32767)
+        block.scales = None if wired.scales else scales
+        kinds = "VVVIII" if wired.has_currents else "VI"[wired.is_current] * len(block.samples)
         return [native.encode(block) if wire_format == "native" else openpmu.encode(block, kinds)]
 
     def sampled_values(block: SampleBlock) -> list[bytes]:
         values, first = np.zeros((8, block.samples.shape[1])), 0 if wired.is_current else 4
-        values[first : first + len(block.samples)] = block.samples
+        if wired.has_currents:
+            values[4:7], values[:3] = block.samples[:3], block.samples[3:]
+        else:
+            values[first : first + len(block.samples)] = block.samples
         block.samples = np.round(values / sv.LE_SCALES[:, None])
         asdus, count = sv.to_asdus(block, sv_id), _ASDUS_PER_FRAME.get(round(rate_hz), 1)
         frames = [asdus[start : start + count] for start in range(0, len(asdus), count)]

@@ -84,7 +84,9 @@ def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(t
 def test_every_metric_is_in_the_manual():
     manual = (ROOT / "docs/monitoring.md").read_text()
     assert [name for name in metrics.METRICS if f"`{name}`" not in manual] == []
-    assert [kind for kind in ConditionKind if f"| `{kind.label}` | {kind.severity} |" not in manual] == []
+    parts = re.split(r"\| Critical \||\| Warning \||There is one notice|## Metrics", manual)[1:]
+    sections = dict(zip(("critical", "warning", "notice"), parts, strict=False))
+    assert [kind for kind in ConditionKind if f"`{kind.label}`" not in sections[kind.severity]] == []
 
 
 def test_every_condition_but_a_notice_raises_exactly_one_alert():

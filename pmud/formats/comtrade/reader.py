@@ -1,4 +1,7 @@
-"""COMTRADE records: a .cfg and .dat pair, or one .cff."""
+"""COMTRADE records: a .cfg and .dat pair, or one .cff.
+
+The `comtrade` package is not used, because it loads a whole record at once and closes gaps. Tests compare with it.
+"""
 
 import re
 from collections.abc import Iterator
