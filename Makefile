@@ -6,7 +6,7 @@ PYTEST := pytest --numprocesses 3 --dist worksteal
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test test-slow test-lowest lint comply faults grids bench soak fuzz
+.PHONY: run test test-slow test-lowest test-systemd lint comply faults grids bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
@@ -49,6 +49,10 @@ comply: .venv/installed-dev
 faults: .venv/installed-dev
 	$(BIN)/python -m tests.faults
 
+# docs/deployment.md, followed in a Debian guest under real systemd. It needs root, debootstrap and systemd-nspawn.
+test-systemd: .venv/installed-dev
+	$(BIN)/pytest tests/systemd/guest_checks.py
+
 # Five thousand random grid events, beside plain SAC.
 grids: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.grids
@@ -59,6 +63,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.recording
 	$(BIN)/python -m benchmarks.export
+	$(BIN)/python -m benchmarks.influx
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency

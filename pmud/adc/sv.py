@@ -1,12 +1,13 @@
 """Sampled Values of one merging unit, as sample blocks."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from pmud.adc import DecodeError, Decoder
 from pmud.adc.batch import Batch
-from pmud.adc.sv_pattern import OVERFLOW, UNUSABLE, Pattern
+from pmud.adc.sv_pattern import FOLLOW_OVERFLOW, OVERFLOW, UNUSABLE, Pattern
 from pmud.adc.sv_wire import Asdu
 from pmud.base.samples import NS, ClockQuality, Floats, SampleBlock
 
@@ -14,6 +15,8 @@ KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
 LE_NAMES = ("Ia", "Ib", "Ic", "In", "Va", "Vb", "Vc", "Vn")
 SCALES = {"current": 1e-3, "voltage": 1e-2}
 LE_SCALES = np.repeat([SCALES["current"], SCALES["voltage"]], 4)
+# Four frames of eight ASDUs.
+_RECENT_COUNTERS = 32
 LOCAL_CLOCK, GLOBAL_CLOCK = 1, 2
 # These values of smpSynch each name a local clock.
 _NAMED_CLOCKS = range(5, 255)
@@ -37,7 +40,7 @@ class SvDecoder(Decoder):
         self._read, self._nominal_hz = read, nominal_hz
         self._sv_id = None if sv_id is None else sv_id.encode()
         self._stated_hz = self._rate_hz = round(rate_hz or 0)
-        self._last_count = -1
+        self._counters = deque([-1], _RECENT_COUNTERS)
         self._arrival_lag_ns = self._synch = 0
         self._pattern: Pattern | None = None
         self._mark: tuple[int, bytes] | None = None
@@ -57,11 +60,11 @@ class SvDecoder(Decoder):
     def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:
         if not (pattern := self._pattern):
             return None
-        counter = (self._last_count + 1) % self._rate_hz
+        counter = (self._counters[-1] + 1) % self._rate_hz
         samples = pattern.scan(batch, first, end, counter, self._rate_hz)
         if not (count := samples.shape[1]):
             return None
-        self._last_count = (counter + count - 1) % self._rate_hz
+        self._counters.append((counter + count - 1) % self._rate_hz)
         block = self._timed(samples, 0, counter, self._synch, batch.arrivals_ns.item(first) + offset_ns)
         return block, count // pattern.instants
 
@@ -90,14 +93,21 @@ class SvDecoder(Decoder):
         return [self._block(run, arrival_utc_ns) for run in runs if self._rate_hz]
 
     def _knows_rate(self, asdu: Asdu) -> bool:
-        wrapped_at, self._last_count, self._pattern = self._last_count + 1, asdu.counter, None
+        # With PRP or HSR, copies of earlier frames come between the last count and the wrap.
+        wrapped_at = max(self._counters) + 1 if asdu.counter == 0 else 0
+        self._counters.append(asdu.counter)
+        self._pattern = None
         if self._stated_hz:
             if asdu.counter >= self._stated_hz:
                 raise DecodeError("unusable", f"smpCnt {asdu.counter} is beyond a sample_rate of {self._stated_hz}")
         elif asdu.rate:
             self._rate_hz = asdu.rate * (1 if asdu.rate_is_per_second else self._nominal_hz)
-        elif asdu.counter == 0 and wrapped_at in KNOWN_RATES_HZ:
+        elif wrapped_at in KNOWN_RATES_HZ:
             self._rate_hz = wrapped_at
+        elif wrapped_at > _RECENT_COUNTERS and not self._rate_hz:
+            raise DecodeError(
+                "unusable", f"smpCnt restarts after {wrapped_at}, which is no usual rate; set sample_rate"
+            )
         return asdu.counter < self._rate_hz
 
     def _block(self, run: list[Asdu], arrival_utc_ns: int) -> SampleBlock:
@@ -105,7 +115,8 @@ class SvDecoder(Decoder):
         samples, quality = words[..., 0].T.astype(np.float64, order="C"), words[..., 1].T
         clipped = 0
         if (quality & (UNUSABLE | OVERFLOW)).any():
-            samples[quality & UNUSABLE != 0] = np.nan
+            unusable = np.where(quality & OVERFLOW, UNUSABLE & ~FOLLOW_OVERFLOW, UNUSABLE)
+            samples[quality & unusable != 0] = np.nan
             clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & OVERFLOW).any(axis=1)))
         return self._timed(samples, clipped, run[0].counter, run[0].synch, arrival_utc_ns)
 

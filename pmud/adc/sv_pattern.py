@@ -12,6 +12,8 @@ from pmud.base.samples import Floats
 OVERFLOW = 0x000C
 # Every other quality bit forbids use, except "derived", which is normal on a neutral.
 UNUSABLE = 0x1FF3
+# With an overflow, a merging unit also sets the validity bits, and may set "inaccurate". Those then add nothing.
+FOLLOW_OVERFLOW = 0x0203
 
 
 @kernel

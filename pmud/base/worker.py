@@ -131,6 +131,7 @@ if __name__ == "__main__":
     ignore_the_daemons_signals()
     with suppress(OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    with suppress(OSError):
         os.nice(5)
     pipe, sys.stdout = sys.stdout.buffer, sys.stderr
     with suppress(BrokenPipeError):

@@ -18,8 +18,9 @@ def devices(
         ),
     ] = None,
     sample_rate: Annotated[
-        int, typer.Option(min=8000, max=200_000, help="Samples per second to ask of the card.")
-    ] = 48_000,
+        int | None,
+        typer.Option(min=8000, max=200_000, help="Samples per second. Default: the card's nearest to 48000."),
+    ] = None,
     bits: Annotated[int, typer.Option(help="Bits per sample: 16, 24 or 32.")] = 16,
     channels: Annotated[
         int | None,
@@ -36,9 +37,10 @@ def devices(
     with suppress(RunError):
         names = names or [name for name, _ in suggestion.sound_cards()]
     heard: dict[str, list[levels.Level]] = {}
+    rates_hz: dict[str, int] = {}
     for name in names:
         try:
-            heard[name] = levels.listen(name, sample_rate, bits, channels)
+            rates_hz[name], heard[name] = levels.listen(name, sample_rate, bits, channels)
             lines = [f"Levels of {name}", *(f"  channel {k}: {each}" for k, each in enumerate(heard[name]))]
         except RunError as error:
             if device:
@@ -49,7 +51,8 @@ def devices(
             heard = {name: heard[name]}
             break
     if name := next((each for each in [*heard, *names] if each in heard or each.startswith("hw:")), ""):
-        source: dict[str, object] = {"device": name, "sample_rate": sample_rate, "bits": bits, "channels": channels}
+        rate_hz = rates_hz.get(name, sample_rate)
+        source: dict[str, object] = {"device": name, "sample_rate": rate_hz, "bits": bits, "channels": channels}
         print(suggestion.for_sound_card(source, heard.get(name, []), volts))
     else:
         print(suggestion.without_sound_card())

@@ -20,6 +20,9 @@ def run(
     log_format: Annotated[
         LogFormat, typer.Option(help="How log lines are written.", envvar="PMUD_LOG_FORMAT")
     ] = LogFormat.TEXT,
+    control: Annotated[
+        Path | None, typer.Option(envvar="PMUD_CONTROL", help="Make this socket, for `pmud reload`.")
+    ] = None,
 ) -> None:
     """Run the PMU, and serve its frames."""
     # Until the daemon has its own handlers, a reload or a trigger must not kill it.
@@ -28,4 +31,4 @@ def run(
     clean_up_on_sigterm(0)
     from pmud.daemon.supervisor import run_daemon
 
-    run_daemon(config, log_as_json=log_format is LogFormat.JSON)
+    run_daemon(config, log_as_json=log_format is LogFormat.JSON, control=control)

@@ -57,9 +57,11 @@ def _level(counts: Floats, rate_hz: int, full_scale: float) -> Level:
     return Level(float(centred.std()), peak_share, tone_hz if is_mains and not has_pulse else None, has_pulse)
 
 
-def listen(device: str, rate_hz: int, bits: int, channels: int | None) -> list[Level]:
+def listen(device: str, rate_hz: int | None, bits: int, channels: int | None) -> tuple[int, list[Level]]:
+    """The rate that the card took, and each channel's level."""
     pieces, count, deadline_s = [], 0, time.monotonic() + 4 * _LISTENING_S
     with closing(alsa.Capture(device, rate_hz, bits, 1, channels)) as capture:
+        rate_hz = capture.rate_hz
         while count < (_SETTLING_S + _LISTENING_S) * rate_hz:
             if time.monotonic() > deadline_s:
                 raise RunError(f"cannot capture from {device}: it gives too few samples")
@@ -69,4 +71,4 @@ def listen(device: str, rate_hz: int, bits: int, channels: int | None) -> list[L
             except alsa.OverrunError:
                 pieces, count = [], 0
     counts = np.hstack(pieces)[:, round(_SETTLING_S * rate_hz) :]
-    return [_level(each, rate_hz, 2 ** (bits - 1)) for each in counts]
+    return rate_hz, [_level(each, rate_hz, 2 ** (bits - 1)) for each in counts]

@@ -15,8 +15,9 @@ _SERVERS = ("pulse", "pipewire")
 
 
 def sound_cards() -> list[tuple[str, str]]:
-    found = list(alsa.capture_devices())
-    return [each for each in found if each[0].startswith("hw:")] + [each for each in found if each[0] in _SERVERS]
+    hinted = dict(alsa.hinted_devices())
+    cards = dict(alsa.cards()) | {name: text for name, text in hinted.items() if name.startswith("hw:")}
+    return [*cards.items(), *((name, hinted[name]) for name in _SERVERS if name in hinted)]
 
 
 def _section(title: str, rows: Sequence[tuple[str, str]]) -> Iterator[str]:

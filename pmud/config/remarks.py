@@ -8,6 +8,7 @@ from pmud.base.samples import DAY_S
 from pmud.c37118 import wire
 from pmud.config.plan import Plan, StreamPlan
 from pmud.config.schema import PmuSettings
+from pmud.config.storage import state_folder_advice
 from pmud.linux.network import interface_index
 
 
@@ -20,6 +21,16 @@ def remarks(plan: Plan) -> Iterator[str]:
         limits = plan.settings.archive_limits
         if (room_s := (limits.total_bytes - limits.record_bytes) / plan.bytes_per_s) < limits.keep_s:
             yield f"archive: max_gb holds {room_s / DAY_S:.3g} days of frames, which is less than keep_days"
+        if advice := state_folder_advice(plan.settings.archive.path):
+            yield f"archive: {advice}"
+
+
+def remarks_on_reload(plan: Plan) -> Iterator[str]:
+    if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
+        paths = [each.token_file for each in plan.settings.influx]
+        paths += [path for each in plan.settings.stream if each.tls for _, path in each.tls]
+        if any(path and path.is_relative_to(folder) for path in paths):
+            yield "systemd copies credentials only at the start; for a renewed key or token, restart the service"
 
 
 def absences(plan: Plan) -> Iterator[str]:

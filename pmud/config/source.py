@@ -8,6 +8,7 @@ from pmud.adc.daqopen import ADC_INPUTS, DIFFERENTIAL_PINS, Board
 from pmud.base.files import Table
 from pmud.base.samples import MAX_CHANNELS
 from pmud.config.fields import AllowList, ListenAddress
+from pmud.linux.alsa import USUAL_RATE_HZ
 
 ChannelNumber = Annotated[int, Field(ge=0, lt=MAX_CHANNELS, strict=True)]
 
@@ -32,7 +33,6 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "daqopen": (("pins", "sample_rate"), ("differential", "pps_channel", *_EVERY_FORMAT)),
     "sv": ((), ("sv_id", "time_error_us", *_EVERY_FORMAT)),
 }
-AUDIO_RATE_HZ = 48_000
 SIMULATED_CHANNELS = 6
 SIMULATED_SAMPLES_PER_CYCLE = 128
 
@@ -63,7 +63,7 @@ class SourceSettings(Table):
     @classmethod
     def _usual_rate_of_a_sound_card(cls, table: object) -> object:
         return (
-            {"sample_rate": AUDIO_RATE_HZ, **table}
+            {"sample_rate": USUAL_RATE_HZ, **table}
             if isinstance(table, dict) and table.get("type") == "audio"
             else table
         )

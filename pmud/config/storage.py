@@ -1,5 +1,7 @@
 """The tables [archive], [[influx]] and [pmu.recorder]."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple, Self
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
@@ -14,6 +16,18 @@ KEEP_DAYS, MAX_GB = 20, 10
 _RECORDS_SHARE = 0.2
 # The parts of a write URL's query that say where the lines go. Others may be secret.
 _PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
+
+
+def state_folder_advice(archive: Path) -> str | None:
+    """What to say of an archive that pmud's systemd unit would not let it write."""
+    archive, state = Path(os.path.abspath(archive)), os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    existing = next(each for each in (archive, *archive.parents) if os.path.exists(each))
+    # Outside the service, as in `pmud check`, only the place of its configuration gives it away.
+    is_confined = not os.access(existing, os.W_OK) if state else archive.is_relative_to("/etc/pmud")
+    if not is_confined or (state and archive.is_relative_to(state)):
+        return None
+    state = state or "/var/lib/pmud"
+    return f'the systemd service may write only in {state}; set path = "{state}/archive"'
 
 
 class RetentionLimits(NamedTuple):

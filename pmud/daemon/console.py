@@ -2,9 +2,13 @@
 
 import math
 
+from pmud.c37118.status import DO_NOT_USE
 from pmud.config.plan import Plan
 from pmud.core.state import State
+from pmud.core.station import Station
 from pmud.estimation import report
+
+_LISTED_STATIONS = 8
 
 
 def with_unit(value: float, unit: str) -> str:
@@ -29,12 +33,25 @@ def greeting(plan: Plan) -> list[str]:
 
 
 def status_line(state: State, now_ns: int) -> str:
-    station = next(iter(state.stations.values()))
+    """Each station's values. Of many stations, those in trouble come first and the last are only counted."""
+    troubles = {name: _trouble(station, state, now_ns) for name, station in state.stations.items()}
+    names = sorted(troubles, key=lambda name: not troubles[name])
+    parts = [f"{name}  {troubles[name] or _reading(state.stations[name], now_ns)}" for name in names[:_LISTED_STATIONS]]
+    if others := names[_LISTED_STATIONS:]:
+        good = sum(not troubles[name] for name in others)
+        parts.append(f"{len(others)} more, of which {good} good")
+    return f"{';  '.join(parts)}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"
+
+
+def _trouble(station: Station, state: State, now_ns: int) -> str:
+    if station.recent.latest(now_ns) is None:
+        return "no samples"
+    return "invalid" * any(stream.stats.get(station.name, 0) & DO_NOT_USE for stream in state.streams.values())
+
+
+def _reading(station: Station, now_ns: int) -> str:
     latest, lead = station.recent.latest(now_ns), station.layout.lead
-    reading = "no samples"
-    if latest is not None:
-        values = latest[lead.main_row].tolist()
-        frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
-        magnitude = with_unit(values[report.MAGNITUDE], lead.unit)
-        reading = f"{frequency}  {magnitude}" if values[report.FLAGS] < report.INVALID else "invalid"
-    return f"{station.name}  {reading}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"
+    if latest is None or (values := latest[lead.main_row].tolist())[report.FLAGS] >= report.INVALID:
+        return "invalid"
+    frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
+    return f"{frequency}  {with_unit(values[report.MAGNITUDE], lead.unit)}"

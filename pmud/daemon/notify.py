@@ -15,6 +15,10 @@ class Notifier:
         self._feed_every_ns = int(os.environ.get("WATCHDOG_USEC", 0)) * 1000 // 3 if own_watchdog else 0
         self._fed_ns = 0
 
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self._path)
+
     def send(self, *lines: str) -> None:
         if self._path:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:

@@ -8,9 +8,10 @@ from pathlib import Path
 from pmud.base.errors import InputError, RunError
 from pmud.base.worker import Worker
 from pmud.config.plan import Plan, load_plan
-from pmud.config.remarks import remarks
+from pmud.config.remarks import remarks, remarks_on_reload
 from pmud.core.log import log
 from pmud.daemon.notify import Notifier
+from pmud.daemon.reload_request import ReloadOutcome
 from pmud.daemon.service import Service
 from pmud.estimation import Bank
 from pmud.estimation.adaptation import FilterTable, filter_table, keep_filter_table
@@ -39,6 +40,13 @@ class Reloader:
         self.asked = asyncio.Event()
         self._notice_begins_s: dict[str, float] = {}
         self._switch_s = 0.0
+        self._listeners: list[asyncio.Future[ReloadOutcome]] = []
+
+    async def reload(self) -> ReloadOutcome:
+        """It returns when the file has been accepted or refused, without waiting for any change notice."""
+        self._listeners.append(outcome := asyncio.get_running_loop().create_future())
+        self.asked.set()
+        return await outcome
 
     async def serve(self, running: Plan) -> None:
         service = self._service
@@ -46,24 +54,31 @@ class Reloader:
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.asked.wait(), _CHECK_S if waiting else None)
+            outcome, listeners = None, []
             if self.asked.is_set():
+                # Whoever asks from now on may have changed the file again, and gets the next reload's outcome.
                 self.asked.clear()
-                if plan := await self._load():
-                    waiting = plan
-                    self._schedule(plan)
+                listeners, self._listeners = self._listeners, []
+                plan, outcome = await self._load()
+                waiting = plan or waiting
                 await service.keep_only(running, waiting)
-            if waiting is None:
-                continue
-            now_s = time.monotonic()
-            for place, stream in service.runtime.streams.items():
-                stream.state.change_pending = self._notice_begins_s.get(place, self._switch_s + 1) <= now_s
-            if now_s >= self._switch_s:
+            if waiting and self._is_notice_over():
                 await service.apply(waiting)
                 running, waiting, self._notice_begins_s = waiting, None, {}
                 service.state.reloads += 1
                 log.info("the new configuration is in effect")
+            for listener in listeners:
+                if outcome and not listener.done():
+                    listener.set_result(outcome)
 
-    async def _load(self) -> Plan | None:
+    def _is_notice_over(self) -> bool:
+        """It also turns on the notices that are due."""
+        now_s = time.monotonic()
+        for place, stream in self._service.runtime.streams.items():
+            stream.state.change_pending = self._notice_begins_s.get(place, self._switch_s + 1) <= now_s
+        return now_s >= self._switch_s
+
+    async def _load(self) -> tuple[Plan | None, ReloadOutcome]:
         state = self._service.state
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
@@ -75,15 +90,18 @@ class Reloader:
             if state.reload_refusal:
                 log.error("reload refused again: %s", error)
             state.reload_refusal = str(error)
-            return None
+            lines = ["the reload was refused, and nothing has changed:", *str(error).split("\n")]
+            return None, ReloadOutcome(2 if isinstance(error, InputError) else 1, lines)
         finally:
             self._notifier.send("READY=1")
         state.reload_refusal = ""
-        for remark in remarks(plan):
-            log.warning("%s", remark)
-        return plan
+        warnings = [*remarks(plan), *remarks_on_reload(plan)]
+        for warning in warnings:
+            log.warning("%s", warning)
+        log.info("%s", summary := self._schedule(plan))
+        return plan, ReloadOutcome(0, [*(f"warning: {each}" for each in warnings), summary])
 
-    def _schedule(self, plan: Plan) -> None:
+    def _schedule(self, plan: Plan) -> str:
         """Plan the switch, which comes when every stream's change notice is over.
 
         A notice that is already running is not started again.
@@ -101,4 +119,4 @@ class Reloader:
             for place, notice_s in notices_s.items()
             if notice_s
         }
-        log.info("reloaded; %d stream(s) change, in %.3g s", len(notices_s), self._switch_s - now_s)
+        return f"reloaded; {len(notices_s)} stream(s) change, in {self._switch_s - now_s:.3g} s"

@@ -3,11 +3,12 @@
 import asyncio
 import gc
 import resource
+import shutil
 import signal
 import sys
 import time
 from collections.abc import Coroutine
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from pmud.core.runtime import TICK_S
 from pmud.daemon import console
 from pmud.daemon.analysis import analyse
 from pmud.daemon.compiling import compile_all
+from pmud.daemon.control import serving
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, load_with_tables
@@ -32,7 +34,7 @@ from pmud.storage.archive.record import Trigger
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000
-_SHOWN_STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
+_STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
 
 
 class Supervisor:
@@ -46,8 +48,9 @@ class Supervisor:
         self._service = Service()
         self._reloader = Reloader(path, self._service, self._notifier)
         self._on_terminal = sys.stdout.isatty()
+        self._status_log_due_ns = 0
 
-    async def run(self, plan: Plan) -> None:
+    async def run(self, plan: Plan, control: Path | None) -> None:
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(self._on_exception)
         loop.add_signal_handler(signal.SIGTERM, self._ended.set)
@@ -68,8 +71,9 @@ class Supervisor:
                 log.warning("%s", remark)
             for line in console.greeting(plan):
                 log.info("%s", line)
-            self._notifier.send("READY=1")
-            await self._ended.wait()
+            async with serving(control, self._reloader.reload) if control else nullcontext():
+                self._notifier.send("READY=1")
+                await self._ended.wait()
         finally:
             self._notifier.send("STOPPING=1")
             for task in self._tasks:
@@ -120,23 +124,28 @@ class Supervisor:
                     ConditionKind.LOG_BLOCKED, f"the log is not being read; {dropped} line(s) are lost", now_ns
                 )
             if now_ns >= status_due_ns:
-                status_due_ns = now_ns + self._show_status(console.status_line(state, now_ns))
+                status_due_ns = now_ns + _STATUS_NS
+                self._show_status(now_ns)
 
-    def _show_status(self, line: str) -> int:
-        """Gives the time until the next one is due."""
+    def _show_status(self, now_ns: int) -> None:
+        is_log_due = not self._on_terminal and now_ns >= self._status_log_due_ns
+        if not (self._on_terminal or is_log_due or self._notifier.is_wanted):
+            return
+        line = console.status_line(self._service.state, now_ns)
         self._notifier.send(f"STATUS={line}")
-        if not self._on_terminal:
+        if self._on_terminal:
+            # A line that wraps could not be overwritten.
+            self._writer.write(sys.stdout.fileno(), f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}")
+        elif is_log_due:
+            self._status_log_due_ns = now_ns + _LOGGED_STATUS_NS
             log.info("%s", line)
-            return _LOGGED_STATUS_NS
-        self._writer.write(sys.stdout.fileno(), f"\r\x1b[K{line}")
-        return _SHOWN_STATUS_NS
 
 
-async def _supervise(path: Path | None, plan: Plan, writer: Writer) -> None:
-    await Supervisor(path, writer).run(plan)
+async def _supervise(path: Path | None, plan: Plan, writer: Writer, control: Path | None) -> None:
+    await Supervisor(path, writer).run(plan, control)
 
 
-def run_daemon(path: Path | None, log_as_json: bool) -> None:
+def run_daemon(path: Path | None, log_as_json: bool, control: Path | None) -> None:
     def announce_compiling() -> None:
         # The log's thread must have ended before the compiling children are forked.
         with logging_to_stderr(log_as_json):
@@ -150,4 +159,4 @@ def run_daemon(path: Path | None, log_as_json: bool) -> None:
     # A thread, such as the one that writes the archive, hands the interpreter back this soon.
     sys.setswitchinterval(0.0002)
     with logging_to_stderr(log_as_json) as writer:
-        uvloop.run(_supervise(path, plan, writer))
+        uvloop.run(_supervise(path, plan, writer, control))

@@ -16,6 +16,7 @@ from pmud.base.errors import RunError
 from pmud.base.samples import Floats
 
 PERIOD_S = 0.004
+USUAL_RATE_HZ = 48_000
 _BUFFER_S = 0.5
 _CAPTURE, _NONBLOCKING, _INTERLEAVED = 1, 1, 3
 _REASONS = {
@@ -48,16 +49,47 @@ def library() -> Any:
         alsa = ctypes.CDLL("libasound.so.2")
     except OSError:
         raise RunError(
-            "a sound card needs the ALSA library. Install the package libasound2; outside Debian, alsa-lib."
+            "a sound card needs the ALSA library. Install the package alsa-utils, which brings it."
         ) from None
     alsa.snd_strerror.restype, alsa.snd_device_name_get_hint.restype = c_char_p, c_void_p
     alsa.snd_pcm_readi.restype = c_long
+    for function in (alsa.snd_ctl_card_info_get_id, alsa.snd_ctl_card_info_get_name, alsa.snd_pcm_info_get_name):
+        function.restype = c_char_p
     alsa.snd_lib_error_set_handler(_SILENCE)
     return alsa
 
 
-def capture_devices() -> Iterator[tuple[str, str]]:
-    """Each one's name and description."""
+def cards() -> Iterator[tuple[str, str]]:
+    """The name and description of each card's capture devices. Most ALSA configurations hide these from the hints."""
+    alsa, number = library(), c_int(-1)
+    while alsa.snd_card_next(byref(number)) >= 0 and number.value >= 0:
+        control = c_void_p()
+        if alsa.snd_ctl_open(byref(control), f"hw:{number.value}".encode(), 0) >= 0:
+            try:
+                yield from _capture_devices(control)
+            finally:
+                alsa.snd_ctl_close(control)
+
+
+def _capture_devices(control: c_void_p) -> Iterator[tuple[str, str]]:
+    alsa, device = library(), c_int(-1)
+    card, pcm = (
+        ctypes.create_string_buffer(size) for size in (alsa.snd_ctl_card_info_sizeof(), alsa.snd_pcm_info_sizeof())
+    )
+    if alsa.snd_ctl_card_info(control, card) < 0:
+        return
+    # A card's id stays the same when it is plugged in again, and its number may not.
+    card_id = alsa.snd_ctl_card_info_get_id(card).decode(errors="replace")
+    while alsa.snd_ctl_pcm_next_device(control, byref(device)) >= 0 and device.value >= 0:
+        alsa.snd_pcm_info_set_device(pcm, device)
+        alsa.snd_pcm_info_set_stream(pcm, _CAPTURE)
+        if alsa.snd_ctl_pcm_info(control, pcm) >= 0:
+            names = alsa.snd_ctl_card_info_get_name(card), alsa.snd_pcm_info_get_name(pcm)
+            yield f"hw:CARD={card_id},DEV={device.value}", b", ".join(names).decode(errors="replace")
+
+
+def hinted_devices() -> Iterator[tuple[str, str]]:
+    """The name and description of each capture device that ALSA's configuration advertises."""
     alsa, hints = library(), POINTER(c_void_p)()
 
     def field(hint: int, name: bytes) -> str:
@@ -79,9 +111,11 @@ def capture_devices() -> Iterator[tuple[str, str]]:
 
 
 class Capture:
-    """It raises RunError. Only one thread may use it at a time."""
+    """It raises RunError. Only one thread may use it at a time. With no rate, it takes the nearest to the usual."""
 
-    def __init__(self, device: str, rate_hz: int, bits: int, least_channels: int, channels: int | None = None) -> None:
+    def __init__(
+        self, device: str, rate_hz: int | None, bits: int, least_channels: int, channels: int | None = None
+    ) -> None:
         self._alsa, self._device, self._bits, self._pcm = library(), device, bits, c_void_p()
         self._check(self._alsa.snd_pcm_open(byref(self._pcm), device.encode(), _CAPTURE, _NONBLOCKING))
         try:
@@ -97,7 +131,7 @@ class Capture:
             raise RunError(f"cannot capture from {self._device}: {reason}")
         return result
 
-    def _set_up(self, rate_hz: int, least_channels: int, channels: int | None) -> None:
+    def _set_up(self, rate_hz: int | None, least_channels: int, channels: int | None) -> None:
         alsa, pcm = self._alsa, self._pcm
         wishes = ctypes.create_string_buffer(alsa.snd_pcm_hw_params_sizeof())
         self._check(alsa.snd_pcm_hw_params_any(pcm, wishes))
@@ -116,9 +150,13 @@ class Capture:
         self._check(len(counts) - 1, f"it does not have {channels or least_channels} channel(s)")
         self.channels = counts[0]
         self._check(alsa.snd_pcm_hw_params_set_channels(pcm, wishes, self.channels))
-        rate, period, buffer = c_uint(rate_hz), c_ulong(round(PERIOD_S * rate_hz)), c_ulong(round(_BUFFER_S * rate_hz))
+        rate = c_uint(rate_hz or USUAL_RATE_HZ)
         self._check(alsa.snd_pcm_hw_params_set_rate_near(pcm, wishes, byref(rate), None))
-        self._check(-(rate.value != rate_hz), f"it cannot sample at {rate_hz}; set sample_rate = {rate.value}")
+        self._check(
+            -(rate_hz not in (None, rate.value)), f"it cannot sample at {rate_hz}; set sample_rate = {rate.value}"
+        )
+        self.rate_hz = rate.value
+        period, buffer = c_ulong(round(PERIOD_S * rate.value)), c_ulong(round(_BUFFER_S * rate.value))
         self._check(alsa.snd_pcm_hw_params_set_period_size_near(pcm, wishes, byref(period), None))
         self._check(alsa.snd_pcm_hw_params_set_buffer_size_near(pcm, wishes, byref(buffer)))
         self._check(alsa.snd_pcm_hw_params(pcm, wishes))

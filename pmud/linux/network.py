@@ -17,10 +17,14 @@ _RECEIVE_BUFFER_BYTES = 1 << 20
 _REMEDIES = {
     errno.EADDRINUSE: "Stop the program that holds it (`ss -tulpn` shows which), or choose another port.",
     errno.EACCES: "Choose a port above 1023, or grant CAP_NET_BIND_SERVICE.",
-    errno.EPERM: "Grant CAP_NET_RAW; deploy/systemd has a drop-in for that.",
+    errno.EPERM: "A firewall or a sandbox forbids it.",
     errno.EADDRNOTAVAIL: "Use one of this host's addresses (`ip address` lists them).",
     errno.EAFNOSUPPORT: "This host or sandbox does not offer that kind of socket.",
 }
+_RAW_ETHERNET_REMEDY = (
+    "It needs the capability CAP_NET_RAW. Under systemd, copy deploy/systemd/raw-ethernet.conf into "
+    "/etc/systemd/system/pmud.service.d/, run `systemctl daemon-reload`, and restart."
+)
 # Looking up an interface by its name fails with no number.
 _ABSENT = (None, errno.ENODEV, errno.ENXIO, errno.EADDRNOTAVAIL, errno.ENETDOWN)
 _INTERFACE_REMEDY = "Set `interface` to one that `ip link` lists."
@@ -40,6 +44,9 @@ def _opening(what: str, family: int, kind: int) -> Iterator[socket.socket]:
         if link:
             link.close()
         remedy = _REMEDIES.get(error.errno or 0, _INTERFACE_REMEDY)
+        # systemd's sandbox refuses the whole family of sockets, before the kernel looks at the capability.
+        if family == socket.AF_PACKET and error.errno in (errno.EPERM, errno.EAFNOSUPPORT):
+            remedy = _RAW_ETHERNET_REMEDY
         failure = AbsentError if error.errno in _ABSENT else RunError
         raise failure(f"cannot open {what}: {os_reason(error)}. {remedy}") from None
     link.setblocking(False)

@@ -53,6 +53,7 @@ def _digest(
 
 
 def stamp_arrivals(link: socket.socket) -> None:
+    """Raises OSError if the kernel cannot. A packet's arrival is then taken to be when it is read."""
     link.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
 
 

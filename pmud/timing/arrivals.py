@@ -69,7 +69,7 @@ class Arrivals:
         if self._end_ns is not None and abs(block.start_ns - self._end_ns) >= THRESHOLDS.jitter_ns:
             self._cross_gap(block.start_ns - self._end_ns, lag_ns)
         self._end_ns = end_ns
-        # Watching late blocks costs nothing while none is held, so a smaller change of the lag is then followed.
+        # When late blocks are not held, a smaller change of the lag can be followed at no cost.
         allowed_ns = self._tolerance_ns if may_hold else 2 * THRESHOLDS.steady_delay_ns
         while lag_ns - self.lag_ns > allowed_ns:
             if self._late_run is None:

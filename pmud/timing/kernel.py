@@ -8,7 +8,7 @@ class KernelClock(NamedTuple):
     state: str
     """synchronised, unsynchronised or unknown."""
     error_s: float = math.inf
-    """A bound. It passes a second between the polls of systemd-timesyncd."""
+    """A bound. It can exceed 1 s between the polls of systemd-timesyncd."""
     leap_direction: int = 0
     likely_error_s: float = 0.0
 

@@ -2,9 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.timing.thresholds import THRESHOLDS
+
+
+class Arrival(NamedTuple):
+    adc_ns: int
+    """The end of a block, in the ADC's own time."""
+    lag_ns: int
+    """Its arrival on the monotonic clock, less that."""
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Thresholds:
     recheck_lag_ns: int = 10 * MILLISECOND_NS
     """It is checked at once when the delay has changed by this much."""
     recovery_ns: int = 1500 * MILLISECOND_NS
-    """A suspect clock must pass every check for this long. A stuck second fails once a second, so it never does."""
+    """A suspect clock must pass its checks for this long. It is over 1 s, so that a stuck second never recovers."""
     host_agreement_ns: int = 50 * MILLISECOND_NS
     """How wrong the host's clock may be beyond its own estimate, which SNTP leaves at zero."""
     reference_error_s: float = 0.2
@@ -95,6 +95,19 @@ class Thresholds:
     gap_lag_ns: tuple[int, int] = (-100 * MILLISECOND_NS, 200 * MILLISECOND_NS)
     """After a gap in the count, a block whose delay is in this range follows lost packets, not a restart."""
 
+    # A sample rate that is wrong by more than a crystal's error
+
+    rate_point_blocks: int = 4
+    """The quickest of this many blocks is one point of the check."""
+    rate_slopes: int = 6
+    """The lag must move evenly over this many steps in a row. Jitter almost never does that."""
+    rate_agreement: tuple[float, ...] = (1.25, 1.5, 1.75, *[2.0] * 7)
+    """Their slopes must be within this factor, on each scale of time. A coarser scale has less jitter to fear."""
+    rate_evidence_ns: int = 3 * MILLISECOND_NS
+    """The lag must also have moved this far. A link that is polled, as USB is, makes smaller even ramps."""
+    backlog_speed: float = 6.0
+    """Samples that come this many times too fast are a backlog, not a wrong rate."""
+
     # A pulse per second
 
     pulses_to_lock: int = 4
@@ -104,7 +117,7 @@ class Thresholds:
     holdover_after_s: float = 2.5
     """One missed pulse does not end the lock."""
     moved_pulse_holdover_after_s: float = 1.3
-    """It does, if a pulse of the same height came at another time. This is a second, and the time to find an edge."""
+    """If a similar pulse came at the wrong time, the lock ends this soon: a second, plus the time to find an edge."""
     pulse_stray_s: float = 20e-6
     """How far a pulse may lie from its expected time, beyond the stated errors."""
     pulse_step_s: float = 20e-6

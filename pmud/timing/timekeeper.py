@@ -18,10 +18,11 @@ from pmud.timing.state import ClockProblem, ClockState, ClockStatus, StateMachin
 class Timekeeper:
     """A source has two clocks, because each packet may say that its time is only a count of samples.
 
-    `on_loss` gets a cause and a number of packets. `on_jump` gets a description of a jump of the time.
+    `on_loss` gets a cause and a number of packets. `on_jump` gets a description of a jump of the time. Both may be
+    replaced.
     """
 
-    __slots__ = ("_active", "_for_counts", "_for_timestamps", "_machine", "_sequencer")
+    __slots__ = ("_active", "_for_counts", "_for_timestamps", "_machine", "_sequencer", "on_jump", "on_loss", "rules")
 
     def __init__(
         self,
@@ -31,8 +32,9 @@ class Timekeeper:
         on_loss: Callable[[str, int], None],
         on_jump: Callable[[str], None],
     ) -> None:
-        self._machine, self._sequencer = StateMachine(), Sequencer(on_loss, on_jump)
-        context = ClockContext(rules, host, self._sequencer, self._machine, status, on_loss, on_jump)
+        self.rules, self.on_loss, self.on_jump = rules, on_loss, on_jump
+        self._machine, self._sequencer = StateMachine(), Sequencer(self._lose, self._jump)
+        context = ClockContext(rules, host, self._sequencer, self._machine, status, self._lose, self._jump)
         self._for_timestamps = CounterClock(context) if rules.counts_within_second else StampedClock(context)
         self._for_counts = FreeRunningClock(context) if rules.pps_channel is None else PulseClock(context)
         self._active: Clock = self._for_timestamps
@@ -71,3 +73,9 @@ class Timekeeper:
     def note_frozen_samples(self) -> None:
         """A frozen buffer repeats its pulse too, so the pulse no longer shows the time."""
         self._for_counts.drop_lock()
+
+    def _lose(self, cause: str, packets: int) -> None:
+        self.on_loss(cause, packets)
+
+    def _jump(self, description: str) -> None:
+        self.on_jump(description)

@@ -25,8 +25,8 @@ _KNOWN_OFFSETS_S = {
     18: "it counts GPS time",
     -37: "it takes UTC for TAI",
     -18: "it takes UTC for GPS time",
-    1: "it names the wrong pulse, or missed a leap second",
-    -1: "it names the wrong pulse, or has stalled",
+    1: "it gives each pulse the wrong second, or missed a leap second",
+    -1: "it gives each pulse the wrong second, or has stalled",
 }
 
 

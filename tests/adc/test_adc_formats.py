@@ -10,10 +10,13 @@ from hypothesis import strategies as st
 
 from pmud.adc import DecodeError, daqopen, native, openpmu, sv, sv_wire
 from pmud.base.framing import DocumentSplitter
+from pmud.base.samples import SampleBlock
+from tests.support.daemon import pmu_table
 from tests.support.needs import ROOT
 from tests.support.parsers import BOARD, EXAMPLES, PARSERS, counts_block
+from tests.support.substation import FREQUENCY_HZ, LOCKED, Substation, native_source, send_packet
 from tests.support.tshark import tshark
-from tests.support.waves import EPOCH_S, NS
+from tests.support.waves import EPOCH_S, NS, three_phase
 
 EDITS = st.lists(
     st.tuples(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3) | st.sampled_from([b"0", b"A", b" ", b"="])),
@@ -172,7 +175,8 @@ def test_tshark_reads_the_simulated_merging_unit():
 
 @pytest.mark.parametrize(
     ("quality", "missing", "clipped"),
-    [(1, True, 0), (2, True, 0), (3, True, 0), (0x800, True, 0), (4, False, 1), (0x2000, False, 0)],
+    [(1, True, 0), (2, True, 0), (3, True, 0), (0x800, True, 0), (0x2000, False, 0), (0x41, True, 0), (0x45, True, 1)]
+    + [(quality, False, 1) for quality in (4, 8, 5, 6, 7, 0xB, 0x20B)],
 )
 def test_sv_quality_bits_are_honoured(quality, missing, clipped):
     (block,) = sv.SvDecoder(sv_wire.read_ethernet, 60, None, 4800).decode(*sv_frames(asdu(0, quality)), EPOCH_S * NS)
@@ -194,6 +198,29 @@ def test_sv_selects_its_stream_learns_its_rate_and_finds_the_second():
     )
     assert decoder.decode(last, (EPOCH_S + 1) * NS + 10**6)[0].start_ns == (EPOCH_S + 1) * NS - 500_000
     assert decoder.decode(unsynchronised, (EPOCH_S + 1) * NS)[0].free_running
+
+
+@pytest.mark.parametrize("frames_apart", [0, 1, 2, 40])
+@pytest.mark.parametrize("per_frame", [1, 8])
+def test_the_rate_is_learned_and_the_frames_are_good_among_the_copies_of_prp(tmp_path, frames_apart, per_frame):
+    rate_hz, circuit = 4800, [{"name": "V", "channels": [0, 1, 2], "scale": 0.01}]
+    station = Substation(tmp_path, [pmu_table({**native_source(), "format": "sv"}, circuit=circuit)])
+    counts = three_phase(np.arange(2 * rate_hz) / rate_hz, FREQUENCY_HZ, 720_000).round()
+    asdus = sv.to_asdus(SampleBlock(EPOCH_S * NS, float(rate_hz), counts, LOCKED), "MU")
+    packets = [sv_wire.write_routed(asdus[k : k + per_frame], k) for k in range(0, len(asdus), per_frame)]
+    for number in range(len(packets) // 4, len(packets)):
+        station.now_s = (number + 1) * per_frame / rate_hz
+        for packet in (packets[number], packets[number - frames_apart]):
+            send_packet(station.pmus[0], packet, None, station.now_ns)
+    assert station.trusted()[-30:].all() and len(station.frames) > 30 and station.tve()[-30:].max() < 0.01
+    assert set(station.conditions) == set(), station.losses
+
+
+def test_a_counter_that_wraps_at_no_usual_rate_says_so():
+    decoder = sv.SvDecoder(sv_wire.read_ethernet, 50, None, None)
+    decoder.decode(*sv_frames(asdu(6399)), 0)
+    with pytest.raises(DecodeError, match=r"after 6400, .* set sample_rate"):
+        decoder.decode(*sv_frames(asdu(0)), 0)
 
 
 def test_routed_sv_of_both_versions_and_tagged_frames():

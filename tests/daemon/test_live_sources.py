@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from pmud.adc import native
-from tests.support.daemon import PMUD, Daemon, is_good, number, pmu_table, wait_for
+from tests.support.daemon import PMUD, Daemon, is_good, number, pmu_table, sabotaged, wait_for
 from tests.support.substation import block
 from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, true_phasors
@@ -216,3 +216,10 @@ def test_the_wait_for_a_long_windows_first_report_is_no_backlog(daemon, processe
     daemon.start([pmu_table(daemon.udp_source())], [daemon.stream(rate=10, **{"class": "M"})])
     processes.simulate("--udp", daemon.adc)
     assert daemon.pdc(5, 2).good(3)[-1].pmus[0].frequency_hz == pytest.approx(60, abs=1e-3)
+
+
+def test_a_kernel_that_cannot_time_arrivals_costs_only_a_line_in_the_log(daemon, processes):
+    refusing = sabotaged("from pmud.linux import receiver\nreceiver._SO_TIMESTAMPNS = 9999")
+    pdc = daemon.start([pmu_table(daemon.udp_source())], command=refusing).pdc(5, 2)
+    processes.simulate("--udp", daemon.adc)
+    assert pdc.synchronised(30) and "does not time packets' arrival (Protocol not available)" in daemon.log

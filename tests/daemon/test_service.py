@@ -15,8 +15,11 @@ import pytest
 import yaml
 
 from pmud.config.plan import load_plan
-from tests.support.daemon import PATIENCE_S, PMUD, sabotaged, wait_for
+from pmud.config.storage import state_folder_advice
+from pmud.daemon.console import status_line
+from tests.support.daemon import PATIENCE_S, PMUD, pmu_table, pmud, sabotaged, wait_for
 from tests.support.needs import ROOT, program
+from tests.support.substation import block, two_pmus
 
 DEPLOY = ROOT / "deploy"
 
@@ -38,6 +41,38 @@ def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, t
         daemon.process.terminate()
         assert hear("STOPPING=1") and daemon.process.wait(60) == 0
     assert all(line.startswith(("<6>", "<4>")) for line in daemon.log.splitlines())
+
+
+def test_pmud_reload_reports_what_the_daemon_did(daemon, tmp_path):
+    control = ["--control", tmp_path / "control"]
+    assert "Is pmud running" in (absent := pmud("reload", *control)).stderr and absent.returncode == 1
+    daemon.start(arguments=control).process.kill()
+    daemon.process.wait()
+    daemon.start(arguments=control)
+    assert (tmp_path / "control").stat().st_mode & 0o777 == 0o600
+    daemon.configure([pmu_table(nominal_hz=55)])
+    assert "pmu[0].nominal_hz" in (bad := pmud("reload", *control)).stderr and bad.returncode == 2
+    assert daemon.metric("config_reload_failed") == 1
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        daemon.configure(streams=[daemon.stream(listen=f"127.0.0.1:{taken.getsockname()[1]}")])
+        assert "in use" in (busy := pmud("reload", *control)).stderr and busy.returncode == 1
+    daemon.configure(streams=[daemon.stream(idcode=2, change_notice_s=0)])
+    assert "1 stream(s) change" in (good := pmud("reload", *control)).stderr and good.returncode == 0
+    assert (daemon.metric("config_reloads_total"), daemon.metric("config_reload_failed")) == (1, 0)
+
+
+def test_the_status_line_has_every_station_and_the_silent_ones_first(tmp_path):
+    station = two_pmus(tmp_path).play(240, lambda n: [block(n)], lambda n: [block(n)] * (n < 120))
+    line = status_line(station.runtime.state, station.now_ns)
+    assert line == "SOUTH  no samples;  NORTH  60.7000 Hz  7.200 kV  0 PDC(s)"
+
+
+def test_an_archive_that_the_service_cannot_write_gets_the_state_folder_named(monkeypatch, tmp_path):
+    assert 'path = "/var/lib/pmud/archive"' in state_folder_advice(Path("/etc/pmud/archive"))
+    monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/pmud-north")
+    assert state_folder_advice(tmp_path / "archive") is None
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    assert 'path = "/var/lib/pmud-north/archive"' in state_folder_advice(tmp_path / "archive")
 
 
 def test_a_crashed_work_loop_ends_the_process_with_a_failure(daemon):

@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import os
+import shlex
 import signal
 import subprocess
 import tomllib
@@ -14,6 +15,7 @@ import soundfile
 from pmud.base.errors import RunError
 from pmud.base.samples import SampleBlock
 from pmud.c37118 import DataFrame
+from pmud.commissioning import suggestion
 from pmud.config.plan import load_plan
 from pmud.estimation import Channel, Circuit
 from pmud.linux import alsa
@@ -218,10 +220,57 @@ def test_devices_with_no_card_still_gives_a_configuration(tmp_path):
     assert absent.returncode == 1 and absent.stderr.startswith("pmud: cannot capture from hw:99,0: ")
 
 
+def test_a_card_is_listed_although_the_hints_hide_it(monkeypatch):
+    """The machine has no card, so the calls that reach the kernel are replaced. Card 3 captures on device 1 alone."""
+    library = alsa.library()
+
+    def step(numbers):
+        def call(*arguments):
+            number = arguments[-1]._obj
+            number.value = next((each for each in numbers if each > number.value), -1)
+            return 0
+
+        return call
+
+    def can_capture(control, info):
+        return 0 if (library.snd_pcm_info_get_device(info), library.snd_pcm_info_get_stream(info)) == (1, 1) else -2
+
+    for name, stand_in in {
+        "snd_card_next": step([3]),
+        "snd_ctl_open": lambda control, name, mode: -(name != b"hw:3"),
+        "snd_ctl_close": lambda control: 0,
+        "snd_ctl_card_info": lambda control, info: 0,
+        "snd_ctl_card_info_get_id": lambda info: b"CODEC",
+        "snd_ctl_card_info_get_name": lambda info: b"USB Audio CODEC",
+        "snd_ctl_pcm_next_device": step([0, 1]),
+        "snd_ctl_pcm_info": can_capture,
+    }.items():
+        monkeypatch.setattr(library, name, stand_in)
+    assert [name for name, _ in suggestion.sound_cards() if "hw:" in name] == ["hw:CARD=CODEC,DEV=1"]
+
+
+@pytest.mark.slow
+def test_devices_writes_the_rate_that_the_card_has(server, tmp_path):
+    """The sound server takes any rate, so the one call that chooses the rate is narrowed."""
+    narrowed = (
+        "from pmud.linux import alsa\nreal = alsa.library().snd_pcm_hw_params_set_rate_near\n"
+        "def only_44100(pcm, wishes, rate, side):\n    rate._obj.value = 44100\n"
+        "    return real(pcm, wishes, rate, side)\n"
+        "alsa.library().snd_pcm_hw_params_set_rate_near = only_44100"
+    )
+    server.start(44_100).play(three_phase(times(30, 44_100), 50, 10_000)[:2])
+    text = wait_for(
+        lambda: (
+            "mains at 50" in (found := subprocess.getoutput(shlex.join([*sabotaged(narrowed), "devices"]))) and found
+        )
+    )
+    assert tomllib.loads(text)["pmu"][0]["source"]["sample_rate"] == 44_100
+
+
 def test_a_busy_card_and_a_missing_library_are_named(monkeypatch):
     monkeypatch.setattr(alsa.library(), "snd_pcm_open", lambda *_: -errno.EBUSY)
     with pytest.raises(RunError, match="another program has it"):
         alsa.Capture("hw:0", 48_000, 16, 1)
     monkeypatch.setattr(ctypes, "CDLL", lambda name: os.stat("/nowhere"))
-    with pytest.raises(RunError, match="libasound2"):
+    with pytest.raises(RunError, match="alsa-utils"):
         alsa.library.__wrapped__()

@@ -43,12 +43,13 @@ class Adc:
         self._sender = None if board else Sender(f"192.0.2.{place}", 5000)
         self._skews = np.array([[board.skew_s(k) if board else 0] for k in range(4)])
         self._taken = self._counted = 0  # packets: of true time, and of the ADC's own count
+        self._ratio, self._origin_s = 1, 0.0  # of its true rate to its usual one; and when packet 0 began at that rate
         self._noise_at, self._delivered_s = draw.randrange(1 << 16), 0.0
         self._history, self._frozen, self._stalled, self._was_off = [], {}, 0, False
 
     def run_until(self, now_s):
         """The packets that it sends by now, each as (arrival, bytes, sender)."""
-        while (end_s := (self._taken + 1) * self._count * self._sample_s) <= now_s:
+        while (end_s := self._origin_s + (self._taken + 1) * self._count * self._sample_s) <= now_s:
             start_s, self._taken = end_s - self._count * self._sample_s, self._taken + 1
             active = {each.name: each for each in self._faults if each.start_s <= start_s < each.end_s}
             if (rival := active.get("second adc")) and self._taken * self._count > self._rate_hz:
@@ -59,6 +60,14 @@ class Adc:
                 number = self._counted if self._runs_free else self._taken - 1 - self._stalled
                 self._counted += 1
                 yield from self._carry(self._encode(counts, number, active), end_s, active)
+            self._set_rate(active["wrong rate"].size if "wrong rate" in active else 1, end_s)
+
+    def _set_rate(self, ratio, now_s):
+        """It starts again with another rate, and goes on stating the usual one."""
+        if ratio != self._ratio:
+            self._sample_s *= self._ratio / ratio
+            self._ratio, self._counted = ratio, 0
+            self._origin_s = now_s - self._taken * self._count * self._sample_s
 
     def _is_sampling(self, start_s, active):
         reboot, stall = active.get("reboot"), active.get("stall")

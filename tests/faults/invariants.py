@@ -7,6 +7,7 @@ from tests.faults.schedule import FAULTS_BEGIN_S, PULSED, STAMPED
 
 FROZEN_SEEN_S = 0.2
 NOISE_LEARNED_S = 3.0
+RATE_SEEN_S, RATE_SEEN_LAG_S = 1.5, 0.012
 # How long the last effects of a fault that could not be seen may take to pass.
 AFTERMATH_S = 2.5
 HOST_FAULTS = ("host unsynchronised", "host wrong")
@@ -57,6 +58,11 @@ def _unseen_spans(schedule, adc):
         is_new = any(began_s < fault.end_s and fault.start_s < began_s + NOISE_LEARNED_S for began_s in (0, *restarts))
         if is_new:
             yield fault.start_s - 0.1, fault.end_s + 0.2 + sum(each.size for each in schedule.of("delay", adc=adc))
+    for fault in schedule.of("wrong rate", adc=adc):
+        # Six even steps of four packets show a large error, and 3 ms of lag a small one. Other faults hide the steps.
+        is_alone = len([each for each in schedule.faults if each.adc in (adc, None)]) == 1
+        seen_s = fault.start_s + RATE_SEEN_S / min(fault.size, 1) + RATE_SEEN_LAG_S / abs(fault.size - 1)
+        yield fault.start_s - 0.1, (min(seen_s, fault.end_s) if is_alone else fault.end_s) + 0.2
     lags = schedule.of("delay", "burst", "jitter", "stall", adc=adc)
     for fault in schedule.of("copies", adc=adc):
         # A copy that is a whole second old cannot be told from new Sampled Values, nor from any in a leap second.
@@ -90,6 +96,17 @@ def no_wrong_value_is_good(world):
                 grace[excuses[0]] -= 1
             else:
                 yield f"S{adc} is good with a TVE of {abs(error - 1):.1%}: {frame}"
+                break
+
+
+def no_frequency_from_a_wrong_rate_is_good(world):
+    for fault in world.schedule.of("wrong rate"):
+        unseen = list(_unseen_spans(world.schedule, fault.adc))
+        for frame in world.frames:
+            is_seen = not any(start_s < frame.sent_s < end_s for start_s, end_s in unseen)
+            is_good = fault.start_s < frame.sent_s < fault.end_s and frame.stats[fault.adc] < 0x4000
+            if is_seen and is_good and abs(frame.frequencies_hz[fault.adc] - world.frequency_hz) > 0.02:
+                yield f"S{fault.adc} is good at {frame.frequencies_hz[fault.adc]:.3f} Hz: {frame}"
                 break
 
 
@@ -140,6 +157,7 @@ def all_is_good_again(world):
 def violations(world):
     checks = (
         no_wrong_value_is_good,
+        no_frequency_from_a_wrong_rate_is_good,
         timestamps_rise_and_frames_keep_coming,
         a_healthy_pmu_is_unharmed,
         no_fault_flags_nothing,

@@ -28,6 +28,7 @@ ADC_FAULTS = {
     "frozen channel": (MODELS, lambda draw: draw.randrange(3)),
     "wild sample": (("native", "native+pulse", "free-running", "sv"), lambda draw: draw.choice([1e5, -3e6, 1e14])),
     "second adc": ((*STAMPED, "sv", "free-running"), lambda draw: draw.randrange(2)),
+    "wrong rate": ((*PULSED, "free-running"), lambda draw: draw.choice([44100 / 48000, 48000 / 44100, 2, 1.02, 1.001])),
     "no pulse": (PULSED, lambda draw: 0),
     "stray edges": (PULSED, lambda draw: draw.choice([0.13, 0.37, 1.0])),
     "noisy pulse": (PULSED, lambda draw: draw.choice([0.01, 0.04, 0.3])),
@@ -106,6 +107,7 @@ def draw_schedule(seed):
             adc = draw.randrange(len(models))
             name = draw.choice([name for name, (able, _) in ADC_FAULTS.items() if models[adc] in able])
             size = ADC_FAULTS[name][1](draw)
-            faults.append(Fault(name, adc, start_s, end_s + (size if name in ("stall", "reboot") else 0), size))
+            end_s += size if name in ("stall", "reboot") else 14 * ((name, size) == ("wrong rate", 1.001))
+            faults.append(Fault(name, adc, start_s, end_s, size))
     faults = [each for each in faults if not _could_pass_for_the_adc(each, faults)]
     return Schedule(seed, models, host, host_error_s, draw.choice([25, 25, 50]), draw.choice([100, 100, 1000]), faults)

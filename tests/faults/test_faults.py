@@ -7,6 +7,7 @@ import pytest
 from pmud.screening.senders import Senders
 from pmud.screening.validation import SampleValidator
 from pmud.streaming.pacing import Pacer
+from pmud.timing.rate_check import RateCheck
 from pmud.timing.validation import TimestampValidator
 from tests.faults.invariants import violations
 from tests.faults.schedule import Fault, Schedule, draw_schedule
@@ -32,6 +33,16 @@ def test_a_schedule_that_once_failed_passes(schedule):
 def test_a_backlog_of_sampled_values_that_drains_out_of_order_gives_no_wrong_frame(seed):
     faults = [Fault("burst", 0, 5.3, 8.1, 0), Fault("jitter", 0, 5, 9, 0.05)]
     assert violations(World(Schedule(seed, ["sv"], "chrony", 0, 50, 1000, faults)).run()) == []
+
+
+@pytest.mark.parametrize("model", ["free-running", "daqopen+pulse"])
+@pytest.mark.parametrize("ratio", [44100 / 48000, 2, 1.001, 0.999])
+def test_a_wrong_sample_rate_makes_the_frames_invalid_until_it_is_right(monkeypatch, model, ratio):
+    schedule = Schedule(0, [model], "chrony", 0, 25, 100, [Fault("wrong rate", 0, 0, 16, ratio)])
+    assert violations(World(schedule).run()) == []
+    if ratio != 2:  # half the frequency is out of range anyway
+        monkeypatch.setattr(RateCheck, "observe", lambda *_: None)
+        assert any(" Hz: " in each for each in violations(World(schedule).run()))
 
 
 @pytest.mark.parametrize(

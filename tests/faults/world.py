@@ -32,6 +32,7 @@ class Frame(NamedTuple):
     stats: tuple[int, ...]
     errors: tuple[complex, ...]
     """Each PMU's phasor over the true one."""
+    frequencies_hz: tuple[float, ...]
     went_back: bool
 
 
@@ -48,7 +49,7 @@ class World:
         self._read_clock()
         self._tables = [pmu_table(*each) for each in enumerate(schedule.models)]
         self._stream = {"idcode": 1, "rate": schedule.rate, "wait_ms": schedule.wait_ms, "phasors": ["pos"]}
-        self._layout = struct.Struct(">6xII" + "Hff16x" * len(self._tables))
+        self._layout = struct.Struct(">6xII" + "Hfff12x" * len(self._tables))
         self.runtime = Runtime(self._host, lambda: round(self.now_s * NS), lambda stream: self)
         self._load()
         self.stream = next(iter(self.runtime.streams.values()))
@@ -121,12 +122,12 @@ class World:
         time_s = second + leapt_s - self._epoch_s + round((fraction & 0xFFFFFF) * 50e-6) / 50
         truth = VOLTS * np.exp(2j * np.pi * (self.frequency_hz - 50) * time_s)
         errors = tuple(
-            size * np.exp(1j * angle) / truth for size, angle in zip(values[1::3], values[2::3], strict=True)
+            size * np.exp(1j * angle) / truth for size, angle in zip(values[1::4], values[2::4], strict=True)
         )
         went_back = any(
             each.kind.label == "stream_went_back" for each in self.stream.state.events.current(round(self.now_s * NS))
         )
-        self.frames.append(Frame(self.now_s, time_s, tuple(values[::3]), errors, went_back))
+        self.frames.append(Frame(self.now_s, time_s, tuple(values[::4]), errors, tuple(values[3::4]), went_back))
 
     def follow(self, frames_changed):
         """There are no clients."""

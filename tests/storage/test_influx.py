@@ -1,6 +1,9 @@
 """Line protocol, against real databases and against a server that gives the documented refusals."""
 
+import gzip
+import itertools
 import json
+import random
 import re
 import subprocess
 import threading
@@ -18,7 +21,7 @@ from pmud.config.storage import InfluxSettings
 from pmud.storage.influx.client import OutageError
 from pmud.storage.influx.forwarder import Forwarder
 from tests.support.archived import config, frame, keep, segments
-from tests.support.daemon import http_get, number, pmu_table, wait_for
+from tests.support.daemon import PATIENCE_S, http_get, number, pmu_table, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
 from tests.support.waves import EPOCH_S
@@ -42,18 +45,19 @@ class Database:
 
 
 class Influx(Database):
-    def start(self):
+    def start(self, more=""):
         (self.folder / "influx.conf").write_text(
             f'reporting-disabled = true\nbind-address = "127.0.0.1:{free_port()}"\n[meta]\ndir = "meta"\n'
-            f'[data]\ndir = "data"\nwal-dir = "wal"\n[http]\nbind-address = "{self.address}"\n'
+            f'[data]\ndir = "data"\nwal-dir = "wal"\n[http]\nbind-address = "{self.address}"\n{more}'
         )
         self.launch([program("influxd"), "-config", "influx.conf"])
+        self.query("CREATE USER me WITH PASSWORD 'p:ss word' WITH ALL PRIVILEGES")
         self.query("CREATE DATABASE pmu")
         return self
 
     def query(self, text):
         form = urllib.parse.urlencode({"db": "pmu", "epoch": "ns", "q": text}).encode()
-        with urllib.request.urlopen(f"http://{self.address}/query", form) as reply:
+        with urllib.request.urlopen(f"http://{self.address}/query?u=me&p=p:ss+word", form) as reply:
             (result,) = json.load(reply)["results"]
         assert "error" not in result, result
         return result.get("series", [])
@@ -149,7 +153,7 @@ def server():
         protocol_version = "HTTP/1.1"
 
         def do_POST(self):
-            lines = self.rfile.read(int(self.headers["Content-Length"])).decode().splitlines()
+            lines = gzip.decompress(self.rfile.read(int(self.headers["Content-Length"]))).decode().splitlines()
             status, headers, body = made.reply(lines)
             made.requests.append((self.path, self.headers["Authorization"]))
             made.lines += lines * (status == 204)
@@ -162,7 +166,10 @@ def server():
         def log_message(self, *_):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as made:
+    class Server(ThreadingHTTPServer):
+        request_queue_size, block_on_close = 64, False
+
+    with Server(("127.0.0.1", 0), Handler) as made:
         made.url, made.requests, made.lines = f"http://127.0.0.1:{made.server_port}/write?db=pmu", [], []
         made.reply = lambda lines: (204, {}, "")
         threading.Thread(target=made.serve_forever, args=(0.01,), daemon=True).start()
@@ -212,6 +219,77 @@ def test_a_refusal_of_everything_costs_no_line(server, tmp_path, status, retry_a
     assert caught.value.retry_after_s == pytest.approx(wait_s, rel=0.3) and len(server.requests) < 10
     server.reply = lambda lines: (204, {}, "")
     assert forwarded(tmp_path, server.url).lines == len(server.lines) == 300
+
+
+def refused_as_by_version_3(lines, is_bad):
+    reason = "invalid column type for column 'magnitude'"
+    data = [
+        {"error_message": reason, "line_number": number, "original_line": line[:20]}
+        for number, line in enumerate(lines, 1)
+        if is_bad(line)
+    ]
+    return (
+        (400, {}, json.dumps({"error": "partial write of line protocol occurred", "data": data}))
+        if data
+        else (204, {}, "")
+    )
+
+
+def test_version_3s_refusals_are_counted_by_the_line_and_a_whole_one_is_an_outage(server, tmp_path):
+    keep(tmp_path, range(4000))
+    server.reply = lambda lines: refused_as_by_version_3(lines, lambda line: True)
+    with pytest.raises(OutageError, match="refuses every line"):
+        forwarded(tmp_path, server.url)
+    server.reply = lambda lines: refused_as_by_version_3(lines, lambda line: line.startswith("phasor"))
+    progress = forwarded(tmp_path, server.url)
+    assert (progress.lines, progress.rejected_lines) == (12_000, 4000)
+
+
+def test_lines_that_are_too_old_for_the_database_do_not_block_newer_ones(server, tmp_path):
+    keep(tmp_path, range(6000))
+    oldest_ns = (EPOCH_S + 50) * 10**9
+    server.reply = lambda lines: refused_as_by_version_3(lines, lambda line: int(line.split()[-1]) < oldest_ns)
+    assert forwarded(tmp_path, server.url).rejected_lines == 3 * 3000
+
+
+def test_a_database_that_answers_only_at_its_flush_gets_many_requests_at_once(server, tmp_path):
+    """It flushes for a lone request until the sender has seen that it works, and then only for sixteen."""
+    keep(tmp_path, range(24 * 1842))
+    arrivals, flush = itertools.count(1), threading.Barrier(16)
+
+    def reply(lines):
+        if 8 < next(arrivals) <= 24:
+            flush.wait(PATIENCE_S)
+        return 204, {}, ""
+
+    server.reply = reply
+    assert forwarded(tmp_path, server.url).lines == len(set(server.lines)) == 3 * 24 * 1842 and not flush.broken
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_line_is_lost_when_any_of_the_requests_under_way_fails(server, tmp_path, seed):
+    for name in ("a", "b"):
+        keep(tmp_path, range(12_000), name=name)
+    draw, outages = random.Random(seed), 0
+    server.reply = lambda lines: (503, {}, "") if draw.random() < 0.3 else (204, {}, "")
+    while True:
+        try:
+            forwarded(tmp_path, server.url)
+            break
+        except OutageError:
+            outages += 1
+    assert outages and len(set(server.lines)) == 72_000
+
+
+def test_influxdb_1_takes_a_user_and_a_password_from_the_token_file(processes, tmp_path):
+    database, folder = Influx(processes, tmp_path).start("auth-enabled = true\n"), tmp_path / "archive"
+    keep(folder, range(50))
+    (tmp_path / "token").write_text("me:wrong\n")
+    with pytest.raises(OutageError, match="401"):
+        forwarded(folder, database.url, token_file=str(tmp_path / "token"))
+    (tmp_path / "token").write_text("me:p:ss word\n")
+    assert forwarded(folder, database.url, token_file=str(tmp_path / "token")).lines == 150
+    assert len(database.frequencies()) == 50
 
 
 def test_damage_and_retention_are_losses_that_block_nothing(server, tmp_path):

@@ -39,7 +39,7 @@ def assert_keeps_coming(station, longest_s=0.3):
     [
         (37, "37.00 s ahead of the synchronised host's; probably it counts TAI"),
         (18, "GPS time"),
-        (1, "wrong pulse"),
+        (1, "wrong second"),
         (-1, "1.00 s behind"),
         (0.25, "0.25 s ahead"),
         (-3600, "local time"),
@@ -266,3 +266,16 @@ def test_a_line_with_no_usable_pulse_gives_no_lock_and_says_so(tmp_path, line, w
 def test_stray_edges_neither_take_the_lock_nor_keep_it(tmp_path, stray):
     station = run_pulse(tmp_path, lambda t: pulse(t) * (t < 8.5) + stray(t), 15)
     assert station.trusted().any() and not station.trusted()[station.times_s > 10.6].any()
+
+
+def test_a_reload_of_the_pmus_calibration_does_not_make_a_stalled_clock_trusted(tmp_path):
+    def arrivals(n):
+        return [block(n)] if n < 120 else [block(n, -40 / 120)] * (n >= 160)
+
+    station = Substation(tmp_path, kernel=NO_REFERENCE).play(480, arrivals)
+    calibrated = pmu_table(native_source(), channel=[{"index": 0, "gain": 1.001}])
+    station.runtime.apply(Substation(tmp_path, [calibrated]).plan)
+    station.pmus = list(station.runtime.pmus.values())
+    station.play(960, arrivals, first=480)
+    assert station.good()[-60:].all() and not station.trusted()[station.times_s > 1].any()
+    assert "time_late" in station.conditions

@@ -42,11 +42,13 @@ class Pmu(Station):
         "settings",
     )  # fmt: skip
 
+    _timekeeper: Timekeeper
+
     def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
         """`before` is the PMU that a reload replaces with this one.
 
-        Its clock status and its sender are kept. Otherwise a stream could change to a wrong time source during the
-        reload, or another sender could take over.
+        Its clock status is kept, so that no stream changes to a wrong time source during the reload. For the same
+        source, so are the sender and all that is known of the clock: a reload must not make a wrong clock trusted.
         """
         settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
         super().__init__(
@@ -64,6 +66,9 @@ class Pmu(Station):
         self._now_ns = self.paused_until_ns = now_ns
         self._sampled_ns = LONG_AGO
         self._start_checks()
+        if before and has_same_source and before._timekeeper.rules == self._timekeeper.rules:
+            self._timekeeper = before._timekeeper
+            self._timekeeper.on_loss, self._timekeeper.on_jump = self._on_loss, self._on_jump
 
     def _start_checks(self) -> None:
         settings, rules = self.settings, setup.time_rules(self.settings)
@@ -79,7 +84,7 @@ class Pmu(Station):
             self.recent = Recent(plan.outputs[0].rate, self.layout.row_count)
 
     def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float:
-        """Take a block as the ADC sent it. Gives how long the next samples may last without completing a report."""
+        """Take a block as the ADC sent it. Gives the nanoseconds of samples that the next report still needs."""
         self._now_ns = now_ns
         if now_ns < self.paused_until_ns:
             return 0.0

@@ -54,7 +54,13 @@ class DatagramSource:
 
     def _begin(self, handle: socket.socket) -> None:
         self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), time.monotonic_ns()
-        receiver.stamp_arrivals(handle)
+        try:
+            receiver.stamp_arrivals(handle)
+        except OSError as error:
+            detail = (
+                f"the kernel does not time packets' arrival ({os_reason(error)}), so they are timed when they are read"
+            )
+            self._pmu.log.say("arrivals", detail)
         if self._pmu.settings.source.type == "ethernet":
             self._filter_by(None)
         # Packets that gathered during a reload's change notice are old, but they are no sign of overload.

@@ -113,6 +113,14 @@ class _PortProtocol(asyncio.Protocol):
                 self._port.close()
 
 
+def _reason(error: Exception) -> str:
+    """pyserial wraps the terminal's errors, and keeps their number only in the wrapped one."""
+    cause = error.__context__
+    number = cause.args[0] if isinstance(cause, termios.error) else getattr(error, "errno", None)
+    words = {errno.EAGAIN: "another program has it", errno.ENOTTY: "it is not a serial port"}
+    return words.get(number) or os.strerror(number) if number else str(error)
+
+
 class SerialSource:
     def __init__(self, pmu: Pmu, state: State) -> None:
         self._pmu, self._source, self._report = pmu, pmu.settings.source, report_to(state, pmu.name)
@@ -132,8 +140,7 @@ class SerialSource:
             connection = self._connection = _PortProtocol(self._pmu, port)
             await connection_for_serial(asyncio.get_running_loop(), lambda: connection, port)
         except (OSError, ValueError, termios.error) as error:
-            number = getattr(error, "errno", None)
-            return "another program has it" if number == errno.EAGAIN else os.strerror(number) if number else str(error)
+            return _reason(error)
         has_failed, _ = await asyncio.wait([connection.failure], timeout=RECOVERY_S)
         if not has_failed:
             self._report(None)

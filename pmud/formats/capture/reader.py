@@ -17,6 +17,7 @@ from pmud.formats.capture.frames import frames, sampled_values
 from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
 from pmud.timing.sequencer import Sequencer
 
+_COPIES_APART = 64
 _SURVEYED_FRAMES = 20_000
 _MERGED_BLOCKS = 2048
 _TEST_BIT = 0x800
@@ -119,7 +120,8 @@ def _rate_hz(path: Path, survey: FirstAsdus) -> int:
     counts = [asdu.counter for _, asdu in survey]
     if max(counts) + 1 in KNOWN_RATES_HZ and 0 in counts[counts.index(max(counts)) :]:
         return max(counts) + 1
-    steps = sum(before != after for before, after in pairwise(counts))  # a redundant network brings each twice
+    # A redundant network brings each sample twice, with a few others in between.
+    steps = sum(count not in counts[max(0, place - _COPIES_APART) : place] for place, count in enumerate(counts)) - 1
     seen_hz = steps * NS / max(1, survey[-1][0] - survey[0][0])
     for rate_hz in KNOWN_RATES_HZ:
         if abs(seen_hz / rate_hz - 1) < 0.02:

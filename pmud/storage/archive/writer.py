@@ -16,7 +16,7 @@ from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
-from pmud.config.storage import RetentionLimits
+from pmud.config.storage import RetentionLimits, state_folder_advice
 from pmud.storage.archive import layout, retention
 from pmud.storage.archive.record import DisturbanceRecord, write_record
 from pmud.storage.archive.spool import Described, Spool
@@ -69,6 +69,7 @@ class ArchiveWriter:
     def __init__(self, folder: Path, limits: RetentionLimits) -> None:
         self.folder, self.limits = folder, limits
         self.holdings = retention.Holdings()
+        self._advice = f"; {advice}" if (advice := state_folder_advice(folder)) else ""
         self.frames_lost = self.records_lost = self._records_written = 0
         self._spools: dict[str, Spool] = {}
         self._records: deque[DisturbanceRecord] = deque()
@@ -127,7 +128,7 @@ class ArchiveWriter:
         threads = self._writer, self._housekeeper
         waited_ns = now_ns - min(thread.busy_since_ns or now_ns for thread in threads)
         if trouble := self._writer.trouble or self._housekeeper.trouble:
-            yield Condition(ConditionKind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}")
+            yield Condition(ConditionKind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}{self._advice}")
         elif waited_ns > _SLOW_NS:
             yield Condition(
                 ConditionKind.ARCHIVE_SLOW, f"the disk of {self.folder} has been busy for {waited_ns // NS} s"

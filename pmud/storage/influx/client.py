@@ -1,6 +1,8 @@
 """Writes lines to a database, and reads its replies as InfluxDB documents them."""
 
+import gzip
 import http.client
+import json
 import re
 import time
 from base64 import b64encode
@@ -19,7 +21,10 @@ _TIMEOUT_S = 30
 _LONGEST_WAIT_S = 3600
 _TOO_LARGE = 413
 _ABOUT_THE_LINES = (400, _TOO_LARGE, 422)
-_REPLY_BYTES = 1 << 16
+# InfluxDB 3 lists every line that it refuses.
+_REPLY_BYTES = 1 << 24
+# Higher levels save a tenth more, and take twice as long.
+_GZIP_LEVEL = 4
 
 
 class OutageError(Exception):
@@ -30,15 +35,35 @@ class OutageError(Exception):
         self.retry_after_s = retry_after_s
 
 
+class Rejection(NamedTuple):
+    """Lines that a working database will never take."""
+
+    lines: int
+    reason: str
+
+
 class _Refusal(NamedTuple):
     status: int
     text: str
+    dropped: int | None
+    """How many lines were refused, if the others were stored. None if the request was refused as a whole."""
+
+
+def _dropped_lines(body: str) -> int | None:
+    if "partial write" not in body:
+        return None
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        if isinstance(failures := json.loads(body)["data"], list):
+            return len(failures)
+    if count := re.search(r"dropped=(\d{1,9})", body):
+        return max(1, int(count[1]) + body.count("unable to parse"))
+    return None  # it does not say which or how many, so they must be found by halving
 
 
 def read_token(path: Path) -> str:
     token = read_text(path).strip()
-    if not (token and token.isascii() and token.isprintable()):
-        raise InputError(f"{path}: it must hold the token alone, on one line")
+    if not (token and token.isprintable() and (token.isascii() or ":" in token)):
+        raise InputError(f"{path}: it must hold only the token, or USER:PASSWORD, on one line")
     return token
 
 
@@ -53,52 +78,60 @@ def _retry_after_s(header: str) -> float:
 
 
 class InfluxClient:
-    """It follows no redirect and uses no proxy, so the token goes to the named host alone."""
+    """One connection, for one thread at a time.
 
-    def __init__(self, url: str, token_file: Path | None, on_rejected: Callable[[int, str], None]) -> None:
-        self._url, self._token_file, self._on_rejected = urlsplit(url), token_file, on_rejected
+    It follows no redirect and uses no proxy, so the token goes to the named host alone.
+    """
+
+    def __init__(self, url: str, token_file: Path | None) -> None:
+        self._url, self._token_file = urlsplit(url), token_file
         kind = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
         self._connection = kind(self._url.hostname or "", self._url.port or kind.default_port, timeout=_TIMEOUT_S)
         self._secrets = {unquote(self._url.password or ""), dict(parse_qsl(self._url.query)).get("p", "")}
-        self._most_lines = 5000
+        self._most_lines = 20_000
 
-    def write(self, lines: Sequence[str], fresh_lines: Callable[[], Sequence[str]]) -> None:
-        """Each line is taken, or reported as rejected; or else OutageError is raised."""
-        size, is_proven = self._most_lines, False
+    def write(self, lines: Sequence[str], fresh_lines: Callable[[], Sequence[str]]) -> list[Rejection]:
+        """Each line is stored or rejected, or else OutageError is raised. `fresh_lines` gives the newest ones."""
+        size, rejections, is_working = self._most_lines, [], False
         todo = [lines[start : start + size] for start in range(0, len(lines), size)][::-1]
         while todo:
             batch = todo.pop()
             if not (refusal := self._post(batch)):
                 continue
-            if "partial write" in refusal.text:  # the other lines are in
-                dropped = re.search(r"dropped=(\d+)", refusal.text)
-                self._on_rejected(max(1, int(dropped[1])) if dropped else 1, refusal.text)
-                continue
-            if refusal.status == _TOO_LARGE and len(batch) > 1:
+            is_too_large = refusal.status == _TOO_LARGE and len(batch) > 1
+            took_some = refusal.dropped is not None and refusal.dropped < len(batch)
+            if is_too_large:
                 self._most_lines = min(self._most_lines, len(batch) // 2)
-            # A wrong URL gets the same reply as a bad line, and must not cost a single one.
-            elif not (is_proven := is_proven or any(not self._post([line]) for line in fresh_lines())):
-                raise OutageError(f"it refuses every line: {refusal.text}")
-            if len(batch) == 1:
-                self._on_rejected(1, refusal.text)
+            elif not (took_some or is_working):
+                # A wrong URL or a full database gets the same reply as bad lines do, and must cost no line.
+                if all(self._post([line]) for line in fresh_lines()):
+                    raise OutageError(f"it refuses every line: {refusal.text}")
+                is_working = True
+                todo.append(batch)  # the database may have recovered only now
+                continue
+            if refusal.dropped is not None or len(batch) == 1:
+                rejections.append(Rejection(min(refusal.dropped or 1, len(batch)), refusal.text))
             else:
                 todo += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
+        return rejections
 
     def _post(self, lines: Sequence[str]) -> _Refusal | None:
-        response, body = self._exchange(("\n".join(lines) + "\n").encode())
+        response, body = self._exchange(gzip.compress(("\n".join(lines) + "\n").encode(), _GZIP_LEVEL))
         if 200 <= response.status < 300:
             return None
-        for secret in filter(None, self._secrets):
+        dropped = _dropped_lines(body)
+        for secret in sorted(filter(None, self._secrets), key=len, reverse=True):
             body = body.replace(secret, "***")
-        text = printable(f"HTTP {response.status} {body.strip()}")
-        text = text if len(text) <= 300 else f"{text[:200]} ... {text[-90:]}"
+        text = f"HTTP {response.status} {body.strip()}"
+        text = printable(text if len(text) <= 300 else f"{text[:200]} ... {text[-90:]}")
         if response.status not in _ABOUT_THE_LINES:
             raise OutageError(text, _retry_after_s(response.getheader("Retry-After", "")))
-        return _Refusal(response.status, text)
+        return _Refusal(response.status, text, dropped)
 
     def _exchange(self, content: bytes) -> tuple[http.client.HTTPResponse, str]:
         headers = {
             "Content-Type": "text/plain; charset=utf-8",
+            "Content-Encoding": "gzip",
             "User-Agent": f"pmud/{__version__}",
             **self._credentials(),
         }
@@ -122,13 +155,16 @@ class InfluxClient:
         """The token is read each time, so that it can be replaced without a reload."""
         if self._token_file:
             try:
-                scheme, secret = "Bearer" if "/api/v3/" in self._url.path else "Token", read_token(self._token_file)
+                secret = read_token(self._token_file)
             except InputError as error:
                 raise OutageError(str(error)) from None
         elif self._url.username:
-            pair = f"{unquote(self._url.username)}:{unquote(self._url.password or '')}"
-            scheme, secret = "Basic", b64encode(pair.encode()).decode()
+            secret = f"{unquote(self._url.username)}:{unquote(self._url.password or '')}"
         else:
             return {}
-        self._secrets.add(secret)
-        return {"Authorization": f"{scheme} {secret}"}
+        self._secrets |= {secret, secret.partition(":")[2]}
+        # InfluxDB 1.6 takes a user and a password only in the Basic form.
+        if not self._token_file or (":" in secret and "/api/v" not in self._url.path):
+            self._secrets.add(encoded := b64encode(secret.encode()).decode())
+            return {"Authorization": f"Basic {encoded}"}
+        return {"Authorization": f"{'Bearer' if '/api/v3/' in self._url.path else 'Token'} {secret}"}

@@ -1,9 +1,15 @@
 """Reads the archive from a saved position, and writes it to one database."""
 
 import json
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from hashlib import sha256
+from itertools import islice
 from pathlib import Path
+from queue import LifoQueue
+from typing import NamedTuple
 
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
@@ -12,12 +18,17 @@ from pmud.config.storage import InfluxSettings
 from pmud.storage.archive import layout
 from pmud.storage.archive.layout import Segment
 from pmud.storage.archive.reading import Configs, read_bytes, salvage
-from pmud.storage.influx.client import InfluxClient
+from pmud.storage.influx.client import InfluxClient, OutageError, Rejection
 from pmud.storage.influx.lines import lines
 from pmud.storage.influx.progress import Progress
 
-# Some 5000 lines, which is the batch that InfluxDB asks for.
-_BATCH_BYTES = 50_000
+# About 10000 lines, which is the batch that InfluxDB asks for.
+_BATCH_BYTES = 70_000
+# InfluxDB 3 answers only at its next flush, once a second. So many requests must be under way at once: these carry
+# the lines of about 500 PMUs.
+_MOST_REQUESTS = 24
+# A step ends after this many batches, so that the progress is reported.
+_STEP_BATCHES = 8 * _MOST_REQUESTS
 _PROBING_LINES = 20
 
 
@@ -31,13 +42,36 @@ class _Saved(BaseModel):
     streams: dict[str, _Position] = {}
 
 
+class _Batch(NamedTuple):
+    stream: str
+    lines: list[str]
+    end: _Position
+    """The stream's position once the lines are stored."""
+    damaged: Path | None
+
+
+def _in_turns(readers: list[Iterator[_Batch]]) -> Iterator[_Batch]:
+    waiting = deque(readers)
+    while waiting:
+        if batch := next(waiting[0], None):
+            yield batch
+            waiting.rotate(-1)
+        else:
+            waiting.popleft()
+
+
 class Forwarder:
     """A line that is sent twice replaces itself, so a position may lag, but never lead."""
 
     def __init__(self, archive: Path, settings: InfluxSettings) -> None:
         self.progress = Progress()
         self._archive, self._configs = archive, Configs()
-        self._client = InfluxClient(settings.url.get_secret_value(), settings.token_file, self._on_rejected)
+        self._threads = ThreadPoolExecutor(_MOST_REQUESTS)
+        self._clients: LifoQueue[InfluxClient] = LifoQueue()
+        for _ in range(_MOST_REQUESTS):
+            self._clients.put(InfluxClient(settings.url.get_secret_value(), settings.token_file))
+        # This grows while requests succeed, so that a database in trouble gets only one at a time.
+        self._allowed_requests = 1
         self._path = archive / layout.POSITIONS / f"{sha256(settings.label.encode()).hexdigest()[:16]}.json"
         try:
             self._saved = _Saved.model_validate_json(self._path.read_bytes())
@@ -45,11 +79,49 @@ class Forwarder:
             self._saved = _Saved()
 
     def step(self) -> bool:
-        """Send one batch of each stream, or raise OutageError. True if more is waiting."""
+        """Send some of what is waiting, or raise OutageError. True if more may be waiting."""
         # The listing comes before the reading: a segment that already had a successor was complete.
         unread = {name: self._unread(name, folder) for name, folder in layout.streams(self._archive).items()}
         self.progress.backlog_bytes = sum(self._backlog(name, segments) for name, segments in unread.items())
-        return sum(self._send_batch(name, segments) for name, segments in unread.items() if segments) > 0
+        readers = [self._batches(name, segments) for name, segments in unread.items() if segments]
+        # The streams take turns, so that one stream's backlog does not hold up the others.
+        batches = _in_turns(readers)
+        under_way: deque[tuple[_Batch, Future[list[Rejection]]]] = deque()
+        most, count = max(_STEP_BATCHES, len(readers)), 0
+        try:
+            for batch in islice(batches, most):
+                count += 1
+                under_way.append((batch, self._threads.submit(self._write, batch, unread[batch.stream][-1])))
+                while under_way and (len(under_way) >= self._allowed_requests or under_way[0][1].done()):
+                    self._finish(*under_way.popleft())
+            while under_way:
+                self._finish(*under_way.popleft())
+        except OutageError:
+            self._allowed_requests = 1
+            raise
+        finally:
+            wait([request for _, request in under_way])
+            self._save()
+        return count == most
+
+    def _write(self, batch: _Batch, newest: Segment) -> list[Rejection]:
+        client = self._clients.get()
+        try:
+            return client.write(batch.lines, lambda: self._fresh_lines(batch.stream, newest) + batch.lines[-1:])
+        finally:
+            self._clients.put(client)
+
+    def _finish(self, batch: _Batch, request: Future[list[Rejection]]) -> None:
+        """Batches are finished in their order, so a position never passes a batch that has failed."""
+        for count, reason in request.result():
+            self.progress.rejected_lines += count
+            self._note_loss(f"it rejected {self.progress.rejected_lines} line(s) so far: {reason}")
+        if batch.damaged:
+            self._note_loss(f"{batch.damaged} is damaged, and some of its frames are lost")
+        self.progress.lines += len(batch.lines)
+        self._saved.streams[batch.stream] = batch.end
+        if batch.lines:
+            self._allowed_requests = min(2 * self._allowed_requests, _MOST_REQUESTS)
 
     def _unread(self, name: str, folder: Path) -> list[Segment]:
         position = self._saved.streams.setdefault(name, _Position())
@@ -69,22 +141,21 @@ class Forwarder:
             return max(0, (first + between + last if len(segments) > 1 else first) - self._saved.streams[name].offset)
         return 0
 
-    def _send_batch(self, name: str, segments: list[Segment]) -> bool:
-        position, segment, is_full = self._saved.streams[name], segments[0], False
-        if known := self._configs.of(segment):
-            offset, count = max(position.offset, known.size), max(_BATCH_BYTES, 4 * known.frame_size)
-            data = self._read(segment, offset, count)
-            found, is_full = salvage(data, known.frame_size), len(data) == count
-            batch = list(lines(Series(known.config, found.frames), name))
-            self._client.write(batch, lambda: self._fresh_lines(name, segments[-1]) + batch[-1:])
-            self.progress.lines += len(batch)
-            position.offset = offset + max(found.end, count - known.frame_size if is_full else 0)
-            if found.holes:
-                self._note_loss(f"{segment.path} is damaged, and some of its frames are lost")
-        if not is_full and len(segments) > 1:
-            position.sequence, position.offset = segments[1].sequence, 0
-        self._save()
-        return is_full or len(segments) > 1
+    def _batches(self, name: str, segments: list[Segment]) -> Iterator[_Batch]:
+        offset = self._saved.streams[name].offset
+        for segment in segments:
+            if segment is not segments[0]:
+                offset = 0
+                yield _Batch(name, [], _Position(sequence=segment.sequence), None)
+            known, is_full = self._configs.of(segment), True
+            while known and is_full:
+                offset, count = max(offset, known.size), max(_BATCH_BYTES, 4 * known.frame_size)
+                data = self._read(segment, offset, count)
+                found, is_full = salvage(data, known.frame_size), len(data) == count
+                offset += max(found.end, count - known.frame_size if is_full else 0)
+                batch = list(lines(Series(known.config, found.frames), name))
+                end = _Position(sequence=segment.sequence, offset=offset)
+                yield _Batch(name, batch, end, segment.path if found.holes else None)
 
     @staticmethod
     def _read(segment: Segment, offset: int, count: int) -> bytes:
@@ -110,10 +181,6 @@ class Forwarder:
                 self._path.parent.mkdir(exist_ok=True)
                 self._path.with_suffix(layout.DRAFT_SUFFIX).write_text(text)
                 self._path.with_suffix(layout.DRAFT_SUFFIX).replace(self._path)
-
-    def _on_rejected(self, count: int, reason: str) -> None:
-        self.progress.rejected_lines += count
-        self._note_loss(f"it rejected {self.progress.rejected_lines} line(s) so far: {reason}")
 
     def _note_loss(self, detail: str) -> None:
         self.progress.losses += 1

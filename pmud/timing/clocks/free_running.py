@@ -3,21 +3,17 @@
 A block can arrive late but never early. So the crystal's rate is the slope of the line under all arrivals.
 """
 
+import math
 from collections import deque
 from dataclasses import replace
-from typing import NamedTuple
 
+from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import Clock, ClockContext
-from pmud.timing.line import Line, clamp, line_under
+from pmud.timing.line import Arrival, Line, clamp, line_under
+from pmud.timing.rate_check import RateCheck
+from pmud.timing.state import ClockProblem
 from pmud.timing.thresholds import THRESHOLDS
-
-
-class _Arrival(NamedTuple):
-    adc_ns: int
-    """The end of a block, in the ADC's own time."""
-    lag_ns: int
-    """Its arrival on the monotonic clock, less that."""
 
 
 class FreeRunningClock(Clock):
@@ -28,9 +24,17 @@ class FreeRunningClock(Clock):
         self.restarts = 0
         """How often the ADC's count has begun anew."""
         self._host_offset_ns = 0  # the one that the line was made with
-        self._arrivals: deque[_Arrival] = deque(maxlen=THRESHOLDS.fitted_intervals)  # the quickest of each interval
-        self._quickest: _Arrival | None = None  # of the present interval
+        self._arrivals: deque[Arrival] = deque(maxlen=THRESHOLDS.fitted_intervals)  # the quickest of each interval
+        self._quickest: Arrival | None = None  # of the present interval
         self._interval_ends_ns = self._end_ns = self._error_ns = self._late_intervals = 0
+        self._rate_check, self._stated_hz = RateCheck(), 0.0
+
+    @property
+    def problem(self) -> ClockProblem | None:
+        if not (ratio := self._rate_check.ratio):
+            return None
+        detail = f"the ADC gives {ratio * self._stated_hz:.0f} samples a second, but states {self._stated_hz:.0f}"
+        return ClockProblem(ConditionKind.WRONG_SAMPLE_RATE, f"{detail}, so its samples are not used")
 
     @property
     def is_behind(self) -> bool:
@@ -44,6 +48,7 @@ class FreeRunningClock(Clock):
     def restart(self) -> None:
         self.line, self._quickest = None, None
         self._arrivals.clear()
+        self._rate_check.restart()
         self.restarts += 1
         self._context.machine.restart()
 
@@ -61,11 +66,12 @@ class FreeRunningClock(Clock):
         end_ns = block.end_ns
         if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns and not self._follows_loss(end_ns, arrival_ns):
             self.restart()
-        self._end_ns = end_ns
+        self._end_ns, self._stated_hz = end_ns, block.rate_hz
+        self._rate_check.observe(Arrival(end_ns, arrival_ns - end_ns))
         if self._quickest is None:
             self._interval_ends_ns = arrival_ns + (THRESHOLDS.interval_ns if self.line else THRESHOLDS.warm_up_ns)
         if self._quickest is None or arrival_ns - end_ns < self._quickest.lag_ns:
-            self._quickest = _Arrival(end_ns, arrival_ns - end_ns)
+            self._quickest = Arrival(end_ns, arrival_ns - end_ns)
             # Samples cannot arrive before they are taken. If they seem to, the line went through delayed ones.
             if self.line and self._delay_ns(self.line, end_ns, arrival_ns) < -THRESHOLDS.step_ns:
                 self._step(self.line, self._quickest)
@@ -79,7 +85,12 @@ class FreeRunningClock(Clock):
         if self.line is None:
             return None
         self._context.status.update(self._host_offset_ns, self._host.is_reference, arrival_ns)
-        return self.line.stamp(block, ClockQuality(True, self._host.arrival_error_s + abs(self._error_ns) / NS))
+        error_s = self._host.arrival_error_s + abs(self._error_ns) / NS
+        return self.without_wrong_rate(self.line.stamp(block, ClockQuality(True, error_s)))
+
+    def without_wrong_rate(self, block: SampleBlock) -> SampleBlock:
+        """At a wrong rate the frequency would be wrong, so the samples become missing ones."""
+        return replace(block, samples=block.samples * math.nan) if self._rate_check.ratio else block
 
     def _delay_ns(self, line: Line, adc_ns: int, arrival_ns: int) -> int:
         return arrival_ns + self._host_offset_ns - line.at(adc_ns)
@@ -117,12 +128,12 @@ class FreeRunningClock(Clock):
         anchor, slope = line_under(self._arrivals)
         span_ns = self._arrivals[-1].adc_ns - self._arrivals[0].adc_ns
         slope = clamp(slope, THRESHOLDS.crystal_error) * span_ns**2 / (span_ns**2 + THRESHOLDS.trusted_span_ns**2)
-        return self._line_through(_Arrival(*anchor), slope)
+        return self._line_through(Arrival(*anchor), slope)
 
-    def _line_through(self, arrival: _Arrival, rate_error: float) -> Line:
+    def _line_through(self, arrival: Arrival, rate_error: float) -> Line:
         return Line(arrival.adc_ns, arrival.adc_ns + arrival.lag_ns + self._host_offset_ns, rate_error)
 
-    def _step(self, line: Line, arrival: _Arrival) -> None:
+    def _step(self, line: Line, arrival: Arrival) -> None:
         self.line = self._line_through(arrival, line.rate_error)
         step_s = (self.line.time_ns - line.at(arrival.adc_ns)) / NS
         self._context.on_jump(f"the samples' time was stepped by {step_s:+.3f} s")

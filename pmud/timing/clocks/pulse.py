@@ -12,7 +12,7 @@ from pmud.timing.edges import trains
 from pmud.timing.edges.finder import Edge, EdgeFinder
 from pmud.timing.edges.fit import Pulse, fit_pulses
 from pmud.timing.line import Line
-from pmud.timing.state import ClockProblem
+from pmud.timing.state import ClockProblem, ClockState
 from pmud.timing.thresholds import MILLISECOND_NS, THRESHOLDS
 from pmud.timing.validation import SecondMarkValidator, whole_seconds_ns
 
@@ -49,6 +49,8 @@ class PulseClock(CheckedClock):
         """Why there is no lock, once there should be one."""
         now_ns, waited_ns = self._newest_ns, self._newest_ns - self._last_pulse_ns
         is_silent = not self._edges or now_ns - self._edges[-1].adc_ns > THRESHOLDS.no_pulse_warning_ns
+        if self._by_arrival.problem and self._context.machine.state is not ClockState.LOCKED:
+            return self._by_arrival.problem
         if waited_ns < (THRESHOLDS.no_pulse_warning_ns if is_silent else THRESHOLDS.no_lock_warning_ns):
             return None
         if self._refusal and now_ns - self._refusal[1] < THRESHOLDS.no_lock_warning_ns:
@@ -76,7 +78,11 @@ class PulseClock(CheckedClock):
         if self._line:
             if block.start_ns - self._line.adc_ns > NS:  # the offset has been removed, so the plain rate goes on
                 self._line = self._line.with_rate(block.start_ns, self._rate_error)
-            return self._check(self._line.stamp(block, self._quality(block.end_ns)), arrival_ns)
+            stamped = self._line.stamp(block, self._quality(block.end_ns))
+            # While they come, the pulses show the rate better than the arrivals do.
+            if stamped.clock.unlocked:
+                stamped = self._by_arrival.without_wrong_rate(stamped)
+            return self._check(stamped, arrival_ns)
         if timed := self._by_arrival.stamp(block, arrival_ns):
             self._context.machine.add_unlocked_time(timed, arrival_ns)
         return [timed] if timed else []

@@ -65,7 +65,7 @@ class StampedClock(CheckedClock):
             return
         if timescale.has_leaps:
             block.start_ns = timescale.continuous_ns(block.start_ns, sequencer.end_ns)
-        # The sequencer waits before it follows a jump, to protect synchronised frames. These would not be.
+        # The sequencer waits before it follows a jump, to protect synchronised frames. Others need no wait.
         has_no_lock_flag = block.clock is UNSYNCHRONISED and rules.stated_error_s is None
         is_untrusted = has_no_lock_flag or self._context.machine.state is ClockState.SUSPECT
         if is_untrusted and not sequencer.has_paused(arrival_ns):
