@@ -13,6 +13,9 @@ def export(
     stream: common.StreamName = None,
     first: common.From = None,
     end: common.To = None,
+    revision: Annotated[
+        int | None, typer.Option(help="The COMTRADE revision: 2013 (the default), or 1999 for older readers.")
+    ] = None,
 ) -> None:
     """Export stored frames as CSV, COMTRADE or Parquet."""
     from pmud.base.instants import read_span
@@ -22,6 +25,8 @@ def export(
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):
         raise InputError(f"{output}: name a file that ends in .csv, .cfg or .parquet")
+    if revision is not None and (revision not in (1999, 2013) or suffix != ".cfg"):
+        raise InputError("--revision takes 1999 or 2013, and is only for a COMTRADE file, whose name ends in .cfg")
     common.clean_up_on_sigterm(1)
     span = Span(archive, stream, *read_span(first, end), common.say)
     columns = all_columns(span.configs)
@@ -31,7 +36,7 @@ def export(
         if suffix == ".cfg":
             from pmud.storage.archive.phasor_export import write_comtrade
 
-            write_comtrade(output, span, columns, batches, common.say)
+            write_comtrade(output, span, columns, batches, common.say, revision or 2013)
         else:
             from pmud.storage.archive.table_export import write_csv, write_parquet
 

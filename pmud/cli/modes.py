@@ -29,6 +29,7 @@ def modes(
     from pmud.analysis.oscillation.modes import find_modes
     from pmud.base.files import replacing
     from pmud.base.instants import read_span
+    from pmud.formats import read_head
     from pmud.formats.model import Hints, Notes
     from pmud.formats.table.measurements import open_measurements
     from pmud.offline import mode_report
@@ -41,6 +42,7 @@ def modes(
 
         source = as_measurements(Span(file, stream, *read_span(first, end), common.say))
     else:
+        read_head(file)
         source = open_measurements(file, Hints(None, time_unit, delimiter, decimal, date_order=date_order), notes)
     first_ns, end_ns = read_span(first, end, source.axis_unit_s)
     try:

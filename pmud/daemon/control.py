@@ -29,8 +29,12 @@ async def serving(path: Path, reload: Callable[[], Awaitable[ReloadOutcome]]) ->
         yield
     finally:
         server.close()
-        with suppress(OSError):
-            path.unlink()
+        _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def _bind(path: Path) -> socket.socket:

@@ -44,7 +44,8 @@ class Reloader:
 
     async def reload(self) -> ReloadOutcome:
         """It returns when the file has been accepted or refused, without waiting for any change notice."""
-        self._listeners.append(outcome := asyncio.get_running_loop().create_future())
+        outcome = asyncio.Future[ReloadOutcome]()
+        self._listeners.append(outcome)
         self.asked.set()
         return await outcome
 

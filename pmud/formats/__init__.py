@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
 from pmud.formats.model import Hints, Recording
+from pmud.formats.unsupported import refuse_if_unsupported
 
 _HEAD_BYTES = 64
 _CAPTURE_MARKS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
@@ -54,13 +55,14 @@ FORMATS = (
 
 
 def open_recording(path: Path, hints: Hints) -> Recording:
-    head = _read_head(path)
+    head = read_head(path)
     found = next(each for each in FORMATS if each.recognises(path, head, hints))
     raw: Recording = getattr(import_module(found.module), found.reader)(path, hints)
     return replace(raw, read=lambda: conditioned(raw.read(), raw.notes))
 
 
-def _read_head(path: Path) -> bytes:
+def read_head(path: Path) -> bytes:
+    """The first bytes of a file. One that is empty, or of a format that pmud cannot read, is refused."""
     try:
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
@@ -68,4 +70,5 @@ def _read_head(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {os_reason(error)}") from None
     if not head:
         raise InputError(f"{path}: is empty")
+    refuse_if_unsupported(path, head)
     return head

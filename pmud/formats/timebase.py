@@ -20,6 +20,10 @@ _LEAST_RUN = 4
 _SHORT_STEP = 0.45
 # Rounding moves a stamp by half its resolution; the rest is slack for the fit.
 _ROUNDING = 0.6
+# A solver's extra point cuts a step in two, and one of the parts is under this share of it.
+_CUT_STEP = 0.55
+# A recorder that steers its sampling changes the step by under this share at a time, and its rate by under a tenth.
+_SMOOTH_CHANGE, _STEERED_RATE = 0.05, 0.1
 
 
 class Timebase:
@@ -39,6 +43,8 @@ class Timebase:
             return self.interpolate(times_s, block)
         else:
             runs = list(self._runs(times_s))
+            if _is_steered(times_s, runs, self._tick_s):
+                return self.interpolate(times_s, block)
         self._unused += len(times_s) - sum(run.stop - run.start for run, _, _ in runs)
         return (
             replace(block, start_ns=self._origin_ns + start_ns, rate_hz=rate_hz, samples=block.samples[:, run])
@@ -92,6 +98,17 @@ class Timebase:
         return (self._next_s, self._period_s) if np.abs(misses_s).max() <= tolerance_s else None
 
 
+def _is_steered(times_s: Floats, runs: list[tuple[slice, int, float]], tick_s: float) -> bool:
+    """Whether no line fits because the step varies smoothly. Jitter, gaps and a switch of rate are not smooth."""
+    steps_s = np.diff(times_s)
+    for (before, _, before_hz), (after, _, after_hz) in pairwise(runs):
+        around_s = steps_s[before.start : after.stop - 1]
+        is_smooth = np.abs(np.diff(around_s)).max() <= max(_SMOOTH_CHANGE * around_s.min(), 2 * tick_s)
+        if is_smooth and abs(after_hz / before_hz - 1) < _STEERED_RATE:
+            return True
+    return False
+
+
 def _is_uneven(times_s: Floats, samples: Floats) -> bool:
     """Whether the timestamps are the samples' true instants.
 
@@ -104,12 +121,21 @@ def _is_uneven(times_s: Floats, samples: Floats) -> bool:
     rises = np.diff(np.nan_to_num(samples[:8], posinf=0, neginf=0))
     slopes, middles_s = rises / steps_s, times_s[1:] - steps_s / 2
     bends = np.diff(slopes) / np.diff(middles_s) * usual_s**2
-    by_stamps, by_count = (np.median(np.abs(np.diff(each)), axis=1) for each in (bends, np.diff(rises)))
-    has_short_steps = steps_s.min() < _SHORT_STEP * usual_s and len(np.unique(np.round(steps_s / usual_s, 2))) > 3
-    # The smoothest channel decides. A noisy or constant one would show no difference.
+    by_stamps, by_count = np.abs(np.diff(bends)), np.abs(np.diff(rises, 2))
     sizes = np.median(np.abs(rises), axis=1)
+    has_short_steps = steps_s.min() < _SHORT_STEP * usual_s and len(np.unique(np.round(steps_s / usual_s, 2))) > 3
+    if _is_smoother(by_stamps, by_count, sizes, 1.5 if has_short_steps else 0.7):
+        return True
+    # A few extra points do not show in the whole, so look only around them.
+    is_cut = np.convolve(steps_s < _CUT_STEP * usual_s, np.ones(3), "valid") > 0
+    return bool(is_cut.any()) and _is_smoother(by_stamps[:, is_cut], by_count[:, is_cut], sizes, 0.7)
+
+
+def _is_smoother(by_stamps: Floats, by_count: Floats, sizes: Floats, factor: float) -> bool:
+    """The smoothest channel decides. A noisy or constant one would show no difference."""
+    by_stamps, by_count = np.median(by_stamps, axis=1), np.median(by_count, axis=1)
     best = np.argmin(np.where(sizes > 0, np.minimum(by_stamps, by_count), np.inf) / np.maximum(sizes, 1e-300))
-    return bool(by_stamps[best] < (1.5 if has_short_steps else 0.7) * by_count[best])
+    return bool(by_stamps[best] < factor * by_count[best])
 
 
 def _fitted(run_s: Floats, tolerance_s: float) -> tuple[float, float] | None:

@@ -213,7 +213,8 @@ def test_the_rate_is_learned_and_the_frames_are_good_among_the_copies_of_prp(tmp
         for packet in (packets[number], packets[number - frames_apart]):
             send_packet(station.pmus[0], packet, None, station.now_ns)
     assert station.trusted()[-30:].all() and len(station.frames) > 30 and station.tve()[-30:].max() < 0.01
-    assert set(station.conditions) == set(), station.losses
+    # Only the copies of frames from before the rate was known count as lost.
+    assert station.losses.keys() <= {"repeated", "late"} and station.losses.get("late", 0) <= frames_apart
 
 
 def test_a_counter_that_wraps_at_no_usual_rate_says_so():

@@ -168,6 +168,27 @@ def test_comtrade_has_the_phasor_schema(folder, tmp_path):
     assert bits(10) == {"TQ_CNT0", "TQ_CNT2", "TQ_LSPND", "NORTH:PMUTR", "NORTH:SYNC"}
 
 
+def test_comtrade_1999_has_integers_and_a_name_for_each_channel(folder, tmp_path):
+    long_name = "Ü" + "x" * 70
+    frames = [*range(30, 90), frame(90, stat=0x8000), frame(10**6, stat=0xC000)]
+    keep(folder, frames, described=config("Süd", long_name))
+    export(folder, tmp_path / "a.cfg", "--revision", 1999)
+    record = comtrade.load(str(tmp_path / "a.cfg"), encoding="ascii")
+    assert (record.rev_year, record.ft, record.total_samples) == ("1999", "BINARY", 62)
+    names = record.analog_channel_ids + record.status_channel_ids
+    assert len(set(names)) == len(names) and max(map(len, names)) == 64 and names[0] == "Sud:Frequency"
+    assert list(record.analog[2][:60]) == pytest.approx(list(range(30, 90)), abs=1e-3)
+    assert [each[5] for each in record.analog] == pytest.approx([60.25, -0.5, 35, 90, 0.125], abs=1e-3)
+    assert math.isnan(record.analog[2][60]) and math.isnan(record.analog[2][61])
+    assert record.status[record.status_channel_ids.index("Sud:DTVLD")][60] == 1
+    keep(tmp_path / "plain", range(3))
+    export(tmp_path / "plain", tmp_path / "b.cfg", "--revision", 1999)
+    assert comtrade.load(str(tmp_path / "b.cfg")).analog_channel_ids[2:4] == [
+        "NORTH:BUS1 V1 magnitude",
+        "NORTH:BUS1 V1 angle",
+    ]
+
+
 @pytest.mark.parametrize("gap", [90, 60 * 86_400])
 def test_comtrade_keeps_true_times_across_a_gap_and_a_repeat(folder, tmp_path, gap):
     keep(folder, [0, 1, 2, 1, 2, gap, gap + 1])

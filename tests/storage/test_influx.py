@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import json
+import math
 import random
 import re
 import subprocess
@@ -16,6 +17,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from pmud.base.errors import InputError
+from pmud.c37118 import ConfigFrame, DataFrame, PhasorChannel, PmuConfig, PmuData, Stamp, encode
 from pmud.config.plan import load_plan
 from pmud.config.storage import InfluxSettings
 from pmud.storage.influx.client import OutageError
@@ -126,23 +128,38 @@ def test_influxdb_takes_any_name_and_a_field_of_the_wrong_type_blocks_nothing_el
 
 
 @pytest.mark.slow
-def test_every_panel_of_the_dashboard_has_each_frame(daemon, processes, tmp_path):
-    database, adc = Influx(processes, tmp_path).start(), daemon.udp_source(time_error_us=1)
-    daemon.archiving([{"url": database.url}]).start([pmu_table(adc)], [daemon.stream(name="main")])
-    processes.simulate("--udp", daemon.adc, "--frequency", 61)
-    wait_for(lambda: len(database.frequencies()) > 200, "some seconds of frames")
+@pytest.mark.parametrize(("interval", "points"), [("1ms", 600), ("2s", 5)])
+def test_the_dashboard_has_each_frame_or_keeps_the_extremes_when_it_thins_them(processes, tmp_path, interval, points):
+    channels = PhasorChannel("BUS1 VA"), PhasorChannel("BUS1 VB"), PhasorChannel("LINE1 IA", is_current=True)
+    described = ConfigFrame(1, (PmuConfig("NORTH", 1, 60, channels),), 60)
+
+    def data(number):
+        turned, dip = math.remainder(0.1 * number, math.tau), 0.5 if number == 333 else 1
+        phasors = (7200, turned), (7200 * dip, math.remainder(turned - math.tau / 3 * dip, math.tau)), (400 / dip, 0)
+        stamp = Stamp(EPOCH_S + number // 60, round(number % 60 * 1e6 / 60))
+        return encode(DataFrame(1, (PmuData(0, phasors, 61 * dip, 0),), stamp), described)
+
+    database = Influx(processes, tmp_path).start()
+    keep(tmp_path / "archive", map(data, range(600)), described=encode(described))
+    forwarded(tmp_path / "archive", database.url)
     board = json.loads((ROOT / "deploy/grafana/phasors.json").read_text())
-    variables = {"timeFilter": "time > now() - 2m AND time < now()", "stream": "main", "station": "NORTH"}
-    variables |= {"channel": "BUS1 VB", "reference": "NORTH", "reference_channel": "BUS1 VA"}
+    variables = {
+        "timeFilter": f"time >= {EPOCH_S}s AND time < {EPOCH_S + 10}s",
+        "__interval": interval,
+        "stream": "main",
+    }
+    variables |= {"station": "NORTH", "channel": "BUS1 VB", "reference": "NORTH", "reference_channel": "BUS1 VA"}
 
     def answer(query):
-        return database.query(re.sub(r"\$(\w+)", lambda match: variables[match[1]], query))[0]["values"]
+        return database.query(re.sub(r"\$(\w+)", lambda match: variables[match[1]], query))
 
     for variable in board["templating"]["list"][1:]:
-        assert variables[variable["name"]] in [value for _, value in answer(variable["query"])]
-    for panel, expected in zip(board["panels"], (61, 7200, -120), strict=True):
-        values = [value for _, value in answer(panel["targets"][0]["query"])]
-        assert len(values) > 100 and values == pytest.approx([expected] * len(values), rel=1e-3)
+        assert variables[variable["name"]] in [value for _, value in answer(variable["query"])[0]["values"]]
+    for panel, extremes in zip(board["panels"], [(30.5, 61), (3600, 7200), (400, 800), (-120, -60)], strict=True):
+        series = [each["values"] for each in answer(panel["targets"][0]["query"])]
+        assert {len(values) for values in series} == {points}, panel["title"]
+        _, least, greatest = zip(*itertools.chain(*series), strict=True)
+        assert (min(least), max(greatest)) == pytest.approx(extremes, rel=1e-4)
 
 
 @pytest.fixture

@@ -84,9 +84,9 @@ def test_the_status_shows_every_pmu_and_an_adc_that_has_stopped(guest):
     guest.output(f"{RESTART}; systemd-run --unit adc /opt/pmud/bin/pmud simulate --duration 120")
     wait_for(lambda: re.search(r"NORTH  \d.* Hz.*SOUTH  \d.* Hz", status(guest)))
     guest.output("systemctl stop adc")
-    frames = int(float(re.search(r"^pmud_frames_total\S* (\S+)", guest.get("/metrics"), re.MULTILINE)[1]))
+    frames = int(float(re.search(r"^pmud_frames_total.* (\S+)", guest.get("/metrics"), re.MULTILINE)[1]))
     wait_for(lambda: "SOUTH  no samples" in status(guest))
-    assert float(re.search(r"^pmud_frames_total\S* (\S+)", guest.get("/metrics"), re.MULTILINE)[1]) < frames + 10 * 60
+    assert float(re.search(r"^pmud_frames_total.* (\S+)", guest.get("/metrics"), re.MULTILINE)[1]) < frames + 10 * 60
 
 
 def test_the_example_archive_is_told_where_it_belongs_and_then_keeps_frames_and_records(guest):

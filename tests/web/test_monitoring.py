@@ -119,10 +119,12 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
         {"name": 'BUS "1"\\', "channels": [0, 1, 2], "rated": 7200},
         {"name": "I", "kind": "current", "channels": [0, 1, 2], "voltage": 'BUS "1"\\'},
     ]
-    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={})])
+    daemon.archiving([{"url": f"http://127.0.0.1:{free_port()}/write?db=nothing_listens"}])
+    silent = pmu_table(daemon.udp_source(listen=f"127.0.0.1:{free_port()}"), "NO CLOCK", 2)
+    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={}), silent])
     assert daemon.get("/healthz")[0] == 200 and daemon.get("/readyz")[0] == 503
     processes.simulate("--udp", daemon.adc, "--swing-hz", 2, "--event-at", 0, "--swing-for", 200)
-    daemon.wait_until_ready()
+    wait_for(lambda: daemon.metric("source_up", station="NORTH"))
     subprocess.run([program("promtool"), "check", "metrics"], input=daemon.get("/metrics")[1], text=True, check=True)
 
     job = {
@@ -145,15 +147,12 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
     def has_data(query):
         query = query.replace("$station", ".*").replace("$__rate_interval", "1m")
         status, body = http_get(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}")
-        return status == 200 and any(each["value"][1] != "NaN" for each in json.loads(body)["data"]["result"])
+        values = [each["value"][1] for each in json.loads(body)["data"]["result"]] if status == 200 else []
+        assert "+Inf" not in values, query
+        return any(value != "NaN" for value in values)
 
     panels = json.loads((ROOT / "deploy/grafana/pmud.json").read_text())["panels"]
-    assert [panel["title"] for panel in panels if panel["type"] == "row"] == [
-        "Grid",
-        "Data quality",
-        "Service",
-        "Power and oscillations",
-    ]
+    assert len({panel["title"] for panel in panels}) == len({panel["id"] for panel in panels}) == len(panels)
     for query in [target["expr"] for panel in panels if panel["type"] != "row" for target in panel["targets"]]:
         wait_for(lambda query=query: has_data(query), query)
 

@@ -10,6 +10,7 @@ import numpy as np
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
 from pmud.formats.comtrade.header import Header
+from pmud.formats.comtrade.writer import row_type
 from pmud.formats.model import BLOCK_VALUES
 from pmud.formats.text_rows import plain_numbers, text_chunks
 
@@ -27,10 +28,7 @@ class Rows(NamedTuple):
 
 
 def _record_type(header: Header) -> np.dtype[np.void]:
-    analogs = ("counts", _BINARY_TYPES[header.file_type], (len(header.analogs),))
-    return np.dtype(
-        [("number", "<u4"), ("tick", "<u4"), analogs, ("digitals", "<u2", (-(-header.digital_count // 16),))]
-    )
+    return row_type(_BINARY_TYPES[header.file_type], len(header.analogs), -(-header.digital_count // 16))
 
 
 def check_size(path: Path, offset: int, header: Header) -> None:
@@ -81,9 +79,9 @@ def _binary(path: Path, offset: int, header: Header) -> Iterator[Rows]:
                     f"{path}: the samples' numbers are in disorder; the file type or channel count is wrong"
                 )
             with np.errstate(invalid="ignore"):
-                counts = rows["counts"].T.astype(np.float64, order="C")
+                counts = rows["analogs"].T.astype(np.float64, order="C")
             if header.file_type != "FLOAT32":
-                counts[counts == np.iinfo(rows["counts"].dtype).min] = np.nan
+                counts[counts == np.iinfo(rows["analogs"].dtype).min] = np.nan
             ticks = np.where(rows["tick"] == _NO_TIMESTAMP, np.nan, rows["tick"])
             yield Rows(rows["number"].astype(np.float64), ticks, counts)
 

@@ -18,6 +18,7 @@ from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.formats.comtrade.data import Rows, check_size, read_rows
 from pmud.formats.comtrade.header import Header, parse_header
 from pmud.formats.comtrade.info import DEVICE, Info, read_info
+from pmud.formats.comtrade.stamps import Evidence, StampComparison, excess_ticks
 from pmud.formats.model import Blocks, Hints, Recording
 from pmud.formats.timebase import Timebase
 
@@ -144,7 +145,7 @@ class _Timestamps:
 
 
 class _DeclaredRates:
-    """The rates give the time. Recorders' timestamps drift and wrap, so they only reveal gaps."""
+    """The rates give the time, and the timestamps reveal gaps. Where the timestamps are better, they give the time."""
 
     def __init__(self, header: Header, timebase: Timebase) -> None:
         self._tick_s, self._start_ns, self._timebase = header.tick_s, header.start_ns, timebase
@@ -152,14 +153,27 @@ class _DeclaredRates:
         self._done = self._anchor_row = 0
         self._anchor_s, self._rate_hz = 0.0, header.sections[0][0]
         self._last = np.nan, np.nan
+        self._comparison, self._notes, self._nominal_hz = StampComparison(), header.notes, header.nominal_hz or 50
+        self._drift_s = 0.0  # of the timestamps from the declared time, since they have been followed
         changes = np.abs(np.diff(np.log(self._rates_hz)))[np.diff(self._ends) > 0]
         self._tracks_frequency = ((changes > 0) & (changes < _RATE_TRACKING)).any()
 
     def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
+        steps = np.diff(rows.ticks, prepend=self._last[1])
         runs = list(self._runs(rows))
-        if self._tracks_frequency:
-            times_s = [start_ns / NS + np.arange(run.stop - run.start) / rate_hz for run, start_ns, rate_hz in runs]
-            return self._timebase.interpolate(np.concatenate(times_s), whole)
+        declared_steps = np.concatenate([np.full(run.stop - run.start, 1 / hz / self._tick_s) for run, _, hz in runs])
+        self._comparison.add(steps, declared_steps)
+        if remark := self._comparison.remark(self._rate_hz, self._nominal_hz):
+            self._notes["stamps"] = remark
+        follows_stamps = self._comparison.evidence is Evidence.STAMPS_ARE_RIGHT
+        if self._tracks_frequency or follows_stamps:
+            times_s = np.concatenate(
+                [start_ns / NS + np.arange(run.stop - run.start) / hz for run, start_ns, hz in runs]
+            )
+            if follows_stamps:
+                drifts_s = self._drift_s + np.cumsum(excess_ticks(steps, declared_steps)) * self._tick_s
+                times_s, self._drift_s = times_s + drifts_s, drifts_s[-1]
+            return (self._timebase.interpolate if self._tracks_frequency else self._timebase.blocks)(times_s, whole)
         return (
             replace(whole, start_ns=self._start_ns + start_ns, rate_hz=rate_hz, samples=whole.samples[:, run])
             for run, start_ns, rate_hz in runs

@@ -1,9 +1,9 @@
-"""COMTRADE 2013, with 32-bit floats. A value that is missing is NaN."""
+"""Writes COMTRADE 2013 with 32-bit floats, where a missing value is NaN. `revision_1999.py` converts that."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,11 +51,12 @@ class Description:
     """The nibble of C37.118."""
     leap: int
     """1 if a leap second is inserted in the record, and -1 if one is deleted."""
+    revision: Literal[1999, 2013] = 2013
 
     def text(self) -> bytes:
         analogs, digitals = len(self.analogs), len(self.digitals)
         rows: list[Sequence[object]] = [
-            (_field(self.station), _field(self.device), 2013),
+            (_field(self.station), _field(self.device), self.revision),
             (analogs + digitals, f"{analogs}A", f"{digitals}D"),
             *(
                 (k, *map(_field, each[:4]), each.scale, each.offset, f"{each.skew_s * 1e6:.4f}", *each[7:], 1, 1, "P")
@@ -67,11 +68,11 @@ class Description:
             (self.rate_hz, self.samples),
             (_date_and_time(self.start_ns),),
             (_date_and_time(self.trigger_ns),),
-            ("FLOAT32",),
+            ("FLOAT32" if self.revision == 2013 else "BINARY",),
             (self.tick_us,),
-            (0, 0),
-            (f"{self.time_quality:X}", self.leap % 3),
         ]
+        if self.revision == 2013:
+            rows += [(0, 0), (f"{self.time_quality:X}", self.leap % 3)]
         return "".join(",".join(map(_number, row)) + "\r\n" for row in rows).encode()
 
 
@@ -88,11 +89,16 @@ def _date_and_time(time_ns: int) -> str:
     return f"{datetime.fromtimestamp(time_ns // NS, UTC):%d/%m/%Y,%H:%M:%S}.{time_ns % NS // 1000:06d}"
 
 
+def row_type(analog_type: str, analogs: int, words: int) -> np.dtype[np.void]:
+    return np.dtype(
+        [("number", "<u4"), ("tick", "<u4"), ("analogs", analog_type, (analogs,)), ("words", "<u2", (words,))]
+    )
+
+
 def data_rows(done: int, ticks: Floats, analogs: Floats, words: NDArray[np.uint16] | None = None) -> bytes:
     """The samples that follow the first `done`. The values are samples x channels."""
     word_count = 0 if words is None else words.shape[1]
-    kinds = [("number", "<u4"), ("tick", "<u4"), ("analogs", "<f4", analogs.shape[1:]), ("words", "<u2", (word_count,))]
-    rows = np.zeros(len(ticks), kinds)
+    rows = np.zeros(len(ticks), row_type("<f4", analogs.shape[1], word_count))
     rows["number"], rows["tick"] = np.arange(len(ticks)) + done + 1, np.round(ticks)
     with np.errstate(over="ignore"):
         rows["analogs"], rows["words"] = analogs, 0 if words is None else words

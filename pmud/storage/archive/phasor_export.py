@@ -1,7 +1,9 @@
 """A span of the archive in COMTRADE's schema for phasor data."""
 
 import math
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,10 @@ from numpy.typing import NDArray
 
 from pmud.base.errors import InputError
 from pmud.base.files import replacing
-from pmud.base.samples import NS
+from pmud.base.samples import NS, Floats
 from pmud.c37118 import status
 from pmud.c37118.series import Series
+from pmud.formats.comtrade import revision_1999
 from pmud.formats.comtrade.writer import ComtradeChannel, Description, DigitalChannel, data_rows
 from pmud.storage.archive.columns import Column, table
 from pmud.storage.archive.reading import Span, frame_interval_s
@@ -28,7 +31,8 @@ _MAX_TICKS = 2**32 - 2
 _EVEN_WITHIN_NS = 1000
 
 
-def _analog(column: Column) -> ComtradeChannel:
+def _analog(column: Column, revision: int) -> ComtradeChannel:
+    """The schema gives a magnitude and its angle one name. Readers that predate it need two."""
     name, phase, unit = {
         "frequency_hz": ("Frequency", "F", "Hz"),
         "rocof_hz_s": ("df/dt", "dF", "Hz/s"),
@@ -36,6 +40,8 @@ def _analog(column: Column) -> ComtradeChannel:
         "angle_deg": (column.channel, "Pa", "deg"),
         "analog": (column.channel, "", "NONE"),
     }[column.quantity]
+    if revision == 1999 and phase in ("Pm", "Pa"):
+        name += " magnitude" if phase == "Pm" else " angle"
     return ComtradeChannel(f"{column.station}:{name}", phase, column.station, unit)
 
 
@@ -86,27 +92,54 @@ class _Timeline:
             self.leap = -1 if (quality & status.LEAP_DELETED).any() else 1
 
 
+class _Ranges:
+    """Each analog column's least and greatest good value. One that STAT marks as bad must not cost resolution."""
+
+    def __init__(self, analogs: Sequence[Column], words: Sequence[Column]) -> None:
+        stats = {each.station: place for place, each in enumerate(words) if each.quantity == "stat"}
+        self._stat_places = [stats[each.station] for each in analogs]
+        self.least, self.greatest = np.full((2, len(analogs)), np.nan)
+
+    def take(self, values: Floats, words: NDArray[np.uint16]) -> None:
+        is_good = np.isfinite(values) & (words[:, self._stat_places] & status.DO_NOT_USE == 0)
+        with np.errstate(over="ignore"):
+            good = np.where(is_good, values.astype(np.float32), np.nan)
+        self.least = np.fmin(self.least, np.fmin.reduce(good, initial=np.nan))
+        self.greatest = np.fmax(self.greatest, np.fmax.reduce(good, initial=np.nan))
+
+
 def write_comtrade(
-    path: Path, span: Span, columns: Sequence[Column], batches: Iterable[Series], say: Callable[[str], None]
+    path: Path,
+    span: Span,
+    columns: Sequence[Column],
+    batches: Iterable[Series],
+    say: Callable[[str], None],
+    revision: int = 2013,
 ) -> None:
     analogs, words = [each for each in columns if not each.is_word], [each for each in columns if each.is_word]
     fillers = [np.nan] * len(analogs) + [status.ABSENT_DATA * (each.quantity == "stat") for each in words]
     first, tick_ns = span.configs[0], _tick_ns(span)
-    timeline = _Timeline(frame_interval_s(first) * NS)
+    timeline, ranges = _Timeline(frame_interval_s(first) * NS), _Ranges(analogs, words)
     data_path = path.with_suffix(".DAT" if path.suffix.isupper() else ".dat")
-    with replacing(path) as draft, replacing(data_path) as data_draft, data_draft.open("wb") as file:
+    with ExitStack() as stack:
+        draft, data_draft = stack.enter_context(replacing(path)), stack.enter_context(replacing(data_path))
+        target = stack.enter_context(data_draft.open("wb"))
+        # Integers need the ranges, which are known only at the end. So floats are written first.
+        floats = stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) if revision == 1999 else target
         for series in batches:
             timeline.take(series)
             found = zip(table(series, analogs + words), fillers, strict=True)
             numbers = [np.full(len(series), filler) if each is None else each for each, filler in found]
-            bits = np.column_stack([series.time_quality, *numbers[len(analogs) :]])
+            values, bits = np.column_stack(numbers[: len(analogs)]), np.column_stack(numbers[len(analogs) :])
             ticks = (series.times_ns - timeline.start_ns) / tick_ns
-            file.write(data_rows(timeline.count, ticks, np.column_stack(numbers[: len(analogs)]), bits))
+            floats.write(data_rows(timeline.count, ticks, values, np.column_stack([series.time_quality, bits])))
             timeline.count += len(series)
+            if revision == 1999:
+                ranges.take(values, bits)
         description = Description(
             first.pmus[0].station if len(first.pmus) == 1 else span.name,
             str(first.idcode),
-            [_analog(each) for each in analogs],
+            [_analog(each, revision) for each in analogs],
             list(_digitals(words)),
             first.pmus[0].nominal_hz,
             1 / frame_interval_s(first) if timeline.is_even and first.rate else 0,
@@ -117,6 +150,10 @@ def write_comtrade(
             timeline.worst_quality,
             timeline.leap,
         )
+        if revision == 1999:
+            description = revision_1999.describe(description, ranges.least, ranges.greatest)
+            floats.seek(0)
+            revision_1999.convert_rows(floats, target, description)
         draft.write_bytes(description.text())
     if timeline.left_out:
         say(f"{timeline.left_out} frame(s) repeat an earlier time, which COMTRADE cannot hold; CSV has them all")

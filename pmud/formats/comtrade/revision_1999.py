@@ -1,0 +1,64 @@
+"""Rewrites a record of 32-bit floats for readers that know only COMTRADE 1999, with its 16-bit samples."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+
+from pmud.base.samples import Floats
+from pmud.formats.comtrade.writer import Description, row_type
+
+_LARGEST, _MISSING = 32767, -32768
+_NAME_CHARACTERS = 64
+_CHUNK_BYTES = 1 << 22
+
+
+def describe(description: Description, least: Floats, greatest: Floats) -> Description:
+    """Each channel's range is spread over the 16 bits. A range is NaN for a channel that has no value."""
+    least, greatest = np.nan_to_num(least), np.nan_to_num(greatest)
+    scales, offsets = (greatest - least) / (2 * _LARGEST), (greatest + least) / 2
+    names = _distinct_ascii([each.name for each in description.analogs] + [each.name for each in description.digitals])
+    analogs = [
+        each._replace(
+            name=next(names),
+            circuit=_ascii(each.circuit),
+            scale=float(scale) or 1.0,
+            offset=float(offset),
+            least=-_LARGEST,
+            greatest=_LARGEST,
+        )
+        for each, scale, offset in zip(description.analogs, scales, offsets, strict=True)
+    ]
+    digitals = [each._replace(name=next(names), circuit=_ascii(each.circuit)) for each in description.digitals]
+    return replace(description, station=_ascii(description.station), analogs=analogs, digitals=digitals, revision=1999)
+
+
+def convert_rows(floats: BinaryIO, target: BinaryIO, description: Description) -> None:
+    """`description` is the one that `describe` gave. A value outside its channel's range becomes a missing one."""
+    counts = len(description.analogs), -(-len(description.digitals) // 16)
+    float_row, integer_row = row_type("<f4", *counts), row_type("<i2", *counts)
+    scales, offsets = np.array([(each.scale, each.offset) for each in description.analogs]).T
+    while data := floats.read(max(1, _CHUNK_BYTES // float_row.itemsize) * float_row.itemsize):
+        rows = np.frombuffer(data, float_row)
+        values, converted = np.round((rows["analogs"] - offsets) / scales), np.empty(len(rows), integer_row)
+        converted["analogs"] = np.where(np.abs(values) <= _LARGEST, values, _MISSING)
+        for field in ("number", "tick", "words"):
+            converted[field] = rows[field]
+        target.write(converted.tobytes())
+
+
+def _ascii(text: str) -> str:
+    letters = (each for each in unicodedata.normalize("NFKD", text) if not unicodedata.combining(each))
+    return "".join(letters).encode("ascii", "replace").decode()[:_NAME_CHARACTERS]
+
+
+def _distinct_ascii(names: Sequence[str]) -> Iterator[str]:
+    """A name that cutting or the loss of its letters has made like an earlier one gets its channel's number."""
+    seen = set()
+    for number, name in enumerate(map(_ascii, names), 1):
+        if name in seen:
+            name = f"{name[: _NAME_CHARACTERS - 8]} #{number}"
+        seen.add(name)
+        yield name
