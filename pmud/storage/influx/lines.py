@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ _AMBIGUOUS_BACKSLASH = re.compile(r"\\(?=[\\ ,=]|$)")
 _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog", "digital": "digital"}
 
 
+@lru_cache(maxsize=4096)
 def tag(text: str) -> str:
     text = on_one_line(text)
     return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
