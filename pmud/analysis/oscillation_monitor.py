@@ -9,10 +9,12 @@ import numpy as np
 
 from pmud.analysis.oscillation.bands import BANDS, band_rms
 from pmud.analysis.oscillation.cleaning import CleanSeries
-from pmud.analysis.oscillation.latest import Oscillation, latest_oscillation
+from pmud.analysis.oscillation.growth import growing_swing
+from pmud.analysis.oscillation.latest import LOWEST_HZ, Oscillation, latest_oscillations
 from pmud.analysis.oscillation.model import Model
-from pmud.analysis.oscillation.modes import is_usable
+from pmud.analysis.oscillation.noise import ELECTROMECHANICAL_HZ, SearchBand
 from pmud.analysis.oscillation.poles import poles_of
+from pmud.analysis.oscillation.search import is_usable
 from pmud.analysis.recent import Recent
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import NS
@@ -30,8 +32,10 @@ _SAME = 0.05
 # Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
 # under this many times the size that matters must stay for this many more cycles.
 _PLAIN_SIZE, _PROVING_CYCLES = 1.35, 12
-# The start of any swing looks like growth for a few cycles.
+# Over twelve cycles, the start of any swing looks like faster growth than this. `growing_swing` tells the two apart.
 _MOST_GROWTH = 0.05
+# A swing that grows fast alarms at once from this many times the size that matters. Noise never reaches that.
+_GROWN_SIZE = 3
 # The mode that noise drives: how much of the frequency is kept for it, at what rate, and how often it is sought.
 _AMBIENT_S, _AMBIENT_HZ, _AMBIENT_EVERY_NS = 600, 10, 120 * NS
 
@@ -73,6 +77,25 @@ class Findings(NamedTuple):
     bands: tuple[tuple[Watched, list[float]], ...] = ()
     dominant: Dominant | None = None
     alarm: Condition | None = None
+
+
+class _Followed(NamedTuple):
+    oscillation: Oscillation
+    size: float
+    cycles_to_go: float
+    """How much longer it must last to count."""
+
+
+def _follow(now: Oscillation, size: float, last: list[_Followed], elapsed_s: float) -> _Followed:
+    before = next((each for each in last if abs(each.oscillation.frequency_hz / now.frequency_hz - 1) < _SAME), None)
+    if not before or size <= 1 or now.damping <= -_MOST_GROWTH:
+        return _Followed(now, size, _PROVING_CYCLES)
+    return _Followed(now, size, 0 if size > _PLAIN_SIZE else before.cycles_to_go - now.frequency_hz * elapsed_s)
+
+
+def _least_at(watched: Watched, least: float, frequency_hz: float) -> float:
+    """A fast swing of the frequency is judged by the angle that it moves, which falls as the swing gets faster."""
+    return least * max(1, frequency_hz / ELECTROMECHANICAL_HZ) if watched.quantity == "frequency" else least
 
 
 def _column(row: int, quantity: int, values: Values) -> Values:
@@ -117,33 +140,31 @@ class OscillationMonitor:
         self._history = np.zeros((len(self._watched), 0))
         self._slow = np.zeros(0)
         self._rate = self._end = self._alarm_until_ns = self._ambient_due_ns = 0
-        self._last: list[Oscillation | None] = [None] * len(self._watched)
+        self._last: list[list[_Followed]] = [[] for _ in self._watched]
         self._ambient: Dominant | None = None
-        self._cycles_to_go: dict[int, float] = {}
 
     def analyse(self, reports: Values, now_ns: int) -> Self:
         """Call it every INTERVAL_NS, with what `collect` has just given."""
-        bands, large, to_go = [], list[Dominant](), {}
+        bands, large = [], list[Dominant]()
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
-            last, self._last[place] = self._last[place], None
+            last, self._last[place] = self._last[place], []
             values = values[int(np.isnan(values).argmin()) :] if len(values) else values
             if not len(reports) or np.isnan(values[-2 * self._rate :]).all() or not is_usable(values):
                 bands.append((watched, [math.nan] * len(BANDS)))
                 continue
             series = CleanSeries(values, self._rate)
             bands.append((watched, [band_rms(series.values, self._rate, band) for band in BANDS]))
-            now = self._last[place] = latest_oscillation(series.values, series.is_present, self._rate)
-            is_lasting = now and last and abs(last.frequency_hz / now.frequency_hz - 1) < _SAME
-            if (
-                now
-                and is_lasting
-                and now.damping > -_MOST_GROWTH
-                and 0 < (least := watched.least_amplitude(reports)) < now.amplitude
-            ):
-                left = self._cycles_to_go.get(place, _PROVING_CYCLES) - now.frequency_hz * len(reports) / self._rate
-                to_go[place] = 0 if now.amplitude > _PLAIN_SIZE * least else left
-                large += [Dominant(watched, now, now.amplitude / least)] * (to_go[place] <= 0)
-        self._cycles_to_go = to_go
+            if not (least := watched.least_amplitude(reports)) > 0:
+                continue
+            least_at = partial(_least_at, watched, least)
+            self._last[place] = [
+                _follow(each, each.amplitude / least_at(each.frequency_hz), last, len(reports) / self._rate)
+                for each in latest_oscillations(series.values, series.is_present, self._rate, least_at)
+            ]
+            large += [Dominant(watched, now, size) for now, size, cycles in self._last[place] if cycles <= 0]
+            growing = growing_swing(series.values, series.is_present, self._rate, _GROWN_SIZE * least)
+            if growing and (size := growing.amplitude / least_at(growing.frequency_hz)) > _GROWN_SIZE:
+                large.append(Dominant(watched, growing, size))
         self._look_at_ambient(now_ns)
         self.findings = Findings(tuple(bands), *self._decide_alarm(large, now_ns))
         return self
@@ -177,7 +198,9 @@ class OscillationMonitor:
             return
         self._ambient_due_ns, self._ambient = now_ns + _AMBIENT_EVERY_NS, None
         if np.isnan(self._slow).mean() < 0.2 and is_usable(self._slow):
-            poles = [each for each in poles_of(Model(self._slow, self._slow_hz).grow_peaks()) if each.kind == "ambient"]
+            band = SearchBand(LOWEST_HZ, ELECTROMECHANICAL_HZ)
+            model = Model(self._slow, self._slow_hz).grow_peaks(band)
+            poles = [each for each in poles_of(model) if each.kind == "ambient" and band.holds(each.frequency_hz)]
             if pole := max(poles, key=lambda each: each.mean_square, default=None):
                 self._ambient = Dominant(
                     self._watched[0], Oscillation(pole.frequency_hz, pole.damping, pole.amplitude), 0, True
@@ -193,7 +216,10 @@ class OscillationMonitor:
         if dominant and (
             grave or (poor and not (is_held and before.alarm and before.alarm.kind is ConditionKind.OSCILLATION_ALARM))
         ):
-            self._alarm_until_ns = now_ns + _HOLD_NS
+            # When fast growth ends in a steady swing, that takes twelve cycles to be recognised.
+            cycles = _PROVING_CYCLES * (dominant.oscillation.damping < -_MOST_GROWTH / 2)
+            until_ns = now_ns + max(_HOLD_NS, round(cycles / dominant.oscillation.frequency_hz * NS))
+            self._alarm_until_ns = max(until_ns, self._alarm_until_ns)
             kind = ConditionKind.OSCILLATION_ALARM if grave else ConditionKind.OSCILLATION_WARNING
             return dominant, Condition(kind, f"the grid oscillates: {dominant.sentence}", self._station)
         return (before.dominant, before.alarm) if is_held else (dominant or self._ambient, None)

@@ -8,13 +8,29 @@ from pmud.base.errors import InputError
 from pmud.cli import common
 
 
+def _read_band(text: str | None) -> tuple[float, float]:
+    try:
+        low_hz, high_hz = map(float, ("0,inf" if text is None else text).split(","))
+    except ValueError:
+        low_hz = high_hz = 0
+    if not 0 <= low_hz < high_hz:
+        raise InputError(f"--band: {text!r:.40} is not two rising frequencies in Hz, like 0.1,2")
+    return low_hz, high_hz
+
+
 def modes(
-    file: Annotated[Path, typer.Argument(help="An archive, or a CSV file with a time column.")],
+    file: Annotated[Path, typer.Argument(help="An archive, one of its exports, or a CSV file with a time column.")],
     columns: Annotated[
         str | None, typer.Option(help="The columns to analyse: names, or parts of names. Default: the frequencies.")
     ] = None,
     first: common.From = None,
     end: common.To = None,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW,HIGH", help="List only the modes between these frequencies, in Hz.")
+    ] = None,
+    find_source: Annotated[
+        bool, typer.Option("--source", help="Show where each mode's energy comes from. It needs currents.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Plot the signal, the fit and the spectrum in this file.")] = None,
     stream: common.StreamName = None,
@@ -26,13 +42,16 @@ def modes(
     """Find oscillations in a PMU's measurements."""
     delimiter = common.check_dialect(delimiter, decimal)
     common.check_plot(plot, file)
-    from pmud.analysis.oscillation.modes import find_modes
+    low_hz, high_hz = _read_band(band)
+    from pmud.analysis.oscillation.modes import Result, find_modes
+    from pmud.analysis.oscillation.noise import LOWEST_HZ, SearchBand
     from pmud.base.files import replacing
     from pmud.base.instants import read_span
-    from pmud.formats import read_head
+    from pmud.formats import open_measurements
     from pmud.formats.model import Hints, Notes
-    from pmud.formats.table.measurements import open_measurements
     from pmud.offline import mode_report
+    from pmud.offline.branches import find_branches
+    from pmud.offline.choice import choose
     from pmud.offline.even_series import even_series, unit_of
 
     notes: Notes = {}
@@ -42,22 +61,26 @@ def modes(
 
         source = as_measurements(Span(file, stream, *read_span(first, end), common.say))
     else:
-        read_head(file)
         source = open_measurements(file, Hints(None, time_unit, delimiter, decimal, date_order=date_order), notes)
     first_ns, end_ns = read_span(first, end, source.axis_unit_s)
     try:
-        series = even_series(source, columns, first_ns / 1e9, end_ns / 1e9, notes)
+        branches = find_branches(source.columns) if find_source else []
+        phasors = [place for branch in branches for place in branch.columns]
+        series = even_series(source, choose(source.columns, columns), first_ns / 1e9, end_ns / 1e9, notes, phasors)
+        if band and not (high_hz > LOWEST_HZ and low_hz < series.rate_hz / 2):
+            raise InputError(f"--band: modes can be found only from {LOWEST_HZ} to {series.rate_hz / 2:.4g} Hz")
     except InputError as error:
         raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from None
     for line in (f"{file.name}: {mode_report.extent(series)}", *(f"  {note}" for note in notes.values())):
         common.say(line)
-    found = (
-        find_modes(series.values, series.rate_hz, [unit_of(each) for each in series.columns]) if series.columns else []
-    )
-    if plot and series.columns:
+    units = [unit_of(each) for each in series.columns]
+    found = find_modes(series.values, series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else Result([], [])
+    for limit in found.limits:
+        common.say(f"  {limit}")
+    described = [mode_report.describe(mode, series, branches) for mode in found.modes]
+    if plot and units:
         from pmud.offline.mode_plot import draw
 
         with replacing(plot) as draft:
-            draw(draft, file.name, series, found)
-    described = [mode_report.describe(mode, series) for mode in found]
+            draw(draft, file.name, series, found.modes, described)
     print(json.dumps({"modes": described}) if as_json else "\n".join(mode_report.in_words(described)))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
-from pmud.formats.model import Hints, Recording
+from pmud.formats.measurements import Measurements
+from pmud.formats.model import Hints, Notes, Recording
 from pmud.formats.unsupported import refuse_if_unsupported
 
 _HEAD_BYTES = 64
@@ -52,6 +53,21 @@ FORMATS = (
     Format(_is_capture, "pmud.formats.capture.reader", "open_capture"),
     Format(lambda *_: True, "pmud.formats.table.reader", "open_table"),
 )
+# The same for a PMU's measurements. These readers take the notes too, and give Measurements.
+MEASUREMENT_FORMATS = (
+    Format(_is_comtrade, "pmud.formats.comtrade.measurements", "open_phasor_record"),
+    Format(lambda path, head, hints: head.startswith(b"PAR1"), "pmud.formats.parquet", "open_parquet"),
+    Format(lambda *_: True, "pmud.formats.table.measurements", "open_measurement_table"),
+)
+
+
+def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    head = read_head(path)
+    if _is_audio(path, head, hints) or _is_capture(path, head, hints):
+        raise InputError(f"{path}: holds waveforms; give it to `pmud estimate` first, and then use the output")
+    found = next(each for each in MEASUREMENT_FORMATS if each.recognises(path, head, hints))
+    opened: Measurements = getattr(import_module(found.module), found.reader)(path, hints, notes)
+    return opened
 
 
 def open_recording(path: Path, hints: Hints) -> Recording:

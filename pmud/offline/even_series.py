@@ -1,30 +1,24 @@
 """From measurements as they were exported to evenly spaced series, with NaN for all that is not a measurement."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pmud.analysis.oscillation.cleaning import runs
-from pmud.analysis.oscillation.modes import LEAST_SAMPLES, is_usable
+from pmud.analysis.oscillation.search import LEAST_SAMPLES, is_usable
 from pmud.base.errors import InputError
-from pmud.base.files import suggest
 from pmud.base.samples import Floats
+from pmud.formats.measurements import Measurements
 from pmud.formats.model import Notes
 from pmud.formats.table.headings import Heading
-from pmud.formats.table.measurements import Measurements
-from pmud.formats.units import measures_by_name
+from pmud.formats.table.validity import marked_bad, owners
+from pmud.offline.row_times import FASTEST_PMU_HZ, Rows, check_rate, grid, in_order, longest_stretch
 
 MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
-# Faster rows are decimated to this rate. No PMU reports faster, and no swing needs more.
-_MAX_RATE_HZ = 250
-_FREQUENCY = re.compile(r"(?i)freq|(?<![a-z])(?:f|fq|hz)(?![a-z])")
-_RATE_OF_CHANGE = re.compile(r"(?i)rocof|(?<![a-z])df|hz[/_]s")
 _ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
-_BOOKKEEPING = re.compile(r"(?i)(?<![a-z])(?:stat|status|flags?|quality|valid|held|digital_\d+|id)$")
-# From here up, STAT says that the values are not to be used.
-_DISOWNED = 0x4000
 
 
 @dataclass(frozen=True)
@@ -33,6 +27,8 @@ class EvenSeries:
     values: Floats
     first_s: float
     rate_hz: float
+    extra: dict[int, Floats]
+    """Further columns on the same grid, by their places in the source. They are not searched for modes."""
 
 
 def unit_of(column: Heading) -> str:
@@ -40,76 +36,34 @@ def unit_of(column: Heading) -> str:
     return ending or column.unit
 
 
-def _without_phases(columns: Sequence[Heading], places: list[int]) -> list[int]:
-    """A positive sequence speaks for its phases."""
-    names = {columns[k].name for k in places}
-    matches = {k: re.fullmatch(r"(.*) (?:[ABC]|neg|zero) (\w+)", columns[k].name) for k in places}
-    return [k for k, match in matches.items() if not (match and f"{match[1]} pos {match[2]}" in names)]
-
-
-def choose(columns: Sequence[Heading], wanted: str | None) -> list[int]:
-    """A wanted word is a column's name, or else a part of the names of several."""
-    every = range(len(columns))
-    if wanted is None:
-        texts = [f"{each.name} {each.unit}" for each in columns]
-        found = [k for k in every if _FREQUENCY.search(texts[k]) and not _RATE_OF_CHANGE.search(texts[k])]
-        # A current's frequency also follows its load.
-        found = [k for k in found if measures_by_name(columns[k].name.split()[0]) != "current"] or found
-        return _without_phases(columns, found or [k for k in every if not _BOOKKEEPING.search(columns[k].name)])
-    chosen: list[int] = []
-    for word in [wanted] if any(wanted == each.name for each in columns) else map(str.strip, wanted.split(",")):
-        part = re.compile(rf"(?i)(?<![^\W_]){re.escape(word)}(?![^\W_])")
-        whole = [rf"{re.escape(each.name)}(\W*(in |_)?{re.escape(each.unit)}\W?)?" for each in columns]
-        exact = [k for k in every if re.fullmatch(whole[k], word, re.IGNORECASE)]
-        if not word or not (
-            found := exact or _without_phases(columns, [k for k in every if part.search(columns[k].name)])
-        ):
-            raise InputError(f"--columns: there is no column {word!r}; {suggest(word, [c.name for c in columns[:40]])}")
-        chosen += found
-    return list(dict.fromkeys(chosen))
-
-
-def _gather(source: Measurements, places: list[int], first_s: float, end_s: float) -> tuple[Floats, Floats]:
-    """The rows of the span in order, without the values that a STAT column marks as bad."""
-    stats = {each.name.removesuffix("stat"): k for k, each in enumerate(source.columns) if each.name.endswith(" stat")}
-    owners = [max(filter(source.columns[k].name.startswith, stats), key=len, default="") for k in places]
-    used = list(dict.fromkeys(filter(None, owners)))
-    times, tables, count = [np.zeros(0)], [np.zeros((len(places), 0))], 0
-    for times_s, table in source.read([*places, *(stats[owner] for owner in used)]):
-        for row, owner in enumerate(owners):
-            if owner:
-                table[row, table[len(places) + used.index(owner)] >= _DISOWNED] = np.nan
+def _gather(
+    source: Measurements, places: list[int], first_s: float, end_s: float, notes: Notes
+) -> dict[tuple[int, ...], Rows]:
+    """The rows of the span in order, for each group of columns that share their rows. Bad values become NaN."""
+    marks = {place: owner for place, owner in enumerate(owners(source.columns)) if owner is not None}
+    wanted = list(dict.fromkeys([*places, *(marks[k] for k in places if k in marks)]))
+    chunks, counts = defaultdict[tuple[int, ...], list[Rows]](list), defaultdict[tuple[int, ...], int](int)
+    for own, times_s, table in source.read(wanted):
         is_inside = (times_s >= first_s) & (times_s < end_s)
-        times.append(times_s[is_inside])
-        tables.append(table[: len(places), is_inside])
-        _check_size(count := count + len(times[-1]), len(places))
-    times_s = np.concatenate(times)
-    order = np.argsort(times_s, kind="stable")
-    return times_s[order], np.hstack(tables)[:, order]
+        chunks[own].append(Rows(times_s[is_inside], table[:, is_inside]))
+        counts[own] += int(is_inside.sum())
+        _check_size(counts[own], len(places))
+    groups = {}
+    for own, parts in chunks.items():
+        times_s, table = (np.hstack(each) for each in zip(*parts, strict=True))
+        for owner in sorted({marks[k] for k in own if k in marks} & set(own)):
+            name = source.columns[owner].name
+            is_bad, rule = marked_bad(name, table[own.index(owner)])
+            table[np.outer([marks.get(k) == owner for k in own], is_bad)] = np.nan
+            if is_bad.any():
+                notes[f"marks {owner}"] = f"{name} marks {is_bad.sum()} row(s) as bad ({rule})"
+        groups[own] = in_order(Rows(times_s, table), notes) if len(times_s) else Rows(times_s, table)
+    return groups
 
 
 def _check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_VALUES:
         raise InputError(f"the limits are {MAX_ROWS} rows and {MAX_VALUES} values; give --from and --to, or --columns")
-
-
-def _longest_stretch(times_s: Floats, period_s: float) -> slice:
-    """A gap that is longer than all the rows together, as a wild timestamp makes, is not bridged."""
-    edges = np.r_[0, np.flatnonzero(np.diff(times_s) > period_s * len(times_s)) + 1, len(times_s)]
-    longest = int(np.diff(edges).argmax())
-    return slice(int(edges[longest]), int(edges[longest + 1]))
-
-
-def _grid(times_s: Floats, period_s: float) -> tuple[Floats, float]:
-    """Each row's place, and the period. Rounded times get whole places, and those of an uneven step do not."""
-    steps_s = np.diff(times_s)
-    period_s = float(steps_s[np.abs(steps_s / period_s - 1) < 0.5].mean())
-    for _ in range(2):
-        places = np.r_[0, np.cumsum(np.round(steps_s / period_s))]
-        period_s, start_s = np.polyfit(places, times_s - times_s[0], 1)
-    if np.percentile(np.abs((times_s - times_s[0] - start_s) / period_s - places), 90) > 0.3:
-        places = (times_s - times_s[0]) / period_s
-    return places, period_s
 
 
 def _without_dropouts(values: Floats) -> Floats:
@@ -161,30 +115,54 @@ def _on_grid(values: Floats, places: Floats, every: int) -> Floats:
         return np.asarray(np.bincount(cells, values[is_present], length) / np.bincount(cells, minlength=length))
 
 
-def even_series(source: Measurements, wanted: str | None, first_s: float, end_s: float, notes: Notes) -> EvenSeries:
-    chosen = choose(source.columns, wanted)
-    times_s, table = _gather(source, chosen, first_s, end_s)
+def _on_grid_of(times_s: Floats, values: Floats, column: Heading, grid_s: Floats) -> Floats:
+    """A station that has rows of its own, and perhaps another rate, at the times of the grid."""
+    if len(times_s) < 2:
+        return np.full(len(grid_s), np.nan)
+    period_s = float(np.median(np.diff(times_s))) or 1
+    values = _unwrapped(_without_dropouts(values), (times_s - times_s[0]) / period_s, column)
+    is_present = ~np.isnan(values)
+    at_s = np.r_[-np.inf, times_s[is_present], np.inf]
+    after = np.searchsorted(at_s, grid_s)
+    is_near = np.minimum(at_s[after] - grid_s, grid_s - at_s[after - 1]) < 0.6 * period_s
+    return np.where(is_near, np.interp(grid_s, at_s[1:-1], values[is_present]) if is_present.any() else 0, np.nan)
+
+
+def even_series(
+    source: Measurements, chosen: list[int], first_s: float, end_s: float, notes: Notes, extra: Sequence[int] = ()
+) -> EvenSeries:
+    """The grid is that of the station with the most rows. Faster rows than any PMU's are decimated."""
+    wanted = list(dict.fromkeys([*chosen, *extra]))
+    groups = _gather(source, wanted, first_s, end_s, notes)
+    lead = max(groups, key=lambda own: len(groups[own].times_s), default=())
+    times_s = groups[lead].times_s if groups else np.zeros(0)
     steps_s = np.diff(times_s)
     if np.count_nonzero(steps_s) < LEAST_SAMPLES:
         raise InputError(
             f"{len(times_s)} row(s) lie in that span, and over {LEAST_SAMPLES} with a rising time are needed"
         )
     usual_s = float(np.sort(steps_s[steps_s > 0])[np.count_nonzero(steps_s) // 2])
-    kept = _longest_stretch(times_s, usual_s)
+    kept = longest_stretch(times_s, usual_s)
     if left_out := len(times_s) - (kept.stop - kept.start):
         notes["stretch"] = f"{left_out} row(s) lie far from the rest, and were left out (--from, --to)"
-    places, period_s = _grid(times_s[kept], usual_s)
-    every = int(np.ceil(1 / period_s / _MAX_RATE_HZ))
-    _check_size(int(places[-1]) // every, len(chosen))
-    columns = [source.columns[k] for k in chosen]
-    rows = [
-        _on_grid(_unwrapped(_without_dropouts(own[kept]), places, column), places, every)
-        for own, column in zip(table, columns, strict=True)
-    ]
-    usable = [k for k, row in enumerate(rows) if is_usable(row) and np.isnan(row).mean() < 0.7]
-    if idle := [column.name for k, column in enumerate(columns) if k not in usable]:
+    places, period_s = grid(times_s[kept], usual_s)
+    check_rate(1 / period_s, source.is_unit_guessed, notes)
+    every = int(np.ceil(1 / period_s / FASTEST_PMU_HZ))
+    _check_size(count := int(places[-1]) // every + 1, len(wanted))
+    grid_s = times_s[kept.start] + (np.arange(count) * every + (every - 1) / 2) * period_s
+    rows = dict.fromkeys(wanted, np.full(count, np.nan))
+    for own, group in groups.items():
+        for place, values in ((k, each) for k, each in zip(own, group.values, strict=True) if k in rows):
+            column = source.columns[place]
+            if own == lead:
+                rows[place] = _on_grid(_unwrapped(_without_dropouts(values[kept]), places, column), places, every)
+            else:
+                rows[place] = _on_grid_of(group.times_s, values, column, grid_s)
+    usable = [k for k in chosen if is_usable(rows[k]) and np.isnan(rows[k]).mean() < 0.7]
+    if idle := [source.columns[k].name for k in chosen if k not in usable]:
         notes["idle"] = f"left out, as constant or mostly missing: {', '.join(idle)}"
-    values = np.array([rows[k] for k in usable]).reshape(len(usable), len(rows[0]) if rows else 0)
+    values = np.array([rows[k] for k in usable]).reshape(len(usable), count)
     if missing := int(np.isnan(values).sum()):
         notes["missing"] = f"{missing} value(s) are missing, invalid or drop-outs, and were bridged"
-    return EvenSeries([columns[k] for k in usable], values, float(times_s[kept.start]), 1 / (period_s * every))
+    columns, rate_hz = [source.columns[k] for k in usable], 1 / (period_s * every)
+    return EvenSeries(columns, values, float(times_s[kept.start]), float(rate_hz), {k: rows[k] for k in extra})

@@ -28,12 +28,13 @@ def quiet(seconds, rate=swings.RATE, seed=0):
 )
 def test_a_sustained_oscillation_is_an_alarm_soon_and_not_for_long_after(hz, rate, within_s):
     times_s, grid = quiet(400, rate)
-    found = alarms(grid + swings.swing(times_s - 101, hz, 0, 0.01) * (times_s < 250), rate=rate)
+    size = 0.01 * max(1, hz / 2)
+    found = alarms(grid + swings.swing(times_s - 101, hz, 0, size) * (times_s < 250), rate=rate)
     assert 101 < found[0][0] <= 101 + within_s and 250 <= found[-1][0] < 260 + within_s / 2
     steady = [findings for time_s, findings in found if 106 + within_s < time_s <= 250]
     assert len(steady) >= (143 - within_s) // 2 and {each.alarm.kind for each in steady} == {ALARM}
-    assert steady[-1].dominant.oscillation == pytest.approx((hz, 0, 0.01), abs=0.003, rel=0.01)
-    assert steady[-1].dominant.oscillation.amplitude == pytest.approx(0.01, rel=0.1)
+    assert steady[-1].dominant.oscillation == pytest.approx((hz, 0, size), abs=0.003, rel=0.01)
+    assert steady[-1].dominant.oscillation.amplitude == pytest.approx(size, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +58,51 @@ def test_the_alarm_follows_the_damping_and_the_size(damping, amplitude_hz, limit
     if found:
         assert found[-1].dominant.oscillation[:2] == pytest.approx((0.8, damping), abs=0.006)
         assert f"% damped, {word}, strongest in the frequency of BUS1" in found[-1].alarm.sentence
+
+
+def growing(seed):
+    """A rate, a frequency and a damping ratio. The swing grows at most fivefold between two looks."""
+    random = np.random.default_rng(seed)
+    rate, hz = int(random.choice([10, 25, 30, 60])), random.uniform(0.2, 2)
+    return rate, hz, -random.uniform(0.01, min(0.15, 0.13 / hz))
+
+
+@pytest.mark.parametrize(("rate", "hz", "damping"), [(30, 0.8, -0.08), *map(growing, range(20))])
+def test_a_growing_swing_alarms_before_it_reaches_half_a_hertz(rate, hz, damping):
+    too_late_s = 60.3 + math.log(500) / (-damping * math.tau * hz)
+    times_s, grid = quiet(math.ceil(too_late_s), rate)
+    grid += swings.driven(np.random.default_rng(1), len(grid), 0.45, 0.06, 0.002, rate)
+    looks = monitored(grid + swings.swing(times_s - 60.3, hz, damping, 0.001), rate=rate)
+    time_s, findings = next((time_s, each) for time_s, each in looks if each.alarm)
+    assert 60.3 < time_s < too_late_s and findings.alarm.kind is ALARM and "growing" in findings.alarm.sentence
+    assert findings.dominant.oscillation.frequency_hz == pytest.approx(hz, rel=0.05)
+    assert findings.dominant.oscillation.damping == pytest.approx(damping, rel=0.3, abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_start_of_a_well_damped_swing_is_not_growth(seed):
+    random, (times_s, grid) = np.random.default_rng(seed), quiet(80, seed=seed)
+    since_s = times_s - random.uniform(50, 52)
+    grid -= random.uniform(0, 0.3) * -np.expm1(-np.maximum(since_s, 0) / random.uniform(1, 5))
+    mode = random.uniform(0.2, 2), random.uniform(0.07, 0.2), random.uniform(0.03, 0.5), random.uniform(0, 6.3)
+    assert not alarms(grid + swings.swing(since_s, *mode))
+
+
+@pytest.mark.parametrize("column", [1, 3, 4])
+def test_a_ringdown_is_found_beside_the_frequencys_own_excursion(shared, column):
+    frequency_hz = np.loadtxt(shared / "ringdowns/two_area_hard.csv", delimiter=",", skiprows=1)[:, column]
+    *_, (_, findings) = alarms(frequency_hz)
+    assert findings.alarm.kind is WARNING
+    assert findings.dominant.oscillation[:2] == pytest.approx((0.6469, 0.0343), abs=0.004)
+
+
+def test_a_fast_ripple_that_hardly_moves_the_angle_is_no_alarm_and_hides_no_mode():
+    times_s, grid = quiet(640, 50)
+    random = np.random.default_rng(2)
+    grid += swings.swing(times_s, 16, 0, 0.01) + swings.driven(random, len(grid), 3.3, 0.03, 0.003, 50)
+    found = [each for _, each in monitored(grid + swings.driven(random, len(grid), 0.3, 0.05, 0.0015, 50), rate=50)]
+    assert not any(each.alarm for each in found)
+    assert found[-1].dominant.is_ambient and found[-1].dominant.oscillation.frequency_hz == pytest.approx(0.3, abs=0.02)
 
 
 def test_the_line_that_swings_most_is_named_and_each_band_has_its_rms():

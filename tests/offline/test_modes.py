@@ -1,6 +1,5 @@
 """`pmud modes`, on series whose modes are known."""
 
-import json
 import math
 import struct
 from collections import Counter
@@ -8,50 +7,15 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
-from benchmarks.modes import CASES, trial
+from benchmarks.modes import CASES, mixed_trial, trial
 from pmud.base.errors import InputError
 from pmud.c37118 import wire
-from pmud.cli import app
 from tests.support import swings
-from tests.support.archived import config, frame, keep
+from tests.support.archived import config, export, frame, keep
 from tests.support.estimated import Estimated
+from tests.support.modes import TIMES_S, assert_one, modes, noisy, run, table
 from tests.support.waves import EPOCH_S
-
-TIMES_S = swings.times(60)
-
-
-def run(path, *options):
-    result = CliRunner().invoke(app, ["modes", str(path), *map(str, options)], catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result
-
-
-def modes(path, *options):
-    return json.loads(run(path, "--json", *options).stdout)["modes"]
-
-
-def table(folder, header, *columns, delimiter=","):
-    cells = [
-        [each if isinstance(each, str) else "" if math.isnan(each) else f"{each:.9g}" for each in own]
-        for own in columns
-    ]
-    rows = [header, *map(delimiter.join, zip(*cells, strict=True))]
-    (folder / "a.csv").write_text("\n".join(rows) + "\n")
-    return folder / "a.csv"
-
-
-def assert_one(found, frequency_hz, damping_percent, kind):
-    assert len(found) == 1, [list(each.values())[:6] for each in found]
-    (mode,) = found
-    assert mode["frequency_hz"] == pytest.approx(frequency_hz, abs=0.003) and mode["kind"] == kind
-    assert mode["damping_percent"] == pytest.approx(damping_percent, abs=0.5)
-    return mode
-
-
-def noisy(values, seed=0):
-    return values + swings.walk(np.random.default_rng(seed), len(values))
 
 
 @pytest.mark.slow
@@ -64,6 +28,54 @@ def test_the_targets_hold_and_the_uncertainty_covers_the_truth(name, is_spoiled)
     assert tally["on target"] == tally[name.split()[0]] == tally["modes"] and not tally["extra"]
     if name == "ringdown":
         assert 86 <= tally["frequency covered"] + tally["damping covered"] < 100
+
+
+@pytest.mark.slow
+def test_in_mixed_records_the_leading_mode_is_found_and_none_is_invented():
+    tally = sum(map(mixed_trial, range(24)), Counter())
+    assert tally["found"] >= 23 and not tally["with a false mode"]
+    assert tally["frequency covered"] + tally["damping covered"] >= 0.85 * 2 * tally["found"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hard", "mild"])
+def test_a_simulated_grid_gives_its_eigenvalues_and_the_fault_gives_no_mode(shared, name):
+    first, *others = modes(shared / f"ringdowns/two_area_{name}.csv")
+    assert assert_one([first], 0.6469, 3.43, "ringdown")["start"] > 1.1
+    assert all(1.05 < each["frequency_hz"] < 1.2 or each["amplitude"] < first["amplitude"] / 5 for each in others)
+
+
+@pytest.mark.slow
+def test_many_fast_lines_hide_no_slow_mode_and_a_band_reaches_past_the_limit(tmp_path):
+    tones = {hz: 0.02 - hz / 1000 for hz in (3.1, 4.4, 5.9, 7.2, 8.8, 10.3, 11.9, 13.4)}
+    values = noisy(
+        swings.swing(TIMES_S, 0.4, 0.03, 0.01) + sum(swings.swing(TIMES_S, f, 0, a) for f, a in tones.items())
+    )
+    path = table(tmp_path, "time,f", TIMES_S, values)
+    result = run(path)
+    assert "from 2 Hz up stopped at its limit of 6 terms" in result.stderr and "0.40" in result.stdout
+    assert_one(modes(path, "--band", "0.1,2"), 0.4, 3, "ringdown")
+    assert assert_one(modes(path, "--band", "13,14"), 13.4, 0, "sustained")["amplitude"] == pytest.approx(
+        0.0066, rel=0.1
+    )
+
+
+def test_a_burst_has_its_own_size_start_and_end(tmp_path):
+    times_s = swings.times(400, 10)
+    values = noisy(swings.swing(times_s, 0.9, 0, 0.012) * (np.abs(times_s - 250) < 20))
+    mode = assert_one(
+        modes(table(tmp_path, "time,f", times_s, values), "--plot", tmp_path / "a.png"), 0.9, 0, "sustained"
+    )
+    assert mode["amplitude"] == pytest.approx(0.012, rel=0.1)
+    assert (mode["start"], mode["end"]) == pytest.approx((230, 270), abs=1.5)
+
+
+def test_close_modes_that_cancel_are_not_given_a_damping_that_neither_has(tmp_path):
+    values = noisy(swings.swing(TIMES_S, 0.7, 0.05, 0.05) - swings.swing(TIMES_S, 0.715, 0.06, 0.05))
+    path = table(tmp_path, "time,f", TIMES_S, values)
+    (mode,) = modes(path)
+    assert not mode["resolved"] and "not resolved" in run(path).stdout
+    assert abs(mode["damping_percent"] - 5.5) + 0.5 < mode["damping_uncertainty_percent"]
 
 
 def test_the_shape_across_columns_and_the_order_of_strength(tmp_path):
@@ -157,7 +169,7 @@ def test_a_span_is_on_the_files_own_axis(tmp_path, heading, axis, span):
     )
 
 
-def test_an_archive_and_its_export_agree_and_what_stat_disowns_is_left_out(tmp_path):
+def test_an_archive_and_its_exports_agree_and_what_stat_marks_as_bad_is_left_out(tmp_path):
     def made(number, frequency_hz):
         is_bad = number % 40 < 8
         raw = frame(number, 30, stat=0xC000 * is_bad)
@@ -165,8 +177,9 @@ def test_an_archive_and_its_export_agree_and_what_stat_disowns_is_left_out(tmp_p
 
     frequencies = noisy(swings.swing(TIMES_S, 0.3, 0.02, 0.03))
     keep(tmp_path / "archive", map(made, range(len(TIMES_S)), frequencies), described=config(rate=30))
-    CliRunner().invoke(app, ["export", str(tmp_path / "archive"), "-o", str(tmp_path / "a.csv")])
-    for path in ("archive", "a.csv"):
+    for name, *options in (["a.csv"], ["a.parquet"], ["a.cfg"], ["b.cfg", "--revision", 1999]):
+        export(tmp_path / "archive", tmp_path / name, *options)
+    for path in ("archive", "a.csv", "a.parquet", "a.cfg", "b.cfg"):
         mode = assert_one(modes(tmp_path / path, "--from", EPOCH_S + 1), 0.3, 2, "ringdown")
         assert (mode["column"], mode["unit"]) == ("NORTH frequency_hz", "Hz")
 
@@ -187,6 +200,8 @@ def test_a_real_swing_through_pmud_estimate(shared, tmp_path):
     [
         ("time,f", 20, (), "20 row(s) lie in that span"),
         ("time,f", 900, ("--from", 500), "0 row(s) lie in that span"),
+        ("time,f", 900, ("--band", "20,30"), "only from 0.05 to 15 Hz"),
+        ("time,f", 900, ("--source",), "needs a voltage and a current phasor"),
         ("time,freq", 900, ("--columns", "frq"), "no column 'frq'; did you mean 'freq'?"),
     ],
 )

@@ -1,45 +1,53 @@
 """The modes of several series at once, with each one's shape across them."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from pmud.analysis.oscillation.cleaning import CleanSeries, moving_mean
-from pmud.analysis.oscillation.model import Model
+from pmud.analysis.oscillation.model import MOST_TERMS, Model
+from pmud.analysis.oscillation.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, SearchBand
 from pmud.analysis.oscillation.poles import Pole, poles_of
+from pmud.analysis.oscillation.search import (
+    MOST_EPISODES,
+    MOST_EVENTS,
+    Finding,
+    Fit,
+    Stretch,
+    findings_of,
+    is_usable,
+    search,
+)
 from pmud.analysis.oscillation.swings import Complexes
 from pmud.base.samples import Floats
 
-LEAST_SAMPLES = 50
+EVERY_FREQUENCY = SearchBand(LOWEST_HZ, math.inf)
 # Columns of one grid are much alike, so the few that differ most hold every mode.
 _SEARCHED_COLUMNS = 3
-# Beside the strongest mode, one with less than this share of its power is a harmonic or the fit's own error.
+# Beside the strongest mode, one with less than this share of its energy is a harmonic or the fit's own error.
 _LEAST_SHARE = 4e-4
-_SUDDEN_S, _EVENT_S = 10, 90
-# Of the median size before it. The greatest of hours of noise is about 7.
-_EVENT_OVER_QUIET = 12
+# Modes are ranked by their energy in this time, so that hours of a small one do not outweigh a large burst.
+_RANKED_S = 10
 
 
 @dataclass(frozen=True)
 class Mode:
     pole: Pole
-    column: int
-    """Where it was measured."""
+    fit: Fit
     first: int
-    """The sample at which its model begins."""
-    model: Model
+    end: int
+    """The samples in which it was measured."""
     shape: Complexes
     """Its amplitude and phase in each column."""
 
 
-def is_usable(values: Floats) -> bool:
-    steps = np.diff(values)
-    return bool(np.count_nonzero(~np.isnan(steps)) >= LEAST_SAMPLES - 1 and (np.abs(steps) > 0).any())
-
-
-def _quick_length(length: int) -> int:
-    """The nearest below, for a long series, that has only small prime factors. Others make the FFT ten times slower."""
-    return length if length < 2000 else next(each for each in range(length, 0, -1) if 2310**20 % each == 0)
+class Result(NamedTuple):
+    modes: list[Mode]
+    """Strongest first."""
+    limits: list[str]
+    """A sentence for each limit of the search that was reached."""
 
 
 def _telling_columns(models: list[Model]) -> list[int]:
@@ -58,99 +66,97 @@ def _telling_columns(models: list[Model]) -> list[int]:
     return chosen
 
 
-def _event(series: CleanSeries, rate_hz: float) -> slice | None:
-    """The span of an event: from where the series leaps out of a quiet stretch until it is quiet again."""
-    smooth = moving_mean(series.values, max(1, round(0.1 * rate_hz)))
-    smooth -= np.linspace(smooth[0], smooth[-1], len(smooth))
-    sizes = np.abs(smooth - moving_mean(smooth, max(4, round(min(4 * rate_hz, len(smooth) / 3)))))
-    first = int((sizes > sizes.max() / 2).argmax())
-    # A short quiet stretch is lost in the moving mean, but a swing that dies shows it too.
-    dies = (
-        sizes.argmax() < min(len(sizes) / 4, _EVENT_S * rate_hz / 9)
-        and np.median(sizes[len(sizes) // 2 :]) < sizes.max() / 2
-    )
-    before = sizes[max(0, first - round(_SUDDEN_S * rate_hz)) : first]
-    if not first or not (dies or np.median(before) < sizes.max() / _EVENT_OVER_QUIET):
-        return None
-    first += round(0.1 * rate_hz)
-    end = first + round(_EVENT_S * rate_hz)
-    has_died = end < len(sizes) and np.median(sizes[end:]) < sizes.max() / _EVENT_OVER_QUIET
-    return slice(first, first + _quick_length((end if has_died else len(sizes)) - first))
+def _is_repeat(one: Finding, kept: Finding) -> bool:
+    """Whether the two are one mode, seen twice."""
+    if not one.pole.meets(kept.pole):
+        return False
+    if one.pole.peak is not None and (one.pole.kind == "ambient" or kept.wave is None):
+        return True
+    if one.fit is kept.fit:
+        return False
+    if one.wave is None and kept.wave is None and one.pole.kind == kept.pole.kind == "sustained":
+        return True
+    return one.fit.column != kept.fit.column and one.first < kept.end and kept.first < one.end
 
 
-def _agree(one: Pole, other: Pole) -> bool:
-    return (
-        bool(other.swings)
-        and abs(one.frequency_hz - other.frequency_hz) < 1.5 * one.frequency_uncertainty_hz
-        and abs(one.damping - other.damping) < 1.5 * one.damping_uncertainty
-    )
+def _without_repeats(found: list[Finding]) -> list[Finding]:
+    """A fitted swing is preferred to an ambient peak. Otherwise the least uncertain estimate is kept."""
+    chosen: list[Finding] = []
+    for one in sorted(found, key=lambda each: (each.pole.peak is not None, each.pole.frequency_uncertainty_hz)):
+        place = next((k for k, kept in enumerate(chosen) if _is_repeat(one, kept)), None)
+        if place is None:
+            chosen.append(one)
+        elif one.pole.kind == (kept := chosen[place]).pole.kind == "sustained" and one.fit.column == kept.fit.column:
+            chosen[place] = kept._replace(first=min(one.first, kept.first), end=max(one.end, kept.end))
+    return chosen
 
 
-def _of_column(values: Floats, whole: Model, rate_hz: float) -> list[tuple[Pole, slice, Model]]:
-    """A swing that begins inside the record is measured from there."""
-    found = [(pole, slice(0, len(values)), whole) for pole in poles_of(whole.grow())]
-    if not (span := _event(whole.series, rate_hz)) or not is_usable(values[span]):
-        return found
-    event = Model(values[span], rate_hz).grow()
-    swings = [pole for pole in poles_of(event) if pole.swings]
-    is_alike = all(any(_agree(swing, pole) for pole, _, _ in found) for swing in swings)
-    if not swings or (is_alike and len(found) <= len(poles_of(event))):
-        return found
-    lasting = [
-        each
-        for each in found
-        if span.stop - span.start < len(values) / 2
-        and each[0].kind != "ringdown"
-        and not any(abs(each[0].frequency_hz / swing.frequency_hz - 1) < 0.25 for swing in swings)
-    ]
-    return [(pole, span, event) for pole in (swings if lasting else poles_of(event))] + lasting
-
-
-def _shape(pole: Pole, own: Model, models: list[Model | None], others: list[complex]) -> Complexes:
+def _shape(finding: Finding, models: list[Model | None], others: list[complex]) -> Complexes:
     """`others` are the swings that only other columns showed, which would leak into this one's shape."""
-    fits = [each and each.fitter.solve(np.r_[own.swings.poles, others], own.noise) for each in models]
-    if pole.swings:
+    pole, own = finding.pole, finding.fit.model
+    poles = np.r_[own.swings.poles, others]
+    if finding.wave is not None:
+        factors = [each.fitter.solve_beside(finding.wave, poles, own.noise)[0] if each else np.nan for each in models]
+        return np.asarray(pole.amplitude * np.array(factors, complex) / factors[finding.fit.column])
+    fits = [each and each.fitter.solve(poles, own.noise) for each in models]
+    if pole.peak is None:
         wave = own.fitter.wave(own.swings, pole.swings)
-        matches = [np.vdot(wave, own.fitter.wave(each, pole.swings)) if each else np.nan for each in fits]
-        return np.asarray(pole.amplitude * np.array(matches, complex) / np.vdot(wave, wave))
-    assert pole.peak is not None
-    share = own.peak_share(pole.peak)
-    reference = (own.swings.rest * share**2).conj()
-    rests = np.array([each.rest @ reference if each else np.nan for each in fits], complex)
-    return np.asarray(pole.amplitude * rests / (own.swings.rest @ reference))
+        matches = np.array([np.vdot(wave, own.fitter.wave(each, pole.swings)) if each else np.nan for each in fits])
+    else:
+        reference = (own.swings.rest * own.peak_share(pole.peak) ** 2).conj()
+        matches = np.array([each.rest @ reference if each else np.nan for each in fits], complex)
+    return np.asarray(pole.amplitude * matches / matches[finding.fit.column])
 
 
-def find_modes(columns: Floats, rate_hz: float, units: list[str]) -> list[Mode]:
-    """Strongest first. Every column must be usable; NaN marks what is missing."""
-    columns = columns[:, : _quick_length(columns.shape[1])]
-    by_span: dict[tuple[int, int], list[Model | None]] = {}
-    plain = [Model(each, rate_hz) for each in columns]
+def _limits(fits: list[Fit], band: SearchBand) -> list[str]:
+    sentences = []
+    for full in sorted({each for fit in fits for each in fit.model.full_bands if band.holds(each.low_hz)}):
+        where = f"from {full.low_hz:g} Hz " + ("up" if math.isinf(full.high_hz) else f"to {full.high_hz:g} Hz")
+        sentences.append(f"the search {where} stopped at its limit of {MOST_TERMS} terms; narrow it with --band")
+    if any(len(fit.episodes) == MOST_EPISODES for fit in fits):
+        sentences.append(f"the search stopped at its limit of {MOST_EPISODES} bursts; narrow it with --from and --to")
+    if any(sum(each.stretch.is_settling for each in fits if each.column == fit.column) >= MOST_EVENTS for fit in fits):
+        sentences.append(f"the search stopped at its limit of {MOST_EVENTS} events; narrow it with --from and --to")
+    return sentences
+
+
+def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBand = EVERY_FREQUENCY) -> Result:
+    """Every column must be usable; NaN marks what is missing.
+
+    What lies outside `band` is fitted too, since it would leak into the band, but is not listed.
+    """
+    band = SearchBand(max(band.low_hz, LOWEST_HZ), band.high_hz)
+    bands = [SearchBand(*each) for each in pairwise(sorted({*EVERY_FREQUENCY, ELECTROMECHANICAL_HZ, *band}))]
+    models: dict[Stretch, list[Model | None]] = {}
+
+    def models_of(stretch: Stretch) -> list[Model | None]:
+        if stretch not in models:
+            parts = map(stretch.of, columns)
+            models[stretch] = [Model(each, rate_hz, stretch.is_settling) if is_usable(each) else None for each in parts]
+        return models[stretch]
+
+    whole = Stretch(0, columns.shape[1])
+    plain = [Model(whole.of(each), rate_hz) for each in columns]
+    models[whole] = list(plain)
     sizes = np.array([float(np.sum(np.abs(each.swings.rest) ** 2 * each.fitter.frequencies_hz)) for each in plain])
     # Columns with the same unit are compared directly. Each unit is scaled by its column with the most movement.
     weights = np.array([1 / max(sizes[[unit == other for other in units]].max(), 1e-300) for unit in units])
-    by_span[0, columns.shape[1]] = list(plain)
-    found = [
-        (column, *each)
-        for column in _telling_columns(plain)
-        for each in _of_column(columns[column], plain[column], rate_hz)
-    ]
-    chosen: list[tuple[int, Pole, slice, Model]] = []
-    # A fitted swing is preferred to an ambient peak at the same frequency. Otherwise the least uncertain estimate is
-    # kept.
-    for each in sorted(found, key=lambda each: (not each[1].swings, each[1].frequency_uncertainty_hz)):
-        _, pole, _, model = each
-        if not any(pole.meets(kept) and (its is not model or not pole.swings) for _, kept, _, its in chosen):
-            chosen.append(each)
+    fits = [fit for column in _telling_columns(plain) for fit in search(column, columns[column], rate_hz, bands)]
+    chosen = _without_repeats([finding for fit in fits for finding in findings_of(fit)])
     ranked: list[tuple[float, Mode]] = []
-    for column, pole, span, model in chosen:
-        own = poles_of(model)
-        others = [
-            its.swings.poles[k] for _, kept, _, its in chosen if not any(map(kept.meets, own)) for k in kept.swings
-        ]
-        if (key := (span.start, span.stop)) not in by_span:
-            by_span[key] = [Model(each[span], rate_hz) if is_usable(each[span]) else None for each in columns]
-        shape = _shape(pole, model, by_span[key], others)
-        power = np.nansum(weights * np.abs(shape / pole.amplitude) ** 2) * pole.mean_square * (span.stop - span.start)
-        ranked.append((float(power), Mode(pole, column, span.start, model, shape)))
+    for finding in (each for each in chosen if band.holds(each.pole.frequency_hz)):
+        pole, fit, own = finding.pole, finding.fit, poles_of(finding.fit.model)
+        elsewhere = [each for each in chosen if each.fit.column != fit.column and not any(map(each.pole.meets, own))]
+        others = [each.fit.model.swings.poles[k] for each in elsewhere for k in each.pole.swings]
+        shape = _shape(finding, models_of(fit.stretch), others)
+        energy = min(pole.mean_square * (finding.end - finding.first) / rate_hz, pole.amplitude**2 / 2 * _RANKED_S)
+        energy *= float(np.nansum(weights * np.abs(shape / pole.amplitude) ** 2))
+        ranked.append((energy, Mode(pole, fit, finding.first, finding.end, shape)))
     ranked.sort(key=lambda each: -each[0])
-    return [mode for power, mode in ranked if power >= _LEAST_SHARE * ranked[0][0]]
+    return Result([mode for energy, mode in ranked if energy >= _least_energy(mode, ranked)], _limits(fits, band))
+
+
+def _least_energy(mode: Mode, ranked: list[tuple[float, Mode]]) -> float:
+    """A fast line, however strong, does not hide a slow mode."""
+    highest_hz = ELECTROMECHANICAL_HZ if mode.pole.frequency_hz < ELECTROMECHANICAL_HZ else math.inf
+    return _LEAST_SHARE * max(energy for energy, each in ranked if each.pole.frequency_hz < highest_hz)

@@ -6,12 +6,15 @@ The background is a broken line in log-log, with a knot at each octave. Each pea
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pmud.base.samples import Floats
 
 LOWEST_HZ = 0.05
+# Generators swing against one another below this frequency. Faster lines come from converters and loads.
+ELECTROMECHANICAL_HZ = 2.0
 # A mode that is damped more than this no longer shows as a peak, and troubles no grid.
 MOST_DAMPING = 0.25
 # Bins this close, as a share of their frequency, are pooled.
@@ -20,6 +23,14 @@ _POOLED = 0.002
 _BEND = 0.7
 _LEAST_CYCLES = 8
 _TRIED_DAMPINGS = (0.002, 0.006, 0.02, 0.05, 0.12)
+
+
+class SearchBand(NamedTuple):
+    low_hz: float
+    high_hz: float
+
+    def holds(self, frequency_hz: float) -> bool:
+        return self.low_hz <= frequency_hz < self.high_hz
 
 
 @dataclass(frozen=True)
@@ -60,20 +71,26 @@ class NoiseFitter:
     def spectrum(self, noise: Noise) -> Floats:
         return np.asarray(self.background(noise) * (1 + peak_shapes(self._all_hz, noise.peaks).sum(axis=0)))
 
-    def fit(self, power: Floats, peaks: Floats) -> Noise:
-        """Fisher scoring, from these peaks."""
+    def fit(self, power: Floats, peaks: Floats, near: Noise | None = None) -> Noise:
+        """Fisher scoring, from these peaks. The fit of a similar periodogram gives a better start."""
         pooled, count = np.add.reduceat(power, self._starts) / self._counts, len(self._hats)
         logs = np.log(pooled / (1 + peak_shapes(self._hz, peaks).sum(axis=0)))
         knots = np.linalg.solve(self._hats @ self._hats.T + self._stiffness, self._hats @ logs) + 0.5
-        guess, caution = np.r_[knots, peaks.ravel()], 1e-3
-        cost, gradient, information = self._score(guess, pooled)
+        starts = [np.r_[each, peaks.ravel()] for each in ([knots, near.knots] if near else [knots])]
+        scores, caution = [self._score(each, pooled) for each in starts], 1e-3
+        guess, (cost, gradient, information) = min(zip(starts, scores, strict=True), key=lambda each: each[1][0])
         for _ in range(60):
             step = np.linalg.solve(information + caution * np.diag(1 + np.diag(information)), gradient)
             trial = self._bounded(guess + step / max(1, np.abs(step).max() / 2))
             scored = self._score(trial, pooled)
             if scored[0] < cost:
-                gain, guess, caution, (cost, gradient, information) = cost - scored[0], trial, caution / 5, scored
-                if gain < 0.01:
+                gain, guess, caution, (cost, gradient, information) = (
+                    cost - scored[0],
+                    trial,
+                    max(caution / 5, 1e-8),
+                    scored,
+                )
+                if gain < 0.05:
                     break
             elif (caution := caution * 10) > 1e4:
                 break
@@ -108,10 +125,10 @@ class NoiseFitter:
         information[:count, :count] += self._stiffness
         return float(2 * self._counts @ (logs + ratios) + knots @ self._stiffness @ knots), gradient, information
 
-    def likeliest_peak(self, power: Floats, noise: Noise) -> Floats | None:
+    def likeliest_peak(self, power: Floats, noise: Noise, band: SearchBand) -> Floats | None:
         """Where the periodogram stands highest above the fit."""
         sums = np.r_[0, np.cumsum(power / self.spectrum(noise))]
-        centres_hz = self._hz[self._hz >= max(LOWEST_HZ, _LEAST_CYCLES * self._hz[0])]
+        centres_hz = self._hz[(self._hz >= max(band.low_hz, _LEAST_CYCLES * self._hz[0])) & (self._hz < band.high_hz)]
         best, best_score = None, 0.0
         for damping in _TRIED_DAMPINGS if len(centres_hz) else ():
             first = np.searchsorted(self._all_hz, centres_hz * (1 - damping))

@@ -12,13 +12,16 @@ from pmud.analysis.oscillation.noise import LOWEST_HZ, MOST_DAMPING
 ModeKind = Literal["ringdown", "sustained", "growing", "ambient"]
 
 # Standard deviations in a 95 % interval. It is over 1.96, since the noise is known only from the same samples.
-_COVERAGE = 2.2
+COVERAGE = 2.2
 # Fewer cycles do not even show that a swing decays.
 _LEAST_CYCLES = 2
 # A peak must be at least twice the background. A smaller one may be an error of the background's piecewise fit.
 _LEAST_HEIGHT = 1.0
 # No mode that noise drives stays this narrow; it is an oscillation whose size wanders.
 _STEADY_DAMPING = 0.01
+# A swing whose size changes by less than this many nepers in the series is steady. Up to twice as many, the change
+# must be far outside its uncertainty, since "ringdown" tells an operator that the swing is going away.
+_STEADY_NEPERS = 0.35
 
 
 class Pole(NamedTuple):
@@ -34,6 +37,8 @@ class Pole(NamedTuple):
     mean_square: float
     swings: tuple[int, ...] = ()
     peak: int | None = None
+    is_resolved: bool = True
+    """False for close modes that are given as one. The intervals then cover them all."""
 
     def meets(self, other: "Pole") -> bool:
         """Whether the two are too close to be told apart in different series."""
@@ -45,7 +50,7 @@ class Pole(NamedTuple):
 
 def poles_of(model: Model) -> list[Pole]:
     """The terms that are modes. The others stand for the trend, or for rounding."""
-    swings = [_swing(model, group[0]) if len(group) == 1 else _wandering(model, group) for group in _groups(model)]
+    swings = [pole for chain in _chains(model) for pole in _of_chain(model, chain)]
     peaks = [
         _peak(model, place) for place in np.flatnonzero(model.noise_fit.peaks[:, 2] > math.log(_LEAST_HEIGHT)).tolist()
     ]
@@ -65,8 +70,8 @@ def poles_of(model: Model) -> list[Pole]:
     ]
 
 
-def _groups(model: Model) -> list[tuple[int, ...]]:
-    """An oscillation whose size or frequency wanders takes several swings, which overlap and partly cancel."""
+def _chains(model: Model) -> list[list[int]]:
+    """The swings, grouped where their lines overlap."""
     poles, blur = model.swings.poles, 2 * math.tau / model.fitter.duration_s
     chains: list[list[int]] = []
     for place in np.argsort(poles.imag).tolist():
@@ -76,7 +81,22 @@ def _groups(model: Model) -> list[tuple[int, ...]]:
             chains[-1].append(place)
         else:
             chains.append([place])
-    return [group for chain in chains for group in (zip(chain) if _are_apart(model, chain) else [tuple(chain)])]
+    return chains
+
+
+def _of_chain(model: Model, chain: list[int]) -> list[Pole]:
+    """Overlapping swings are close modes, or a forced oscillation beside a mode, or one oscillation that wanders."""
+    if len(chain) == 1 or _are_apart(model, chain):
+        return [_swing(model, place) for place in chain]
+    nepers = -model.swings.poles[chain].real * model.fitter.duration_s
+    if nepers.min() > 1:
+        return [_unresolved(model, tuple(chain))]
+    lasting = [place for place, each in zip(chain, nepers, strict=True) if each < 2]
+    if len(lasting) > 1 or (forced := _swing(model, lasting[0])).kind != "sustained":
+        return [_wandering(model, tuple(chain))]
+    # While a forced oscillation builds up, the mode beside it cancels it. That is no ringdown of its own.
+    is_building = abs(model.swings.amplitudes[chain].sum()) < forced.amplitude
+    return [forced] if is_building else [forced, *_of_chain(model, [place for place in chain if place != lasting[0]])]
 
 
 def _are_apart(model: Model, chain: list[int]) -> bool:
@@ -88,7 +108,32 @@ def _are_apart(model: Model, chain: list[int]) -> bool:
     ):
         return False
     apart = sum(np.linalg.norm(model.fitter.wave(model.swings, (place,))) ** 2 for place in chain)
-    return len(chain) == 2 or bool(apart < 2 * np.linalg.norm(model.fitter.wave(model.swings, tuple(chain))) ** 2)
+    together = np.linalg.norm(model.fitter.wave(model.swings, tuple(chain))) ** 2
+    return bool(apart < (3 if len(chain) == 2 else 2) * together)
+
+
+def _unresolved(model: Model, places: tuple[int, ...]) -> Pole:
+    """The mean of the poles, weighted by their power, with intervals that reach all but the smallest."""
+    members = [_swing(model, place) for place in places]
+    weights = np.array([each.mean_square for each in members])
+    hz, hz_widths, dampings, damping_widths = np.array([each[1:5] for each in members]).T
+    mean_hz, damping = (float(np.average(each, weights=weights)) for each in (hz, dampings))
+    counts = weights > 0.1 * weights.max()
+    # Poles that nearly coincide have huge uncertainties of their own, but both lie within the width of their line.
+    hz_width = (np.abs(hz - mean_hz) + np.minimum(hz_widths, damping * mean_hz))[counts].max()
+    damping_width = (np.abs(dampings - damping) + np.minimum(damping_widths, damping))[counts].max()
+    sizes = np.abs(model.fitter.wave(model.swings, places))
+    return Pole(
+        "ringdown",
+        mean_hz,
+        float(hz_width),
+        damping,
+        float(damping_width),
+        float(sizes.max()),
+        float(np.mean(sizes**2)) / 2,
+        swings=places,
+        is_resolved=False,
+    )
 
 
 def _wandering(model: Model, places: tuple[int, ...]) -> Pole:
@@ -102,7 +147,10 @@ def _wandering(model: Model, places: tuple[int, ...]) -> Pole:
         float(np.linalg.norm(each)) / math.sqrt(power) for each in (strays.real, strays.imag)
     )
     damping, uncertainty = -pole.real / abs(pole), real_spread / abs(pole)
-    is_steady = abs(damping) < max(uncertainty, _STEADY_DAMPING)
+    quarters = [float(each.mean()) for each in np.array_split(np.abs(wave), 4)]
+    quarters = quarters if damping > 0 else quarters[::-1]
+    # An oscillation that falls at first and then stays is forced.
+    is_steady = quarters[3] > 0.6 * quarters[1] or abs(damping) < max(uncertainty, _STEADY_DAMPING) / 2
     return Pole(
         "sustained" if is_steady else "ringdown" if damping > 0 else "growing",
         pole.imag / math.tau,
@@ -118,13 +166,14 @@ def _wandering(model: Model, places: tuple[int, ...]) -> Pole:
 def _swing(model: Model, place: int) -> Pole:
     pole, covariance = complex(model.swings.poles[place]), model.swings.covariances[place]
     gradient = np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
-    damping, uncertainty = -pole.real / abs(pole), _COVERAGE * math.sqrt(abs(gradient @ covariance @ gradient))
+    damping, uncertainty = -pole.real / abs(pole), COVERAGE * math.sqrt(abs(gradient @ covariance @ gradient))
     nepers, amplitude = abs(pole.real) * model.fitter.duration_s + 1e-9, float(abs(model.swings.amplitudes[place]))
-    is_steady = nepers < 0.3 or abs(damping) < min(uncertainty, _STEADY_DAMPING)
+    is_slight = nepers < 2 * _STEADY_NEPERS and abs(damping) < min(3 * uncertainty, _STEADY_DAMPING)
+    is_steady = nepers < _STEADY_NEPERS or is_slight or abs(damping) < min(1.5 * uncertainty, _STEADY_DAMPING)
     return Pole(
         "sustained" if is_steady else "ringdown" if damping > 0 else "growing",
         pole.imag / math.tau,
-        _COVERAGE * math.sqrt(abs(covariance[1, 1])) / math.tau,
+        COVERAGE * math.sqrt(abs(covariance[1, 1])) / math.tau,
         damping,
         uncertainty,
         amplitude,
@@ -135,9 +184,8 @@ def _swing(model: Model, place: int) -> Pole:
 
 def _peak(model: Model, place: int) -> Pole:
     natural_hz, damping, _ = np.exp(model.noise_fit.peaks[place]).tolist()
-    spreads = (_COVERAGE * model.noise_fit.deviations[place]).tolist()
-    mean_square = 2 * float(model.peak_share(place) @ np.abs(model.swings.rest) ** 2) / len(model.series.values) ** 2
-    mean_square /= float(model.series.is_present.mean())
+    spreads = (COVERAGE * model.noise_fit.deviations[place]).tolist()
+    mean_square = model.peak_mean_square(place)
     return Pole(
         "sustained" if damping < _STEADY_DAMPING else "ambient",
         natural_hz * math.sqrt(1 - damping**2),
@@ -152,7 +200,7 @@ def _peak(model: Model, place: int) -> Pole:
 
 def _is_part_of(swing: Pole, peak: Pole) -> bool:
     """Where a series is cut, a mode that noise drives leaves a small ringdown of its own."""
-    is_near = abs(math.log(swing.frequency_hz / peak.frequency_hz)) < SAME_PEAK + abs(swing.damping)
+    is_near = abs(math.log(swing.frequency_hz / peak.frequency_hz)) < SAME_PEAK + abs(swing.damping) + peak.damping
     return is_near and swing.mean_square < peak.mean_square and swing.amplitude < 5 * peak.amplitude
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
@@ -25,10 +26,12 @@ class Rows(NamedTuple):
     ticks: Floats
     counts: Floats
     """Channels x samples."""
+    words: NDArray[np.uint16] | None = None
+    """The digitals, sixteen in each, as words x samples. Only binary data gives them."""
 
 
 def _record_type(header: Header) -> np.dtype[np.void]:
-    return row_type(_BINARY_TYPES[header.file_type], len(header.analogs), -(-header.digital_count // 16))
+    return row_type(_BINARY_TYPES[header.file_type], len(header.analogs), -(-len(header.digitals) // 16))
 
 
 def check_size(path: Path, offset: int, header: Header) -> None:
@@ -55,7 +58,8 @@ def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Ite
         goes_on = np.diff(rows.numbers, prepend=last)[owed:] == 1
         sound = count if goes_on.all() else owed + int(goes_on.argmin())
         if used := sound if all_samples else owed:
-            yield Rows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used])
+            words = None if rows.words is None else rows.words[:, :used]
+            yield Rows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used], words)
         done, last = done + sound, rows.numbers[-1] if count else last
         if sound < count:
             header.notes["padding"] = f"what follows sample {done} is not numbered as samples, and was left out"
@@ -83,7 +87,7 @@ def _binary(path: Path, offset: int, header: Header) -> Iterator[Rows]:
             if header.file_type != "FLOAT32":
                 counts[counts == np.iinfo(rows["analogs"].dtype).min] = np.nan
             ticks = np.where(rows["tick"] == _NO_TIMESTAMP, np.nan, rows["tick"])
-            yield Rows(rows["number"].astype(np.float64), ticks, counts)
+            yield Rows(rows["number"].astype(np.float64), ticks, counts, rows["words"].T)
 
 
 def _ascii(path: Path, offset: int, header: Header) -> Iterator[Rows]:

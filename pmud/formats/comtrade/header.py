@@ -33,7 +33,8 @@ class Analog:
 class Header:
     revision: int
     analogs: list[Analog]
-    digital_count: int
+    digitals: list[tuple[str, str]]
+    """The name and the phase of each."""
     nominal_hz: float
     sections: list[tuple[float, int]]
     """Each rate and the count of samples at its end. A rate of zero leaves the time to the timestamps."""
@@ -95,8 +96,9 @@ def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     if analog_count + digital_count > len(lines):
         raise lines.fault(f"{analog_count} analog and {digital_count} digital channels do not fit what follows")
     analogs = [_analog(lines, position) for position in range(1, analog_count + 1)]
-    for _ in range(digital_count):
-        lines.fields("a digital channel", 2)
+    digitals = [
+        (row[1], "".join(row[2:3])) for row in (lines.fields("a digital channel", 2) for _ in range(digital_count))
+    ]
     nominal_hz = lines.number(lines.fields("the nominal frequency")[0], "the nominal frequency", 0)
     sections = _sections(lines)
     start_ns, decimals = _instant(lines, date_order or ("mdy" if revision == 1991 else "dmy"))
@@ -110,9 +112,7 @@ def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     elif start_ns:
         lines.notes["zone"] = "the record states no time zone, so its time is taken as UTC"
     tick_s = (multiplier if multiplier > 0 else 1) * (1e-9 if decimals > 6 else 1e-6)
-    return Header(
-        revision, analogs, digital_count, nominal_hz, sections, start_ns, file_type, tick_s, lines.notes, device
-    )
+    return Header(revision, analogs, digitals, nominal_hz, sections, start_ns, file_type, tick_s, lines.notes, device)
 
 
 def _analog(lines: _Lines, position: int) -> Analog:

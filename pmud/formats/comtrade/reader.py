@@ -30,7 +30,8 @@ _LEAST_RAIL_SPAN = 1000
 _RATE_TRACKING = 0.1
 
 
-def open_comtrade(path: Path, hints: Hints) -> Recording:
+def open_header(path: Path, hints: Hints) -> tuple[Header, Path, int]:
+    """With the file that holds the data, and where the data begins in it."""
     if path.suffix.lower() == ".cff":
         text, offset = _split_combined(path)
         header, data_path = parse_header(path, text, hints.date_order), path
@@ -38,6 +39,11 @@ def open_comtrade(path: Path, hints: Hints) -> Recording:
         header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
         header = parse_header(header_path, read_text(header_path), hints.date_order)
     check_size(data_path, offset, header)
+    return header, data_path, offset
+
+
+def open_comtrade(path: Path, hints: Hints) -> Recording:
+    header, data_path, offset = open_header(path, hints)
     info = _own_info(path, header)
     scales, offsets, least, greatest = np.array([[a.scale, a.offset, a.least, a.greatest] for a in header.analogs]).T
 

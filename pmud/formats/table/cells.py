@@ -14,9 +14,20 @@ SPACES = re.compile(r"[\s']")
 DATE = re.compile(r"(\d{4}|\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d?)(?![\d.,])")
 CLOCK = re.compile(r"(?i)(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([ap]m)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
-_NAMED_MONTH = re.compile(r"(?i)(\d\d?)[ -]([a-z]{3})[a-z]*[ -](\d{4}|\d\d) +(\d\d?:.+)")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_NAMED_MONTH = re.compile(
+    r"(?P<day>\d\d?)\.?[ /-](?:de )?(?P<month>[^\W\d]{3,})\.?[ /-](?:de )?(?P<year>\d{4}|\d\d),? +(?P<clock>\d\d?:.+)"
+)
+_MONTH_FIRST = re.compile(r"(?P<month>[^\W\d]{3,})\.? (?P<day>\d\d?),? (?P<year>\d{4}),? +(?P<clock>\d\d?:.+)")
+# How the months begin in English, German, French, Spanish, Italian, Portuguese, Dutch and the Nordic languages.
+_MONTHS = (
+    "jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa|maer", "apr|avr|abr", "may|mai|mag|mei|maj", "jun|juin|giu",
+    "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic|des",
+)  # fmt: skip
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "-", "--", "missing", "no data"}
+# The same in other languages, as their spreadsheets and historians write it.
+_MISSING |= {"#nv", "n.v.", "k.a.", "fehlt", "#n/d", "n/d", "n.d.", "manquant", "sin datos", "#n/b", "#saknas"}
+_MISSING |= {"#\u043d/\u0434", "\u043d/\u0434", "\u7f3a\u5931", "\u6b20\u6e2c"}
+_SPACED_CELL = re.compile(r""""[^"]*"|'[^']*'(?!\S)|\S+""")
 _OVER_RANGE = re.compile(r"(?i)([+-]?) ?(\u221e|ol|ovr|ovld|over(load|flow| ?range)?|1\.#inf0*)")
 _WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\W\d]+)")
 
@@ -25,6 +36,18 @@ def unit_of(cell: str) -> str:
     """The unit that stands after the cell's number, if one does."""
     parts = _WITH_UNIT.fullmatch(cell)
     return parts[2] if parts and read_unit(parts[2]).measures else ""
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
+
+
+def _month(name: str) -> int:
+    letters = normalize("NFKD", name.lower()).encode("ascii", "ignore").decode()
+    for number, beginnings in enumerate(_MONTHS, 1):
+        if re.match(beginnings, letters):
+            return number
+    raise ValueError(name)
 
 
 @dataclass(frozen=True)
@@ -36,15 +59,16 @@ class Dialect:
     def split(self, line: str) -> list[str]:
         if self.delimiter == " ":
             cells: list[str] = []
-            for word in re.findall(r'"[^"]*"|\S+', line):
+            for word in _SPACED_CELL.findall(line):
                 if cells and (word[0] in "([" or (word.isalpha() and self.is_number(f"{cells[-1]} {word}"))):
                     cells[-1] += f" {word}"
                 else:
-                    cells.append(word.strip('"'))
+                    cells.append(_unquoted(word.strip('"')))
             return cells
         try:
             return [
-                cell.strip() for cell in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+                _unquoted(cell.strip())
+                for cell in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
             ]
         except csv.Error:
             return [line]
@@ -84,9 +108,8 @@ class Dialect:
         if _ISO.match(cell) and not cell.upper().endswith("M"):
             moment = datetime.fromisoformat(cell)
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-        if named := _NAMED_MONTH.fullmatch(cell):
-            day, month, year, rest = named.groups()
-            cell = f"{year if len(year) == 4 else '20' + year}/{_MONTHS.index(month.lower()) + 1}/{day} {rest}"
+        if named := _NAMED_MONTH.fullmatch(cell) or _MONTH_FIRST.fullmatch(cell):
+            cell = f"{('20' + named['year'])[-4:]}/{_month(named['month'])}/{named['day']} {named['clock']}"
         date = DATE.match(cell)
         if not (clock := CLOCK.fullmatch(cell[date.end() :].lstrip("T -") if date else cell)):
             raise ValueError(cell)

@@ -69,6 +69,8 @@ def _over_the_numbers(row: list[str], layout: Layout) -> list[str]:
     # Between spaces, a comment's mark is a cell too many, and a date with its time has one heading too few.
     spare = len(row) - len(layout.examples[0]) if layout.dialect.delimiter == " " else 0
     row = row[1:] if spare == 1 and not row[0].isalnum() else ["", *row] if spare == -1 and layout.columns[0] else row
+    if spare > 0 and len(row) > len(layout.examples[0]):  # names with spaces in them, which cannot be told apart
+        row = []
     return [" ".join(normalize("NFKC", row[k] if k < len(row) else "").lstrip("#").split()) for k in layout.columns]
 
 

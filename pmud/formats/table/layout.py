@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from pmud.base.errors import InputError
-from pmud.formats.model import Hints
+from pmud.formats.model import Hints, Notes
 from pmud.formats.table.cells import DATE, GROUPED, SPACES, Dialect, unit_of
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -56,6 +57,18 @@ def find_layout(path: Path, text: str, hints: Hints) -> Layout:
         )
     data = rows[first : first + _EXAMPLE_ROWS]
     return Layout(dialect, columns, list(filled)[first], rows[:first], data, 3 * len(filled) < 2 * len(lines))
+
+
+def layout_notes(layout: Layout, read_as_text: Collection[int] = ()) -> Notes:
+    dialect = layout.dialect
+    marks = f"cells parted by {dialect.delimiter!r} (--delimiter), decimal mark {dialect.decimal!r} (--decimal)"
+    notes = {"layout": f"the data begins on line {layout.first_data_line}; {marks}"}
+    width = max(map(len, layout.examples))
+    filled = [k for k in range(width) if any(k < len(row) and row[k] for row in layout.examples)]
+    headed = [k for k, cell in enumerate(layout.above[-1] if layout.above else ()) if cell and k < width]
+    if others := sorted({*filled, *headed} - {*layout.columns, *read_as_text}):
+        notes["text"] = f"left out, as mostly text or empty: column(s) {', '.join(str(k + 1) for k in others)}"
+    return notes
 
 
 def _first_data_row(

@@ -1,61 +1,103 @@
 """Tables of a PMU's measurements, as they are exported: a time column and columns of values."""
 
-import csv
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from pmud.base.errors import InputError, os_reason
 from pmud.base.samples import Floats
+from pmud.formats.measurements import Chunk, Measurements
 from pmud.formats.model import Hints, Notes
-from pmud.formats.table.headings import Heading, headings
-from pmud.formats.table.layout import Layout, find_layout
+from pmud.formats.table import validity
+from pmud.formats.table.headings import TIME_NAME, Heading, headings
+from pmud.formats.table.labelled_rows import Key, Reader, find_keys, heading_of, labelled_tables
+from pmud.formats.table.layout import Layout, find_layout, layout_notes
+from pmud.formats.table.row_clock import FRACTION_NAME, SECOND_NAME, RowClock
 from pmud.formats.table.rows import tables
-from pmud.formats.table.time_column import TimeColumn, find_time
+from pmud.formats.table.time_column import find_time
 from pmud.formats.text_rows import text_chunks
 from pmud.formats.units import read_unit
 
-ESTIMATE_KEYS = ["time", "circuit", "signal"]
-# A number this large is Unix time in that unit.
-_EPOCH_UNITS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
-
-Chunks = Iterator[tuple[Floats, Floats]]
-"""Times in seconds on the source's own axis, and the values as columns x rows."""
+_ESTIMATE_KEYS = ["time", "circuit", "signal"]
+_HAS_CLOCK = re.compile(r"\d:\d\d")
 
 
-@dataclass(frozen=True)
-class Measurements:
-    columns: list[Heading]
-    read: Callable[[Sequence[int]], Chunks]
-    """Takes the places of the wanted columns."""
-    axis_unit_s: float = 1.0
-
-
-def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
+def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measurements:
     try:
         layout = _with_empty_columns(find_layout(path, next(text_chunks(path), (1, "", 0))[1], hints))
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {os_reason(error)}") from None
-    if layout.above and [cell.lower() for cell in layout.above[-1][:3]] == ESTIMATE_KEYS:
-        return _Estimates(path, layout).measurements()
-    titles, first = _titles(layout), next(tables(path, layout, {}))[0]
-    time_column, places = find_time(titles, first)
-    if time_column is None or not places:
+    _check_dates(path, layout)
+    worded = _worded_statuses(layout)
+    layout = replace(layout, columns=sorted({*layout.columns, *worded}))
+    titles, readers = _titles(layout), [worded.get(k, layout.dialect.number) for k in layout.columns]
+    if worded:
+        first = next(labelled_tables(path, layout, [], {(): dict(enumerate(readers))}))[1]
+    else:
+        first = next(tables(path, layout, {}))[0]
+    time = _time_place(titles, first)
+    if time is None or len(titles) < 2:
         raise InputError(f"{path}: needs a time column and a column of values; check --delimiter")
-    if not hints.time_unit and not titles[time_column].unit:
-        hints = replace(hints, time_unit=next((u for least, u in _EPOCH_UNITS if first[time_column, 0] > least), None))
-    clock = TimeColumn(layout, time_column, titles[time_column], first, hints)
+    clock = RowClock(layout, titles, time, first, hints)
+    of_time = [time] if clock.fraction is None else [time, clock.fraction]
+    key_columns, keys = find_keys(path, layout, layout.columns[time])
+    signals = set(find_time(titles, first)[1]) | {k for k, each in enumerate(titles) if validity.is_validity(each.name)}
+    places = [k for k in sorted(signals) if k not in of_time and layout.columns[k] not in key_columns]
+    notes |= layout_notes(layout, key_columns) | {"time": clock.note}
+    if len(keys) > 1:
+        notes["keys"] = f"column(s) {', '.join(str(k + 1) for k in key_columns)} part the rows into {len(keys)} series"
+    owned = [(key, place) for key in keys or [()] for place in places]
+    is_plain = len(keys) <= 1 and not worded
 
-    def read(wanted: Sequence[int]) -> Chunks:
-        for table, _ in tables(path, layout, notes):
-            yield clock.first_s + clock.times_s(table), table[[places[k] for k in wanted]]
+    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
+        by_key: dict[Key, list[int]] = {}
+        for each in wanted:
+            by_key.setdefault(owned[each][0], []).append(each)
+        needed = {key: {k: readers[k] for k in (*of_time, *(owned[n][1] for n in own))} for key, own in by_key.items()}
+        plain = ((key, table) for key in by_key for table, _ in tables(path, layout, notes))
+        for key, table in plain if is_plain else labelled_tables(path, layout, key_columns, needed):
+            yield Chunk(tuple(by_key[key]), clock.times_s(table), table[[owned[each][1] for each in by_key[key]]])
 
-    return Measurements([titles[k] for k in places], read, clock.unit_s)
+    # A lone station's name adds nothing, but the names in an estimate are the same however many it has.
+    is_named = len(keys) > 1 or [cell.lower() for cell in (layout.above or [[]])[-1][:3]] == _ESTIMATE_KEYS
+    columns = [titles[k]._replace(name=" ".join((*key * is_named, titles[k].name))) for key, k in owned]
+    return Measurements(columns, read, clock.axis_unit_s, clock.is_unit_guessed)
+
+
+def _check_dates(path: Path, layout: Layout) -> None:
+    """A column of dates that cannot be read would otherwise be left out, and a column of values taken for the time."""
+    row = layout.examples[0]
+    stamps = [k for k, cell in enumerate(row) if _HAS_CLOCK.search(cell)]
+    named = [
+        k for k in layout.columns if TIME_NAME.search(heading_of(layout, k)) or SECOND_NAME.match(heading_of(layout, k))
+    ]
+    if stamps and not named and not set(stamps) & set(layout.columns):
+        raise InputError(
+            f"{path}: line {layout.first_data_line}: the date or month in {row[stamps[0]]!r:.60} is not understood; "
+            "write the time like 2026-03-31 22:01:11.100"
+        )
+
+
+def _worded_statuses(layout: Layout) -> dict[int, Reader]:
+    """A reader for each status column that holds words or hexadecimal numbers."""
+    found: dict[int, Reader] = {}
+    for column in range(min(map(len, layout.examples))):
+        name, cells = heading_of(layout, column), [row[column] for row in layout.examples]
+        is_hex = validity.is_hexadecimal(cells)
+        if validity.is_validity(name) and (is_hex or column not in layout.columns):
+            reader = partial(validity.read_cell, name, dialect=layout.dialect, is_hex=is_hex)
+            found |= {column: reader} if None not in map(reader, cells) else {}
+    return found
+
+
+def _time_place(titles: list[Heading], first: Floats) -> int | None:
+    seconds = [k for k, each in enumerate(titles) if SECOND_NAME.match(each.name)]
+    if seconds and any(FRACTION_NAME.match(each.name) for each in titles):
+        return seconds[0]
+    time = find_time(titles, first)[0]
+    return seconds[0] if time is None and seconds else time
 
 
 def _with_empty_columns(layout: Layout) -> Layout:
@@ -82,58 +124,3 @@ def _titles(layout: Layout) -> list[Heading]:
     elif rows and re.search(r"_(hz|deg)\b", " ".join(rows[-1])):  # pmud's own headings keep their ends
         titles = [Heading(cell.removeprefix("'"), each.unit) for cell, each in zip(rows[-1], titles, strict=True)]
     return [Heading(each.name or f"column {k + 1}", each.unit) for k, each in zip(layout.columns, titles, strict=True)]
-
-
-class _Place(NamedTuple):
-    key: tuple[str, str]
-    column: int
-
-
-class _Estimates:
-    """`pmud estimate`'s table has a row for each signal. Each of its quantities becomes a column."""
-
-    def __init__(self, path: Path, layout: Layout) -> None:
-        self._path, self._layout, self._titles = path, layout, layout.above[-1]
-        self._valid = self._titles.index("valid") if "valid" in self._titles else len(self._titles)
-        keys: dict[tuple[str, str], None] = {}
-        for row in self._rows():
-            if (row[1], row[2]) in keys:
-                break
-            keys[row[1], row[2]] = None
-        self._places = [_Place(key, column) for key in keys for column in range(len(ESTIMATE_KEYS), self._valid)]
-
-    def measurements(self) -> Measurements:
-        names = [" ".join((*each.key, self._titles[each.column])) for each in self._places]
-        return Measurements([Heading(name, "") for name in names], self._read)
-
-    def _rows(self) -> Iterator[list[str]]:
-        for number, text, _ in text_chunks(self._path):
-            lines = text.split("\n")[max(0, self._layout.first_data_line - number) :]
-            try:
-                rows = list(csv.reader(lines, delimiter=self._layout.dialect.delimiter, skipinitialspace=True))
-            except csv.Error:
-                raise InputError(f"{self._path}: a quotation mark after line {number} is not closed") from None
-            yield from (row for row in rows if len(row) >= len(self._titles) and row[0])
-
-    def _number(self, cell: str) -> float:
-        if (value := self._layout.dialect.number(cell.strip())) is None:
-            raise InputError(f"{self._path}: {cell!r:.40} is not a number; correct it, or leave the cell empty")
-        return value
-
-    def _read(self, wanted: Sequence[int]) -> Chunks:
-        by_key: defaultdict[tuple[str, str], list[tuple[int, int]]] = defaultdict(list)
-        for row_number, place in enumerate(self._places[k] for k in wanted):
-            by_key[place.key].append((row_number, place.column))
-        instants: dict[str, list[float]] = {}
-        for row in self._rows():
-            if row[0] not in instants and len(instants) >= 4096:
-                yield self._chunk(instants)
-            values = instants.setdefault(row[0], [np.nan] * len(wanted))
-            for row_number, column in by_key.get((row[1], row[2]), ()) if row[self._valid :][:1] != ["0"] else ():
-                values[row_number] = self._number(row[column])
-        yield self._chunk(instants)
-
-    def _chunk(self, instants: dict[str, list[float]]) -> tuple[Floats, Floats]:
-        chunk = np.array([self._number(each) for each in instants]), np.array(list(instants.values())).T
-        instants.clear()
-        return chunk

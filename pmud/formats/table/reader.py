@@ -11,7 +11,7 @@ from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, NS, Floats, SampleBlock
 from pmud.formats.conditioning import MAX_FILE_RATE_HZ
 from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
 from pmud.formats.table.headings import Heading, headings, stated_rate_hz
-from pmud.formats.table.layout import Layout, find_layout
+from pmud.formats.table.layout import Layout, find_layout, layout_notes
 from pmud.formats.table.rows import tables
 from pmud.formats.table.time_column import TimeColumn, find_time
 from pmud.formats.text_rows import read_ahead, text_chunks
@@ -67,14 +67,7 @@ def open_table(path: Path, hints: Hints) -> Recording:
 
 
 def _layout_notes(layout: Layout, titles: list[Heading], used: set[int | None]) -> Notes:
-    dialect = layout.dialect
-    marks = f"cells parted by {dialect.delimiter!r} (--delimiter), decimal mark {dialect.decimal!r} (--decimal)"
-    notes = {"layout": f"the data begins on line {layout.first_data_line}; {marks}"}
-    width = max(map(len, layout.examples))
-    filled = [k for k in range(width) if any(k < len(row) and row[k] for row in layout.examples)]
-    headed = [k for k, cell in enumerate(layout.above[-1] if layout.above else ()) if cell and k < width]
-    if others := sorted({*filled, *headed} - set(layout.columns)):
-        notes["text"] = f"left out, as mostly text or empty: column(s) {', '.join(str(k + 1) for k in others)}"
+    notes = layout_notes(layout)
     if idle := [title.name or str(layout.columns[k] + 1) for k, title in enumerate(titles) if k not in used]:
         notes["counters"] = f"left out, as a count of the rows or a second time: column(s) {', '.join(idle)}"
     return notes

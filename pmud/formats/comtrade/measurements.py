@@ -1,0 +1,55 @@
+"""A COMTRADE record of phasors, with the same column names as the other exports."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pmud.base.errors import InputError
+from pmud.base.samples import NS
+from pmud.formats.comtrade.data import read_rows
+from pmud.formats.comtrade.reader import open_header
+from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.model import ChannelInfo, Hints, Notes
+from pmud.formats.table.headings import Heading
+
+# A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.
+_FASTEST_PMU_HZ = 250
+_QUANTITIES = {"F": "frequency_hz", "dF": "rocof_hz_s", "Pm": "magnitude", "Pa": "angle_deg"}
+
+
+def _heading(channel: ChannelInfo) -> Heading:
+    station, colon, name = channel.name.rpartition(":")
+    unit = {"voltage": "V", "current": "A", None: channel.unit}[channel.kind]
+    quantity = _QUANTITIES.get(channel.phase, "") if colon and not unit.lower().startswith("rad") else ""
+    if not quantity:
+        return Heading(channel.name.replace(":", " "), unit)
+    name = re.sub(" (magnitude|angle)$", "", name) if channel.phase in ("Pm", "Pa") else ""
+    return Heading(" ".join(filter(None, (station, name, quantity))), unit)
+
+
+def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    header, data_path, offset = open_header(path, hints)
+    rate_hz, analogs = header.sections[0][0], header.analogs
+    if not 0 < rate_hz <= _FASTEST_PMU_HZ and not any(each.info.phase in _QUANTITIES for each in analogs):
+        raise InputError(f"{path}: holds waveforms; give it to `pmud estimate` first, and then use the output")
+    # The schema gives each station's STAT a word of digitals, whose first bit has the phase S0.
+    stats = {k // 16: name for k, (name, phase) in enumerate(header.digitals) if phase == "S0" and not k % 16}
+    if stats and header.file_type == "ASCII":
+        notes["stat"], stats = "STAT is not read from an ASCII record, so values that it marks as bad are used", {}
+    columns = [_heading(each.info) for each in analogs]
+    columns += [Heading(f"{name.rpartition(':')[0]} stat", "") for name in stats.values()]
+    scales, offsets = np.array([(each.scale, each.offset) for each in analogs]).T[..., None]
+    is_even = bool(rate_hz) and len(header.sections) == 1
+    notes |= header.notes
+
+    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
+        for rows in read_rows(data_path, offset, header, all_samples=False):
+            elapsed_s = (rows.numbers - 1) / rate_hz if is_even else rows.ticks * header.tick_s
+            values = rows.counts * scales + offsets
+            if rows.words is not None:
+                values = np.vstack([values, rows.words[list(stats)]])
+            yield Chunk(tuple(wanted), header.start_ns / NS + elapsed_s, values[list(wanted)])
+
+    return Measurements(columns, read)

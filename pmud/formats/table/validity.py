@@ -1,0 +1,71 @@
+"""Columns that say whether the values beside them may be used: STAT, a status or a `valid` flag."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.base.samples import Floats
+from pmud.c37118.status import DO_NOT_USE
+from pmud.formats.table.cells import Dialect
+from pmud.formats.table.headings import Heading
+
+_NAME = re.compile(
+    r"(?i)^(?!.*(?:time|clock))(.*?)(?<![a-z])(stat|status|flags?|quality|(?:is_?)?valid)(?:[ _]?(?:word|flags?))?$"
+)
+_HEX = re.compile(r"(?i)(?:0x|\$|#)?([\da-f]{1,8})h?")
+_GOOD_WORDS = re.compile(r"(?i)(good|ok|valid|true|yes|normal|gut|bon|buen|buon)")
+_BAD_WORDS = re.compile(
+    r"(?i)bad|inv[aá]lid|not |false|^no?$|err|fail|fault|question|suspect|uncertain|missing|timeout|stale|test"
+    r"|schlecht|ung.ltig|fehler|mauvais|mal[oa]"
+)
+# A status whose values all fit in a byte is not a STAT word.
+_LARGEST_CODE = 255
+
+
+def is_validity(name: str) -> bool:
+    return bool(_NAME.match(name))
+
+
+def is_hexadecimal(cells: Sequence[str]) -> bool:
+    """Decimal numbers have no leading zeros and no letters."""
+    return any(_HEX.fullmatch(cell) and re.search(r"(?i)^0\w|[a-f$#]", cell) for cell in cells)
+
+
+def read_cell(name: str, cell: str, dialect: Dialect, is_hex: bool) -> float | None:
+    """A word becomes the number that means the same under this heading. None for an unknown word."""
+    if is_hex and (digits := _HEX.fullmatch(cell)) and cell.lower() != "bad":
+        return int(digits[1], 16)
+    if (is_bad := bool(_BAD_WORDS.search(cell))) or _GOOD_WORDS.match(cell):
+        return float(not is_bad) if name.lower().endswith("valid") else DO_NOT_USE * is_bad
+    value = dialect.number(cell)
+    return value if value is None or not math.isinf(value) else None
+
+
+def owners(columns: Sequence[Heading]) -> list[int | None]:
+    """For each column, the one that marks it: the one whose name begins like its own, or else a plain one."""
+    prefixes = {k: match[1] for k, each in enumerate(columns) if (match := _NAME.match(each.name))}
+    found: list[int | None] = []
+    for place, column in enumerate(columns):
+        fitting = [k for k, prefix in prefixes.items() if column.name.startswith(prefix) and place not in prefixes]
+        longest = max((len(prefixes[k]) for k in fitting), default=0)
+        alike = [k for k in fitting if len(prefixes[k]) == longest]
+        # Where a heading repeats, each stands after its values, unless the table begins with one.
+        before, after = [k for k in alike if k < place], [k for k in alike if k > place]
+        ordered = [*before[::-1], *after] if 0 in alike else [*after, *before[::-1]]
+        found.append(ordered[0] if ordered else None)
+    return found
+
+
+def marked_bad(name: str, marks: Floats) -> tuple[NDArray[np.bool_], str]:
+    """Which rows the column marks as bad, and the rule that was used."""
+    known = marks[np.isfinite(marks)]
+    if name.lower().endswith("valid"):
+        return marks == 0, "0 is bad"
+    if name.lower().endswith("stat") or not len(known) or known.max() > _LARGEST_CODE:
+        return np.nan_to_num(marks, posinf=0, neginf=0).astype(np.int64) & DO_NOT_USE != 0, "as a C37.118 STAT word"
+    codes, counts = np.unique(known, return_counts=True)
+    good = codes[counts.argmax()]
+    return np.isfinite(marks) & (marks != good), f"its commonest value, {good:g}, is taken as good"

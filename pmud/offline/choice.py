@@ -1,0 +1,44 @@
+"""Which columns of a file's measurements to analyse."""
+
+import re
+from collections.abc import Sequence
+
+from pmud.base.errors import InputError
+from pmud.base.files import suggest
+from pmud.formats.table.headings import Heading
+from pmud.formats.table.validity import is_validity
+from pmud.formats.units import measures_by_name
+
+_FREQUENCY = re.compile(r"(?i)fr[e\u00e9][qck]|(?<![a-z])(?:f|fq|hz)(?![a-z])")
+_RATE_OF_CHANGE = re.compile(r"(?i)rocof|(?<![a-z])df|hz[/_]s")
+_BOOKKEEPING = re.compile(r"(?i)(?<![a-z])(?:quality|held|residual_db|digital_\d+|id|idcode)$")
+
+
+def _without_phases(columns: Sequence[Heading], places: list[int]) -> list[int]:
+    """A positive sequence speaks for its phases."""
+    names = {columns[k].name for k in places}
+    matches = {k: re.fullmatch(r"(.*) (?:[ABC]|neg|zero) (\w+)", columns[k].name) for k in places}
+    return [k for k, match in matches.items() if not (match and f"{match[1]} pos {match[2]}" in names)]
+
+
+def choose(columns: Sequence[Heading], wanted: str | None) -> list[int]:
+    """A wanted word is a column's name, or else a part of the names of several."""
+    every = list(range(len(columns)))
+    if wanted is None:
+        every = [k for k in every if not (_BOOKKEEPING.search(columns[k].name) or is_validity(columns[k].name))]
+        texts = [f"{each.name} {each.unit}" for each in columns]
+        found = [k for k in every if _FREQUENCY.search(texts[k]) and not _RATE_OF_CHANGE.search(texts[k])]
+        # A current's frequency also follows its load.
+        found = [k for k in found if measures_by_name(columns[k].name.split()[0]) != "current"] or found
+        return _without_phases(columns, found or every)
+    chosen: list[int] = []
+    for word in [wanted] if any(wanted == each.name for each in columns) else map(str.strip, wanted.split(",")):
+        part = re.compile(rf"(?i)(?<![^\W_]){re.escape(word)}(?![^\W_])")
+        whole = [rf"{re.escape(each.name)}(\W*(in |_)?{re.escape(each.unit)}\W?)?" for each in columns]
+        exact = [k for k in every if re.fullmatch(whole[k], word, re.IGNORECASE)]
+        if not word or not (
+            found := exact or _without_phases(columns, [k for k in every if part.search(columns[k].name)])
+        ):
+            raise InputError(f"--columns: there is no column {word!r}; {suggest(word, [c.name for c in columns[:40]])}")
+        chosen += found
+    return list(dict.fromkeys(chosen))

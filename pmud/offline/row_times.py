@@ -1,0 +1,97 @@
+"""Puts rows on an even grid of time, and checks that their rate is plausible."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmud.base.errors import InputError
+from pmud.base.samples import Floats
+from pmud.formats.model import Notes
+
+# Stamps are cut to one of these.
+_CUT_TO_S = (0.1, 1, 60)
+# If nothing states the time's unit, rates outside these mean that it is not seconds.
+_SLOWEST_HZ, _FASTEST_HZ = 0.25, 1e5
+FASTEST_PMU_HZ = 250
+# Below this rate, an electromechanical mode can be above half of it.
+_FOLDING_HZ = 5
+
+
+class Rows(NamedTuple):
+    times_s: Floats
+    values: Floats
+    """Columns x rows."""
+
+
+def in_order(rows: Rows, notes: Notes) -> Rows:
+    """Sorted, and with a time of its own for each row."""
+    steps_s = np.diff(rows.times_s)
+    is_newest_first = np.count_nonzero(steps_s < 0) > np.count_nonzero(steps_s > 0)
+    times_s, values = (each[..., ::-1] for each in rows) if is_newest_first else rows
+    order = np.argsort(times_s, kind="stable")
+    times_s, values = times_s[order], values[:, order]
+    is_shared = np.diff(times_s, prepend=-np.inf) == 0
+    if 4 * np.count_nonzero(is_shared) < len(times_s):
+        return Rows(times_s, values)
+    filled = np.nan_to_num(values)
+    is_copy = is_shared & (np.diff(filled, prepend=np.inf) == 0).all(axis=0)
+    if np.count_nonzero(is_copy) > 0.98 * np.count_nonzero(is_shared):
+        notes["copies"] = f"{np.count_nonzero(is_copy)} row(s) repeat the row before, and were left out"
+        return Rows(times_s[~is_copy], values[:, ~is_copy])
+    return Rows(_spread(times_s, filled, notes), values)
+
+
+def _spread(times_s: Floats, values: Floats, notes: Notes) -> Floats:
+    """Where the stamps were cut short, the rows that share one follow each other evenly."""
+    stamps_s, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
+    step_s, usual = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0, int(np.median(counts))
+    # Rows of several stations leap back and forth, and come back to the same level at each stamp.
+    near, far = (np.mean(np.diff(values[:, ::lag]) ** 2) if values.shape[1] > lag else np.inf for lag in (1, usual))
+    if not (cut_s := next((each for each in _CUT_TO_S if abs(step_s / each - 1) < 1e-3), 0)) or (
+        usual < 5 and near > 100 * far
+    ):
+        raise InputError(
+            f"about {usual} rows share each timestamp. If they are of several stations, add a column of names. "
+            "If the stamps are cut short, export them with their fractions."
+        )
+    is_steady = np.mean(counts == usual) > 0.7
+    full = np.full(len(counts), usual) if is_steady else np.r_[usual, counts[1:-1], usual]
+    places = (np.arange(len(times_s)) - np.repeat(firsts, counts)).astype(float)
+    # The file begins and ends inside a stamp. Elsewhere, nothing says which rows a short stamp lacks.
+    places[: counts[0]] += max(0, full[0] - counts[0])
+    inner = slice(counts[0], firsts[-1])
+    places[inner] = np.round(places * np.repeat(full / counts, counts))[inner]
+    notes["cut"] = f"the stamps are cut to {cut_s:g} s, so the {usual} rows that share each were spread evenly over it"
+    return np.asarray(times_s + places / np.repeat(full, counts) * cut_s)
+
+
+def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
+    remedy = "If the time is not in seconds, give --time-unit. If it is, give --time-unit s."
+    if is_unit_guessed and not _SLOWEST_HZ < rate_hz < _FASTEST_HZ:
+        raise InputError(f"the time column gives {rate_hz:.3g} rows a second, which is not plausible. {remedy}")
+    if is_unit_guessed and rate_hz > FASTEST_PMU_HZ:
+        notes["rate"] = f"no PMU reports {rate_hz:.5g} times a second; if the time is not in seconds, give --time-unit"
+    if rate_hz < _FOLDING_HZ * 0.99:
+        notes["folding"] = (
+            f"warning: at {rate_hz:.3g} rows a second, a swing faster than {rate_hz / 2:.3g} Hz folds down, "
+            "and shows at a false, lower frequency"
+        )
+
+
+def longest_stretch(times_s: Floats, period_s: float) -> slice:
+    """A gap that is longer than all the rows together, as a wild timestamp makes, is not bridged."""
+    edges = np.r_[0, np.flatnonzero(np.diff(times_s) > period_s * len(times_s)) + 1, len(times_s)]
+    longest = int(np.diff(edges).argmax())
+    return slice(int(edges[longest]), int(edges[longest + 1]))
+
+
+def grid(times_s: Floats, period_s: float) -> tuple[Floats, float]:
+    """Each row's place, and the period. Rounded times get whole places, and those of an uneven step do not."""
+    steps_s = np.diff(times_s)
+    period_s = float(steps_s[np.abs(steps_s / period_s - 1) < 0.5].mean())
+    for _ in range(2):
+        places = np.r_[0, np.cumsum(np.round(steps_s / period_s))]
+        period_s, start_s = np.polyfit(places, times_s - times_s[0], 1)
+    if np.percentile(np.abs((times_s - times_s[0] - start_s) / period_s - places), 90) > 0.3:
+        places = (times_s - times_s[0]) / period_s
+    return places, period_s
