@@ -48,7 +48,10 @@ class Timescale:
         after_ns = before_ns + self.leap.direction * NS
         if utc_ns >= (self.leap.midnight_s + 1) * NS:
             return after_ns
-        return min(before_ns, after_ns, key=lambda candidate: abs(candidate - near_ns))
+        nearest_ns = min(before_ns, after_ns, key=lambda candidate: abs(candidate - near_ns))
+        if abs(nearest_ns - near_ns) > 2 * NS:  # the clock was stepped, so `near_ns` says nothing
+            return before_ns if utc_ns < self.leap.midnight_s * NS else after_ns
+        return nearest_ns
 
     def label(self, continuous_s: int) -> Label:
         """C37.118 gives an inserted second the number of the midnight that follows it."""
