@@ -18,6 +18,7 @@ from pmud.formats.table.validity import marked_bad, owners
 from pmud.offline.row_times import FASTEST_PMU_HZ, Rows, check_rate, grid, in_order, longest_stretch
 
 MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
+_LONGEST_INTERPOLATED_S = 0.11
 _ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
 
 
@@ -115,10 +116,13 @@ def _on_grid(values: Floats, places: Floats, every: int) -> Floats:
         return np.asarray(np.bincount(cells, values[is_present], length) / np.bincount(cells, minlength=length))
 
 
+def _is_too_slow(times_s: Floats, period_s: float) -> bool:
+    """Interpolating between slow rows would make images of a swing, at false frequencies."""
+    return len(times_s) < 2 or float(np.median(np.diff(times_s))) > max(1.5 * period_s, _LONGEST_INTERPOLATED_S)
+
+
 def _on_grid_of(times_s: Floats, values: Floats, column: Heading, grid_s: Floats) -> Floats:
     """A station that has rows of its own, and perhaps another rate, at the times of the grid."""
-    if len(times_s) < 2:
-        return np.full(len(grid_s), np.nan)
     period_s = float(np.median(np.diff(times_s))) or 1
     values = _unwrapped(_without_dropouts(values), (times_s - times_s[0]) / period_s, column)
     is_present = ~np.isnan(values)
@@ -152,6 +156,11 @@ def even_series(
     grid_s = times_s[kept.start] + (np.arange(count) * every + (every - 1) / 2) * period_s
     rows = dict.fromkeys(wanted, np.full(count, np.nan))
     for own, group in groups.items():
+        if own != lead and _is_too_slow(group.times_s, period_s):
+            notes[f"slow {own}"] = (
+                f"{source.columns[own[0]].name} has too few rows a second; analyse it alone (--columns)"
+            )
+            continue
         for place, values in ((k, each) for k, each in zip(own, group.values, strict=True) if k in rows):
             column = source.columns[place]
             if own == lead:
@@ -160,7 +169,7 @@ def even_series(
                 rows[place] = _on_grid_of(group.times_s, values, column, grid_s)
     usable = [k for k in chosen if is_usable(rows[k]) and np.isnan(rows[k]).mean() < 0.7]
     if idle := [source.columns[k].name for k in chosen if k not in usable]:
-        notes["idle"] = f"left out, as constant or mostly missing: {', '.join(idle)}"
+        notes["idle"] = f"left out, as constant or mostly missing in that span: {', '.join(idle)}"
     values = np.array([rows[k] for k in usable]).reshape(len(usable), count)
     if missing := int(np.isnan(values).sum()):
         notes["missing"] = f"{missing} value(s) are missing, invalid or drop-outs, and were bridged"

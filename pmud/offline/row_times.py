@@ -38,6 +38,8 @@ def in_order(rows: Rows, notes: Notes) -> Rows:
     if np.count_nonzero(is_copy) > 0.98 * np.count_nonzero(is_shared):
         notes["copies"] = f"{np.count_nonzero(is_copy)} row(s) repeat the row before, and were left out"
         return Rows(times_s[~is_copy], values[:, ~is_copy])
+    if is_copy[1::2].all():  # each row was written twice, and the stamps are cut too
+        return in_order(Rows(times_s[::2], values[:, ::2]), notes)
     return Rows(_spread(times_s, filled, notes), values)
 
 

@@ -79,6 +79,8 @@ def test_a_row_for_each_station(tmp_path, heading, keys, pattern, is_interleaved
         ("STAT", "0000", "8000"),
         ("Status", "0x0000", "0xC000"),
         ("Status", "Good", "Bad Input"),
+        ("STAT", "0", "8000"),
+        ("Status", "No Error", "Comm Fail"),
         ("Quality", "192", "0"),
         ("valid", "1", "0"),
         ("valid", "True", "False"),
@@ -125,3 +127,27 @@ def test_a_slow_log_warns_that_fast_swings_fold_down(tmp_path):
     path = table(tmp_path, "time,f", times_s, noisy(swings.swing(times_s, 0.6, 0, 0.01)))
     assert_one(modes(path), 0.1, 0, "sustained")
     assert "a swing faster than 0.25 Hz folds down" in run(path).stderr
+
+
+def test_a_flag_beside_the_tag_does_not_part_the_rows(tmp_path):
+    flags = np.where(FRAMES % 9, "False", "True").tolist()
+    assert_same(
+        read(table(tmp_path, "Tag,Time,Value,Annotated", ["F"] * len(flags), stamps(), VALUES, flags))[0], VALUES
+    )
+
+
+def test_a_status_marks_only_its_own_station(tmp_path):
+    series, _ = read(table(tmp_path, "Time,PMU1Freq,PMU1Status,PMU10Freq", stamps(), VALUES, 0x8000 * IS_BAD, VALUES))
+    assert_same(series, np.where(IS_BAD, np.nan, VALUES), VALUES)
+
+
+def test_a_much_slower_station_is_left_out_with_a_word(tmp_path):
+    columns = stamps() + stamps()[::30], ["A"] * len(FRAMES) + ["B"] * len(FRAMES[::30]), [*VALUES, *VALUES[::30]]
+    series, notes = read(table(tmp_path, "Time,Station,Frequency", *columns))
+    assert_same(series, VALUES)
+    assert "B Frequency has too few rows a second" in notes
+
+
+def test_signals_with_differing_time_columns_are_refused(tmp_path):
+    with pytest.raises(InputError, match="time columns of their own"):
+        read(table(tmp_path, "Time A,Freq A,Time B,Freq B", TIMES_S, VALUES, 2 * TIMES_S, VALUES))

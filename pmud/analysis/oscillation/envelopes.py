@@ -53,7 +53,7 @@ class Baseband:
         self._duration_s, self._centre_hz, self._step_s = duration_s, centre / duration_s, duration_s / count
         self._times_s: Floats = np.linspace(0, duration_s, count, endpoint=False)
         self._places = bins - centre
-        self._scale = 1 / np.sqrt(noise[bins - 1])
+        self.noise, self._scale = noise, 1 / np.sqrt(noise[bins - 1])
         self._measured = spectrum[bins - 1] * self._scale
 
     def _solve(self, envelope: Envelope) -> tuple[float, Complexes]:
@@ -110,6 +110,15 @@ class Baseband:
                     if is_alike and self._is_possible(trial) and (score := self.explained(trial)) > best:
                         envelope, best, steps[name] = trial, score, change
                         break
+        return envelope
+
+    def to_the_ends(self, envelope: Envelope) -> Envelope:
+        """An oscillation that seems to stop within a cycle of the series' end goes on beyond it."""
+        cycle_s = 1 / envelope.frequency_hz
+        if envelope.decay_per_s <= 0 and envelope.start_s + envelope.ramp_s / 2 < cycle_s:
+            envelope = envelope._replace(start_s=-2 * self._duration_s)
+        if envelope.decay_per_s >= 0 and envelope.end_s > self._duration_s - cycle_s:
+            return envelope._replace(end_s=2 * self._duration_s)
         return envelope
 
     def _is_possible(self, envelope: Envelope) -> bool:

@@ -6,7 +6,6 @@ strong lines is also tried as an episode, and the explanation that is more likel
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,8 @@ _LEAST_CYCLES = 12
 _NEARLY_ALL = 0.9
 # A mode that noise drives often stays at twice its RMS for a while. An episode must be larger.
 _LEAST_OVER_NOISE = 2.0
+# One that is this much larger is beyond doubt, even by a rough model.
+_OBVIOUS_OVER_NOISE = 6.0
 # A burst begins and ends where it has this share of its greatest amplitude.
 _EDGE_SHARE = 0.2
 # A real ringdown is never quite an exponential. One that an exponential explains this well is not a burst.
@@ -33,6 +34,11 @@ _RINGDOWN_SHARE = 0.9
 _PEAK_PRICE, _LEAST_PARAMETER_PRICE = 10.0, 6.0
 # Modes that noise drives are seldom damped less than this, so a narrower peak is more likely a forced oscillation.
 _USUAL_DAMPING = 0.05
+# An envelope with many terms can imitate a mode that noise drives, so each further term costs this much more.
+_FREEDOM_PRICE = 3.0
+# In noise, a forced oscillation that starts or stops looks much like a swing with a damping this close to zero. It is
+# far more common, so such a swing costs more.
+_MARGINAL_DAMPING, _MARGINAL_PRICE = 0.012, 10.0
 
 
 class Episode(NamedTuple):
@@ -58,9 +64,16 @@ class _Trial(NamedTuple):
     noise: Noise
 
 
-def find_episodes(model: Model, strongest_only: bool = False) -> list[Episode]:
+def obvious_episode(model: Model) -> Episode | None:
+    """The strongest line, if it is a short episode that stands far above the noise."""
+    episode = next((_as_episode(model, line, _OBVIOUS_OVER_NOISE) for line in _lines(model)), None)
+    is_short = episode and episode.first and 2 * (episode.end - episode.first) < len(model.series.values)
+    return episode if is_short else None
+
+
+def find_episodes(model: Model) -> list[Episode]:
     """The lines that are better explained as episodes, strongest first."""
-    tried = (_as_episode(model, line) for line in islice(_lines(model), 1 if strongest_only else None))
+    tried = (_as_episode(model, line, _LEAST_OVER_NOISE) for line in _lines(model))
     # A fast line that wanders through the whole series is already described well enough, as a narrow peak.
     most = _NEARLY_ALL * len(model.series.values)
     return [
@@ -94,12 +107,16 @@ def _price(parameters: float, spectrum: Complexes, noise: Floats) -> float:
     return parameters * max(_LEAST_PARAMETER_PRICE, 2 * math.log1p(energy / max(parameters, 1)) + 2)
 
 
+def _is_marginal(decay_per_s: float, frequency_hz: float) -> bool:
+    return 0 < abs(decay_per_s) < _MARGINAL_DAMPING * math.tau * frequency_hz
+
+
 def _peaks_price(peaks: Floats) -> float:
     narrowness = np.clip(math.log(_USUAL_DAMPING) - peaks[:, 1], 0, 2)
     return float(np.sum(_PEAK_PRICE + 5 * narrowness))
 
 
-def _as_episode(model: Model, line: _Line) -> Episode | None:
+def _as_episode(model: Model, line: _Line, least_over_noise: float) -> Episode | None:
     fitter, fit = model.fitter, model.noise_fit
     others, other_peaks = model.swings.poles[~line.has_swing], fit.peaks[~line.has_peak]
     background = model.noises.spectrum(Noise(0, fit.knots, other_peaks, other_peaks))
@@ -108,47 +125,54 @@ def _as_episode(model: Model, line: _Line) -> Episode | None:
     # A longer series gives noise more places to look like an episode.
     search_price = 3 + 4 * math.log(max(1, line.frequency_hz * fitter.duration_s / 50))
     swings_price = _price(2 * int(line.has_swing.sum()), with_line - model.swings.rest, model.noise)
+    swings_price += _MARGINAL_PRICE * any(
+        _is_marginal(each.real, line.frequency_hz) and abs(each.real) * fitter.duration_s > 0.7
+        for each in model.swings.poles[line.has_swing]
+    )
     # Both explanations get the same choice of peaks.
     peak_choices = other_peaks, np.vstack([other_peaks, np.log([line.frequency_hz, _USUAL_DAMPING, 5])])
 
     def tried(envelope: Envelope, baseband: Baseband) -> _Trial:
         wave = baseband.wave(envelope, fitter.times_s)
-        amplitude, rest = fitter.solve_beside(wave, others, background)
+        amplitude, rest = fitter.solve_beside(wave, others, baseband.noise)
         trials = []
         for peaks in peak_choices:
             noise = model.noise_of(rest, peaks)
             price = _price(envelope.terms + 1.5, with_line - rest, model.noises.spectrum(noise))
-            cost = noise.cost + _peaks_price(noise.peaks) + price + search_price
+            price += _MARGINAL_PRICE * _is_marginal(envelope.decay_per_s, envelope.frequency_hz)
+            cost = noise.cost + _peaks_price(noise.peaks) + price + search_price + _FREEDOM_PRICE * (envelope.terms - 1)
             trials.append(_Trial(cost, envelope, amplitude * wave, noise))
         return min(trials, key=lambda each: each.cost)
 
     envelopes = _worth_trying(baseband)
     if not line.has_peak.any() and line.has_swing.sum() == 1 and _fills(envelopes[0], fitter.duration_s):
         return None
-    best = min((tried(each, baseband) for each in envelopes), key=lambda each: each.cost)
+    trials = [tried(each, baseband) for each in envelopes]
+    # Now that the noise under the line is known, it can weigh the fit of the simple envelopes.
+    for trial in [each for each in trials if each.envelope.terms == 1]:
+        weighted = Baseband(with_line, model.noises.spectrum(trial.noise), fitter.duration_s, line.frequency_hz)
+        trials.append(tried(weighted.to_the_ends(weighted.improved(trial.envelope)), weighted))
+    best = min(trials, key=lambda each: each.cost)
     noises = (model.noise_of(model.swings.rest, peaks) for peaks in (fit.peaks, *peak_choices))
     is_worse = any(each.cost + _peaks_price(each.peaks) + swings_price <= best.cost for each in noises)
     if is_worse or (line.has_swing.any() and best.envelope.decay_per_s and _fills(best.envelope, fitter.duration_s)):
         return None
     noise = model.noises.spectrum(best.noise)
     is_near = np.abs(fitter.frequencies_hz / line.frequency_hz - 1) < SAME_PEAK
-    if np.abs(best.wave).max() < _LEAST_OVER_NOISE * math.sqrt(2 * noise[is_near].sum()) / len(best.wave):
+    if np.abs(best.wave).max() < least_over_noise * math.sqrt(2 * noise[is_near].sum()) / len(best.wave):
         return None
-    if best.envelope.terms == 1:  # now that the noise is known, it can weigh the fit
-        baseband = Baseband(with_line, noise, fitter.duration_s, line.frequency_hz)
-        envelope = baseband.improved(best.envelope)
-        wave = baseband.wave(envelope, fitter.times_s)
-        best = best._replace(envelope=envelope, wave=fitter.solve_beside(wave, others, noise)[0] * wave)
     return _measured(model, best.envelope, best.wave, noise)
 
 
 def _worth_trying(baseband: Baseband) -> list[Envelope]:
-    """The best simple envelope comes first."""
+    """The likeliest simple envelope comes first."""
     decaying, growing, *steady = baseband.candidates()
     exponential = max(decaying, growing, key=baseband.explained)
     if not steady:
         return [exponential]
     explained, by_gate, at_most = map(baseband.explained, (exponential, steady[0], steady[-1]))
+    if _is_marginal(exponential.decay_per_s, exponential.frequency_hz):
+        return [*steady, exponential]
     if explained < by_gate:
         return steady
     return [exponential] if explained > _RINGDOWN_SHARE * at_most else [exponential, *steady[1:]]

@@ -21,7 +21,7 @@ from pmud.base.samples import Floats
 # What a term must gain in -2 log likelihood. Noise alone gains that in under one series in a thousand.
 _PEAK_GAIN, _SWING_GAIN = 36.0, 44.0
 # A second pole beside a known one is not sought all over the spectrum, so it needs to gain less.
-_SPLIT_GAIN = 13.0
+_SPLIT_GAIN = 18.0
 # What each of the exponentials of a settling trend must gain.
 _SETTLING_GAIN = 10.0
 MOST_TERMS = 6
@@ -88,11 +88,15 @@ class Model:
         for _ in range(2):
             self.swings, self.noise_fit = kept = self._settled(self.swings, self.noise_fit)
         self.swings, self.noise_fit = self._with_plain_swing() or kept
+        # The strongest line goes first, since it bends the fitted background everywhere.
+        bands = sorted(bands, key=lambda band: -self.fitter.likeliest_pole(self.swings, self.noise, band)[1])
         gained = [self._grow_in(band) for band in bands]
         # A line that a later band took away may have hidden a term in an earlier one.
         for place, band in enumerate(bands):
             if any(gained[place + 1 :]) and band not in self.full_bands and self.fitter.duration_s < _SHORT_S:
                 self._grow_in(band)
+        if any(gained[1:]):
+            self._drop_idle_peaks()
         for place in range(len(self.swings.poles)):
             self._try_as_two(place)
         return self
@@ -119,6 +123,13 @@ class Model:
         self.swings, self.noise_fit = kept
         return kept is not first
 
+    def _drop_idle_peaks(self) -> None:
+        """A strong line bends the fitted background until it is found, and a peak may only have made up for that."""
+        for place in reversed(range(len(self.noise_fit.peaks))):
+            without = self.noise_of(self.swings.rest, np.delete(self.noise_fit.peaks, place, axis=0))
+            if without.cost < self.noise_fit.cost + _PEAK_GAIN:
+                self.noise_fit = without
+
     def _try_as_two(self, place: int) -> None:
         """Two close modes beat, and one pole that is fitted to them has a damping that neither has."""
         poles = self.swings.poles
@@ -131,7 +142,8 @@ class Model:
         swings = self.fitter.refine(self.fitter.refine(pair, self.noise).poles, self.noise)
         noise = self.noise_of(swings.rest, self.noise_fit.peaks)
         is_close = abs(swings.poles[-1].imag - swings.poles[place].imag) < 2 * SAME_PEAK * pole.imag
-        if is_close and noise.cost < self.noise_fit.cost - _SPLIT_GAIN:
+        sizes = np.abs(swings.amplitudes[[place, -1]])
+        if is_close and sizes.min() > sizes.max() / 5 and noise.cost < self.noise_fit.cost - _SPLIT_GAIN:
             self.swings, self.noise_fit = self._settled(swings, noise)
 
     def begins_unsettled(self) -> bool:

@@ -19,8 +19,7 @@ _LEAST_CYCLES = 2
 _LEAST_HEIGHT = 1.0
 # No mode that noise drives stays this narrow; it is an oscillation whose size wanders.
 _STEADY_DAMPING = 0.01
-# A swing whose size changes by less than this many nepers in the series is steady. Up to twice as many, the change
-# must be far outside its uncertainty, since "ringdown" tells an operator that the swing is going away.
+# A swing whose size changes by less than this many nepers in the series is steady.
 _STEADY_NEPERS = 0.35
 
 
@@ -168,8 +167,8 @@ def _swing(model: Model, place: int) -> Pole:
     gradient = np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
     damping, uncertainty = -pole.real / abs(pole), COVERAGE * math.sqrt(abs(gradient @ covariance @ gradient))
     nepers, amplitude = abs(pole.real) * model.fitter.duration_s + 1e-9, float(abs(model.swings.amplitudes[place]))
-    is_slight = nepers < 2 * _STEADY_NEPERS and abs(damping) < min(3 * uncertainty, _STEADY_DAMPING)
-    is_steady = nepers < _STEADY_NEPERS or is_slight or abs(damping) < min(1.5 * uncertainty, _STEADY_DAMPING)
+    # "Ringdown" tells an operator that the swing is going away, so a slight damping must be far outside its interval.
+    is_steady = nepers < _STEADY_NEPERS or abs(damping) < min(3 * uncertainty, _STEADY_DAMPING)
     return Pole(
         "sustained" if is_steady else "ringdown" if damping > 0 else "growing",
         pole.imag / math.tau,
@@ -200,7 +199,8 @@ def _peak(model: Model, place: int) -> Pole:
 
 def _is_part_of(swing: Pole, peak: Pole) -> bool:
     """Where a series is cut, a mode that noise drives leaves a small ringdown of its own."""
-    is_near = abs(math.log(swing.frequency_hz / peak.frequency_hz)) < SAME_PEAK + abs(swing.damping) + peak.damping
+    reach = abs(swing.damping) + peak.damping + (_STEADY_DAMPING if swing.kind == "sustained" else SAME_PEAK)
+    is_near = abs(math.log(swing.frequency_hz / peak.frequency_hz)) < reach
     return is_near and swing.mean_square < peak.mean_square and swing.amplitude < 5 * peak.amplitude
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.analysis.oscillation.cleaning import runs
-from pmud.analysis.oscillation.episodes import Episode, find_episodes
+from pmud.analysis.oscillation.episodes import Episode, find_episodes, obvious_episode
 from pmud.analysis.oscillation.events import find_event
 from pmud.analysis.oscillation.model import SAME_PEAK, Model
 from pmud.analysis.oscillation.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, MOST_DAMPING, SearchBand
@@ -78,11 +78,10 @@ def _fit(column: int, values: Floats, stretch: Stretch, rate_hz: float, bands: S
     own, episodes = stretch.of(values), list[Episode]()
     # A short burst in a long series would use up every term, slowly. The quick model shows it well enough.
     while len(own) > _LONG_S * rate_hz and len(episodes) < MOST_EPISODES:
-        found = find_episodes(Model(own, rate_hz, stretch.is_settling).grow_peaks(_SLOW), strongest_only=True)
-        if not any(each.first and 2 * (each.end - each.first) < len(own) for each in found):
+        if not (episode := obvious_episode(Model(own, rate_hz, stretch.is_settling).grow_peaks(_SLOW))):
             break
-        episodes += found
-        own = own - found[0].wave.real
+        episodes.append(episode)
+        own = own - episode.wave.real
     model = Model(own, rate_hz, stretch.is_settling).grow(bands)
     if not stretch.is_settling and model.begins_unsettled():
         return _fit(column, values, stretch._replace(is_settling=True), rate_hz, bands)

@@ -24,6 +24,7 @@ _MONTHS = (
     "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic|des",
 )  # fmt: skip
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "-", "--", "missing", "no data"}
+_MISSING |= {"i/o timeout", "pt created", "comm fail", "intf shut", "shutdown"}
 # The same in other languages, as their spreadsheets and historians write it.
 _MISSING |= {"#nv", "n.v.", "k.a.", "fehlt", "#n/d", "n/d", "n.d.", "manquant", "sin datos", "#n/b", "#saknas"}
 _MISSING |= {"#\u043d/\u0434", "\u043d/\u0434", "\u7f3a\u5931", "\u6b20\u6e2c"}

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
@@ -16,8 +16,10 @@ from pmud.formats.table.validity import is_validity
 from pmud.formats.text_rows import text_chunks
 
 MAX_KEYS = 4096
+_LEAST_ROWS = 50
 _KEY_NAME = re.compile(
-    r"(?i)(?:(?:station|substation|site|pmu|device|point|signal|channel|circuit|tag|measurement|historian)[ _]?)+"
+    r"(?i)(?:(?:station|substation|site|pmu|device|point|signal|channel|circuit|tag|measurement|historian"
+    r"|terminal|bus|quantity)[ _]?)+"
     r"(?:id|name|key|no|number)?|id|id_?code|name|key"
 )
 
@@ -45,6 +47,12 @@ def _key(row: list[str], columns: list[int]) -> Key:
     return tuple(row[k].strip() if k < len(row) else "" for k in columns)
 
 
+def _parts_further(layout: Layout, known: list[int], column: int) -> bool:
+    """Whether the column tells apart rows that the known ones do not. A flag or a remark does not."""
+    groups, finer = ({_key(row, each) for row in layout.examples} for each in (known, [*known, column]))
+    return len(finer) > 1.5 * len(groups)
+
+
 def find_keys(path: Path, layout: Layout, time_column: int) -> tuple[list[int], list[Key]]:
     """The columns that say whose row it is, and the keys in them. Both are empty for a row for each instant."""
     width = min(map(len, layout.examples))
@@ -56,20 +64,24 @@ def find_keys(path: Path, layout: Layout, time_column: int) -> tuple[list[int], 
         and not is_validity(heading_of(layout, k))
         and all(layout.dialect.number(row[k]) is None and not DATE.match(row[k]) for row in layout.examples)
     ]
+    if named:
+        worded = [k for k in worded if _parts_further(layout, [*named, time_column], k)]
     if not (columns := sorted({*named, *worded} - {time_column})):
         return [], []
-    keys: dict[Key, None] = {}
+    keys: Counter[Key] = Counter()
     owner_of: dict[str, Key] = {}
     shared = 0
     for rows in _rows(path, layout):
         for _, row in rows:
-            keys[key := _key(row, columns)] = None
+            keys[key := _key(row, columns)] += 1
             if len(owner_of) < MAX_KEYS or row[time_column] in owner_of:
                 shared += owner_of.setdefault(row[time_column], key) != key
         if len(keys) > MAX_KEYS:
             break
     # An ID that numbers the rows, or a remark that changes now and then, does not part the table.
-    is_parted = 2 * shared > len(owner_of) or (not set(named) <= set(layout.columns) and 1 < len(keys) <= MAX_KEYS)
+    has_names = not set(named) <= set(layout.columns)
+    are_equally_long = min(keys.values(), default=0) > max(_LEAST_ROWS, 0.8 * max(keys.values(), default=0))
+    is_parted = 2 * shared > len(owner_of) or (1 < len(keys) <= MAX_KEYS and (has_names or are_equally_long))
     if is_parted and len(keys) > MAX_KEYS and not set(columns) <= set(layout.columns):
         raise InputError(f"{path}: its rows belong to over {MAX_KEYS} stations or points; export fewer")
     is_single_and_named = len(keys) == 1 and bool(named)

@@ -1,16 +1,20 @@
 """Tables of a PMU's measurements, as they are exported: a time column and columns of values."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from pmud.base.errors import InputError, os_reason
 from pmud.base.samples import Floats
 from pmud.formats.measurements import Chunk, Measurements
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table import validity
+from pmud.formats.table.cells import DATE
 from pmud.formats.table.headings import TIME_NAME, Heading, headings
 from pmud.formats.table.labelled_rows import Key, Reader, find_keys, heading_of, labelled_tables
 from pmud.formats.table.layout import Layout, find_layout, layout_notes
@@ -45,7 +49,9 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     key_columns, keys = find_keys(path, layout, layout.columns[time])
     signals = set(find_time(titles, first)[1]) | {k for k, each in enumerate(titles) if validity.is_validity(each.name)}
     places = [k for k in sorted(signals) if k not in of_time and layout.columns[k] not in key_columns]
-    notes |= layout_notes(layout, key_columns) | {"time": clock.note}
+    _check_one_time(path, titles, first, of_time, places)
+    dates = [k for k, cell in enumerate(layout.examples[0]) if DATE.fullmatch(cell)]
+    notes |= layout_notes(layout, [*key_columns, *dates]) | {"time": clock.note}
     if len(keys) > 1:
         notes["keys"] = f"column(s) {', '.join(str(k + 1) for k in key_columns)} part the rows into {len(keys)} series"
     owned = [(key, place) for key in keys or [()] for place in places]
@@ -80,6 +86,17 @@ def _check_dates(path: Path, layout: Layout) -> None:
         )
 
 
+def _check_one_time(path: Path, titles: list[Heading], first: Floats, of_time: list[int], places: list[int]) -> None:
+    """Some tables give each signal a time column of its own. They can be read only if those all agree."""
+    for other in range(min(places, default=0) + 1, max(places, default=0)):
+        is_time = other not in (*places, *of_time) and TIME_NAME.search(titles[other].name)
+        if is_time and np.nanmax(np.abs(first[other] - first[of_time[0]]), initial=0) > 0:
+            raise InputError(
+                f"{path}: the signals have time columns of their own, such as {titles[other].name!r:.40}, and these "
+                "differ. Export the signals with one time column, or with a row for each point."
+            )
+
+
 def _worded_statuses(layout: Layout) -> dict[int, Reader]:
     """A reader for each status column that holds words or hexadecimal numbers."""
     found: dict[int, Reader] = {}
@@ -88,7 +105,7 @@ def _worded_statuses(layout: Layout) -> dict[int, Reader]:
         is_hex = validity.is_hexadecimal(cells)
         if validity.is_validity(name) and (is_hex or column not in layout.columns):
             reader = partial(validity.read_cell, name, dialect=layout.dialect, is_hex=is_hex)
-            found |= {column: reader} if None not in map(reader, cells) else {}
+            found |= {} if all(map(math.isnan, map(reader, cells))) else {column: reader}
     return found
 
 

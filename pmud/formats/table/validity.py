@@ -16,11 +16,15 @@ _NAME = re.compile(
     r"(?i)^(?!.*(?:time|clock))(.*?)(?<![a-z])(stat|status|flags?|quality|(?:is_?)?valid)(?:[ _]?(?:word|flags?))?$"
 )
 _HEX = re.compile(r"(?i)(?:0x|\$|#)?([\da-f]{1,8})h?")
-_GOOD_WORDS = re.compile(r"(?i)(good|ok|valid|true|yes|normal|gut|bon|buen|buon)")
+_GOOD_WORDS = re.compile(r"(?i)good|ok|valid|true|yes|normal|gut|bon|buen|buon|no[ _-]?(err|fault|fail)")
 _BAD_WORDS = re.compile(
-    r"(?i)bad|inv[aá]lid|not |false|^no?$|err|fail|fault|question|suspect|uncertain|missing|timeout|stale|test"
-    r"|schlecht|ung.ltig|fehler|mauvais|mal[oa]"
+    r"(?i)(?<![a-z])(bad|inv[a\u00e1]lid|not |false|no?$|err|fail|fault|question|suspect|uncertain|missing|timeout|stale"
+    r"|test|schlecht|ung.ltig|fehler|mauvais|mal[oa])"
 )
+# From here up, an OPC quality is good.
+_OPC_GOOD = 192
+# The usual bad STAT words in hexadecimal, which look like decimal numbers. As those, no device would send them.
+_HEXADECIMAL_LOOKALIKES = (4000, 6000, 8000)
 # A status whose values all fit in a byte is not a STAT word.
 _LARGEST_CODE = 255
 
@@ -34,14 +38,19 @@ def is_hexadecimal(cells: Sequence[str]) -> bool:
     return any(_HEX.fullmatch(cell) and re.search(r"(?i)^0\w|[a-f$#]", cell) for cell in cells)
 
 
-def read_cell(name: str, cell: str, dialect: Dialect, is_hex: bool) -> float | None:
-    """A word becomes the number that means the same under this heading. None for an unknown word."""
+def read_cell(name: str, cell: str, dialect: Dialect, is_hex: bool) -> float:
+    """A word becomes the number that means the same under this heading. An unknown word marks nothing."""
     if is_hex and (digits := _HEX.fullmatch(cell)) and cell.lower() != "bad":
         return int(digits[1], 16)
-    if (is_bad := bool(_BAD_WORDS.search(cell))) or _GOOD_WORDS.match(cell):
-        return float(not is_bad) if name.lower().endswith("valid") else DO_NOT_USE * is_bad
+    if (is_good := bool(_GOOD_WORDS.match(cell))) or _BAD_WORDS.search(cell):
+        return float(is_good) if name.lower().endswith("valid") else DO_NOT_USE * (not is_good)
     value = dialect.number(cell)
-    return value if value is None or not math.isinf(value) else None
+    return math.nan if value is None else value
+
+
+def _begins_with(name: str, prefix: str) -> bool:
+    """PMU10 does not begin with PMU1."""
+    return name.startswith(prefix) and not (prefix[-1:].isdigit() and name[len(prefix) :][:1].isdigit())
 
 
 def owners(columns: Sequence[Heading]) -> list[int | None]:
@@ -49,7 +58,7 @@ def owners(columns: Sequence[Heading]) -> list[int | None]:
     prefixes = {k: match[1] for k, each in enumerate(columns) if (match := _NAME.match(each.name))}
     found: list[int | None] = []
     for place, column in enumerate(columns):
-        fitting = [k for k, prefix in prefixes.items() if column.name.startswith(prefix) and place not in prefixes]
+        fitting = [k for k, prefix in prefixes.items() if _begins_with(column.name, prefix) and place not in prefixes]
         longest = max((len(prefixes[k]) for k in fitting), default=0)
         alike = [k for k in fitting if len(prefixes[k]) == longest]
         # Where a heading repeats, each stands after its values, unless the table begins with one.
@@ -65,7 +74,10 @@ def marked_bad(name: str, marks: Floats) -> tuple[NDArray[np.bool_], str]:
     if name.lower().endswith("valid"):
         return marks == 0, "0 is bad"
     if name.lower().endswith("stat") or not len(known) or known.max() > _LARGEST_CODE:
-        return np.nan_to_num(marks, posinf=0, neginf=0).astype(np.int64) & DO_NOT_USE != 0, "as a C37.118 STAT word"
+        words = np.nan_to_num(marks, posinf=0, neginf=0).astype(np.int64)
+        return (words & DO_NOT_USE != 0) | np.isin(words, _HEXADECIMAL_LOOKALIKES), "by its words, or its STAT bits"
+    if (known == _OPC_GOOD).any():
+        return marks < _OPC_GOOD, "as an OPC quality"
     codes, counts = np.unique(known, return_counts=True)
     good = codes[counts.argmax()]
     return np.isfinite(marks) & (marks != good), f"its commonest value, {good:g}, is taken as good"
