@@ -82,7 +82,7 @@ def _flows(axes: Axes, described: dict[str, Any]) -> None:
     )
     axes.axvline(0, color=_NOISE, linewidth=0.8)
     axes.invert_yaxis()
-    axes.set(xlim=(-1.1, 1.1), xlabel="into the station  |  out of the station")
+    axes.set(xlim=(-1.1, 1.1), xlabel="share; positive is outward")
     axes.set_title(f"Energy flow at {described['frequency_hz']:.3f} Hz")
 
 

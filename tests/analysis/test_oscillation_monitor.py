@@ -96,6 +96,7 @@ def test_a_ringdown_is_found_beside_the_frequencys_own_excursion(shared, column)
     assert findings.dominant.oscillation[:2] == pytest.approx((0.6469, 0.0343), abs=0.004)
 
 
+@pytest.mark.slow
 def test_a_fast_ripple_that_hardly_moves_the_angle_is_no_alarm_and_hides_no_mode():
     times_s, grid = quiet(640, 50)
     random = np.random.default_rng(2)

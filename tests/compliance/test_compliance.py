@@ -120,6 +120,7 @@ def test_the_default_bank_beats_the_paper(tables):
     assert len(ratios) == 45 and statistics.geometric_mean(ratios) <= 0.5 and max(ratios) <= 1.3
 
 
+@pytest.mark.slow
 def test_a_poor_adc_fails_with_status_one():
     result = pmud("comply", "--adc-rate", 960, "--adc-bits", 8, "--noise-db", 45)
     assert result.returncode == 1 and "FAIL" in result.stdout and "not a certificate" in result.stdout

@@ -93,6 +93,7 @@ def test_a_daqopen_board_is_started_and_locks_to_its_pulse(daemon, processes, tm
     assert_measures(daemon.pdc(5, 2), 61, 0.5, 0.005)
 
 
+@pytest.mark.slow
 def test_an_unplugged_device_is_reopened_with_few_words(daemon, processes, tmp_path):
     daemon.start([pmu_table({"type": "serial", "device": f"{tmp_path}/tty", "format": "openpmu"})])
     pdc = daemon.pdc(5, 2)
@@ -133,6 +134,7 @@ def test_bad_datagrams_and_strange_senders_are_counted_by_cause(daemon, processe
     assert all(frame.stamp.second != EPOCH_S for frame in pdc.good(30)) and "\nforged" not in daemon.log
 
 
+@pytest.mark.slow
 def test_a_daemon_that_has_fallen_behind_sheds_input_and_catches_up(daemon, processes):
     daemon.start([pmu_table(daemon.udp_source())])
     processes.simulate("--udp", daemon.adc)
@@ -212,6 +214,7 @@ def test_multicast_in_and_out(namespace, daemon, processes, group):
     assert pmu["phasors"][0]["magnitude"] == pytest.approx(7200, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_wait_for_a_long_windows_first_report_is_no_backlog(daemon, processes):
     daemon.start([pmu_table(daemon.udp_source())], [daemon.stream(rate=10, **{"class": "M"})])
     processes.simulate("--udp", daemon.adc)

@@ -105,6 +105,7 @@ def test_allow_lists_and_the_limit_on_clients(daemon):
     assert [daemon.metric("client_faults_total", cause=cause) for cause in ("not_allowed", "too_many")] == [3, 2]
 
 
+@pytest.mark.slow
 def test_a_stalled_or_flooding_client_does_not_harm_a_steady_one(daemon, processes):
     circuits = [{"name": f"C{k}", "channels": [0, 1, 2]} for k in range(8)]
     steady = daemon.start([pmu_table(circuit=circuits)], [daemon.stream(queue_s=0.5)]).pdc(5, 2)
@@ -155,6 +156,7 @@ def test_tls_with_client_certificates(daemon, tmp_path):
     wait_for(lambda: daemon.metric("clients") == 0)
 
 
+@pytest.mark.slow
 def test_a_reload_gives_notice_and_each_client_its_own_kind_of_configuration(daemon):
     other_port, new_port = free_port(), free_port()
     unchanged = daemon.stream(listen=f"127.0.0.1:{other_port}")
@@ -183,6 +185,7 @@ def test_a_reload_gives_notice_and_each_client_its_own_kind_of_configuration(dae
     assert all(is_good(frame) and not frame.pmus[0].stat & 0x0400 for frame in bystander.frames[1:])
 
 
+@pytest.mark.slow
 def test_a_reload_can_change_the_circuits_and_the_rate(daemon):
     pdc = daemon.start().pdc(5, 2)
     pdc.good()

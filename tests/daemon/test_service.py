@@ -43,6 +43,7 @@ def test_systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop(daemon, t
     assert all(line.startswith(("<6>", "<4>")) for line in daemon.log.splitlines())
 
 
+@pytest.mark.slow
 def test_pmud_reload_reports_what_the_daemon_did(daemon, tmp_path):
     control = ["--control", tmp_path / "control"]
     assert "Is pmud running" in (absent := pmud("reload", *control)).stderr and absent.returncode == 1
@@ -143,6 +144,7 @@ def test_compose_mounts_what_exists_and_its_adc_command_runs(daemon, processes):
         assert link.recv(65536).startswith(b"PMUS")
 
 
+@pytest.mark.slow
 def test_only_a_start_that_compiles_says_so(daemon, processes, tmp_path):
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "empty"), "PMUD_LOG_FORMAT": "json"}
     command = [*PMUD, "run", daemon.configure()]

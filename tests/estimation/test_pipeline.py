@@ -170,6 +170,7 @@ def test_a_report_has_the_worst_clock_of_its_window():
     assert {29, 30, 31} <= unlocked <= {29, 30, 31, 32, 33}
 
 
+@pytest.mark.slow
 def test_it_runs_with_no_writable_folder_for_compiled_code():
     script = (
         "from numba.core import caching\n"

@@ -184,6 +184,7 @@ def test_an_archive_and_its_exports_agree_and_what_stat_marks_as_bad_is_left_out
         assert (mode["column"], mode["unit"]) == ("NORTH frequency_hz", "Hz")
 
 
+@pytest.mark.slow
 def test_a_real_swing_through_pmud_estimate(shared, tmp_path):
     estimated = Estimated(shared / "recordings/wisp2_outofstep.cfg", "--channels", "1,2,3")
     (tmp_path / "a.csv").write_text(estimated.text)

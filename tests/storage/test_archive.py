@@ -68,6 +68,7 @@ def test_the_stored_archive_of_version_1_opens_whole(tmp_path):
     assert Exported(tmp_path / "archive").numbers() == list(range(31))
 
 
+@pytest.mark.slow
 def test_frames_outlast_a_kill_a_restart_and_a_reload(daemon):
     daemon.archiving().start()
     first = daemon.pdc(5, 2)
@@ -114,6 +115,7 @@ def test_two_writers_cannot_share_a_folder_and_a_later_version_is_left_alone(dae
         ArchiveWriter(tmp_path, ROOMY)
 
 
+@pytest.mark.slow
 def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
     pdc = daemon.archiving().start().pdc(5, 2)
     pdc.good(10)

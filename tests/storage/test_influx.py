@@ -322,6 +322,7 @@ def test_damage_and_retention_are_losses_that_block_nothing(server, tmp_path):
     assert (progress.lines, progress.losses) == (27, 2)
 
 
+@pytest.mark.slow
 def test_no_secret_reaches_the_log_the_page_or_a_command_line(server, daemon, tmp_path):
     (tmp_path / "token").write_text(f"\ufeff{TOKEN}\r\n")
     server.reply = lambda lines: (401, {}, f"bad token {TOKEN}")

@@ -74,6 +74,7 @@ def test_a_pulse_per_second_makes_it_a_synchronised_pmu(tmp_path, rc_s, width_s)
     assert station.tve()[synchronised].max() < 0.5
 
 
+@pytest.mark.slow
 def test_when_the_pulse_stops_the_stated_error_grows_and_covers_the_true_one(tmp_path):
     station = run_board(tmp_path, 150, 100, lambda time_s: not 20.5 < time_s < 135.5, 0.05)
     stats, at = station.stats(), lambda time_s: np.searchsorted(station.times_s, time_s)

@@ -74,14 +74,12 @@ class Model:
         return power / float(self.series.is_present.mean())
 
     def curve(self, slowest_hz: float) -> Floats:
-        """The swings, the part of the noise that the peaks account for, and what is much slower than `slowest_hz`."""
+        """The trend, the swings, the peaks' part of the noise, and the noise that is much slower than `slowest_hz`."""
         hz, count = self.fitter.frequencies_hz, len(self.series.values)
         shares = sum(map(self.peak_share, range(len(self.noise_fit.peaks))), np.zeros(len(hz)))
-        modes = self.fitter.wave(self.swings, tuple(range(len(self.swings.poles)))).real
-        modes = modes + np.fft.irfft(np.r_[0, self.swings.rest * shares**2], count)
-        cycle = min(count // 2, round(count / self.fitter.duration_s / slowest_hz))
-        line = np.linspace(0, self.series.values[-1], count)
-        return modes + line + moving_mean(moving_mean(self.series.values - modes - line, cycle), cycle)
+        background = np.fft.irfft(np.r_[0, self.swings.rest * (1 - shares**2)], count)
+        cycle = min(count // 2, round(self.fitter.rate_hz / slowest_hz))
+        return np.asarray(self.series.values - background + moving_mean(moving_mean(background, cycle), cycle))
 
     def grow(self, bands: Sequence[SearchBand]) -> "Model":
         """Each band has terms of its own, so that many small fast lines cannot crowd out a slow mode."""

@@ -14,6 +14,7 @@ from pmud.formats.table.cells import DATE
 from pmud.formats.table.layout import Layout
 from pmud.formats.table.validity import is_validity
 from pmud.formats.text_rows import text_chunks
+from pmud.formats.units import read_unit
 
 MAX_KEYS = 4096
 _LEAST_ROWS = 50
@@ -28,19 +29,28 @@ Reader = Callable[[str], float | None]
 
 
 def heading_of(layout: Layout, column: int) -> str:
-    row = layout.above[-1] if layout.above else []
+    """From the last of the rows with the most names. A row of units, or a first row with a bad cell, has fewer."""
+
+    def names(row: list[str]) -> int:
+        words = (cell.strip("()[] ") for cell in row if layout.dialect.number(cell) is None)
+        return sum(not read_unit(word).measures for word in words)
+
+    row = max(layout.above[::-1], key=names, default=[])
     return row[column] if column < len(row) else ""
 
 
 def _rows(path: Path, layout: Layout) -> Iterator[list[tuple[int, list[str]]]]:
-    """Chunks of rows, each with its line number. A row that is too short to be data is skipped."""
+    """Chunks of rows, each with its line number. Rows that are too short, and text after the data, are skipped."""
     dialect, width = layout.dialect, layout.columns[-1] + 1
-    for number, text, _ in text_chunks(path):
+    for number, text, share in text_chunks(path):
         skipped = max(0, layout.first_data_line - number)
         lines = text.split("\n")[skipped:]
         quick = csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True)
         rows = map(dialect.split, lines) if dialect.delimiter == " " or '"' in text else quick
-        yield [(at, row) for at, row in enumerate(rows, number + skipped) if len(row) >= width and any(row)]
+        found = [(at, row) for at, row in enumerate(rows, number + skipped) if len(row) >= width and any(row)]
+        while share == 1 and found and dialect.number(found[-1][1][layout.columns[0]].strip()) is None:
+            found.pop()
+        yield found
 
 
 def _key(row: list[str], columns: list[int]) -> Key:

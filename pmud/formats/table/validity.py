@@ -18,8 +18,8 @@ _NAME = re.compile(
 _HEX = re.compile(r"(?i)(?:0x|\$|#)?([\da-f]{1,8})h?")
 _GOOD_WORDS = re.compile(r"(?i)good|ok|valid|true|yes|normal|gut|bon|buen|buon|no[ _-]?(err|fault|fail)")
 _BAD_WORDS = re.compile(
-    r"(?i)(?<![a-z])(bad|inv[a\u00e1]lid|not |false|no?$|err|fail|fault|question|suspect|uncertain|missing|timeout|stale"
-    r"|test|schlecht|ung.ltig|fehler|mauvais|mal[oa])"
+    r"(?i)(?<![a-z])(bad|inv[a\u00e1]lid|not |false|no?$|err|fail|fault|question|suspect|uncertain|missing|timeout"
+    r"|stale|test|schlecht|ung.ltig|fehler|mauvais|mal[oa])"
 )
 # From here up, an OPC quality is good.
 _OPC_GOOD = 192
