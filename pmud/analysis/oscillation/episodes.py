@@ -22,8 +22,8 @@ from pmud.base.samples import Floats
 _TRIED_LINES = 3
 _LEAST_CYCLES = 12
 _NEARLY_ALL = 0.9
-# A mode that noise drives often stays at twice its RMS for a while. An episode must be larger.
-_LEAST_OVER_NOISE = 2.0
+# A mode that noise drives reaches three times its RMS for a while, and twice for long. An episode must be larger.
+_SHORT_OVER_NOISE, _LONG_OVER_NOISE = 3.0, 2.0
 # One that is this much larger is beyond doubt, even by a rough model.
 _OBVIOUS_OVER_NOISE = 6.0
 # A burst begins and ends where it has this share of its greatest amplitude.
@@ -73,7 +73,7 @@ def obvious_episode(model: Model) -> Episode | None:
 
 def find_episodes(model: Model) -> list[Episode]:
     """The lines that are better explained as episodes, strongest first."""
-    tried = (_as_episode(model, line, _LEAST_OVER_NOISE) for line in _lines(model))
+    tried = (_as_episode(model, line, _LONG_OVER_NOISE) for line in _lines(model))
     # A fast line that wanders through the whole series is already described well enough, as a narrow peak.
     most = _NEARLY_ALL * len(model.series.values)
     return [
@@ -159,7 +159,10 @@ def _as_episode(model: Model, line: _Line, least_over_noise: float) -> Episode |
         return None
     noise = model.noises.spectrum(best.noise)
     is_near = np.abs(fitter.frequencies_hz / line.frequency_hz - 1) < SAME_PEAK
-    if np.abs(best.wave).max() < least_over_noise * math.sqrt(2 * noise[is_near].sum()) / len(best.wave):
+    sizes = np.abs(best.wave)
+    if np.mean(sizes > _EDGE_SHARE * sizes.max()) < 0.4:
+        least_over_noise = max(least_over_noise, _SHORT_OVER_NOISE)
+    if sizes.max() < least_over_noise * math.sqrt(2 * noise[is_near].sum()) / len(sizes):
         return None
     return _measured(model, best.envelope, best.wave, noise)
 

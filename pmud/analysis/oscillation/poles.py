@@ -55,7 +55,8 @@ def poles_of(model: Model) -> list[Pole]:
     ]
     swings = [swing for swing in swings if not any(_is_part_of(swing, peak) for peak in peaks)]
     together = model.fitter.wave(model.swings, tuple(range(len(model.swings.poles)))).real
-    if sum(each.mean_square for each in swings) > 4 * np.mean(together**2):  # they cancel, to draw a jolt
+    apart = sum(each.mean_square for each in swings if abs(each.damping) < MOST_DAMPING)
+    if apart > 4 * np.mean(together**2):  # they cancel, to draw a jolt
         swings = []
     peaks = [peak for peak in peaks if not any(_is_skirt_of(peak, other) for other in swings + peaks)]
     return [
