@@ -165,6 +165,13 @@ def test_the_oldest_goes_first_and_other_files_stay(folder, tmp_path):
     assert numbers == list(range(numbers[0], 10 * MINUTE)) and all(each.exists() for each in [*others, link])
 
 
+def test_a_segment_that_was_closed_while_the_pruning_began_leaves_no_hole(folder):
+    keep(folder, range(4 * MINUTE), RetentionLimits(keep_s=1e6, total_bytes=1_000_000, record_bytes=0))
+    prune(folder, RetentionLimits(keep_s=1e6, total_bytes=300_000, record_bytes=0), segments(folder)[:1])
+    numbers = Exported(folder).numbers()
+    assert numbers[0] > 0 and numbers == list(range(numbers[0], 4 * MINUTE))
+
+
 def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch):
     is_stuck, is_free, append = threading.Event(), threading.Event(), spool.Spool._append
     monkeypatch.setattr(spool.Spool, "_append", lambda *each: (is_stuck.set(), is_free.wait(), append(*each)))

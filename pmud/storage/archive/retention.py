@@ -113,6 +113,10 @@ def _fitting_segments(segments: list[Item], most_bytes: float) -> list[Item]:
 def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) -> Holdings:
     """Delete what is past the limits. Only files that pmud has named are touched."""
     segments, records = _segments(archive), _records(archive)
+    # The writer may have moved on since it named its open segments. Keeping an old one would leave a hole after it.
+    writing = {each.owner for each in segments if each.paths[0] in open_paths}
+    moved_on = {max(each for each in segments if each.owner == owner).paths[0] for owner in writing}
+    open_paths = moved_on | (set(open_paths) - {each.paths[0] for each in segments})
     span_s, segment_bytes = segment_limits(limits)
     # Another stream's later segment overlaps this one by up to a span.
     recent = _recent(segments + records, limits.keep_s + span_s)
