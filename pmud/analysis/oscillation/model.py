@@ -141,7 +141,9 @@ class Model:
         noise = self.noise_of(swings.rest, self.noise_fit.peaks)
         is_close = abs(swings.poles[-1].imag - swings.poles[place].imag) < 2 * SAME_PEAK * pole.imag
         sizes = np.abs(swings.amplitudes[[place, -1]])
-        if is_close and sizes.min() > sizes.max() / 5 and noise.cost < self.noise_fit.cost - _SPLIT_GAIN:
+        # A new fit of the noise can gain by chance where it has few bins, so the pair must gain without that too.
+        gain = min(self.noise_fit.cost - noise.cost, self.fitter.solve(poles, self.noise).misfit - swings.misfit)
+        if is_close and sizes.min() > sizes.max() / 5 and gain > _SPLIT_GAIN:
             self.swings, self.noise_fit = self._settled(swings, noise)
 
     def begins_unsettled(self) -> bool:
