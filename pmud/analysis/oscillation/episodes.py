@@ -22,8 +22,9 @@ from pmud.base.samples import Floats
 _TRIED_LINES = 3
 _LEAST_CYCLES = 12
 _NEARLY_ALL = 0.9
-# A mode that noise drives reaches three times its RMS for a while, and twice for long. An episode must be larger.
-_SHORT_OVER_NOISE, _LONG_OVER_NOISE = 3.0, 2.0
+# An episode must be this many times the RMS of the noise around its frequency. A mode that noise drives now and then
+# swells to four times its RMS, so a short episode on top of one must be larger still.
+_LONG_OVER_NOISE, _SHORT_OVER_NOISE, _SHORT_OVER_MODE = 2.0, 3.0, 4.5
 # One that is this much larger is beyond doubt, even by a rough model.
 _OBVIOUS_OVER_NOISE = 6.0
 # A burst begins and ends where it has this share of its greatest amplitude.
@@ -161,7 +162,8 @@ def _as_episode(model: Model, line: _Line, least_over_noise: float) -> Episode |
     is_near = np.abs(fitter.frequencies_hz / line.frequency_hz - 1) < SAME_PEAK
     sizes = np.abs(best.wave)
     if np.mean(sizes > _EDGE_SHARE * sizes.max()) < 0.4:
-        least_over_noise = max(least_over_noise, _SHORT_OVER_NOISE)
+        has_mode = len(best.noise.peaks) > len(other_peaks)
+        least_over_noise = max(least_over_noise, _SHORT_OVER_MODE if has_mode else _SHORT_OVER_NOISE)
     if sizes.max() < least_over_noise * math.sqrt(2 * noise[is_near].sum()) / len(sizes):
         return None
     return _measured(model, best.envelope, best.wave, noise)
