@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
-from pmud.formats.measurements import Measurements
+from pmud.formats.measurements import HOLDS_WAVEFORMS, Measurements
 from pmud.formats.model import Hints, Notes, Recording
 from pmud.formats.unsupported import refuse_if_unsupported
 
@@ -64,7 +64,7 @@ MEASUREMENT_FORMATS = (
 def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
     head = read_head(path)
     if _is_audio(path, head, hints) or _is_capture(path, head, hints):
-        raise InputError(f"{path}: holds waveforms; give it to `pmud estimate` first, and then use the output")
+        raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
     found = next(each for each in MEASUREMENT_FORMATS if each.recognises(path, head, hints))
     opened: Measurements = getattr(import_module(found.module), found.reader)(path, hints, notes)
     return opened

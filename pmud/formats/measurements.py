@@ -7,6 +7,9 @@ from typing import NamedTuple
 from pmud.base.samples import Floats
 from pmud.formats.table.headings import Heading
 
+FASTEST_PMU_HZ = 250
+HOLDS_WAVEFORMS = "holds waveforms; give it to `pmud estimate` first, and then use the output"
+
 
 class Chunk(NamedTuple):
     places: tuple[int, ...]

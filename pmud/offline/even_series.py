@@ -11,11 +11,11 @@ from pmud.analysis.oscillation.cleaning import runs
 from pmud.analysis.oscillation.search import LEAST_SAMPLES, is_usable
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Measurements
+from pmud.formats.measurements import FASTEST_PMU_HZ, Measurements
 from pmud.formats.model import Notes
 from pmud.formats.table.headings import Heading
 from pmud.formats.table.validity import marked_bad, owners
-from pmud.offline.row_times import FASTEST_PMU_HZ, Rows, check_rate, grid, in_order, longest_stretch
+from pmud.offline.row_times import Rows, check_rate, grid, in_order, longest_stretch
 
 MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
 _LONGEST_INTERPOLATED_S = 0.11

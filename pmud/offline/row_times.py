@@ -6,13 +6,13 @@ import numpy as np
 
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
+from pmud.formats.measurements import FASTEST_PMU_HZ
 from pmud.formats.model import Notes
 
 # Stamps are cut to one of these.
 _CUT_TO_S = (0.1, 1, 60)
 # If nothing states the time's unit, rates outside these mean that it is not seconds.
 _SLOWEST_HZ, _FASTEST_HZ = 0.25, 1e5
-FASTEST_PMU_HZ = 250
 # Below this rate, an electromechanical mode can be above half of it.
 _FOLDING_HZ = 5
 

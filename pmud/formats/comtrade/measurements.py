@@ -10,12 +10,10 @@ from pmud.base.errors import InputError
 from pmud.base.samples import NS
 from pmud.formats.comtrade.data import read_rows
 from pmud.formats.comtrade.reader import open_header
-from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements
 from pmud.formats.model import ChannelInfo, Hints, Notes
 from pmud.formats.table.headings import Heading
 
-# A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.
-_FASTEST_PMU_HZ = 250
 _QUANTITIES = {"F": "frequency_hz", "dF": "rocof_hz_s", "Pm": "magnitude", "Pa": "angle_deg"}
 
 
@@ -32,8 +30,9 @@ def _heading(channel: ChannelInfo) -> Heading:
 def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
     header, data_path, offset = open_header(path, hints)
     rate_hz, analogs = header.sections[0][0], header.analogs
-    if not 0 < rate_hz <= _FASTEST_PMU_HZ and not any(each.info.phase in _QUANTITIES for each in analogs):
-        raise InputError(f"{path}: holds waveforms; give it to `pmud estimate` first, and then use the output")
+    # A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.
+    if not 0 < rate_hz <= FASTEST_PMU_HZ and not any(each.info.phase in _QUANTITIES for each in analogs):
+        raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
     # The schema gives each station's STAT a word of digitals, whose first bit has the phase S0.
     stats = {k // 16: name for k, (name, phase) in enumerate(header.digitals) if phase == "S0" and not k % 16}
     if stats and header.file_type == "ASCII":
