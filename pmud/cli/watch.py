@@ -64,7 +64,8 @@ def watch(
     from pmud.c37118 import Command
     from pmud.config.fields import split_address
     from pmud.linux import network
-    from pmud.pdc import client, display, listener
+    from pmud.pdc import client, listener
+    from pmud.watch import display
 
     try:
         place, data_place = split_address(address), split_address(data_on) if data_on else None
@@ -96,7 +97,7 @@ def watch(
     frames = subscribe()
     if archive:
         from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
-        from pmud.pdc.archiving import archiving, reconnecting
+        from pmud.watch.archiving import archiving, reconnecting
         from pmud.storage.archive.writer import ArchiveWriter
 
         common.clean_up_on_sigterm(0)

@@ -9,7 +9,7 @@ from pmud.adc import DecodeError, daqopen, native, openpmu, sv, sv_wire
 from pmud.base.samples import ClockQuality, SampleBlock
 from pmud.c37118 import ConfigFrame, DataFrame, FrameReader, PhasorChannel, PmuConfig, PmuData, encode, wire
 from pmud.c37118.session import Session
-from pmud.pdc import display
+from pmud.watch import display
 from tests.support.daemon import command
 from tests.support.waves import EPOCH_S, NS
 

@@ -1,0 +1,1 @@
+"""`pmud watch`: shows or stores the frames of one device."""
