@@ -19,11 +19,13 @@ from pmud.analysis.recent import Recent
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import NS
 from pmud.config.layout import StationLayout
-from pmud.config.schema import OscillationSettings
+from pmud.config.oscillation import OscillationSettings
 from pmud.estimation import report
 from pmud.estimation.power import Values
 
 INTERVAL_NS = 2 * NS
+# At fewer frames a second, the modes of a grid would fold down to other frequencies.
+LEAST_RATE = 5
 _HISTORY_S = max(band.window_s for band in BANDS)
 # An alarm stays on for this long after it was last confirmed, so that it does not flicker.
 _HOLD_NS = 8 * NS
@@ -120,7 +122,7 @@ def _watched(layout: StationLayout, limits: OscillationSettings) -> Iterator[Wat
     frequency = partial(_column, layout.lead.main_row, report.FREQUENCY)
     yield Watched("frequency", layout.lead.name, "Hz", frequency, partial(_constant, limits.frequency_mhz / 1e3))
     for name, circuit in layout.circuits.items():
-        if circuit.kind == "voltage":
+        if circuit.kind == "voltage" and circuit.rows.keys() - {"neg", "zero"}:
             least = partial(_share_of, limits.voltage_percent, circuit.rated, [(circuit.main_row,)])
             yield Watched("voltage", name, "V", partial(_column, circuit.main_row, report.MAGNITUDE), least)
     for power in (each for each in layout.derived if each.quantity == "active_power"):

@@ -1,26 +1,70 @@
-"""The last reports of one output, for trends and extremes."""
+"""A station's last reports, for trends and extremes."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.base.samples import NS, Floats
+from pmud.base.samples import LONG_AGO, NS, Floats
 from pmud.estimation import Reports, report
 
 # Twice the usual scrape interval, so that every event is in at least one scrape.
 RECENT_S = 30
 # A measurement whose successor is this overdue is not shown as current.
-_FRESH_NS = NS // 2
+FRESH_NS = NS // 2
 
 
-class Recent:
-    __slots__ = ("_end", "_fresh_ns", "_latest", "_length", "_ring", "_updated_ns", "rate")
+class Recent(ABC):
+    """Reports are numbered since the epoch. Their values are (reports x) signals x columns."""
+
+    __slots__ = ("_fresh_ns", "_length", "rate")
+
+    def __init__(self, rate: int, fresh_ns: int) -> None:
+        self.rate, self._fresh_ns, self._length = rate, fresh_ns, RECENT_S * rate
+
+    @abstractmethod
+    def _newest(self) -> tuple[int, int]:
+        """The number after the newest report's, and when the last report came."""
+
+    @abstractmethod
+    def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
+        """A copy of reports that lie within the last RECENT_S."""
+
+    def latest(self, now_ns: int) -> Floats | None:
+        end, updated_ns = self._newest()
+        if now_ns - updated_ns >= self._fresh_ns:
+            return None
+        return np.asarray(self._reports(end - 1, 1, slice(None))[0], np.float64)
+
+    def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
+        """The last RECENT_S, oldest first, with NaN for every invalid or missing report."""
+        (end, updated_ns), length = self._newest(), self._length
+        silent_ns = now_ns - updated_ns
+        missing = min(length, silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
+        values = self._reports(end + missing - length, length, signals)
+        values[length - missing :] = np.nan
+        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
+        return values
+
+    def since(self, first: int) -> tuple[int, NDArray[np.float32]]:
+        """The reports from that one on, or from the newest if it is not at hand; and the number of the first."""
+        end, _ = self._newest()
+        if not 0 <= end - first < self._length - self.rate:
+            first = end
+        return first, self._reports(first, end - first, slice(None))
+
+
+class RecentReports(Recent):
+    """Those of a local PMU's first output."""
+
+    __slots__ = ("_end", "_latest", "_ring", "_updated_ns")
 
     def __init__(self, rate: int, signals: int) -> None:
-        self.rate, self._fresh_ns, self._length = rate, _FRESH_NS + NS // rate, RECENT_S * rate
+        super().__init__(rate, FRESH_NS + NS // rate)
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
         self._ring = np.full((self._length, signals, report.COLUMNS), np.nan, np.float32)
         self._latest: Floats | None = None
-        self._end = self._updated_ns = 0
+        self._end, self._updated_ns = 0, LONG_AGO
 
     def add(self, reports: Reports, now_ns: int) -> None:
         first, values, length = reports.first, reports.values, self._length
@@ -34,22 +78,11 @@ class Recent:
         self._latest, self._end, self._updated_ns = values, first + len(values), now_ns
 
     def latest(self, now_ns: int) -> Floats | None:
-        """Signals x columns."""
         is_fresh = now_ns - self._updated_ns < self._fresh_ns
         return self._latest[-1] if self._latest is not None and is_fresh else None
 
-    def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
-        """Reports x signals x columns, oldest first, with NaN for every invalid or missing report."""
-        silent_ns = now_ns - self._updated_ns
-        missing = min(self._length, silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
-        values = np.roll(self._ring[:, signals], -((self._end + missing) % self._length), axis=0)
-        values[len(values) - missing :] = np.nan
-        values[values[..., report.FLAGS] >= report.INVALID] = np.nan
-        return values
+    def _newest(self) -> tuple[int, int]:
+        return self._end, self._updated_ns
 
-    def since(self, first: int) -> tuple[int, NDArray[np.float32]]:
-        """The reports from that one on, or from the newest if it is not at hand; and the number of the first."""
-        end = self._end
-        if not 0 <= end - first < self._length - self.rate:
-            first = end
-        return first, self._ring[np.arange(first, end) % self._length]
+    def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
+        return self._ring[:, signals].take(np.arange(first, first + count) % self._length, axis=0)

@@ -32,6 +32,12 @@ class ConditionKind(Enum):
     OUT_OF_STEP = _CRITICAL, "Synchronise the host with NTP or PTP, so that it can tell which clock is right."
     FRAMES_INVALID = _CRITICAL, "For missing samples, check the link and wait_ms. Otherwise check the input level."
     FRAMES_STOPPED = _CRITICAL, "Read the log for the cause, and restart pmud."
+    DEVICE_UNREACHABLE = _CRITICAL, "Check the device's power, its address and the network. pmud keeps trying."
+    DEVICE_SILENT = _CRITICAL, "Check the device's idcode and transport, and that its stream is on. pmud keeps trying."
+    DEVICE_LATE = _CRITICAL, "Check the device's link and clock, or raise the stream's wait_ms."
+    DEVICE_RATE = _CRITICAL, "Set the device's rate to the stream's or a multiple of it, or give it another stream."
+    DEVICE_CHANGED = _CRITICAL, "Wait for the stream's change notice to end, or shorten change_notice_s."
+    STREAM_FULL = _CRITICAL, "Split the devices over several streams with `devices`."
     TIME_REFUTED = _WARNING, "Set the ADC's clock to UTC. For old timestamps sent on purpose, set replay = true."
     TIME_LATE = _WARNING, "Restart the ADC if it has stalled. If its link is this slow, set max_delay_ms."
     TIME_JUMPED = _WARNING, "Check the ADC's GNSS receiver, and how its firmware gets the time of day."
@@ -48,6 +54,9 @@ class ConditionKind(Enum):
     WRONG_NOMINAL = _WARNING, "Correct nominal_hz, or the ADC's sample rate."
     OFF_RATING = _WARNING, "Check the circuit's scale, and that rated is in volts from phase to neutral."
     STREAM_WENT_BACK = _WARNING, "Discard what was stored under the earlier, wrong timestamps."
+    DEVICE_TIME_WRONG = _WARNING, "Check the device's GNSS receiver and time zone, and the host's own clock."
+    DEVICE_BAD_FRAMES = _WARNING, "Check the device's link, and that nothing else sends to its port."
+    DEVICES_NOT_SAVED = _WARNING, "Free the disk, or correct the folder's permissions, or add an [archive]."
     INTERNAL_ERROR = _WARNING, "Report the traceback in the log to pmud's maintainers."
     RELOAD_REFUSED = _WARNING, "Run `pmud check` on the file, correct it, and reload."
     LOG_BLOCKED = _WARNING, "Check the program that reads pmud's log."
@@ -63,6 +72,7 @@ class ConditionKind(Enum):
     OSCILLATION_WARNING = _WARNING, "Compare with other stations, and run `pmud modes` on the archive."
     OSCILLATION_ALARM = _WARNING, "Tell the control room. It may have to reduce transfers or find the source."
     HOST_UNSYNCHRONISED = _NOTICE, "Run NTP or PTP. With chrony, add rtcsync to its configuration."
+    IDCODE_SHARED = _NOTICE, "Give each PMU its own IDCODE, because PDCs tell them apart by that."
 
     def __init__(self, severity: Severity, remedy: str) -> None:
         self.severity, self.remedy = severity, remedy

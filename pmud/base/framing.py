@@ -1,7 +1,11 @@
 """Cutting a byte stream into frames, from any starting point and past any damage."""
 
+import math
 import re
 from collections.abc import Callable
+
+# Looking at a false start takes about as long as checking this many bytes.
+_FALSE_START_BYTES = 250
 
 
 class _Counts:
@@ -15,7 +19,10 @@ class _Counts:
 
 
 class Splitter(_Counts):
-    """`start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one."""
+    """`start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one.
+
+    Once one call has checked `most_wasted_bytes` in vain, it discards the rest of its input.
+    """
 
     def __init__(
         self,
@@ -23,20 +30,29 @@ class Splitter(_Counts):
         header_size: int,
         size_of: Callable[[bytes], int],
         is_intact: Callable[[bytes], bool],
+        most_wasted_bytes: float = math.inf,
     ) -> None:
+        self._most_wasted_bytes = most_wasted_bytes
         self._start, self._header_size, self._size_of, self._is_intact = (start, header_size, size_of, is_intact)
         self._buffer = b""
         self._searched = 0
 
     def feed(self, data: bytes) -> list[bytes]:
         """The intact frames that these bytes complete."""
+        if not self._buffer and self._is_one_frame(data):
+            return [data]
         buffer, frames = self._buffer + data, []
-        used = position = damaged_ahead = 0
+        used = position = damaged_ahead = wasted_bytes = 0
         unfinished = None
         while (match := self._start.search(buffer, position)) and match.start() + self._header_size <= len(buffer):
             start = match.start()
             end = start + self._size_of(buffer[start : start + self._header_size])
             position = start + 1
+            if wasted_bytes > self._most_wasted_bytes:
+                unfinished = None
+                break
+            cost_bytes = _FALSE_START_BYTES + (end - start if self._searched < end <= len(buffer) else 0)
+            wasted_bytes += cost_bytes
             if end > len(buffer):
                 # A false header must not hold up a whole frame behind it, so the search goes on.
                 unfinished = start if unfinished is None else unfinished
@@ -47,7 +63,7 @@ class Splitter(_Counts):
                 self.skipped_bytes += start - used
                 self.damaged += damaged_ahead
                 used = position = end
-                unfinished, damaged_ahead = None, 0
+                unfinished, damaged_ahead, wasted_bytes = None, 0, wasted_bytes - cost_bytes
             elif unfinished is None:
                 self.damaged += 1
             else:
@@ -57,6 +73,16 @@ class Splitter(_Counts):
         self._buffer = buffer[keep:]
         self._searched = len(self._buffer)
         return frames
+
+    def _is_one_frame(self, data: bytes) -> bool:
+        """The usual read, which needs no search."""
+        size = self._header_size
+        return bool(
+            len(data) >= size
+            and self._start.match(data)
+            and self._size_of(data[:size]) == len(data)
+            and self._is_intact(data)
+        )
 
 
 class DocumentSplitter(_Counts):

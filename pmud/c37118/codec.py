@@ -1,6 +1,6 @@
 """Frames to bytes and back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -32,10 +32,6 @@ class FrameError(ValueError):
     """A frame that cannot be read or built."""
 
 
-class UndescribedError(FrameError):
-    """A data frame that the configuration in hand does not describe."""
-
-
 def encode(frame: Frame, config: ConfigFrame | None = None) -> bytes:
     """A data frame needs the configuration that describes it."""
     try:
@@ -51,13 +47,20 @@ def encode_body(frame: Frame, config: ConfigFrame | None = None) -> tuple[int, b
     if isinstance(frame, HeaderFrame):
         return wire.HEADER, frame.text.encode("ascii", "replace")
     if isinstance(frame, ConfigFrame):
-        body = wire.CFG3_BODY if frame.kind == 3 else wire.CFG2_BODY
-        pmus = [_config_fields(pmu, frame.kind) for pmu in frame.pmus]
-        return wire.CONFIG_TYPES[frame.kind], body.build({**vars(frame), "pmus": pmus})
+        return config_body(frame, [pmu_part(pmu, frame.kind) for pmu in frame.pmus])
     if config is None:
         raise FrameError("a data frame cannot be built without its configuration")
     blocks = [_data_fields(pmu, data) for pmu, data in zip(config.pmus, frame.pmus, strict=True)]
     return wire.DATA, wire.data_body(config.pmus).build([*blocks, None])
+
+
+def pmu_part(pmu: PmuConfig, kind: ConfigKind) -> bytes:
+    """One PMU's part of a configuration frame."""
+    return bytes(wire.CONFIG_PMUS[kind].build(_config_fields(pmu, kind)))
+
+
+def config_body(frame: ConfigFrame, parts: list[bytes]) -> tuple[int, bytes]:
+    return wire.CONFIG_TYPES[frame.kind], wire.CONFIG_SHELLS[frame.kind].build({**vars(frame), "pmus": parts})
 
 
 def wrap(frame_type: int, body: bytes, idcode: int, stamp: Stamp) -> bytes:
@@ -72,15 +75,33 @@ def wrap(frame_type: int, body: bytes, idcode: int, stamp: Stamp) -> bytes:
 
 def decode(raw: bytes, config: ConfigFrame | None = None) -> Frame:
     """One whole frame. A data frame needs the configuration that describes it."""
+    return _decode(raw, config, None)
+
+
+def decode_config(raw: bytes, most_pmus: int, most_channels: int) -> ConfigFrame:
+    """A configuration frame. One that is past a limit is refused before the rest of it is parsed."""
+    counts: list[int] = []
+
+    def on_names(count: int) -> None:
+        counts.append(count)
+        if len(counts) > most_pmus or sum(counts) > most_channels:
+            raise FrameError(f"the configuration is past the limit of {most_pmus} PMUs and {most_channels} channels")
+
+    if not isinstance(frame := _decode(raw, None, on_names), ConfigFrame):
+        raise FrameError("the frame is no configuration")
+    return frame
+
+
+def _decode(raw: bytes, config: ConfigFrame | None, on_names: Callable[[int], None] | None) -> Frame:
     if len(raw) < wire.ENVELOPE_BYTES or int.from_bytes(raw[2:4]) != len(raw) or not wire.is_intact(raw):
         raise FrameError("the frame's size or checksum is wrong")
     try:
         envelope = wire.ENVELOPE.parse(raw)
         stamp = Stamp(envelope.second, envelope.fraction, envelope.quality)
-        return _decode_body(envelope.type_and_version >> 4, raw[14:-2], envelope.idcode, stamp, config)
+        return _decode_body(envelope.type_and_version >> 4, raw[14:-2], envelope.idcode, stamp, config, on_names)
     except ConstructError:
         if raw[1] >> 4 == wire.DATA:
-            raise UndescribedError("a data frame does not fit the configuration") from None
+            raise FrameError("a data frame does not fit the configuration") from None
         if raw[1] >> 4 == wire.CFG3 and any(raw[14:16]):
             raise FrameError("the CFG-3 comes in fragments, which cannot be joined; ask for CFG-2") from None
         raise FrameError("the frame's content does not match its size") from None
@@ -95,23 +116,26 @@ class FrameReader:
 
     def feed(self, data: bytes) -> list[Frame | FrameError]:
         """The frames that these bytes complete, and an error for each that could not be read."""
-        return [frame for frame, _ in self.feed_raw(data)]
-
-    def feed_raw(self, data: bytes) -> list[tuple[Frame | FrameError, bytes]]:
-        """The same, each with its own bytes."""
-        frames: list[tuple[Frame | FrameError, bytes]] = []
+        frames: list[Frame | FrameError] = []
         for raw in self._splitter.feed(data):
             try:
-                frames.append((frame := decode(raw, self.config), raw))
+                frames.append(frame := decode(raw, self.config))
             except FrameError as error:
-                frames.append((error, raw))
+                frames.append(error)
                 continue
             if isinstance(frame, ConfigFrame) and frame.kind != 1:
                 self.config = frame
-        return frames + [(FrameError("bad checksum"), b"")] * self._splitter.take_counts()[0]
+        return frames + [FrameError("bad checksum")] * self._splitter.take_counts()[0]
 
 
-def _decode_body(frame_type: int, body: bytes, idcode: int, stamp: Stamp, config: ConfigFrame | None) -> Frame:
+def _decode_body(
+    frame_type: int,
+    body: bytes,
+    idcode: int,
+    stamp: Stamp,
+    config: ConfigFrame | None,
+    on_names: Callable[[int], None] | None,
+) -> Frame:
     if frame_type == wire.COMMAND:
         fields = wire.COMMAND_BODY.parse(body)
         return CommandFrame(idcode, fields.command, fields.extension, stamp)
@@ -119,14 +143,14 @@ def _decode_body(frame_type: int, body: bytes, idcode: int, stamp: Stamp, config
         return HeaderFrame(idcode, body.decode("utf-8", "replace"), stamp)
     if frame_type == wire.DATA:
         if config is None:
-            raise UndescribedError("a data frame came before any configuration")
+            raise FrameError("a data frame came before any configuration")
         blocks = wire.data_body(config.pmus).parse(body)
         return DataFrame(idcode, tuple(map(_pmu_data, config.pmus, blocks)), stamp)
     kinds: dict[int, ConfigKind] = {wire.CFG1: 1, wire.CFG2: 2, wire.CFG3: 3}
     if frame_type not in kinds:
         raise FrameError(f"frame type {frame_type} is unknown")
     kind = kinds[frame_type]
-    fields = (wire.CFG3_BODY if kind == 3 else wire.CFG2_BODY).parse(body)
+    fields = wire.CONFIG_BODIES[kind].parse(body, on_names=on_names)
     if not fields.time_base:
         raise FrameError("the configuration's time base is zero")
     pmus = tuple(_pmu_config(pmu, kind) for pmu in fields.pmus)

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 TIME_BASE = 1_000_000
 POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
 
-MAGNITUDE_CALIBRATED, ANGLE_CALIBRATED, DERIVED = 1 << 7, 1 << 8, 1 << 10
+# CFG-3's flags for what was done to a phasor.
+DECIMATED, MAGNITUDE_CALIBRATED, ANGLE_CALIBRATED, DERIVED = 1 << 3, 1 << 7, 1 << 8, 1 << 10
 # The first kind of analog value that the standard leaves to the user.
 USER_ANALOG = 65
 

@@ -12,7 +12,7 @@ _AS_MEASURED = POLAR | FLOAT_PHASORS | FLOAT_ANALOGS | FLOAT_FREQUENCY
 _ENVELOPE = struct.Struct(">HHHII")
 
 
-def _layout(pmu: PmuConfig) -> struct.Struct:
+def block_struct(pmu: PmuConfig) -> struct.Struct:
     phasor = "ff" if pmu.format & FLOAT_PHASORS else "Hh" if pmu.format & POLAR else "hh"
     frequency = "ff" if pmu.format & FLOAT_FREQUENCY else "hh"
     analog = "f" if pmu.format & FLOAT_ANALOGS else "h"
@@ -23,7 +23,7 @@ def _layout(pmu: PmuConfig) -> struct.Struct:
 
 def block_encoder(pmu: PmuConfig) -> Callable[..., bytes]:
     """A function of STAT, each magnitude and angle, frequency, ROCOF, the analogs and the digital words."""
-    pack = _layout(pmu).pack
+    pack = block_struct(pmu).pack
     if pmu.format == _AS_MEASURED:
         return pack
 
@@ -37,7 +37,7 @@ def block_encoder(pmu: PmuConfig) -> Callable[..., bytes]:
 
 class DataEncoder:
     def __init__(self, config: ConfigFrame) -> None:
-        self.size = wire.ENVELOPE_BYTES + sum(_layout(pmu).size for pmu in config.pmus)
+        self.size = wire.ENVELOPE_BYTES + sum(block_struct(pmu).size for pmu in config.pmus)
         self._idcode = config.idcode
 
     def frame(self, second: int, fraction: int, quality: int, blocks: Sequence[bytes]) -> bytes:

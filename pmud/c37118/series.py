@@ -1,6 +1,6 @@
 """Many data frames of one layout at once, as arrays. Tests compare it with the plain decoder."""
 
-from collections.abc import Iterator
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ class PmuSeries(NamedTuple):
 class Series:
     def __init__(self, config: ConfigFrame, frames: bytes) -> None:
         envelope = [("head", "V6"), ("second", ">u4"), ("fraction", ">u4")]
-        blocks = [(str(place), _block_type(pmu)) for place, pmu in enumerate(config.pmus)]
+        blocks = [(str(place), block_type(pmu)) for place, pmu in enumerate(config.pmus)]
         self.config, self._rows = config, np.frombuffer(frames, [*envelope, *blocks, ("checksum", "V2")])
         fractions = (self._rows["fraction"] & 0xFFFFFF).astype(np.int64)
         self.times_ns = self._rows["second"].astype(np.int64) * NS + fractions * NS // config.time_base
@@ -39,18 +39,31 @@ class Series:
         if not wanted.all():
             self._rows, self.times_ns = self._rows[wanted], self.times_ns[wanted]
 
+    def chosen(self, wanted: NDArray[np.bool_] | NDArray[np.intp]) -> "Series":
+        if wanted.dtype == np.bool_ and wanted.all():
+            return self
+        part = copy(self)
+        part._rows, part.times_ns = self._rows[wanted], self.times_ns[wanted]
+        return part
+
+    def joined(self, later: "Series") -> "Series":
+        """Both must have the same configuration."""
+        return Series(self.config, self._rows.tobytes() + later._rows.tobytes())
+
+    @property
+    def size_bytes(self) -> int:
+        return self._rows.nbytes
+
     @property
     def time_quality(self) -> NDArray[np.uint16]:
         return np.asarray(self._rows["fraction"] >> 24, np.uint16)
 
-    def pmus(self) -> Iterator[PmuSeries]:
-        for place, pmu in enumerate(self.config.pmus):
-            with np.errstate(invalid="ignore"):
-                series = _pmu_series(pmu, self._rows[str(place)])
-            yield series
+    def pmu(self, place: int) -> PmuSeries:
+        with np.errstate(invalid="ignore"):
+            return pmu_series(self.config.pmus[place], self._rows[str(place)])
 
 
-def _block_type(pmu: PmuConfig) -> np.dtype[np.void]:
+def block_type(pmu: PmuConfig) -> np.dtype[np.void]:
     def number(float_bit: int) -> str:
         return ">f4" if pmu.format & float_bit else ">i2"
 
@@ -65,7 +78,7 @@ def _block_type(pmu: PmuConfig) -> np.dtype[np.void]:
     )
 
 
-def _pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
+def pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
     frequency_hz, rocof_hz_s = block["frequency"].astype(np.float64).T
     if not pmu.format & FLOAT_FREQUENCY:
         frequency_hz = pmu.nominal_hz + _present(frequency_hz) / COUNTS_PER_HZ

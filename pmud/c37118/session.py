@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 from pmud.c37118 import wire
-from pmud.c37118.codec import encode_body, wrap
-from pmud.c37118.model import Command, ConfigFrame, HeaderFrame, Stamp
+from pmud.c37118.codec import config_body, encode_body, pmu_part, wrap
+from pmud.c37118.model import Command, ConfigFrame, ConfigKind, HeaderFrame, PmuConfig, Stamp
 
 MAX_COMMAND_BYTES = 1024
 COMMANDS_PER_S = 100
@@ -14,16 +15,32 @@ FAULTS = ("bad_crc", "junk", "foreign_idcode", "unsupported")
 _PLAIN_COMMAND_BYTES = 18
 
 
+@lru_cache(maxsize=4096)
+def _known_part(pmu: PmuConfig, kind: ConfigKind) -> bytes:
+    return pmu_part(pmu, kind)
+
+
+def _part(pmu: PmuConfig, kind: ConfigKind) -> bytes:
+    """When one PMU of a large stream changes, the others' parts differ only in CFGCNT, their last field."""
+    return _known_part(replace(pmu, change_count=0), kind)[:-2] + pmu.change_count.to_bytes(2)
+
+
+def part_sizes(pmu: PmuConfig) -> tuple[int, int]:
+    """What a PMU adds to a CFG-2 and to a CFG-3."""
+    return len(_part(pmu, 2)), len(_part(pmu, 3))
+
+
 class Replies:
     """A stream's answers to commands. The bodies are built once, so a request costs little."""
 
     def __init__(self, config: ConfigFrame, header: str) -> None:
         self.idcode = config.idcode
+        short, long = [_part(pmu, 2) for pmu in config.pmus], [_part(pmu, 3) for pmu in config.pmus]
         self._bodies = {
             Command.SEND_HEADER: encode_body(HeaderFrame(config.idcode, header)),
-            Command.SEND_CFG1: encode_body(replace(config, kind=1)),
-            Command.SEND_CFG2: encode_body(replace(config, kind=2)),
-            Command.SEND_CFG3: encode_body(replace(config, kind=3)),
+            Command.SEND_CFG1: config_body(replace(config, kind=1), short),
+            Command.SEND_CFG2: config_body(replace(config, kind=2), short),
+            Command.SEND_CFG3: config_body(replace(config, kind=3), long),
         }
         self.largest_bytes = wire.ENVELOPE_BYTES + max(len(body) for _, body in self._bodies.values())
 

@@ -1,5 +1,6 @@
 """The STAT word and the time-quality byte."""
 
+import math
 from bisect import bisect_left, bisect_right
 from enum import IntEnum
 from functools import lru_cache
@@ -9,6 +10,7 @@ from pmud.base.samples import ClockQuality
 ABSENT_DATA = 0x8000
 DO_NOT_USE = 0xC000
 NOT_SYNCHRONISED = 0x2000
+SORTED_BY_ARRIVAL = 0x1000
 TRIGGERED = 0x0800
 CHANGE_PENDING = 0x0400
 DATA_MODIFIED = 0x0200
@@ -20,7 +22,7 @@ SYNCHRONISED_WITHIN_S = 26e-6
 _TIME_ERRORS_S = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 _UNLOCKED_ERRORS_S = tuple(float(f"1e{exponent}") for exponent in range(-9, 2))
 _UNLOCKED_FOR_S = (10, 100, 1000)
-_CLOCK_FAULT = 15
+CLOCK_FAULT = 15
 
 
 class TriggerReason(IntEnum):
@@ -38,7 +40,15 @@ def clock_bits(clock: ClockQuality) -> tuple[int, int]:
         return stat, 0
     nibble = 1 + bisect_left(_UNLOCKED_ERRORS_S, clock.error_s)
     stat |= NOT_SYNCHRONISED | bisect_right(_UNLOCKED_FOR_S, clock.unlocked_for_s) << 4
-    return stat, nibble if nibble <= len(_UNLOCKED_ERRORS_S) else _CLOCK_FAULT
+    return stat, nibble if nibble <= len(_UNLOCKED_ERRORS_S) else CLOCK_FAULT
+
+
+def stated_error_s(stat: int, quality: int) -> float:
+    """The bound on the time error that a frame states, or infinity if it states none."""
+    code, nibble = stat >> 6 & 7, quality & 15
+    if code == 7 or nibble > len(_UNLOCKED_ERRORS_S) or not (code or nibble):
+        return math.inf
+    return max(_TIME_ERRORS_S[code - 1] if code else 0, _UNLOCKED_ERRORS_S[nibble - 1] if nibble else 0)
 
 
 def describe_stat(stat: int) -> list[str]:
@@ -46,7 +56,7 @@ def describe_stat(stat: int) -> list[str]:
     words = [("good", "PMU error", "absent or test data", "PMU error, do not use")[stat >> 14]]
     flags = {
         NOT_SYNCHRONISED: "not synchronised",
-        0x1000: "sorted by arrival",
+        SORTED_BY_ARRIVAL: "sorted by arrival",
         CHANGE_PENDING: "configuration changing",
         DATA_MODIFIED: "data modified",
     }

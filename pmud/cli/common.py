@@ -82,7 +82,7 @@ Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark: a 
 DateOrderOption = Annotated[
     DateOrder | None, typer.Option(help="Whether the day or the month comes first in a date like 03/04/2024.")
 ]
-StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="The stream to read, if the archive has several.")]
+StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="The stream to read, if there are several.")]
 From = Annotated[
     str | None, typer.Option("--from", metavar="TIME", help="Start here: seconds, or a time like 2026-03-31T22:00Z.")
 ]

@@ -63,7 +63,9 @@ def comply(
         if stream > len(plan.streams):
             raise InputError(f"--stream: {config} has {len(plan.streams)}")
         chosen = list(plan.streams.values())[stream - 1]
-        member, source = chosen.members[0], chosen.members[0].pmu.source
+        if not chosen.local:
+            raise InputError(f"--stream: stream {stream} of {config} has no local PMU to test")
+        member, source = chosen.local[0], chosen.local[0].pmu.source
         if not (performance_class or bank):
             performance_class = common.PerformanceClass(member.output.bank.performance_class)
             bank = chosen.settings.bank

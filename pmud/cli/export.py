@@ -8,7 +8,7 @@ from pmud.cli import common
 
 
 def export(
-    archive: Annotated[Path, typer.Argument(help="The archive's folder.")],
+    archive: Annotated[Path, typer.Argument(help="An archive's folder, or a pcap or pcapng file of C37.118.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="OUT.csv, OUT.cfg for COMTRADE, or OUT.parquet.")],
     stream: common.StreamName = None,
     first: common.From = None,
@@ -17,10 +17,10 @@ def export(
         int | None, typer.Option(help="The COMTRADE revision: 2013 (the default), or 1999 for older readers.")
     ] = None,
 ) -> None:
-    """Export stored frames as CSV, COMTRADE or Parquet."""
+    """Export stored or captured frames as CSV, COMTRADE or Parquet."""
+    from pmud.base.files import refuse_to_overwrite
     from pmud.base.instants import read_span
-    from pmud.storage.archive.columns import all_columns
-    from pmud.storage.archive.reading import Span
+    from pmud.storage.archive.opening import open_span
 
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):
@@ -28,17 +28,16 @@ def export(
     if revision is not None and (revision not in (1999, 2013) or suffix != ".cfg"):
         raise InputError("--revision takes 1999 or 2013, and is only for a COMTRADE file, whose name ends in .cfg")
     common.clean_up_on_sigterm(1)
-    span = Span(archive, stream, *read_span(first, end), common.say)
-    columns = all_columns(span.configs)
-    with common.progress_bar() as bar:
+    refuse_to_overwrite(output, archive)
+    with open_span(archive, stream, *read_span(first, end), common.say) as span, common.progress_bar() as bar:
         task = bar.add_task("exporting", total=1)
         batches = span.read(lambda done: bar.update(task, completed=done))
         if suffix == ".cfg":
             from pmud.storage.archive.phasor_export import write_comtrade
 
-            write_comtrade(output, span, columns, batches, common.say, revision or 2013)
+            write_comtrade(output, span, batches, common.say, revision or 2013)
         else:
             from pmud.storage.archive.table_export import write_csv, write_parquet
 
-            (write_csv if suffix == ".csv" else write_parquet)(output, columns, batches)
+            (write_csv if suffix == ".csv" else write_parquet)(output, span.columns, batches)
     common.say(f"{output}: {span.summary}")

@@ -19,7 +19,8 @@ def _read_band(text: str | None) -> tuple[float, float]:
 
 
 def modes(
-    file: Annotated[Path, typer.Argument(help="An archive, one of its exports, or a CSV file with a time column.")],
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="An archive, a capture, an export, or a CSV file with a time column.")],
     columns: Annotated[
         str | None, typer.Option(help="The columns to analyse: names, or parts of names. Default: the frequencies.")
     ] = None,
@@ -47,7 +48,7 @@ def modes(
     from pmud.analysis.oscillation.noise import LOWEST_HZ, SearchBand
     from pmud.base.files import replacing
     from pmud.base.instants import read_span
-    from pmud.formats import open_measurements
+    from pmud.formats import is_capture, open_measurements
     from pmud.formats.model import Hints, Notes
     from pmud.offline import mode_report
     from pmud.offline.branches import find_branches
@@ -55,11 +56,13 @@ def modes(
     from pmud.offline.even_series import even_series, unit_of
 
     notes: Notes = {}
-    if file.is_dir():
+    if file.is_dir() or is_capture(file):
         from pmud.storage.archive.measurements import as_measurements
-        from pmud.storage.archive.reading import Span
+        from pmud.storage.archive.opening import open_span
 
-        source = as_measurements(Span(file, stream, *read_span(first, end), common.say))
+        common.clean_up_on_sigterm(1)
+        span = context.with_resource(open_span(file, stream, *read_span(first, end), common.say))
+        source = as_measurements(span)
     else:
         source = open_measurements(file, Hints(None, time_unit, delimiter, decimal, date_order=date_order), notes)
     first_ns, end_ns = read_span(first, end, source.axis_unit_s)

@@ -1,9 +1,5 @@
-import json
-import time
 from contextlib import ExitStack, closing, suppress
-from itertools import islice
 from pathlib import Path
-from socket import socket
 from typing import Annotated
 
 import typer
@@ -58,71 +54,47 @@ def watch(
     ] = None,
 ) -> None:
     """Show or store the frames of any C37.118 PMU."""
-    from rich.console import Console
-    from rich.live import Live
+    import asyncio
 
-    from pmud.c37118 import Command
     from pmud.config.fields import split_address
+    from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
+    from pmud.config.tls import DeviceTlsSettings, TlsContext
+    from pmud.daemon.devices.connection import Route
     from pmud.linux import network
-    from pmud.pdc import client, listener
-    from pmud.watch import display
+    from pmud.pdc.subscription import Terms
+    from pmud.storage.archive.writer import ArchiveWriter
+    from pmud.watch import receiving
+    from pmud.watch.viewer import Viewer
 
     try:
         place, data_place = split_address(address), split_address(data_on) if data_on else None
     except ValueError as error:
         raise InputError(str(error)) from None
-    tls = client.tls_context(tls_ca, tls_certificate, tls_key) if tls_ca or tls_certificate else None
+    tls_files = DeviceTlsSettings(ca=tls_ca, certificate=tls_certificate, key=tls_key)
+    tls = TlsContext(tls_files).context if tls_ca or tls_certificate else None
     if udp + listen + bool(tls) > 1 or (listen and data_on):
         raise InputError("--udp, --listen and TLS exclude one another, and --listen excludes --data-on")
     if (keep_days or max_gb) and not archive:
         raise InputError("--keep-days and --max-gb need --archive")
     timeout_s = timeout or (_SPONTANEOUS_TIMEOUT_S if listen else 5.0)
-    stack, commanded = ExitStack(), 1 if idcode is None else idcode
-
-    def on_fault(fault: str) -> None:
-        common.say(f"skipped: {fault}")
-
-    def listen_on(address: network.Endpoint) -> socket:
-        return stack.enter_context(network.udp_listener(network.look_up(address), interface))
-
-    data_link = listen_on(data_place or place) if listen or data_place else None
-
-    def subscribe() -> client.Frames:
+    archive_writer = None
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        data_link = None
+        if listen or data_place:
+            data_link = stack.enter_context(network.udp_listener(network.look_up(data_place or place), interface))
+        if archive:
+            common.clean_up_on_sigterm(0)
+            limits = RetentionLimits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False)
+            archive_writer = stack.enter_context(closing(ArchiveWriter(archive, limits)))
+        viewer = stack.enter_context(closing(Viewer(count, as_json, archive_writer, common.say)))
         if listen and data_link:
-            yield from listener.listen(data_link, idcode, timeout_s, on_fault)
-        with client.connect(place, udp, tls, timeout_s) as link:
-            request = Command.SEND_CFG3 if cfg3 else Command.SEND_CFG2
-            yield from client.Subscription(link, data_link, commanded, request, timeout_s).frames(on_fault)
-
-    frames = subscribe()
-    if archive:
-        from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
-        from pmud.watch.archiving import archiving, reconnecting
-        from pmud.storage.archive.writer import ArchiveWriter
-
-        common.clean_up_on_sigterm(0)
-        archive_writer = ArchiveWriter(
-            archive, RetentionLimits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False)
-        )
-        stack.callback(archive_writer.close)
-        frames = archiving(reconnecting(subscribe, common.say), archive_writer, f"{place} {commanded}", common.say)
-    console, shown_s = Console(), 0.0
-    live = Live(console=console, auto_refresh=False)
-    with stack, closing(frames), suppress(KeyboardInterrupt):
+            attempt = receiving.listening(data_link, idcode, timeout_s, viewer)
+        else:
+            terms = Terms(1 if idcode is None else idcode, cfg3, udp or bool(data_link), timeout_s, is_by_hand=True)
+            attempt = receiving.commanding(Route(place, udp, tls), terms, data_link, viewer)
         try:
-            for number, (config, frame, *_) in enumerate(islice(frames, count), 1):
-                if as_json:
-                    print(json.dumps(display.as_json(config, frame)), flush=True)
-                elif time.monotonic() - shown_s >= (0.2 if console.is_terminal else 1) or number == count:
-                    table, shown_s = display.as_table(config, frame, number), time.monotonic()
-                    if console.is_terminal:
-                        live.start()
-                        live.update(table, refresh=True)
-                    else:
-                        console.print(table, "")
+            asyncio.run(receiving.receive(attempt, viewer, common.say if archive else None))
         except RunError as error:
-            raise RunError(f"{place}: {str(error).removeprefix(f'{place}: ')}") from None
-        finally:
-            live.stop()
-    if archive and (unwritten := archive_writer.frames_unwritten):
+            raise RunError(f"{place}: {error}") from None
+    if archive_writer and (unwritten := archive_writer.frames_unwritten):
         raise RunError(f"{archive}: {unwritten} frame(s) could not be written")

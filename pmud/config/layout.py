@@ -1,13 +1,16 @@
 """What a station measures, and where each value stands in its reports."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from pmud.config.derived import derived
 from pmud.config.schema import PmuSettings
-from pmud.estimation import Circuit
+from pmud.estimation import Circuit, power
 from pmud.estimation.circuit import signal_rows
 from pmud.estimation.power import Derived
+
+# A device's phasor whose name does not say which phase or sequence it is.
+UNKNOWN_SIGNAL = "phasor"
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class CircuitLayout:
     name: str
     kind: Literal["voltage", "current"]
     rows: dict[str, int]
-    """The row of each of its signals: A, B, C, pos, neg and zero, or A alone."""
+    """The row of each of its signals: A, B, C, pos, neg and zero. A local PMU has all of them, or A alone."""
     rated: float | None = None
     voltage: str | None = None
     """For a current, the circuit whose voltage it is paired with to give a power."""
@@ -26,8 +29,8 @@ class CircuitLayout:
 
     @property
     def main_row(self) -> int:
-        """That of the positive sequence, or of the only phase."""
-        return self.rows.get("pos", self.rows["A"])
+        """That of the positive sequence, or else of the first signal."""
+        return self.rows.get("pos", min(self.rows.values()))
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,35 @@ class StationLayout:
 
     @property
     def row_count(self) -> int:
-        return sum(len(circuit.rows) for circuit in self.circuits.values())
+        return max(1, sum(len(circuit.rows) for circuit in self.circuits.values()))
 
 
 def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout:
     rows = signal_rows(circuits)
-    layouts = {
-        each.name: CircuitLayout(
+    layouts = [
+        CircuitLayout(
             each.name, each.kind, {name: rows[each.name, name] for name in circuit.signals}, each.rated, each.voltage
         )
         for each, circuit in zip(pmu.circuit, circuits, strict=True)
-    }
-    return StationLayout(pmu.nominal_hz, layouts, layouts[pmu.lead_circuit.name], tuple(derived(pmu, rows)))
+    ]
+    return station_layout(pmu.nominal_hz, layouts)
+
+
+def station_layout(nominal_hz: int, circuits: list[CircuitLayout]) -> StationLayout:
+    """A device may send a frequency and no phasor. Its lead is then a circuit that is not listed."""
+    by_name = {each.name: each for each in circuits}
+    leads = [each for each in circuits if each.kind == "voltage"] or circuits
+    lead = leads[0] if leads else CircuitLayout("the station", "voltage", {UNKNOWN_SIGNAL: 0})
+    return StationLayout(nominal_hz, by_name, lead, tuple(_derived(by_name)))
+
+
+def _derived(circuits: dict[str, CircuitLayout]) -> Iterator[Derived]:
+    for name, circuit in circuits.items():
+        rows = circuit.rows
+        if circuit.voltage:
+            owners = circuits[circuit.voltage].rows, rows
+            pairs = tuple(owner[phase] for phase in "ABC" for owner in owners if phase in rows)
+            yield Derived(name, "active_power", pairs, power.active_power)
+            yield Derived(name, "reactive_power", pairs, power.reactive_power)
+        elif circuit.kind == "voltage" and {"pos", "neg"} <= rows.keys():
+            yield Derived(name, "unbalance", (rows["pos"], rows["neg"]), power.unbalance)

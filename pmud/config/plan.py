@@ -1,26 +1,25 @@
 """Everything that follows from a configuration, worked out and checked before anything runs."""
 
 import math
-import ssl
-from binascii import crc_hqx
-from dataclasses import dataclass, field, replace
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from pmud import __version__
 from pmud.adc import sv
-from pmud.base.errors import InputError, os_reason
+from pmud.base.errors import InputError
 from pmud.base.files import read_toml, validate
 from pmud.base.samples import check_rate
-from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.prepared import DataEncoder
-from pmud.c37118.session import Replies
-from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings, TlsSettings
-from pmud.config.selection import Selection, select
+from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings
+from pmud.config.selection import select
+from pmud.config.stream_plan import Member, StreamPlan
+from pmud.config.tls import TlsContext
 from pmud.estimation import Channel, Circuit, Output, default_bank, load_bank
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.linux.alsa import PERIOD_S
 
-_MAX_DATAGRAM_BYTES = 65507
 _COMMON_RATE = math.gcd(50, 60) * SAMPLES_PER_CYCLE
 _SIMULATED = {
     "http": {},
@@ -61,67 +60,58 @@ class PmuPlan:
 
 
 @dataclass(frozen=True)
-class Member:
-    """One station's place in a stream."""
-
-    pmu: PmuSettings
-    output: Output
-    selection: Selection
-
-    @property
-    def station(self) -> str:
-        return self.pmu.station
-
-
-@dataclass(frozen=True)
-class StreamPlan:
-    settings: StreamSettings
-    members: tuple[Member, ...]
-    config: ConfigFrame
-    header: str
-    tls: "TlsContext | None"
-    replies: Replies
-
-    @property
-    def delay_s(self) -> float:
-        return max(pmu.group_delay_us for pmu in self.config.pmus) / 1e6
-
-    @property
-    def latency_limit_s(self) -> float:
-        return self.members[0].output.latency_limit_s
-
-    def same_frames(self, other: "StreamPlan") -> bool:
-        return (self.config, self.members) == (other.config, other.members)
-
-
-@dataclass(frozen=True)
 class Plan:
     settings: Settings
     pmus: dict[str, PmuPlan]
     streams: dict[str, StreamPlan]
+    device_tls: dict[str, TlsContext]
+    device_file: Path
+    """Where the devices' configuration frames are kept."""
 
     @property
     def bytes_per_s(self) -> int:
-        """Of all streams' frames."""
-        return sum(DataEncoder(each.config).size * each.config.rate for each in self.streams.values())
+        """Of the archived streams' frames, without what the devices add."""
+        archived = [each.config for each in self.streams.values() if each.settings.archive and each.local]
+        return sum(DataEncoder(config).size * config.rate for config in archived)
 
 
 def load_plan(path: Path | None) -> Plan:
     """With no file, the built-in simulated grid."""
     settings = validate(_SIMULATED, Settings, "built-in") if path is None else read_toml(path, Settings)
     pmus = {pmu.station: PmuPlan(pmu, _circuits(pmu)) for pmu in settings.pmu}
-    streams = {}
+    streams, device_tls = {}, dict[str, TlsContext]()
     for index, stream in enumerate(settings.stream):
-        try:
-            streams[stream.place] = _plan_stream(stream, [pmus[station] for station in stream.pmus or pmus])
-        except InputError as error:
-            raise InputError(f"{path}: stream[{index}]: {error}") from None
+        with _naming(f"{path}: stream[{index}]"):
+            local = [pmus[station] for station in (pmus if stream.pmus is None else stream.pmus)]
+            devices = tuple(each.name for each in settings.device) if stream.devices is None else stream.devices
+            streams[stream.place] = _plan_stream(stream, local, devices)
+    for index, device in enumerate(settings.device):
+        with _naming(f"{path}: device[{index}]"):
+            device_tls |= {device.name: TlsContext(device.tls)} if device.tls else {}
     for index, pmu in enumerate(pmus.values()):
+        if not streams:
+            nominal_hz = pmu.settings.nominal_hz
+            pmu.outputs.append(Output(default_bank("P", nominal_hz, nominal_hz), nominal_hz))
         if not pmu.outputs:
             raise InputError(f"{path}: pmu[{index}]: no stream carries {pmu.settings.station}; add it to one's pmus")
         if pmu.sample_rate_hz < math.inf and (reason := check_rate(pmu.sample_rate_hz, pmu.settings.nominal_hz)):
             raise InputError(f"{path}: pmu[{index}].source.sample_rate: {reason}")
-    return Plan(settings, pmus, streams)
+    return Plan(settings, pmus, streams, device_tls, _device_file(settings, path or Path("pmud.toml")))
+
+
+@contextmanager
+def _naming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _device_file(settings: Settings, path: Path) -> Path:
+    if settings.archive:
+        return settings.archive.path / "devices.json"
+    state_folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return Path(state_folder or path.parent, f"{path.stem}.devices.json")
 
 
 def correction(pmu: PmuSettings, index: int) -> ChannelSettings:
@@ -165,7 +155,7 @@ def _output(stream: StreamSettings, nominal_hz: int, rate: int) -> Output:
         raise InputError(f"{key}: {error}") from None
 
 
-def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
+def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan], devices: tuple[str, ...]) -> StreamPlan:
     rate = stream.rate or pmus[0].settings.nominal_hz
     if len({pmu.settings.nominal_hz for pmu in pmus}) > 1 and (stream.bank or _COMMON_RATE % rate):
         raise InputError(
@@ -185,51 +175,12 @@ def _plan_stream(stream: StreamSettings, pmus: list[PmuPlan]) -> StreamPlan:
         ("phasors", '"pos" or "BUS1.A"'),
         ("analogs", '"damping", "BUS1.A.rocof" or "LINE1.active_power"'),
     ):
-        for name in set(getattr(stream, key) or ()) - matched:
-            raise InputError(f"{key}: {name!r} names nothing that these PMUs measure; write it like {example}")
-    configs = tuple(member.selection.config for member in members)
-    # CFGCNT follows from the layout, so that it differs after a change even across a restart.
-    meaning = [(member.pmu.circuit, member.pmu.channel, member.output.bank.name) for member in members]
-    change_count = crc_hqx(repr((stream.idcode, rate, configs, meaning)).encode(), 0)
-    config = ConfigFrame(stream.idcode, tuple(replace(each, change_count=change_count) for each in configs), rate)
-    banks = ", ".join(sorted({member.output.bank.name for member in members}))
-    header = f"pmud {__version__}. SAC estimator with bank {banks}. Damping is in 1/s, ROCOD in 1/s^2."
-    header += " P is in W, Q in var, UNBAL in percent." * any(member.selection.derived for member in members)
-    replies = Replies(config, header)
-    size = max(replies.largest_bytes, DataEncoder(config).size)
-    limit = _MAX_DATAGRAM_BYTES if stream.transport in ("udp", "spontaneous") else wire.MAX_FRAME_BYTES
-    if size > limit:
+        for name in set(getattr(stream, key) or ()) - matched if members or key in stream.model_fields_set else ():
+            raise InputError(f"{key}: {name!r} names nothing that the local PMUs measure; write it like {example}")
+    plan = StreamPlan(stream, rate, tuple(members), devices, TlsContext(stream.tls) if stream.tls else None)
+    if plan.largest_bytes > plan.limit_bytes:
         raise InputError(
-            f"its configuration frame would take {size} bytes, and the limit is {limit}. "
+            f"its configuration frame would take {plan.largest_bytes} bytes, and the limit is {plan.limit_bytes}. "
             "Split the PMUs over several streams with `pmus`, or carry fewer `phasors` and `analogs`."
         )
-    return StreamPlan(stream, tuple(members), config, header, TlsContext(stream.tls) if stream.tls else None, replies)
-
-
-class TlsContext:
-    """An SSL context cannot be sent between processes, so a copy of this loads the files again."""
-
-    def __init__(self, settings: TlsSettings) -> None:
-        self._settings, self.context = settings, _tls_context(settings)
-
-    def __reduce__(self) -> tuple[type["TlsContext"], tuple[TlsSettings]]:
-        return TlsContext, (self._settings,)
-
-
-def _tls_context(tls: TlsSettings) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.options |= ssl.OP_NO_RENEGOTIATION
-    files = f"{tls.certificate} with {tls.key}"
-    try:
-        # The empty password turns an encrypted key into an error instead of a prompt.
-        context.load_cert_chain(tls.certificate, tls.key, password="")
-        if tls.client_ca:
-            files = str(tls.client_ca)
-            context.load_verify_locations(tls.client_ca)
-            context.verify_mode = ssl.CERT_REQUIRED
-    except OSError as error:
-        raise InputError(
-            f"tls: cannot load {files}: {os_reason(error)}. Give readable, unencrypted PEM files."
-        ) from None
-    return context
+    return plan

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pmud.adc.daqopen import SLOWEST_RATED_PRESCALER
 from pmud.base.samples import DAY_S
 from pmud.c37118 import wire
-from pmud.config.plan import Plan, StreamPlan
+from pmud.config.plan import Plan
 from pmud.config.schema import PmuSettings
 from pmud.config.storage import state_folder_advice
+from pmud.config.stream_plan import StreamPlan
 from pmud.linux.network import interface_index
 
 
@@ -17,9 +18,14 @@ def remarks(plan: Plan) -> Iterator[str]:
         yield from (f"{pmu.station}: {remark}" for remark in _of_pmu(pmu))
     for stream in plan.streams.values():
         yield from (f"stream {stream.settings.label}: {remark}" for remark in _of_stream(stream))
+    if plan.pmus and not plan.streams:
+        yield "there is no [[stream]], so the local PMUs' frames are neither sent nor archived"
+    for device in plan.settings.device:
+        if device.transport == "spontaneous" and not device.allow and not device.address.host.startswith("127."):
+            yield f"{device.name}: anyone who can reach {device.address} can send in its name; set allow"
     if plan.settings.archive:
         limits = plan.settings.archive_limits
-        if (room_s := (limits.total_bytes - limits.record_bytes) / plan.bytes_per_s) < limits.keep_s:
+        if (room_s := (limits.total_bytes - limits.record_bytes) / max(1, plan.bytes_per_s)) < limits.keep_s:
             yield f"archive: max_gb holds {room_s / DAY_S:.3g} days of frames, which is less than keep_days"
         if advice := state_folder_advice(plan.settings.archive.path):
             yield f"archive: {advice}"
@@ -29,6 +35,7 @@ def remarks_on_reload(plan: Plan) -> Iterator[str]:
     if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
         paths = [each.token_file for each in plan.settings.influx]
         paths += [path for each in plan.settings.stream if each.tls for _, path in each.tls]
+        paths += [path for each in plan.settings.device if each.tls for _, path in each.tls]
         if any(path and path.is_relative_to(folder) for path in paths):
             yield "systemd copies credentials only at the start; for a renewed key or token, restart the service"
 
@@ -37,6 +44,7 @@ def absences(plan: Plan) -> Iterator[str]:
     """The interfaces, devices and files that are missing now. They may still appear before the daemon needs them."""
     owners = [(pmu.station, pmu.source.interface, pmu.source.port_path) for pmu in plan.settings.pmu]
     owners += [(f"stream {stream.label}", stream.interface, None) for stream in plan.settings.stream]
+    owners += [(each.name, each.interface, None) for each in plan.settings.device]
     for owner, interface, device in owners:
         if interface and not interface_index(interface):
             yield f"{owner}: the interface {interface} does not exist now; `ip link` lists those that do"

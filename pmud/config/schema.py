@@ -6,9 +6,12 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.base.files import Table, suggest
-from pmud.config.fields import AllowList, Band, FilePath, IdCode, ListenAddress, Name
+from pmud.config.device import DeviceSettings
+from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
+from pmud.config.oscillation import OscillationSettings
 from pmud.config.source import ChannelNumber, SourceSettings
 from pmud.config.storage import ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
+from pmud.config.tls import TlsSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
 
 
@@ -64,21 +67,6 @@ class CircuitSettings(Table):
 class TriggerSettings(Table):
     frequency_hz: Band | None = None
     rocof_hz_s: Positive | None = None
-
-
-class OscillationSettings(Table):
-    warning_percent: float = Field(5, ge=-10, le=20)
-    alarm_percent: float = Field(3, ge=-10, le=20)
-    frequency_mhz: Positive = 6
-    voltage_percent: Positive = 1
-    power_percent: Positive = 5
-    record: bool = True
-
-    @model_validator(mode="after")
-    def _alarm_is_graver(self) -> Self:
-        if self.alarm_percent > self.warning_percent:
-            raise ValueError("alarm_percent: it must not be above warning_percent")
-        return self
 
 
 class Location(Table):
@@ -150,12 +138,6 @@ class PmuSettings(Table):
         return self.lead_circuit.name, "A" if len(self.lead_circuit.channels) == 1 else "pos"
 
 
-class TlsSettings(Table):
-    certificate: FilePath
-    key: FilePath
-    client_ca: FilePath | None = None
-
-
 class StreamSettings(Table):
     idcode: IdCode
     name: Name | None = None
@@ -169,7 +151,9 @@ class StreamSettings(Table):
     performance_class: PerformanceClass | None = Field(None, alias="class")
     bank: str | None = None
     plain: bool = False
-    pmus: tuple[str, ...] | None = Field(None, min_length=1)
+    pmus: tuple[str, ...] | None = None
+    devices: tuple[str, ...] | None = None
+    archive: bool = True
     format: Literal["float", "integer"] = "float"
     coordinates: Literal["polar", "rectangular"] = "polar"
     phasors: tuple[str, ...] | None = None
@@ -208,6 +192,7 @@ class StreamSettings(Table):
         if self.transport == "udp" and self.listen and not self.listen.ip.is_loopback and not self.allow:
             raise ValueError("allow: missing; a UDP sender can be forged, so list the PDCs' networks")
         _refuse_repeats("pmus: station", self.pmus or ())
+        _refuse_repeats("devices: device", self.devices or ())
         return self
 
     @property
@@ -222,13 +207,17 @@ class StreamSettings(Table):
 
 class Settings(Table):
     http: HttpSettings | None = None
-    pmu: tuple[PmuSettings, ...] = Field(min_length=1)
-    stream: tuple[StreamSettings, ...] = Field(min_length=1)
+    pmu: tuple[PmuSettings, ...] = ()
+    device: tuple[DeviceSettings, ...] = ()
+    stream: tuple[StreamSettings, ...] = ()
     archive: ArchiveSettings | None = None
     influx: tuple[InfluxSettings, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key in ("pmu", "stream") if not self.device else ():
+            if not getattr(self, key):
+                raise ValueError(f"{key}: missing; add a [[{key}]] table, or a [[device]]")
         stations = [pmu.station for pmu in self.pmu]
         _refuse_repeats("pmu.station:", stations)
         _refuse_repeats("pmu.idcode:", (pmu.idcode for pmu in self.pmu))
@@ -236,14 +225,40 @@ class Settings(Table):
         _refuse_repeats("stream:", (stream.place for stream in self.stream))
         _refuse_repeats("stream.name:", (stream.label for stream in self.stream))
         udp = [pmu.source.listen for pmu in self.pmu] + [s.listen for s in self.stream if s.transport == "udp"]
+        udp += {device.data_address for device in self.device}  # devices may share a port
         _refuse_repeats("listen: UDP address", (each for each in udp if each and not each.ip.is_multicast))
         tcp = [s.listen for s in self.stream if s.transport.startswith("tcp")] + [self.http and self.http.listen]
         _refuse_repeats("listen: TCP address", filter(None, tcp))
+        return self
+
+    @model_validator(mode="after")
+    def _devices_are_apart(self) -> Self:
+        # The archive names its folders after both, and conditions name either a device or a PMU.
+        names = [device.name for device in self.device]
+        _refuse_repeats("device.name:", [*(stream.label for stream in self.stream), *names])
+        _refuse_repeats("device.name:", [*(pmu.station for pmu in self.pmu), *names])
+        _refuse_repeats(
+            "device: without `allow` to tell them apart, the address",
+            (f"{each.address} with IDCODE {each.idcode}" for each in self.device if not each.allow),
+        )
+        return self
+
+    @model_validator(mode="after")
+    def _streams_have_members(self) -> Self:
+        stations, devices = [pmu.station for pmu in self.pmu], [device.name for device in self.device]
         for index, stream in enumerate(self.stream):
-            for station in set(stream.pmus or ()) - set(stations):
-                raise ValueError(
-                    f"stream[{index}].pmus: no station is called {station!r}; {suggest(station, stations)}"
-                )
+            for key, what, named, known in (
+                ("pmus", "station", stream.pmus, stations),
+                ("devices", "device", stream.devices, devices),
+            ):
+                for name in set(named or ()) - set(known):
+                    advice = suggest(name, known) if known else "remove it"
+                    raise ValueError(f"stream[{index}].{key}: no {what} is called {name!r}; {advice}")
+            if not (stations if stream.pmus is None else stream.pmus):
+                if not (devices if stream.devices is None else stream.devices):
+                    raise ValueError(f"stream[{index}].pmus: the stream carries nothing; name a PMU or a device")
+                if not stream.rate:
+                    raise ValueError(f"stream[{index}].rate: missing; a stream with no local PMU needs it")
         return self
 
     @model_validator(mode="after")

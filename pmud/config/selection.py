@@ -8,7 +8,8 @@ from pmud.base.errors import InputError
 from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
 from pmud.c37118.numbers import LARGEST
-from pmud.config.derived import QUANTITIES, derived
+from pmud.config.derived import QUANTITIES
+from pmud.config.layout import pmu_layout
 from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
 from pmud.estimation import Circuit, Output, report
 from pmud.estimation.circuit import signal_rows
@@ -69,7 +70,7 @@ def select(
     computed = {
         each: name
         for name in stream.analogs
-        for each in derived(pmu, rows)
+        for each in pmu_layout(pmu, circuits).derived
         if name in selectors(pmu, each.circuit, each.quantity)
     }
 

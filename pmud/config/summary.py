@@ -5,17 +5,27 @@ from collections.abc import Iterator
 from pmud.base.errors import printable
 from pmud.base.samples import DAY_S
 from pmud.c37118.prepared import DataEncoder
-from pmud.config.plan import Plan, PmuPlan, StreamPlan
+from pmud.config.plan import Plan, PmuPlan
 from pmud.config.remarks import absences, remarks
+from pmud.config.stream_plan import StreamPlan
 
 
 def summarise(plan: Plan) -> Iterator[str]:
     for pmu in plan.pmus.values():
         yield from _pmu(pmu)
+    for device in plan.settings.device:
+        yield f"\nDevice {device.name}: {printable(device.description)}" + ", with TLS" * bool(device.tls)
     for stream in plan.streams.values():
-        yield from _stream(stream, [plan.pmus[member.pmu.station] for member in stream.members])
+        if stream.local:
+            yield from _stream(stream, [plan.pmus[member.station] for member in stream.local])
+        else:
+            yield f"\nStream {stream.settings.place}, IDCODE {stream.config.idcode}: {stream.config.rate} frames/s"
+        if stream.devices:
+            yield f"  the PMUs of {', '.join(stream.devices)}, with a wait of {stream.settings.wait_ms:g} ms"
     if archive := plan.settings.archive:
-        yield f"\nArchive {archive.path}: {plan.bytes_per_s * DAY_S / 1e9:.3g} GB of frames a day"
+        amounts = [f"{plan.bytes_per_s * DAY_S / 1e9:.3g} GB of frames a day"] * bool(plan.bytes_per_s)
+        amounts += ["what the devices send"] * bool(plan.settings.device)
+        yield f"\nArchive {archive.path}: {', and '.join(amounts) or 'no frames'}"
         yield from (f"  sent on to {each.label}" for each in plan.settings.influx)
     if warnings := [f"warning: {printable(each)}" for each in (*remarks(plan), *absences(plan))]:
         yield "\n" + "\n".join(warnings)
@@ -37,7 +47,7 @@ def _pmu(pmu: PmuPlan) -> Iterator[str]:
 
 
 def _stream(stream: StreamPlan, pmus: list[PmuPlan]) -> Iterator[str]:
-    config, banks = stream.config, sorted({member.output.bank.name for member in stream.members})
+    config, banks = stream.config, sorted({member.output.bank.name for member in stream.local})
     yield (
         f"\nStream {stream.settings.place}, IDCODE {config.idcode}: class {config.pmus[0].performance_class}, "
         f"bank {', '.join(banks)}, {config.rate} frames/s of {DataEncoder(config).size} bytes"

@@ -1,19 +1,21 @@
 """Which conditions hold now."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind, Severity
 from pmud.base.samples import NS
 from pmud.c37118.status import DO_NOT_USE
+from pmud.core.device.station import DeviceStation
 from pmud.core.state import State, StreamState
 
 _STALLED_NS = 5 * NS
 # If good frames have broken off several times within this, they count as invalid even while the last one is good.
 _INTERMITTENT_NS = 4 * NS
 _INVALID_WORDS = {
-    "missing": "samples are missing, or come too late",
+    "missing": "data is missing, or comes too late",
     "clipped": "the input is clipped",
     "out_of_range": "the input is out of range",
+    "marked": "the device itself marks its data as bad or absent",
 }
 
 
@@ -26,9 +28,12 @@ def conditions(state: State, now_ns: int) -> list[Condition]:
     found = [*of_daemon(state, now_ns)]
     for station in state.stations.values():
         found += station.conditions(now_ns)
+    for device in state.devices.values():
+        found += device.conditions(now_ns)
     for stream in state.streams.values():
         found += of_stream(stream, state, now_ns)
-    return sorted(found, key=lambda each: list(Severity).index(each.kind.severity))
+    # A device's conditions are also those of each of its stations.
+    return sorted(dict.fromkeys(found), key=lambda each: list(Severity).index(each.kind.severity))
 
 
 def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
@@ -42,7 +47,7 @@ def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
     if not state.host.is_reference:
         known = "only roughly synchronised" if state.host.synchronised else state.host.kernel.state
         yield Condition(
-            ConditionKind.HOST_UNSYNCHRONISED, f"the host's clock is {known}, so it cannot check any ADC's time"
+            ConditionKind.HOST_UNSYNCHRONISED, f"the host's clock is {known}, so it cannot check any source's time"
         )
     if archive := state.archive:
         yield from archive.conditions(now_ns)
@@ -56,12 +61,16 @@ def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condit
     settings = stream.plan.settings
     label, out_of_step_s = settings.label, stream.out_of_step_s
     yield from stream.events.current(now_ns, stream=label)
-    if now_ns - stream.sent_ns > 2 * NS + 3 * NS // stream.plan.config.rate:
+    yield from stream.remarks
+    if stream.stats and now_ns - stream.sent_ns > 2 * NS + 3 * NS // stream.plan.config.rate:
         yield Condition(
             ConditionKind.FRAMES_STOPPED, f"no frame has left for {(now_ns - stream.sent_ns) // NS} s", "", label
         )
     for station, stat in stream.stats.items():
         invalid = stream.invalid_frames[station]
+        if absence := stream.absences.get(station):
+            yield absence
+            continue
         if station in out_of_step_s:
             kind = ConditionKind.OUT_OF_STEP
             detail = f"its time is {out_of_step_s[station]:+.2f} s from the stream's, so it is left out"
@@ -70,7 +79,34 @@ def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condit
         else:
             continue
         # A critical condition of the station's own says more about the cause.
-        if all(
-            each.kind.severity is not Severity.CRITICAL for each in state.stations[station].input_conditions(now_ns)
-        ):
+        source = state.stations.get(station)
+        if source and all(each.kind.severity is not Severity.CRITICAL for each in source.input_conditions(now_ns)):
             yield Condition(kind, detail, station, label)
+
+
+def absences(stream: StreamState, state: State, late_ns: Sequence[int], now_ns: int) -> Iterator[tuple[str, Condition]]:
+    """The devices' stations that the stream leaves out for reasons of its own. `late_ns` is when each was last late."""
+    settings, rate = stream.plan.settings, stream.plan.config.rate
+    for member, last_late_ns in zip(stream.plan.remote, late_ns, strict=True):
+        name, source = member.station, member.source
+        station, is_missing = state.stations.get(name), stream.invalid_frames[name].cause == "missing"
+        is_intermittent = now_ns - stream.invalid_frames[name].breaks_ns[0] < _INTERMITTENT_NS
+        if not (isinstance(station, DeviceStation) and station.source == source):
+            kind, detail = (
+                ConditionKind.DEVICE_CHANGED,
+                "its layout has changed, so it is absent until the stream's does",
+            )
+        elif not member.decimation:
+            own = f"{source.rate} frames a second" if source.rate > 0 else f"a frame every {-source.rate} s"
+            kind, detail = ConditionKind.DEVICE_RATE, f"it sends {own}, but the stream needs {rate} a second"
+        elif (
+            now_ns - last_late_ns < NS + NS // rate
+            and is_missing
+            and (stream.stats[name] & DO_NOT_USE or is_intermittent)
+        ):
+            latency_ms = 1e3 * state.devices[source.device].counters.latency_s
+            kind = ConditionKind.DEVICE_LATE
+            detail = f"its frames miss the wait of {settings.wait_ms:g} ms; their mean latency is {latency_ms:.0f} ms"
+        else:
+            continue
+        yield name, Condition(kind, detail, name, settings.label)

@@ -1,22 +1,34 @@
-"""All the PMUs and streams of a plan, and the change from one plan to the next."""
+"""All the PMUs, devices and streams of a plan, and the change from one plan to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from pmud.analysis.oscillation_monitor import OscillationMonitor
+from pmud.base.samples import NS
+from pmud.config.device_member import DeviceMember
 from pmud.config.plan import Plan, PmuPlan
+from pmud.config.stream_plan import Member, StreamPlan
 from pmud.core import health
+from pmud.core.device.device import Device
+from pmud.core.device.frame_part import DeviceFramePart
+from pmud.core.device.naming import name_stations
+from pmud.core.lineup import Lineup
 from pmud.core.log import ConditionLog, log
+from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import State
-from pmud.core.stream import Stream, Transport
+from pmud.core.station import Offer
+from pmud.core.stream import Feed, Stream, Transport
+from pmud.pdc.device_config import DeviceConfig
 from pmud.storage.archive.record import DisturbanceRecord, Trigger
 from pmud.timing.host import HostClock
 
 TICK_S = 0.02
 TICKS_PER_ROUND = 25
 _STALL_NS = 50_000_000
+# A new stream answers its PDCs only when it knows its devices' layouts, or after this long.
+_OPENING_NS = 2 * NS
 
 
 class Runtime:
@@ -26,14 +38,44 @@ class Runtime:
         self.state = State(host, last_tick_ns=clock())
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
+        self.lineups: dict[str, Lineup] = {}
         self._clock, self._connect = clock, connect
         self._conditions = ConditionLog()
-        self._turn, self._skipped = 0, False
+        self._turn, self._skipped, self._has_new_layout = 0, False, False
+        self._opening_ns: dict[str, int] = {}
 
-    def apply(self, plan: Plan) -> None:
-        """Change to a plan. A PMU or a stream whose settings are the same runs on without a break."""
-        now_ns, old = self._clock(), self.pmus
-        self.pmus = {}
+    def apply(self, plan: Plan, saved: Mapping[str, DeviceConfig] | None = None) -> None:
+        """Change to a plan. A PMU, device or stream whose settings are the same runs on without a break.
+
+        `saved` has the configurations that the devices last sent, for those that have not sent one since.
+        """
+        now_ns = self._clock()
+        self._apply_pmus(plan, now_ns)
+        self._apply_devices(plan, saved or {})
+        for place in self.streams.keys() - plan.streams.keys():
+            self.streams.pop(place).transport.close()
+        old_lineups, self.lineups = self.lineups, {place: Lineup(each) for place, each in plan.streams.items()}
+        self._list_stations()
+        for place, lineup in self.lineups.items():
+            if place not in self.streams:
+                self.streams[place] = Stream(lineup.configured, self.state, self._clock)
+                self._opening_ns[place] = now_ns + _OPENING_NS
+            stream, old = self.streams[place], old_lineups.get(place)
+            lineup.update(self.state.devices, stream.plan.remote)
+            if old and old.configured.same_frames(lineup.configured):
+                lineup.notice_ends_ns, remote = old.notice_ends_ns, stream.plan.remote
+            else:
+                remote = lineup.wanted
+            stream_plan = lineup.configured.with_devices(remote) if remote else lineup.configured
+            stream.state.change_pending, stream.is_device_change_pending, stream.state.remarks = False, False, []
+            stream.follow(stream_plan, self._feeds(stream_plan))
+        self.state.streams = {place: stream.state for place, stream in self.streams.items()}
+        self._opening_ns = {place: due_ns for place, due_ns in self._opening_ns.items() if place in self.streams}
+        self._has_new_layout = bool(self.state.devices)
+        self._follow_devices(now_ns)
+
+    def _apply_pmus(self, plan: Plan, now_ns: int) -> None:
+        old, self.pmus = self.pmus, {}
         for station, each in plan.pmus.items():
             pmu = old.get(station)
             if pmu is None or pmu.settings != each.settings:
@@ -43,17 +85,73 @@ class Runtime:
         for station, pmu in old.items():
             if self.pmus.get(station) is not pmu:
                 pmu.close()
-        self.state.stations = dict(self.pmus)
-        for place in self.streams.keys() - plan.streams.keys():
-            self.streams.pop(place).transport.close()
-        for place, stream_plan in plan.streams.items():
-            if stream := self.streams.get(place):
-                stream.transport.follow(stream.follow(stream_plan))
-            else:
-                stream = self.streams[place] = Stream(stream_plan, self.state, self._clock)
-                stream.follow(stream_plan)
-                stream.transport = self._connect(stream)
-        self.state.streams = {place: stream.state for place, stream in self.streams.items()}
+
+    def _apply_devices(self, plan: Plan, saved: Mapping[str, DeviceConfig]) -> None:
+        old, self.state.devices = self.state.devices, {}
+        for settings in plan.settings.device:
+            device = before = old.get(settings.name)
+            if device is None or device.settings != settings:
+                device = Device(settings, self.state.host, self._clock, self._note_layout, before)
+                config = (before and before.config) or saved.get(settings.name)
+                if config and config.config.idcode == settings.idcode:
+                    device.on_config(config)
+            self.state.devices[settings.name] = device
+
+    def _note_layout(self) -> None:
+        self._has_new_layout = True
+
+    def _list_stations(self) -> None:
+        """It also ends the streams' subscriptions to the devices' stations."""
+        remote = [station for device in self.state.devices.values() for station in device.stations]
+        name_stations(remote, self.pmus)
+        for station in remote:
+            station.offers = []
+        self._device_stations = {station.source: station for station in remote}
+        self.state.stations = {**self.pmus, **{station.name: station for station in remote}}
+
+    def _feeds(self, plan: StreamPlan) -> list[Feed]:
+        local = [self._local_feed(each, plan.settings.place) for each in plan.local]
+        return local + [self._device_feed(each) for each in plan.remote]
+
+    def _local_feed(self, member: Member, stream: str) -> Feed:
+        pmu = self.pmus[member.station]
+        subscribe = partial(pmu.phasors.subscribe, member.output, stream)
+        return Feed(pmu.clock_status, partial(PmuFramePart, member, pmu.layout), subscribe)
+
+    def _device_feed(self, member: DeviceMember) -> Feed:
+        """If the device's layout has changed, the member has no station, and stays absent."""
+        station = self._device_stations.get(member.source)
+
+        def subscribe(offer: Offer) -> None:
+            if station and member.decimation:
+                station.offers.append((member.decimation, offer))
+
+        clock = self.state.devices[member.source.device].clock.status
+        return Feed(clock, partial(DeviceFramePart, member), subscribe)
+
+    def _follow_devices(self, now_ns: int) -> None:
+        """Bring the streams' layouts in line with the devices', after a notice to any PDC that has the old one."""
+        lineups, devices = self.lineups, self.state.devices
+        if self._has_new_layout or any(each.is_due(now_ns) for each in lineups.values()):
+            self._has_new_layout = False
+            self._list_stations()
+            for place, stream in self.streams.items():
+                if lineups[place].configured.devices:
+                    self._follow_lineup(stream, lineups[place], now_ns)
+        for place, due_ns in list(self._opening_ns.items()):
+            if now_ns >= due_ns or all(devices[name].config for name in lineups[place].configured.devices):
+                del self._opening_ns[place]
+                self.streams[place].transport = self._connect(self.streams[place])
+
+    def _follow_lineup(self, stream: Stream, lineup: Lineup, now_ns: int) -> None:
+        plan = stream.plan
+        has_audience = stream.state.clients or (stream.is_open and plan.settings.transport == "spontaneous")
+        remote = lineup.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
+        if [(each, each.station) for each in remote] != [(each, each.station) for each in plan.remote]:
+            plan = lineup.configured.with_devices(remote)
+        stream.is_device_change_pending = lineup.notice_ends_ns is not None
+        stream.follow(plan, self._feeds(plan))
+        stream.state.remarks = list(lineup.remarks(plan))
 
     def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)
@@ -89,6 +187,7 @@ class Runtime:
         self.state.last_tick_ns = now_ns
         if self._skipped:
             return []
+        self._follow_devices(now_ns)
         for stream in self.streams.values():
             stream.tick(now_ns)
         # The slow checks are spread over a round.
@@ -96,6 +195,8 @@ class Runtime:
         stations = list(self.pmus)[self._turn :: TICKS_PER_ROUND]
         for station in stations:
             self.pmus[station].inspect(now_ns)
+        for device in list(self.state.devices.values())[self._turn :: TICKS_PER_ROUND]:
+            device.inspect(now_ns)
         for stream in list(self.streams.values())[TICKS_PER_ROUND - 1 - self._turn :: TICKS_PER_ROUND]:
             stream.inspect(now_ns)
         if self._turn == 1:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
-from pmud.config.plan import StreamPlan
+from pmud.config.stream_plan import StreamPlan
+from pmud.core.device.device import Device
 from pmud.core.station import Station
 from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.progress import Progress
@@ -38,6 +39,7 @@ class StreamState:
     plan: StreamPlan
     sent_ns: int
     change_pending: bool = False
+    """A reload is about to change the layout."""
     frames: int = 0
     stamp_s: float | None = None
     """The last frame's timestamp."""
@@ -51,6 +53,10 @@ class StreamState:
     invalid_frames: dict[str, InvalidFrames] = field(default_factory=dict)
     out_of_step_s: dict[str, float] = field(default_factory=dict)
     """The stations that keep another time than the stream, and how far ahead of it they are."""
+    absences: dict[str, Condition] = field(default_factory=dict)
+    """Why a device's station is absent from the frames although its data comes."""
+    remarks: list[Condition] = field(default_factory=list)
+    """What is wrong with the stream's layout."""
     events: Events = field(default_factory=Events)
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
     latency_sum_s: float = 0.0
@@ -66,6 +72,7 @@ class StreamState:
 class State:
     host: HostClock
     stations: dict[str, Station] = field(default_factory=dict)
+    devices: dict[str, Device] = field(default_factory=dict)
     streams: dict[str, StreamState] = field(default_factory=dict)
     port_failures: dict[object, Condition] = field(default_factory=dict)
     events: Events = field(default_factory=Events)

@@ -1,4 +1,4 @@
-"""A station: named phasors, with STAT and time quality. Streams, analysis, metrics and the page know only this."""
+"""A station: named phasors, with STAT and time quality. Analysis, metrics and the page know only this."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -9,10 +9,7 @@ from pmud.analysis.recent import Recent
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
-from pmud.config.plan import Member
 from pmud.timing.state import ClockState, ClockStatus
-
-INVALID_CAUSES = ("missing", "clipped", "out_of_range")
 
 Offer = Callable[[int, Any, int, int, int], None]
 """Gives a stream one measurement. The arguments are those of `Aligner.offer`, after the member's place."""
@@ -34,6 +31,7 @@ class InputStatus(NamedTuple):
     time_error_s: float
     """Infinite if it is not known."""
     sample_rate_hz: float
+    """0 if it sends no samples."""
     losses: dict[str, int]
     """Packets, by cause."""
 
@@ -43,8 +41,13 @@ class FramePart(Protocol):
 
     time_quality: int
     """The four bits that the last part would put in the frame's FRACSEC."""
+    demanded_quality: int
+    """What the frame's quality byte must show at least, so that the last part looks no better than it is."""
     invalid_cause: str
-    """Which of INVALID_CAUSES made the last invalid part invalid."""
+    """Which of `invalid_causes` made the last invalid part invalid."""
+
+    @property
+    def invalid_causes(self) -> tuple[str, ...]: ...
 
     def encode(self, measurement: Any | None, stat: int) -> bytes:
         """`measurement` is one that the station offered, or None if it is absent. The bits of `stat` are added."""
@@ -55,18 +58,11 @@ class Station(ABC):
 
     __slots__ = ("clock_status", "events", "layout", "name", "oscillations", "recent")
 
-    def __init__(self, name: str, layout: StationLayout, rate: int, clock_status: ClockStatus) -> None:
+    def __init__(self, name: str, layout: StationLayout, recent: Recent, clock_status: ClockStatus) -> None:
         self.name, self.layout, self.clock_status = name, layout, clock_status
-        self.recent = Recent(rate, layout.row_count)
+        self.recent = recent
         self.events = Events()
         self.oscillations: OscillationMonitor | None = None
-
-    @abstractmethod
-    def subscribe(self, member: Member, offer: Offer) -> None:
-        """Offer a stream each measurement that it is to carry, until the next reload."""
-
-    @abstractmethod
-    def frame_part(self, member: Member) -> FramePart: ...
 
     @abstractmethod
     def is_up(self, now_ns: int) -> bool:

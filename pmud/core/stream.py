@@ -1,9 +1,9 @@
 """One output stream: reports in, one encoding of each frame out to all its clients."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS
@@ -11,13 +11,14 @@ from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
-from pmud.config.plan import StreamPlan
+from pmud.config.stream_plan import StreamPlan
 from pmud.core import health
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.state import InvalidFrames, State, StreamState
-from pmud.core.station import INVALID_CAUSES, FramePart
+from pmud.core.station import FramePart, Offer
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
+from pmud.timing.state import ClockStatus
 
 # Frames count their seconds in 32 bits.
 _SECONDS = 2**32
@@ -36,66 +37,106 @@ class Transport(Protocol):
     def close(self) -> None: ...
 
 
+class Feed(NamedTuple):
+    """A station, as one stream takes it."""
+
+    clock: ClockStatus
+    new_part: Callable[[], FramePart]
+    subscribe: Callable[[Offer], None]
+    """It has each measurement that the stream is to carry offered there."""
+
+
+class _Unopened:
+    """The transport of a stream that does not serve its clients yet."""
+
+    def send_data(self, frame: bytes) -> None: ...
+
+    def follow(self, frames_changed: bool) -> None: ...
+
+    def inspect(self, now_ns: int) -> None: ...
+
+    def close(self) -> None: ...
+
+
 class Stream:
-    transport: Transport
     replies: Replies
-    _aligner: Aligner[Any]
 
     def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], int]) -> None:
         self.state = StreamState(plan, clock())
         self.log, self._conditions = ThrottledLog(f"stream {plan.settings.label}"), ConditionLog(clock())
+        self.transport: Transport = _Unopened()
         self._daemon, self._host, self._clock = daemon, daemon.host, clock
+        self._aligner: Aligner[Any] = Aligner(plan.config.rate, [], [], 0, 0, self._host, self._emit, self._on_jump)
         self._parts: list[FramePart] = []
-        self._quality = 15
-        self.keep: Callable[[bytes], None] | None = None
-        """Gets each frame for the archive."""
+        self._quality = status.CLOCK_FAULT
+        self._keep: Callable[[bytes], None] | None = None
+        self.is_device_change_pending = False
 
     @property
     def plan(self) -> StreamPlan:
         return self.state.plan
 
-    def follow(self, plan: StreamPlan) -> bool:
-        """Take up a plan and subscribe to its stations. True if the frames differ from the last plan's."""
-        changed = not plan.same_frames(self.plan)
-        if changed or not self._parts or plan.settings.wait_ms != self.plan.settings.wait_ms:
-            self._lay_out(plan)
-        self.state.plan, self.state.change_pending = plan, False
-        for place, member in enumerate(plan.members):
-            self._daemon.stations[member.station].subscribe(member, partial(self._aligner.offer, place))
-        return changed
+    @property
+    def is_open(self) -> bool:
+        return not isinstance(self.transport, _Unopened)
 
-    def _lay_out(self, plan: StreamPlan) -> None:
-        state, stations, is_running = self.state, self._daemon.stations, bool(self._parts)
-        self.replies = plan.replies
+    def follow(self, plan: StreamPlan, feeds: Sequence[Feed]) -> None:
+        """Take up a plan, with a feed for each of its members, and tell the clients of any change."""
+        old, names = self.plan, [member.station for member in plan.members]
+        has_changed = (plan.config, plan.members) != (old.config, old.members)
+        if has_changed or not self._parts or plan.settings.wait_ms != old.settings.wait_ms or names != self._names:
+            self._lay_out(plan, feeds, names)
+        self.state.plan = plan
+        for place, feed in enumerate(feeds):
+            feed.subscribe(partial(self._aligner.offer, place))
+        if plan is not old:
+            self.transport.follow(has_changed)
+        if plan is not old or not self._keep:
+            self.find_archive()
+
+    def _lay_out(self, plan: StreamPlan, feeds: Sequence[Feed], names: list[str]) -> None:
+        state, is_running = self.state, bool(self._parts)
+        self.replies, self._names = plan.replies, names
         self._encoder = DataEncoder(plan.config)
         self._rate, self._latency_limit_s = plan.config.rate, plan.latency_limit_s
-        self._parts = [stations[member.station].frame_part(member) for member in plan.members]
-        self._names = names = [member.station for member in plan.members]
+        self._parts = [feed.new_part() for feed in feeds]
+        self._device_parts = self._parts[len(plan.local) :]
         state.stats = {name: state.stats.get(name, status.ABSENT_DATA) for name in names}
-        keys = [(name, cause) for name in names for cause in INVALID_CAUSES]
+        keys = [(name, cause) for name, part in zip(names, self._parts, strict=True) for cause in part.invalid_causes]
         state.invalid = {key: state.invalid.get(key, 0) for key in keys}
         state.invalid_frames = {name: state.invalid_frames.get(name) or InvalidFrames() for name in names}
         delay_ns, wait_ns = round(plan.delay_s * NS), round(plan.settings.wait_ms * 1e6)
-        clocks = [stations[name].clock_status for name in names]
-        aligner = Aligner(self._rate, clocks, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
+        clocks, may_reorder = [feed.clock for feed in feeds], [False] * len(plan.local) + [True] * len(plan.remote)
+        aligner = Aligner(self._rate, clocks, may_reorder, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
         if is_running:
-            old = {(member.pmu, member.output): place for place, member in enumerate(self.plan.members)}
-            aligner.continue_from(self._aligner, [old.get((member.pmu, member.output)) for member in plan.members])
+            old = {member.source: place for place, member in enumerate(self.plan.members)}
+            aligner.continue_from(self._aligner, [old.get(member.source) for member in plan.members])
+        else:
+            state.sent_ns = self._clock()
         self._aligner = aligner
 
+    def find_archive(self) -> None:
+        """Call this when the daemon's archive has changed."""
+        archive, settings = self._daemon.archive, self.plan.settings
+        is_kept = settings.archive and self._parts
+        self._keep = archive.stream(settings.label, self.reply(Command.SEND_CFG3)) if archive and is_kept else None
+
     def tick(self, now_ns: int) -> None:
-        self._aligner.tick(now_ns)
+        if self._parts:
+            self._aligner.tick(now_ns)
 
     def inspect(self, now_ns: int) -> None:
         """The checks that need not be made for each frame."""
-        time_source = self._aligner.time_source
-        self.state.out_of_step_s = {
+        time_source, state = self._aligner.time_source, self.state
+        state.out_of_step_s = {
             station.name: (station.clock_status.offset_ns - time_source.offset_ns) / NS
-            for station in map(self._daemon.stations.__getitem__, self._names)
-            if station.is_up(now_ns) and not time_source.agrees(station.clock_status.offset_ns)
+            for station in filter(None, map(self._daemon.stations.get, self._names))
+            if station.is_up(now_ns) and not time_source.agrees(station.clock_status)
         }
+        late_ns = self._aligner.late_ns[len(self.plan.local) :]
+        state.absences = dict(health.absences(state, self._daemon, late_ns, now_ns))
         self.transport.inspect(now_ns)
-        self._conditions.update(health.of_stream(self.state, self._daemon, now_ns), now_ns)
+        self._conditions.update(health.of_stream(state, self._daemon, now_ns), now_ns)
 
     def _emit(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
         """A station's call leads here, so an exception must be caught before it restarts that station."""
@@ -109,17 +150,19 @@ class Stream:
 
     def _send(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
         state, parts, rate = self.state, self._parts, self._rate
-        notice = status.CHANGE_PENDING if state.change_pending else 0
+        notice = status.CHANGE_PENDING if state.change_pending or self.is_device_change_pending else 0
         blocks = [part.encode(measurement, notice) for part, measurement in zip(parts, measurements, strict=True)]
         # The frame carries the best time quality. If that is not zero, the standard requires every STAT to be unlocked.
         self._quality = parts[0].time_quality if len(parts) == 1 else min([part.time_quality for part in parts])
         second, frame = divmod(index, rate)
         second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second % _SECONDS, 0)
+        for demand in {part.demanded_quality for part in self._device_parts}:
+            self._quality, leap_bits = max(self._quality, demand & 15), leap_bits | demand & 0xF0
         fraction = (frame * TIME_BASE + rate // 2) // rate
         encoded = self._encoder.frame(second, fraction, self._quality | leap_bits, blocks)
         self.transport.send_data(encoded)
-        if self.keep:
-            self.keep(encoded)
+        if self._keep:
+            self._keep(encoded)
 
         state.frames, state.sent_ns, state.stamp_s = state.frames + 1, self._clock(), second + frame / rate
         for name, part, block in zip(self._names, parts, blocks, strict=True):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from pmud.adc import openpmu_scanner, sv_pattern
 from pmud.base import compiler
+from pmud.base.worker import Worker
 from pmud.estimation import resampler, tracker
 from pmud.linux import receiver
 from pmud.screening import watch
@@ -15,6 +16,17 @@ COMPILED_MODULES = (tracker, resampler, watch, openpmu_scanner, sv_pattern, rece
 
 def compile_all(before_compiling: Callable[[], None] = lambda: None) -> None:
     compiler.prepare([module.warm_up for module in COMPILED_MODULES], before_compiling)
+
+
+def compile_beside(worker: Worker) -> None:
+    """For a running daemon that gets its first PMU. Call it from a thread, which then only loads the code."""
+    worker.call(_warm_up_all)
+    _warm_up_all()
+
+
+def _warm_up_all() -> None:
+    for module in COMPILED_MODULES:
+        module.warm_up()
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import math
 
 from pmud.c37118.status import DO_NOT_USE
 from pmud.config.plan import Plan
+from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Station
 from pmud.estimation import report
@@ -17,11 +18,14 @@ def with_unit(value: float, unit: str) -> str:
 
 def greeting(plan: Plan) -> list[str]:
     lines = [f"{station} reads {pmu.settings.source.description}" for station, pmu in plan.pmus.items()]
-    lines = lines if len(lines) <= 8 else [f"{len(lines)} PMUs"]
+    lines += [f"{device.name} is {device.description}" for device in plan.settings.device]
+    lines = (
+        lines if len(lines) <= _LISTED_STATIONS else [f"{len(plan.pmus)} PMUs and {len(plan.settings.device)} devices"]
+    )
     for stream in plan.streams.values():
         settings, config = stream.settings, stream.config
-        line = f"C37.118 on {settings.place}: IDCODE {config.idcode}, class {config.pmus[0].performance_class}, "
-        line += f"{config.rate} frames/s"
+        line = f"C37.118 on {settings.place}: IDCODE {config.idcode}, "
+        line += f"class {stream.performance_class}, " * bool(stream.local) + f"{config.rate} frames/s"
         if settings.transport == "tcp" and not settings.tls:
             line += f". Try: pmud watch {settings.listen} --idcode {config.idcode}"
         lines.append(line)
@@ -35,6 +39,7 @@ def greeting(plan: Plan) -> list[str]:
 def status_line(state: State, now_ns: int) -> str:
     """Each station's values. Of many stations, those in trouble come first and the last are only counted."""
     troubles = {name: _trouble(station, state, now_ns) for name, station in state.stations.items()}
+    troubles |= {name: "no frames" for name, device in state.devices.items() if not device.stations}
     names = sorted(troubles, key=lambda name: not troubles[name])
     parts = [f"{name}  {troubles[name] or _reading(state.stations[name], now_ns)}" for name in names[:_LISTED_STATIONS]]
     if others := names[_LISTED_STATIONS:]:
@@ -45,7 +50,7 @@ def status_line(state: State, now_ns: int) -> str:
 
 def _trouble(station: Station, state: State, now_ns: int) -> str:
     if station.recent.latest(now_ns) is None:
-        return "no samples"
+        return "no samples" if isinstance(station, Pmu) else "no frames"
     return "invalid" * any(stream.stats.get(station.name, 0) & DO_NOT_USE for stream in state.streams.values())
 
 
@@ -54,4 +59,5 @@ def _reading(station: Station, now_ns: int) -> str:
     if latest is None or (values := latest[lead.main_row].tolist())[report.FLAGS] >= report.INVALID:
         return "invalid"
     frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"
-    return f"{frequency}  {with_unit(values[report.MAGNITUDE], lead.unit)}"
+    magnitude = values[report.MAGNITUDE]
+    return frequency if math.isnan(magnitude) else f"{frequency}  {with_unit(magnitude, lead.unit)}"

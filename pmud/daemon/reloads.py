@@ -10,6 +10,7 @@ from pmud.base.worker import Worker
 from pmud.config.plan import Plan, load_plan
 from pmud.config.remarks import remarks, remarks_on_reload
 from pmud.core.log import log
+from pmud.daemon.compiling import compile_beside
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reload_request import ReloadOutcome
 from pmud.daemon.service import Service
@@ -27,10 +28,12 @@ def load_with_tables(path: Path | None) -> tuple[Plan, dict[Bank, FilterTable]]:
     return plan, {bank: filter_table(bank) for bank in banks}
 
 
-def _load_in_worker(path: Path | None, worker: Worker) -> Plan:
+def _load_in_worker(path: Path | None, worker: Worker, has_compiled: bool) -> Plan:
     plan, tables = worker.call(load_with_tables, path)
     for bank, table in tables.items():
         keep_filter_table(bank, table)
+    if plan.pmus and not has_compiled:
+        compile_beside(worker)
     return plan
 
 
@@ -84,7 +87,7 @@ class Reloader:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
             with closing(Worker()) as worker:
-                plan = await asyncio.to_thread(_load_in_worker, self._path, worker)
+                plan = await asyncio.to_thread(_load_in_worker, self._path, worker, bool(self._service.runtime.pmus))
             await self._service.prepare(plan)
         except (InputError, RunError) as error:
             # The condition is logged only when it begins, so a second refusal is logged here.
@@ -107,11 +110,11 @@ class Reloader:
 
         A notice that is already running is not started again.
         """
-        streams, now_s = self._service.runtime.streams, time.monotonic()
+        streams, now_s = self._service.runtime.lineups, time.monotonic()
         notices_s = {
             place: new.settings.change_notice_s
             for place, new in plan.streams.items()
-            if place in streams and not new.same_frames(streams[place].plan)
+            if place in streams and not new.same_frames(streams[place].configured)
         }
         begun_s = {place: min(self._notice_begins_s.get(place, now_s), now_s) for place in notices_s}
         self._switch_s = max([now_s, *(begun_s[place] + notice_s for place, notice_s in notices_s.items())])

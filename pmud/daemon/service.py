@@ -1,5 +1,6 @@
-"""Joins the PMUs and streams to their sockets and ports, and changes them from one plan to the next."""
+"""Joins the PMUs, devices and streams to their sockets and ports, and changes them from one plan to the next."""
 
+import asyncio
 import time
 from contextlib import ExitStack, closing
 from functools import partial
@@ -10,6 +11,8 @@ from pmud.core.pmu.pmu import Pmu
 from pmud.core.runtime import TICKS_PER_ROUND, Runtime
 from pmud.core.stream import Stream, Transport
 from pmud.daemon.acceptor import Acceptor
+from pmud.daemon.devices.links import DeviceLinks
+from pmud.daemon.devices.saving import ConfigSaver
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
@@ -23,6 +26,8 @@ from pmud.daemon.storage import Storage
 from pmud.linux import alsa
 from pmud.linux.adjtimex import read_kernel_clock
 from pmud.linux.receiver import Receiver
+from pmud.pdc.device_config import DeviceConfig
+from pmud.storage.device_configs import load_configs
 from pmud.timing.host import HostClock
 from pmud.web.server import HttpServer
 
@@ -37,6 +42,8 @@ class Service:
         self._poller, self._receiver = Poller(), Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self._storage = Storage(self.state)
+        self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
+        self._saved: dict[str, DeviceConfig] = {}
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
         self._http_address: Address | None = None
@@ -63,6 +70,8 @@ class Service:
         if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
             alsa.library()
         await self._storage.prepare(plan)
+        if {each.name for each in plan.settings.device} - self.state.devices.keys():
+            self._saved = await asyncio.to_thread(load_configs, plan.device_file)
         self._sockets.prepare(plan)
 
     async def keep_only(self, running: Plan, waiting: Plan | None = None) -> None:
@@ -78,7 +87,10 @@ class Service:
         address = plan.settings.http.listen if plan.settings.http else None
         if address != self._http_address:
             self._http.close()
-        self.runtime.apply(plan)
+        self._devices.release_ports()
+        self.runtime.apply(plan, self._saved)
+        self._devices.apply(plan, self.state.devices)
+        self.saver.path = plan.device_file
         self._storage.apply(plan, self.runtime.streams.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
@@ -115,8 +127,10 @@ class Service:
     async def close(self) -> None:
         for source in self._sources.values():
             source.close()
+        await self._devices.close()
         self.runtime.close()
         self._http.close()
         self._sockets.keep_only()
         self._poller.close()
+        await self.saver.save()
         await self._storage.keep_only(None)

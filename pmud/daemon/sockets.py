@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pmud.adc.sv_filter import frame_filter
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.errors import RunError
+from pmud.config.device import DeviceSettings
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.config.schema import PmuSettings, StreamSettings
@@ -37,6 +38,13 @@ def source_need(pmu: PmuSettings) -> Need | None:
     return Need(network.udp_listener, (source.listen, None)) if source.listen else None
 
 
+def device_need(device: DeviceSettings) -> Need | None:
+    if not (address := device.data_address):
+        return None
+    interface = device.interface if address.ip.is_multicast else None
+    return Need(network.udp_listener, (address, interface), interface)
+
+
 def command_need(stream: StreamSettings) -> Need | None:
     if not stream.listen:
         return None
@@ -56,6 +64,7 @@ def _needs(plan: Plan) -> Iterator[tuple[Need, str, str]]:
     """Each with the station or the stream that it serves."""
     settings = plan.settings
     needs = [(source_need(pmu), pmu.station, "") for pmu in settings.pmu]
+    needs += [(device_need(device), device.name, "") for device in settings.device]
     needs += [(need(stream), "", stream.label) for stream in settings.stream for need in (command_need, data_need)]
     needs += [(tcp_need(settings.http.listen), "", "")] if settings.http else []
     return ((need, station, stream) for need, station, stream in needs if need)

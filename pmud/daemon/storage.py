@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from pmud.c37118 import Command
 from pmud.config.plan import Plan
 from pmud.config.storage import InfluxSettings
 from pmud.core.log import log
@@ -39,11 +38,9 @@ class Storage:
         if archive_writer:
             archive_writer.limits = plan.settings.archive_limits
         for stream in streams:
-            stream.keep = (
-                archive_writer.stream(stream.plan.settings.label, stream.reply(Command.SEND_CFG3))
-                if archive_writer
-                else None
-            )
+            stream.find_archive()
+        for device in self._state.devices.values():
+            device.archive = archive_writer
 
     async def keep_only(self, running: Plan | None, waiting: Plan | None = None) -> None:
         """Run the forwarders of the running plan, and let go of every folder that neither plan has."""

@@ -62,6 +62,7 @@ class Supervisor:
             await self._service.apply(plan)
             self._spawn(self._work())
             self._spawn(analyse(self._service.state))
+            self._spawn(self._service.saver.run())
             self._spawn(self._reloader.serve(plan))
             # These objects stay until the process ends. Keep them from the garbage collector, whose pass over them
             # would delay a frame.
@@ -152,7 +153,8 @@ def run_daemon(path: Path | None, log_as_json: bool, control: Path | None) -> No
             log.info("compiling the estimator for this processor, which may take a minute or more")
 
     plan, _ = load_with_tables(path)
-    compile_all(announce_compiling)
+    if plan.pmus:
+        compile_all(announce_compiling)
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

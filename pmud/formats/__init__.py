@@ -61,9 +61,13 @@ MEASUREMENT_FORMATS = (
 )
 
 
+def is_capture(path: Path) -> bool:
+    return path.is_file() and _is_capture(path, read_head(path), Hints())
+
+
 def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
     head = read_head(path)
-    if _is_audio(path, head, hints) or _is_capture(path, head, hints):
+    if _is_audio(path, head, hints):
         raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
     found = next(each for each in MEASUREMENT_FORMATS if each.recognises(path, head, hints))
     opened: Measurements = getattr(import_module(found.module), found.reader)(path, hints, notes)

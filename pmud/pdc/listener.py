@@ -1,53 +1,122 @@
-"""Listens to the spontaneous streams that reach one port, from however many devices."""
+"""Takes the streams that come unasked, from however many senders. Times are on the monotonic clock."""
 
-import socket
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from pmud.base.errors import RunError
-from pmud.c37118 import ConfigFrame, DataFrame, FrameError, decode, wire
-from pmud.pdc.client import Frames, Received
+from pmud.base.samples import NS
+from pmud.c37118 import wire
+from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.intake import FrameIntake, device_splitter, report_damage
 
-# A limit is needed, since anyone who can reach the port could fill the memory.
-_MAX_STREAMS = 1024
+# A sender cannot be asked for its configuration, so each doubt may hold its frames back for a minute. Its layout is
+# therefore trusted across a pause that is too short for a restart.
+_GAP_S = 10
+# A port that has sent a configuration and then no data for this long sends them on behalf of another port.
+_CONFIG_ONLY_NS = NS // 2
+_MAX_HELD_BYTES = 64 << 20
 
 
-def listen(link: socket.socket, idcode: int | None, timeout_s: float, on_fault: Callable[[str], None]) -> Frames:
-    """With an `idcode`, only that stream."""
-    configs: dict[tuple[str, int], dict[int, tuple[ConfigFrame, bytes]]] = {}  # by host and IDCODE, then by port
-    faults: set[str] = set()
-    deadline_s = time.monotonic() + timeout_s
-    while (left_s := deadline_s - time.monotonic()) > 0:
-        link.settimeout(left_s)
-        try:
-            datagram, (host, port, *_) = link.recvfrom(wire.MAX_FRAME_BYTES)
-        except TimeoutError:
-            break
-        splitter = wire.frame_splitter()
-        found = set()
-        for raw in splitter.feed(datagram):
-            key = host, int.from_bytes(raw[4:6])
-            known = configs.get(key, {})
-            # A device may send its data from another port than its configuration.
-            config, raw_config = known.get(port) or (next(iter(known.values())) if len(known) == 1 else (None, b""))
-            if idcode not in (None, key[1]) or (config is None and raw[1] >> 4 == wire.DATA):
-                continue
-            try:
-                frame = decode(raw, config)
-            except FrameError as error:
-                found.add(f"{host}, IDCODE {key[1]}: {error}")
-                continue
-            if isinstance(frame, ConfigFrame) and frame.kind != 1 and sum(map(len, configs.values())) < _MAX_STREAMS:
-                configs.setdefault(key, {})[port] = frame, raw
-            elif isinstance(frame, DataFrame) and config:
-                # A device that restarts sends from a new port. So it is known by its address and its first station.
-                station = config.pmus[0].station if config.pmus else ""
-                yield Received(config, frame, raw_config, raw, f"{host} {key[1]} {station[:40]}".strip())
-                deadline_s = time.monotonic() + timeout_s + max(0, -config.rate)
-        found |= {f"{host}: bad checksum"} if splitter.take_counts()[0] else set()
-        for fault in found - faults if len(faults) < _MAX_STREAMS else ():
-            faults.add(fault)
-            on_fault(fault)
-    if configs:
-        raise RunError(f"no readable data frame came in {timeout_s:g} s")
-    raise RunError(f"no configuration frame came in {timeout_s:g} s. Check the address, or give a longer --timeout.")
+class Origin(NamedTuple):
+    host: str
+    port: int
+    flow: Hashable = None
+    """In a capture, one port may serve several clients, each with its own copy of the frames."""
+
+
+@dataclass(slots=True)
+class _Port:
+    intake: FrameIntake
+    has_data: bool = False
+    config: bytes = b""
+    config_ns: int = 0
+    config_from: "_Port | None" = None
+    """The port whose configurations it uses, if it sends none itself."""
+
+
+class Listener:
+    """`consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the oldest is forgotten."""
+
+    def __init__(
+        self, consumer_for: Callable[[Origin, int], FrameConsumer], wants_cfg3: bool, most_streams: int
+    ) -> None:
+        self._consumer_for, self._most_streams = consumer_for, most_streams
+        self._wanted_kind = wire.CFG3 if wants_cfg3 else wire.CFG2
+        self._ports: dict[tuple[Origin, int], _Port] = {}
+        self._used: set[tuple[Origin, int]] = set()  # since the last one was forgotten
+
+    @property
+    def has_config(self) -> bool:
+        return any(port.config for port in self._ports.values())
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(port.intake.matcher.held_bytes for port in self._ports.values())
+
+    def receive(self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: int, faults: FrameConsumer) -> None:
+        """With an `idcode`, only that stream is taken. `faults` hears of the damage."""
+        splitter = device_splitter()
+        frames = splitter.feed(datagram)
+        for frame in frames:
+            if idcode in (None, int.from_bytes(frame[4:6])):
+                self.take(frame, origin, now_ns)
+        if not (frames or splitter.damaged):
+            splitter.skipped_bytes += len(datagram)
+        report_damage(splitter, faults)
+
+    def take(self, frame: bytes, origin: Origin, now_ns: int) -> None:
+        kind, key = frame[1] >> 4, (origin, int.from_bytes(frame[4:6]))
+        if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
+            return
+        port = self._ports.get(key) or self._add(key)
+        self._used.add(key)
+        if kind == wire.DATA:
+            port.has_data = True
+            if not (port.config or port.config_from):
+                self._borrow_config(key, port, now_ns)
+        else:
+            port.config_ns, port.config, port.config_from = port.config_ns if port.config else now_ns, frame, None
+            for borrower in self._ports.values() if not port.has_data else ():
+                if borrower.config_from is port:
+                    borrower.intake.take(frame, now_ns)
+        port.intake.take(frame, now_ns)
+
+    def _add(self, key: tuple[Origin, int]) -> _Port:
+        if len(self._ports) >= self._most_streams:
+            # Strangers must not push out a stream that is at work.
+            oldest = min(
+                self._ports, key=lambda each: (self._ports[each].intake.matcher.matched > 0, each in self._used)
+            )
+            del self._ports[oldest]
+            self._used.clear()
+        port = self._ports[key] = _Port(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
+        return port
+
+    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: int) -> None:
+        """A device may send its data from another port than its configuration."""
+        lenders = [
+            other
+            for (origin, idcode), other in self._ports.items()
+            if (origin.host, idcode) == (key[0].host, key[1]) and other.config and not other.has_data
+        ]
+        if len({each.config[wire.BODY_START : -2] for each in lenders}) == 1:
+            lender = lenders[-1]
+            if now_ns - lender.config_ns >= _CONFIG_ONLY_NS:
+                port.config_from = lender
+                port.intake.take(lender.config, now_ns)
+
+    def expire(self, now_ns: int) -> None:
+        """Call this about once a second."""
+        is_full = self.held_bytes > _MAX_HELD_BYTES
+        for matcher in [port.intake.matcher for port in self._ports.values()]:
+            if is_full:
+                matcher.finish(now_ns)
+            elif matcher.held_bytes:
+                matcher.expire(now_ns)
+
+    def finish(self, now_ns: int) -> None:
+        """No more frames will come."""
+        for key, port in self._ports.items():
+            if port.has_data and not (port.config or port.config_from):
+                self._borrow_config(key, port, now_ns + _CONFIG_ONLY_NS)
+            port.intake.matcher.finish(now_ns)

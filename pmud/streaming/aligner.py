@@ -20,6 +20,7 @@ class Aligner(Generic[Report]):
         self,
         rate: int,
         members: Sequence[ClockStatus],
+        may_reorder: Sequence[bool],
         delay_ns: int,
         wait_ns: int,
         host: HostClock,
@@ -29,7 +30,9 @@ class Aligner(Generic[Report]):
         self._members, self._emit, self._on_jump = members, emit, on_jump
         self.time_source = TimeSourceSelection(host)
         self._pacer = Pacer(rate, delay_ns, wait_ns)
-        self._gathering = Gathering[Report](len(members), 1 + wait_ns * rate // NS)
+        self._gathering = Gathering[Report](may_reorder, 1 + wait_ns * rate // NS)
+        self.late_ns = [LONG_AGO] * len(members)
+        """When each member's report last came after its frame had left."""
         self._horizon = BRIDGED_AHEAD_S * rate
         self._selected_ns = LONG_AGO
         self._offsets_ns: list[int | None] = [None] * len(members)  # with which each was last admitted
@@ -53,6 +56,7 @@ class Aligner(Generic[Report]):
                 pacer.follow_report(index, origin_ns, block_ns, now_ns)
         if index < pacer.next:
             self._gathering.note_late(member, index)
+            self.late_ns[member] = now_ns
         else:
             self._gathering.add(member, index, report, origin_ns)
             self._emit_complete(now_ns)
@@ -60,11 +64,11 @@ class Aligner(Generic[Report]):
     def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
         time_source, pacer = self.time_source, self._pacer
         if (
-            time_source.agrees(clock_status.offset_ns) != (clock_status in time_source.in_step)
+            time_source.agrees(clock_status) != (clock_status in time_source.in_step)
             or index - pacer.next > self._horizon
         ):
             self._select_time_source(now_ns)
-        return time_source.agrees(clock_status.offset_ns) and index - pacer.next <= self._horizon + pacer.rate
+        return time_source.agrees(clock_status) and index - pacer.next <= self._horizon + pacer.rate
 
     def tick(self, now_ns: int) -> None:
         """Send the frames whose wait is over."""

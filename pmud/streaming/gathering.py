@@ -1,5 +1,6 @@
 """Which PMUs' reports are in each frame."""
 
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from pmud.base.samples import LONG_AGO
@@ -8,10 +9,12 @@ Report = TypeVar("Report")
 
 
 class Gathering(Generic[Report]):
-    def __init__(self, members: int, wait_frames: int) -> None:
-        self._members, self._wait_frames = members, wait_frames
+    """A report that a local PMU has skipped will never come. One of a member that `may_reorder` is still awaited."""
+
+    def __init__(self, may_reorder: Sequence[bool], wait_frames: int) -> None:
+        self._members, self._may_reorder, self._wait_frames = len(may_reorder), may_reorder, wait_frames
         self._pending: dict[int, tuple[list[Report | None], int]] = {}
-        self._latest = [LONG_AGO] * members
+        self._latest = [LONG_AGO] * self._members
         self._checked = 0
 
     def continue_from(self, other: "Gathering[Report]", places: list[int | None]) -> None:
@@ -25,19 +28,25 @@ class Gathering(Generic[Report]):
         self._latest, self._checked = [LONG_AGO] * self._members, 0
 
     def add(self, member: int, index: int, report: Report, origin_ns: int) -> None:
-        self._latest[member] = index
+        if index > self._latest[member] or not self._may_reorder[member]:
+            self._latest[member] = index
         if index not in self._pending:
             self._pending[index] = [None] * self._members, origin_ns
         self._pending[index][0][member] = report
 
     def note_late(self, member: int, index: int) -> None:
-        self._latest[member] = index
+        if index > self._latest[member] or not self._may_reorder[member]:
+            self._latest[member] = index
 
     def is_awaited(self, index: int) -> bool:
         """A PMU that has fallen behind by more than the wait is not waited for until it catches up."""
-        while self._checked < self._members:
-            if index - self._wait_frames <= self._latest[self._checked] < index:
+        while (member := self._checked) < self._members:
+            if index - self._wait_frames <= (latest := self._latest[member]) < index:
                 return True
+            if latest > index and self._may_reorder[member]:
+                gathered = self._pending.get(index)
+                if gathered is None or gathered[0][member] is None:
+                    return True
             self._checked += 1
         return max(self._latest) < index
 

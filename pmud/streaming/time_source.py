@@ -24,10 +24,14 @@ class _Candidate(NamedTuple):
     weight: int
 
 
-class TimeSourceSelection:
-    """A synchronised host decides. Without one, the stations that know UTC decide, and then the majority of all.
+def _keeps(time_ns: int, offset_ns: int, clock: ClockStatus) -> bool:
+    return -SAME_TIME_NS - clock.link_delay_ns < offset_ns - time_ns < SAME_TIME_NS
 
-    A tie changes nothing.
+
+class TimeSourceSelection:
+    """A host that is synchronised, or that a device confirms, decides.
+
+    Without one, the stations that know UTC decide, and then the majority of all. A tie changes nothing.
     """
 
     def __init__(self, host: HostClock) -> None:
@@ -40,8 +44,8 @@ class TimeSourceSelection:
         self.follows_host = True
         self._outweighed_since_ns: int | None = None
 
-    def agrees(self, offset_ns: int) -> bool:
-        return -SAME_TIME_NS < offset_ns - self.offset_ns < SAME_TIME_NS
+    def agrees(self, clock: ClockStatus) -> bool:
+        return _keeps(self.offset_ns, clock.offset_ns, clock)
 
     def may_set_pace(self, clock: ClockStatus) -> bool:
         """A station that has moved ahead of the rest may not, since it would make them all look late."""
@@ -72,7 +76,7 @@ class TimeSourceSelection:
         groups: dict[int, list[_Candidate]] = {self.offset_ns: []}
         for candidate in candidates:
             for offset_ns, group in groups.items():
-                if -SAME_TIME_NS < candidate.offset_ns - offset_ns < SAME_TIME_NS:
+                if _keeps(offset_ns, candidate.offset_ns, candidate.clock):
                     group.append(candidate)
                     break
             else:
@@ -81,6 +85,7 @@ class TimeSourceSelection:
 
     def _rank(self, group: list[_Candidate]) -> tuple[bool, int, int]:
         agrees_with_host = self._host.is_reference and abs(group[0].offset_ns - self._host.offset_ns) < SAME_TIME_NS
+        agrees_with_host |= any(each.clock.confirms_host and each.weight == _LIVE_WEIGHT for each in group)
         utc_weight = sum(each.weight for each in group if each.clock.knows_utc)
         return agrees_with_host, utc_weight, sum(each.weight for each in group)
 
@@ -88,7 +93,9 @@ class TimeSourceSelection:
         live = [each for each in group if each.weight == _LIVE_WEIGHT]
         leaders = [each for each in live if each.clock.knows_utc] or live
         offsets_ns = [each.offset_ns for each in leaders or group]
-        self.offset_ns = min(offsets_ns, key=lambda offset_ns: abs(offset_ns - self.offset_ns))
+        # Devices differ by their links' delays. The one nearest to the host is the quickest that is not early.
+        near_ns = self._host.offset_ns if any(each.clock.link_delay_ns for each in leaders) else self.offset_ns
+        self.offset_ns = min(offsets_ns, key=lambda offset_ns: abs(offset_ns - near_ns))
         self.in_step = {each.clock for each in group}
         self._leaders = {each.clock for each in leaders}
         self.follows_host, self._outweighed_since_ns = False, None

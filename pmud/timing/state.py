@@ -61,6 +61,10 @@ class ClockStatus:
     """The station's time less the monotonic clock."""
     knows_utc: bool = False
     updated_ns: int = LONG_AGO
+    link_delay_ns: int = 0
+    """A device's offset comes from its frames' arrival. Its true offset may be greater by up to this much."""
+    confirms_host: bool = False
+    """A device says that it is synchronised, and agrees with the host. Two clocks are seldom wrong alike."""
 
     def update(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
         self.offset_ns, self.knows_utc, self.updated_ns = offset_ns, knows_utc, now_ns

@@ -1,4 +1,4 @@
-"""The Prometheus metrics, and their values in the daemon's state. Every label comes from the configuration."""
+"""The Prometheus metrics, and their values in the daemon's state."""
 
 from collections.abc import Callable, Iterator
 
@@ -50,7 +50,7 @@ METRICS = {
     "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
     "estimates_held_total": "Estimates whose frequency was predicted through a step, not measured.",
     "wiring_fault": "1 while the phases stand as this mistake would put them.",
-    "source_up": "1 while usable samples come.",
+    "source_up": "1 while usable samples or frames come.",
     "restarts_total": "Restarts of one PMU after an internal error.",
     "input_wild_blocks_total": "Blocks of one channel that were not used because of an impossible sample.",
     "input_packets_total": "Packets received from the ADC.",
@@ -63,6 +63,16 @@ METRICS = {
     "estimator_iterations_total": "Iterations beyond each estimate's first pass.",
     "clock_locked": "1 while the samples' time is synchronised to UTC.",
     "clock_error_seconds": "Stated bound on the samples' time error; +Inf if unknown.",
+    "device_up": "1 while usable frames come from the device.",
+    "device_station_info": "Which device a station belongs to, and its IDCODE.",
+    "device_frames_total": "Data frames taken from the device.",
+    "device_frames_expected_total": "Data frames that it should have sent.",
+    "device_frames_missing_total": "Those that had not come 2 s later.",
+    "device_completeness_ratio": f"The share of the expected frames that came, over {RECENT_S} s.",
+    "device_latency_seconds": f"Mean time from a frame's timestamp to its arrival, over {RECENT_S} s.",
+    "device_latency_max_seconds": "The greatest of the same.",
+    "device_connections_total": "Connections made to the device.",
+    "device_faults_total": "Input from the device that was not used, by cause.",
     "frames_total": "Data frames made.",
     "frames_invalid_total": "Frames in which a station's data was not good, by cause.",
     "frames_late_total": "Frames that left after the class's latency limit.",
@@ -105,6 +115,9 @@ def samples(state: State, clock: Callable[[], int]) -> Iterator[Sample]:
         now_ns = clock()
         for name, labels, value in [*_input(each, now_ns), *_measurements(each, now_ns), *_oscillations(each)]:
             yield name, {"station": each.name, **labels}, value
+    for device in list(state.devices.values()):
+        for name, labels, value in list(device.readings(clock())):
+            yield name, {"device": device.name, **labels}, value
     for stream in list(state.streams.values()):
         yield from list(_stream(stream))
     yield from _storage(state)

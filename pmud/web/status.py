@@ -27,7 +27,7 @@ _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RAN
 
 def snapshot(state: State, name: str | None, now_ns: int) -> dict[str, Any]:
     """One station in full, the first unless another is named."""
-    station = state.stations.get(name or "") or next(iter(state.stations.values()))
+    station = state.stations.get(name or "") or next(iter(state.stations.values()), None)
     return {
         "version": __version__,
         "stations": list(state.stations),
@@ -36,10 +36,10 @@ def snapshot(state: State, name: str | None, now_ns: int) -> dict[str, Any]:
             for each in conditions(state, now_ns)
         ],
         "host_clock": state.host.kernel.state,
-        "pmu": _station(station, now_ns),
+        "pmu": station and _station(station, now_ns),
         "archive": state.archive and records.listing(state.archive),
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
-        "streams": [_stream(stream, station.name, now_ns) for stream in state.streams.values()],
+        "streams": [_stream(stream, station.name if station else "", now_ns) for stream in state.streams.values()],
     }
 
 
@@ -105,7 +105,7 @@ def _stream(stream: StreamState, station: str, now_ns: int) -> dict[str, Any]:
     return {
         "label": plan.settings.label,
         "idcode": plan.config.idcode,
-        "class": plan.config.pmus[0].performance_class,
+        "class": plan.performance_class,
         "rate": plan.config.rate,
         "quality": describe_stat(stream.stats[station]) if station in stream.stats else [],
         "time_s": stream.stamp_s,

@@ -1,4 +1,4 @@
-"""Runs many schedules, and prints each one that breaks an invariant as a line for regressions.jsonl."""
+"""Runs many schedules, and prints each one that breaks an invariant as a line for its file of regressions."""
 
 import argparse
 import logging
@@ -8,6 +8,9 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from tests.faults.device_invariants import device_violations
+from tests.faults.device_schedule import draw_device_schedule
+from tests.faults.device_world import DeviceWorld
 from tests.faults.invariants import violations
 from tests.faults.schedule import draw_schedule
 from tests.faults.world import World
@@ -18,16 +21,24 @@ def check(seed):
     return schedule, violations(World(schedule).run())
 
 
+def check_devices(seed):
+    schedule = draw_device_schedule(seed)
+    return schedule, device_violations(DeviceWorld(schedule).run())
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000, help="with 1, the daemon's log is shown")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--devices", action="store_true", help="simulate other PMUs and PDCs, not ADCs")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO if options.count == 1 else logging.CRITICAL)
     failed = 0
     with multiprocessing.Pool(options.processes) as pool:
-        for schedule, found in pool.imap(check, range(options.first, options.first + options.count)):
+        for schedule, found in pool.imap(
+            check_devices if options.devices else check, range(options.first, options.first + options.count)
+        ):
             failed += bool(found)
             if found:
                 print(schedule.to_json(), *found[:3], sep="\n    ", flush=True)

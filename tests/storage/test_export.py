@@ -39,7 +39,7 @@ def test_many_frames_at_once_read_as_the_plain_decoder_reads_each(form, count, d
     raw = encoder.frame(EPOCH_S, 2**23, 0x2F, body)
     series = Series(described, raw * 2)
     assert series.times_ns.tolist() == [EPOCH_S * 10**9 + 500_000_029] * 2 and series.time_quality[1] == 0x2F
-    for ours, plain in zip(series.pmus(), decode(raw, described).pmus, strict=True):
+    for ours, plain in zip(map(series.pmu, range(len(series.config.pmus))), decode(raw, described).pmus, strict=True):
         assert (ours.stat[1], tuple(ours.digitals[1])) == (plain.stat, plain.digitals)
         pairs = np.column_stack([ours.magnitudes[1], ours.angles[1]]).ravel()
         np.testing.assert_allclose(

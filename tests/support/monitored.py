@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmud.analysis.oscillation_monitor import INTERVAL_NS, OscillationMonitor
-from pmud.analysis.recent import Recent
+from pmud.analysis.recent import RecentReports
 from pmud.base.samples import NS, UNSYNCHRONISED
 from pmud.config.layout import pmu_layout
 from pmud.config.schema import PmuSettings
@@ -22,7 +22,7 @@ def monitored(frequency_hz, volts=7200.0, amperes=400.0, rate=swings.RATE, **lim
     pmu = PmuSettings(**pmu_table(circuit=CIRCUITS, oscillation=limits))
     layout = pmu_layout(pmu, (Circuit("BUS1", (Channel(0),)), Circuit("LINE1", (Channel(1),), "current")))
     monitor = OscillationMonitor(pmu.station, layout, pmu.oscillation)
-    recent, step = Recent(rate, 2), INTERVAL_NS * rate // NS
+    recent, step = RecentReports(rate, 2), INTERVAL_NS * rate // NS
     columns = np.broadcast_arrays(frequency_hz, volts, amperes)
     for first in range(0, len(columns[0]) - step + 1, step):
         values, now_ns = np.zeros((step, 2, report.COLUMNS)), (first + step) * NS // rate

@@ -109,8 +109,8 @@ def test_a_device_that_takes_one_command_a_read_and_changes_without_notice():
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=serve, args=(server,), daemon=True).start()
-        result = pmud("watch", f"127.0.0.1:{server.getsockname()[1]}", "--json", "--count", 3, "--timeout", 60)
-    assert [len(pmu["phasors"]) for pmu in watched(result)] == [1, 2, 3]
+        result = pmud("watch", f"127.0.0.1:{server.getsockname()[1]}", "--json", "--count", 5, "--timeout", 60)
+    assert [len(pmu["phasors"]) for pmu in watched(result)] == [1, 2, 2, 3, 3]
 
 
 @pytest.mark.parametrize("second_idcode", [1, 2])

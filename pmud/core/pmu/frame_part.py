@@ -7,7 +7,7 @@ from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats
 from pmud.c37118 import status
 from pmud.c37118.prepared import block_encoder
 from pmud.config.layout import StationLayout
-from pmud.config.plan import Member
+from pmud.config.stream_plan import Member
 from pmud.core.pmu.limits import limits
 from pmud.estimation import report
 
@@ -35,9 +35,11 @@ class PmuFramePart:
         "_trigger",
         "_trigger_frames",
         "_values",
+        "demanded_quality",
         "invalid_cause",
         "time_quality",
     )  # fmt: skip
+    invalid_causes = ("missing", "clipped", "out_of_range")
 
     def __init__(self, member: Member, layout: StationLayout) -> None:
         selection = member.selection
@@ -54,7 +56,7 @@ class PmuFramePart:
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
         self._clock = UNSYNCHRONISED
-        self.time_quality = 0
+        self.time_quality = self.demanded_quality = 0
         self.invalid_cause = "missing"
 
     def encode(self, measurement: Measurement | None, stat: int) -> bytes:

@@ -24,10 +24,11 @@ class PhasorEstimation(SampleConsumer):
         """Make this plan's outputs from now on. No stream is subscribed to them yet."""
         self.plan = plan
         self.pipeline.set_outputs(plan.outputs)
-        self._offers: list[list[Offer]] = [[] for _ in plan.outputs]
+        self._offers: list[dict[str, Offer]] = [{} for _ in plan.outputs]
 
-    def subscribe(self, output: Output, offer: Offer) -> None:
-        self._offers[self.plan.outputs.index(output)].append(offer)
+    def subscribe(self, output: Output, stream: str, offer: Offer) -> None:
+        """This replaces the stream's earlier subscription."""
+        self._offers[self.plan.outputs.index(output)][stream] = offer
 
     def take(self, block: SampleBlock, now_ns: int) -> None:
         for reports in self.pipeline.push(block):
@@ -42,7 +43,7 @@ class PhasorEstimation(SampleConsumer):
         rows = reports.values if len(reports.values) > 1 else (reports.values,)
         for index, row in enumerate(rows, reports.first):
             instant_ns = now_ns - last_sample_ns + index * NS // reports.rate
-            for offer in self._offers[reports.output]:
+            for offer in self._offers[reports.output].values():
                 offer(index, (row, reports.clock), instant_ns, block_ns, now_ns)
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:

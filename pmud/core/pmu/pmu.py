@@ -4,22 +4,21 @@ import logging
 import math
 from collections.abc import Iterator
 
-from pmud.analysis.recent import Recent
+from pmud.analysis.recent import RecentReports
 from pmud.analysis.wiring import WiringCheck
 from pmud.base.backoff import Backoff
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
 from pmud.c37118.status import NOT_SYNCHRONISED, clock_bits
 from pmud.config.layout import pmu_layout
-from pmud.config.plan import Member, PmuPlan
+from pmud.config.plan import PmuPlan
 from pmud.core.log import ConditionLog, ThrottledLog
 from pmud.core.pmu import setup
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.counters import InputCounters
-from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.intake import PacketIntake
 from pmud.core.pmu.phasors import PhasorEstimation
-from pmud.core.station import FramePart, InputStatus, Offer, Reading, Station
+from pmud.core.station import InputStatus, Reading, Station
 from pmud.estimation import Reports
 from pmud.screening.validation import SampleValidator, ScreenedChannel
 from pmud.timing.host import HostClock
@@ -43,6 +42,7 @@ class Pmu(Station):
     )  # fmt: skip
 
     _timekeeper: Timekeeper
+    recent: RecentReports
 
     def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
         """`before` is the PMU that a reload replaces with this one.
@@ -51,9 +51,8 @@ class Pmu(Station):
         source, so are the sender and all that is known of the clock: a reload must not make a wrong clock trusted.
         """
         settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
-        super().__init__(
-            settings.station, layout, plan.outputs[0].rate, before.clock_status if before else ClockStatus()
-        )
+        recent = RecentReports(plan.outputs[0].rate, layout.row_count)
+        super().__init__(settings.station, layout, recent, before.clock_status if before else ClockStatus())
         self.settings, self.host, self.counters = settings, host, InputCounters(self.events)
         self.log, self._condition_log = ThrottledLog(self.name), ConditionLog(now_ns)
         has_same_source = before is not None and before.settings.source == settings.source
@@ -81,7 +80,7 @@ class Pmu(Station):
         self.phasors.follow(plan)
         self.intake.on_reload(now_ns)
         if self.recent.rate != plan.outputs[0].rate:
-            self.recent = Recent(plan.outputs[0].rate, self.layout.row_count)
+            self.recent = RecentReports(plan.outputs[0].rate, self.layout.row_count)
 
     def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float:
         """Take a block as the ADC sent it. Gives the nanoseconds of samples that the next report still needs."""
@@ -171,12 +170,6 @@ class Pmu(Station):
         self.events.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
 
     # What it is as a station
-
-    def subscribe(self, member: Member, offer: Offer) -> None:
-        self.phasors.subscribe(member.output, offer)
-
-    def frame_part(self, member: Member) -> FramePart:
-        return PmuFramePart(member, self.layout)
 
     def is_up(self, now_ns: int) -> bool:
         return now_ns - self._sampled_ns < _SILENCE_NS

@@ -9,8 +9,9 @@ from typing import Any
 
 from pmud.base.errors import os_reason
 from pmud.base.samples import NS
-from pmud.c37118 import Command
+from pmud.c37118 import Command, wire
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
+from pmud.c37118.status import CHANGE_PENDING
 from pmud.config.fields import Address, is_allowed
 from pmud.core.state import ConnectedPdc
 from pmud.core.stream import Stream
@@ -49,7 +50,7 @@ class Spontaneous:
 
     def __init__(self, stream: Stream, sender: DataSender) -> None:
         self._stream, self._sender = stream, sender
-        self._frames_to_config = 0
+        self._frames_to_config, self._notice = 0, 0
 
     def send_data(self, frame: bytes) -> None:
         plan = self._stream.plan
@@ -58,6 +59,10 @@ class Spontaneous:
             self._frames_to_config = round(plan.settings.config_interval_s * plan.config.rate)
         self._frames_to_config -= 1
         self._sender.send(frame)
+        # A receiver that sees the change bit move must know the layout, and cannot ask.
+        if (notice := frame[wire.BODY_START] << 8 & CHANGE_PENDING) != self._notice:
+            self._notice = notice
+            self._sender.send(self._stream.reply(Command.SEND_CFG2))
 
     def follow(self, frames_changed: bool) -> None:
         self._frames_to_config = 0

@@ -1,4 +1,4 @@
-"""The Sampled Values in each frame of a pcap or pcapng file, and who sent them."""
+"""The frames of a pcap or pcapng file, and the Sampled Values in each."""
 
 import io
 import struct
@@ -14,6 +14,8 @@ from pmud.base.samples import NS
 
 _MAX_RECORD_BYTES = 1 << 20
 _ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2 = 1, 113, 276
+# The loopback of Windows and the BSDs, and tunnels: how many bytes stand before the IP header.
+_BEFORE_IP = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 
 
 class _BoundedFile(io.BufferedReader):
@@ -29,7 +31,7 @@ def frames(path: Path) -> Iterator[tuple[int, bytes, float]]:
     with _BoundedFile(io.FileIO(path)) as file:
         try:
             reader = dpkt.pcap.UniversalReader(file)
-            if (link := reader.datalink()) not in (_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2):
+            if (link := reader.datalink()) not in (_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2, *_BEFORE_IP):
                 raise InputError(f"{path}: link type {link} cannot be read; capture on an Ethernet interface")
             for time_s, frame in reader:
                 yield int(time_s * NS), _as_ethernet(frame, link), file.tell() / size
@@ -41,6 +43,9 @@ def frames(path: Path) -> Iterator[tuple[int, bytes, float]]:
 
 def _as_ethernet(frame: bytes, link: int) -> bytes:
     """A cooked header keeps the source and the type, but not the destination."""
+    if link in _BEFORE_IP:
+        packet = frame[_BEFORE_IP[link] :]
+        return bytes(12) + (b"\x86\xdd" if packet[:1] >= b"\x60" else b"\x08\x00") + packet
     if link == _LINUX_COOKED:
         return bytes(6) + frame[6:12] + frame[14:]
     return bytes(6) + frame[12:18] + frame[:2] + frame[20:] if link == _LINUX_COOKED_2 else frame

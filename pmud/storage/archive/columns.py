@@ -1,14 +1,15 @@
 """A span's frames as one table. A channel keeps its column across changes of configuration."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.names import distinct
 from pmud.c37118 import ConfigFrame
-from pmud.c37118.series import Series
+from pmud.c37118.series import PmuSeries, Series
 
 Quantity = Literal["stat", "frequency_hz", "rocof_hz_s", "magnitude", "angle_deg", "analog", "digital"]
 _ORDER = {"stat": 0, "frequency_hz": 1, "rocof_hz_s": 2, "magnitude": 3, "angle_deg": 3, "analog": 4, "digital": 5}
@@ -31,39 +32,59 @@ class Column(NamedTuple):
         return " ".join(filter(None, (self.station, self.channel, quantity)))
 
 
-def distinct(names: Sequence[str]) -> list[str]:
-    """Other makers' devices leave names blank, and repeat them."""
-    seen: Counter[str] = Counter()
-    found = []
-    for name in (each.strip() or "unnamed" for each in names):
-        seen[name] += 1
-        found.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return found
+StationKey = tuple[str, int, int]
+"""A PMU's name and IDCODE, and how many PMUs before it in the frame have the same two."""
 
 
-def values(series: Series) -> Iterator[tuple[Column, NDArray[Any]]]:
-    for station, pmu in zip(distinct([each.station for each in series.config.pmus]), series.pmus(), strict=True):
-        config = pmu.config
-        yield Column(station, "", "stat"), pmu.stat
-        yield Column(station, "", "frequency_hz"), pmu.frequency_hz
-        yield Column(station, "", "rocof_hz_s"), pmu.rocof_hz_s
-        for place, name in enumerate(distinct([each.name for each in config.phasors])):
-            is_current = config.phasors[place].is_current
-            yield Column(station, name, "magnitude", is_current), pmu.magnitudes[:, place]
-            yield Column(station, name, "angle_deg", is_current), np.degrees(pmu.angles[:, place])
-        for place, name in enumerate(distinct([each.name for each in config.analogs])):
-            yield Column(station, name, "analog"), pmu.analogs[:, place]
-        for place, word in enumerate(config.digitals):
-            yield Column(station, f"digital_{place + 1}", "digital", bit_names=word.names), pmu.digitals[:, place]
+def _keys(config: ConfigFrame) -> list[StationKey]:
+    seen, keys = Counter[tuple[str, int]](), []
+    for identity in ((pmu.station.strip() or "unnamed", pmu.idcode) for pmu in config.pmus):
+        keys.append((*identity, seen[identity]))
+        seen[identity] += 1
+    return keys
 
 
-def all_columns(configs: Sequence[ConfigFrame]) -> list[Column]:
-    found = {each[:3]: each for config in configs for each, _ in values(Series(config, b""))}
-    stations = {station: place for place, station in enumerate(dict.fromkeys(each.station for each in found.values()))}
-    return sorted(found.values(), key=lambda each: (stations[each.station], _ORDER[each.quantity]))
+class Columns:
+    """The columns of frames that have any of these configurations.
+
+    Other makers' devices leave names blank, and repeat them. PMUs that share a name get their IDCODEs added to it.
+    """
+
+    def __init__(self, configs: Sequence[ConfigFrame]) -> None:
+        keys = list(dict.fromkeys(key for config in configs for key in _keys(config)))
+        sharers = Counter(name for name, _, twin in keys if not twin)
+        names = distinct([name if sharers[name] == 1 else f"{name} ({idcode})" for name, idcode, _ in keys])
+        self._stations = dict(zip(keys, names, strict=True))
+        found = {each[:3]: each for config in configs for each, _ in self.values(Series(config, b""))}
+        places = {name: place for place, name in enumerate(names)}
+        self.all = sorted(found.values(), key=lambda each: (places[each.station], _ORDER[each.quantity]))
+
+    @property
+    def headings(self) -> list[str]:
+        """The first is that of the time."""
+        return distinct(["time", *(each.heading for each in self.all)])
+
+    def values(self, series: Series, stations: Container[str] | None = None) -> Iterator[tuple[Column, NDArray[Any]]]:
+        for place, key in enumerate(_keys(series.config)):
+            if stations is None or self._stations[key] in stations:
+                yield from _of_pmu(self._stations[key], series.pmu(place))
+
+    def table(self, series: Series, wanted: Sequence[Column]) -> list[NDArray[Any] | None]:
+        """None stands for a channel that this configuration lacks."""
+        found = {column[:3]: numbers for column, numbers in self.values(series, {each.station for each in wanted})}
+        return [found.get(column[:3]) for column in wanted]
 
 
-def table(series: Series, columns: Sequence[Column]) -> list[NDArray[Any] | None]:
-    """None stands for a channel that this configuration lacks."""
-    found = {column[:3]: numbers for column, numbers in values(series)}
-    return [found.get(column[:3]) for column in columns]
+def _of_pmu(station: str, pmu: PmuSeries) -> Iterator[tuple[Column, NDArray[Any]]]:
+    config = pmu.config
+    yield Column(station, "", "stat"), pmu.stat
+    yield Column(station, "", "frequency_hz"), pmu.frequency_hz
+    yield Column(station, "", "rocof_hz_s"), pmu.rocof_hz_s
+    for place, name in enumerate(distinct([each.name for each in config.phasors])):
+        is_current = config.phasors[place].is_current
+        yield Column(station, name, "magnitude", is_current), pmu.magnitudes[:, place]
+        yield Column(station, name, "angle_deg", is_current), np.degrees(pmu.angles[:, place])
+    for place, name in enumerate(distinct([each.name for each in config.analogs])):
+        yield Column(station, name, "analog"), pmu.analogs[:, place]
+    for place, word in enumerate(config.digitals):
+        yield Column(station, f"digital_{place + 1}", "digital", bit_names=word.names), pmu.digitals[:, place]

@@ -7,16 +7,15 @@ import numpy as np
 from pmud.base.samples import NS
 from pmud.formats.measurements import Chunk, Measurements
 from pmud.formats.table.headings import Heading
-from pmud.storage.archive.columns import all_columns, table
 from pmud.storage.archive.reading import Span
 
 
 def as_measurements(span: Span) -> Measurements:
-    columns = all_columns(span.configs)
+    columns = span.columns.all
 
     def read(wanted: Sequence[int]) -> Iterator[Chunk]:
         for series in span.read(lambda done: None):
-            found = table(series, [columns[k] for k in wanted])
+            found = span.columns.table(series, [columns[k] for k in wanted])
             rows = [np.full(len(series), np.nan) if each is None else each for each in found]
             yield Chunk(tuple(wanted), series.times_ns / NS, np.array(rows, np.float64))
 

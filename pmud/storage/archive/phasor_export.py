@@ -16,7 +16,7 @@ from pmud.c37118 import status
 from pmud.c37118.series import Series
 from pmud.formats.comtrade import revision_1999
 from pmud.formats.comtrade.writer import ComtradeChannel, Description, DigitalChannel, data_rows
-from pmud.storage.archive.columns import Column, table
+from pmud.storage.archive.columns import Column
 from pmud.storage.archive.reading import Span, frame_interval_s
 
 # The schema's names for the bits of the time quality and of STAT, lowest first.
@@ -111,12 +111,14 @@ class _Ranges:
 def write_comtrade(
     path: Path,
     span: Span,
-    columns: Sequence[Column],
     batches: Iterable[Series],
     say: Callable[[str], None],
     revision: int = 2013,
 ) -> None:
+    columns = span.columns.all
     analogs, words = [each for each in columns if not each.is_word], [each for each in columns if each.is_word]
+    if not columns:
+        raise InputError("these frames hold no PMU")
     fillers = [np.nan] * len(analogs) + [status.ABSENT_DATA * (each.quantity == "stat") for each in words]
     first, tick_ns = span.configs[0], _tick_ns(span)
     timeline, ranges = _Timeline(frame_interval_s(first) * NS), _Ranges(analogs, words)
@@ -128,7 +130,7 @@ def write_comtrade(
         floats = stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) if revision == 1999 else target
         for series in batches:
             timeline.take(series)
-            found = zip(table(series, analogs + words), fillers, strict=True)
+            found = zip(span.columns.table(series, analogs + words), fillers, strict=True)
             numbers = [np.full(len(series), filler) if each is None else each for each, filler in found]
             values, bits = np.column_stack(numbers[: len(analogs)]), np.column_stack(numbers[len(analogs) :])
             ticks = (series.times_ns - timeline.start_ns) / tick_ns
@@ -141,7 +143,7 @@ def write_comtrade(
             str(first.idcode),
             [_analog(each, revision) for each in analogs],
             list(_digitals(words)),
-            first.pmus[0].nominal_hz,
+            next(pmu.nominal_hz for config in span.configs for pmu in config.pmus),
             1 / frame_interval_s(first) if timeline.is_even and first.rate else 0,
             timeline.count,
             timeline.start_ns,

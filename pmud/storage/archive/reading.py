@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 from pmud.base.errors import InputError, os_reason
 from pmud.base.files import suggest
-from pmud.base.instants import as_utc
+from pmud.base.instants import LATEST_NS, as_utc
 from pmud.base.samples import NS
 from pmud.c37118 import ConfigFrame, FrameError, decode, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.series import Series
 from pmud.storage.archive import layout
+from pmud.storage.archive.columns import Columns
 from pmud.storage.archive.layout import Segment
+from pmud.storage.archive.ordering import TimeOrder
 
 
 class Known(NamedTuple):
@@ -77,17 +79,29 @@ def read_bytes(path: Path, offset: int, count: int = -1) -> bytes:
 
 
 class Span:
-    """The frames of one stream that are stamped from `first_ns` up to, but not at, `end_ns`."""
+    """The frames of one stream that are stamped from `first_ns` up to, but not at, `end_ns`, in the order of time."""
 
     def __init__(
-        self, archive: Path, stream: str | None, first_ns: int, end_ns: int, say: Callable[[str], None]
+        self,
+        folder: Path,
+        stream: str | None,
+        first_ns: int,
+        end_ns: int,
+        say: Callable[[str], None],
+        shown_as: Path | None = None,
     ) -> None:
-        layout.check(archive)
+        layout.check(folder)
         self._first_ns, self._end_ns, self._say, self._configs = first_ns, end_ns, say, Configs()
-        folders = layout.streams(archive)
+        folders, archive = layout.streams(folder), shown_as or folder
         if stream is not None and stream not in folders and folders:
-            raise InputError(f"{archive}: --stream: there is no stream {stream!r}; {suggest(stream, list(folders))}")
-        every = {name: layout.segments(folder) for name, folder in folders.items() if stream in (None, name)}
+            # The name of a captured stream has its address and its IDCODE. Either will do, if only one has it.
+            having = [name for name in folders if stream in (*name.split(" "), name.rpartition(":")[0].strip("[]"))]
+            if len(having) != 1 or not shown_as:
+                raise InputError(
+                    f"{archive}: --stream: there is no stream {stream!r}; {suggest(stream, list(folders))}"
+                )
+            stream = having[0]
+        every = {name: layout.segments(path) for name, path in folders.items() if stream in (None, name)}
         chosen = {name: found for name, segments in every.items() if (found := list(self._reaching(segments)))}
         if not chosen:
             raise InputError(f"{archive}: {self._explain_absence([each for own in every.values() for each in own])}")
@@ -99,6 +113,7 @@ class Span:
         self.configs = [known.config for known in dict.fromkeys(map(self._configs.of, self._segments)) if known]
         if not self.configs:
             raise InputError(f"{self._segments[0].path}: its configuration and the spare are damaged")
+        self.columns = Columns(self.configs)
         self.summary = ""
         """What was read."""
         last_s = max(each.first_s for each in self._segments) + layout.SEGMENT_S
@@ -145,7 +160,8 @@ class Span:
             reached_s[name] = max(last_s, reached_s.get(name, 0))
 
     def read(self, on_progress: Callable[[float], object]) -> Iterator[Series]:
-        count, first_ns, last_ns = 0, self._end_ns, self._first_ns
+        count, first_ns, last_ns, order = 0, self._end_ns, self._first_ns, TimeOrder()
+        earliest_ns = [(each.first_s - layout.SLACK_S) * NS for each in self._segments] + [LATEST_NS]
         for done, segment in enumerate(self._segments, 1):
             try:
                 series = self._series(segment)
@@ -155,7 +171,8 @@ class Span:
             if series:
                 count += len(series)
                 first_ns, last_ns = min(first_ns, int(series.times_ns.min())), max(last_ns, int(series.times_ns.max()))
-                yield series
+                order.add(series)
+            yield from order.take_before(earliest_ns[done])
             on_progress(done / len(self._segments))
         if not count:
             raise InputError(self._explain_absence(self._segments))

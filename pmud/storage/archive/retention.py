@@ -115,7 +115,7 @@ def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) 
     segments, records = _segments(archive), _records(archive)
     # The writer may have moved on since it named its open segments. Keeping an old one would leave a hole after it.
     writing = {each.owner for each in segments if each.paths[0] in open_paths}
-    moved_on = {max(each for each in segments if each.owner == owner).paths[0] for owner in writing}
+    moved_on = set({each.owner: each.paths[0] for each in sorted(segments) if each.owner in writing}.values())
     open_paths = moved_on | (set(open_paths) - {each.paths[0] for each in segments})
     span_s, segment_bytes = segment_limits(limits)
     # Another stream's later segment overlaps this one by up to a span.

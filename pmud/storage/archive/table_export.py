@@ -1,6 +1,6 @@
 """A span of the archive as CSV or Parquet."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pmud.base.files import as_text_cell, replacing
 from pmud.base.samples import NS
 from pmud.c37118.series import Series
-from pmud.storage.archive.columns import Column, distinct, table
+from pmud.storage.archive.columns import Column, Columns
 
 
 def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
@@ -25,8 +25,8 @@ def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
     return arrow.array(narrow, kind, mask=~np.isfinite(narrow))
 
 
-def _arrays(series: Series, columns: Sequence[Column]) -> list[Any]:
-    return [_array(*pair, len(series)) for pair in zip(columns, table(series, columns), strict=True)]
+def _arrays(series: Series, columns: Columns) -> list[Any]:
+    return [_array(*pair, len(series)) for pair in zip(columns.all, columns.table(series, columns.all), strict=True)]
 
 
 def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
@@ -35,8 +35,8 @@ def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
     return arrow.Array.from_buffers(arrow.decimal128(19, 9), len(times_ns), [None, arrow.py_buffer(halves)])
 
 
-def write_csv(path: Path, columns: Sequence[Column], batches: Iterable[Series]) -> None:
-    headings = distinct(["time", *(each.heading for each in columns)])
+def write_csv(path: Path, columns: Columns, batches: Iterable[Series]) -> None:
+    headings = columns.headings
     with replacing(path) as draft, draft.open("wb") as file:
         file.write((",".join(map(as_text_cell, headings)) + "\n").encode())
         for series in batches:
@@ -44,11 +44,18 @@ def write_csv(path: Path, columns: Sequence[Column], batches: Iterable[Series]) 
             arrow.csv.write_csv(rows, file, arrow.csv.WriteOptions(include_header=False))
 
 
-def write_parquet(path: Path, columns: Sequence[Column], batches: Iterable[Series]) -> None:
-    headings = distinct(["time", *(each.heading for each in columns)])
-    kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns)]
-    schema = arrow.schema(zip(headings, kinds, strict=True))
+def arrow_schema(columns: Columns) -> Any:
+    kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns.all)]
+    return arrow.schema(zip(columns.headings, kinds, strict=True))
+
+
+def arrow_rows(series: Series, columns: Columns, schema: Any) -> Any:
+    times_s = series.times_ns // NS + series.times_ns % NS / NS
+    return arrow.table([times_s, *_arrays(series, columns)], schema=schema)
+
+
+def write_parquet(path: Path, columns: Columns, batches: Iterable[Series]) -> None:
+    schema = arrow_schema(columns)
     with replacing(path) as draft, arrow.parquet.ParquetWriter(draft, schema, compression="zstd") as writer:
         for series in batches:
-            times_s = series.times_ns // NS + series.times_ns % NS / NS
-            writer.write_table(arrow.table([times_s, *_arrays(series, columns)], schema=schema))
+            writer.write_table(arrow_rows(series, columns, schema))

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.base.errors import on_one_line
+from pmud.c37118 import ConfigFrame
 from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
-from pmud.storage.archive.columns import values
+from pmud.storage.archive.columns import Columns
 
 # Servers disagree on how to escape a backslash here, so it is replaced by the full-width backslash.
 _AMBIGUOUS_BACKSLASH = re.compile(r"\\(?=[\\ ,=]|$)")
@@ -24,6 +25,11 @@ _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog
 def tag(text: str) -> str:
     text = on_one_line(text)
     return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
+
+
+@lru_cache(maxsize=1024)
+def _columns(config: ConfigFrame) -> Columns:
+    return Columns([config])
 
 
 def _cells(name: str, numbers: NDArray[Any], is_good: list[bool]) -> list[str]:
@@ -42,7 +48,7 @@ def lines(series: Series, stream: str) -> Iterator[str]:
     fields: defaultdict[tuple[str, str, str], list[list[str]]] = defaultdict(list)
     ends: dict[str, list[str]] = {}
     is_good: list[bool] = []
-    for column, numbers in values(series):
+    for column, numbers in _columns(series.config).values(series):
         if column.quantity == "stat":  # each station's first
             is_good = (numbers & DO_NOT_USE == 0).tolist()
             pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)

@@ -1,0 +1,48 @@
+"""The table [[device]]: another PMU or a PDC, whose frames pmud takes in."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from pmud.base.files import Table
+from pmud.config.fields import Address, AllowList, ListenAddress, Name, parse_address, split_address
+from pmud.config.oscillation import OscillationSettings
+from pmud.config.tls import DeviceTlsSettings
+from pmud.estimation.bank import Positive
+
+
+class DeviceSettings(Table):
+    name: Name
+    address: Annotated[Address, PlainValidator(split_address)]
+    idcode: int = Field(ge=0, le=65535, strict=True)
+    transport: Literal["tcp", "udp", "tcp+udp", "spontaneous"] = "tcp"
+    listen: ListenAddress | None = None
+    interface: str | None = None
+    allow: AllowList | None = None
+    cfg3: bool = False
+    tls: DeviceTlsSettings | None = None
+    rated: Positive | None = None
+    oscillation: OscillationSettings | None = None
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if (self.transport == "tcp+udp") != bool(self.listen):
+            raise ValueError('listen: give it with transport = "tcp+udp", and only then. It is where the data arrives.')
+        if self.tls and self.transport != "tcp":
+            raise ValueError('tls: UDP would leave the data unprotected; use transport = "tcp"')
+        try:
+            has_port = self.data_address is not None
+        except ValueError as error:
+            raise ValueError(f"address: for a spontaneous device it is where the data arrives, but {error}") from None
+        if (self.allow or self.interface) and not has_port:
+            raise ValueError('allow and interface are only for the transports "tcp+udp" and "spontaneous"')
+        return self
+
+    @property
+    def data_address(self) -> Address | None:
+        """The local UDP address at which its data arrives, if that is not its connection."""
+        return parse_address(self.address) if self.transport == "spontaneous" else self.listen
+
+    @property
+    def description(self) -> str:
+        return f"C37.118 on {self.transport} {self.address}, IDCODE {self.idcode}"

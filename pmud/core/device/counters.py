@@ -1,0 +1,72 @@
+"""How complete and how quick a device's frames are."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pmud.analysis.recent import RECENT_S
+from pmud.base.samples import NS
+from pmud.core.station import Reading
+from pmud.pdc.consumer import FAULT_CAUSES
+
+DEVICE_FAULT_CAUSES = (*FAULT_CAUSES, "wild_time", "too_fast", "unexpected_sender")
+
+
+class _Period(NamedTuple):
+    end_ns: int
+    frames: int
+    latency_sum_ns: int
+    latency_max_ns: float
+    expected: int
+    missing: int
+
+
+class DeviceCounters:
+    __slots__ = (
+        "_latency_max_ns", "_latency_sum_ns", "_periods", "_timed", "connections", "expected", "faults", "frames",
+        "missing",
+    )  # fmt: skip
+
+    def __init__(self) -> None:
+        self.frames = self.expected = self.missing = self.connections = 0
+        self.faults = dict.fromkeys(DEVICE_FAULT_CAUSES, 0)
+        self._periods: deque[_Period] = deque()
+        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+
+    def note_latency(self, latency_ns: int) -> None:
+        self._timed += 1
+        self._latency_sum_ns += latency_ns
+        if latency_ns > self._latency_max_ns:
+            self._latency_max_ns = latency_ns
+
+    def end_period(self, expected: int, missing: int, now_ns: int) -> None:
+        self.expected, self.missing = self.expected + expected, self.missing + missing
+        periods = self._periods
+        periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, expected, missing))
+        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+        while now_ns - periods[0].end_ns > RECENT_S * NS:
+            periods.popleft()
+
+    @property
+    def completeness(self) -> float:
+        """Over the last RECENT_S, as is the latency."""
+        expected = sum(each.expected for each in self._periods)
+        return 1 - sum(each.missing for each in self._periods) / expected if expected else math.nan
+
+    @property
+    def latency_s(self) -> float:
+        frames = sum(each.frames for each in self._periods)
+        return sum(each.latency_sum_ns for each in self._periods) / frames / NS if frames else math.nan
+
+    def readings(self) -> Iterator[Reading]:
+        greatest_ns = max((each.latency_max_ns for each in self._periods if each.frames), default=math.nan)
+        yield Reading("device_frames_total", {}, self.frames)
+        yield Reading("device_frames_expected_total", {}, self.expected)
+        yield Reading("device_frames_missing_total", {}, self.missing)
+        yield Reading("device_completeness_ratio", {}, self.completeness)
+        yield Reading("device_latency_seconds", {}, self.latency_s)
+        yield Reading("device_latency_max_seconds", {}, greatest_ns / NS)
+        yield Reading("device_connections_total", {}, self.connections)
+        for cause, count in self.faults.items():
+            yield Reading("device_faults_total", {"cause": cause}, count)

@@ -1,0 +1,81 @@
+"""The part of a data frame that a device's PMU fills."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from pmud.c37118 import PmuConfig, numbers, status
+from pmud.c37118.prepared import block_encoder, block_struct
+from pmud.config.device_member import DeviceMember
+
+Block = tuple[bytes, int, int]
+"""A PMU's block as it came, its frame's quality byte, and the bits to add to its STAT."""
+
+_LEAP_BITS = status.LEAP_DELETED | status.LEAP_OCCURRED | status.LEAP_PENDING
+
+
+def _converter(source: PmuConfig, target: PmuConfig) -> Callable[[bytes], bytes] | None:
+    """None if the same bytes mean the same in both."""
+
+    def units(pmu: PmuConfig) -> object:
+        return pmu.format, [replace(each, component=0, modifications=0) for each in pmu.phasors], pmu.analogs
+
+    if units(source) == units(target):
+        return None
+    unpack, pack = block_struct(source).unpack, block_encoder(target)
+    phasors_end = 1 + 2 * len(source.phasors)
+    analogs_end = phasors_end + 2 + len(source.analogs)
+
+    def convert(block: bytes) -> bytes:
+        fields, values = unpack(block), list[float]()
+        for channel, first, second in zip(source.phasors, fields[1::2], fields[2::2], strict=False):
+            values += numbers.phasor_from_wire(source.format, channel, first, second)
+        return pack(
+            fields[0],
+            *values,
+            *numbers.frequency_from_wire(source, *fields[phasors_end : phasors_end + 2]),
+            *numbers.analogs_from_wire(source, fields[phasors_end + 2 : analogs_end]),
+            *fields[analogs_end:],
+        )
+
+    return convert
+
+
+class DeviceFramePart:
+    __slots__ = ("_absent", "_convert", "_kept_bits", "_marks", "demanded_quality", "invalid_cause", "time_quality")
+    invalid_causes = ("missing", "out_of_range", "marked")
+
+    def __init__(self, member: DeviceMember) -> None:
+        config = member.config
+        values = [math.nan] * (2 * len(config.phasors) + 2 + len(config.analogs)) + [0] * len(config.digitals)
+        self._absent = block_encoder(config)(0, *values)[2:]
+        self._convert = _converter(member.source.config, config)
+        self._marks = status.DATA_MODIFIED * (member.decimation > 1)
+        # PDCs take the first frame without the change bit for the first of a new layout. The device's must not hide it.
+        self._kept_bits = ~status.CHANGE_PENDING
+        self.time_quality, self.demanded_quality, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+
+    def encode(self, measurement: Block | None, stat: int) -> bytes:
+        kept_bits, self._kept_bits = self._kept_bits, -1
+        if measurement is None:
+            self.time_quality, self.demanded_quality, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+            return (stat | status.ABSENT_DATA | status.NOT_SYNCHRONISED).to_bytes(2) + self._absent
+        block, quality, marks = measurement
+        self.time_quality, self.demanded_quality, self.invalid_cause = quality & 15, quality, "marked"
+        if quality:
+            # If STAT does not show that the clock is unlocked, the frame's time quality must.
+            self.demanded_quality &= _LEAP_BITS if block[0] << 8 & status.NOT_SYNCHRONISED else _LEAP_BITS | 15
+        if self._convert:
+            block = self._converted(self._convert, block)
+        if stat := stat | marks | self._marks:
+            return (int.from_bytes(block[:2]) & kept_bits | stat).to_bytes(2) + block[2:]
+        return block if kept_bits == -1 else (int.from_bytes(block[:2]) & kept_bits).to_bytes(2) + block[2:]
+
+    def _converted(self, convert: Callable[[bytes], bytes], block: bytes) -> bytes:
+        try:
+            converted = convert(block)
+        except (OverflowError, ValueError):  # an infinite angle, or a value beyond a 32-bit float
+            converted = (int.from_bytes(block[:2]) | status.DO_NOT_USE).to_bytes(2) + self._absent
+        if converted[0] != block[0]:
+            self.invalid_cause = "out_of_range"
+        return converted

@@ -1,0 +1,48 @@
+"""A device that takes no commands. Of all that send with its IDCODE, one is followed until it falls silent."""
+
+from pmud.core.device.device import Device
+from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.device_config import DeviceConfig
+from pmud.pdc.listener import Listener, Origin
+
+_MOST_ORIGINS = 8
+
+
+class SpontaneousInput:
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.followed: _Candidate | None = None
+        self._listener = Listener(lambda origin, _: _Candidate(self, origin), device.settings.cfg3, _MOST_ORIGINS)
+
+    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+        self._listener.receive(datagram, origin, self.device.settings.idcode, now_ns, self.device)
+
+    def inspect(self, now_ns: int) -> None:
+        self._listener.expire(now_ns)
+        is_waiting = self._listener.held_bytes > 0
+        self.device.connection_trouble = "data comes, and waits for the device to send its configuration" * is_waiting
+
+
+class _Candidate(FrameConsumer):
+    def __init__(self, owner: SpontaneousInput, origin: Origin) -> None:
+        self._owner, self._origin = owner, origin
+        self._config: DeviceConfig | None = None
+
+    def on_config(self, config: DeviceConfig) -> None:
+        self._config = config
+        if self._owner.followed is self:
+            self._owner.device.on_config(config)
+
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+        owner, device = self._owner, self._owner.device
+        if owner.followed is not self:
+            if owner.followed and device.is_up(arrival_ns):
+                sender = f"{self._origin.host}, port {self._origin.port}"
+                device.on_fault("unexpected_sender", f"{sender} sends with the same IDCODE, and is ignored")
+                return
+            owner.followed = self
+            device.on_config(self._config or config)
+        device.on_frame(config, frame, arrival_ns)
+
+    def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
+        self._owner.device.on_fault(cause, detail, frames)

@@ -1,0 +1,86 @@
+"""One PMU of a device, as a station."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from pmud.analysis.oscillation_monitor import LEAST_RATE, OscillationMonitor
+from pmud.analysis.recent_frames import FrameRing, RecentFrames
+from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.samples import Floats
+from pmud.c37118 import status
+from pmud.config.device_layout import device_layout
+from pmud.config.device_member import DevicePmu
+from pmud.core.station import InputStatus, Offer, Reading, Station
+from pmud.timing.state import ClockState
+
+if TYPE_CHECKING:
+    from pmud.core.device.device import Device
+
+
+class DeviceStation(Station):
+    """Its name is given later, when all the stations are known."""
+
+    __slots__ = ("_device", "_ring", "end", "offers", "source", "start")
+
+    def __init__(self, device: "Device", source: DevicePmu, ring: FrameRing, place: int) -> None:
+        layout = device_layout(source.config, device.settings.rated)
+        super().__init__("", layout, RecentFrames(ring, place, layout), device.clock.status)
+        self._device, self.source = device, source
+        self.offers: list[tuple[int, Offer]] = []
+        """For each stream, the decimation and where to offer the blocks."""
+        self.move(ring, place)
+
+    def move(self, ring: FrameRing, place: int) -> None:
+        """The device's frames have changed around this PMU's block."""
+        self._ring, (self.start, self.end) = ring, ring.config.blocks[place]
+        self.recent = RecentFrames(ring, place, self.layout)
+
+    def rename(self, name: str) -> None:
+        limits = self._device.settings.oscillation
+        if name != self.name and limits and self.source.rate >= LEAST_RATE:
+            self.oscillations = OscillationMonitor(name, self.layout, limits)
+        self.name = name
+
+    def _claims(self) -> tuple[int, int]:
+        """Its newest STAT, and that frame's quality byte."""
+        frame = self._ring.newest()
+        return int.from_bytes(frame[self.start : self.start + 2]), frame[10]
+
+    @property
+    def claims_sync(self) -> bool:
+        stat, quality = self._claims()
+        return not (stat & status.NOT_SYNCHRONISED or quality & 15)
+
+    def is_up(self, now_ns: int) -> bool:
+        return self._device.is_up(now_ns)
+
+    def _clock_state(self) -> ClockState:
+        if self._device.has_suspect_time:
+            return ClockState.SUSPECT
+        return ClockState.LOCKED if self.claims_sync else ClockState.FREE_RUNNING
+
+    def input_status(self, now_ns: int) -> InputStatus:
+        device, clock_state = self._device, self._clock_state()
+        is_known = self.is_up(now_ns) and clock_state is not ClockState.SUSPECT
+        return InputStatus(
+            f"device {device.name}: {device.settings.description}",
+            clock_state,
+            status.stated_error_s(*self._claims()) if is_known else math.inf,
+            0.0,
+            {"missing": device.counters.missing, **device.counters.faults},
+        )
+
+    def input_conditions(self, now_ns: int) -> Iterator[Condition]:
+        yield from self._device.conditions(now_ns)
+        stat, _ = self._claims()
+        # A PDC marks a PMU's absence so, and the other bits then say nothing.
+        if self.is_up(now_ns) and not self.claims_sync and stat & status.DO_NOT_USE != status.ABSENT_DATA:
+            yield Condition(ConditionKind.CLOCK_UNLOCKED, "the PMU says that it is not synchronised", self.name)
+
+    def readings(self, now_ns: int) -> Iterator[Reading]:
+        yield Reading("clock_locked", {}, self.is_up(now_ns) and self._clock_state() is ClockState.LOCKED)
+        yield Reading("device_station_info", {"device": self._device.name, "idcode": str(self.source.config.idcode)}, 1)
+
+    def waveforms(self, cycles: int) -> dict[str, Floats]:
+        return {}

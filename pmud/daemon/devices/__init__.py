@@ -1,0 +1,1 @@
+"""The sockets on which devices are reached. `pmud watch` uses the same connection."""

@@ -1,0 +1,280 @@
+"""Finds the configuration that describes each data frame of one stream.
+
+A data frame does not name its configuration. The layout may have changed wherever the frames' size changes, STAT's
+"configuration change" bit rises or falls, the connection is new, or frames are missing for long. The 2011 edition
+changes the layout when the bit falls, and older senders when it rises. The frames between two such points are a run.
+A run is held back until a configuration is known to describe it, and is dropped if two could.
+"""
+
+from dataclasses import dataclass, field
+
+from pmud.base.samples import NS
+from pmud.c37118 import FrameError, wire
+from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.device_config import DeviceConfig, notice_mask
+
+# A device that takes no commands sends its configuration once a minute.
+HELD_NS = 65 * NS
+MAX_HELD_BYTES = 8 << 20
+_MAX_RUNS = 64
+# A stamp is SOC, the quality byte and FRACSEC as one integer, with the quality cleared.
+_STAMP_MASK, _STAMP_SECOND = 0xFFFFFFFF00FFFFFF, 1 << 32
+# A frame that is further behind the newest than this is not late. Its device's clock has gone back.
+_LATE_S = 10
+# On UDP, a configuration frame and a data frame may pass one another by this much.
+_OVERTAKING_NS = NS // 2
+# Python's own cost for each frame that is held.
+_OVERHEAD_BYTES = 120
+
+
+@dataclass(slots=True, eq=False)
+class _Run:
+    size: int
+    first: int
+    last: int
+    """The stamps of its earliest and latest frames."""
+    mask: int = 0
+    notices: int = 0
+    """The change bits that all its frames have. Until it has a configuration, only the first PMU's can be found."""
+    follows_gap: bool = False
+    """Nothing but a pause parts it from the run before."""
+    config: DeviceConfig | None = None
+    is_lost: bool = False
+    held: list[tuple[bytes, int]] = field(default_factory=list)
+
+    def is_like(self, frame: bytes) -> bool:
+        return len(frame) == self.size and int.from_bytes(frame) & self.mask == self.notices
+
+    def fits(self, config: DeviceConfig | None) -> bool:
+        return config is not None and config.frame_size == self.size
+
+
+@dataclass(slots=True)
+class _Change:
+    """A new configuration. Only the frames that follow it show where it begins."""
+
+    config: DeviceConfig
+    arrival_ns: int
+    is_answer: bool
+    frames_since: int = 0
+
+
+class ConfigMatcher:
+    """`gap_s` is the longest pause across which the layout is trusted. It is None if frames cannot be lost or passed,
+    as on one TCP connection.
+    """
+
+    __slots__ = (
+        "_asked_in", "_change", "_confirmed_ns", "_consumer", "_gap_s", "_refused", "_run", "_runs", "config",
+        "held_bytes", "matched",
+    )  # fmt: skip
+
+    def __init__(self, consumer: FrameConsumer, gap_s: int | None) -> None:
+        self.config: DeviceConfig | None = None
+        self.matched = self.held_bytes = 0
+        self._consumer, self._gap_s = consumer, gap_s
+        self._runs: list[_Run] = []
+        self._run: _Run | None = None  # the one that the next frame may continue
+        self._change: _Change | None = None
+        self._asked_in: _Run | None = None  # the run during which the oldest unanswered request was sent
+        self._confirmed_ns: int | None = None  # when the configuration came, if no data frame has come since
+        self._refused: tuple[bytes | None, str] = None, ""
+
+    @property
+    def wants_config(self) -> bool:
+        if run := self._run:
+            return run.config is None and self._change is None
+        return self._confirmed_ns is None
+
+    def note_request(self) -> None:
+        self._asked_in = self._asked_in or self._run
+
+    def restart(self) -> None:
+        """The connection is new, so the device may have restarted."""
+        if self._change:
+            self._adopt(self._change, None)
+        self._run = self._asked_in = self._confirmed_ns = None
+
+    def take_config(self, raw: bytes, now_ns: int) -> None:
+        """It raises FrameError if the frame cannot be used."""
+        asked_in, self._asked_in = self._asked_in, None
+        if self.config and self.config.is_repeated_by(raw):
+            self._change, self._confirmed_ns = None, now_ns
+            self._confirm(self.config, asked_in, raw)
+        elif not (self._change and self._change.config.is_repeated_by(raw)):
+            self._change = _Change(self._parse(raw), now_ns, is_answer=asked_in is not None)
+            if self._run is None:
+                self._adopt(self._change, None)
+
+    def _parse(self, raw: bytes) -> DeviceConfig:
+        """A device repeats a frame that was refused, and parsing a large one takes long."""
+        if raw[wire.BODY_START : -2] == self._refused[0]:
+            raise FrameError(self._refused[1])
+        try:
+            return DeviceConfig(raw)
+        except FrameError as error:
+            self._refused = raw[wire.BODY_START : -2], str(error)
+            # The device has left the layout that was known, so nothing may be read by that any longer.
+            if run := self._run:
+                self._run = None
+                self._lose(run)
+            self._change = self._confirmed_ns = None
+            raise
+
+    def _confirm(self, config: DeviceConfig, asked_in: _Run | None, raw: bytes) -> None:
+        """The layout is still the same. An answer proves that only up to the time of its request."""
+        stamp = _stamp(raw)
+        for run in self._runs:
+            was_overtaken = self._gap_s is not None and 0 < run.first - stamp < _STAMP_SECOND and not run.follows_gap
+            if was_overtaken and run is self._run and run is not asked_in:
+                break
+            if run.config is None and run.fits(config) and not run.is_lost:
+                self._describe(run, config)
+            if run is asked_in:
+                break
+
+    def take_data(self, frame: bytes, now_ns: int) -> None:
+        run, stamp = self._run, int.from_bytes(frame[6:14]) & _STAMP_MASK
+        if not (run and 0 <= stamp - run.last <= _STAMP_SECOND and self._change is None and run.is_like(frame)):
+            run = self._place(frame, stamp, now_ns)
+        else:
+            run.last = stamp
+        self._confirmed_ns = None
+        if run and run.config:
+            self.matched += 1
+            self._consumer.on_frame(run.config, frame, now_ns)
+        elif run and not run.is_lost and self.held_bytes < MAX_HELD_BYTES:
+            self.held_bytes += len(frame) + _OVERHEAD_BYTES
+            run.held.append((frame, now_ns))
+        else:
+            self._report_loss(1)
+
+    def _place(self, frame: bytes, stamp: int, now_ns: int) -> _Run | None:
+        """The run of any frame that does not simply continue the last one."""
+        run = self._run
+        # A device that has just sent a new configuration may have restarted with another time.
+        late_s = 1 if self._change else _LATE_S
+        if run and 0 < run.last - stamp <= late_s * _STAMP_SECOND and (homes := self._homes(frame, stamp)):
+            is_clear = len(homes) == 1 or (homes[0].config is not None and homes[0].config is homes[1].config)
+            return homes[0] if is_clear else None
+        is_like = run is None or run.is_like(frame)
+        if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
+            run.first, run.last, is_new = min(run.first, stamp), stamp, False
+        else:
+            run, is_new = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs)), True
+        if change := self._change:
+            return self._follow_change(change, run, is_new, frame, now_ns)
+        is_fresh = self._confirmed_ns is not None and not self._is_gap((now_ns - self._confirmed_ns) / NS - 1)
+        if is_new and is_like and is_fresh and self.config and run.fits(self.config):
+            self._describe(run, self.config, frame)
+        return run
+
+    def _is_gap(self, seconds: float) -> bool:
+        interval_s = self.config.interval_ns / NS if self.config else 0
+        return self._gap_s is not None and seconds > self._gap_s + interval_s
+
+    def _homes(self, frame: bytes, stamp: int) -> list[_Run]:
+        """The runs that a late frame could belong to: the one around its time, or the two on either side."""
+        later: list[_Run] = []
+        for run in reversed(self._runs):
+            if run.first <= stamp:
+                return [each for each in ([run] if stamp <= run.last else [run, *later]) if each.is_like(frame)]
+            later = [run]
+        return [each for each in later if each.is_like(frame)]
+
+    def _begin(self, frame: bytes, stamp: int, follows_gap: bool) -> _Run:
+        mask = notice_mask(len(frame), [wire.BODY_START])
+        run = self._run = _Run(len(frame), stamp, stamp, mask, int.from_bytes(frame) & mask, follows_gap)
+        self._runs.append(run)
+        if len(self._runs) > _MAX_RUNS:
+            self._lose(self._runs.pop(0))
+        return run
+
+    def _follow_change(self, change: _Change, run: _Run, is_new: bool, frame: bytes, now_ns: int) -> _Run:
+        """Decide whether the new configuration begins with this frame's run. Gives the frame's run."""
+        waited_ns = now_ns - change.arrival_ns
+        if not run.fits(change.config):
+            # If the old configuration still fits, the new one has come early. Otherwise it is out of date already.
+            if run.config is None:
+                self._adopt(change, None)
+            return run
+        if is_new and self._is_gap(waited_ns / NS - 1):
+            self._adopt(change, None)
+            return run
+        if run.config:
+            run.last = max(run.first, run.last - 1)
+            run = self._begin(frame, _stamp(frame), follows_gap=False)
+        if not is_new and run.notices and self._gap_s is not None and waited_ns < _OVERTAKING_NS:
+            # The configuration may have passed the last frames of the old layout. If so, the bit is about to fall.
+            change.frames_since += 1
+        else:
+            self._adopt(change, run, frame)
+        return run
+
+    def _adopt(self, change: _Change, first: _Run | None, frame: bytes = b"") -> None:
+        """Take up a new configuration from the run `first` on, and settle the runs that were held before that."""
+        old, new = self.config, change.config
+        # A sender of the 2011 edition sends the new configuration unasked, just before the bit falls.
+        ends_notice = first and not (first.held or first.notices or change.is_answer or change.frames_since)
+        for run in self._runs:
+            if run is first or run.config:
+                continue
+            was_notice = ends_notice and run.notices and run is self._runs[-2]
+            if old and run.fits(old) and (was_notice or not run.fits(new)):
+                self._describe(run, old)
+            elif old and run.fits(new) and not run.fits(old):
+                self._describe(run, new)
+            elif run is not self._run:
+                self._lose(run)
+        self.config, self._change, self._confirmed_ns = new, None, change.arrival_ns
+        self._consumer.on_config(new)
+        if first:
+            self._describe(first, new, frame)
+
+    def _describe(self, run: _Run, config: DeviceConfig, newest: bytes = b"") -> None:
+        held, run.held, run.config = run.held, [], config
+        if newest := newest or (held[-1][0] if held else b""):
+            run.mask, run.notices = config.notice_mask, int.from_bytes(newest) & config.notice_mask
+        self.held_bytes -= len(held) * (run.size + _OVERHEAD_BYTES)
+        self.matched += len(held)
+        for frame, arrival_ns in held:
+            self._consumer.on_frame(config, frame, arrival_ns)
+
+    def _lose(self, run: _Run) -> None:
+        run.is_lost = True
+        self._drop(run, len(run.held))
+
+    def _drop(self, run: _Run, count: int) -> None:
+        del run.held[:count]
+        self.held_bytes -= count * (run.size + _OVERHEAD_BYTES)
+        if count:
+            self._report_loss(count)
+
+    def _report_loss(self, frames: int) -> None:
+        if self.config:
+            self._consumer.on_fault("undescribed", "no configuration is sure to describe some data frames", frames)
+        else:
+            self._consumer.on_early_frames(frames)
+
+    def expire(self, now_ns: int) -> None:
+        """Give up on frames that have waited too long. After a mere pause, the old layout is then trusted again."""
+        for before, run in zip([None, *self._runs], self._runs, strict=False):
+            if not (count := sum(now_ns - arrival_ns > HELD_NS for _, arrival_ns in run.held)):
+                continue
+            config = self.config if before is None else None if before.is_lost else before.config
+            if run.follows_gap and config and config is self.config and run.fits(config) and not self._change:
+                self._describe(run, config)
+            else:
+                self._drop(run, count)
+
+    def finish(self, now_ns: int) -> None:
+        """No more frames will come."""
+        if self._change:
+            run = self._run
+            is_clear = run and run.config is None and not run.notices and run.fits(self._change.config)
+            self._adopt(self._change, run if is_clear else None)
+        self.expire(now_ns + 2 * HELD_NS)
+
+
+def _stamp(frame: bytes) -> int:
+    return int.from_bytes(frame[6:14]) & _STAMP_MASK

@@ -1,0 +1,143 @@
+"""Commands a device, takes its frames, and explains it when nothing comes. Times are on the monotonic clock."""
+
+from typing import NamedTuple
+
+from pmud.base.errors import RunError
+from pmud.base.samples import LONG_AGO, NS
+from pmud.c37118 import Command, CommandFrame, Stamp, encode, wire
+from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.intake import FrameIntake, device_splitter, report_damage
+
+# Some devices take one command from each read, and drop the rest.
+_PAUSE_NS = 150_000_000
+_ASK_AGAIN_NS = NS
+# After a longer pause on UDP the device is asked for its configuration, since it may have restarted.
+_GAP_S = 1
+
+
+class Terms(NamedTuple):
+    idcode: int
+    wants_cfg3: bool
+    is_data_by_udp: bool
+    timeout_s: float
+    is_by_hand: bool = False
+    """`pmud watch` shows whatever IDCODE answers, and its advice names options instead of keys."""
+
+
+class SilenceError(RunError):
+    """The connection stands, but gives nothing that can be used."""
+
+
+class Subscription:
+    """It outlives its connections, so that frames which are held back can still be read after a new one."""
+
+    __slots__ = (
+        "_bytes",
+        "_consumer",
+        "_data_ns",
+        "_data_splitter",
+        "_has_config",
+        "_intake",
+        "_matched",
+        "_matched_before",
+        "_must_start",
+        "_must_stop",
+        "_request",
+        "_requested_ns",
+        "_sent_ns",
+        "_splitter",
+        "matcher",
+        "terms",
+    )  # fmt: skip
+
+    def __init__(self, terms: Terms, consumer: FrameConsumer) -> None:
+        self.terms, self._consumer = terms, consumer
+        self._request = Command.SEND_CFG3 if terms.wants_cfg3 else Command.SEND_CFG2
+        self._intake = FrameIntake(
+            consumer,
+            _GAP_S if terms.is_data_by_udp else None,
+            None if terms.is_by_hand else terms.idcode,
+            wire.CFG3 if terms.wants_cfg3 else wire.CFG2,
+        )
+        self.matcher = self._intake.matcher
+        self.begin(0)
+
+    def begin(self, now_ns: int) -> None:
+        """A new connection is open."""
+        self.matcher.restart()
+        self._splitter, self._data_splitter = device_splitter(), device_splitter()
+        self._must_stop, self._must_start, self._has_config = True, True, False
+        self._sent_ns = self._requested_ns = LONG_AGO
+        self._data_ns, self._bytes = now_ns, 0
+        self._matched = self._matched_before = self.matcher.matched
+
+    def receive(self, data: bytes, now_ns: int, is_beside: bool = False) -> bool:
+        """Bytes from the connection, or from the UDP port beside it. True if `speak` should be called now."""
+        splitter, matcher = self._data_splitter if is_beside else self._splitter, self.matcher
+        self._bytes += len(data)
+        for frame in splitter.feed(data):
+            self._intake.take(frame, now_ns)
+        if splitter.skipped_bytes or splitter.damaged:
+            report_damage(splitter, self._consumer)
+        if not matcher.wants_config:
+            self._requested_ns = LONG_AGO
+            return not self._has_config
+        return self._requested_ns == LONG_AGO
+
+    def speak(self, now_ns: int, utc_s: int) -> tuple[bytes, int]:
+        """The command to send now, if any, and when to call again. It raises SilenceError if the device is silent."""
+        matcher = self.matcher
+        matcher.expire(now_ns)
+        is_first_config = not self._has_config and not matcher.wants_config
+        if is_first_config or matcher.matched > self._matched:
+            self._has_config, self._matched, self._data_ns = True, matcher.matched, now_ns
+        interval_ns = matcher.config.interval_ns if matcher.config and self._has_config else 0
+        silent_from_ns = self._data_ns + round(self.terms.timeout_s * NS) + interval_ns
+        if now_ns >= silent_from_ns:
+            raise SilenceError(self._explain_silence())
+        command, due_ns = self._next_command()
+        if command is None or due_ns > now_ns:
+            return b"", min(silent_from_ns, due_ns if command else now_ns + NS // 2)
+        self._sent_ns = now_ns
+        self._must_stop, self._must_start = False, self._must_start and command is not Command.DATA_ON
+        if command is self._request:
+            self._requested_ns = now_ns
+            matcher.note_request()
+        return self._frame(command, utc_s), now_ns + _PAUSE_NS
+
+    def _next_command(self) -> tuple[Command | None, int]:
+        earliest_ns = self._sent_ns + _PAUSE_NS
+        if self._must_stop:
+            return Command.DATA_OFF, earliest_ns
+        if self._must_start and self._has_config:
+            return Command.DATA_ON, earliest_ns
+        if self.matcher.wants_config:
+            return self._request, max(earliest_ns, self._requested_ns + _ASK_AGAIN_NS)
+        if self._matched == self._matched_before:
+            return Command.DATA_ON, self._sent_ns + _ASK_AGAIN_NS
+        return None, 0
+
+    def farewell(self, utc_s: int) -> bytes:
+        return self._frame(Command.DATA_OFF, utc_s)
+
+    def _frame(self, command: Command, utc_s: int) -> bytes:
+        return encode(CommandFrame(self.terms.idcode, command, stamp=Stamp(utc_s)))
+
+    def explain_end(self, reason: str) -> str:
+        if self._bytes:
+            return reason
+        return f"{reason}. It may not allow this address, have too many clients, or want TLS or a client certificate."
+
+    def _explain_silence(self) -> str:
+        waited = f"in {self.terms.timeout_s:g} s"
+        if self._has_config and self.matcher.wants_config:
+            return f"its layout may have changed, and no configuration that fits came {waited}"
+        if self._matched > self._matched_before:
+            return f"the data has stopped: no readable frame {waited}"
+        if self._has_config:
+            advice = "give --data-on" if self.terms.is_by_hand else 'set transport = "tcp+udp" and check listen'
+            return f"the device sent its configuration, but no data {waited}. If it sends data by UDP, {advice}."
+        if self._bytes:
+            return f"{self._bytes} bytes came {waited}, but no readable configuration. Is this a C37.118 device?"
+        advice = " Give --idcode." * self.terms.is_by_hand + " Older devices have no CFG-3." * self.terms.wants_cfg3
+        return f"no answer {waited}. A device ignores commands for another IDCODE: is it {self.terms.idcode}?{advice}"
