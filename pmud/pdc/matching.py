@@ -55,8 +55,9 @@ class _Change:
 
     config: DeviceConfig
     arrival_ns: int
-    is_answer: bool
-    frames_since: int = 0
+    may_describe_notice: bool
+    """The frames of a notice that is under way may be of the new layout, as with a sender of the 2005 edition."""
+    splits_run: bool = False
 
 
 class ConfigMatcher:
@@ -102,7 +103,7 @@ class ConfigMatcher:
             self._change, self._confirmed_ns = None, now_ns
             self._confirm(self.config, asked_in, raw)
         elif not (self._change and self._change.config.is_repeated_by(raw)):
-            self._change = _Change(self._parse(raw), now_ns, is_answer=asked_in is not None)
+            self._change = _Change(self._parse(raw), now_ns, may_describe_notice=asked_in is not None)
             if self._run is None:
                 self._adopt(self._change, None)
 
@@ -155,8 +156,9 @@ class ConfigMatcher:
         # A device that has just sent a new configuration may have restarted with another time.
         late_s = 1 if self._change else _LATE_S
         if run and 0 < run.last - stamp <= late_s * _STAMP_SECOND and (homes := self._homes(frame, stamp)):
-            is_clear = len(homes) == 1 or (homes[0].config is not None and homes[0].config is homes[1].config)
-            return homes[0] if is_clear else None
+            # It may also be a new frame from a clock that has been set back.
+            rivals = [each for each in (*homes, run) if each is not homes[0] and each.is_like(frame)]
+            return homes[0] if all(each.config and each.config is homes[0].config for each in rivals) else None
         is_like = run is None or run.is_like(frame)
         if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
             run.first, run.last, is_new = min(run.first, stamp), stamp, False
@@ -202,11 +204,13 @@ class ConfigMatcher:
             self._adopt(change, None)
             return run
         if run.config:
+            # The old layout was in force during this run, so any notice in it comes before the change.
+            change.may_describe_notice, change.splits_run = False, True
             run.last = max(run.first, run.last - 1)
             run = self._begin(frame, _stamp(frame), follows_gap=False)
         if not is_new and run.notices and self._gap_s is not None and waited_ns < _OVERTAKING_NS:
             # The configuration may have passed the last frames of the old layout. If so, the bit is about to fall.
-            change.frames_since += 1
+            change.may_describe_notice = not change.splits_run
         else:
             self._adopt(change, run, frame)
         return run
@@ -215,7 +219,7 @@ class ConfigMatcher:
         """Take up a new configuration from the run `first` on, and settle the runs that were held before that."""
         old, new = self.config, change.config
         # A sender of the 2011 edition sends the new configuration unasked, just before the bit falls.
-        ends_notice = first and not (first.held or first.notices or change.is_answer or change.frames_since)
+        ends_notice = first and not (first.held or first.notices or change.may_describe_notice)
         for run in self._runs:
             if run is first or run.config:
                 continue

@@ -1,6 +1,7 @@
 """Aligns the reports of a stream's stations by their time, and says when each frame leaves."""
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Generic
 
 from pmud.base.samples import LONG_AGO, NS
@@ -30,7 +31,11 @@ class Aligner(Generic[Report]):
         self._members, self._emit, self._on_jump = members, emit, on_jump
         self.time_source = TimeSourceSelection(host)
         self._pacer = Pacer(rate, delay_ns, wait_ns)
-        self._gathering = Gathering[Report](may_reorder, 1 + wait_ns * rate // NS)
+        # A device may report an instant before the local PMUs' windows around it have ended.
+        behind_ns = wait_ns + delay_ns * any(may_reorder)
+        self._gathering = Gathering[Report](may_reorder, 1 + behind_ns * rate // NS)
+        # The PMUs of one device share a clock, and report together. No frame may leave between them.
+        self._is_last = [each is not following for each, following in zip_longest(members, members[1:])]
         self.late_ns = [LONG_AGO] * len(members)
         """When each member's report last came after its frame had left."""
         self._horizon = BRIDGED_AHEAD_S * rate
@@ -59,7 +64,8 @@ class Aligner(Generic[Report]):
             self.late_ns[member] = now_ns
         else:
             self._gathering.add(member, index, report, origin_ns)
-            self._emit_complete(now_ns)
+            if self._is_last[member]:
+                self._emit_complete(now_ns)
 
     def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
         time_source, pacer = self.time_source, self._pacer

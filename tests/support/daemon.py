@@ -102,7 +102,11 @@ class Daemon:
     def configure(self, pmus=None, streams=None):
         http = {"listen": f"127.0.0.1:{self.http_port}"}
         return write_config(
-            self.path, http=http, pmu=pmus or [pmu_table()], stream=streams or [self.stream()], **self.tables
+            self.path,
+            http=http,
+            pmu=[pmu_table()] if pmus is None else pmus,
+            stream=streams or [self.stream()],
+            **self.tables,
         )
 
     def start(self, pmus=None, streams=None, arguments=(), command=PMUD, **options):

@@ -18,7 +18,7 @@ def _sorting_times_ns(series: Series) -> NDArray[np.int64]:
     """An inserted leap second has the timestamps of the second that follows it, but comes before that."""
     into_day_ns = series.times_ns % (DAY_S * NS)
     is_leap = (into_day_ns < NS) & (series.time_quality & LEAP_PENDING != 0)
-    return np.where(is_leap, series.times_ns - into_day_ns - 1, series.times_ns)
+    return np.asarray(np.where(is_leap, series.times_ns - into_day_ns - 1, series.times_ns))
 
 
 class TimeOrder:
