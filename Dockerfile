@@ -21,7 +21,8 @@ RUN NUMBA_CACHE_DIR=/opt/compiled python3 -m pmud.daemon.compiling \
  && install -d -o 10001 -g 10001 /var/cache/pmud /var/lib/pmud
 # On another processor it is compiled at the start, and a volume at /var/cache/pmud keeps the result.
 ENV PMUD_COMPILED=/opt/compiled NUMBA_CACHE_DIR=/var/cache/pmud
-# The archive lives here.
+# The archive and the devices' configurations live here.
+ENV STATE_DIRECTORY=/var/lib/pmud
 VOLUME /var/lib/pmud
 USER 10001:10001
 EXPOSE 4712 9712

@@ -1,8 +1,10 @@
-"""The baselines: a standard asyncio loop that only receives datagrams, or relays each to its TCP clients."""
+"""The baselines: a standard asyncio loop that only receives, or relays each datagram to its TCP clients."""
 
 import asyncio
 import socket
 import sys
+
+DATA_ON = bytes.fromhex("aa410012000100000000000000000002") + b"\0\0"
 
 
 class Receiver(asyncio.DatagramProtocol):
@@ -14,10 +16,18 @@ class Receiver(asyncio.DatagramProtocol):
             client.write(data[:74])
 
 
+class DeviceReceiver(asyncio.Protocol):
+    def connection_made(self, transport):
+        transport.write(DATA_ON)
+
+
 async def main(tcp_port, places):
-    """Each place is a UDP port, or an interface for Sampled Values."""
+    """Each place is a UDP port, an interface for Sampled Values, or "device:" and a TCP port."""
     clients = []
     for place in places:
+        if place.startswith("device:"):
+            await asyncio.get_running_loop().create_connection(DeviceReceiver, "127.0.0.1", int(place[7:]))
+            continue
         if place.isdecimal():
             (link := socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", int(place)))
         else:

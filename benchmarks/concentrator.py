@@ -1,7 +1,6 @@
 """The daemon as a concentrator: its CPU beside a bare loop that only receives, and the latency that it adds."""
 
 import argparse
-import asyncio
 import select
 import socket
 import statistics
@@ -9,7 +8,7 @@ import sys
 import tempfile
 import time
 from binascii import crc_hqx
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from benchmarks import rig
@@ -22,7 +21,7 @@ CHANNELS = ("VA", "VB", "VC", "V1", "IA", "IB", "IC", "I1")
 
 
 def _serve(servers):
-    """All devices send at each instant. A frame's last float holds the time at which the last device sent."""
+    """All devices send at each instant. In place of its ROCOF, a frame has the time of its sending."""
     rig.pin(1)
     models = [(Model(f"S{k}", k, CHANNELS),) for k in range(1, len(servers) + 1)]
     bodies = [data_frame(k, each, 0)[:-2] for k, each in enumerate(models, 1)]
@@ -50,6 +49,11 @@ def _serve(servers):
             link.sendall(raw + crc_hqx(raw, 0xFFFF).to_bytes(2))
 
 
+def _serve_one_client(servers):
+    with suppress(ConnectionError):
+        _serve(servers)
+
+
 def _microseconds():
     return time.monotonic_ns() // 1000 % 2**30
 
@@ -58,7 +62,7 @@ def _microseconds():
 def devices(count):
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server((rig.HOST, 0))) for _ in range(count)]
-        with rig.in_background(_serve, servers):
+        with rig.in_background(_serve_one_client, servers):
             yield [server.getsockname()[1] for server in servers]
 
 
@@ -78,24 +82,10 @@ def concentrator(ports, archive=False):
             yield server
 
 
-class _Receiver(asyncio.Protocol):
-    def connection_made(self, transport):
-        transport.write(command(2))
-
-    def data_received(self, data):
-        """That is all."""
-
-
-async def _only_receive(port, ports):
-    for each in ports:
-        await asyncio.get_running_loop().create_connection(_Receiver, rig.HOST, each)
-    await (await asyncio.start_server(lambda *_: None, rig.HOST, port)).serve_forever()
-
-
 def bare_cpu(count, seconds):
     with devices(count) as ports:
         server = rig.Server(0)
-        with server.running(["benchmarks.concentrator", "--bare", str(server.http_port), *map(str, ports)]):
+        with server.running(["benchmarks.bare", str(server.http_port), *(f"device:{port}" for port in ports)]):
             time.sleep(1)
             before_s = server.cpu_s()
             time.sleep(seconds)
@@ -135,10 +125,7 @@ def main():
     parser.add_argument("--devices", type=int, default=200)
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--bare", type=int, nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.bare:
-        asyncio.run(_only_receive(options.bare[0], options.bare[1:]))
     rig.pin(1)
     print(f"{options.devices} devices of {len(CHANNELS)} phasors at {RATE} frames a second")
     ratios = []

@@ -121,9 +121,11 @@ def test_the_wheel_runs_outside_the_checkout_without_the_solver(default_ports, c
     assert refused.returncode == 2 and "[design]" in refused.stderr
 
 
-@pytest.mark.parametrize("index", range(2))
-def test_the_library_examples_print_what_they_say(index, capsys):
+@pytest.mark.parametrize("index", range(3))
+def test_the_library_examples_print_what_they_say(index, capsys, shared, tmp_path, monkeypatch):
     page = ROOT / "docs/library.md"
+    (tmp_path / "substation.pcap").symlink_to(shared / "frames/C37.118_1PMU_TCP.pcap")
+    monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python")[index], {})
     assert capsys.readouterr().out == blocks(page, "text")[index]
 

@@ -40,7 +40,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, condition: packets_lost, station: NORTH, cause: lost }
             exp_annotations:
-              summary: Packets from the ADC are lost or unusable
+              summary: Packets from an ADC or a device are lost or unusable
               action: For `overload`, give the daemon more CPU; otherwise check the link and the sender.
 
   - interval: 15s

@@ -39,7 +39,7 @@ groups:
           action: Read the log for the cause, and restart pmud.
 
       - alert: PmudAdcSilent
-        expr: pmud_source_up == 0
+        expr: pmud_source_up == 0 unless on(job, instance, station) pmud_device_station_info
         for: 30s
         labels: { severity: critical, condition: no_samples }
         annotations:
@@ -47,10 +47,12 @@ groups:
           action: Open /readyz for the cause, then check the ADC's power and cable.
 
       - alert: PmudSamplesLost
-        expr: increase(pmud_input_losses_total{cause!~"repeated|other_stream"}[5m]) > 0
+        expr: >-
+          increase(pmud_input_losses_total{cause!~"repeated|other_stream"}[5m]) > 0
+          or increase(pmud_device_frames_missing_total[5m]) > 0 and pmud_device_up == 1
         labels: { severity: warning, condition: packets_lost }
         annotations:
-          summary: Packets from the ADC are lost or unusable
+          summary: Packets from an ADC or a device are lost or unusable
           action: For `overload`, give the daemon more CPU; otherwise check the link and the sender.
 
       - alert: PmudClockUnlocked

@@ -34,14 +34,13 @@ class Splitter(_Counts):
     ) -> None:
         self._most_wasted_bytes = most_wasted_bytes
         self._start, self._header_size, self._size_of, self._is_intact = (start, header_size, size_of, is_intact)
-        self._buffer = b""
+        self.waiting = b""
+        """What may be the start of a frame."""
         self._searched = 0
 
     def feed(self, data: bytes) -> list[bytes]:
         """The intact frames that these bytes complete."""
-        if not self._buffer and self._is_one_frame(data):
-            return [data]
-        buffer, frames = self._buffer + data, []
+        buffer, frames = self.waiting + data, []
         used = position = damaged_ahead = wasted_bytes = 0
         unfinished = None
         while (match := self._start.search(buffer, position)) and match.start() + self._header_size <= len(buffer):
@@ -70,19 +69,9 @@ class Splitter(_Counts):
                 damaged_ahead += 1
         keep = max(used, len(buffer) - self._header_size + 1) if unfinished is None else unfinished
         self.skipped_bytes += keep - used
-        self._buffer = buffer[keep:]
-        self._searched = len(self._buffer)
+        self.waiting = buffer[keep:]
+        self._searched = len(self.waiting)
         return frames
-
-    def _is_one_frame(self, data: bytes) -> bool:
-        """The usual read, which needs no search."""
-        size = self._header_size
-        return bool(
-            len(data) >= size
-            and self._start.match(data)
-            and self._size_of(data[:size]) == len(data)
-            and self._is_intact(data)
-        )
 
 
 class DocumentSplitter(_Counts):

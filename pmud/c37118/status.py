@@ -43,6 +43,10 @@ def clock_bits(clock: ClockQuality) -> tuple[int, int]:
     return stat, nibble if nibble <= len(_UNLOCKED_ERRORS_S) else CLOCK_FAULT
 
 
+def claims_sync(stat: int, quality: int) -> bool:
+    return not (stat & NOT_SYNCHRONISED or quality & 15)
+
+
 def stated_error_s(stat: int, quality: int) -> float:
     """The bound on the time error that a frame states, or infinity if it states none."""
     code, nibble = stat >> 6 & 7, quality & 15

@@ -27,6 +27,7 @@ class Origin(NamedTuple):
 @dataclass(slots=True)
 class _Port:
     intake: FrameIntake
+    heard_ns: int = 0
     has_data: bool = False
     config: bytes = b""
     config_ns: int = 0
@@ -35,7 +36,7 @@ class _Port:
 
 
 class Listener:
-    """`consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the oldest is forgotten."""
+    """`consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the longest silent goes."""
 
     def __init__(
         self, consumer_for: Callable[[Origin, int], FrameConsumer], wants_cfg3: bool, most_streams: int
@@ -43,7 +44,6 @@ class Listener:
         self._consumer_for, self._most_streams = consumer_for, most_streams
         self._wanted_kind = wire.CFG3 if wants_cfg3 else wire.CFG2
         self._ports: dict[tuple[Origin, int], _Port] = {}
-        self._used: set[tuple[Origin, int]] = set()  # since the last one was forgotten
 
     @property
     def has_config(self) -> bool:
@@ -55,6 +55,10 @@ class Listener:
 
     def receive(self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: int, faults: FrameConsumer) -> None:
         """With an `idcode`, only that stream is taken. `faults` hears of the damage."""
+        port = self._ports.get((origin, int.from_bytes(datagram[4:6])))
+        if port and port.intake.matcher.take_if_next(datagram, now_ns):
+            port.heard_ns = now_ns
+            return
         splitter = device_splitter()
         frames = splitter.feed(datagram)
         for frame in frames:
@@ -69,7 +73,7 @@ class Listener:
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
             return
         port = self._ports.get(key) or self._add(key)
-        self._used.add(key)
+        port.heard_ns = now_ns
         if kind == wire.DATA:
             port.has_data = True
             if not (port.config or port.config_from):
@@ -83,12 +87,7 @@ class Listener:
 
     def _add(self, key: tuple[Origin, int]) -> _Port:
         if len(self._ports) >= self._most_streams:
-            # Strangers must not push out a stream that is at work.
-            oldest = min(
-                self._ports, key=lambda each: (self._ports[each].intake.matcher.matched > 0, each in self._used)
-            )
-            del self._ports[oldest]
-            self._used.clear()
+            del self._ports[min(self._ports, key=lambda each: self._ports[each].heard_ns)]
         port = self._ports[key] = _Port(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
         return port
 

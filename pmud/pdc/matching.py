@@ -6,6 +6,7 @@ changes the layout when the bit falls, and older senders when it rises. The fram
 A run is held back until a configuration is known to describe it, and is dropped if two could.
 """
 
+from binascii import crc_hqx
 from dataclasses import dataclass, field
 
 from pmud.base.samples import NS
@@ -29,6 +30,8 @@ _OVERHEAD_BYTES = 120
 
 @dataclass(slots=True, eq=False)
 class _Run:
+    head: bytes
+    """Its frames' first bytes, up to the IDCODE."""
     size: int
     first: int
     last: int
@@ -134,12 +137,22 @@ class ConfigMatcher:
             if run is asked_in:
                 break
 
+    def take_if_next(self, data: bytes, now_ns: int) -> bool:
+        """The usual read is one intact frame that continues its run. False for any other, which is then not taken."""
+        run = self._run
+        if run is None or run.config is None or data[:6] != run.head or len(data) != run.size or self._change:
+            return False
+        stamp = int.from_bytes(data[6:14]) & _STAMP_MASK
+        if not 0 <= stamp - run.last <= _STAMP_SECOND or crc_hqx(data, 0xFFFF) or not run.is_like(data):
+            return False
+        run.last, self._confirmed_ns = stamp, None
+        self.matched += 1
+        self._consumer.on_frame(run.config, data, now_ns)
+        return True
+
     def take_data(self, frame: bytes, now_ns: int) -> None:
-        run, stamp = self._run, int.from_bytes(frame[6:14]) & _STAMP_MASK
-        if not (run and 0 <= stamp - run.last <= _STAMP_SECOND and self._change is None and run.is_like(frame)):
-            run = self._place(frame, stamp, now_ns)
-        else:
-            run.last = stamp
+        """An intact data frame of this stream."""
+        run = self._place(frame, _stamp(frame), now_ns)
         self._confirmed_ns = None
         if run and run.config:
             self.matched += 1
@@ -151,7 +164,7 @@ class ConfigMatcher:
             self._report_loss(1)
 
     def _place(self, frame: bytes, stamp: int, now_ns: int) -> _Run | None:
-        """The run of any frame that does not simply continue the last one."""
+        """The frame's run, or None if it could belong to two."""
         run = self._run
         # A device that has just sent a new configuration may have restarted with another time.
         late_s = 1 if self._change else _LATE_S
@@ -186,7 +199,7 @@ class ConfigMatcher:
 
     def _begin(self, frame: bytes, stamp: int, follows_gap: bool) -> _Run:
         mask = notice_mask(len(frame), [wire.BODY_START])
-        run = self._run = _Run(len(frame), stamp, stamp, mask, int.from_bytes(frame) & mask, follows_gap)
+        run = self._run = _Run(frame[:6], len(frame), stamp, stamp, mask, int.from_bytes(frame) & mask, follows_gap)
         self._runs.append(run)
         if len(self._runs) > _MAX_RUNS:
             self._lose(self._runs.pop(0))

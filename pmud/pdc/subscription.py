@@ -75,6 +75,8 @@ class Subscription:
         """Bytes from the connection, or from the UDP port beside it. True if `speak` should be called now."""
         splitter, matcher = self._data_splitter if is_beside else self._splitter, self.matcher
         self._bytes += len(data)
+        if not splitter.waiting and matcher.take_if_next(data, now_ns):
+            return not self._has_config
         for frame in splitter.feed(data):
             self._intake.take(frame, now_ns)
         if splitter.skipped_bytes or splitter.damaged:

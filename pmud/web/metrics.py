@@ -184,7 +184,8 @@ def _stream(stream: StreamState) -> Iterator[Sample]:
     label = {"stream": stream.plan.settings.label}
     yield "frames_total", label, stream.frames
     yield "frames_late_total", label, stream.late_frames
-    yield "frame_latency_limit_seconds", label, stream.plan.latency_limit_s
+    if stream.plan.local:
+        yield "frame_latency_limit_seconds", label, stream.plan.latency_limit_s
     yield "stream_time_jumps_total", label, stream.time_jumps
     yield "clients", label, len(stream.clients)
     yield "clients_expected", label, stream.plan.settings.transport != "spontaneous"

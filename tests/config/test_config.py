@@ -15,7 +15,7 @@ EXAMPLE = (ROOT / "config/openpmu.toml").read_text()
 
 
 @pytest.mark.parametrize(
-    "path", [*ROOT.glob("config/*.toml"), *ROOT.glob("deploy/docker/*.toml")], ids=lambda path: path.name
+    "path", [*ROOT.glob("config/**/*.toml"), *ROOT.glob("deploy/docker/*.toml")], ids=lambda path: path.name
 )
 def test_every_example_loads(path):
     assert load_plan(path).streams

@@ -123,12 +123,18 @@ def test_the_template_differs_from_the_unit_only_in_its_instance():
 
 
 def test_the_kubernetes_fleet_is_valid_and_so_is_each_pods_configuration(tmp_path):
-    documents = {each["kind"]: each for each in yaml.safe_load_all((DEPLOY / "kubernetes/fleet.yaml").read_text())}
-    for document in documents.values():
+    documents = list(yaml.safe_load_all((DEPLOY / "kubernetes/fleet.yaml").read_text()))
+    for document in documents:
         kubernetes_validate.validate(document, kubernetes_validate.latest_version(), strict=True)
-    for pod in range(documents["StatefulSet"]["spec"]["replicas"]):
-        (tmp_path / "a.toml").write_text(documents["ConfigMap"]["data"][f"pmud-{pod}.toml"])
-        assert load_plan(tmp_path / "a.toml").streams
+    files, fleet = documents[0]["data"], next(each for each in documents if each["kind"] == "StatefulSet")
+    plans = {}
+    for name in ["site", *(f"pmud-{pod}" for pod in range(fleet["spec"]["replicas"]))]:
+        (tmp_path / "a.toml").write_text(files[f"{name}.toml"])
+        plans[name] = load_plan(tmp_path / "a.toml").settings
+    merged = [(str(each.address), each.idcode) for each in plans.pop("site").device]
+    assert merged == [
+        (f"{pod}.pmud:{each.stream[0].listen.port}", each.stream[0].idcode) for pod, each in plans.items()
+    ]
 
 
 def test_compose_mounts_what_exists_and_its_adc_command_runs(daemon, processes):

@@ -13,6 +13,7 @@ from pmud.base.conditions import ConditionKind, Severity
 from pmud.web import metrics
 from tests.support.browser import expect, is_painted, status_page
 from tests.support.daemon import http_get, pmu_table, wait_for
+from tests.support.devices import LiveDevice
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
 from tests.support.substation import Substation, block, native_source
@@ -84,7 +85,7 @@ def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(t
 def test_every_metric_is_in_the_manual():
     manual = (ROOT / "docs/monitoring.md").read_text()
     assert [name for name in metrics.METRICS if f"`{name}`" not in manual] == []
-    parts = re.split(r"\| Critical \||\| Warning \||There is one notice|## Metrics", manual)[1:]
+    parts = re.split(r"\| Critical \||\| Warning \||\| Notice \||## Metrics", manual)[1:]
     sections = dict(zip(("critical", "warning", "notice"), parts, strict=False))
     assert [kind for kind in ConditionKind if f"`{kind.label}`" not in sections[kind.severity]] == []
 
@@ -120,6 +121,7 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
         {"name": "I", "kind": "current", "channels": [0, 1, 2], "voltage": 'BUS "1"\\'},
     ]
     daemon.archiving([{"url": f"http://127.0.0.1:{free_port()}/write?db=nothing_listens"}])
+    daemon.tables["device"] = [LiveDevice(processes.stack).table()]
     silent = pmu_table(daemon.udp_source(listen=f"127.0.0.1:{free_port()}"), "NO CLOCK", 2)
     daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={}), silent])
     assert daemon.get("/healthz")[0] == 200 and daemon.get("/readyz")[0] == 503

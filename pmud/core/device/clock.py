@@ -1,6 +1,7 @@
 """Which time a device keeps, as its frames' timestamps and arrivals show it."""
 
 from pmud.base.samples import LONG_AGO, NS
+from pmud.c37118.status import claims_sync
 from pmud.timing.host import HostClock
 from pmud.timing.state import ClockStatus
 
@@ -34,8 +35,8 @@ class DeviceClock:
         """Whether it disagrees with the host's clock by more than any link explains."""
         return not -self._host.tolerance_ns <= self.lag_ns <= LONGEST_LATENCY_NS
 
-    def observe(self, offset_ns: int, arrival_ns: int) -> bool:
-        """Take a frame's time less its arrival. False for a frame that is far from the time that the device keeps."""
+    def observe(self, offset_ns: int, arrival_ns: int, frame: bytes) -> bool:
+        """The offset is the frame's time less its arrival. False if that is far from the time that the device keeps."""
         status = self.status
         step_ns = offset_ns - status.offset_ns
         if not -LONGEST_LATENCY_NS < step_ns < _SOONER_NS:
@@ -43,6 +44,8 @@ class DeviceClock:
             if is_jump and abs(offset_ns - self._jump_ns) >= _JUMP_AHEAD_NS:
                 self._jump_ns = offset_ns
                 return False
+            if status.updated_ns == LONG_AGO:
+                self.claims_sync = claims_sync(int.from_bytes(frame[14:16]), frame[10])
             self.jumps += is_jump
             self._greatest_ns = offset_ns
             self._settle(offset_ns)

@@ -5,6 +5,7 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 from pmud.analysis.recent import FRESH_NS
 from pmud.analysis.recent_frames import FrameRing
@@ -31,6 +32,16 @@ _STAMP = struct.Struct(">6xII")
 _ON_GRID_NS = NS // 1000
 _OFF_GRID_MARKS = status.NOT_SYNCHRONISED | status.SORTED_BY_ARRIVAL
 _OFF_GRID_LASTS_NS = 2 * NS
+
+
+@lru_cache(maxsize=4096)
+def _place_in_second(fraction: int, time_base: int, rate: int) -> tuple[int, int, int]:
+    """FRACSEC in nanoseconds, the nearest report of its second, and the bits to add to STAT."""
+    into_ns = fraction * NS // time_base
+    report = (into_ns * rate + NS // 2) // NS
+    # A stream gives a frame its report's time. If that is not its own, its angles must not pass for synchronised.
+    is_off_grid = abs(into_ns - report * NS // rate) > max(_ON_GRID_NS, NS // time_base)
+    return into_ns, report, _OFF_GRID_MARKS * is_off_grid
 
 
 class Device(FrameConsumer):
@@ -93,37 +104,32 @@ class Device(FrameConsumer):
             self._archive_frame(self.archive, config, frame)
         if config is not self.config or not self._ring:
             return
-        fraction, time_base, timescale = word & 0xFFFFFF, config.config.time_base, self._host.timescale
+        ring, clock, fraction, time_base = self._ring, self.clock, word & 0xFFFFFF, config.config.time_base
         if fraction >= time_base:
             self.on_fault("wild_time", "a frame's FRACSEC is a second or more")
             return
-        time_ns = second * NS + fraction * NS // time_base
-        if timescale.has_leaps:
-            time_ns = timescale.continuous_ns(time_ns, arrival_ns + self.clock.status.offset_ns)
-        if self.clock.status.updated_ns == LONG_AGO:
-            self.clock.claims_sync = not (frame[14] << 8 & status.NOT_SYNCHRONISED or frame[10] & 15)
-        if self.clock.observe(time_ns - arrival_ns, arrival_ns):
-            self.counters.note_latency(arrival_ns + self._host.offset_ns - time_ns)
-            self._offer(self._ring, frame, time_ns, NS // time_base, arrival_ns)
+        if (timescale := self._host.timescale).has_leaps:
+            utc_ns = second * NS + fraction * NS // time_base
+            second = timescale.continuous_ns(utc_ns, arrival_ns + clock.status.offset_ns) // NS
+        into_ns, report, marks = _place_in_second(fraction, time_base, ring.rate)
+        offset_ns = second * NS + into_ns - arrival_ns
+        if not clock.observe(offset_ns, arrival_ns, frame):
+            return
+        self.counters.note_latency(self._host.offset_ns - offset_ns)
+        if marks:
+            self._off_grid_ns = arrival_ns
+        ring.add(number := second * ring.rate + report, frame, arrival_ns)
+        now_ns = self._now()
+        for station in self.stations:
+            block = frame[station.start : station.end], word >> 24, marks
+            for decimation, offer in station.offers:
+                if not number % decimation:
+                    offer(number // decimation, block, arrival_ns, 0, now_ns)
 
     def _archive_frame(self, archive: ArchiveWriter, config: DeviceConfig, frame: bytes) -> None:
         if self._keep is None or self._sinks != (config, archive):
             self._sinks, self._keep = (config, archive), archive.stream(self.name, config.raw)
         self._keep(frame)
-
-    def _offer(self, ring: FrameRing, frame: bytes, time_ns: int, count_ns: int, arrival_ns: int) -> None:
-        rate, marks = ring.rate, 0
-        number = (time_ns * rate + NS // 2) // NS
-        if (miss_ns := abs(time_ns - number * NS // rate)) > _ON_GRID_NS and miss_ns > count_ns:
-            # The stream will give it another time than its own, so its angles must not pass for synchronised.
-            marks, self._off_grid_ns = _OFF_GRID_MARKS, arrival_ns
-        ring.add(number, frame, arrival_ns)
-        now_ns = self._now()
-        for station in self.stations:
-            block = frame[station.start : station.end], frame[10], marks
-            for decimation, offer in station.offers:
-                if not number % decimation:
-                    offer(number // decimation, block, arrival_ns, 0, now_ns)
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
         self.counters.faults[cause] += frames

@@ -12,12 +12,12 @@ _BREAKS, _BREAK_NS = 50, 5 * NS
 
 
 class Ration:
-    __slots__ = ("_breaks", "_config", "_credit_ns", "_refilled_ns", "_second", "_step_s")
+    __slots__ = ("_breaks", "_config", "_cost_ns", "_credit_ns", "_refilled_ns", "_second", "_step_s")
 
     def __init__(self, now_ns: int) -> None:
         self._credit_ns, self._breaks, self._refilled_ns = _BURST_NS, float(_BREAKS), now_ns
         self._config: DeviceConfig | None = None
-        self._second = self._step_s = 0
+        self._second = self._step_s = self._cost_ns = 0
 
     def spend(self, config: DeviceConfig, second: int) -> tuple[str, str] | None:
         """The cause and the reason, if this frame is past the ration."""
@@ -28,8 +28,9 @@ class Ration:
                 return "wild_time", "its timestamps or its layout keep jumping"
             self._breaks -= 1
             self._config, self._step_s = config, SLACK_S + config.interval_ns // NS
+            self._cost_ns = min(NS, config.interval_ns)
         self._second = second
-        self._credit_ns -= min(NS, config.interval_ns)
+        self._credit_ns -= self._cost_ns
         return None
 
     def refill(self, now_ns: int) -> None:

@@ -49,8 +49,7 @@ class DeviceStation(Station):
 
     @property
     def claims_sync(self) -> bool:
-        stat, quality = self._claims()
-        return not (stat & status.NOT_SYNCHRONISED or quality & 15)
+        return status.claims_sync(*self._claims())
 
     def is_up(self, now_ns: int) -> bool:
         return self._device.is_up(now_ns)

@@ -38,11 +38,19 @@ class TimeShare:
     def rest_ns(self, began_ns: int) -> int:
         """How long its input must rest, after work that began then and has just ended."""
         now_ns = time.monotonic_ns()
-        self._paid_until_ns = max(self._paid_until_ns, began_ns) + 2 * (now_ns - began_ns)
-        return max(0, self._paid_until_ns - now_ns - _BUSY_NS)
+        if self._paid_until_ns <= began_ns:
+            self._paid_until_ns = began_ns
+        self._paid_until_ns += 2 * (now_ns - began_ns)
+        rest_ns = self._paid_until_ns - now_ns - _BUSY_NS
+        return rest_ns if rest_ns > 0 else 0
 
 
 class Connection:
+    __slots__ = (
+        "_ended", "_link", "_loop", "_on_open", "_read_bytes", "_rest", "_route", "_share", "_subscription", "_timer",
+        "peer",
+    )  # fmt: skip
+
     def __init__(self, route: Route, subscription: Subscription, on_open: Callable[[], None] = lambda: None) -> None:
         self._route, self._subscription, self._on_open = route, subscription, on_open
         self._loop, self._share = asyncio.get_running_loop(), TimeShare()

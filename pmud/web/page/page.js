@@ -79,6 +79,7 @@ function showStations(stations, current) {
 }
 
 function show({ pmu, streams, stations, conditions, host_clock: hostClock, version, archive, influx }) {
+  if (!pmu) return showAlerts(conditions);
   document.title = `${pmu.station} · pmud`;
   byId("station").textContent = pmu.station;
   byId("source").textContent = `${pmu.source} · ${pmu.sample_rate_hz.toFixed(1)} samples/s · pmud ${version}`;
