@@ -9,9 +9,8 @@ from pmud.c37118 import wire
 from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.intake import FrameIntake, device_splitter, report_damage
 
-# A sender cannot be asked for its configuration, so each doubt may hold its frames back for a minute. Its layout is
-# therefore trusted across a pause that is too short for a restart.
-_GAP_S = 10
+# After a longer pause a sender may have restarted, so its frames wait for its next configuration.
+_GAP_S = 2
 # A port that has sent a configuration and then no data for this long sends them on behalf of another port.
 _CONFIG_ONLY_NS = NS // 2
 _MAX_HELD_BYTES = 64 << 20

@@ -7,6 +7,7 @@ A run is held back until a configuration is known to describe it, and is dropped
 """
 
 from binascii import crc_hqx
+from collections import deque
 from dataclasses import dataclass, field
 
 from pmud.base.samples import NS
@@ -24,6 +25,7 @@ _STAMP_MASK, _STAMP_SECOND = 0xFFFFFFFF00FFFFFF, 1 << 32
 _LATE_S = 10
 # On UDP, a configuration frame and a data frame may pass one another by this much.
 _OVERTAKING_NS = NS // 2
+_STARTING_NS = NS
 # Python's own cost for each frame that is held.
 _OVERHEAD_BYTES = 120
 
@@ -38,12 +40,14 @@ class _Run:
     """The stamps of its earliest and latest frames."""
     mask: int = 0
     notices: int = 0
-    """The change bits that all its frames have. Until it has a configuration, only the first PMU's can be found."""
+    """The change bits that all its frames have. Without a configuration that fits, only the first PMU's is found."""
     follows_gap: bool = False
     """Nothing but a pause parts it from the run before."""
     config: DeviceConfig | None = None
     is_lost: bool = False
     held: list[tuple[bytes, int]] = field(default_factory=list)
+    strays: "_Run | None" = None
+    """Late frames that may belong to this run or an earlier one. They are read only if the layout is unchanged."""
 
     def is_like(self, frame: bytes) -> bool:
         return len(frame) == self.size and int.from_bytes(frame) & self.mask == self.notices
@@ -59,8 +63,9 @@ class _Change:
     config: DeviceConfig
     arrival_ns: int
     may_describe_notice: bool
-    """The frames of a notice that is under way may be of the new layout, as with a sender of the 2005 edition."""
-    splits_run: bool = False
+    """If a notice is being held, whether this could be its configuration, as from a sender of the 2005 edition."""
+    follows_known_frames: bool = False
+    """It came during a run that the old configuration was known to describe."""
 
 
 class ConfigMatcher:
@@ -69,18 +74,19 @@ class ConfigMatcher:
     """
 
     __slots__ = (
-        "_asked_in", "_change", "_confirmed_ns", "_consumer", "_gap_s", "_refused", "_run", "_runs", "config",
-        "held_bytes", "matched",
+        "_change", "_confirmed_ns", "_consumer", "_gap_s", "_refused", "_requests", "_run", "_runs", "_superseded",
+        "config", "configs", "held_bytes", "matched",
     )  # fmt: skip
 
     def __init__(self, consumer: FrameConsumer, gap_s: int | None) -> None:
         self.config: DeviceConfig | None = None
-        self.matched = self.held_bytes = 0
+        self.matched = self.held_bytes = self.configs = 0
         self._consumer, self._gap_s = consumer, gap_s
         self._runs: list[_Run] = []
         self._run: _Run | None = None  # the one that the next frame may continue
         self._change: _Change | None = None
-        self._asked_in: _Run | None = None  # the run during which the oldest unanswered request was sent
+        self._requests: deque[tuple[_Run | None, int]] = deque()  # the unanswered ones: in which run, and when
+        self._superseded: DeviceConfig | None = None
         self._confirmed_ns: int | None = None  # when the configuration came, if no data frame has come since
         self._refused: tuple[bytes | None, str] = None, ""
 
@@ -90,18 +96,27 @@ class ConfigMatcher:
             return run.config is None and self._change is None
         return self._confirmed_ns is None
 
-    def note_request(self) -> None:
-        self._asked_in = self._asked_in or self._run
+    def note_request(self, now_ns: int) -> None:
+        self._requests.append((self._run, now_ns))
 
     def restart(self) -> None:
         """The connection is new, so the device may have restarted."""
         if self._change:
             self._adopt(self._change, None)
-        self._run = self._asked_in = self._confirmed_ns = None
+        self._run = self._confirmed_ns = self._superseded = None
+        self._requests.clear()
 
     def take_config(self, raw: bytes, now_ns: int) -> None:
         """It raises FrameError if the frame cannot be used."""
-        asked_in, self._asked_in = self._asked_in, None
+        self.configs += 1
+        while self._requests and now_ns - self._requests[0][1] > _LATE_S * NS:
+            self._requests.popleft()
+        # It may answer any open request, so it is taken for the answer to the oldest.
+        asked_in = self._requests.popleft()[0] if self._requests else None
+        newest = self._change.config if self._change else self.config
+        replaced = self.config if self._change else self._superseded
+        if newest and replaced and replaced.is_repeated_by(raw) and _is_made_before(raw, _stamp(newest.raw)):
+            return
         if self.config and self.config.is_repeated_by(raw):
             self._change, self._confirmed_ns = None, now_ns
             self._confirm(self.config, asked_in, raw)
@@ -126,14 +141,14 @@ class ConfigMatcher:
             raise
 
     def _confirm(self, config: DeviceConfig, asked_in: _Run | None, raw: bytes) -> None:
-        """The layout is still the same. An answer proves that only up to the time of its request."""
-        stamp = _stamp(raw)
+        """The layout is still the same. An answer proves that only up to the time when it was made."""
         for run in self._runs:
-            was_overtaken = self._gap_s is not None and 0 < run.first - stamp < _STAMP_SECOND and not run.follows_gap
-            if was_overtaken and run is self._run and run is not asked_in:
+            if run is self._run and not run.follows_gap and _is_made_before(raw, run.first):
                 break
             if run.config is None and run.fits(config) and not run.is_lost:
                 self._describe(run, config)
+                if run.strays and run.strays.fits(config) and not run.strays.is_lost:
+                    self._describe(run.strays, config)
             if run is asked_in:
                 break
 
@@ -171,7 +186,12 @@ class ConfigMatcher:
         if run and 0 < run.last - stamp <= late_s * _STAMP_SECOND and (homes := self._homes(frame, stamp)):
             # It may also be a new frame from a clock that has been set back.
             rivals = [each for each in (*homes, run) if each is not homes[0] and each.is_like(frame)]
-            return homes[0] if all(each.config and each.config is homes[0].config for each in rivals) else None
+            if all(each.config and each.config is homes[0].config for each in rivals):
+                return homes[0]
+            if run.config or any(each.config not in (None, self.config) for each in (*homes, *rivals)):
+                return None
+            run.strays = run.strays or _Run(frame[:6], len(frame), stamp, stamp)
+            return run.strays
         is_like = run is None or run.is_like(frame)
         if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
             run.first, run.last, is_new = min(run.first, stamp), stamp, False
@@ -179,7 +199,7 @@ class ConfigMatcher:
             run, is_new = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs)), True
         if change := self._change:
             return self._follow_change(change, run, is_new, frame, now_ns)
-        is_fresh = self._confirmed_ns is not None and not self._is_gap((now_ns - self._confirmed_ns) / NS - 1)
+        is_fresh = self._confirmed_ns is not None and not self._is_stale(now_ns - self._confirmed_ns)
         if is_new and is_like and is_fresh and self.config and run.fits(self.config):
             self._describe(run, self.config, frame)
         return run
@@ -187,6 +207,10 @@ class ConfigMatcher:
     def _is_gap(self, seconds: float) -> bool:
         interval_s = self.config.interval_ns / NS if self.config else 0
         return self._gap_s is not None and seconds > self._gap_s + interval_s
+
+    def _is_stale(self, age_ns: int) -> bool:
+        """Whether a configuration is too old to describe the first frame after it. A device may be slow to start."""
+        return self._is_gap((age_ns - _STARTING_NS) / NS)
 
     def _homes(self, frame: bytes, stamp: int) -> list[_Run]:
         """The runs that a late frame could belong to: the one around its time, or the two on either side."""
@@ -198,7 +222,8 @@ class ConfigMatcher:
         return [each for each in later if each.is_like(frame)]
 
     def _begin(self, frame: bytes, stamp: int, follows_gap: bool) -> _Run:
-        mask = notice_mask(len(frame), [wire.BODY_START])
+        fits = self.config is not None and self.config.frame_size == len(frame)
+        mask = self.config.notice_mask if self.config and fits else notice_mask(len(frame), [wire.BODY_START])
         run = self._run = _Run(frame[:6], len(frame), stamp, stamp, mask, int.from_bytes(frame) & mask, follows_gap)
         self._runs.append(run)
         if len(self._runs) > _MAX_RUNS:
@@ -213,17 +238,17 @@ class ConfigMatcher:
             if run.config is None:
                 self._adopt(change, None)
             return run
-        if is_new and self._is_gap(waited_ns / NS - 1):
+        if is_new and self._is_stale(waited_ns):
             self._adopt(change, None)
             return run
         if run.config:
             # The old layout was in force during this run, so any notice in it comes before the change.
-            change.may_describe_notice, change.splits_run = False, True
-            run.last = max(run.first, run.last - 1)
+            change.may_describe_notice, change.follows_known_frames = False, True
+            run.last = max(run.first, run.last - 1)  # this frame is no longer part of it
             run = self._begin(frame, _stamp(frame), follows_gap=False)
         if not is_new and run.notices and self._gap_s is not None and waited_ns < _OVERTAKING_NS:
             # The configuration may have passed the last frames of the old layout. If so, the bit is about to fall.
-            change.may_describe_notice = not change.splits_run
+            change.may_describe_notice = not change.follows_known_frames
         else:
             self._adopt(change, run, frame)
         return run
@@ -234,6 +259,8 @@ class ConfigMatcher:
         # A sender of the 2011 edition sends the new configuration unasked, just before the bit falls.
         ends_notice = first and not (first.held or first.notices or change.may_describe_notice)
         for run in self._runs:
+            if run.strays:
+                self._lose(run.strays)
             if run is first or run.config:
                 continue
             was_notice = ends_notice and run.notices and run is self._runs[-2]
@@ -243,15 +270,18 @@ class ConfigMatcher:
                 self._describe(run, new)
             elif run is not self._run:
                 self._lose(run)
-        self.config, self._change, self._confirmed_ns = new, None, change.arrival_ns
+        self.config, self._superseded, self._change, self._confirmed_ns = new, old, None, change.arrival_ns
         self._consumer.on_config(new)
         if first:
             self._describe(first, new, frame)
 
     def _describe(self, run: _Run, config: DeviceConfig, newest: bytes = b"") -> None:
-        held, run.held, run.config = run.held, [], config
-        if newest := newest or (held[-1][0] if held else b""):
+        newest = newest or (run.held[-1][0] if run.held else b"")
+        if newest and run.mask and run.mask != config.notice_mask:
+            # Only now can every PMU's change bit be found. If one has moved, the frames before that are in doubt.
             run.mask, run.notices = config.notice_mask, int.from_bytes(newest) & config.notice_mask
+            self._drop(run, max((k for k, (frame, _) in enumerate(run.held, 1) if not run.is_like(frame)), default=0))
+        held, run.held, run.config = run.held, [], config
         self.held_bytes -= len(held) * (run.size + _OVERHEAD_BYTES)
         self.matched += len(held)
         for frame, arrival_ns in held:
@@ -260,6 +290,8 @@ class ConfigMatcher:
     def _lose(self, run: _Run) -> None:
         run.is_lost = True
         self._drop(run, len(run.held))
+        if run.strays:
+            self._lose(run.strays)
 
     def _drop(self, run: _Run, count: int) -> None:
         del run.held[:count]
@@ -295,3 +327,9 @@ class ConfigMatcher:
 
 def _stamp(frame: bytes) -> int:
     return int.from_bytes(frame[6:14]) & _STAMP_MASK
+
+
+def _is_made_before(config: bytes, stamp: int) -> bool:
+    """Some devices stamp a configuration with the second alone, and some with a time that means nothing."""
+    made = _stamp(config) + (_STAMP_SECOND - 1) * (not any(config[11:14]))
+    return 0 < stamp - made < _LATE_S * _STAMP_SECOND

@@ -77,14 +77,14 @@ class Subscription:
         self._bytes += len(data)
         if not splitter.waiting and matcher.take_if_next(data, now_ns):
             return not self._has_config
+        configs = matcher.configs
         for frame in splitter.feed(data):
             self._intake.take(frame, now_ns)
         if splitter.skipped_bytes or splitter.damaged:
             report_damage(splitter, self._consumer)
-        if not matcher.wants_config:
-            self._requested_ns = LONG_AGO
-            return not self._has_config
-        return self._requested_ns == LONG_AGO
+        if matcher.configs > configs or not matcher.wants_config:
+            self._requested_ns = LONG_AGO  # a further request need not wait
+        return self._requested_ns == LONG_AGO if matcher.wants_config else not self._has_config
 
     def speak(self, now_ns: int, utc_s: int) -> tuple[bytes, int]:
         """The command to send now, if any, and when to call again. It raises SilenceError if the device is silent."""
@@ -104,7 +104,7 @@ class Subscription:
         self._must_stop, self._must_start = False, self._must_start and command is not Command.DATA_ON
         if command is self._request:
             self._requested_ns = now_ns
-            matcher.note_request()
+            matcher.note_request(now_ns)
         return self._frame(command, utc_s), now_ns + _PAUSE_NS
 
     def _next_command(self) -> tuple[Command | None, int]:

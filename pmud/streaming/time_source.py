@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pmud.base.samples import NS
 from pmud.timing.host import HostClock
-from pmud.timing.state import ClockStatus
+from pmud.timing.state import ClockStatus, Trust
 from pmud.timing.thresholds import THRESHOLDS
 
 # Clocks that are nearer than this name the same second. The rest of the difference may be the link's delay.
@@ -29,9 +29,9 @@ def _keeps(time_ns: int, offset_ns: int, clock: ClockStatus) -> bool:
 
 
 class TimeSourceSelection:
-    """A host that is synchronised, or that a device confirms, decides.
+    """A synchronised host decides. Without one, the stations that know UTC decide, and then the majority of all.
 
-    Without one, the stations that know UTC decide, and then the majority of all. A tie changes nothing.
+    A tie changes nothing. A device that disagrees with the host never outweighs a local PMU, or a device that agrees.
     """
 
     def __init__(self, host: HostClock) -> None:
@@ -83,15 +83,17 @@ class TimeSourceSelection:
                 groups[candidate.offset_ns] = [candidate]
         return list(groups.values())
 
-    def _rank(self, group: list[_Candidate]) -> tuple[bool, int, int]:
+    def _rank(self, group: list[_Candidate]) -> tuple[bool, Trust, int, int]:
         agrees_with_host = self._host.is_reference and abs(group[0].offset_ns - self._host.offset_ns) < SAME_TIME_NS
-        agrees_with_host |= any(each.clock.confirms_host and each.weight == _LIVE_WEIGHT for each in group)
+        silent_trust = max(each.clock.trust for each in group)
+        trust = max((each.clock.trust for each in group if each.weight == _LIVE_WEIGHT), default=silent_trust)
         utc_weight = sum(each.weight for each in group if each.clock.knows_utc)
-        return agrees_with_host, utc_weight, sum(each.weight for each in group)
+        return agrees_with_host, trust, utc_weight, sum(each.weight for each in group)
 
     def _follow(self, group: list[_Candidate]) -> None:
         live = [each for each in group if each.weight == _LIVE_WEIGHT]
-        leaders = [each for each in live if each.clock.knows_utc] or live
+        trusted = [each for each in live if each.clock.trust is not Trust.WRONG] or live
+        leaders = [each for each in trusted if each.clock.knows_utc] or trusted
         offsets_ns = [each.offset_ns for each in leaders or group]
         # Devices differ by their links' delays. The one nearest to the host is the quickest that is not early.
         near_ns = self._host.offset_ns if any(each.clock.link_delay_ns for each in leaders) else self.offset_ns

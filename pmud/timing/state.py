@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from enum import Enum, StrEnum, auto
+from enum import Enum, IntEnum, StrEnum, auto
 from typing import NamedTuple
 
 from pmud.base.conditions import ConditionKind
@@ -53,6 +53,15 @@ class ClockProblem(NamedTuple):
     detail: str
 
 
+class Trust(IntEnum):
+    """How far a stream trusts a station's time. A device's is checked against the host's clock, synchronised or not."""
+
+    WRONG = 0
+    SLOW = 1
+    """It may have a slow link, or a clock that is a little behind."""
+    FULL = 2
+
+
 @dataclass(slots=True, eq=False)
 class ClockStatus:
     """Which time a station keeps. A stream selects its time source by this."""
@@ -63,8 +72,7 @@ class ClockStatus:
     updated_ns: int = LONG_AGO
     link_delay_ns: int = 0
     """A device's offset comes from its frames' arrival. Its true offset may be greater by up to this much."""
-    confirms_host: bool = False
-    """A device says that it is synchronised, and agrees with the host. Two clocks are seldom wrong alike."""
+    trust: Trust = Trust.FULL
 
     def update(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
         self.offset_ns, self.knows_utc, self.updated_ns = offset_ns, knows_utc, now_ns

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from pmud.base.errors import InputError
+from pmud.base.samples import UNSYNCHRONISED
 from pmud.c37118 import (
     AnalogChannel,
     Command,
@@ -66,11 +67,12 @@ def test_a_slow_device_is_waited_for_only_within_the_wait(kernel, slow, delay, w
 
 @pytest.mark.parametrize("kernel", [SYNCHRONISED, UNKNOWN])
 @pytest.mark.parametrize("ahead", [10, 50, 180_000, -180_000])
-def test_a_wrong_clock_that_comes_first_costs_the_right_one_nothing(kernel, ahead):
+@pytest.mark.parametrize("stat", [0, 0x21F0])
+def test_a_wrong_clock_that_comes_first_costs_the_right_one_nothing(kernel, ahead, stat):
     site = two_devices(kernel=kernel)
     site.play(1, lambda k, number: b"" if k else site.frame(k, number + ahead))
-    site.play(6, lambda k, number: site.frame(k, number + ahead * (k == 0)))
-    assert stats(site)[1] == {0} and "RIVER" in site.conditions["device_time_wrong"]
+    site.play(6, lambda k, number: site.frame(k, number + ahead * (k == 0), stat=stat * k))
+    assert stats(site)[1] == {stat} and "RIVER" in site.conditions["device_time_wrong"]
     assert not [each for frame in site.last(50) for each in untruths(site.config, frame)]
 
 
@@ -185,6 +187,16 @@ def test_local_pmus_come_first_and_a_quick_device_does_not_make_them_late():
             site.receive(site.frame(0, FIRST + index // 12 * 5))
     assert [pmu.station for pmu in site.config.pmus] == ["NORTH", "ALDER"]
     assert [{stat & 0xE000 for stat in each} for each in stats(site, 30)] == [{0}, {0}]
+
+
+def test_a_wrongly_timed_device_does_not_displace_an_unsynchronised_local_pmu():
+    site = Site(TWO[:1], UNKNOWN, [pmu_table(native_source())], rate=10).introduce(ALDER)
+    for index in range(4 * 120):
+        site.wait(1 / 120)
+        site.runtime.pmus["NORTH"].push(block(index, clock=UNSYNCHRONISED), site.now_ns, site.now_ns)
+        if index % 12 == 1:
+            site.receive(site.frame(0, FIRST + 180_000 + index // 12 * 5))
+    assert [{stat & 0xC000 for stat in each} for each in stats(site, 30)] == [{0}, {0x8000}]
 
 
 def test_stations_with_one_name_are_told_apart_and_each_has_its_own_values():

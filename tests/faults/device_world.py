@@ -19,7 +19,7 @@ from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.device_schedule import LAST_FAULT_S
 from tests.support.daemon import write_config
-from tests.support.devices import CHANGE_BIT, Model, config_frame, data_frame
+from tests.support.devices import CHANGE_BIT, Model, config_frame, wrap
 from tests.support.waves import EPOCH_S, NS
 
 END_S = LAST_FAULT_S + 16
@@ -88,7 +88,10 @@ class SimulatedDevice:
             quality = self.size("unlocked") or 0
             # One kind of device shows an unlocked clock only in the frame's time quality.
             stat |= 0x2000 * (quality == 15) | 0x0801 * (count % 7 == 0)
-            frame = data_frame(self.idcode, self.models, self._number(count), self.rate, stat, quality)
+            # Of a PDC's PMUs, perhaps only one announces the change.
+            stats = [stat & ~CHANGE_BIT] * (len(self.models) - 1) + [stat]
+            blocks = [model.block(self._number(count), own) for model, own in zip(self.models, stats, strict=True)]
+            frame = wrap(0, self.idcode, self._number(count), self.rate, b"".join(blocks), quality)
             for model in self.models:
                 self.world.claims.setdefault((model.idcode, self._number(count)), set()).add((stat, quality))
             self._send(frame, self.transport != "tcp", is_data=True)

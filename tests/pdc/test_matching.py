@@ -7,7 +7,7 @@ from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.intake import device_splitter
 from pmud.pdc.listener import Listener, Origin
 from pmud.pdc.subscription import Subscription, Terms
-from tests.support.devices import CHANGE_BIT, Model, config_frame, data_frame, untruths
+from tests.support.devices import CHANGE_BIT, Model, config_frame, untruths, wrap
 from tests.support.site import FIRST
 from tests.support.waves import NS
 
@@ -33,7 +33,9 @@ def layout(k):
 
 
 def frame(k, notice):
-    return data_frame(21, layout(k), FIRST + k, stat=CHANGE_BIT * (k in notice))
+    """Only the PMU that changes announces it."""
+    first, second = layout(k)
+    return wrap(0, 21, FIRST + k, 50, first.block(FIRST + k) + second.block(FIRST + k, CHANGE_BIT * (k in notice)))
 
 
 @pytest.mark.parametrize("is_udp", [False, True])
@@ -55,6 +57,33 @@ def test_a_slow_answer_never_leads_to_a_wrong_value(slowness, notice, is_stale, 
     assert len(set(checker.numbers)) + checker.lost == 300
     # Only an answer that comes after the notice, or on UDP close to its end, leaves the notice's frames in doubt.
     assert checker.lost <= (50 if slowness >= (25 if is_udp else 49) else 0)
+
+
+@pytest.mark.parametrize("is_stamped", [False, True])
+@pytest.mark.parametrize("slowness", [60, 75, 110])
+def test_every_request_is_answered_late_with_the_layout_of_its_own_time(slowness, is_stamped):
+    checker, requests = Checker(), []
+    subscription = Subscription(Terms(21, False, True, 60), checker)
+    subscription.receive(config_frame(21, OLD, FIRST), 0)
+    for k in range(500):
+        if k - slowness in requests:
+            subscription.receive(
+                config_frame(21, layout(k - slowness), (FIRST + k - slowness) * is_stamped), k * FRAME_NS
+            )
+        subscription.receive(frame(k, range(5, 100)), k * FRAME_NS)
+        command, _ = subscription.speak(k * FRAME_NS, 0)
+        requests += [k] * (command[15:16] == bytes([Command.SEND_CFG2]))
+    assert sorted(checker.numbers) == list(range(500))
+
+
+def test_a_sender_that_pauses_is_not_read_until_it_has_sent_its_configuration():
+    checker = Checker()
+    listener = Listener(lambda *_: checker, False, 8)
+    for k in [*range(-100, -50), *range(110, 300)]:
+        if k in (-100, 250):
+            listener.take(config_frame(21, layout(k), FIRST + k), Origin("a", 1), k * FRAME_NS)
+        listener.take(frame(k, ()), Origin("a", 1), k * FRAME_NS)
+    assert len(checker.numbers) == 240
 
 
 @pytest.mark.parametrize("overtaken", [0, 3])

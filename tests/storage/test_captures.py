@@ -164,3 +164,10 @@ def test_stations_that_share_a_name_are_known_by_their_idcodes(tmp_path):
         keep(tmp_path / "a", [data_frame(1, models, FIRST + k) for k in numbers], described=config_frame(1, models))
     assert_true(table := read_phasors(tmp_path / "a"), range(15), "A (22) VA magnitude", 22)
     assert table["A (11) VA magnitude"].null_count == 5
+
+
+def test_twins_get_new_columns_when_their_number_changes(tmp_path):
+    for models, number in ((ALDER, 0), (ALDER * 2, 1)):
+        keep(tmp_path / "a", [data_frame(1, models, FIRST + number)], described=config_frame(1, models))
+    stats = {name: each for name, each in read_phasors(tmp_path / "a").to_pydict().items() if "stat" in name}
+    assert stats == {"ALDER stat": [0, None], "ALDER (2) stat": [None, 0], "ALDER (3) stat": [None, 0]}

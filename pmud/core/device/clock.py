@@ -3,7 +3,7 @@
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118.status import claims_sync
 from pmud.timing.host import HostClock
-from pmud.timing.state import ClockStatus
+from pmud.timing.state import ClockStatus, Trust
 
 # A frame that comes this much sooner than expected corrects the clock's offset at once.
 _SOONER_NS = NS // 100
@@ -60,11 +60,9 @@ class DeviceClock:
         self._greatest_ns = LONG_AGO
 
     def _settle(self, offset_ns: int) -> None:
-        status, host = self.status, self._host
+        status = self.status
         status.offset_ns = offset_ns
-        lag_ns = self.lag_ns
-        # A device that is a little ahead must not set a stream's pace, which would make all the others look late.
-        is_doubted = self.is_wrong and (host.is_reference or -_USUAL_LATENCY_NS < lag_ns < 0)
-        status.knows_utc = self.claims_sync and not is_doubted
-        status.confirms_host = status.knows_utc and not self.is_wrong and lag_ns < _USUAL_LATENCY_NS
-        status.link_delay_ns = 0 if self.is_wrong else max(0, lag_ns)
+        status.trust = Trust.WRONG if self.is_wrong else Trust.FULL if self.lag_ns < _USUAL_LATENCY_NS else Trust.SLOW
+        # So a device that is a little ahead does not set a stream's pace, which would make all the others look late.
+        status.knows_utc = self.claims_sync and status.trust is Trust.FULL
+        status.link_delay_ns = 0 if self.is_wrong else max(0, self.lag_ns)

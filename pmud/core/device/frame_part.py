@@ -51,7 +51,7 @@ class DeviceFramePart:
         self._absent = block_encoder(config)(0, *values)[2:]
         self._convert = _converter(member.source.config, config)
         self._marks = status.DATA_MODIFIED * (member.decimation > 1)
-        # PDCs take the first frame without the change bit for the first of a new layout. The device's must not hide it.
+        # PDCs know the first frame of a new layout by its cleared change bit. So there the device's own is cleared too.
         self._kept_bits = ~status.CHANGE_PENDING
         self.time_quality, self.demanded_quality, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
 

@@ -9,7 +9,7 @@ from pmud.core.device.station import DeviceStation
 
 
 def name_stations(stations: Sequence[DeviceStation], local_names: Collection[str]) -> None:
-    """If a name is blank or shared, all that have it get their device and IDCODE added. So no name changes hands."""
+    """If a name is blank or shared, all that have it get their device and IDCODE added."""
     own = [on_one_line(each.source.config.station).strip() for each in stations]
     counts = Counter([*own, *local_names])
     names = [

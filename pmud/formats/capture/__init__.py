@@ -1,1 +1,1 @@
-"""Packet captures of Sampled Values."""
+"""pcap and pcapng files, with Sampled Values or C37.118."""

@@ -32,14 +32,18 @@ class Column(NamedTuple):
         return " ".join(filter(None, (self.station, self.channel, quantity)))
 
 
-StationKey = tuple[str, int, int]
-"""A PMU's name and IDCODE, and how many PMUs before it in the frame have the same two."""
+StationKey = tuple[str, int, int, int]
+"""A PMU's name and IDCODE, its place among those in the frame that have the same two, and how many they are.
+
+Only their places tell such twins apart. So when their number changes, they all get new columns.
+"""
 
 
-def _keys(config: ConfigFrame) -> list[StationKey]:
-    seen, keys = Counter[tuple[str, int]](), []
-    for identity in ((pmu.station.strip() or "unnamed", pmu.idcode) for pmu in config.pmus):
-        keys.append((*identity, seen[identity]))
+def station_keys(config: ConfigFrame) -> list[StationKey]:
+    identities = [(pmu.station.strip() or "unnamed", pmu.idcode) for pmu in config.pmus]
+    counts, seen, keys = Counter(identities), Counter[tuple[str, int]](), []
+    for identity in identities:
+        keys.append((*identity, seen[identity], counts[identity]))
         seen[identity] += 1
     return keys
 
@@ -51,9 +55,9 @@ class Columns:
     """
 
     def __init__(self, configs: Sequence[ConfigFrame]) -> None:
-        keys = list(dict.fromkeys(key for config in configs for key in _keys(config)))
-        sharers = Counter(name for name, _, twin in keys if not twin)
-        names = distinct([name if sharers[name] == 1 else f"{name} ({idcode})" for name, idcode, _ in keys])
+        keys = list(dict.fromkeys(key for config in configs for key in station_keys(config)))
+        sharers = Counter(name for name, _ in {key[:2] for key in keys})
+        names = distinct([name if sharers[name] == 1 else f"{name} ({idcode})" for name, idcode, *_ in keys])
         self._stations = dict(zip(keys, names, strict=True))
         found = {each[:3]: each for config in configs for each, _ in self.values(Series(config, b""))}
         places = {name: place for place, name in enumerate(names)}
@@ -65,9 +69,9 @@ class Columns:
         return distinct(["time", *(each.heading for each in self.all)])
 
     def values(self, series: Series, stations: Container[str] | None = None) -> Iterator[tuple[Column, NDArray[Any]]]:
-        for place, key in enumerate(_keys(series.config)):
+        for place, key in enumerate(station_keys(series.config)):
             if stations is None or self._stations[key] in stations:
-                yield from _of_pmu(self._stations[key], series.pmu(place))
+                yield from pmu_values(self._stations[key], series.pmu(place))
 
     def table(self, series: Series, wanted: Sequence[Column]) -> list[NDArray[Any] | None]:
         """None stands for a channel that this configuration lacks."""
@@ -75,7 +79,7 @@ class Columns:
         return [found.get(column[:3]) for column in wanted]
 
 
-def _of_pmu(station: str, pmu: PmuSeries) -> Iterator[tuple[Column, NDArray[Any]]]:
+def pmu_values(station: str, pmu: PmuSeries) -> Iterator[tuple[Column, NDArray[Any]]]:
     config = pmu.config
     yield Column(station, "", "stat"), pmu.stat
     yield Column(station, "", "frequency_hz"), pmu.frequency_hz
