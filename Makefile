@@ -1,4 +1,5 @@
 PYTHON ?= python3
+CONFIG ?= config/demo.toml
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 # Tests of the running daemon mostly wait, so three processes suit two cores.

@@ -1,11 +1,13 @@
 """A station's last reports, for trends and extremes."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmud.base.samples import LONG_AGO, NS, Floats
+from pmud.c37118.status import SYNCHRONISED_WITHIN_S
 from pmud.estimation import Reports, report
 
 # Twice the usual scrape interval, so that every event is in at least one scrape.
@@ -29,6 +31,25 @@ class Recent(ABC):
     @abstractmethod
     def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
         """A copy of reports that lie within the last RECENT_S."""
+
+    @abstractmethod
+    def _was_synchronised(self, number: int) -> bool: ...
+
+    @property
+    def is_synchronised(self) -> bool:
+        return self._was_synchronised(self._newest()[0] - 1)
+
+    @property
+    def newest_s(self) -> float:
+        return (self._newest()[0] - 1) / self.rate
+
+    def synchronised_angle(self, second: int, row: int) -> float:
+        """In radians, at a whole second, which every rate has. NaN unless the report was good and synchronised."""
+        number = second * self.rate
+        if not 0 < self._newest()[0] - number <= self._length or not self._was_synchronised(number):
+            return math.nan
+        values = self._reports(number, 1, slice(row, row + 1))[0, 0]
+        return float(values[report.ANGLE]) if values[report.FLAGS] == 0 else math.nan
 
     def latest(self, now_ns: int) -> Floats | None:
         end, updated_ns = self._newest()
@@ -57,14 +78,14 @@ class Recent(ABC):
 class RecentReports(Recent):
     """Those of a local PMU's first output."""
 
-    __slots__ = ("_end", "_latest", "_ring", "_updated_ns")
+    __slots__ = ("_end", "_latest", "_ring", "_synchronised_from", "_updated_ns")
 
     def __init__(self, rate: int, signals: int) -> None:
         super().__init__(rate, FRESH_NS + NS // rate)
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
         self._ring = np.full((self._length, signals, report.COLUMNS), np.nan, np.float32)
         self._latest: Floats | None = None
-        self._end, self._updated_ns = 0, LONG_AGO
+        self._end, self._updated_ns, self._synchronised_from = 0, LONG_AGO, 0
 
     def add(self, reports: Reports, now_ns: int) -> None:
         first, values, length = reports.first, reports.values, self._length
@@ -76,6 +97,13 @@ class RecentReports(Recent):
         else:
             self._ring[np.arange(first, first + len(values)) % length] = values
         self._latest, self._end, self._updated_ns = values, first + len(values), now_ns
+        if reports.clock.unlocked or reports.clock.error_s >= SYNCHRONISED_WITHIN_S:
+            self._synchronised_from = self._end
+        elif first < self._synchronised_from:  # its time has gone back
+            self._synchronised_from = first
+
+    def _was_synchronised(self, number: int) -> bool:
+        return number >= self._synchronised_from
 
     def latest(self, now_ns: int) -> Floats | None:
         is_fresh = now_ns - self._updated_ns < self._fresh_ns

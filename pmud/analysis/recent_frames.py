@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pmud.analysis.recent import FRESH_NS, RECENT_S, Recent
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.series import block_type, pmu_series
-from pmud.c37118.status import DO_NOT_USE
+from pmud.c37118.status import DO_NOT_USE, claims_sync
 from pmud.config.layout import StationLayout
 from pmud.estimation import report
 from pmud.pdc.device_config import DeviceConfig
@@ -42,9 +42,11 @@ class FrameRing:
         numbers, length = self._numbers, self._length
         return sum(numbers[number % length] == number for number in range(first, end))
 
-    def newest(self) -> bytes:
-        slot = (self.end - 1) % self._length
-        return bytes(self._frames[slot * self._size : (slot + 1) * self._size])
+    def claims(self, place: int, number: int) -> tuple[int, int]:
+        """One PMU's STAT in a frame, and that frame's quality byte."""
+        start = number % self._length * self._size
+        stat = start + self.config.blocks[place][0]
+        return int.from_bytes(self._frames[stat : stat + 2]), self._frames[start + 10]
 
     def blocks(self, place: int, first: int, count: int) -> tuple[NDArray[np.void], NDArray[np.bool_]]:
         """One PMU's blocks, and which of them have come."""
@@ -66,6 +68,13 @@ class RecentFrames(Recent):
 
     def _newest(self) -> tuple[int, int]:
         return self._ring.end, self._ring.updated_ns
+
+    def claims(self) -> tuple[int, int]:
+        """Those of the newest frame."""
+        return self._ring.claims(self._place, self._ring.end - 1)
+
+    def _was_synchronised(self, number: int) -> bool:
+        return claims_sync(*self._ring.claims(self._place, number))
 
     def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
         layout, (blocks, has_come) = self._layout, self._ring.blocks(self._place, first, count)

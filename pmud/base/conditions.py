@@ -78,6 +78,11 @@ class ConditionKind(Enum):
         self.severity, self.remedy = severity, remedy
 
     @property
+    def is_of_the_grid(self) -> bool:
+        """The others are about pmud and its data."""
+        return self in (ConditionKind.OSCILLATION_WARNING, ConditionKind.OSCILLATION_ALARM)
+
+    @property
     def label(self) -> str:
         return self.name.lower()
 

@@ -16,7 +16,7 @@ def as_utc(time_ns: int) -> str:
     return f"{moment:%Y-%m-%dT%H:%M:%S.%f}".removesuffix(".000000") + "Z"
 
 
-def _instant_ns(option: str, text: str, unit_s: float) -> int:
+def read_instant(option: str, text: str, unit_s: float = 1.0) -> int:
     with suppress(ArithmeticError):
         if abs(seconds := Decimal(text) * Decimal(repr(unit_s))) < 2**63 // NS:
             return round(seconds * NS)
@@ -30,8 +30,8 @@ def _instant_ns(option: str, text: str, unit_s: float) -> int:
 
 def read_span(first: str | None, end: str | None, unit_s: float = 1.0) -> tuple[int, int]:
     """--from and --to in nanoseconds. Each is a number of this unit or ISO 8601, in UTC unless it names a zone."""
-    first_ns = EARLIEST_NS if first is None else _instant_ns("--from", first, unit_s)
-    end_ns = LATEST_NS if end is None else _instant_ns("--to", end, unit_s)
+    first_ns = EARLIEST_NS if first is None else read_instant("--from", first, unit_s)
+    end_ns = LATEST_NS if end is None else read_instant("--to", end, unit_s)
     if first_ns >= end_ns:
         raise InputError("--from must come before --to")
     return first_ns, end_ns

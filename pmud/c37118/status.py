@@ -55,6 +55,11 @@ def stated_error_s(stat: int, quality: int) -> float:
     return max(_TIME_ERRORS_S[code - 1] if code else 0, _UNLOCKED_ERRORS_S[nibble - 1] if nibble else 0)
 
 
+def trigger_cause(stat: int) -> str:
+    causes = ("manual", "low magnitude", "high magnitude", "angle", "frequency", "ROCOF", "reserved", "digital")
+    return causes[stat & 15] if stat & 15 < len(causes) else "user-defined"
+
+
 def describe_stat(stat: int) -> list[str]:
     """A STAT word in words. The first is the state of the data."""
     words = [("good", "PMU error", "absent or test data", "PMU error, do not use")[stat >> 14]]
@@ -66,8 +71,7 @@ def describe_stat(stat: int) -> list[str]:
     }
     words += [meaning for bit, meaning in flags.items() if stat & bit]
     if stat & TRIGGERED:
-        causes = ("manual", "low magnitude", "high magnitude", "angle", "frequency", "ROCOF", "reserved", "digital")
-        words.append(f"trigger: {causes[stat & 15] if stat & 15 < len(causes) else 'user-defined'}")
+        words.append(f"trigger: {trigger_cause(stat)}")
     if error := stat >> 6 & 7:
         bounds = ("100 ns", "1 us", "10 us", "100 us", "1 ms", "10 ms")
         words.append(f"time error under {bounds[error - 1]}" if error < 7 else "time error over 10 ms or unknown")

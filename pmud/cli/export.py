@@ -20,6 +20,7 @@ def export(
     """Export stored or captured frames as CSV, COMTRADE or Parquet."""
     from pmud.base.files import refuse_to_overwrite
     from pmud.base.instants import read_span
+    from pmud.storage.archive.export import export_frames
     from pmud.storage.archive.opening import open_span
 
     suffix = output.suffix.lower()
@@ -31,13 +32,5 @@ def export(
     refuse_to_overwrite(output, archive)
     with open_span(archive, stream, *read_span(first, end), common.say) as span, common.progress_bar() as bar:
         task = bar.add_task("exporting", total=1)
-        batches = span.read(lambda done: bar.update(task, completed=done))
-        if suffix == ".cfg":
-            from pmud.storage.archive.phasor_export import write_comtrade
-
-            write_comtrade(output, span, batches, common.say, revision or 2013)
-        else:
-            from pmud.storage.archive.table_export import write_csv, write_parquet
-
-            (write_csv if suffix == ".csv" else write_parquet)(output, span.columns, batches)
+        export_frames(output, span, revision or 2013, common.say, lambda done: bar.update(task, completed=done))
     common.say(f"{output}: {span.summary}")

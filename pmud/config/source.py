@@ -26,7 +26,7 @@ _KEYS: dict[str | None, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "serial": (("device",), ("baud",)),
     "ethernet": (("interface",), ()),
     "audio": (("device",), ("bits", "channels", "pps_channel", "pps_width_us", *_EVERY_FORMAT)),
-    "simulated": ((), ("sag_every_s",)),
+    "simulated": ((), ("time_error_us", "angle_deg", "sag_every_s", "swing_every_s", "swing_mhz")),
     None: ((), ()),
     "openpmu": ((), ("time_error_us", "replay", *_EVERY_FORMAT)),
     "native": ((), ("pps_channel", "time_error_us", "replay", *_EVERY_FORMAT)),
@@ -58,6 +58,9 @@ class SourceSettings(Table):
     max_delay_ms: float | None = Field(None, ge=10, le=700)
     detect_frozen: bool = True
     sag_every_s: int | None = Field(None, ge=2, strict=True)
+    swing_every_s: int | None = Field(None, ge=2, strict=True)
+    swing_mhz: float = Field(60, ge=-1000, le=1000)
+    angle_deg: float = Field(0, ge=-360, le=360)
 
     @model_validator(mode="before")
     @classmethod

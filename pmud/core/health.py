@@ -1,6 +1,6 @@
 """Which conditions hold now."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind, Severity
 from pmud.base.samples import NS
@@ -23,15 +23,20 @@ def is_alive(state: State, now_ns: int) -> bool:
     return now_ns - state.last_tick_ns < _STALLED_NS
 
 
+def by_owner(state: State, clock: Callable[[], int]) -> Iterator[list[Condition]]:
+    """The work loop may run between any two, and a reload may come then."""
+    yield list(of_daemon(state, clock()))
+    for station in list(state.stations.values()):
+        yield list(station.conditions(clock()))
+    for device in list(state.devices.values()):
+        yield list(device.conditions(clock()))
+    for stream in list(state.streams.values()):
+        yield list(of_stream(stream, state, clock()))
+
+
 def conditions(state: State, now_ns: int) -> list[Condition]:
     """The most severe first."""
-    found = [*of_daemon(state, now_ns)]
-    for station in state.stations.values():
-        found += station.conditions(now_ns)
-    for device in state.devices.values():
-        found += device.conditions(now_ns)
-    for stream in state.streams.values():
-        found += of_stream(stream, state, now_ns)
+    found = [each for own in by_owner(state, lambda: now_ns) for each in own]
     # A device's conditions are also those of each of its stations.
     return sorted(dict.fromkeys(found), key=lambda each: list(Severity).index(each.kind.severity))
 

@@ -2,10 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from pmud.base.conditions import Condition, Severity
-from pmud.base.samples import LONG_AGO, NS
+from pmud.base.samples import NS
 
 log = logging.getLogger("pmud")
 
@@ -34,11 +34,14 @@ class ThrottledLog:
 
 
 class ConditionLog:
-    """Logs a line when a condition begins and one when it ends. Each begins in the log at most once in QUIET_S."""
+    """Logs a line when a condition begins and one when it ends. Each begins in the log at most once in QUIET_S.
 
-    def __init__(self, started_ns: int = LONG_AGO) -> None:
-        self._started_ns = started_ns
-        self._told: set[Condition] = set()
+    `on_change` gets the same: the condition, whether it begins, and the time.
+    """
+
+    def __init__(self, started_ns: int, on_change: Callable[[Condition, bool, int], None]) -> None:
+        self._started_ns, self._on_change = started_ns, on_change
+        self.lasting: set[Condition] = set()
         self._quiet_until_ns: dict[Condition, int] = {}
 
     def update(self, conditions: Iterable[Condition], now_ns: int) -> None:
@@ -46,10 +49,12 @@ class ConditionLog:
             return
         current = {each._replace(detail=""): each for each in conditions}
         for key, condition in current.items():
-            if key not in self._told and now_ns >= self._quiet_until_ns.get(key, now_ns):
+            if key not in self.lasting and now_ns >= self._quiet_until_ns.get(key, now_ns):
                 log.log(_LEVELS[key.kind.severity], "%s [%s]", condition.sentence, key.kind.label)
-                self._told.add(key)
+                self._on_change(condition, True, now_ns)
+                self.lasting.add(key)
                 self._quiet_until_ns[key] = now_ns + round(QUIET_S * NS)
-        for key in self._told - current.keys():
+        for key in self.lasting - current.keys():
             log.info("%s%s has ended", f"{key.owner}: " * bool(key.owner), key.kind.label)
-            self._told.remove(key)
+            self._on_change(key, False, now_ns)
+            self.lasting.remove(key)

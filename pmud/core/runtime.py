@@ -12,8 +12,9 @@ from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.device.frame_part import DeviceFramePart
 from pmud.core.device.naming import name_stations
+from pmud.core.journal import Journal
 from pmud.core.lineup import Lineup
-from pmud.core.log import ConditionLog, log
+from pmud.core.log import log
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.pmu.recorder import Recorder
@@ -35,12 +36,11 @@ class Runtime:
     """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
 
     def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
-        self.state = State(host, last_tick_ns=clock())
+        self.state = State(host, Journal(host), last_tick_ns=clock())
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
         self.lineups: dict[str, Lineup] = {}
         self._clock, self._connect = clock, connect
-        self._conditions = ConditionLog()
         self._turn, self._skipped, self._has_new_layout = 0, False, False
         self._opening_ns: dict[str, int] = {}
 
@@ -71,6 +71,8 @@ class Runtime:
             stream.follow(stream_plan, self._feeds(stream_plan))
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
         self._opening_ns = {place: due_ns for place, due_ns in self._opening_ns.items() if place in self.streams}
+        owners = [self, *self.pmus.values(), *self.state.devices.values(), *self.streams.values()]
+        self.state.journal.keep_only(owners, now_ns)
         self._has_new_layout = bool(self.state.devices)
         self._follow_devices(now_ns)
 
@@ -91,7 +93,7 @@ class Runtime:
         for settings in plan.settings.device:
             device = before = old.get(settings.name)
             if device is None or device.settings != settings:
-                device = Device(settings, self.state.host, self._clock, self._note_layout, before)
+                device = Device(settings, self.state.host, self.state.journal, self._clock, self._note_layout, before)
                 config = (before and before.config) or saved.get(settings.name)
                 if config and config.config.idcode == settings.idcode:
                     device.on_config(config)
@@ -174,6 +176,7 @@ class Runtime:
         return sum(each.record(trigger) for each in consumers if isinstance(each, Recorder))
 
     def close(self) -> None:
+        self.state.journal.keep_only((), self._clock())
         for pmu in self.pmus.values():
             pmu.close()
         for stream in self.streams.values():
@@ -194,11 +197,12 @@ class Runtime:
         self._turn = (self._turn + 1) % TICKS_PER_ROUND
         stations = list(self.pmus)[self._turn :: TICKS_PER_ROUND]
         for station in stations:
-            self.pmus[station].inspect(now_ns)
+            (pmu := self.pmus[station]).inspect(now_ns)
+            self.state.journal.follow(pmu, pmu.conditions(now_ns), now_ns)
         for device in list(self.state.devices.values())[self._turn :: TICKS_PER_ROUND]:
             device.inspect(now_ns)
         for stream in list(self.streams.values())[TICKS_PER_ROUND - 1 - self._turn :: TICKS_PER_ROUND]:
             stream.inspect(now_ns)
         if self._turn == 1:
-            self._conditions.update(health.of_daemon(self.state, now_ns), now_ns)
+            self.state.journal.follow(self, health.of_daemon(self.state, now_ns), now_ns)
         return stations

@@ -10,6 +10,7 @@ from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
 from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.device import Device
+from pmud.core.journal import Journal
 from pmud.core.station import Station
 from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.influx.progress import Progress
@@ -41,8 +42,6 @@ class StreamState:
     change_pending: bool = False
     """A reload is about to change the layout."""
     frames: int = 0
-    stamp_s: float | None = None
-    """The last frame's timestamp."""
     time_jumps: int = 0
     clients: dict[object, ConnectedPdc] = field(default_factory=dict)
     faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CLIENT_FAULTS, 0))
@@ -71,6 +70,7 @@ class StreamState:
 @dataclass
 class State:
     host: HostClock
+    journal: Journal
     stations: dict[str, Station] = field(default_factory=dict)
     devices: dict[str, Device] = field(default_factory=dict)
     streams: dict[str, StreamState] = field(default_factory=dict)

@@ -56,9 +56,19 @@ class FramePart(Protocol):
 class Station(ABC):
     """Times are on the monotonic clock."""
 
-    __slots__ = ("clock_status", "events", "layout", "name", "oscillations", "recent")
+    __slots__ = ("clock_status", "device_name", "events", "idcode", "layout", "name", "oscillations", "recent")
 
-    def __init__(self, name: str, layout: StationLayout, recent: Recent, clock_status: ClockStatus) -> None:
+    def __init__(
+        self,
+        name: str,
+        layout: StationLayout,
+        recent: Recent,
+        clock_status: ClockStatus,
+        idcode: int,
+        device_name: str = "",
+    ) -> None:
+        """A local PMU has no device."""
+        self.idcode, self.device_name = idcode, device_name
         self.name, self.layout, self.clock_status = name, layout, clock_status
         self.recent = recent
         self.events = Events()

@@ -13,7 +13,8 @@ from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
 from pmud.config.stream_plan import StreamPlan
 from pmud.core import health
-from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.core.log import ThrottledLog
+from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.state import InvalidFrames, State, StreamState
 from pmud.core.station import FramePart, Offer
 from pmud.streaming.aligner import Aligner
@@ -63,7 +64,7 @@ class Stream:
 
     def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], int]) -> None:
         self.state = StreamState(plan, clock())
-        self.log, self._conditions = ThrottledLog(f"stream {plan.settings.label}"), ConditionLog(clock())
+        self.log = ThrottledLog(f"stream {plan.settings.label}")
         self.transport: Transport = _Unopened()
         self._daemon, self._host, self._clock = daemon, daemon.host, clock
         self._aligner: Aligner[Any] = Aligner(plan.config.rate, [], [], 0, 0, self._host, self._emit, self._on_jump)
@@ -136,7 +137,7 @@ class Stream:
         late_ns = self._aligner.late_ns[len(self.plan.local) :]
         state.absences = dict(health.absences(state, self._daemon, late_ns, now_ns))
         self.transport.inspect(now_ns)
-        self._conditions.update(health.of_stream(state, self._daemon, now_ns), now_ns)
+        self._daemon.journal.follow(self, health.of_stream(state, self._daemon, now_ns), now_ns)
 
     def _emit(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
         """A station's call leads here, so an exception must be caught before it restarts that station."""
@@ -164,11 +165,14 @@ class Stream:
         if self._keep:
             self._keep(encoded)
 
-        state.frames, state.sent_ns, state.stamp_s = state.frames + 1, self._clock(), second + frame / rate
+        state.frames, state.sent_ns = state.frames + 1, self._clock()
         for name, part, block in zip(self._names, parts, blocks, strict=True):
             stat = block[0] << 8 | block[1]
             if stat & status.DO_NOT_USE:
                 self._count_invalid(name, part.invalid_cause)
+            # A device's triggers are noted as its frames come, since it may be in no stream.
+            if stat & status.TRIGGERED and not state.stats[name] & status.TRIGGERED and isinstance(part, PmuFramePart):
+                self._daemon.journal.note_trigger(name, stat, second * NS + fraction * 1000, state.sent_ns)
             state.stats[name] = stat
         if origin_ns is not None:
             # Only a synchronised host can tell how long the samples took to get here.

@@ -5,6 +5,7 @@ import time
 from contextlib import ExitStack, closing
 from functools import partial
 
+from pmud import __version__
 from pmud.config.fields import Address
 from pmud.config.plan import Plan
 from pmud.core.pmu.pmu import Pmu
@@ -29,6 +30,7 @@ from pmud.linux.receiver import Receiver
 from pmud.pdc.device_config import DeviceConfig
 from pmud.storage.device_configs import load_configs
 from pmud.timing.host import HostClock
+from pmud.web.routes import LiveSite
 from pmud.web.server import HttpServer
 
 # If the readings of the two clocks are further apart than this, the process was interrupted between them.
@@ -41,7 +43,7 @@ class Service:
         self.state = self.runtime.state
         self._poller, self._receiver = Poller(), Receiver()
         self._sockets = SocketPool(self._poller, self.state)
-        self._storage = Storage(self.state)
+        self.storage = Storage(self.state)
         self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
         self._saved: dict[str, DeviceConfig] = {}
         self._sources: dict[str, Source] = {}
@@ -69,17 +71,18 @@ class Service:
         """Open the plan's sockets and folders while the old plan still runs, or raise InputError or RunError."""
         if any(pmu.source.type == "audio" for pmu in plan.settings.pmu):
             alsa.library()
-        await self._storage.prepare(plan)
+        await self.storage.prepare(plan)
         if {each.name for each in plan.settings.device} - self.state.devices.keys():
             self._saved = await asyncio.to_thread(load_configs, plan.device_file)
         self._sockets.prepare(plan)
 
     async def keep_only(self, running: Plan, waiting: Plan | None = None) -> None:
         self._sockets.keep_only(running, waiting or running)
-        await self._storage.keep_only(running, waiting)
+        await self.storage.keep_only(running, waiting)
 
     async def apply(self, plan: Plan) -> None:
         """The plan must be prepared."""
+        is_first = not (self.runtime.pmus or self.state.devices)
         # Close the old sources first, since the new plan may give their sockets to others.
         for station, pmu in self.runtime.pmus.items():
             if station not in plan.pmus or plan.pmus[station].settings != pmu.settings:
@@ -91,9 +94,11 @@ class Service:
         self.runtime.apply(plan, self._saved)
         self._devices.apply(plan, self.state.devices)
         self.saver.path = plan.device_file
-        self._storage.apply(plan, self.runtime.streams.values())
+        self.storage.apply(plan, self.runtime.streams.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
+        if is_first:
+            self.state.journal.note_start(f"version {__version__}", time.monotonic_ns())
         if address != self._http_address:
             self._open_http(address)
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
@@ -102,7 +107,7 @@ class Service:
     def _open_http(self, address: Address | None) -> None:
         self._http_address = address
         if address:
-            server = self._http.enter_context(closing(HttpServer(self.state)))
+            server = self._http.enter_context(closing(HttpServer(LiveSite(self.state))))
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
 
@@ -133,4 +138,4 @@ class Service:
         self._sockets.keep_only()
         self._poller.close()
         await self.saver.save()
-        await self._storage.keep_only(None)
+        await self.storage.keep_only(None)

@@ -1,18 +1,23 @@
-"""The archive and its forwarders, from one plan to the next."""
+"""The archive, its index and its forwarders, from one plan to the next."""
 
 import asyncio
+import logging
 import os
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from pmud.config.plan import Plan
 from pmud.config.storage import InfluxSettings
-from pmud.core.log import log
+from pmud.core.log import ThrottledLog, log
 from pmud.core.state import State
 from pmud.core.stream import Stream
 from pmud.daemon.forwarders import forward
 from pmud.storage.archive.writer import ArchiveWriter
+from pmud.storage.history.index import LEAST_INDEXED_BYTES
+from pmud.storage.history.library import Folders
 from pmud.storage.influx.client import read_token
+from pmud.web.indexing import keep_indexing
 
 
 def _folder(plan: Plan) -> Path | None:
@@ -34,13 +39,23 @@ class Storage:
 
     def apply(self, plan: Plan, streams: Iterable[Stream]) -> None:
         folder = _folder(plan)
-        archive_writer = self._state.archive = self._writers[folder] if folder else None
+        archive_writer = self._state.archive = self._state.journal.archive = self._writers[folder] if folder else None
         if archive_writer:
             archive_writer.limits = plan.settings.archive_limits
         for stream in streams:
             stream.find_archive()
         for device in self._state.devices.values():
             device.archive = archive_writer
+
+    async def index(self) -> None:
+        """Keep the index of the running plan's archive up to date, until it is cancelled."""
+
+        def folders() -> Folders | None:
+            archive = self._state.archive
+            return Folders.of(archive.folder) if archive and archive.size >= LEAST_INDEXED_BYTES else None
+
+        complaints = ThrottledLog("history")
+        await keep_indexing(folders, partial(complaints.say, "index", "the index cannot be built", logging.ERROR))
 
     async def keep_only(self, running: Plan | None, waiting: Plan | None = None) -> None:
         """Run the forwarders of the running plan, and let go of every folder that neither plan has."""

@@ -22,7 +22,7 @@ from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.core.pmu.recorder import MANUAL
 from pmud.core.runtime import TICK_S
-from pmud.daemon import console
+from pmud.daemon import terminal
 from pmud.daemon.analysis import analyse
 from pmud.daemon.compiling import compile_all
 from pmud.daemon.control import serving
@@ -63,6 +63,7 @@ class Supervisor:
             self._spawn(self._work())
             self._spawn(analyse(self._service.state))
             self._spawn(self._service.saver.run())
+            self._spawn(self._service.storage.index())
             self._spawn(self._reloader.serve(plan))
             # These objects stay until the process ends. Keep them from the garbage collector, whose pass over them
             # would delay a frame.
@@ -70,7 +71,7 @@ class Supervisor:
             gc.set_threshold(_YOUNG_OBJECTS)
             for remark in remarks(plan):
                 log.warning("%s", remark)
-            for line in console.greeting(plan):
+            for line in terminal.greeting(plan):
                 log.info("%s", line)
             async with serving(control, self._reloader.reload) if control else nullcontext():
                 self._notifier.send("READY=1")
@@ -132,7 +133,7 @@ class Supervisor:
         is_log_due = not self._on_terminal and now_ns >= self._status_log_due_ns
         if not (self._on_terminal or is_log_due or self._notifier.is_wanted):
             return
-        line = console.status_line(self._service.state, now_ns)
+        line = terminal.status_line(self._service.state, now_ns)
         self._notifier.send(f"STATUS={line}")
         if self._on_terminal:
             # A line that wraps could not be overwritten.

@@ -33,7 +33,7 @@ class _Fixed(Collector):
         return [self._family]
 
 
-async def _in_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
+async def in_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
     turn_ends_s = time.monotonic() + _TURN_S
     for item in items:
         yield item
@@ -74,7 +74,7 @@ class Exposition:
     async def text(self) -> bytes:
         async with self._one_at_a_time:
             families = defaultdict(list)
-            async for name, labels, value in _in_turns(samples(self._state, time.monotonic_ns)):
+            async for name, labels, value in in_turns(samples(self._state, time.monotonic_ns)):
                 families[name].append((labels, float(value)))
-            pieces = [piece async for piece in _in_turns(_pieces(families))]
+            pieces = [piece async for piece in in_turns(_pieces(families))]
             return b"".join([generate_latest(self._process), *pieces, generate_latest(_Fixed(_latency(self._state)))])

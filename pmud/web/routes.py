@@ -2,104 +2,126 @@
 
 import asyncio
 import json
-import os
 import time
-from collections.abc import AsyncGenerator, Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import partial
 from http import HTTPStatus
-from io import FileIO
 from pathlib import Path
-from typing import NamedTuple, TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pmud.base.conditions import Severity
-from pmud.base.errors import printable
-from pmud.base.worker import Worker
+from pmud.base.errors import InputError, printable
 from pmud.core import health
 from pmud.core.state import State
-from pmud.web import records, status
+from pmud.storage.history.library import Folders
+from pmud.web import status
+from pmud.web.downloads import Downloads
 from pmud.web.exposition import Exposition
-
-Result = TypeVar("Result")
+from pmud.web.overview import Overview
+from pmud.web.parameters import Parameters
+from pmud.web.queries import Queries
+from pmud.web.replies import RefusalError, Reply, refusal, reply
 
 _PAGE = Path(__file__).parent / "page"
-_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/dom.js": ("dom.js", "text/javascript"),
-    "/events.js": ("events.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
-}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
-_DOWNLOAD = {"Content-Type": "application/octet-stream", "Content-Disposition": "attachment"}
+_KINDS = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _RECORDS = "/records/"
-_CHUNK_BYTES = 1 << 16
-# Each view of the page takes the work loop for a moment, so all viewers together get this many a second.
+# Each view of a station takes the work loop for a moment, so all viewers together get this many a second.
 _SNAPSHOTS_PER_S = 40
-
-
-class Reply(NamedTuple):
-    status: HTTPStatus
-    headers: dict[str, str]
-    body: bytes | AsyncGenerator[bytes, None]
-
-
-def _reply(body: bytes, kind: str = "text/plain", status: HTTPStatus = HTTPStatus.OK) -> Reply:
-    return Reply(status, _HEADERS | {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}, body)
-
-
-def refusal(status: HTTPStatus) -> Reply:
-    reply = _reply(f"{status.value} {status.phrase}\n".encode(), status=status)
-    reply.headers["Allow"] = "GET, HEAD"
-    return reply
 
 
 def _health_reply(is_well: bool, lines: list[str]) -> Reply:
     text = "".join(f"{line}\n" for line in ["ok"] * is_well + lines)
-    return _reply(text.encode(), status=HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE)
+    return reply(text.encode(), status=HTTPStatus.OK if is_well else HTTPStatus.SERVICE_UNAVAILABLE)
 
 
-def _open_plain_file(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+def _explained(status: HTTPStatus, reason: object) -> Reply:
+    refused = reply(json.dumps({"error": str(reason)}).encode(), "application/json", status)
+    if status in (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE):
+        refused.headers["Retry-After"] = "1"
+    return refused
 
 
-class Site:
-    def __init__(self, state: State) -> None:
-        self._state, self._metrics = state, Exposition(state)
-        self._files = {route: _reply((_PAGE / name).read_bytes(), kind) for route, (name, kind) in _FILES.items()}
-        # The disk may be slow, so one thread waits for it. A worker process reads the records that the page plots.
-        self._reader, self._worker = ThreadPoolExecutor(1, "records"), Worker()
-        self._snapshot_turn = asyncio.Lock()
+class ArchiveSite:
+    """The console and the API of an archive, with no daemon."""
+
+    def __init__(self, folders: Folders | None) -> None:
+        self._given_folders = folders
+        files = (each for each in _PAGE.iterdir() if each.suffix in _KINDS)
+        self._files = {f"/{each.name}": reply(each.read_bytes(), _KINDS[each.suffix]) for each in files}
+        self._files["/"] = self._files.pop("/index.html")
+        self._queries = Queries()
+        self._downloads = Downloads(self._queries)
 
     async def answer(self, target: str) -> Reply:
         try:
             url = urlsplit(target)
         except ValueError:
             return refusal(HTTPStatus.BAD_REQUEST)
-        query = dict(parse_qsl(url.query))
-        match unquote(url.path):
+        try:
+            return await self._route(unquote(url.path), url.query)
+        except InputError as error:
+            return _explained(HTTPStatus.BAD_REQUEST, error)
+        except RefusalError as error:
+            return _explained(error.status, error)
+
+    def _folders(self) -> Folders:
+        if not self._given_folders:
+            raise RefusalError(
+                HTTPStatus.NOT_FOUND, "pmud keeps no history; add the table [archive] to its configuration"
+            )
+        return self._given_folders
+
+    async def _route(self, route: str, query: str) -> Reply:
+        match route:
+            case "/healthz":
+                return _health_reply(True, [])
+            case "/api/v1/stations":
+                return await self._queries.stations(self._folders())
+            case "/api/v1/streams":
+                return await self._queries.streams(self._folders())
+            case "/api/v1/series":
+                return await self._queries.series(self._folders(), query)
+            case "/api/v1/events":
+                return await self._queries.events(self._folders().archive, query)
+            case "/api/v1/record":
+                return await self._queries.record(self._folders(), query)
+            case "/api/v1/export":
+                return await self._downloads.export(self._folders(), query)
+            case _ if route.startswith(_RECORDS):
+                return await self._downloads.record_file(self._folders(), route.removeprefix(_RECORDS))
+        return self._files.get(route) or refusal(HTTPStatus.NOT_FOUND)
+
+    def close(self) -> None:
+        self._downloads.close()
+        self._queries.close()
+
+
+class LiveSite(ArchiveSite):
+    """The same for a daemon, with its stations, health and metrics. A reload may give it another archive, or none."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__(None)
+        self._state, self._metrics, self._overview = state, Exposition(state), Overview(state)
+        self._snapshot_turn = asyncio.Lock()
+
+    def _folders(self) -> Folders:
+        return Folders.of(self._state.archive.folder) if self._state.archive else super()._folders()
+
+    async def _route(self, route: str, query: str) -> Reply:
+        match route:
             case "/metrics":
-                return _reply(await self._metrics.text(), "text/plain; version=0.0.4")
+                return reply(await self._metrics.text(), "text/plain; version=0.0.4")
             case "/healthz":
                 is_alive = health.is_alive(self._state, time.monotonic_ns())
                 return _health_reply(is_alive, [] if is_alive else ["the work loop has stalled"])
             case "/readyz":
                 return self._readiness()
             case "/status.json":
-                return await self._snapshot(query.get("station"))
-            case "/event.json":
-                return await self._event(query.get("name", ""))
-            case route if route.startswith(_RECORDS):
-                return await self._record_file(route.removeprefix(_RECORDS))
-            case route:
-                return self._files.get(route) or refusal(HTTPStatus.NOT_FOUND)
+                return await self._snapshot(dict(parse_qsl(query)).get("station"))
+            case "/api/v1/stations":
+                reference = Parameters(query, ("reference",)).text("reference")
+                return reply(await self._overview.text(reference), "application/json")
+            case "/api/v1/events" if not self._state.archive:
+                return await self._queries.events(list(self._state.journal.recent), query)
+        return await super()._route(route, query)
 
     def _readiness(self) -> Reply:
         conditions = health.conditions(self._state, time.monotonic_ns())
@@ -109,33 +131,8 @@ class Site:
         )
 
     async def _snapshot(self, station: str | None) -> Reply:
+        conditions = await self._overview.conditions()
         async with self._snapshot_turn:
             await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
-        content = status.snapshot(self._state, station, time.monotonic_ns())
-        return _reply(json.dumps(content).encode(), "application/json")
-
-    async def _event(self, name: str) -> Reply:
-        if path := records.path_of(self._state.archive, f"{name}.cfg"):
-            with suppress(OSError, ValueError, IndexError):  # retention has taken it, or it is damaged
-                text = await self._from_disk(partial(self._worker.call, records.picture_json, path))
-                return _reply(text.encode(), "application/json")
-        return refusal(HTTPStatus.NOT_FOUND)
-
-    async def _record_file(self, name: str) -> Reply:
-        if path := records.path_of(self._state.archive, name):
-            with suppress(OSError):
-                file = await self._from_disk(lambda: FileIO(path, opener=_open_plain_file))
-                return Reply(HTTPStatus.OK, _HEADERS | _DOWNLOAD, self._chunks(file))
-        return refusal(HTTPStatus.NOT_FOUND)
-
-    async def _chunks(self, file: FileIO) -> AsyncGenerator[bytes, None]:
-        with file:
-            while chunk := await self._from_disk(partial(file.read, _CHUNK_BYTES)):
-                yield chunk
-
-    async def _from_disk(self, work: Callable[[], Result]) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._reader, work)
-
-    def close(self) -> None:
-        self._reader.shutdown(wait=False, cancel_futures=True)
-        self._worker.close()
+        content = status.snapshot(self._state, station, conditions, time.monotonic_ns())
+        return reply(json.dumps(content).encode(), "application/json")

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import socket
-from contextlib import aclosing, suppress
+from contextlib import closing, nullcontext, suppress
 from email.utils import formatdate
 from http import HTTPStatus
 
@@ -11,18 +11,19 @@ import h11
 
 from pmud.config.fields import Address
 from pmud.core.log import ThrottledLog
-from pmud.core.state import State
-from pmud.web.routes import Reply, Site, refusal
+from pmud.web.replies import Reply, refusal
+from pmud.web.routes import ArchiveSite
 
 MAX_CONNECTIONS = 32
 _HEAD_BYTES = 1 << 15
 # Requests are answered at least this far apart, so that a flood of them cannot delay the frames.
 _TURN_S = 0.001
+_STALLED_S = 30
 
 
 class HttpServer:
-    def __init__(self, state: State) -> None:
-        self._site, self.log, self._turn = Site(state), ThrottledLog("HTTP"), asyncio.Lock()
+    def __init__(self, site: ArchiveSite) -> None:
+        self._site, self.log, self._turn = site, ThrottledLog("HTTP"), asyncio.Lock()
         self._has_asked: dict[asyncio.Task[None], bool] = {}  # for each connection; the longest silent is first
 
     def serve(self, client: socket.socket, peer: Address) -> None:
@@ -44,7 +45,7 @@ class HttpServer:
     async def _serve(self, client: socket.socket) -> None:
         task = asyncio.current_task()
         assert task
-        with suppress(OSError):
+        with suppress(OSError, h11.LocalProtocolError):  # the second, if a file changes while it is sent
             connection = _HttpConnection(client)
             while request := await connection.next_request():
                 del self._has_asked[task]
@@ -93,14 +94,20 @@ class _HttpConnection:
 
     async def send(self, reply: Reply, has_body: bool) -> None:
         headers = [*reply.headers.items(), ("Date", formatdate(usegmt=True))]
-        await self._send(h11.Response(status_code=reply.status, reason=reply.status.phrase, headers=headers))
-        if has_body and isinstance(reply.body, bytes):
-            await self._send(h11.Data(reply.body))
-        elif has_body and not isinstance(reply.body, bytes):
-            async with aclosing(reply.body) as chunks:
-                async for chunk in chunks:
+        body = reply.body
+        with nullcontext() if isinstance(body, bytes) else closing(body):
+            events: list[h11.Event] = [
+                h11.Response(status_code=reply.status, reason=reply.status.phrase, headers=headers)
+            ]
+            if isinstance(body, bytes):
+                await self._send(*events, *[h11.Data(body)] * has_body, h11.EndOfMessage())
+                return
+            await self._send(*events)
+            while has_body and (chunk := await body.read()):
+                # A client that has stopped reading must not keep its place among the downloads.
+                async with asyncio.timeout(_STALLED_S):
                     await self._send(h11.Data(chunk))
-        await self._send(h11.EndOfMessage())
+            await self._send(h11.EndOfMessage())
 
-    async def _send(self, event: h11.Event) -> None:
-        await self._loop.sock_sendall(self._client, self._protocol.send(event) or b"")
+    async def _send(self, *events: h11.Event) -> None:
+        await self._loop.sock_sendall(self._client, b"".join(self._protocol.send(each) or b"" for each in events))

@@ -1,45 +1,46 @@
-"""What the status page shows, as JSON."""
+"""What the console's view of one station shows, as JSON."""
 
 import math
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from pmud import __version__
 from pmud.analysis.oscillation.bands import BANDS
 from pmud.analysis.oscillation_monitor import Findings
 from pmud.analysis.recent import RECENT_S
+from pmud.base.conditions import Condition
+from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
 from pmud.config.derived import QUANTITIES
-from pmud.core.health import conditions
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report
-from pmud.web import records
-from pmud.web.json_lists import envelope, numbers
+from pmud.web.overview import concerning, grouped, station_row
 
 _TREND_POINTS = 5 * RECENT_S
 _WAVEFORM_CYCLES = 2
-_LISTED_CLIENTS = 100
+_LISTED_CLIENTS, _LISTED_CIRCUITS = 100, 64
 _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RANGE: "out of range", Flag.DEAD: "dead"}
 
 
-def snapshot(state: State, name: str | None, now_ns: int) -> dict[str, Any]:
-    """One station in full, the first unless another is named."""
-    station = state.stations.get(name or "") or next(iter(state.stations.values()), None)
+def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns: int) -> dict[str, Any]:
+    """The named station, or else the first."""
+    station = state.stations.get(name or next(iter(state.stations), ""))
+    if station is None:
+        return {"stations": list(state.stations), "pmu": None}
+    own, archive = concerning(station, conditions), state.archive
     return {
-        "version": __version__,
         "stations": list(state.stations),
-        "conditions": [
-            {"name": each.kind.label, "severity": each.kind.severity, "sentence": each.sentence}
-            for each in conditions(state, now_ns)
-        ],
+        "conditions": grouped(own + [each for each in conditions if not each.station]),
         "host_clock": state.host.kernel.state,
-        "pmu": station and _station(station, now_ns),
-        "archive": state.archive and records.listing(state.archive),
+        "pmu": station_row(station, own, now_ns) | _station(station, now_ns),
+        "archive": archive and {"bytes": archive.size, "records": archive.holdings.records},
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
-        "streams": [_stream(stream, station.name if station else "", now_ns) for stream in state.streams.values()],
+        "streams": [
+            _stream(each, station.name, now_ns) for each in state.streams.values() if station.name in each.stats
+        ],
     }
 
 
@@ -60,14 +61,12 @@ def _station(station: Station, now_ns: int) -> dict[str, Any]:
             ],
             "waveforms": [[] if latest is None else numbers(each, 5) for each in waveforms.get(name, ())],
         }
-        for name, circuit in layout.circuits.items()
+        for name, circuit in islice(layout.circuits.items(), _LISTED_CIRCUITS)
     ]
     return {
-        "station": station.name,
-        "nominal_hz": layout.nominal_hz,
+        "time_s": None if latest is None else station.recent.newest_s,
         "source": source.description,
         "sample_rate_hz": source.sample_rate_hz,
-        "clock_state": source.clock_state if station.is_up(now_ns) else None,
         "time_error_s": source.time_error_s if math.isfinite(source.time_error_s) else None,
         "reference": layout.lead.name,
         "losses": {cause: count for cause, count in source.losses.items() if count},
@@ -107,8 +106,7 @@ def _stream(stream: StreamState, station: str, now_ns: int) -> dict[str, Any]:
         "idcode": plan.config.idcode,
         "class": plan.performance_class,
         "rate": plan.config.rate,
-        "quality": describe_stat(stream.stats[station]) if station in stream.stats else [],
-        "time_s": stream.stamp_s,
+        "quality": describe_stat(stream.stats[station]),
         "client_count": len(stream.clients),
         "clients": [
             {"address": each.address, "data": each.wants_data(), "connected_s": (now_ns - each.connected_ns) // NS}

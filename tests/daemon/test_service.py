@@ -16,7 +16,7 @@ import yaml
 
 from pmud.config.plan import load_plan
 from pmud.config.storage import state_folder_advice
-from pmud.daemon.console import status_line
+from pmud.daemon.terminal import status_line
 from tests.support.daemon import PATIENCE_S, PMUD, pmu_table, pmud, sabotaged, wait_for
 from tests.support.needs import ROOT, program
 from tests.support.substation import block, two_pmus

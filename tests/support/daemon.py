@@ -113,7 +113,7 @@ class Daemon:
         with self._log.open("w") as log:
             arguments = ["run", self.configure(pmus, streams), *arguments]
             self.process = self.processes.start([*command, *arguments], stderr=log, **options)
-        wait_for(lambda: "status page" in self.log or self.process.poll() is not None, "the daemon's start")
+        wait_for(lambda: "console at" in self.log or self.process.poll() is not None, "the daemon's start")
         assert self.process.poll() is None, self.log
         return self
 

@@ -19,7 +19,8 @@ from pmud.core.device.completeness import Completeness
 from pmud.core.device.counters import DeviceCounters
 from pmud.core.device.ration import Ration
 from pmud.core.device.station import DeviceStation
-from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.core.journal import Journal
+from pmud.core.log import ThrottledLog
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.device_config import DeviceConfig
@@ -32,6 +33,7 @@ _STAMP = struct.Struct(">6xII")
 _ON_GRID_NS = NS // 1000
 _OFF_GRID_MARKS = status.NOT_SYNCHRONISED | status.SORTED_BY_ARRIVAL
 _OFF_GRID_LASTS_NS = 2 * NS
+_TRIGGERED = status.TRIGGERED >> 8
 
 
 @lru_cache(maxsize=4096)
@@ -48,15 +50,34 @@ class Device(FrameConsumer):
     """Times are on the monotonic clock. `on_layout` is called when its stations have changed."""
 
     __slots__ = (
-        "_completeness", "_condition_log", "_events", "_host", "_keep", "_now", "_off_grid_ns", "_on_layout", "_ration",
-        "_ring", "_sinks", "archive", "clock", "config", "connection_trouble", "counters", "is_connected", "log",
-        "name", "settings", "stations",
+        "_completeness",
+        "_events",
+        "_host",
+        "_journal",
+        "_keep",
+        "_now",
+        "_off_grid_ns",
+        "_on_layout",
+        "_ration",
+        "_ring",
+        "_sinks",
+        "archive",
+        "clock",
+        "config",
+        "connection_trouble",
+        "counters",
+        "is_connected",
+        "log",
+        "name",
+        "settings",
+        "stations",
     )  # fmt: skip
 
     def __init__(
         self,
         settings: DeviceSettings,
         host: HostClock,
+        journal: Journal,
         now: Callable[[], int],
         on_layout: Callable[[], None],
         before: "Device | None",
@@ -65,7 +86,7 @@ class Device(FrameConsumer):
         self.settings, self.name, self._host, self._now, self._on_layout = settings, settings.name, host, now, on_layout
         self.clock: DeviceClock = DeviceClock(host, before.clock.status if before else ClockStatus())
         self.counters, self._events, self._ration = DeviceCounters(), Events(), Ration(now())
-        self.log, self._condition_log = ThrottledLog(self.name), ConditionLog(now())
+        self.log, self._journal = ThrottledLog(self.name), journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
         self.stations: list[DeviceStation] = []
@@ -122,9 +143,19 @@ class Device(FrameConsumer):
         now_ns = self._now()
         for station in self.stations:
             block = frame[station.start : station.end], word >> 24, marks
+            if block[0][0] & _TRIGGERED != station.trigger_bit:
+                self._follow_trigger(station, frame, config)
             for decimation, offer in station.offers:
                 if not number % decimation:
                     offer(number // decimation, block, arrival_ns, 0, now_ns)
+
+    def _follow_trigger(self, station: DeviceStation, frame: bytes, config: DeviceConfig) -> None:
+        stat, (second, word) = int.from_bytes(frame[station.start : station.start + 2]), _STAMP.unpack_from(frame)
+        if station.name:  # it gets one at the next tick
+            station.trigger_bit = stat >> 8 & _TRIGGERED
+            if station.trigger_bit:
+                utc_ns = second * NS + (word & 0xFFFFFF) * NS // config.config.time_base
+                self._journal.note_trigger(station.name, stat, utc_ns, self._now())
 
     def _archive_frame(self, archive: ArchiveWriter, config: DeviceConfig, frame: bytes) -> None:
         if self._keep is None or self._sinks != (config, archive):
@@ -162,7 +193,7 @@ class Device(FrameConsumer):
                 detail = f"{100 * (1 - self.counters.completeness):.3g} % of its recent frames are missing"
                 self._events.note(ConditionKind.PACKETS_LOST, detail, now_ns)
         found = [each for station in self.stations for each in station.conditions(now_ns)]
-        self._condition_log.update(found or self.conditions(now_ns), now_ns)
+        self._journal.follow(self, found or self.conditions(now_ns), now_ns)
 
     def conditions(self, now_ns: int) -> Iterator[Condition]:
         yield from self._events.current(now_ns, self.name)

@@ -21,19 +21,22 @@ if TYPE_CHECKING:
 class DeviceStation(Station):
     """Its name is given later, when all the stations are known."""
 
-    __slots__ = ("_device", "_ring", "end", "offers", "source", "start")
+    __slots__ = ("_device", "end", "offers", "source", "start", "trigger_bit")
+    recent: RecentFrames
 
     def __init__(self, device: "Device", source: DevicePmu, ring: FrameRing, place: int) -> None:
         layout = device_layout(source.config, device.settings.rated)
-        super().__init__("", layout, RecentFrames(ring, place, layout), device.clock.status)
-        self._device, self.source = device, source
+        super().__init__(
+            "", layout, RecentFrames(ring, place, layout), device.clock.status, source.config.idcode, device.name
+        )
+        self._device, self.source, self.trigger_bit = device, source, 0
         self.offers: list[tuple[int, Offer]] = []
         """For each stream, the decimation and where to offer the blocks."""
         self.move(ring, place)
 
     def move(self, ring: FrameRing, place: int) -> None:
         """The device's frames have changed around this PMU's block."""
-        self._ring, (self.start, self.end) = ring, ring.config.blocks[place]
+        self.start, self.end = ring.config.blocks[place]
         self.recent = RecentFrames(ring, place, self.layout)
 
     def rename(self, name: str) -> None:
@@ -42,14 +45,9 @@ class DeviceStation(Station):
             self.oscillations = OscillationMonitor(name, self.layout, limits)
         self.name = name
 
-    def _claims(self) -> tuple[int, int]:
-        """Its newest STAT, and that frame's quality byte."""
-        frame = self._ring.newest()
-        return int.from_bytes(frame[self.start : self.start + 2]), frame[10]
-
     @property
     def claims_sync(self) -> bool:
-        return status.claims_sync(*self._claims())
+        return status.claims_sync(*self.recent.claims())
 
     def is_up(self, now_ns: int) -> bool:
         return self._device.is_up(now_ns)
@@ -65,21 +63,21 @@ class DeviceStation(Station):
         return InputStatus(
             f"device {device.name}: {device.settings.description}",
             clock_state,
-            status.stated_error_s(*self._claims()) if is_known else math.inf,
+            status.stated_error_s(*self.recent.claims()) if is_known else math.inf,
             0.0,
             {"missing": device.counters.missing, **device.counters.faults},
         )
 
     def input_conditions(self, now_ns: int) -> Iterator[Condition]:
         yield from self._device.conditions(now_ns)
-        stat, _ = self._claims()
+        stat, _ = self.recent.claims()
         # A PDC marks a PMU's absence so, and the other bits then say nothing.
         if self.is_up(now_ns) and not self.claims_sync and stat & status.DO_NOT_USE != status.ABSENT_DATA:
             yield Condition(ConditionKind.CLOCK_UNLOCKED, "the PMU says that it is not synchronised", self.name)
 
     def readings(self, now_ns: int) -> Iterator[Reading]:
         yield Reading("clock_locked", {}, self.is_up(now_ns) and self._clock_state() is ClockState.LOCKED)
-        yield Reading("device_station_info", {"device": self._device.name, "idcode": str(self.source.config.idcode)}, 1)
+        yield Reading("device_station_info", {"device": self.device_name, "idcode": str(self.idcode)}, 1)
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
         return {}

@@ -12,7 +12,7 @@ from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
 from pmud.c37118.status import NOT_SYNCHRONISED, clock_bits
 from pmud.config.layout import pmu_layout
 from pmud.config.plan import PmuPlan
-from pmud.core.log import ConditionLog, ThrottledLog
+from pmud.core.log import ThrottledLog
 from pmud.core.pmu import setup
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.counters import InputCounters
@@ -36,7 +36,7 @@ class Pmu(Station):
     """
 
     __slots__ = (
-        "_backoff", "_channels_needed", "_condition_log", "_now_ns", "_rate_hz", "_sampled_ns", "_screen",
+        "_backoff", "_channels_needed", "_now_ns", "_rate_hz", "_sampled_ns", "_screen",
         "_timekeeper", "_wiring", "consumers", "counters", "host", "intake", "log", "paused_until_ns", "phasors",
         "settings",
     )  # fmt: skip
@@ -52,9 +52,11 @@ class Pmu(Station):
         """
         settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
         recent = RecentReports(plan.outputs[0].rate, layout.row_count)
-        super().__init__(settings.station, layout, recent, before.clock_status if before else ClockStatus())
+        super().__init__(
+            settings.station, layout, recent, before.clock_status if before else ClockStatus(), settings.idcode
+        )
         self.settings, self.host, self.counters = settings, host, InputCounters(self.events)
-        self.log, self._condition_log = ThrottledLog(self.name), ConditionLog(now_ns)
+        self.log = ThrottledLog(self.name)
         has_same_source = before is not None and before.settings.source == settings.source
         self.intake: PacketIntake = PacketIntake(self, before.intake if before and has_same_source else None)
         self.phasors = PhasorEstimation(plan)
@@ -151,7 +153,6 @@ class Pmu(Station):
                 consumer.inspect(now_ns)
         except Exception as error:
             self.restart(error, now_ns)
-        self._condition_log.update(self.conditions(now_ns), now_ns)
 
     def close(self) -> None:
         for consumer in self.consumers:

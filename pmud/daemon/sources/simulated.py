@@ -4,13 +4,14 @@ import asyncio
 import math
 import time
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.config.source import SIMULATED_SAMPLES_PER_CYCLE
 from pmud.core.pmu.pmu import Pmu
-from pmud.simulation.signals import Signal, noise
+from pmud.simulation.signals import Signal, Swing, noise
 from pmud.timing.host import HostClock
 
 _SCALES = np.repeat([7200.0, 400.0], 3)
@@ -19,6 +20,16 @@ _BLOCK_SAMPLES = SIMULATED_SAMPLES_PER_CYCLE // 4
 _PERIOD_S = 3600
 # A fault on phase A: what it makes of each voltage and current, and the cycles that it lasts.
 _FAULT, _FAULT_CYCLES = np.array([[0.6], [1], [1], [4], [1], [1]]), 8
+_SWING_HZ, _SWING_DAMPING = 1.2, 0.015
+
+
+@lru_cache(maxsize=256)
+def _swinging(signals: tuple[Signal, Signal], size_mhz: float, start_s: int, every_s: int) -> tuple[Signal, Signal]:
+    """The angle swings around its usual value, after a step as from a line that has tripped."""
+    swing = Swing(_SWING_HZ, _SWING_DAMPING, size_mhz / 1e3, start_s, every_s)
+    step = swing.amplitude_hz / swing.frequency_hz
+    voltage, current = (replace(each, swing=swing, angle=each.angle - step) for each in signals)
+    return voltage, current
 
 
 class SimulatedSource:
@@ -27,9 +38,14 @@ class SimulatedSource:
         nominal_hz = pmu.settings.nominal_hz
         self._rate_hz = SIMULATED_SAMPLES_PER_CYCLE * nominal_hz
         self._voltage = Signal(
-            nominal_hz, modulation_hz=0.05, amplitude_depth=0.002, phase_depth=0.3, harmonics=((5, 0.02),)
+            nominal_hz,
+            angle=math.radians(pmu.settings.source.angle_deg),
+            modulation_hz=0.05,
+            amplitude_depth=0.002,
+            phase_depth=0.3,
+            harmonics=((5, 0.02),),
         )
-        self._current = replace(self._voltage, angle=math.radians(-20), amplitude_depth=0.03)
+        self._current = replace(self._voltage, angle=self._voltage.angle - math.radians(20), amplitude_depth=0.03)
         self._random, self._index = np.random.default_rng(), 0
         self._timer = asyncio.get_running_loop().call_later(0, self._run)
 
@@ -46,13 +62,19 @@ class SimulatedSource:
 
     def _block(self, index: int, blocks_per_s: int) -> SampleBlock:
         times_s = (index % (_PERIOD_S * blocks_per_s) * _BLOCK_SAMPLES + np.arange(_BLOCK_SAMPLES)) / self._rate_hz
-        samples = np.vstack([self._voltage.samples(times_s), self._current.samples(times_s)])
-        if (every_s := self._pmu.settings.source.sag_every_s) and (
+        source, signals = self._pmu.settings.source, (self._voltage, self._current)
+        if every_s := source.swing_every_s:
+            since_s = index % (every_s * blocks_per_s) / blocks_per_s
+            signals = _swinging(signals, source.swing_mhz, round(float(times_s[0]) - since_s), every_s)
+        samples = np.vstack([each.samples(times_s) for each in signals])
+        if (every_s := source.sag_every_s) and (
             index % (every_s * blocks_per_s) * _BLOCK_SAMPLES < _FAULT_CYCLES * SIMULATED_SAMPLES_PER_CYCLE
         ):
             samples *= _FAULT
         samples += noise(samples.shape, 75, self._random)
         clock = ClockQuality(not self._host.synchronised, self._host.kernel.error_s)
+        if source.time_error_us is not None:  # true, since the signal is made from its own timestamps
+            clock = ClockQuality(False, source.time_error_us / 1e6)
         start_ns = (index * NS + blocks_per_s // 2) // blocks_per_s
         return SampleBlock(start_ns, float(self._rate_hz), samples, clock, _SCALES)
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ class Column(NamedTuple):
     @property
     def is_word(self) -> bool:
         return self.quantity in ("stat", "digital")
+
+    @property
+    def unit(self) -> str:
+        units = {"frequency_hz": "Hz", "rocof_hz_s": "Hz/s", "angle_deg": "deg", "magnitude": "VA"[self.is_current]}
+        return units.get(self.quantity, "")
 
     @property
     def heading(self) -> str:
@@ -59,9 +65,14 @@ class Columns:
         sharers = Counter(name for name, _ in {key[:2] for key in keys})
         names = distinct([name if sharers[name] == 1 else f"{name} ({idcode})" for name, idcode, *_ in keys])
         self._stations = dict(zip(keys, names, strict=True))
+        self.keys = dict(zip(names, keys, strict=True))
         found = {each[:3]: each for config in configs for each, _ in self.values(Series(config, b""))}
         places = {name: place for place, name in enumerate(names)}
         self.all = sorted(found.values(), key=lambda each: (places[each.station], _ORDER[each.quantity]))
+
+    @cached_property
+    def by_heading(self) -> dict[str, Column]:
+        return dict(zip(self.headings[1:], self.all, strict=True))
 
     @property
     def headings(self) -> list[str]:

@@ -6,6 +6,7 @@ import re
 import time
 import zlib
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -15,7 +16,7 @@ from pmud.base.samples import NS
 
 MARKER = "pmud-archive"
 VERSION = 1
-STREAMS, RECORDS, POSITIONS = "streams", "records", "influx"
+STREAMS, RECORDS, POSITIONS, EVENTS, HISTORY = "streams", "records", "influx", "events", "history"
 # A segment spans at most the first of these. Its timestamps may go back, but by no more than the second.
 SEGMENT_S, SLACK_S = 600, 10
 SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
@@ -23,13 +24,14 @@ SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
 RECORD_SUFFIXES = (".cfg", ".dat", ".inf")
 DRAFT_SUFFIX = ".draft"
 _SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})\.c37")
-_RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
+_RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,/\0]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
+_JOURNAL_NAME = re.compile(r"(\d{10})\.jsonl")
 _VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
 
 
 class Segment(NamedTuple):
     sequence: int
-    """Segments and records are numbered together, in the order of their making."""
+    """Segments, records and journal files are numbered together, in the order of their making."""
     first_s: int
     checksum: str
     """Of its configuration."""
@@ -70,11 +72,30 @@ def record_stem(sequence: int, start_ns: int, station: str, idcode: int, cause: 
     return f"{moment},+0,{name},pmud{idcode},,{cause},{sequence}"
 
 
-def explain(stem: str) -> tuple[str, str, str, str]:
-    """A record's stem, and the time, station and cause that it states."""
-    date, clock, _, station, _, _, cause, _ = stem.split(",")
-    moment = f"{date[:2]}-{date[2:4]}-{date[4:]} {clock[:2]}:{clock[2:4]}:{clock[4:6]}.{clock[6:9]}"
-    return stem, f"{19 if date >= '70' else 20}{moment}", station, cause.replace("-", " ")
+def record_start_ns(stem: str) -> int:
+    """0 if its digits are no time."""
+    try:
+        moment = datetime.strptime(stem[:19], "%y%m%d,%H%M%S%f").replace(tzinfo=UTC)
+    except ValueError:
+        return 0
+    return round(moment.timestamp() * 10**6) * 1000
+
+
+def record_path(archive: Path, name: str) -> Path | None:
+    """Only a name that pmud could have given is accepted, so no request can reach another file."""
+    return archive / RECORDS / name if _RECORD_NAME.fullmatch(name) and name.endswith(RECORD_SUFFIXES) else None
+
+
+def new_journal_file(archive: Path, sequence: int) -> Path:
+    return archive / EVENTS / f"{sequence:010d}.jsonl"
+
+
+def journal_files(archive: Path) -> list[tuple[int, Path]]:
+    """Each with its sequence number, oldest first."""
+    found = ((_JOURNAL_NAME.fullmatch(each.name), each) for each in entries(archive / EVENTS))
+    return sorted(
+        (int(match[1]), Path(each.path)) for match, each in found if match and each.is_file(follow_symlinks=False)
+    )
 
 
 def entries(folder: Path) -> list[os.DirEntry[str]]:

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from pmud.base.errors import InputError, os_reason
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS, as_utc
@@ -57,8 +59,23 @@ class Salvage(NamedTuple):
     """Where the last intact frame ends."""
 
 
+def _are_all_intact(data: bytes, frame_size: int) -> bool:
+    """A checksum that starts from 0xFFFF equals one from 0 over a frame with its first two bytes inverted.
+
+    Each intact frame then leaves it at 0 again, so one pass checks them all.
+    """
+    if not data or len(data) % frame_size:
+        return False
+    frames = np.frombuffer(data, np.uint8).reshape(-1, frame_size).copy()
+    is_data = (frames[:, 0] == 0xAA) & (frames[:, 1] >> 4 == wire.DATA)
+    frames[:, :2] ^= 0xFF
+    return bool(is_data.all()) and not crc_hqx(frames.data, 0)
+
+
 def salvage(data: bytes, frame_size: int) -> Salvage:
     """The intact data frames in these bytes."""
+    if _are_all_intact(data, frame_size):
+        return Salvage(data, [], len(data))
     head = re.compile(b"\xaa[\x01\x02]" + re.escape(frame_size.to_bytes(2)))
     frames: list[bytes] = []
     holes, position, end = [], 0, 0
@@ -76,6 +93,19 @@ def read_bytes(path: Path, offset: int, count: int = -1) -> bytes:
     with path.open("rb") as file:
         file.seek(offset)
         return file.read(count)
+
+
+def last_second(segment: Segment, known: Known | None) -> int:
+    """That of its last frame, or the latest that it could be."""
+    if known:
+        with suppress(OSError):
+            size = segment.path.stat().st_size
+            tail = read_bytes(segment.path, max(0, size - 4 * known.frame_size))
+            if last := salvage(tail, known.frame_size).frames[-known.frame_size :]:
+                return int.from_bytes(last[6:10])
+            if size < known.size + known.frame_size:
+                return segment.first_s
+    return segment.first_s + layout.SEGMENT_S - 1
 
 
 class Span:
@@ -131,16 +161,7 @@ class Span:
                 yield segment
 
     def _last_s(self, segment: Segment) -> int:
-        """The second of its last frame, or the latest that it could be."""
-        if known := self._configs.of(segment):
-            with suppress(OSError):
-                size = segment.path.stat().st_size
-                tail = read_bytes(segment.path, max(0, size - 4 * known.frame_size))
-                if last := salvage(tail, known.frame_size).frames[-known.frame_size :]:
-                    return int.from_bytes(last[6:10])
-                if size < known.size + known.frame_size:
-                    return segment.first_s
-        return segment.first_s + layout.SEGMENT_S - 1
+        return last_second(segment, self._configs.of(segment))
 
     def _explain_absence(self, segments: list[Segment]) -> str:
         if not segments:

@@ -15,6 +15,9 @@ from pmud.storage.archive import layout
 from pmud.storage.archive.reading import Configs, frame_interval_s
 from pmud.storage.archive.spool import DISK_BLOCK_BYTES, segment_limits
 
+# The journal of events gets this much, which is about 30000 of them, but no more than this share of max_gb.
+_JOURNAL_BYTES, _JOURNAL_SHARE = 8 << 20, 0.05
+
 
 class Item(NamedTuple):
     """A segment or a record."""
@@ -30,8 +33,7 @@ class Item(NamedTuple):
 class Holdings(NamedTuple):
     size: int = 0
     duration_s: float = 0.0
-    records: tuple[str, ...] = ()
-    """Their stems, newest first."""
+    records: int = 0
 
 
 def _on_disk(size: int) -> int:
@@ -123,6 +125,8 @@ def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) 
     kept_records = [each for each in records if each.sequence in recent]
     kept_records = _fitting_records(kept_records, limits.record_bytes or limits.total_bytes / 2)
     room = limits.total_bytes - max(limits.record_bytes, sum(each.size for each in kept_records))
+    other_bytes = _prune_journal(archive, min(recent, default=0), limits) + _index_bytes(archive)
+    room -= other_bytes
     # The open segments count as full, since they grow until the next pruning.
     room = max(room - len(open_paths) * segment_bytes, room / 2)
     closed = [each for each in segments if each.paths[0] not in open_paths and each.sequence in recent]
@@ -133,8 +137,29 @@ def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) 
     durations_s: defaultdict[tuple[str, ...], float] = defaultdict(float)
     for segment in kept:
         durations_s[segment.owner] += segment.duration_s
-    stems = tuple(each.paths[0].stem for each in sorted(kept_records, reverse=True))
-    return Holdings(sum(each.size for each in kept + kept_records), max(durations_s.values(), default=0), stems)
+    size = other_bytes + sum(each.size for each in kept + kept_records)
+    return Holdings(size, max(durations_s.values(), default=0), len(kept_records))
+
+
+def _prune_journal(archive: Path, oldest_sequence: int, limits: RetentionLimits) -> int:
+    """A file goes when all its events are older than the frames. Gives the size of those that stay."""
+    size, is_kept = 0, True
+    for sequence, path in reversed(layout.journal_files(archive)):
+        if not is_kept:
+            path.unlink(missing_ok=True)
+            continue
+        with suppress(FileNotFoundError):
+            size += _on_disk(path.stat().st_size)
+        is_kept = sequence > oldest_sequence and size < min(_JOURNAL_BYTES, _JOURNAL_SHARE * limits.total_bytes)
+    return size
+
+
+def _index_bytes(archive: Path) -> int:
+    size = 0
+    for file in (each for folder in layout.entries(archive / layout.HISTORY) for each in layout.entries(Path(folder))):
+        with suppress(FileNotFoundError):
+            size += _on_disk(file.stat().st_size)
+    return size
 
 
 def _delete_unused_spares(archive: Path) -> None:

@@ -18,6 +18,7 @@ from pmud.base.samples import NS
 from pmud.base.worker import Worker
 from pmud.config.storage import RetentionLimits, state_folder_advice
 from pmud.storage.archive import layout, retention
+from pmud.storage.archive.journal import JournalSpool
 from pmud.storage.archive.record import DisturbanceRecord, write_record
 from pmud.storage.archive.spool import Described, Spool
 
@@ -74,6 +75,7 @@ class ArchiveWriter:
         self._spools: dict[str, Spool] = {}
         self._records: deque[DisturbanceRecord] = deque()
         self._unsynced: set[Path] = set()
+        self.journal = JournalSpool(folder, lambda: next(self._sequence), self._unsynced.add)
         self._worker = Worker()
         self._claim: layout.Claim | None = None
         self._sequence = count()
@@ -145,6 +147,7 @@ class ArchiveWriter:
         try:
             folders = layout.streams(self.folder).values()
             numbers = [each.sequence for folder in folders for each in layout.segments(folder)]
+            numbers += [sequence for sequence, _ in layout.journal_files(self.folder)]
             last = max([0, *numbers, *(each.sequence for each in layout.record_files(self.folder))])
         except OSError:
             claim.close()
@@ -170,6 +173,7 @@ class ArchiveWriter:
         self._taken_bytes = self._bytes_written + _OVERHEAD_BYTES * self.frames_written
         if failures:
             raise failures[0]
+        self.journal.flush()
 
     def _keep_house(self) -> None:
         """The work that may take long, and so must not hold up the frames."""

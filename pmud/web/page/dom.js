@@ -1,12 +1,40 @@
-// Names only ever go into the page as text.
+// Builds the page's elements. Names only ever go in as text.
 
 export const byId = (id) => document.getElementById(id);
 
-export function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
+// A property with a hyphen in its name is set as an attribute. Children that are null or false are left out.
+export function element(tag, properties = {}, ...children) {
+  const made = document.createElement(tag);
+  for (const [name, value] of Object.entries(properties)) {
+    if (name.includes("-") || name === "role") made.setAttribute(name, value);
+    else made[name] = value;
+  }
+  made.append(...children.flat().filter((child) => child || child === 0));
+  return made;
 }
 
 export function fillTable(body, rows) {
-  body.replaceChildren();
-  for (const cells of rows) body.insertRow().append(...cells.map((cell) => element("td", cell)));
+  body.replaceChildren(...rows.map((cells) => element("tr", {}, cells.map((cell) => element("td", {}, cell)))));
+}
+
+export const labelled = (text, control) => element("label", {}, element("span", {}, text), control);
+export const button = (text, onclick) => element("button", { type: "button", onclick }, text);
+
+// Each option is [value, text].
+export function select(options, value, onchange) {
+  const made = element("select", { onchange: () => onchange(made.value) });
+  setOptions(made, options, value);
+  return made;
+}
+
+// Live views redraw often. What has not changed is left alone, so that it keeps the focus and any selection.
+export function redraw(target, content, build) {
+  const key = JSON.stringify(content);
+  if (target.drawnFrom === key) return;
+  target.drawnFrom = key;
+  target.replaceChildren(...[build()].flat().filter(Boolean));
+}
+
+export function setOptions(made, options, value) {
+  redraw(made, [options, value], () => options.map(([own, text]) => new Option(text, own, false, own === value)));
 }

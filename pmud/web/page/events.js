@@ -1,56 +1,53 @@
-// Lists the waveform records, and plots the chosen one: the newest, until the viewer picks another.
-import { drawLines, withUnit } from "./charts.js";
-import { byId, element } from "./dom.js";
+// One timeline of records, triggers, oscillation alarms and conditions.
+import { change, changedUrl, explain, get, parameter, parameters, poll } from "./api.js";
+import { element, labelled, redraw, select, setOptions } from "./dom.js";
+import { isoText, readTime } from "./format.js";
+import { eventTable, link, messageLine, section, timeField } from "./parts.js";
 
-let listed = "";
-let picked = null;
-let shown = null;
+const KINDS = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ["oscillation", "Oscillations"], ["condition", "Conditions"]];
+const FILTERS = ["station", "kind", "text", "from", "to", "after"];
 
-function draw(section, circuit, record) {
-  const seconds = (value) => `${value < 0 ? "−" : "+"}${Math.abs(value).toFixed(3)} s`;
-  const format = (value) => withUnit(value, circuit.unit);
-  for (const [view, [from, to]] of [["near", record.near_s], ["whole", record.whole_s], ["rms", record.whole_s]]) {
-    const lines = circuit[view].flatMap(({ least, greatest }, index) => [["ABC"[index], least], ["ABC"[index], greatest]]);
-    const leastSpan = Math.max(...lines.flatMap(([, line]) => line)) / 20;
-    const axis = { leastSpan, format, from: seconds(from), to: seconds(to), mark: -from / (to - from) };
-    drawLines(section.querySelector(`.${view}`), lines, axis);
+export function eventsView(main, signal, site) {
+  const filter = (changes) => change({ ...changes, after: null });
+  const [stations, kinds] = [select([], "", (station) => filter({ station })), select([], "", (kind) => filter({ kind }))];
+  const text = element("input", { type: "search", onchange: () => filter({ text: text.value }) });
+  const times = ["from", "to"].map((name) =>
+    timeField(name === "from" ? "From" : "To", (time) => filter({ [name]: Number.isFinite(time) ? isoText(time) : null })));
+  const [message, list, pages] = [messageLine(), element("div", { id: "events" }), element("p", { className: "pages" })];
+  const controls = element("div", { className: "controls" }, labelled("Station", stations), labelled("Kind", kinds), times, labelled("Text", text));
+  const note = !site.archive && element("p", { className: "soft" }, "Without [archive] in the configuration, only recent events are kept, and a restart loses them.");
+  main.append(element("h1", {}, "Events"), message, section(null, controls), section(null, note, list, pages));
+  const names = new Set(site.stations.flatMap(({ name, device }) => [name, device]).filter(Boolean));
+
+  async function load(attempt) {
+    const url = location.search;
+    try {
+      const found = await get("api/v1/events", Object.fromEntries(FILTERS.map((name) => [name, parameters(name)])), attempt);
+      if (url !== location.search) return;
+      for (const name of [parameter("station"), ...found.events.map(({ station }) => station)]) if (name) names.add(name);
+      setOptions(stations, [["", "All"], ...[...names].sort().map((name) => [name, name])], parameter("station") ?? "");
+      redraw(list, found.events, () => eventTable(found.events, { hasHistory: site.archive }));
+      redraw(pages, [url, found.total, found.next], () => [
+        element("span", { className: "soft" }, `${found.total} in all`),
+        parameter("after") && link("‹ Newest", changedUrl({ after: null })),
+        found.next && link("Older ›", changedUrl({ after: found.next })),
+      ]);
+      message.say("");
+    } catch (error) {
+      message.say(explain(error));
+    }
   }
-}
 
-async function show(name) {
-  shown = name;
-  for (const row of byId("records").rows) row.classList.toggle("chosen", row.dataset.name === name);
-  const reply = await fetch(`event.json?${new URLSearchParams({ name })}`).catch(() => null);
-  const record = reply?.ok ? await reply.json() : null;
-  if (shown !== name) return;
-  if (!record) return byId("record").replaceChildren(element("p", "This record cannot be read."));
-  const causes = record.triggers.map(([time, cause]) => element("p", `${time}, ${record.station}: ${cause}`));
-  byId("record").replaceChildren(...causes);
-  for (const circuit of record.circuits) {
-    const section = byId("record").appendChild(byId("recorded").content.firstElementChild.cloneNode(true));
-    section.querySelector("h3").textContent = circuit.name;
-    draw(section, circuit, record);
+  function showFilters() {
+    setOptions(kinds, KINDS, parameter("kind") ?? "");
+    text.value = parameter("text") ?? "";
+    ["from", "to"].forEach((name, k) => times[k].show(readTime(parameter(name))));
   }
-}
 
-function addRow({ name, time, station, cause }) {
-  const row = byId("records").insertRow();
-  row.dataset.name = name;
-  const button = element("button", `From ${time} UTC`);
-  button.onclick = () => show((picked = name));
-  row.insertCell().append(button);
-  row.append(element("td", station), element("td", cause));
-  const links = ["cfg", "dat", "inf"].map((suffix) =>
-    Object.assign(element("a", suffix), { href: `records/${encodeURIComponent(name)}.${suffix}`, download: `${name}.${suffix}` }));
-  row.insertCell().append(...links);
-}
-
-export function showEvents(records) {
-  byId("events").hidden = !records.length;
-  const names = records.map((record) => record.name);
-  if (names.join("/") === listed) return;
-  listed = names.join("/");
-  byId("records").replaceChildren();
-  records.forEach(addRow);
-  if (names.length) show(names.includes(picked) ? picked : names[0]);
+  showFilters();
+  poll(signal, 3000, load);
+  return () => {
+    showFilters();
+    load(signal);
+  };
 }

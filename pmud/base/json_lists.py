@@ -1,10 +1,17 @@
 """Arrays as the plain lists that JSON takes."""
 
+import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+def as_json(function: Callable[..., object], *arguments: object) -> bytes:
+    """A function's result. A worker process calls this, so that the daemon has only bytes to pass on."""
+    return json.dumps(function(*arguments), separators=(",", ":"), allow_nan=False).encode()
 
 
 def numbers(values: NDArray[np.floating[Any]], decimals: int) -> list[float | None]:

@@ -1,0 +1,69 @@
+"""Notes what happens, in the log and for the console's timeline."""
+
+from collections import deque
+from collections.abc import Collection, Hashable, Iterable
+from functools import partial
+
+from pmud.base.conditions import Condition, Severity
+from pmud.base.samples import NS
+from pmud.c37118.status import trigger_cause
+from pmud.core.log import ConditionLog
+from pmud.storage.archive.journal import JournalEntry
+from pmud.storage.archive.writer import ArchiveWriter
+from pmud.timing.host import HostClock
+
+# Without an archive, only so many entries are kept.
+_REMEMBERED = 500
+# Several streams may show the same trigger of a PMU, each at its own rate.
+_SAME_TRIGGER_NS = NS
+# A station's triggers are noted up to this many at once, and then one in this long.
+_TRIGGER_BURST, _TRIGGER_NS = 60, 60 * NS
+
+
+class Journal:
+    """Times are on the monotonic clock."""
+
+    def __init__(self, host: HostClock) -> None:
+        self._host = host
+        self.recent: deque[JournalEntry] = deque(maxlen=_REMEMBERED)
+        self.archive: ArchiveWriter | None = None
+        self._logs: dict[Hashable, ConditionLog] = {}
+        self._triggers: dict[str, tuple[int, int]] = {}  # each station's last one, and until when it has used its share
+
+    def note_start(self, text: str, now_ns: int) -> None:
+        self._note(JournalEntry(self._utc_ns(now_ns), "start", "pmud started", text))
+
+    def follow(self, owner: Hashable, conditions: Iterable[Condition], now_ns: int) -> None:
+        """Take all the conditions that an owner has now."""
+        if owner not in self._logs:
+            self._logs[owner] = ConditionLog(now_ns, self._note_condition)
+        self._logs[owner].update(conditions, now_ns)
+
+    def keep_only(self, owners: Collection[Hashable], now_ns: int) -> None:
+        """The conditions of the others end, although nothing has mended them."""
+        for owner in self._logs.keys() - set(owners):
+            for condition in self._logs.pop(owner).lasting:
+                self._note_condition(condition, False, now_ns)
+
+    def note_trigger(self, station: str, stat: int, utc_ns: int, now_ns: int) -> None:
+        last_ns, used_until_ns = self._triggers.get(station, (0, now_ns))
+        if abs(utc_ns - last_ns) >= _SAME_TRIGGER_NS and used_until_ns - now_ns < _TRIGGER_BURST * _TRIGGER_NS:
+            self._triggers[station] = utc_ns, max(used_until_ns, now_ns) + _TRIGGER_NS
+            cause = trigger_cause(stat)
+            self._note(JournalEntry(utc_ns, "trigger", cause, f"the PMU triggered: {cause}", Severity.WARNING, station))
+
+    def _note_condition(self, condition: Condition, begins: bool, now_ns: int) -> None:
+        kind = condition.kind
+        entry = partial(JournalEntry, self._utc_ns(now_ns), "oscillation" if kind.is_of_the_grid else "condition")
+        text = f"{condition.detail.rstrip('.')}. {kind.remedy}" * begins
+        owner = condition.station, condition.stream, condition.topic
+        self._note(entry(kind.label, text, kind.severity, *owner, "begins" if begins else "ends"))
+
+    def _utc_ns(self, now_ns: int) -> int:
+        second, into_ns = divmod(now_ns + self._host.offset_ns, NS)
+        return self._host.timescale.label(second).second * NS + into_ns
+
+    def _note(self, entry: JournalEntry) -> None:
+        self.recent.append(entry)
+        if self.archive:
+            self.archive.journal.waiting.append(entry)

@@ -1,0 +1,55 @@
+"""What `pmud serve` does: the console of an archive, with no PMU at work."""
+
+import asyncio
+import os
+import signal
+import socket
+import tempfile
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+
+import uvloop
+
+from pmud.config.fields import Address
+from pmud.linux import network
+from pmud.storage.archive import layout
+from pmud.storage.history.library import Folders
+from pmud.web.indexing import keep_indexing
+from pmud.web.routes import ArchiveSite
+from pmud.web.server import HttpServer
+
+
+async def _accept(listener: socket.socket, server: HttpServer) -> None:
+    while True:
+        try:
+            client, address = await asyncio.get_running_loop().sock_accept(listener)
+            server.serve(client, Address(*address[:2]))
+        except OSError:
+            await asyncio.sleep(0.1)
+
+
+async def _serve(folders: Folders, listener: socket.socket, say: Callable[[str], None]) -> None:
+    ended = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, ended.set)
+    with closing(HttpServer(ArchiveSite(folders))) as server:
+        indexing = keep_indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}"))
+        tasks = [asyncio.create_task(each) for each in (_accept(listener, server), indexing)]
+        await ended.wait()
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def serve_archive(archive: Path, address: Address, say: Callable[[str], None]) -> None:
+    layout.check(archive)
+    folders = Folders.of(Path(os.path.abspath(archive)))
+    with suppress(OSError):
+        folders.history.mkdir(exist_ok=True)
+    with network.tcp_listener(address) as listener, tempfile.TemporaryDirectory(prefix="pmud-") as scratch:
+        if not os.access(folders.history, os.W_OK):
+            say(f"{archive} cannot be written, so its index is built in a temporary folder")
+            folders = folders._replace(history=Path(scratch))
+        say(f"the console of {archive} is at http://{address}/")
+        uvloop.run(_serve(folders, listener, say))

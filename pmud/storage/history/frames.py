@@ -1,0 +1,160 @@
+"""One stream's segments, and their frames for a short span."""
+
+import os
+import time
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pmud.base.samples import NS
+from pmud.c37118 import ConfigFrame, wire
+from pmud.c37118.series import Series
+from pmud.c37118.status import DO_NOT_USE
+from pmud.storage.archive import layout
+from pmud.storage.archive.columns import Columns, pmu_values, station_keys
+from pmud.storage.archive.layout import SEGMENT_S, SLACK_S, Segment
+from pmud.storage.archive.reading import Configs, Known, last_second, salvage
+from pmud.storage.history.summary import Summary, column_id, is_synchronised, usable_values
+
+_CHUNK_BYTES = 4 << 20
+# A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
+_SETTLED_NS = 2 * NS
+
+
+class Piece(NamedTuple):
+    """Some bytes of a segment."""
+
+    segment: Segment
+    start: int
+    end: int
+
+
+class StreamFrames:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._listed_at = folder, -1
+        self._configs, self._ids = Configs(), dict[int, list[list[int]]]()
+        self.segments: list[Segment] = []
+        """In the order of their first seconds, as is `firsts_s`."""
+        self.firsts_s: list[int] = []
+        self.newest: Segment | None = None
+        """The only one that may still grow."""
+        self.known: list[Known] = []
+        self.columns = Columns([])
+
+    def refresh(self) -> None:
+        try:
+            changed_ns = self._folder.stat().st_mtime_ns
+        except OSError:
+            changed_ns = 0
+        if changed_ns == self._listed_at:
+            return
+        listed = layout.segments(self._folder)
+        self._listed_at = changed_ns if abs(time.time_ns() - changed_ns) > _SETTLED_NS else -1
+        self.newest, self.segments = max(listed, default=None), sorted(listed, key=lambda each: each.first_s)
+        self.firsts_s = [each.first_s for each in self.segments]
+        known = list({id(each): each for each in map(self._configs.of, self.segments) if each}.values())
+        if list(map(id, known)) != list(map(id, self.known)):
+            self.known, self.columns = known, Columns([each.config for each in known])
+
+    @property
+    def extent_s(self) -> tuple[int, int]:
+        last = self.segments[bisect_left(self.firsts_s, self.firsts_s[-1] - SLACK_S) :][-8:]
+        return self.firsts_s[0], 1 + max(last_second(each, self._configs.of(each)) for each in last)
+
+    def beginning_in(self, first_s: int, end_s: int) -> list[Segment]:
+        return self.segments[bisect_left(self.firsts_s, first_s) : bisect_left(self.firsts_s, end_s)]
+
+    def ids(self, config: ConfigFrame) -> list[list[int]]:
+        """Those of each PMU's columns."""
+        if id(config) not in self._ids:
+            empty = Series(config, b"")
+            self._ids[id(config)] = [
+                [column_id(key, column) for column, _ in pmu_values("", empty.pmu(place))]
+                for place, key in enumerate(station_keys(config))
+            ]
+        return self._ids[id(config)]
+
+    def ids_of(self, segments: Sequence[Segment]) -> list[int]:
+        configs = {id(known): known.config for known in map(self._configs.of, segments) if known}.values()
+        return list(dict.fromkeys(each for config in configs for own in self.ids(config) for each in own))
+
+    def known_in(self, first_ns: int, end_ns: int) -> list[Known]:
+        """The configurations in and just before a span, or all of them if it has none."""
+        if len(self.known) == 1:
+            return self.known
+        segments = self.beginning_in(first_ns // NS - SEGMENT_S, end_ns // NS + 1)
+        return list(filter(None, map(self._configs.of, segments))) or self.known
+
+    def bytes_in(self, first_ns: int, end_ns: int, enough: int) -> int:
+        """About how many bytes of frames a span has. The count stops when it is past `enough`."""
+        size, first_s = 0, max(first_ns // NS, self.firsts_s[0] - SLACK_S)
+        for segment in self.beginning_in(first_s, end_ns // NS - SEGMENT_S):
+            with suppress(FileNotFoundError):
+                size += segment.path.stat().st_size
+            if size > enough:
+                return size
+        return sum(piece.end - piece.start for piece in self.pieces(first_s * NS, end_ns))
+
+    def pieces(self, first_ns: int, end_ns: int) -> list[Piece]:
+        """Where the frames of a span lie, with some more on either side."""
+        first_s, last_s = first_ns // NS, (end_ns - 1) // NS
+        pieces = []
+        for segment in self.beginning_in(first_s - SEGMENT_S + 1, last_s + SLACK_S + 1):
+            try:
+                with segment.path.open("rb", buffering=0) as file:
+                    if known := self._configs.of(segment):
+                        start, end = _search(file.fileno(), known, first_s - SLACK_S, last_s + SLACK_S + 1)
+                        pieces += [Piece(segment, start, end)] * (start < end)
+            except FileNotFoundError:  # retention came first
+                continue
+        return pieces
+
+    def read(self, piece: Piece) -> Iterator[tuple[Series, int]]:
+        """The intact frames, some at a time, and up to where the segment has then been read."""
+        if not (known := self._configs.of(piece.segment)):
+            return
+        position, most = max(piece.start, known.size), -(-_CHUNK_BYTES // known.frame_size) * known.frame_size
+        try:
+            with piece.segment.path.open("rb") as file:
+                is_full = True
+                while is_full and position < piece.end:
+                    data = os.pread(file.fileno(), min(most, piece.end - position), position)
+                    found, is_full = salvage(data, known.frame_size), len(data) == most
+                    position += max(found.end, (most - known.frame_size) * is_full)
+                    yield Series(known.config, found.frames), position
+        except FileNotFoundError:
+            return
+
+    def summarise(self, series: Series, summary: Summary) -> None:
+        for place, ids in enumerate(self.ids(series.config) if len(series) else ()):
+            if not (wanted := [k for k, each in enumerate(ids) if each in summary.rows]):
+                continue
+            pmu = series.pmu(place)
+            values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu, series.time_quality)
+            extras = np.where(is_locked, values, np.float32(np.nan))
+            extras[[not ids[k] & 1 for k in wanted]] = np.nan
+            if wanted[0] == 0:
+                extras[0] = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
+            summary.add_frames([ids[k] for k in wanted], series.times_ns, values, extras)
+
+
+def _search(descriptor: int, known: Known, first_s: int, end_s: int) -> tuple[int, int]:
+    """The bytes between those seconds, or all of them if the search meets damage."""
+    size, file_size = known.frame_size, os.fstat(descriptor).st_size
+
+    def second_of(place: int) -> int:
+        frame = os.pread(descriptor, size, known.size + place * size)
+        if not wire.is_intact(frame):
+            raise LookupError
+        return int.from_bytes(frame[6:10])
+
+    places = range(max(0, file_size - known.size) // size)
+    try:
+        first, end = (bisect_left(places, second, key=second_of) for second in (first_s, end_s))
+    except LookupError:
+        return known.size, file_size
+    return known.size + first * size, known.size + end * size

@@ -1,0 +1,49 @@
+// Numbers and times as people read them. Times are Unix seconds.
+import { parameter } from "./api.js";
+
+export const NONE = "–";
+export const isUtc = () => parameter("zone") === "utc";
+export const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+export const words = (name) => name.replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase());
+
+// Frequencies and angles never get a prefix.
+export function prefixFor(size, unit) {
+  if (!["V", "A", "W", "var"].includes(unit)) return [1, ""];
+  return size >= 1e6 ? [1e6, "M"] : size >= 1e3 ? [1e3, "k"] : [1, ""];
+}
+
+export function withUnit(value, unit) {
+  if (value === null || value === undefined) return NONE;
+  if (unit === "deg") return `${fixed(value, 2)}°`;
+  const [factor, prefix] = prefixFor(Math.abs(value), unit);
+  const decimals = { Hz: 4, "Hz/s": 3, "": Number.isInteger(value) ? 0 : 4 }[unit] ?? (prefix ? 3 : 2);
+  return `${fixed(value / factor, decimals)} ${prefix}${unit}`.trim();
+}
+
+export const zoneOffsetS = (time) => (isUtc() ? 0 : -60 * new Date(time * 1000).getTimezoneOffset());
+
+// In the chosen zone, like 2026-03-31 22:01:11.125.
+export function clockText(time) {
+  return new Date(Math.round((time + zoneOffsetS(time)) * 1000)).toISOString().slice(0, 23).replace("T", " ");
+}
+
+export function zoneName(time) {
+  const minutes = zoneOffsetS(time) / 60;
+  const [hours, rest] = [Math.floor(Math.abs(minutes) / 60), Math.abs(minutes) % 60];
+  return minutes ? `UTC${minutes < 0 ? "−" : "+"}${hours}${rest ? `:${rest}` : ""}` : "UTC";
+}
+
+export const timeText = (time, withMs = false) => clockText(time).slice(0, withMs ? 23 : 19);
+export const isoText = (time) => new Date(Math.round(time * 1000)).toISOString().replace(".000Z", "Z");
+
+// From a URL: Unix seconds, or ISO 8601 in UTC unless it names a zone. NaN if there is none.
+export function readTime(text) {
+  if (/^\d+(\.\d*)?$/.test(text ?? "")) return Number(text);
+  return Date.parse(/T[\d:.]+$/.test(text) ? `${text}Z` : text) / 1000;
+}
+
+export function durationText(seconds) {
+  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [0.001, "ms"]];
+  const [size, unit] = units.find(([own]) => seconds >= (own > 1 ? 2 * own : own)) ?? units.at(-1);
+  return `${Number((seconds / size).toPrecision(seconds / size < 100 ? 2 : 3))} ${unit}`;
+}

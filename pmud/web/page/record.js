@@ -1,0 +1,69 @@
+// One disturbance record, with zoom and a cursor. Its times count from the trigger.
+import { change, explain, get, parameter, search } from "./api.js";
+import { Chart } from "./chart.js";
+import { button, element } from "./dom.js";
+import { fixed, timeText, zoneName } from "./format.js";
+import { historyAround, link, messageLine, section } from "./parts.js";
+import { signalColour } from "./phasors.js";
+
+const AROUND_TRIGGER_S = [-0.1, 0.25];
+const LEAST_SPAN_S = 0.001;
+
+export function recordView(main, signal) {
+  const [title, message, content, name] = [element("h1", {}, "Record"), messageLine(), element("div", { id: "record" }), parameter("name")];
+  main.append(title, message, content);
+  let record = null;
+  const zoom = (from, to) => change({ from: from.toFixed(6), to: Math.max(to, from + LEAST_SPAN_S).toFixed(6) });
+  const describe = (seconds) => `${fixed(1000 * seconds, 2)} ms, ${timeText(record.trigger_time + seconds, true).slice(11)}`;
+  const group = { charts: [], zoom, describe };
+
+  function layOut() {
+    title.textContent = `Record of ${record.station}`;
+    const file = (text, href) => element("a", { href, download: "" }, text);
+    const files = ["cfg", "dat", "inf"].map((suffix) => file(`.${suffix}`, `records/${encodeURIComponent(name)}.${suffix}`));
+    content.append(section(
+      null,
+      ...record.triggers.map(({ time, text }) => element("p", {}, `${timeText(time, true)} ${zoneName(time)}: ${text}`)),
+      element(
+        "div",
+        { className: "controls" },
+        element("div", { className: "buttons" }, button("Around the trigger", () => zoom(...AROUND_TRIGGER_S)), button("Whole record", () => zoom(...record.whole_s))),
+        link("History around it", historyAround({ time: record.trigger_time, station: record.station })),
+        element("span", { className: "files" }, "COMTRADE 2013: ", files),
+        file("COMTRADE 1999", `api/v1/export?${search({ record: name, revision: 1999 })}`),
+      ),
+      element("p", { className: "soft" }, "Drag to zoom. In a chart, ← and → move the cursor, and + and − zoom."),
+    ));
+    for (const circuit of record.circuits) {
+      group.charts.push(new Chart("Waveform", group), new Chart("RMS over one cycle", group));
+      content.append(section(circuit.name, ...group.charts.slice(-2).map((chart) => chart.element)));
+    }
+  }
+
+  async function update() {
+    if (parameter("name") !== name) return location.reload();
+    const url = location.search;
+    const given = ["from", "to"].map((key) => Number(parameter(key) ?? NaN));
+    const asked = given[0] < given[1] ? given : AROUND_TRIGGER_S;
+    try {
+      const found = await get("api/v1/record", { name, from_s: asked[0], to_s: asked[1], points: 2000 }, signal);
+      if (url !== location.search) return;
+      const isFirst = !record;
+      record = found;
+      if (isFirst) layOut();
+    } catch (error) {
+      return message.say(explain(error));
+    }
+    const within = [Math.max(asked[0], record.whole_s[0]), Math.min(asked[1], record.whole_s[1])];
+    const [from, to] = within[0] < within[1] ? within : record.whole_s;
+    const events = record.triggers.map(({ time }) => [time - record.trigger_time, "event"]);
+    record.circuits.forEach(({ unit, phases }, k) => ["samples", "rms"].forEach((kind, place) => {
+      const lines = phases.map((phase, n) => ({ name: phase.name, colour: signalColour("ABC"[n]), x: record.time_s, min: phase[kind].least, max: phase[kind].greatest }));
+      group.charts[2 * k + place].show({ lines, unit, from, to, events, leastSpan: Math.max(...lines[0].max) / 50 });
+    }));
+    message.say("");
+  }
+
+  update();
+  return update;
+}

@@ -1,0 +1,116 @@
+// The archive's signals, and which of them the URL chooses.
+import { change, parameter, parameters } from "./api.js";
+import { button, element, labelled, redraw, select, setOptions } from "./dom.js";
+
+export const MOST_SIGNALS = 64;
+const DEFAULT_STATIONS = 6;
+const QUANTITIES = { frequency_hz: "Frequency", rocof_hz_s: "ROCOF", angle_deg: "Angle", stat: "STAT" };
+
+export const kindOf = ({ quantity, unit, channel }) =>
+  QUANTITIES[quantity] ?? (quantity === "magnitude" ? { V: "Voltage", A: "Current" }[unit] : channel);
+const ownName = ({ quantity, channel }) =>
+  [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])].join(" ").trim();
+
+// The voltage that stands for a station: its first positive sequence, or else its first.
+function mainVoltage({ columns }, quantity) {
+  const voltages = columns.filter(({ unit }) => unit === "V");
+  const channel = (voltages.find((each) => /V[1+]/i.test(each.channel)) ?? voltages[0])?.channel;
+  return columns.find((each) => each.channel === channel && each.quantity === quantity);
+}
+
+export class Signals {
+  constructor(streams) {
+    this.streams = streams;
+    // In a URL, a signal is its stream and its column. A stream's name has no line break.
+    this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
+      ...station,
+      stream,
+      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, key: `${stream.name}\n${each.column}` })),
+    })));
+    this.byKey = new Map(this.stations.flatMap(({ columns }) => columns.map((each) => [each.key, each])));
+    // A station may be in several streams. That with the newest frames stands for it, and then the one with the fewest others.
+    const isCurrent = ({ stream }) => stream.to > Math.max(...streams.map(({ to }) => to)) - 60;
+    const ranked = this.stations.toSorted((a, b) => isCurrent(b) - isCurrent(a) || a.stream.stations.length - b.stream.stations.length);
+    const best = new Map(ranked.toReversed().map((each) => [`${each.idcode} ${each.name}`, each]));
+    this.distinct = this.stations.filter((each) => best.get(`${each.idcode} ${each.name}`) === each);
+  }
+
+  // By its name, by its device's, or by the "NAME (DEVICE IDCODE)" that a shared name gets.
+  stationsCalled(name) {
+    const own = this.distinct.filter((each) => each.name === name);
+    return own.length ? own : this.stations.filter(({ stream, idcode }) => stream.name === name || name.endsWith(`(${stream.name} ${idcode})`));
+  }
+
+  get chosen() {
+    if (parameters("signal").length) return parameters("signal").flatMap((key) => this.byKey.get(key) ?? []).slice(0, MOST_SIGNALS);
+    const named = parameter("station") ? this.stationsCalled(parameter("station")).slice(0, DEFAULT_STATIONS) : [];
+    const stations = named.length ? named : this.distinct.slice(0, DEFAULT_STATIONS);
+    const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
+    const others = stations.length === 1
+      ? ["V", "A"].flatMap((unit) => stations[0].columns.filter((each) => each.unit === unit).slice(0, 4))
+      : stations.map((each) => mainVoltage(each, "magnitude"));
+    return [...frequencies, ...others].filter(Boolean);
+  }
+
+  choose(signals) {
+    const keys = [...new Set(signals.map(({ key }) => key))].slice(0, MOST_SIGNALS);
+    change({ signal: keys.length ? keys : "none", station: null });
+  }
+
+  label({ station, channel, stream }) {
+    const isShared = this.stations.filter(({ name }) => name === station).length > 1;
+    return [station, channel, isShared && `(${stream})`].filter(Boolean).join(" ");
+  }
+
+  angleOptions() {
+    const angles = [...this.distinct.map((each) => mainVoltage(each, "angle_deg")), ...this.chosen.filter(({ unit }) => unit === "deg")];
+    return [...new Set([...angles, this.byKey.get(parameter("reference"))].filter(Boolean))].map((each) => [each.key, this.label(each)]);
+  }
+}
+
+// Adds and removes signals. `signals()` gives the current catalogue.
+export function signalPicker(signals) {
+  const EVERY = { frequency_hz: "Frequency", magnitude: "Voltage", angle_deg: "Voltage angle" };
+  const [chips, signalChoice] = [element("ul", { className: "chips" }), element("select")];
+  const stationChoice = select([], "", () => listSignals());
+  const station = () => signals().stations[stationChoice.value];
+
+  function listSignals() {
+    setOptions(signalChoice, station()?.columns.map((each) => [each.key, ownName(each)]) ?? Object.entries(EVERY));
+  }
+
+  function add() {
+    const [all, wanted] = [signals(), signalChoice.value];
+    const ofEach = (each) => (wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted));
+    all.choose([...all.chosen, ...(station() ? [all.byKey.get(wanted)] : all.distinct.map(ofEach).filter(Boolean))]);
+  }
+
+  const summary = element("summary");
+  const controls = element(
+    "div",
+    { className: "controls" },
+    labelled("Station", stationChoice),
+    labelled("Signal", signalChoice),
+    button("Add", add),
+    button("Remove all", () => signals().choose([])),
+  );
+  const picker = element("details", { className: "picker" }, summary, controls, chips);
+  picker.show = () => {
+    const [all, { chosen }] = [signals(), signals()];
+    summary.textContent = `Choose signals (${chosen.length} shown${chosen.length === MOST_SIGNALS ? ", which is the limit" : ""})`;
+    picker.open ||= !chosen.length;
+    const options = all.stations.map(({ name, stream }, k) => [String(k), all.label({ station: name, stream: stream.name })]);
+    if (stationChoice.options.length !== options.length + 1) setOptions(stationChoice, [["", "Every station"], ...options], "");
+    listSignals();
+    redraw(chips, chosen.map(({ key }) => key), () => chosen.map((signal) => {
+      const text = `${all.label({ ...signal, channel: "" })} ${ownName(signal)}`;
+      const remove = button(`${text} ×`, () => {
+        summary.focus();
+        signals().choose(signals().chosen.filter(({ key }) => key !== signal.key));
+      });
+      remove.setAttribute("aria-label", `Remove ${text}`);
+      return element("li", {}, remove);
+    }));
+  };
+  return picker;
+}

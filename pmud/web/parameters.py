@@ -1,0 +1,61 @@
+"""The parameters of a request to the API. Each fault raises InputError, and names its parameter."""
+
+import math
+import re
+from collections.abc import Collection
+from urllib.parse import parse_qs
+
+from pmud.base.errors import InputError
+from pmud.base.files import suggest
+from pmud.base.instants import read_instant
+
+_MOST_PARAMETERS = 200
+# A plus sign that was not escaped arrives as a space.
+_LOST_PLUS = re.compile(r"(T[\d:.]+) (\d\d:?\d\d)$")
+
+
+class Parameters:
+    def __init__(self, query: str, known: Collection[str]) -> None:
+        try:
+            self._values = parse_qs(query, max_num_fields=_MOST_PARAMETERS)
+        except ValueError:
+            raise InputError(f"a request may have {_MOST_PARAMETERS} parameters at most") from None
+        for name in self._values.keys() - set(known):
+            raise InputError(
+                f"{name!r:.40}: unknown parameter; {suggest(name[:40], list(known)) if known else 'give none'}"
+            )
+
+    def every(self, name: str) -> list[str]:
+        return self._values.get(name, [])
+
+    def text(self, name: str) -> str | None:
+        if len(values := self.every(name)) > 1:
+            raise InputError(f"{name}: give it once")
+        return values[0] if values else None
+
+    def choice(self, name: str, choices: Collection[str], default: str) -> str:
+        if (text := (self.text(name) or default).lower()) not in choices:
+            raise InputError(f"{name}: choose from {', '.join(choices)}")
+        return text
+
+    def integer(self, name: str, default: int) -> int:
+        if not re.fullmatch(r"-?[0-9]{1,18}", text := self.text(name) or str(default)):
+            raise InputError(f"{name}: {text!r:.40} is not a whole number")
+        return int(text)
+
+    def number(self, name: str, default: float) -> float:
+        try:
+            if not math.isnan(value := float(self.text(name) or default)):
+                return value
+        except ValueError:
+            pass
+        raise InputError(f"{name}: give a number")
+
+    def span_ns(self) -> tuple[int | None, int | None]:
+        first_ns, end_ns = (
+            None if (text := self.text(name)) is None else read_instant(name, _LOST_PLUS.sub(r"\1+\2", text[:100]))
+            for name in ("from", "to")
+        )
+        if first_ns is not None and end_ns is not None and first_ns >= end_ns:
+            raise InputError("from must come before to")
+        return first_ns, end_ns
