@@ -73,6 +73,10 @@ class Splitter(_Counts):
         self._searched = len(self.waiting)
         return frames
 
+    def discard(self) -> None:
+        self.skipped_bytes += len(self.waiting)
+        self.waiting, self._searched = b"", 0
+
 
 class DocumentSplitter(_Counts):
     """Cuts out text documents, which have an opening and a closing tag instead of a size."""

@@ -90,7 +90,8 @@ def watch(
         if listen and data_link:
             attempt = receiving.listening(data_link, idcode, timeout_s, viewer)
         else:
-            terms = Terms(1 if idcode is None else idcode, cfg3, udp or bool(data_link), timeout_s, is_by_hand=True)
+            transport = "udp" if udp else "tcp+udp" if data_link else "tcp"
+            terms = Terms(1 if idcode is None else idcode, cfg3, transport, timeout_s, is_by_hand=True)
             attempt = receiving.commanding(Route(place, udp, tls), terms, data_link, viewer)
         try:
             asyncio.run(receiving.receive(attempt, viewer, common.say if archive else None))

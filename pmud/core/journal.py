@@ -50,7 +50,9 @@ class Journal:
         if abs(utc_ns - last_ns) >= _SAME_TRIGGER_NS and used_until_ns - now_ns < _TRIGGER_BURST * _TRIGGER_NS:
             self._triggers[station] = utc_ns, max(used_until_ns, now_ns) + _TRIGGER_NS
             cause = trigger_cause(stat)
-            self._note(JournalEntry(utc_ns, "trigger", cause, f"the PMU triggered: {cause}", Severity.WARNING, station))
+            self._note(
+                JournalEntry(utc_ns, "trigger", cause, "the PMU set the trigger bit in STAT", Severity.WARNING, station)
+            )
 
     def _note_condition(self, condition: Condition, begins: bool, now_ns: int) -> None:
         kind = condition.kind

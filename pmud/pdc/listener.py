@@ -59,12 +59,10 @@ class Listener:
             port.heard_ns = now_ns
             return
         splitter = device_splitter()
-        frames = splitter.feed(datagram)
-        for frame in frames:
+        for frame in splitter.feed(datagram):
             if idcode in (None, int.from_bytes(frame[4:6])):
                 self.take(frame, origin, now_ns)
-        if not (frames or splitter.damaged):
-            splitter.skipped_bytes += len(datagram)
+        splitter.discard()
         report_damage(splitter, faults)
 
     def take(self, frame: bytes, origin: Origin, now_ns: int) -> None:

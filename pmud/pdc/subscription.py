@@ -18,7 +18,7 @@ _GAP_S = 1
 class Terms(NamedTuple):
     idcode: int
     wants_cfg3: bool
-    is_data_by_udp: bool
+    transport: str
     timeout_s: float
     is_by_hand: bool = False
     """`pmud watch` shows whatever IDCODE answers, and its advice names options instead of keys."""
@@ -55,7 +55,7 @@ class Subscription:
         self._request = Command.SEND_CFG3 if terms.wants_cfg3 else Command.SEND_CFG2
         self._intake = FrameIntake(
             consumer,
-            _GAP_S if terms.is_data_by_udp else None,
+            None if terms.transport == "tcp" else _GAP_S,
             None if terms.is_by_hand else terms.idcode,
             wire.CFG3 if terms.wants_cfg3 else wire.CFG2,
         )
@@ -80,6 +80,9 @@ class Subscription:
         configs = matcher.configs
         for frame in splitter.feed(data):
             self._intake.take(frame, now_ns)
+        if is_beside or self.terms.transport == "udp":
+            # A datagram ends with its frames. Joined to the next, its rest could pass the checksum by chance.
+            splitter.discard()
         if splitter.skipped_bytes or splitter.damaged:
             report_damage(splitter, self._consumer)
         if matcher.configs > configs or not matcher.wants_config:

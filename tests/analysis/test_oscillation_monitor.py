@@ -6,7 +6,7 @@ import pytest
 from pmud.base.conditions import ConditionKind
 from pmud.simulation.signals import Signal, Swing
 from tests.support import swings
-from tests.support.browser import expect, status_page
+from tests.support.browser import console, expect
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.estimated import Estimated
 from tests.support.monitored import monitored, ordinary_grid
@@ -148,10 +148,10 @@ def test_the_alarm_comes_and_goes_and_fires_the_recorder(daemon, processes):
     pmus = [pmu_table(daemon.udp_source(), oscillation={}, recorder={"after_s": 0.5})]
     daemon.archiving().start(pmus)
     processes.simulate("--udp", daemon.adc, "--swing-hz", 2, "--event-at", 0, "--swing-for", 18, "--noise-db", 70)
-    with status_page(daemon) as page:
+    with console(daemon.http_port, "?view=station") as page:
         expect(page.locator("#mode")).to_contain_text("Alarm: 2.00 Hz, 0.0 % damped, sustained")
         expect(page.locator("#bands")).to_contain_text("BUS1 frequency")
         expect(page.locator(".derived")).to_contain_text("unbalance 0.0")
-        expect(page.locator("#records")).to_contain_text("oscillation")
+        expect(page.locator("#events")).to_contain_text("Record: oscillation")
     wait_for(lambda: "oscillation_alarm has ended" in daemon.log)
     assert daemon.metric("oscillation_level") == 0

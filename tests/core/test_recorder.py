@@ -1,7 +1,6 @@
 """Waveform records, from the trigger to the page."""
 
 import http.client
-import json
 import os
 import re
 import signal
@@ -19,9 +18,10 @@ from pmud.storage.archive import layout
 from pmud.storage.archive.record import Trigger, write_record
 from pmud.storage.archive.retention import prune
 from tests.support.archived import keep, segments
-from tests.support.browser import expect, is_painted, status_page
+from tests.support.browser import console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.estimated import Estimated
+from tests.support.history import api
 from tests.support.needs import ROOT
 from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS, three_phase
@@ -223,17 +223,19 @@ def test_sigusr1_records_and_the_page_offers_the_files_and_nothing_else(daemon, 
     daemon.archiving().start([pmu_table(station=name, circuit=[{**BUS, "name": name}], recorder={"after_s": 0.2})])
     daemon.pdc(5, 2).good(60)
     daemon.process.send_signal(signal.SIGUSR1)
-    (record,) = wait_for(lambda: json.loads(daemon.get("/status.json")[1])["archive"]["records"])
+    (record,) = wait_for(lambda: api(daemon.http_port, "events", kind="record", station=name)[1]["events"])
     assert daemon.metric("records_total") == 1
-    with status_page(daemon) as page:
-        expect(page.locator("#records")).to_contain_text("manual")
-        expect(page.locator("#record")).to_contain_text(f"{name}: asked for by SIGUSR1")
-        assert [is_painted(each) for each in page.locator("#record canvas").all()] == [True] * 3
+    with console(daemon.http_port, "?view=events&kind=record") as page:
+        expect(page.locator("#events")).to_contain_text("manual")
+        page.get_by_role("link", name="Waveforms").click()
+        expect(page.locator("#record")).to_contain_text("asked for by SIGUSR1")
+        expect(page.locator("h1")).to_contain_text(name)
+        assert [is_painted(each) for each in page.locator("#record canvas").all()] == [True] * 2
         for suffix in ("cfg", "dat", "inf"):
             with page.expect_download() as download:
                 page.get_by_role("link", name=suffix).click()
             download.value.save_as(tmp_path / f"a.{suffix}")
-        assert page.locator("b").count() == 0
+        assert page.locator("h1 b, h2 b, b b").count() == 0
     assert Estimated(tmp_path / "a.cfg").column("magnitude") == pytest.approx(7200, rel=0.01)
 
     def status(route, method="GET"):
@@ -241,7 +243,7 @@ def test_sigusr1_records_and_the_page_offers_the_files_and_nothing_else(daemon, 
         link.request(method, route)
         return link.getresponse().status
 
-    own = f"/records/{record['name']}"
+    own = f"/records/{record['record']}"
     strays = [
         "../../pmud.toml",
         "..%2F..%2Fpmud.toml",
@@ -249,9 +251,9 @@ def test_sigusr1_records_and_the_page_offers_the_files_and_nothing_else(daemon, 
         str(daemon.path).replace("/", "%2F"),
         "%00",
     ]
-    assert {status(route + stray) for route in ("/records/", "/event.json?name=") for stray in strays} == {404}
+    assert {status(route + stray) for route in ("/records/", "/api/v1/record?name=") for stray in strays} == {404}
     assert {status(f"{own}.cfg", method) for method in ("PUT", "POST", "DELETE")} == {405}
-    path = daemon.archive / f"records/{record['name']}.inf"
+    path = daemon.archive / f"records/{record['record']}.inf"
     path.unlink()
     os.symlink(daemon.path, path)
     assert (status(f"{own}.dat"), status(f"{own}.inf")) == (200, 404)
@@ -267,4 +269,4 @@ def test_the_example_shows_an_event(daemon):
     assert int(re.search(r"sag_every_s = (\d+)", text)[1]) <= 45
     source = {"type": "simulated", "sag_every_s": 2}
     daemon.archiving().start([pmu_table(source, circuit=[{**BUS, "trigger": [6480, 7920]}], recorder={"after_s": 0.5})])
-    wait_for(lambda: "low magnitude" in daemon.get("/status.json")[1])
+    wait_for(lambda: "low magnitude" in daemon.get("/api/v1/events?kind=record")[1])

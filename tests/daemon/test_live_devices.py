@@ -50,7 +50,7 @@ def test_every_transport_reaches_the_stream_the_metrics_and_the_archive(daemon, 
     assert not [each for frame in frames for each in untruths(pdc.reader.config, frame)]
     assert "compiling" not in daemon.log and not list(cache.rglob("*.nbc"))
     assert daemon.wait_until_ready().metric("device_up") == daemon.metric("source_up") == 5
-    assert '"station": "S3"' in daemon.get("/status.json?station=S3")[1]
+    assert '"name": "S3"' in daemon.get("/status.json?station=S3")[1]
     daemon.process.terminate()
     assert daemon.process.wait() == 0
     assert pmud.read_phasors(daemon.archive, "D2").column_names[1] == "S2 stat"

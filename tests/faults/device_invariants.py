@@ -71,7 +71,9 @@ def _of_the_archive(world):
     kept = {raw for _, _, raw in world.archived}
     for simulated in world.devices:
         has_changed = any(each.kind.startswith(("change", "reboot")) for each in simulated.faults)
-        if (lost := len(simulated.delivered - kept)) and not has_changed:
+        # On TCP, one in 65536 pieces of junk passes the checksum together with the frame behind it.
+        by_chance = simulated.transport == "tcp" and any(each.kind == "junk" for each in simulated.faults)
+        if (lost := len(simulated.delivered - kept)) > by_chance and not has_changed:
             yield f"the archive lacks {lost} frames of {simulated.device.name}"
 
 

@@ -63,7 +63,7 @@ class SimulatedDevice:
             self._input = SpontaneousInput(device)
             self.world.every(0.5, lambda: self._input.inspect(self.world.now_ns))
         else:
-            self._subscription = Subscription(Terms(self.idcode, False, self.transport != "tcp", 5), device)
+            self._subscription = Subscription(Terms(self.idcode, False, self.transport, 5), device)
             self._connect()
 
     def size(self, *kinds):
@@ -88,8 +88,9 @@ class SimulatedDevice:
             quality = self.size("unlocked") or 0
             # One kind of device shows an unlocked clock only in the frame's time quality.
             stat |= 0x2000 * (quality == 15) | 0x0801 * (count % 7 == 0)
-            # Of a PDC's PMUs, perhaps only one announces the change.
-            stats = [stat & ~CHANGE_BIT] * (len(self.models) - 1) + [stat]
+            # Of a PDC's PMUs, perhaps only one announces the change. That must not be in a block that moves.
+            may_move = len({len(model.block(0)) for model in self.models}) > 1
+            stats = [stat if may_move else stat & ~CHANGE_BIT] * (len(self.models) - 1) + [stat]
             blocks = [model.block(self._number(count), own) for model, own in zip(self.models, stats, strict=True)]
             frame = wrap(0, self.idcode, self._number(count), self.rate, b"".join(blocks), quality)
             for model in self.models:

@@ -44,7 +44,7 @@ def frame(k, notice):
 @pytest.mark.parametrize("slowness", [1, 10, 20, 40, 49, 50, 51, 70])
 def test_a_slow_answer_never_leads_to_a_wrong_value(slowness, notice, is_stale, is_udp):
     checker = Checker()
-    subscription, answer = Subscription(Terms(21, False, is_udp, 60), checker), None
+    subscription, answer = Subscription(Terms(21, False, "udp" if is_udp else "tcp", 60), checker), None
     subscription.receive(config_frame(21, OLD, FIRST), 0)
     for k in range(300):
         if answer and k >= answer[0]:
@@ -63,7 +63,7 @@ def test_a_slow_answer_never_leads_to_a_wrong_value(slowness, notice, is_stale, 
 @pytest.mark.parametrize("slowness", [60, 75, 110])
 def test_every_request_is_answered_late_with_the_layout_of_its_own_time(slowness, is_stamped):
     checker, requests = Checker(), []
-    subscription = Subscription(Terms(21, False, True, 60), checker)
+    subscription = Subscription(Terms(21, False, "udp", 60), checker)
     subscription.receive(config_frame(21, OLD, FIRST), 0)
     for k in range(500):
         if k - slowness in requests:

@@ -1,4 +1,4 @@
-"""The status page in Chromium, on a phone's screen."""
+"""The console in Chromium."""
 
 import os
 from contextlib import contextmanager
@@ -9,21 +9,32 @@ from tests.support.daemon import PATIENCE_S
 from tests.support.needs import program
 
 expect.set_options(timeout=1000 * PATIENCE_S)
+PHONE, DESKTOP = 360, 1280
 
 
 @contextmanager
-def status_page(daemon):
+def console(port, search="", width=PHONE, **options):
     """It must raise no error, fit the screen, and load nothing from elsewhere."""
-    origin, requests, errors = f"http://127.0.0.1:{daemon.http_port}/", [], []
+    origin, requests, errors = f"http://127.0.0.1:{port}/", [], []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), chromium_sandbox=os.geteuid() != 0)
-        page = browser.new_page(viewport={"width": 360, "height": 740})
+        page = browser.new_page(viewport={"width": width, "height": 740}, base_url=origin, **options)
+        page.set_default_timeout(1000 * PATIENCE_S)
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
-        page.goto(origin)
+        page.goto(origin + search)
         yield page
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert_fits(page)
     assert not errors and all(url.startswith(origin) for url in requests)
+
+
+def assert_fits(page):
+    """With SCREENSHOTS set to a folder, each view that is checked is also saved there."""
+    size = page.viewport_size["width"]
+    if folder := os.environ.get("SCREENSHOTS"):
+        name = f"{len(os.listdir(folder)):02d} {size} {page.title().split()[0].replace('/', '')[:12]}.png"
+        page.screenshot(path=os.path.join(folder, name), full_page=True)
+    assert page.evaluate("document.documentElement.scrollWidth") <= size
 
 
 def is_painted(canvas):

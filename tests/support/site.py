@@ -39,7 +39,7 @@ class Site:
         self.runtime.apply(plan)
         self.devices = list(self.runtime.state.devices.values())
         self.subscriptions = [
-            Subscription(Terms(each.settings.idcode, each.settings.cfg3, False, 5), each) for each in self.devices
+            Subscription(Terms(each.settings.idcode, each.settings.cfg3, "tcp", 5), each) for each in self.devices
         ]
 
     @staticmethod

@@ -11,7 +11,7 @@ import yaml
 
 from pmud.base.conditions import ConditionKind, Severity
 from pmud.web import metrics
-from tests.support.browser import expect, is_painted, status_page
+from tests.support.browser import console, expect, is_painted
 from tests.support.daemon import http_get, pmu_table, wait_for
 from tests.support.devices import LiveDevice
 from tests.support.needs import ROOT, program
@@ -160,7 +160,7 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
 
 
 @pytest.mark.slow
-def test_the_status_page_on_a_phone(daemon, processes):
+def test_a_miswired_station_on_a_phone(daemon, processes):
     circuits = [{"name": NAME, "channels": [0, 2, 1]}, {"name": "CT", "kind": "current", "channels": [3, 4, 5]}]
     reversed_ct = [{"index": index, "gain": -1} for index in (3, 4, 5)]
     silent = [pmu_table(native_source(free_port()), f"S{number}", number) for number in range(2, 21)]
@@ -168,11 +168,11 @@ def test_the_status_page_on_a_phone(daemon, processes):
     pdc = daemon.start(pmus, [daemon.stream(pmus=[NAME]), daemon.stream(listen=f"127.0.0.1:{free_port()}")]).pdc(5, 2)
     stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
     stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: x\r\n\r\n" * 20)
-    with status_page(daemon) as page:
-        expect(page.locator("#alerts")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
+    with console(daemon.http_port, "?view=station") as page:
+        expect(page.locator(".conditions")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
         expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
-        expect(page.locator("#alerts p", has_text="no usable samples")).to_have_count(19)
+        expect(page.locator(".conditions")).not_to_contain_text("No samples")
         expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")
         expect(page.locator("#quality")).to_contain_text("good")
@@ -182,4 +182,4 @@ def test_the_status_page_on_a_phone(daemon, processes):
         pdc.good(60)
         pdc.assert_unbroken()
         daemon.process.kill()
-        expect(page.locator("#alerts")).to_contain_text("Lost the daemon")
+        expect(page.get_by_role("alert")).to_contain_text("pmud does not answer")

@@ -32,7 +32,7 @@ class _Commanded:
     def __init__(self, device: Device) -> None:
         settings, self.device = device.settings, device
         self.tls: TlsContext | None = None
-        terms = Terms(settings.idcode, settings.cfg3, settings.transport != "tcp", TIMEOUT_S)
+        terms = Terms(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
         self._subscription = Subscription(terms, device)
         self._connection: Connection | None = None
         self._host: str | None = None

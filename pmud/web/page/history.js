@@ -13,8 +13,10 @@ const LEAST_SPANS = { Hz: 0.01, "Hz/s": 0.1, deg: 0.2 };
 const [LEAST_SPAN_S, LAST_TIME_S, FOLLOW_MS, MARKED_EVENTS, LISTED_EVENTS] = [0.02, 2 ** 32 - 1, 2000, 500, 10];
 
 // With no `from` and `to`, the view follows the newest frames.
-function spanOf(streams) {
-  const [first, end] = [Math.min(...streams.map(({ from }) => from)), Math.max(...streams.map(({ to }) => to))];
+function spanOf(streams, isLive) {
+  const first = Math.min(...streams.map(({ from }) => from));
+  // A daemon's newest second is not whole yet, and would look like a gap.
+  const end = Math.max(first + 1, ...streams.map(({ to }) => to - (isLive ? 1 : 0)));
   const [from, to] = [readTime(parameter("from")), readTime(parameter("to"))];
   if (from < to) return { from, to, follows: false };
   const last = Number(parameter("last")) || (parameter("last") ? Infinity : 600);
@@ -28,7 +30,7 @@ function zoom(from, to) {
 
 // One request for each stream. Gives a line for each signal.
 async function fetchLines(signals, span, points, attempt) {
-  const [lines, { chosen }, reference] = [new Map(), signals, signals.byKey.get(parameter("reference"))];
+  const [lines, { chosen }, reference] = [new Map(), signals, signals.reference];
   const stations = [...new Set(chosen.map(({ station }) => station))];
   for (const stream of new Set(chosen.map((each) => each.stream))) {
     const own = chosen.filter((each) => each.stream === stream);
@@ -75,8 +77,10 @@ export function historyView(main, signal, site) {
   const [message, downloadMessage, charts] = [messageLine(), messageLine(), new Map()];
   const group = { charts: [], zoom, describe: (time) => `${timeText(time, span.to - span.from < 3600)} ${zoneName(time)}` };
   const shift = (from, to) => () => zoom(span.from + from * (span.to - span.from), span.from + to * (span.to - span.from));
-  const keepLength = (from, to) => (from < to ? zoom(from, to) : Number.isFinite(from + to) && zoom(...(from === span.from ? [to - (span.to - span.from), to] : [from, from + span.to - span.from])));
-  const fields = [timeField("From", (time) => keepLength(time, span.to)), timeField("To", (time) => keepLength(span.from, time))];
+  // If one end is set beyond the other, the span keeps its length.
+  const setFrom = (time) => Number.isFinite(time) && zoom(time, time < span.to ? span.to : time + span.to - span.from);
+  const setTo = (time) => Number.isFinite(time) && zoom(time > span.from ? span.from : time - span.to + span.from, time);
+  const fields = [timeField("From", setFrom), timeField("To", setTo)];
   const presets = SPANS.map(([last, text]) => button(text, () => change({ last, from: null, to: null })));
   const moves = [button("‹ Earlier", shift(-0.5, 0.5)), button("Zoom out", shift(-1.5, 2.5)), button("Later ›", shift(0.5, 1.5))];
   const [picker, downloads] = [signalPicker(() => signals), downloadControls(() => span, downloadMessage)];
@@ -96,7 +100,7 @@ export function historyView(main, signal, site) {
   main.append(element("h1", {}, "History"), message, content);
 
   function showCharts(lines, marked) {
-    const reference = signals.byKey.get(parameter("reference"));
+    const reference = signals.reference;
     const titleOf = (each) => (each.unit === "deg" && reference ? `Angle against ${signals.label(reference)}` : kindOf(each));
     const titles = [...new Set(lines.map(([each]) => titleOf(each)))];
     for (const title of titles) if (!charts.has(title)) charts.set(title, new Chart(title, group));
@@ -119,12 +123,12 @@ export function historyView(main, signal, site) {
 
   async function load(attempt) {
     if (!signals || !(readTime(parameter("from")) < readTime(parameter("to")))) {
-      signals = new Signals((await get("api/v1/streams", {}, attempt)).streams);
+      signals = new Signals((await get("api/v1/streams", {}, attempt)).streams, site.reference);
     }
     if (!signals.streams.length) return message.say("The archive holds no frames yet.");
     const { chosen } = signals;
     const used = signals.streams.filter(({ name }) => !chosen.length || chosen.some(({ stream }) => stream === name));
-    const asked = spanOf(used);
+    const asked = spanOf(used, site.live);
     span = asked;
     content.hidden = false;
     fields.forEach((field, k) => field.show([span.from, span.to][k]));
@@ -132,7 +136,7 @@ export function historyView(main, signal, site) {
     picker.show();
     downloads.show(used.map(({ name }) => name));
     referenceField.hidden = !chosen.some(({ unit }) => unit === "deg");
-    setOptions(referenceChoice, [["", "UTC (absolute)"], ...signals.angleOptions()], parameter("reference") ?? "");
+    setOptions(referenceChoice, [["none", "UTC (absolute)"], ...signals.angleOptions()], signals.reference?.key ?? "none");
     const lines = await fetchLines(signals, asked, Math.max(200, Math.min(1000, plots.clientWidth)), attempt);
     const times = { from: isoText(asked.from), to: isoText(asked.to) };
     // A station's events carry its name, its device's, or both with its IDCODE. Those of pmud itself carry none.

@@ -19,8 +19,9 @@ function mainVoltage({ columns }, quantity) {
 }
 
 export class Signals {
-  constructor(streams) {
-    this.streams = streams;
+  // `usualReference` names the station that angles are compared with, unless the URL names another.
+  constructor(streams, usualReference) {
+    Object.assign(this, { streams, usualReference });
     // In a URL, a signal is its stream and its column. A stream's name has no line break.
     this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
       ...station,
@@ -48,8 +49,14 @@ export class Signals {
     const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
     const others = stations.length === 1
       ? ["V", "A"].flatMap((unit) => stations[0].columns.filter((each) => each.unit === unit).slice(0, 4))
-      : stations.map((each) => mainVoltage(each, "magnitude"));
+      : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
     return [...frequencies, ...others].filter(Boolean);
+  }
+
+  get reference() {
+    if (parameter("reference") || this.distinct.length < 2) return this.byKey.get(parameter("reference"));
+    const [station] = [...this.stationsCalled(this.usualReference ?? ""), ...this.distinct];
+    return mainVoltage(station, "angle_deg");
   }
 
   choose(signals) {
@@ -64,7 +71,7 @@ export class Signals {
 
   angleOptions() {
     const angles = [...this.distinct.map((each) => mainVoltage(each, "angle_deg")), ...this.chosen.filter(({ unit }) => unit === "deg")];
-    return [...new Set([...angles, this.byKey.get(parameter("reference"))].filter(Boolean))].map((each) => [each.key, this.label(each)]);
+    return [...new Set([...angles, this.reference].filter(Boolean))].map((each) => [each.key, this.label(each)]);
   }
 }
 
