@@ -68,6 +68,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.influx
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.concentrator
+	$(BIN)/python -m benchmarks.history
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency
 

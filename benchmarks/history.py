@@ -24,8 +24,8 @@ from benchmarks import latency, rig
 from pmud.c37118 import encode
 from pmud.config.plan import load_plan
 from pmud.storage.history.library import Folders, build_some
-from tests.storage.test_influx import Influx
 from tests.support.daemon import Processes
+from tests.support.databases import Influx
 from tests.support.history import frames_of, serve, write_segment
 
 RATE, SEGMENT_S, DAY_S = 60, 600, 86_400
@@ -76,7 +76,8 @@ def in_influx(database, first_s, frequencies, interval_s):
         urllib.request.urlopen(database.url, lines.encode()).close()
     time.sleep(20)  # it is still compacting
     span = f"time >= {first_s}s AND time < {first_s + DAY_S}s"
-    text = f"SELECT min(frequency_hz), mean(frequency_hz), max(frequency_hz) FROM pmu WHERE {span} GROUP BY time({interval_s}s)"
+    fields = ", ".join(f"{each}(frequency_hz)" for each in ("min", "mean", "max"))
+    text = f"SELECT {fields} FROM pmu WHERE {span} GROUP BY time({interval_s}s)"
     taken_s, reply = timed(f"http://{database.address}/query?{urllib.parse.urlencode({'db': 'pmu', 'q': text})}", 5)
     return taken_s, reply["results"][0]["series"][0]["values"]
 
@@ -107,6 +108,8 @@ def cost_to_frames(archive, first_s, days, seconds):
         rig.in_background(_zoom, server.http_port, first_s, days),
         socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
+        # Its worker processes would otherwise be held to the same core.
+        os.sched_setaffinity(server.process.pid, rig.CORES)
         pdc, began_s = rig.Pdc(server.port), time.monotonic() + 8
         for index, datagram in rig.OpenPmuAdc().paced(seconds + 9):
             into_s = time.time() % (2 * PHASE_S)
@@ -148,7 +151,8 @@ def main():
         for span_s in (60, 1800, 3600, DAY_S, days * DAY_S):
             found[span_s] = taken_s, reply = timed(origin + series_route(first_s, span_s))
             print(
-                f"  {span_s:8} s: {len(reply['time'])} points in {1e3 * taken_s:.1f} ms, {taken_s / found[60][0]:.2f} x a minute"
+                f"  {span_s:8} s: {len(reply['time'])} points in {1e3 * taken_s:.1f} ms,",
+                f"{taken_s / found[60][0]:.2f} x a minute",
             )
         day_s, day = found[DAY_S]
         influx_s, rows = in_influx(

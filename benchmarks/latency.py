@@ -95,7 +95,7 @@ def with_everything_on(frames):
 
 
 def watch_and_scrape(server, seconds):
-    """The status page's four requests a second, and a scrape each second."""
+    """The station view's four requests a second, and a scrape each second."""
     os.nice(19)
     for turn in range(int(4 * seconds)):
         server.get("/status.json")

@@ -155,7 +155,7 @@ tests:
           - exp_labels: { severity: critical, condition: miswired, station: NORTH, circuit: BUS1, fault: reversed_rotation }
             exp_annotations:
               summary: Phases are swapped or inverted
-              action: Look at the status page's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
+              action: Look at the console's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
 
   - interval: 15s
     input_series:
@@ -243,7 +243,7 @@ tests:
           - exp_labels: { severity: warning, condition: oscillation_warning, station: NORTH }
             exp_annotations:
               summary: The grid has a poorly damped oscillation
-              action: The status page names the mode. Compare with other stations, and run `pmud modes` on the archive.
+              action: The console names the mode. Compare with other stations, and run `pmud modes` on the archive.
       - { eval_time: 3m, alertname: PmudOscillationAlarm }
       - { eval_time: 5m45s, alertname: PmudOscillationWarning }
       - eval_time: 5m45s
@@ -252,5 +252,5 @@ tests:
           - exp_labels: { severity: critical, condition: oscillation_alarm, station: NORTH }
             exp_annotations:
               summary: The grid has an oscillation that is hardly damped, or grows
-              action: The status page names the mode. Tell the control room.
+              action: The console names the mode. Tell the control room.
       - { eval_time: 7m, alertname: PmudOscillationAlarm }

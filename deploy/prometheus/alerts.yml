@@ -117,7 +117,7 @@ groups:
         labels: { severity: critical, condition: miswired }
         annotations:
           summary: Phases are swapped or inverted
-          action: Look at the status page's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
+          action: Look at the console's phasor diagram, then correct the wiring, `channels` or the channel's `gain`.
 
       - alert: PmudReloadRefused
         expr: pmud_config_reload_failed == 1
@@ -131,11 +131,11 @@ groups:
         labels: { severity: warning, condition: oscillation_warning }
         annotations:
           summary: The grid has a poorly damped oscillation
-          action: The status page names the mode. Compare with other stations, and run `pmud modes` on the archive.
+          action: The console names the mode. Compare with other stations, and run `pmud modes` on the archive.
 
       - alert: PmudOscillationAlarm
         expr: max_over_time(pmud_oscillation_level[1m]) == 2
         labels: { severity: critical, condition: oscillation_alarm }
         annotations:
           summary: The grid has an oscillation that is hardly damped, or grows
-          action: The status page names the mode. Tell the control room.
+          action: The console names the mode. Tell the control room.

@@ -1,1 +1,1 @@
-"""What operators see over HTTP: metrics, health checks and the status page."""
+"""What operators see over HTTP: metrics, health checks and the console."""

@@ -82,7 +82,7 @@ METRICS = {
     "clients": "Connected PDCs.",
     "clients_expected": "1 for a stream that PDCs must connect to.",
     "client_faults_total": "Refused or dropped clients and ignored input, by cause.",
-    "archive_bytes": "The size of the archive's frames and records.",
+    "archive_bytes": "The size of the archive: its frames, records, events and index.",
     "archive_kept_seconds": "The length of the archive's longest stream, at the last pruning.",
     "archive_frames_total": "Frames written to the archive.",
     "archive_frames_lost_total": "Frames that found no room while they waited for the disk.",

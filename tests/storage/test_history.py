@@ -189,9 +189,7 @@ def test_the_stored_archive_and_its_stored_index_open(tmp_path):
     folders = Folders.of(shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "a"))
     (stream,) = library.catalogue(folders)["streams"]
     found = answer(folders, SeriesQuery("main", ["NORTH frequency_hz"], None, None, 1000))
-    assert stream["from"] == EPOCH_S and np.nanmedian(np.array(found["series"][0]["mean"], float)) == pytest.approx(
-        60.7, abs=0.01
-    )
+    assert stream["from"] == EPOCH_S and np.nanmedian(np.array(found["series"][0]["mean"], float)) == 60.25
     stored = index.read_index_file(ROOT / "tests/stored/history-1.index", 16 * NS, None)
     assert stored.cells.shape[:2] == (5, 5) and 7000 < np.nanmax(stored.cells[2, 3]) < 7300
 

@@ -105,7 +105,7 @@ class Daemon:
             self.path,
             http=http,
             pmu=[pmu_table()] if pmus is None else pmus,
-            stream=streams or [self.stream()],
+            stream=[self.stream()] if streams is None else streams,
             **self.tables,
         )
 

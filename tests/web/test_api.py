@@ -144,7 +144,7 @@ def test_a_record_as_comtrade_1999_has_the_same_samples(tmp_path):
         new.analog_channel_ids,
         new.trigger_timestamp,
     )
-    assert np.array(old.analog) == pytest.approx(np.array(new.analog), abs=np.ptp(new.analog) / 65000)
+    assert np.array(old.analog) == pytest.approx(np.array(new.analog), abs=float(np.ptp(new.analog)) / 65000)
 
 
 @pytest.mark.slow

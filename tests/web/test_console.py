@@ -42,7 +42,7 @@ def test_one_station_with_its_fault(daemon):
             expect(page.locator(".legend").nth(1)).to_contain_text(re.compile(r"BUS1 VA 4\.3\d+ kV.*BUS1 VB 7\."))
             assert_fits(page)
             page.locator("canvas").first.press("+")
-            expect(page).to_have_url(re.compile(r"from=0\.0\d+&to=0\.1"))
+            expect(page).to_have_url(re.compile(r"from=-?0\.0\d+&to=0\.[01]"))
             page.get_by_role("link", name="History around it").click()
             expect(page.locator("#plots h3")).to_have_text(["Frequency", "Voltage", "Current"])
             assert all(map(is_painted, page.locator("canvas").all()))

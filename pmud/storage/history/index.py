@@ -7,6 +7,7 @@ date, its children or the frames give the same answer.
 
 import time
 import zlib
+from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -228,5 +229,5 @@ class Index:
 
 
 def _signature(node: _Node) -> int:
-    """A segment is never written again once it has a successor, so the names say what a node holds."""
-    return zlib.crc32("".join([each.path.name for each in node.segments]).encode()) + 1
+    """A segment is never written again once it has a successor, so their numbers and times say what a node holds."""
+    return zlib.crc32(array("q", [(each.sequence << 20) + each.first_s for each in node.segments])) + 1

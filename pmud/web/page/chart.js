@@ -128,7 +128,8 @@ export class Chart {
     const y = (value) => bottom - ((bottom - TOP) * (value - range[0])) / (range[1] - range[0]);
     pen.fillStyle = colour("soft");
     pen.textAlign = "center";
-    const most = Math.max(3, (width - LEFT) / 80);
+    // Fractions of a second make the labels wider.
+    const most = Math.max(isTime && to - from < 10 ? 2.2 : 3, (width - LEFT) / (to - from < 10 ? 110 : 80));
     for (const [x, label] of isTime ? timeTicks(from, to, most) : numberTicks(from, to, most, "s")) {
       stroke(pen, colour("rule"), 1, [[this.toPixel(x), TOP], [this.toPixel(x), bottom]]);
       pen.fillText(label, Math.min(this.toPixel(x), width - pen.measureText(label).width / 2), height - 8);

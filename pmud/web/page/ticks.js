@@ -28,7 +28,7 @@ export function timeTicks(from, to, most) {
   const least = (to - from) / most;
   const step = least < 0.5 ? roundStep(Math.max(least, 0.001)) : CLOCK_STEPS.find((each) => each >= least) ?? DAY * roundStep(least / DAY);
   const ticks = multiples(from + zoneOffsetS(from), to + zoneOffsetS(to), step);
-  const [start, end] = step < 1 ? [14, step < 0.01 ? 23 : step < 0.1 ? 22 : 21] : [11, step < MINUTE ? 19 : 16];
+  const [start, end] = step < 1 ? [11, step < 0.01 ? 23 : step < 0.1 ? 22 : 21] : [11, step < MINUTE ? 19 : 16];
   return ticks.map((onClock) => {
     const time = onClock - zoneOffsetS(onClock - zoneOffsetS(onClock));
     const isDate = step >= HOUR && onClock % DAY === 0;
