@@ -11,13 +11,15 @@ const megabytes = (bytes) => `${(bytes / 1e6).toFixed(1)} MB`;
 const evenly = (count, from) => Array.from({ length: count }, (_, k) => from * (1 - k / (count - 1)));
 
 function circuitPanel() {
-  const [title, caption, body] = [element("h2"), element("figcaption"), element("tbody")];
+  const [heading, outputs] = [element("span", { className: "name" }), element("span", { className: "derived" })];
+  const [title, caption, body] = [element("h2", {}, heading, outputs), element("figcaption"), element("tbody")];
   const [diagram, chart] = [element("canvas", { role: "img", "aria-label": "Phasor diagram" }), new Chart("The last two cycles")];
   const numbers = table(["Signal", "RMS", "Angle", "Hz", "State"], body, "numbers");
   const panel = element("section", { className: "circuit" }, title, element("div", { className: "row" }, element("figure", {}, diagram, caption), numbers, chart.element));
   panel.show = (circuit, reference, nominalHz) => {
     const derived = circuit.derived.map(({ name, value, unit }) => element("output", {}, `${name} ${withUnit(value, unit)}`));
-    title.replaceChildren(element("span", { className: "name" }, circuit.name), element("span", { className: "derived" }, derived));
+    redraw(heading, circuit.name, () => circuit.name);
+    outputs.replaceChildren(...derived);
     const base = reference?.signals.find(({ name }) => name === "A") ?? reference?.signals[0];
     const hasPhases = circuit === reference && circuit.signals.some(({ name }) => name === "B");
     caption.textContent = `Angles against ${reference?.name} ${base?.name ?? ""}.${hasPhases ? " B and C belong at the dots." : ""}`;
