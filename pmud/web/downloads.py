@@ -30,7 +30,7 @@ _CHUNK_BYTES = 1 << 16
 
 
 def _open_plain_file(path: Path) -> tuple[FileIO, int]:
-    """And its size. A link or a pipe in the archive is not followed."""
+    """Gives the open file and its size. A link or a pipe in the archive is not followed."""
     file = FileIO(path, opener=lambda name, flags: os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK))
     if not stat.S_ISREG((found := os.fstat(file.fileno())).st_mode):
         file.close()

@@ -76,7 +76,7 @@ class Queries:
         return await self._json(query.answer, folders, asked)
 
     async def events(self, source: Path | list[JournalEntry], text: str) -> Reply:
-        given = Parameters(text, ("from", "to", "station", "kind", "text", "limit", "after"))
+        given = Parameters(text, ("from", "to", "station", "kind", "text", "limit", "after", "general"))
         first_ns, end_ns = given.span_ns()
         asked = timeline.EventQuery(
             EARLIEST_NS if first_ns is None else first_ns,
@@ -86,6 +86,7 @@ class Queries:
             given.text("text") or "",
             given.integer("limit", 50),
             given.text("after"),
+            given.choice("general", ("0", "1"), "0") == "1",
         )
         if isinstance(source, Path):
             return await self._json(timeline.events, source, asked)

@@ -50,10 +50,19 @@ def test_conditions_outlast_a_restart_a_crash_and_a_torn_line(tmp_path):
     assert spans(tmp_path) == [
         ("no_samples", 10, None),
         ("pmud started", 9, 9),
-        ("overload", 2, 5),
+        ("overload", 2, 9),
         ("no_samples", 1, 5),
     ]
     assert len(spans(tmp_path, first_ns=(EPOCH_S + 3) * NS, end_ns=(EPOCH_S + 4) * NS)) == 2
+    (found,) = events(tmp_path, EventQuery((EPOCH_S + 7) * NS, (EPOCH_S + 8) * NS))["events"]
+    assert found["name"] == "overload"
+    assert [each["cut_off"] for each in events(tmp_path, EVERYTHING)["events"]] == [False, False, True, False]
+
+
+def test_the_events_of_no_station_can_be_asked_for_beside_a_stations():
+    entries = [entry(1, name="general", station=""), entry(2, name="own"), entry(3, name="other", station="B")]
+    assert spans(entries, stations=["A"]) == [("own", 2, 2)]
+    assert spans(entries, stations=["A"], with_general=True) == [("own", 2, 2), ("general", 1, 1)]
 
 
 def test_pages_miss_nothing_while_events_come_and_filters_combine():

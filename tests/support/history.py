@@ -6,10 +6,13 @@ from binascii import crc_hqx
 
 import numpy as np
 
+from pmud.c37118 import ConfigFrame, encode
+from pmud.c37118.model import PhasorChannel, PmuConfig
 from pmud.storage.archive import layout
 from tests.support.daemon import PMUD, http_get, wait_for
 from tests.support.devices import Model, config_frame
 from tests.support.ports import free_port
+from tests.support.waves import EPOCH_S
 
 
 def frame_type(values):
@@ -51,6 +54,20 @@ def write_station(archive, stream, numbers, rate, stats, values, station="ALDER"
         paths.append(write_segment(archive, stream, config, rows[first:end]))
         first = end
     return paths
+
+
+def write_at(folder, stream, times_s, rate, size=1, degrees=0, stats=0, base=10**6, hz=50, is_current=False):
+    """One segment of a station "S", with frames at exactly these times."""
+    pmu = PmuConfig("S", 1, hz, (PhasorChannel("CH", is_current),), format=15)
+    values = np.zeros((len(times_s), 4))
+    values[:, 0], values[:, 1] = size, np.radians(degrees)
+    counts = np.round(times_s * base).astype(np.int64)
+    rows = frames_of((EPOCH_S + counts // base) * 10**6 + counts % base, 10**6, stats, values)
+    write_segment(folder, stream, encode(ConfigFrame(1, (pmu,), rate, 2, base)), rows)
+
+
+def ticks(first_s, end_s, rate):
+    return np.arange(first_s * rate, end_s * rate) / rate
 
 
 def api(port, route, **parameters):

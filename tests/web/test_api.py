@@ -88,7 +88,7 @@ def test_a_copied_archive_is_served_and_gets_its_index(processes, tmp_path):
     span = {"from": "2027-01-15T09:00:01+01:00", "to": EPOCH_S + 1.1}
     found = api(port, "series", stream="main", column=["ALDER VA magnitude", "ALDER stat"], **span)[1]
     assert [each["mean"] for each in found["series"]] == [[50, 51, 52, 53, 54], [0] * 5]
-    assert api(port, "stations")[1]["stations"] == [{"name": "ALDER", "idcode": 1}]
+    assert api(port, "stations")[1]["stations"] == [{"name": "ALDER", "idcode": 1, "stream": "main"}]
     rows = list(csv.DictReader(io.TextIOWrapper(download(port, **span))))
     table = pyarrow.parquet.read_table(download(port, format="parquet", **span))
     record = unzipped(download(port, format="comtrade", **span), tmp_path)

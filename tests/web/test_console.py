@@ -6,11 +6,12 @@ import urllib.parse
 import numpy as np
 import pytest
 
+from pmud.storage.archive.journal import JournalEntry, JournalSpool
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model
-from tests.support.history import api, serve, write_station
-from tests.support.waves import EPOCH_S
+from tests.support.history import api, serve, ticks, write_at, write_station
+from tests.support.waves import EPOCH_S, NS
 
 pytestmark = pytest.mark.slow
 HTML, CHANNEL = "<img src=x>", "<i>VA</i>&amp;"
@@ -128,10 +129,50 @@ def test_an_operator_finds_what_happened_at_a_time_by_mouse_and_by_keyboard(proc
     with console(port, shared, color_scheme="dark", timezone_id="Asia/Kolkata") as page:
         expect(page.get_by_label("From")).to_have_value("2027-01-15T08:11:59")
         expect(page.locator("#plots h3")).to_have_count(3)
-        ticks = page.evaluate(
+        made = page.evaluate(
             "import('./ticks.js').then((t) => [t.numberTicks(59.987, 60.031, 5, 'Hz'), t.timeTicks(7, 7207, 5)])"
         )
-        assert [[label for _, label in each] for each in ticks] == [
+        assert [[label for _, label in each] for each in made] == [
             ["59.99 Hz", "60.00 Hz", "60.01 Hz", "60.02 Hz", "60.03 Hz"],
             ["00:30", "01:00", "01:30", "02:00"],
         ]
+
+
+def test_unlike_stations_and_bad_urls(processes, tmp_path):
+    folder = tmp_path / "a"
+    write_at(folder, "a", ticks(0, 20, 1), 1, size=100)
+    write_at(folder, "b", ticks(0, 20, 10), 10, size=200, degrees=25)
+    write_at(folder, "c", ticks(0, 20, 10), 10, hz=60)
+    write_at(folder, "d", ticks(0, 20, 10), 10, stats=0x2000)
+    journal = JournalSpool(folder, lambda: 1, lambda path: None)
+    journal.waiting.append(JournalEntry(EPOCH_S * NS, "oscillation", "oscillation_alarm", station="S", phase="begins"))
+    journal.flush()
+    port = serve(processes, folder)
+    with console(port, f"?zone=utc&from={EPOCH_S + 5.29}&to={EPOCH_S + 5.31}", DESKTOP) as page:
+        voltage, angle = (page.locator(".chart", has_text=title) for title in ("Voltage", "Angle"))
+        expect(voltage.locator("li")).to_have_text(["S CH (a)", "S CH (b)", "S CH (c)", "S CH (d) (not synchronised)"])
+        page.get_by_text("Choose signals").press("Enter")
+        page.locator(".picker select").last.select_option("angle_deg")
+        page.get_by_role("button", name="Add").press("Enter")
+        expect(angle.locator("li b")).to_have_text(["S CH (a)", "S CH (b)"])
+        expect(page.locator("main")).to_contain_text("No usable angle in this span: S CH (d).")
+        expect(page.locator("main")).to_contain_text("not the reference's: S CH (c).")
+        expect(page.locator("#events .badge.critical")).to_have_text("Oscillation alarm")
+        expect(page.locator("#events")).to_contain_text("its end is not in the archive")
+        for key in ("ArrowRight", "ArrowLeft"):
+            voltage.locator("canvas").press(key)
+        expect(voltage.locator("output")).to_have_text("2027-01-15 08:00:05.300 UTC")
+        expect(voltage.locator("li").first).to_have_text("S CH (a) 100.00 V at 2027-01-15 08:00:05.000 UTC")
+    with console(port, "?signal=d%0AS+stat&signal=a%0AS+stat", DESKTOP) as page:
+        expect(page.get_by_label("Stream")).to_have_value("d")
+    with console(port, "?view=history&station=NOPE", DESKTOP) as page:
+        expect(page.get_by_role("alert").first).to_have_text('The archive has no station "NOPE".')
+        assert not page.locator("canvas").count()
+        script = """async () => {
+            const [api, format, { Signals }] = await Promise.all(
+                ["api", "format", "signals"].map((name) => import(`./${name}.js`)));
+            const columns = ["HV1 VB", "HV1 V1"].map((channel) => ({ channel, unit: "V", quantity: "angle_deg" }));
+            const signals = new Signals([{ stations: ["A", "B"].map((name) => ({ name, columns })) }]);
+            return [api.explain(new Error("x")), `${format.readTime("99999999999999")}`, signals.reference.channel];
+        }"""
+        assert page.evaluate(script) == ["The page cannot show this: x.", "NaN", "HV1 V1"]

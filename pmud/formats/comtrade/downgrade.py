@@ -37,6 +37,8 @@ def record_as_1999(source: Path, target: Path) -> None:
         rows = np.fromfile(source.with_suffix(".dat"), row_type("<f4", len(description.analogs), 0))
     except ValueError:
         raise InputError(f"{source.name}: the record is damaged") from None
+    if len(rows) != description.samples:
+        raise InputError(f"{source.name}: the record is damaged, as its .dat does not hold all its samples")
     scales, offsets = np.array([(each.scale, each.offset) for each in description.analogs]).T
     rows["analogs"] = values = (rows["analogs"] * scales + offsets).astype(np.float32)
     least, greatest = (each.reduce(values.astype(np.float64), initial=np.nan) for each in (np.fmin, np.fmax))

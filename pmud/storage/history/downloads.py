@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pmud.base.errors import InputError
+from pmud.base.instants import as_utc
+from pmud.base.samples import NS
 from pmud.formats.comtrade.downgrade import record_as_1999
 from pmud.storage.history.library import Folders, indexes
 
@@ -33,8 +35,11 @@ def check_export(folders: Folders, query: ExportQuery) -> str:
     if size > MAX_FRAME_BYTES:
         limit = f"the limit for a download is {MAX_FRAME_BYTES >> 20} MiB of frames"
         raise InputError(f"that span is too long: {limit}. Zoom in, or use `pmud export`.")
-    if not size:
-        raise InputError("no frame lies in that span")
+    frames, span_ns = index.frames, (max(0, query.first_ns), query.end_ns)
+    # The size includes some frames on either side of the span, so it cannot tell whether the span is empty.
+    if not any(map(len, frames.between(*span_ns, frames.pieces(*span_ns)))):
+        first, end = (as_utc(each * NS) for each in frames.extent_s)
+        raise InputError(f"no frame lies in that span; those of this stream run from {first} to {end}")
     return name
 
 

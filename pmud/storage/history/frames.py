@@ -2,7 +2,7 @@
 
 import os
 import time
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -18,7 +18,7 @@ from pmud.storage.archive import layout
 from pmud.storage.archive.columns import Columns, pmu_values, station_keys
 from pmud.storage.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.storage.archive.reading import Configs, Known, last_second, salvage
-from pmud.storage.history.summary import Summary, column_id, is_synchronised, usable_values
+from pmud.storage.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
 
 _CHUNK_BYTES = 4 << 20
 # A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
@@ -33,6 +33,17 @@ class Piece(NamedTuple):
     end: int
 
 
+class Period(NamedTuple):
+    """A time in which a stream had one configuration.
+
+    Segments' names give only whole seconds, so the second of a change belongs to the periods on both sides of it.
+    """
+
+    first_ns: int
+    end_ns: int
+    config: ConfigFrame
+
+
 class StreamFrames:
     def __init__(self, folder: Path) -> None:
         self._folder, self._listed_at = folder, -1
@@ -44,6 +55,7 @@ class StreamFrames:
         """The only one that may still grow."""
         self.known: list[Known] = []
         self.columns = Columns([])
+        self._changes: list[tuple[int, Known]] = []  # each configuration, and the second in which it took over
 
     def refresh(self) -> None:
         try:
@@ -56,7 +68,11 @@ class StreamFrames:
         self._listed_at = changed_ns if abs(time.time_ns() - changed_ns) > _SETTLED_NS else -1
         self.newest, self.segments = max(listed, default=None), sorted(listed, key=lambda each: each.first_s)
         self.firsts_s = [each.first_s for each in self.segments]
-        known = list({id(each): each for each in map(self._configs.of, self.segments) if each}.values())
+        self._changes = []
+        for segment in self.segments:
+            if (own := self._configs.of(segment)) and not (self._changes and self._changes[-1][1] is own):
+                self._changes.append((segment.first_s, own))
+        known = list({id(each): each for _, each in self._changes}.values())
         if list(map(id, known)) != list(map(id, self.known)):
             self.known, self.columns = known, Columns([each.config for each in known])
 
@@ -69,7 +85,7 @@ class StreamFrames:
         return self.segments[bisect_left(self.firsts_s, first_s) : bisect_left(self.firsts_s, end_s)]
 
     def ids(self, config: ConfigFrame) -> list[list[int]]:
-        """Those of each PMU's columns."""
+        """For each PMU of a configuration, the ids under which the index keeps its columns."""
         if id(config) not in self._ids:
             empty = Series(config, b"")
             self._ids[id(config)] = [
@@ -82,12 +98,22 @@ class StreamFrames:
         configs = {id(known): known.config for known in map(self._configs.of, segments) if known}.values()
         return list(dict.fromkeys(each for config in configs for own in self.ids(config) for each in own))
 
-    def known_in(self, first_ns: int, end_ns: int) -> list[Known]:
-        """The configurations in and just before a span, or all of them if it has none."""
-        if len(self.known) == 1:
-            return self.known
-        segments = self.beginning_in(first_ns // NS - SEGMENT_S, end_ns // NS + 1)
-        return list(filter(None, map(self._configs.of, segments))) or self.known
+    def periods(self, first_ns: int, end_ns: int) -> list[Period]:
+        """They cover the whole span. A time with no frames has the configuration before it, or else the first."""
+        changes = self._changes
+        first = max(0, bisect_left(changes, first_ns // NS, key=lambda each: each[0]) - 1)
+        end = max(first + 1, bisect_right(changes, (end_ns - 1) // NS, key=lambda each: each[0]))
+        seconds = [second for second, _ in changes[first + 1 : end]]
+        firsts_ns = [first_ns, *(max(first_ns, second * NS) for second in seconds)]
+        ends_ns = [*(min(end_ns, (second + 1) * NS) for second in seconds), end_ns]
+        return list(map(Period, firsts_ns, ends_ns, (known.config for _, known in changes[first:end])))
+
+    def between(self, first_ns: int, end_ns: int, pieces: Sequence[Piece]) -> Iterator[Series]:
+        """The frames of these pieces that lie in a span."""
+        for piece in pieces:
+            for series, _ in self.read(piece):
+                series.keep((series.times_ns >= first_ns) & (series.times_ns < end_ns))
+                yield series
 
     def bytes_in(self, first_ns: int, end_ns: int, enough: int) -> int:
         """About how many bytes of frames a span has. The count stops when it is past `enough`."""
@@ -136,7 +162,7 @@ class StreamFrames:
             pmu = series.pmu(place)
             values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu, series.time_quality)
             extras = np.where(is_locked, values, np.float32(np.nan))
-            extras[[not ids[k] & 1 for k in wanted]] = np.nan
+            extras[[not is_angle(ids[k]) for k in wanted]] = np.nan
             if wanted[0] == 0:
                 extras[0] = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
             summary.add_frames([ids[k] for k in wanted], series.times_ns, values, extras)

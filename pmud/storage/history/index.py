@@ -22,7 +22,7 @@ from pmud.storage.history.index_file import CELL_BYTES, Stored, read_index_file,
 from pmud.storage.history.summary import Summary
 
 _BRANCHES, _LEVELS = 8, 6
-# A window has as many intervals as three levels have branches.
+# A node holds 8 x 8 x 8 intervals. So each of them is as long as the whole window of a node three levels down.
 _WINDOW_LEVELS = 3
 _WINDOW_INTERVALS = _BRANCHES**_WINDOW_LEVELS
 # The finest summaries take at most this share of the frames' size. The coarser ones add a seventh to that.
@@ -66,7 +66,8 @@ class Index:
 
     def fill(self, summary: Summary, first_ns: int, end_ns: int) -> None:
         """Add a span's frames to a summary, whose width is a power of two in seconds."""
-        # Retention leaves summaries of what it has deleted, up to the start of the oldest segment.
+        # The index may still hold frames that retention has deleted. They all lie before the oldest segment's first
+        # seconds, so that part of the span is read from the frames themselves.
         indexed_ns = min(end_ns, max(first_ns, (self.frames.firsts_s[0] + SLACK_S) * NS))
         self._fill(summary, first_ns, indexed_ns, -1)
         level = sum(self._width_ns(each) <= summary.width_ns for each in range(_LEVELS)) - 1
@@ -109,8 +110,7 @@ class Index:
         return self._nodes(node.level - 1, max(first_s, own_first_s), min(end_s, own_end_s))
 
     def _add_frames(self, summary: Summary, piece: Piece, first_ns: int, end_ns: int) -> None:
-        for series, _ in self.frames.read(piece):
-            series.keep((series.times_ns >= first_ns) & (series.times_ns < end_ns))
+        for series in self.frames.between(first_ns, end_ns, [piece]):
             self.frames.summarise(series, summary)
 
     def _add_node(self, summary: Summary, node: _Node, first_ns: int, end_ns: int) -> None:

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from pmud import __version__
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
+from pmud.base.instants import LATEST_NS
 from pmud.storage.archive import layout
+from pmud.storage.archive.columns import station_keys
 from pmud.storage.archive.reading import frame_interval_s
 from pmud.storage.history.index import Index, OutOfTimeError
 
@@ -74,6 +76,13 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
             station: {"name": station, "idcode": idcode, "columns": []}
             for station, (_, idcode, *_) in frames.columns.keys.items()
         }
+        nominals_hz = {
+            key: pmu.nominal_hz
+            for *_, config in frames.periods(0, LATEST_NS)
+            for key, pmu in zip(station_keys(config), config.pmus, strict=True)
+        }
+        for station, key in frames.columns.keys.items():
+            stations[station]["nominal_hz"] = nominals_hz[key]
         for heading, column in zip(frames.columns.headings[1:], frames.columns.all, strict=True):
             fields = {"column": heading, "channel": column.channel, "quantity": column.quantity, "unit": column.unit}
             stations[column.station]["columns"].append(fields)
@@ -85,7 +94,13 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
 
 
 def stations(folders: Folders) -> dict[str, Any]:
-    """What /api/v1/stations says where no daemon runs."""
-    found = [key for index in indexes(folders, None, 0).values() for key in index.frames.columns.keys.items()]
-    rows = {name: {"name": name, "idcode": idcode} for name, (_, idcode, *_) in found}
-    return {"stations": list(rows.values()), "version": __version__, "live": False, "archive": True}
+    """What /api/v1/stations says where no daemon runs.
+
+    Two devices may give the same name and IDCODE, so a station has a row for each stream that holds it.
+    """
+    rows = [
+        {"name": name, "idcode": idcode, "stream": stream}
+        for stream, index in indexes(folders, None, 0).items()
+        for name, (_, idcode, *_) in index.frames.columns.keys.items()
+    ]
+    return {"stations": rows, "version": __version__, "live": False, "archive": True}

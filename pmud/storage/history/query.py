@@ -1,7 +1,7 @@
 """The least, mean and greatest values of some columns, over any span."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,34 +9,41 @@ from numpy.typing import NDArray
 
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
+from pmud.base.instants import as_utc
 from pmud.base.samples import NS, Floats
-from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
-from pmud.storage.archive.columns import Column
-from pmud.storage.archive.reading import frame_interval_s
+from pmud.storage.archive.columns import Column, station_keys
+from pmud.storage.history.frames import Period
+from pmud.storage.history.grid import Grid, choose_grid, frames_in, interval_ns_of
 from pmud.storage.history.index import Index
 from pmud.storage.history.library import Folders, indexes
 from pmud.storage.history.summary import (
+    ANGLE_AT_START,
+    ANY_UNSYNCHRONISED,
     COUNT,
-    EXTRA,
     GREATEST,
     LEAST,
     Integers,
     Summary,
     column_id,
+    is_angle,
     is_synchronised,
     usable_values,
 )
 
 MAX_POINTS, MAX_COLUMNS, MAX_VALUES = 10_000, 64, 100_000
-# Where the intervals are finer than the index, the frames themselves are read.
-MAX_FRAME_BYTES = 1 << 30
-GAP, INVALID, UNSYNCHRONISED = 1, 2, 4
+GAP, INVALID, UNSYNCHRONISED, UNPAIRED = 1, 2, 4, 8
 # A query builds what the index lacks, but only for this long.
 _PATIENCE_S = 20
 _END_OF_TIME_NS = 2**32 * NS
-# Frames of two streams are of one instant if they agree to this.
-_SAME_INSTANT_NS = 100_000
+# Frames of two streams are of one instant if they agree to this, plus one count of the coarser TIME_BASE. That count is
+# allowed for only up to a millisecond.
+_SAME_INSTANT_NS, _COARSEST_COUNT_NS = 100_000, 1_000_000
+# A stream with less than one frame a second seldom has one at an interval's start. Its angles are compared frame by
+# frame, as long as that takes no more than this.
+_MOST_SLOW_BYTES = 16 << 20
+# Angles that lie further apart than this may be on both sides of 180 degrees, where a plain mean is wrong.
+_HALF_TURN = 180
 
 
 class SeriesQuery(NamedTuple):
@@ -56,58 +63,49 @@ class _Source:
     index: Index
     columns: list[Column]
 
+    periods: Sequence[Period] = ()
+    """Those of the query's span."""
+
     def id_of(self, column: Column) -> int:
         return column_id(self.index.frames.columns.keys[column.station], column)
 
+    def stat_id(self, column: Column) -> int:
+        return self.id_of(Column(column.station, "", "stat"))
 
-@dataclass(frozen=True)
-class _Grid:
-    """The intervals of a reply. With a rate, there is one for each frame, and `width_ns` is unused."""
+    def within(self, first_ns: int, end_ns: int) -> "_Source":
+        """A channel that changes between voltage and current is taken as what it last was in the span."""
+        frames = self.index.frames
+        periods = frames.periods(first_ns, end_ns)
+        configs = {id(each.config): each.config for each in reversed(periods)}.values()
+        newest_first = [{each for own in frames.ids(config) for each in own} for config in configs]
 
-    first_ns: int
-    end_ns: int
-    first: int
-    count: int
-    width_ns: int
-    rate: float = 0
+        def as_it_was(column: Column) -> Column:
+            both = column, column._replace(is_current=not column.is_current)
+            return next((each for ids in newest_first for each in both if self.id_of(each) in ids), column)
 
-    @property
-    def starts_ns(self) -> Integers:
-        numbers = self.first + np.arange(self.count)
-        return _frame_ns(numbers, self.rate) if self.rate else np.maximum(numbers * self.width_ns, self.first_ns)
+        return replace(self, columns=list(map(as_it_was, self.columns)), periods=periods)
 
-    def summary(self, ids: Sequence[int]) -> Summary:
-        return Summary(ids, self.width_ns, self.first, self.count)
-
-    def place(self, times_ns: Integers) -> Integers:
-        """Times as this grid's summaries count them: frames by their numbers, each with a width of 1."""
-        if not self.rate:
-            return times_ns
-        if self.rate < 1:
-            return np.asarray((times_ns + NS // 2) // round(NS / self.rate))
-        return np.asarray(times_ns // NS * int(self.rate) + (times_ns % NS * int(self.rate) + NS // 2) // NS)
+    def nominals_hz(self, column: Column) -> set[int]:
+        own_key = self.index.frames.columns.keys[column.station]
+        return {
+            pmu.nominal_hz
+            for config in {id(each.config): each.config for each in self.periods}.values()
+            for key, pmu in zip(station_keys(config), config.pmus, strict=True)
+            if key == own_key
+        }
 
 
-def _frame_ns(numbers: Any, rate: float) -> Any:
-    """Frames' times are whole microseconds."""
-    if rate < 1:
-        return numbers * round(NS / rate)
-    return numbers // int(rate) * NS + (numbers % int(rate) * 10**6 + int(rate) // 2) // int(rate) * 1000
+class _Differences(NamedTuple):
+    """Both summaries hold the same angles. The first has its seam at 180 degrees, and the second at 0."""
 
+    usual: Summary
+    turned: Summary
+    reference_marks: Integers
+    is_sampled: bool
 
-def _grid(first_ns: int, end_ns: int, points: int, rate: float) -> _Grid:
-    def frames_before(time_ns: int) -> int:
-        number = time_ns * int(rate) // NS if rate >= 1 else time_ns // round(NS / rate)
-        # A time that went through a float of Unix seconds may be this far off.
-        return int(number + (_frame_ns(number, rate) < time_ns - 700))
-
-    first, end = frames_before(first_ns), frames_before(end_ns)
-    if end - first <= points:
-        return _Grid(first_ns, end_ns, first, end - first, 1, rate)
-    width_ns = NS >> 9
-    while (count := -(-end_ns // width_ns) - first_ns // width_ns) > points:
-        width_ns *= 2
-    return _Grid(first_ns, end_ns, first_ns // width_ns, count, width_ns)
+    def add(self, ids: Sequence[int], times_ns: Integers, degrees: NDArray[np.floating]) -> None:
+        for summary, values in ((self.usual, _wrapped(degrees)), (self.turned, degrees % 360)):
+            summary.add_frames(ids, times_ns, values.astype(np.float32), values.astype(np.float32))
 
 
 def _find(folders: Folders, stream: str | None, headings: Sequence[str], key: str) -> _Source:
@@ -126,34 +124,24 @@ def _find(folders: Folders, stream: str | None, headings: Sequence[str], key: st
     raise InputError(f"{key}: there is no column {missing[0]!r:.80}; {advice:.400}")
 
 
-def _frames(source: _Source, grid: _Grid) -> Iterator[Series]:
-    margin_ns = round(NS / grid.rate / 2) if grid.rate else 0
-    first_ns, end_ns = max(0, grid.first_ns - margin_ns), grid.end_ns + margin_ns
-    pieces = source.index.frames.pieces(first_ns, end_ns)
-    if (size := sum(piece.end - piece.start for piece in pieces)) > MAX_FRAME_BYTES:
-        limit = f"the limit is {MAX_FRAME_BYTES >> 20}"
-        raise InputError(f"points: so many need {size >> 20} MiB of frames, and {limit}; ask for fewer")
-    for piece in pieces:
-        for series, _ in source.index.frames.read(piece):
-            series.keep((series.times_ns >= first_ns) & (series.times_ns < end_ns))
-            yield series
-
-
-def _summarise(source: _Source, ids: Sequence[int], grid: _Grid) -> Summary:
-    summary = grid.summary(list(dict.fromkeys(ids)))
+def _summarise(source: _Source, ids: Sequence[int], grid: Grid, early_ns: int = 0) -> Summary:
+    """Where the points are frames, those that are stamped up to `early_ns` before a point count for it."""
+    summary, early_ns = grid.summary(ids), 0 if grid.width_ns else early_ns
     if grid.width_ns >= source.index.finest_ns:
         source.index.fill(summary, grid.first_ns, grid.end_ns)
         return summary
-    for series in _frames(source, grid):
-        series.times_ns = grid.place(series.times_ns)
+    for series in frames_in(source.index.frames, grid.first_ns - early_ns, grid.end_ns):
+        series.times_ns = grid.place(series.times_ns + early_ns)
         source.index.frames.summarise(series, summary)
     return summary
 
 
-def _locked_angles(source: _Source, ids: Sequence[int], grid: _Grid) -> dict[int, tuple[Integers, NDArray[np.float32]]]:
+def _locked_angles(
+    source: _Source, ids: Sequence[int], first_ns: int, end_ns: int
+) -> dict[int, tuple[Integers, NDArray[np.float32]]]:
     """Each angle's times and values, where it is usable and synchronised."""
     parts: dict[int, list[tuple[Integers, NDArray[np.float32]]]] = {each: [] for each in ids}
-    for series in _frames(source, grid):
+    for series in frames_in(source.index.frames, first_ns, end_ns):
         for place, own in enumerate(source.index.frames.ids(series.config)):
             if wanted := [k for k, each in enumerate(own) if each in parts]:
                 pmu = series.pmu(place)
@@ -171,35 +159,81 @@ def _wrapped(degrees: Any) -> Any:
     return (degrees + 180) % 360 - 180
 
 
-def _differences(source: _Source, ids: Sequence[int], reference: _Source, grid: _Grid) -> tuple[Summary, bool]:
-    """Angles turn with the frequency, so the index cannot hold their differences. It has one sample of each interval.
-
-    The flag says that only those samples were used.
-    """
-    summary, reference_id = grid.summary(list(dict.fromkeys(ids))), reference.id_of(reference.columns[0])
-    if grid.width_ns >= max(source.index.finest_ns, reference.index.finest_ns):
-        own, base = _summarise(source, ids, grid).cells[EXTRA], _summarise(reference, [reference_id], grid).cells[EXTRA]
-        values = _wrapped(own - base).astype(np.float32)
-        summary.add_frames(summary.ids, grid.starts_ns, values, values)
-        return summary, True
-    base_ns, base = _locked_angles(reference, [reference_id], grid)[reference_id]
-    for each, (times_ns, values) in _locked_angles(source, ids, grid).items():
-        instants, base_instants = (
-            (times + _SAME_INSTANT_NS // 2 + 300) // _SAME_INSTANT_NS for times in (times_ns, base_ns)
-        )
-        _, here, there = np.intersect1d(instants, base_instants, return_indices=True)
-        differences = _wrapped(values[here] - base[there])[None]
-        summary.add_frames([each], grid.place(times_ns[here]), differences, differences)
-    return summary, False
+def _at_instants(times_ns: Integers, values: NDArray[np.float32], wanted_ns: Integers, tolerance_ns: int) -> Floats:
+    """The value at each wanted time. It is NaN if there is none, or if a clock step has left several that differ."""
+    order = np.argsort(times_ns, kind="stable")
+    times_ns, padded = times_ns[order], np.append(values[order], np.nan)
+    first, end = np.searchsorted(times_ns, [wanted_ns - tolerance_ns, wanted_ns + tolerance_ns + 1])
+    return np.where((first < end) & (padded[first] == padded[end - 1]), padded[first], np.nan)
 
 
-def _marks(stat: Floats, grid: _Grid, slowest_s: float) -> list[int]:
+def _check_comparable(source: _Source, reference: _Source) -> None:
+    base = reference.columns[0]
+    if base.quantity != "angle_deg":
+        raise InputError("reference: name a column that ends in angle_deg")
+    for column in (each for each in source.columns if each.quantity == "angle_deg"):
+        if len(source.nominals_hz(column) | reference.nominals_hz(base)) > 1:
+            raise InputError(
+                f"reference: the angles of {column.station} and {base.station} cannot be compared, "
+                "as they do not have one nominal frequency in this span"
+            )
+
+
+def _must_sample(sources: Sequence[_Source], grid: Grid) -> bool:
+    if any(grid.width_ns < each.index.finest_ns for each in sources):
+        return False
+    if all(interval_ns_of(period.config) <= NS for each in sources for period in each.periods):
+        return True
+    sizes = (each.index.frames.bytes_in(grid.first_ns, grid.end_ns, _MOST_SLOW_BYTES) for each in sources)
+    return any(size > _MOST_SLOW_BYTES for size in sizes)
+
+
+def _differences(source: _Source, own: Summary, reference: _Source, grid: Grid) -> _Differences:
+    """Angles turn with the frequency, so the index cannot hold their differences. It has one sample per interval."""
+    ids, base = list(filter(is_angle, own.ids)), reference.columns[0]
+    base_id, stat_id = reference.id_of(base), reference.stat_id(base)
+    count_ns = max(NS // each.config.time_base for each in (*source.periods, *reference.periods))
+    tolerance_ns = _SAME_INSTANT_NS + min(count_ns, _COARSEST_COUNT_NS)
+    bases = _summarise(reference, [stat_id, base_id], grid, tolerance_ns)
+    # Between two of the source's frames, a slower reference need not have one.
+    due = grid.frames_due(reference.periods) if grid.width_ns else grid.frames_due(reference.periods, tolerance_ns) > 0
+    marks = _marks(bases.cells[:, bases.rows[stat_id]], due)
+    found = _Differences(grid.summary(ids), grid.summary(ids), marks, _must_sample((source, reference), grid))
+    if found.is_sampled:
+        samples = own.cells[ANGLE_AT_START, [own.rows[each] for each in ids]]
+        found.add(ids, grid.starts_ns, samples - bases.cells[ANGLE_AT_START, bases.rows[base_id]])
+        return found
+    angles = _locked_angles(reference, [base_id], grid.first_ns - tolerance_ns, grid.end_ns + tolerance_ns)[base_id]
+    for each, (times_ns, values) in _locked_angles(source, ids, grid.first_ns, grid.end_ns).items():
+        found.add([each], grid.place(times_ns), (values - _at_instants(*angles, times_ns, tolerance_ns))[None])
+    return found
+
+
+def _marks(stat: Floats, frames_due: Any) -> Integers:
     """From the cells of a station's STAT."""
-    widths_ns = np.diff(grid.starts_ns, append=grid.end_ns)
-    # An interval that is not whole seconds may hold a frame less, depending on how their timestamps are rounded.
-    expected = 1 if grid.rate else np.floor(widths_ns / NS / slowest_s + np.where(widths_ns % NS, -1e-3, 1e-3))
-    marks = GAP * (stat[COUNT] < expected) | INVALID * (np.nan_to_num(stat[GREATEST]).astype(int) & DO_NOT_USE > 0)
-    return list((marks | UNSYNCHRONISED * (stat[EXTRA] > 0)).tolist())
+    is_invalid = np.nan_to_num(stat[GREATEST]).astype(int) & DO_NOT_USE > 0
+    marks = GAP * (stat[COUNT] < frames_due) | INVALID * is_invalid | UNSYNCHRONISED * (stat[ANY_UNSYNCHRONISED] > 0)
+    return np.asarray(marks)
+
+
+def _values(summary: Summary, own_id: int) -> dict[str, Floats]:
+    row = summary.rows[own_id]
+    least, greatest = summary.cells[[LEAST, GREATEST], row]
+    mean = np.clip(summary.means[row], least, greatest)
+    if is_angle(own_id):
+        mean[greatest - least > _HALF_TURN] = np.nan
+    return {"min": least, "mean": mean, "max": greatest}
+
+
+def _compared(found: _Differences, own_id: int, own_marks: Integers, grid: Grid) -> tuple[dict[str, Floats], Integers]:
+    """The values and the marks of an angle's difference."""
+    values, marks = _values(found.usual, own_id), own_marks | found.reference_marks
+    values["mean"] = np.where(np.isnan(values["mean"]), _wrapped(_values(found.turned, own_id)["mean"]), values["mean"])
+    is_unpaired = np.isnan(values["min"]) & (marks == 0)
+    if found.is_sampled and grid.first_ns % grid.width_ns:
+        # The first interval's sample lies before the span, which is no fault of the data.
+        is_unpaired[0] = False
+    return values, marks | UNPAIRED * is_unpaired
 
 
 def _listed(values: Floats) -> list[float | None]:
@@ -225,34 +259,31 @@ def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
         first_s, end_s = frames.extent_s
         first_ns, end_ns = first_s * NS if first_ns is None else first_ns, end_s * NS if end_ns is None else end_ns
     if first_ns >= end_ns:
-        raise InputError("from must come before to, and the span must reach the archive's")
-    intervals_s = [frame_interval_s(each.config) or 1 for each in frames.known_in(first_ns, end_ns)]
-    fastest_s = min(intervals_s)
-    grid = _grid(first_ns, end_ns, query.points, round(1 / fastest_s) if fastest_s <= 1 else 1 / fastest_s)
-    ids = [source.id_of(column) for column in source.columns]
-    stat_ids = [source.id_of(Column(column.station, "", "stat")) for column in source.columns]
-    summary = differences = _summarise(source, stat_ids + ids, grid)
-    is_sampled = False
+        first, end = (as_utc(each * NS) for each in frames.extent_s)
+        raise InputError(f"that span is empty; the frames of this stream run from {first} to {end}")
+    source, grid = source.within(first_ns, end_ns), choose_grid(frames, first_ns, end_ns, query.points)
+    ids, stat_ids = list(map(source.id_of, source.columns)), list(map(source.stat_id, source.columns))
+    summary, differences = _summarise(source, stat_ids + ids, grid), None
     if query.reference is not None:
         reference = _find(folders, query.reference_stream or source.stream, [query.reference], "reference")
-        if reference.columns[0].quantity != "angle_deg":
-            raise InputError("reference: name a column that ends in angle_deg")
-        differences, is_sampled = _differences(source, [each for each in ids if each & 1], reference, grid)
-    replies = []
+        reference = reference.within(first_ns, end_ns)
+        _check_comparable(source, reference)
+        differences = _differences(source, summary, reference, grid)
+    replies, due = [], grid.frames_due(source.periods) if grid.width_ns else 1
     for heading, column, own_id, stat_id in zip(query.columns, source.columns, ids, stat_ids, strict=True):
-        own = differences if own_id & 1 else summary
-        cells, means = own.cells[:, own.rows[own_id]], own.means[own.rows[own_id]]
-        values = {"min": cells[LEAST], "mean": np.clip(means, cells[LEAST], cells[GREATEST]), "max": cells[GREATEST]}
+        values, marks = _values(summary, own_id), _marks(summary.cells[:, summary.rows[stat_id]], due)
+        is_sampled = False
+        if differences and is_angle(own_id):
+            (values, marks), is_sampled = _compared(differences, own_id, marks, grid), differences.is_sampled
         replies.append(
-            {"column": heading, "unit": column.unit, "sampled": is_sampled and own is differences}
+            {"column": heading, "unit": column.unit, "sampled": is_sampled}
             | {key: _listed(each) for key, each in values.items()}
-            | {"marks": _marks(summary.cells[:, summary.rows[stat_id]], grid, max(intervals_s))}
+            | {"marks": marks.tolist()}
         )
-    starts_ns = grid.starts_ns
     return {
         "stream": source.stream,
-        "interval_s": fastest_s if grid.rate else grid.width_ns / NS,
-        "each_frame": bool(grid.rate),
-        "time": (starts_ns // NS + starts_ns % NS / NS).tolist(),
+        "interval_s": (grid.width_ns or min(interval_ns_of(each.config) for each in source.periods)) / NS,
+        "each_frame": grid.is_each_frame,
+        "time": (grid.starts_ns // NS + grid.starts_ns % NS / NS).tolist(),
         "series": replies,
     }

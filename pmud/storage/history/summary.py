@@ -12,7 +12,11 @@ from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED
 from pmud.storage.archive.columns import Column, StationKey, pmu_values
 
 LEAST, SUM, GREATEST, COUNT, EXTRA = range(5)
-"""For STAT, EXTRA is 1 if a usable frame was unsynchronised. For an angle, it is the value at the interval's start."""
+"""The fields of a cell. The last has two uses, and so two more names."""
+ANY_UNSYNCHRONISED = EXTRA
+"""In a cell of STAT, it is 1 if any usable frame of the interval was unsynchronised."""
+ANGLE_AT_START = EXTRA
+"""In a cell of an angle, it is the angle at the interval's start, if a synchronised frame lies there."""
 FIELDS = 5
 # Some devices round their timestamps to the millisecond.
 _AT_START_NS = 1_000_000
@@ -21,9 +25,17 @@ Integers = NDArray[np.int64]
 
 
 def column_id(station: StationKey, column: Column) -> int:
-    """It does not depend on which other stations there are. It is odd for an angle."""
-    digest = blake2b(repr((station, column.channel, column.quantity)).encode(), digest_size=7).digest()
+    """It does not depend on which other stations there are. Its lowest bit is for `is_angle`.
+
+    A channel that changes from a voltage to a current gets another id, so that volts and amperes never mix.
+    """
+    identity = (station, column.channel, column.quantity) + ("current",) * column.is_current
+    digest = blake2b(repr(identity).encode(), digest_size=7).digest()
     return int.from_bytes(digest) << 1 | (column.quantity == "angle_deg")
+
+
+def is_angle(own_id: int) -> bool:
+    return bool(own_id & 1)
 
 
 def is_synchronised(pmu: PmuSeries, time_quality: NDArray[np.uint16]) -> NDArray[np.bool_]:
@@ -83,8 +95,8 @@ class Summary:
             order = np.flatnonzero(is_within)[np.argsort(places[is_within], kind="stable")]
             places, is_at_start, fields = places[order], is_at_start[order], [each[:, order] for each in fields]
         starts = np.flatnonzero(np.diff(places, prepend=-1))
-        is_angle = np.array([each & 1 for each in ids], bool)[:, None]
-        extras = np.where(is_angle & ~is_at_start, np.nan, fields[EXTRA])
+        are_angles = np.array([is_angle(each) for each in ids], bool)[:, None]
+        extras = np.where(are_angles & ~is_at_start, np.nan, fields[EXTRA])
         where = np.ix_(np.array([self.rows[each] for each in ids]), places[starts])
         for cells, combine, values in zip(
             self.cells, (np.fmin, np.add, np.fmax, np.add, np.fmax), (*fields[:EXTRA], extras), strict=True

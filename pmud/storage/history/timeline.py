@@ -28,6 +28,8 @@ class EventQuery(NamedTuple):
     limit: int = 50
     after: str | None = None
     """The `next` of the page before."""
+    with_general: bool = False
+    """Whether the events that belong to no station pass the filter of `stations`."""
 
 
 class _Event(NamedTuple):
@@ -40,12 +42,14 @@ class _Event(NamedTuple):
     stream: str
     text: str
     end_ns: int | None
-    """None while it lasts."""
+    """None if the journal has no end for it yet."""
+    is_cut_off: bool = False
+    """pmud stopped without noting its end, and `end_ns` is the next start of pmud."""
 
     def as_json(self) -> dict[str, Any]:
         fields = {key: getattr(self, key) for key in ("kind", "name", "severity", "station", "stream", "text")}
         times = {"time": self.time_ns / NS, "end": None if self.end_ns is None else self.end_ns / NS}
-        return times | fields | {"record": self.identity if self.kind == "record" else None}
+        return times | fields | {"cut_off": self.is_cut_off, "record": self.identity if self.kind == "record" else None}
 
 
 @lru_cache(maxsize=100_000)
@@ -66,16 +70,17 @@ def _record_event(file: layout.RecordFile) -> _Event:
 
 
 def _joined(entries: Iterable[JournalEntry]) -> list[_Event]:
-    """A condition's beginning and its end become one event. A start of pmud ends whatever a crash has left open."""
+    """A condition's beginning and its end become one event.
+
+    Nobody knows how long a condition lasted that a crash left open. It may have been any time up to the next start.
+    """
     events: list[_Event] = []
     lasting: dict[object, int] = {}
-    last_ns = 0
     for entry in entries:
         key = entry.name, entry.station, entry.stream, entry.topic
         ended = list(lasting) if entry.kind == "start" else [key] * (key in lasting)
         for place in map(lasting.pop, ended):
-            events[place] = events[place]._replace(end_ns=last_ns if entry.kind == "start" else entry.time_ns)
-        last_ns = entry.time_ns
+            events[place] = events[place]._replace(end_ns=entry.time_ns, is_cut_off=entry.kind == "start")
         if entry.phase == "begins":
             lasting[key] = len(events)
         if entry.phase != "ends":
@@ -120,7 +125,7 @@ def events(source: Path | list[JournalEntry], query: EventQuery) -> dict[str, An
         if each.time_ns < query.end_ns
         and (each.end_ns is None or max(each.end_ns, each.time_ns) >= query.first_ns)
         and (not query.kinds or each.kind in query.kinds)
-        and (not query.stations or each.station in query.stations)
+        and (not query.stations or each.station in query.stations or (query.with_general and not each.station))
         and (not text or text in f"{each.name} {each.station} {each.text}".casefold())
     ]
     chosen.sort(key=lambda each: each[:2], reverse=True)

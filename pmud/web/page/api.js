@@ -7,15 +7,20 @@ export function search(parameters) {
 }
 
 export class Refusal extends Error {}
+class NoAnswer extends Error {}
+const noAnswer = () => Promise.reject(new NoAnswer());
 
 export async function get(route, parameters, signal) {
-  const reply = await fetch(`${route}?${search(parameters)}`, { signal });
-  if (reply.ok) return reply.json();
+  const reply = await fetch(`${route}?${search(parameters)}`, { signal }).catch(noAnswer);
+  if (reply.ok) return reply.json().catch(noAnswer);
   const reason = (await reply.json().catch(() => null))?.error ?? `pmud answered ${reply.status}`;
   throw Object.assign(new Refusal(reason), { mayPass: reply.headers.has("Retry-After") });
 }
 
-export const explain = (error) => (error instanceof Refusal ? `${error.message}.` : "pmud does not answer.");
+export function explain(error) {
+  if (error instanceof NoAnswer) return "pmud does not answer.";
+  return error instanceof Refusal ? `${error.message}.` : `The page cannot show this: ${error.message}.`;
+}
 
 // Calls `work` now and then again and again, until the signal ends the view. A hidden tab asks for nothing.
 export async function poll(signal, intervalMs, work) {

@@ -6,7 +6,7 @@ import { numberTicks, timeTicks } from "./ticks.js";
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 export const lineColour = (place) => `line${place % 8}`;
 // A mark's bit, its colour and its meaning.
-export const MARKS = [[1, "gap", "Frames missing"], [2, "invalid", "Invalid"], [4, "unsynchronised", "Not synchronised"]];
+export const MARKS = [[1, "gap", "Frames missing"], [2, "invalid", "Invalid"], [4, "unsynchronised", "Not synchronised"], [8, "unpaired", "No common instant"]];
 const [LEFT, RIGHT, TOP, BOTTOM, STRIP] = [74, 8, 10, 20, 5];
 const LEAST_DRAG_PX = 6;
 
@@ -33,8 +33,12 @@ export function stroke(pen, style, lineWidth, points) {
 
 // The place of the interval that holds `x`, or -1. With no width, that of the nearest point.
 function placeAt({ x: starts, width }, x) {
-  const half = width ? 0 : (starts[1] - starts[0]) / 2 || 0;
-  return starts.findLastIndex((start) => start - half <= x + 1e-6);
+  return starts.findLastIndex((start, k) => (width ? start : (start + (starts[k - 1] ?? 2 * start - (starts[1] ?? start))) / 2) <= x + 1e-6);
+}
+
+function marksOf({ marks = [] }) {
+  return MARKS.filter(([bit]) => marks.some((mark) => mark & bit))
+    .map(([bit, , meaning]) => `${meaning.toLowerCase()}${marks.every((mark) => mark & bit) ? "" : " at times"}`);
 }
 
 function valueRange(lines, leastSpan) {
@@ -191,15 +195,22 @@ export class Chart {
       if (anchor !== undefined) pen.fillRect(this.toPixel(anchor), 0, this.toPixel(cursor) - this.toPixel(anchor), this.canvas.clientHeight - BOTTOM);
       stroke(pen, colour("text"), 1, [0, this.canvas.clientHeight - BOTTOM].map((level) => [this.toPixel(cursor), level]));
     }
-    const first = lines[0]?.x[placeAt(lines[0], cursor)];
-    this.readout.textContent = isOn ? describe(first ?? cursor) : "";
-    this.legend.replaceChildren(...lines.map((line) => {
-      const k = isOn ? placeAt(line, cursor) : -1;
+    // Lines may have different rates. The caption has the time nearest to the cursor, and a line with another says so.
+    const places = lines.map((line) => (isOn ? placeAt(line, cursor) : -1));
+    const times = lines.map((line, n) => line.x[places[n]]).filter((time) => time !== undefined);
+    const caption = isOn ? describe(times.toSorted((a, b) => Math.abs(a - cursor) - Math.abs(b - cursor))[0] ?? cursor) : "";
+    this.readout.textContent = caption;
+    this.legend.replaceChildren(...lines.map((line, n) => {
+      const k = places[n];
       const [least, greatest] = [line.min, line.max].map((values) => withUnit(values[k], unit));
       const extremes = least === greatest ? "" : `${least} to ${greatest}`;
-      const value = line.mean && extremes ? `${withUnit(line.mean[k], unit)} (${extremes})` : extremes || least;
+      const value = line.mean && line.mean[k] !== null && extremes ? `${withUnit(line.mean[k], unit)} (${extremes})` : extremes || least;
       const marks = MARKS.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
-      const item = element("li", {}, element("b", {}, line.name), isOn && ` ${[value, ...marks].filter((each) => each !== NONE || !marks.length).join(", ")}`);
+      const moment = k >= 0 && describe(line.x[k]) !== caption ? ` at ${describe(line.x[k])}` : "";
+      // The lines share the strips, so with no cursor the legend says whose marks they show.
+      const anywhere = isOn ? [] : marksOf(line);
+      const text = isOn ? ` ${[value, ...marks].filter((each) => each !== NONE || !marks.length).join(", ")}${moment}` : anywhere.length > 0 && ` (${anywhere.join(", ")})`;
+      const item = element("li", {}, element("b", {}, line.name), text);
       item.style.setProperty("--own", `var(--${line.colour})`);
       return item;
     }));

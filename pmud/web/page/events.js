@@ -26,7 +26,7 @@ export function eventsView(main, signal, site) {
       if (url !== location.search) return;
       for (const name of [parameter("station"), ...found.events.map(({ station }) => station)]) if (name) names.add(name);
       setOptions(stations, [["", "All"], ...[...names].sort().map((name) => [name, name])], parameter("station") ?? "");
-      redraw(list, found.events, () => eventTable(found.events, { hasHistory: site.archive }));
+      redraw(list, found.events, () => eventTable(found.events, site));
       redraw(pages, [url, found.total, found.next], () => [
         element("span", { className: "soft" }, `${found.total} in all`),
         parameter("after") && link("‹ Newest", changedUrl({ after: null })),

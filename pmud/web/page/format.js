@@ -2,6 +2,8 @@
 import { parameter } from "./api.js";
 
 export const NONE = "–";
+// A frame counts its seconds in 32 bits.
+export const LAST_TIME_S = 2 ** 32 - 1;
 export const isUtc = () => parameter("zone") === "utc";
 export const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
 export const words = (name) => name.replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase());
@@ -36,10 +38,11 @@ export function zoneName(time) {
 export const timeText = (time, withMs = false) => clockText(time).slice(0, withMs ? 23 : 19);
 export const isoText = (time) => new Date(Math.round(time * 1000)).toISOString().replace(".000Z", "Z");
 
-// From a URL: Unix seconds, or ISO 8601 in UTC unless it names a zone. NaN if there is none.
+// From a URL: Unix seconds, or ISO 8601 in UTC unless it names a zone. NaN if there is none, or no frame could have it.
 export function readTime(text) {
-  if (/^\d+(\.\d*)?$/.test(text ?? "")) return Number(text);
-  return Date.parse(/T[\d:.]+$/.test(text) ? `${text}Z` : text) / 1000;
+  const isNumber = /^\d+(\.\d*)?$/.test(text ?? "");
+  const time = isNumber ? Number(text) : Date.parse(/T[\d:.]+$/.test(text) ? `${text}Z` : text) / 1000;
+  return time >= 0 && time <= LAST_TIME_S ? time : NaN;
 }
 
 export function durationText(seconds) {

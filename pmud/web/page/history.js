@@ -2,7 +2,7 @@
 import { change, explain, get, parameter, poll, search, viewUrl } from "./api.js";
 import { Chart, MARKS, lineColour } from "./chart.js";
 import { button, element, labelled, redraw, select, setOptions } from "./dom.js";
-import { durationText, isoText, readTime, timeText, zoneName } from "./format.js";
+import { LAST_TIME_S, durationText, isoText, readTime, timeText, zoneName } from "./format.js";
 import { eventTable, link, messageLine, section, timeField } from "./parts.js";
 import { Signals, kindOf, signalPicker } from "./signals.js";
 
@@ -10,28 +10,41 @@ const SPANS = [["60", "1 min"], ["600", "10 min"], ["3600", "1 h"], ["86400", "1
 const FORMATS = [["csv", "CSV"], ["parquet", "Parquet"], ["comtrade", "COMTRADE 2013"], ["1999", "COMTRADE 1999"]];
 // An axis spans at least this much, so that noise does not look like an event.
 const LEAST_SPANS = { Hz: 0.01, "Hz/s": 0.1, deg: 0.2 };
-const [LEAST_SPAN_S, LAST_TIME_S, FOLLOW_MS, MARKED_EVENTS, LISTED_EVENTS] = [0.02, 2 ** 32 - 1, 2000, 500, 10];
+const [LEAST_SPAN_S, LEAST_FRAMES, FOLLOW_MS, MARKED_EVENTS, LISTED_EVENTS] = [0.02, 3, 2000, 500, 10];
+// More names than this could make a request too long.
+const MOST_EVENT_NAMES = 60;
+
+// A span that is too short to hold a few frames is widened around its middle.
+function widened(from, to, intervalS) {
+  const extra = Math.max(0, Math.max(LEAST_SPAN_S, LEAST_FRAMES * intervalS) - (to - from)) / 2;
+  return { from: Math.max(0, from - extra), to: Math.min(LAST_TIME_S, to + extra) };
+}
 
 // With no `from` and `to`, the view follows the newest frames.
-function spanOf(streams, isLive) {
+function spanOf(streams, isLive, intervalS) {
   const first = Math.min(...streams.map(({ from }) => from));
   // A daemon's newest second is not whole yet, and would look like a gap.
   const end = Math.max(first + 1, ...streams.map(({ to }) => to - (isLive ? 1 : 0)));
   const [from, to] = [readTime(parameter("from")), readTime(parameter("to"))];
-  if (from < to) return { from, to, follows: false };
+  if (from < to) return { ...widened(from, to, intervalS), follows: false };
   const last = Number(parameter("last")) || (parameter("last") ? Infinity : 600);
   return { from: Math.max(first, end - last), to: end, follows: true };
 }
 
-function zoom(from, to) {
-  const [middle, half] = [(from + to) / 2, Math.max(to - from, LEAST_SPAN_S) / 2];
-  change({ from: isoText(Math.max(0, middle - half)), to: isoText(Math.min(LAST_TIME_S, middle + half)), last: null });
+// A station's events carry its name, its device's, or both with its IDCODE. Those of pmud itself carry none.
+async function fetchEvents(chosen, times, attempt) {
+  const names = new Set(chosen.flatMap(({ station, stream, idcode }) => [station, stream, `${station} (${stream} ${idcode})`]));
+  const filter = names.size <= MOST_EVENT_NAMES ? { station: [...names], general: 1 } : {};
+  const found = await get("api/v1/events", { ...times, ...filter, limit: MARKED_EVENTS }, attempt);
+  return { own: found.events.filter(({ station }) => !station || names.has(station)), isCut: Boolean(found.next) };
 }
 
 // One request for each stream. Gives a line for each signal.
 async function fetchLines(signals, span, points, attempt) {
-  const [lines, { chosen }, reference] = [new Map(), signals, signals.reference];
-  const stations = [...new Set(chosen.map(({ station }) => station))];
+  const [lines, reference] = [new Map(), signals.reference];
+  const stations = [...new Set(signals.chosen.map(({ station, stream }) => `${stream}\n${station}`))];
+  const placeOf = ({ station, stream }) => stations.indexOf(`${stream}\n${station}`);
+  const chosen = signals.chosen.filter((each) => signals.isComparable(each));
   for (const stream of new Set(chosen.map((each) => each.stream))) {
     const own = chosen.filter((each) => each.stream === stream);
     const against = own.some(({ unit }) => unit === "deg") ? { reference: reference?.column, reference_stream: reference?.stream } : {};
@@ -40,12 +53,13 @@ async function fetchLines(signals, span, points, attempt) {
     own.forEach((signal, k) => {
       // A station keeps its colour from chart to chart, unless a chart has several of its signals.
       const alike = chosen.filter((each) => kindOf(each) === kindOf(signal));
-      const isByStation = new Set(alike.map(({ station }) => station)).size === alike.length;
-      const colour = lineColour(isByStation ? stations.indexOf(signal.station) : alike.indexOf(signal));
-      lines.set(signal, { ...found.series[k], name: signals.label(signal), colour, x: found.time, width: found.each_frame ? 0 : found.interval_s });
+      const isByStation = new Set(alike.map(placeOf)).size === alike.length;
+      const colour = lineColour(isByStation ? placeOf(signal) : alike.indexOf(signal));
+      lines.set(signal, { ...found.series[k], name: signals.label(signal), colour, x: found.time, intervalS: found.interval_s, width: found.each_frame ? 0 : found.interval_s });
     });
   }
-  return chosen.map((signal) => [signal, lines.get(signal)]);
+  // A channel may have had another unit in this span than it has now.
+  return chosen.map((signal) => [{ ...signal, unit: lines.get(signal).unit }, lines.get(signal)]);
 }
 
 function downloadControls(current, message) {
@@ -65,15 +79,19 @@ function downloadControls(current, message) {
     }
   }
   const controls = element("div", { className: "controls" }, streamField, labelled("Format", format), button("Download", download));
-  controls.show = (names) => {
-    setOptions(stream, names.map((name) => [name, name]));
+  controls.show = (names, first) => {
+    setOptions(stream, names.map((name) => [name, name]), first);
     streamField.hidden = names.length < 2;
   };
   return controls;
 }
 
 export function historyView(main, signal, site) {
-  let [signals, span, loading] = [null, null, null];
+  let [signals, span, loading, frameIntervalS] = [null, null, null, 0];
+  function zoom(from, to) {
+    const wanted = widened(from, to, frameIntervalS);
+    change({ from: isoText(wanted.from), to: isoText(wanted.to), last: null });
+  }
   const [message, downloadMessage, charts] = [messageLine(), messageLine(), new Map()];
   const group = { charts: [], zoom, describe: (time) => `${timeText(time, span.to - span.from < 3600)} ${zoneName(time)}` };
   const shift = (from, to) => () => zoom(span.from + from * (span.to - span.from), span.from + to * (span.to - span.from));
@@ -99,8 +117,14 @@ export function historyView(main, signal, site) {
   );
   main.append(element("h1", {}, "History"), message, content);
 
-  function showCharts(lines, marked) {
+  function showCharts(every, marked) {
     const reference = signals.reference;
+    // The strips of a station with no usable angle would seem to be about the others. If none has one, they say why.
+    const angles = every.filter(([{ unit }]) => unit === "deg");
+    const empty = angles.filter(([, { min }]) => min.every((value) => value === null));
+    const leftOut = empty.length < angles.length ? empty : [];
+    const lines = every.filter((each) => !leftOut.includes(each));
+    const foreign = signals.chosen.filter((each) => !signals.isComparable(each)).map((each) => signals.label(each));
     const titleOf = (each) => (each.unit === "deg" && reference ? `Angle against ${signals.label(reference)}` : kindOf(each));
     const titles = [...new Set(lines.map(([each]) => titleOf(each)))];
     for (const title of titles) if (!charts.has(title)) charts.set(title, new Chart(title, group));
@@ -117,6 +141,8 @@ export function historyView(main, signal, site) {
       `Times are in ${zoneName(span.from)}.`,
       width ? `Each point is the mean of ${durationText(width)}, in a band from the least value to the greatest.` : "Each point is one frame.",
       lines.some(([, line]) => line.sampled) && "Angle differences are one sample of each interval; zoom in to see them all.",
+      leftOut.length > 0 && `No usable angle in this span: ${leftOut.map(([, { name }]) => name).join(", ")}.`,
+      foreign.length > 0 && `Angles left out, as their nominal frequency is not the reference's: ${foreign.join(", ")}.`,
       "Drag to zoom. In a chart, ← and → move the cursor, and + and − zoom.",
     ].filter(Boolean).join(" ");
   }
@@ -128,27 +154,29 @@ export function historyView(main, signal, site) {
     if (!signals.streams.length) return message.say("The archive holds no frames yet.");
     const { chosen } = signals;
     const used = signals.streams.filter(({ name }) => !chosen.length || chosen.some(({ stream }) => stream === name));
-    const asked = spanOf(used, site.live);
+    const usualIntervalS = Math.max(...used.map((each) => each.interval_s));
+    const asked = spanOf(used, site.live, usualIntervalS);
     span = asked;
     content.hidden = false;
     fields.forEach((field, k) => field.show([span.from, span.to][k]));
     presets.forEach((each, k) => each.setAttribute("aria-pressed", span.follows && SPANS[k][0] === (parameter("last") ?? "600")));
     picker.show();
-    downloads.show(used.map(({ name }) => name));
+    downloads.show(used.map(({ name }) => name), chosen[0]?.stream);
     referenceField.hidden = !chosen.some(({ unit }) => unit === "deg");
     setOptions(referenceChoice, [["none", "UTC (absolute)"], ...signals.angleOptions()], signals.reference?.key ?? "none");
     const lines = await fetchLines(signals, asked, Math.max(200, Math.min(1000, plots.clientWidth)), attempt);
     const times = { from: isoText(asked.from), to: isoText(asked.to) };
-    // A station's events carry its name, its device's, or both with its IDCODE. Those of pmud itself carry none.
-    const isOwn = ({ station }) => !station || chosen.some((each) => [each.station, each.stream].includes(station) || station.startsWith(`${each.station} (${each.stream} `));
-    const found = await get("api/v1/events", { ...times, limit: MARKED_EVENTS }, attempt);
-    const own = found.events.filter(isOwn);
+    // A stream may have been slower in this span than it has been at other times.
+    frameIntervalS = Math.max(usualIntervalS, ...lines.map(([, { width, intervalS }]) => (width ? 0 : intervalS)));
+    const { own, isCut } = await fetchEvents(chosen, times, attempt);
     showCharts(lines, own);
-    redraw(events, [own.slice(0, LISTED_EVENTS), found.total, span.follows || times], () => [
-      eventTable(own.slice(0, LISTED_EVENTS), { hasHistory: true }),
-      found.total > Math.min(own.length, LISTED_EVENTS) && link(`All ${found.total} events of every station`, viewUrl("events", times)),
+    redraw(events, [own.slice(0, LISTED_EVENTS), span.follows || times], () => [
+      eventTable(own.slice(0, LISTED_EVENTS), site),
+      link("The events of every station", viewUrl("events", times)),
     ]);
-    message.say(found.next ? `Only the newest ${MARKED_EVENTS} events are marked.` : "");
+    const isUnknown = parameter("station") && !parameter("signal") && !chosen.length;
+    const cutText = isCut ? `Only the newest ${MARKED_EVENTS} events are marked.` : "";
+    message.say(isUnknown ? `The archive has no station "${parameter("station")}".` : cutText);
   }
 
   let mustRetry = false;

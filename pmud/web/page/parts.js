@@ -14,6 +14,9 @@ export const table = (headings, body, className = "") =>
 export const badge = (level, text) => element("span", { className: `badge ${level}` }, text);
 export const stateBadge = ({ level, reasons }, whenGood) => badge(level, reasons.join(", ") || whenGood);
 
+// An oscillation alarm makes the grid's state critical, so it has that colour in every view.
+const levelOf = ({ name, severity }) => (name === "oscillation_alarm" ? "critical" : severity);
+
 export function messageLine() {
   const line = element("p", { className: "message", role: "alert", hidden: true });
   line.say = (text) => line.textContent === text || Object.assign(line, { textContent: text, hidden: !text });
@@ -26,7 +29,7 @@ export function showConditions(target, groups) {
   const open = new Set([...target.querySelectorAll("details[open]")].map((each) => each.dataset.name));
   redraw(target, groups.map(({ name }) => name), () => groups.map(({ name, severity }) => element(
     "details",
-    { className: severity, open: open.has(name) || (groups.length === 1 && severity !== "notice"), "data-name": name },
+    { className: levelOf({ name, severity }), open: open.has(name) || (groups.length === 1 && severity !== "notice"), "data-name": name },
     element("summary"),
     element("div"),
   )));
@@ -47,19 +50,25 @@ export function historyAround({ time, end, station }) {
   return viewUrl("history", { station, ...span });
 }
 
-export function eventTable(events, { hasHistory, withStation = true }) {
+function lastedText({ time, end, cut_off: isCutOff }, isLive) {
+  if (end === null) return isLive ? "has not ended" : "its end is not in the archive";
+  if (isCutOff) return "its end is unknown, as pmud was stopped";
+  return end > time ? `lasted ${durationText(end - time)}` : "";
+}
+
+export function eventTable(events, site, { withStation = true } = {}) {
   if (!events.length) return element("p", { className: "soft" }, "No events.");
   const rows = events.map((event) => {
-    const { time, end, kind, name, severity, station, stream, text, record } = event;
-    const lasted = end === null ? "has not ended" : end > time ? `lasted ${durationText(end - time)}` : "";
+    const { time, kind, name, station, stream, text, record } = event;
+    const lasted = lastedText(event, site.live);
     const title = { record: `Record: ${name}`, trigger: `Trigger: ${name}`, start: name }[kind] ?? words(name);
     return element(
       "tr",
       {},
       element("td", { className: "when" }, timeText(time, kind === "record" || kind === "trigger")),
       withStation && element("td", { className: "name" }, station || (stream && `stream ${stream}`)),
-      element("td", { className: "what" }, badge(record ? "record" : severity, title), lasted && element("small", {}, ` ${lasted}`), element("p", {}, text)),
-      element("td", { className: "links" }, record && link("Waveforms", viewUrl("record", { name: record })), hasHistory && link("History", historyAround(event))),
+      element("td", { className: "what" }, badge(record ? "record" : levelOf(event), title), lasted && element("small", {}, ` ${lasted}`), element("p", {}, text)),
+      element("td", { className: "links" }, record && link("Waveforms", viewUrl("record", { name: record })), site.archive && link("History", historyAround(event))),
     );
   });
   const headings = [`Time, ${zoneName(events[0].time)}`, ...(withStation ? ["Station"] : []), "Event", "Open"];

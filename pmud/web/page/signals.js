@@ -11,10 +11,11 @@ export const kindOf = ({ quantity, unit, channel }) =>
 const ownName = ({ quantity, channel }) =>
   [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])].join(" ").trim();
 
-// The voltage that stands for a station: its first positive sequence, or else its first.
+// The voltage that stands for a station: its first positive sequence, or else its first. No letter may come before
+// V1 or V+, as "HV1 VB" is phase B of a busbar.
 function mainVoltage({ columns }, quantity) {
   const voltages = columns.filter(({ unit }) => unit === "V");
-  const channel = (voltages.find((each) => /V[1+]/i.test(each.channel)) ?? voltages[0])?.channel;
+  const channel = (voltages.find((each) => /(?<![a-z])V[1+](?!\d)/i.test(each.channel)) ?? voltages[0])?.channel;
   return columns.find((each) => each.channel === channel && each.quantity === quantity);
 }
 
@@ -26,14 +27,16 @@ export class Signals {
     this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
       ...station,
       stream,
-      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, key: `${stream.name}\n${each.column}` })),
+      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, idcode: station.idcode, nominalHz: station.nominal_hz, key: `${stream.name}\n${each.column}` })),
     })));
     this.byKey = new Map(this.stations.flatMap(({ columns }) => columns.map((each) => [each.key, each])));
-    // A station may be in several streams. That with the newest frames stands for it, and then the one with the fewest others.
-    const isCurrent = ({ stream }) => stream.to > Math.max(...streams.map(({ to }) => to)) - 60;
-    const ranked = this.stations.toSorted((a, b) => isCurrent(b) - isCurrent(a) || a.stream.stations.length - b.stream.stations.length);
-    const best = new Map(ranked.toReversed().map((each) => [`${each.idcode} ${each.name}`, each]));
-    this.distinct = this.stations.filter((each) => best.get(`${each.idcode} ${each.name}`) === each);
+    // The same name and IDCODE in two streams may be one station, or two devices with their maker's settings. So a
+    // station is left out only if it goes on in a stream that began after its own had ended.
+    const isSame = (a, b) => a.name === b.name && a.idcode === b.idcode;
+    const current = this.stations.filter((own) => !this.stations.some((other) => other !== own && isSame(own, other) && other.stream.from >= own.stream.to));
+    // Only so many are shown at first, so every name comes once before any comes again.
+    const isRepeat = (own) => current.find((other) => isSame(own, other)) !== own;
+    this.distinct = [...current.filter((each) => !isRepeat(each)), ...current.filter(isRepeat)];
   }
 
   // By its name, by its device's, or by the "NAME (DEVICE IDCODE)" that a shared name gets.
@@ -44,11 +47,10 @@ export class Signals {
 
   get chosen() {
     if (parameters("signal").length) return parameters("signal").flatMap((key) => this.byKey.get(key) ?? []).slice(0, MOST_SIGNALS);
-    const named = parameter("station") ? this.stationsCalled(parameter("station")).slice(0, DEFAULT_STATIONS) : [];
-    const stations = named.length ? named : this.distinct.slice(0, DEFAULT_STATIONS);
+    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(0, DEFAULT_STATIONS);
     const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
-    const others = stations.length === 1
-      ? ["V", "A"].flatMap((unit) => stations[0].columns.filter((each) => each.unit === unit).slice(0, 4))
+    const others = new Set(stations.map(({ name }) => name)).size === 1
+      ? ["V", "A"].flatMap((unit) => stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)))
       : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
     return [...frequencies, ...others].filter(Boolean);
   }
@@ -57,6 +59,11 @@ export class Signals {
     if (parameter("reference") || this.distinct.length < 2) return this.byKey.get(parameter("reference"));
     const [station] = [...this.stationsCalled(this.usualReference ?? ""), ...this.distinct];
     return mainVoltage(station, "angle_deg");
+  }
+
+  // An angle at 50 Hz has no fixed relation to one at 60 Hz.
+  isComparable({ unit, nominalHz }) {
+    return unit !== "deg" || nominalHz === (this.reference?.nominalHz ?? nominalHz);
   }
 
   choose(signals) {

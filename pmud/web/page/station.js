@@ -148,7 +148,7 @@ export function station(main, signal, site) {
     const found = await get("api/v1/events", { station: stations, limit: LISTED_EVENTS }, attempt).catch(() => null);
     if (!found || shown?.name !== name) return;
     redraw(events, [name, found.events], () => [
-      eventTable(found.events, { hasHistory: site.archive, withStation: false }),
+      eventTable(found.events, site, { withStation: false }),
       found.next && link(`All ${found.total} events`, viewUrl("events", { station: stations })),
     ]);
   }
