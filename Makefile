@@ -69,6 +69,8 @@ bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.concentrator
 	$(BIN)/python -m benchmarks.history
+	$(BIN)/pip install --quiet pqopen-lib==0.10.5
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency
 

@@ -108,8 +108,7 @@ def cost_to_frames(archive, first_s, days, seconds):
         rig.in_background(_zoom, server.http_port, first_s, days),
         socket.socket(type=socket.SOCK_DGRAM) as link,
     ):
-        # Its worker processes would otherwise be held to the same core.
-        os.sched_setaffinity(server.process.pid, rig.CORES)
+        rig.unpin(server.process.pid)
         pdc, began_s = rig.Pdc(server.port), time.monotonic() + 8
         for index, datagram in rig.OpenPmuAdc().paced(seconds + 9):
             into_s = time.time() % (2 * PHASE_S)

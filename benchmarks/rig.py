@@ -79,6 +79,11 @@ def pin(core, pid=0):
     os.sched_setaffinity(pid, {CORES[core % len(CORES)]})
 
 
+def unpin(pid):
+    """Its worker processes would otherwise be held to the same core."""
+    os.sched_setaffinity(pid, CORES)
+
+
 class Server:
     def __init__(self, sources):
         self.udp_ports, self.port, self.http_port = [free_port() for _ in range(sources)], free_port(), free_port()

@@ -9,11 +9,25 @@ import typer
 
 from pmud import __version__
 from pmud.base.errors import InputError, RunError, os_reason
-from pmud.cli import check, comply, design, devices, estimate, export, modes, reload, run, serve, simulate, watch
+from pmud.cli import (
+    check,
+    comply,
+    design,
+    devices,
+    estimate,
+    export,
+    modes,
+    quality,
+    reload,
+    run,
+    serve,
+    simulate,
+    watch,
+)
 from pmud.cli.common import say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (run, check, reload, devices, watch, export, serve, simulate, estimate, modes, comply, design):
+for module in (run, check, reload, devices, watch, export, serve, simulate, estimate, modes, quality, comply, design):
     app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 

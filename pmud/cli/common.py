@@ -82,6 +82,21 @@ Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark: a 
 DateOrderOption = Annotated[
     DateOrder | None, typer.Option(help="Whether the day or the month comes first in a date like 03/04/2024.")
 ]
+Scale = Annotated[float, typer.Option(help="Multiply the file's values by this.", callback=positive)]
+SampleRate = Annotated[
+    float | None,
+    typer.Option(help="Samples per second, if a CSV, WAV or pcap file does not say it rightly.", callback=positive),
+]
+SvId = Annotated[str | None, typer.Option(help="The svID to read, if a capture has several.")]
+AllSamples = Annotated[
+    bool, typer.Option("--all-samples", help="Also read COMTRADE samples beyond the declared number.")
+]
+TestData = Annotated[
+    bool, typer.Option("--test-data", help="Read a capture even if it is marked as test or simulated.")
+]
+FreeCounter = Annotated[
+    bool, typer.Option("--free-counter", help="Read a capture whose smpCnt does not restart each second.")
+]
 StreamName = Annotated[str | None, typer.Option(metavar="NAME", help="The stream to read, if there are several.")]
 From = Annotated[
     str | None, typer.Option("--from", metavar="TIME", help="Start here: seconds, or a time like 2026-03-31T22:00Z.")

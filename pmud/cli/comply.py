@@ -39,6 +39,7 @@ def comply(
     stream: Annotated[int, typer.Option(min=1, help="Which stream of --config to test, counted from 1.")] = 1,
     paper: Annotated[bool, typer.Option("--paper", help="Run the SAC paper's tests instead.")] = False,
     field: Annotated[bool, typer.Option("--field", help="Test with noise, steps and grid events instead.")] = False,
+    quality: Annotated[bool, typer.Option("--quality", help="Run the test points of power quality instead.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the random noise.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     html: Annotated[Path | None, typer.Option(help="Write a report with plots to this file.")] = None,
@@ -47,6 +48,10 @@ def comply(
 
     The exit status is 1 if a test fails.
     """
+    if quality:
+        if any((performance_class, rate, bank, plain, adc_bits, noise_db, config, html, field, paper)):
+            raise InputError("--quality takes only --nominal-hz, --adc-rate and --json")
+        return _quality(nominal_hz, adc_rate, as_json)
     if paper:
         if any((performance_class, nominal_hz, rate, bank, adc_rate, adc_bits, noise_db, config, html, field)):
             raise InputError("--paper has the paper's own conditions, and takes only --seed, --plain and --json")
@@ -117,3 +122,25 @@ def _paper(seed: int, plain: bool, as_json: bool) -> None:
         print(json.dumps(tables.paper_json(results), indent=1))
     else:
         tables.print_paper(results)
+
+
+def _quality(nominal_hz: int | None, adc_rate: float | None, as_json: bool) -> None:
+    from pmud.base.samples import check_rate
+    from pmud.compliance import tables
+    from pmud.compliance.quality import QualitySuite
+
+    grids = {hertz: adc_rate or _ADC_SAMPLES_PER_CYCLE * hertz for hertz in ([nominal_hz] if nominal_hz else [50, 60])}
+    for reason in filter(None, (check_rate(rate_hz, hertz) for hertz, rate_hz in grids.items())):
+        raise InputError(f"--adc-rate: {reason}")
+    with common.progress_bar() as bar:
+        checks = {
+            grid: [
+                each for test in bar.track(QualitySuite(*grid).tests(), description=f"{grid[0]} Hz") for each in test()
+            ]
+            for grid in grids.items()
+        }
+    if as_json:
+        print(json.dumps(tables.quality_json(checks), indent=1))
+    else:
+        tables.print_quality(checks)
+    raise typer.Exit(0 if all(each.passed for own in checks.values() for each in own) else 1)

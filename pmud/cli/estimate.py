@@ -25,27 +25,16 @@ def estimate(
         Path | None, typer.Option(help="Plot the first voltage circuit in this PNG, SVG or PDF file.")
     ] = None,
     diagnostics: Annotated[bool, typer.Option("--diagnostics", help="Add the columns held and residual_db.")] = False,
-    scale: Annotated[float, typer.Option(help="Multiply the file's values by this.", callback=common.positive)] = 1.0,
-    sample_rate: Annotated[
-        float | None,
-        typer.Option(
-            help="Samples per second, if a CSV, WAV or pcap file does not say it rightly.", callback=common.positive
-        ),
-    ] = None,
+    scale: common.Scale = 1.0,
+    sample_rate: common.SampleRate = None,
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
-    sv_id: Annotated[str | None, typer.Option(help="The svID to read, if a capture has several.")] = None,
+    sv_id: common.SvId = None,
     date_order: common.DateOrderOption = None,
-    all_samples: Annotated[
-        bool, typer.Option("--all-samples", help="Also read COMTRADE samples beyond the declared number.")
-    ] = False,
-    test_data: Annotated[
-        bool, typer.Option("--test-data", help="Read a capture even if it is marked as test or simulated.")
-    ] = False,
-    free_counter: Annotated[
-        bool, typer.Option("--free-counter", help="Read a capture whose smpCnt does not restart each second.")
-    ] = False,
+    all_samples: common.AllSamples = False,
+    test_data: common.TestData = False,
+    free_counter: common.FreeCounter = False,
 ) -> None:
     """Compute synchrophasors from a waveform recording."""
     delimiter = common.check_dialect(delimiter, decimal)

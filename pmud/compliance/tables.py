@@ -1,14 +1,14 @@
 """Results as tables for a terminal."""
 
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from pmud.compliance import paper
+from pmud.compliance import paper, quality
 from pmud.compliance.outcome import COLUMNS, DISCLAIMER, Outcome, finite
 
 
@@ -62,3 +62,42 @@ def paper_json(tables: paper.PaperTables) -> dict[str, Any]:
         "steps": {test: plain(rows) for test, rows in tables.steps.items()},
         "over_published": plain(_summary(tables)),
     }
+
+
+QualityChecks = Mapping[tuple[int, float], Sequence[quality.Check]]
+"""By nominal frequency and sample rate."""
+
+
+def print_quality(checks: QualityChecks) -> None:
+    """The worst point of each test."""
+    for (nominal_hz, rate_hz), own in checks.items():
+        rows = []
+        for test, unit in dict.fromkeys((each.test, each.unit) for each in own):
+            points = [each for each in own if (each.test, each.unit) == (test, unit)]
+            worst = max(points, key=lambda each: (not each.passed, each.error))
+            rows.append(
+                (
+                    test,
+                    worst.point,
+                    unit,
+                    str(len(points)),
+                    f"{worst.error:.2g}",
+                    f"{worst.limit:.3g}",
+                    "pass" if worst.passed else "FAIL",
+                )
+            )
+        title = f"Power quality: {quality.DECLARED_V[nominal_hz]} V, {nominal_hz} Hz, {rate_hz:g} samples a second"
+        _print_table(title, ("Test", "Worst point", "Unit", "Points", "Error", "Limit", "Result"), 3, rows)
+    passed = [each.passed for own in checks.values() for each in own]
+    print(f"{'PASS' if all(passed) else 'FAIL'}: {sum(passed)} of {len(passed)} points. {quality.DISCLAIMER}")
+
+
+def quality_json(checks: QualityChecks) -> dict[str, Any]:
+    results = [
+        {"nominal_hz": nominal_hz, "adc_rate_hz": rate_hz}
+        | each._asdict()
+        | {"error": finite(each.error), "passed": bool(each.passed)}
+        for (nominal_hz, rate_hz), own in checks.items()
+        for each in own
+    ]
+    return {"passed": all(each["passed"] for each in results), "note": quality.DISCLAIMER, "results": results}

@@ -9,6 +9,7 @@ from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
 from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
 from pmud.config.oscillation import OscillationSettings
+from pmud.config.quality import QualitySettings
 from pmud.config.source import ChannelNumber, SourceSettings
 from pmud.config.storage import ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
 from pmud.config.tls import TlsSettings
@@ -86,6 +87,7 @@ class PmuSettings(Table):
     location: Location | None = None
     recorder: RecorderSettings | None = None
     oscillation: OscillationSettings | None = None
+    power_quality: QualitySettings | None = None
 
     @model_validator(mode="after")
     def _voltages_fit(self) -> Self:

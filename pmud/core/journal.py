@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Collection, Hashable, Iterable
 from functools import partial
 
+from pmud.analysis.quality.model import VoltageEvent
 from pmud.base.conditions import Condition, Severity
 from pmud.base.samples import NS
 from pmud.c37118.status import trigger_cause
@@ -16,8 +17,8 @@ from pmud.timing.host import HostClock
 _REMEMBERED = 500
 # Several streams may show the same trigger of a PMU, each at its own rate.
 _SAME_TRIGGER_NS = NS
-# A station's triggers are noted up to this many at once, and then one in this long.
-_TRIGGER_BURST, _TRIGGER_NS = 60, 60 * NS
+# A station's triggers, and its voltage events, are noted up to this many at once, and then one in this long.
+_BURST, _PACE_NS = 60, 60 * NS
 
 
 class Journal:
@@ -28,7 +29,8 @@ class Journal:
         self.recent: deque[JournalEntry] = deque(maxlen=_REMEMBERED)
         self.archive: ArchiveWriter | None = None
         self._logs: dict[Hashable, ConditionLog] = {}
-        self._triggers: dict[str, tuple[int, int]] = {}  # each station's last one, and until when it has used its share
+        self._last_trigger_ns: dict[str, int] = {}
+        self._used_until_ns: dict[tuple[str, str], int] = {}  # by station and kind
 
     def note_start(self, text: str, now_ns: int) -> None:
         self._note(JournalEntry(self._utc_ns(now_ns), "start", "pmud started", text))
@@ -46,13 +48,25 @@ class Journal:
                 self._note_condition(condition, False, now_ns)
 
     def note_trigger(self, station: str, stat: int, utc_ns: int, now_ns: int) -> None:
-        last_ns, used_until_ns = self._triggers.get(station, (0, now_ns))
-        if abs(utc_ns - last_ns) >= _SAME_TRIGGER_NS and used_until_ns - now_ns < _TRIGGER_BURST * _TRIGGER_NS:
-            self._triggers[station] = utc_ns, max(used_until_ns, now_ns) + _TRIGGER_NS
+        is_new = abs(utc_ns - self._last_trigger_ns.get(station, 0)) >= _SAME_TRIGGER_NS
+        if is_new and self._takes_share(station, "trigger", now_ns):
+            self._last_trigger_ns[station] = utc_ns
             cause = trigger_cause(stat)
             self._note(
                 JournalEntry(utc_ns, "trigger", cause, "the PMU set the trigger bit in STAT", Severity.WARNING, station)
             )
+
+    def note_voltage_event(self, station: str, event: VoltageEvent, now_ns: int) -> None:
+        is_slight = event.kind == "rapid_change"
+        if self._takes_share(station, event.kind, now_ns):
+            severity = Severity.NOTICE if is_slight else Severity.WARNING
+            self._note(JournalEntry(round(event.start * NS), "quality", event.kind, event.sentence, severity, station))
+
+    def _takes_share(self, station: str, kind: str, now_ns: int) -> bool:
+        used_until_ns = max(self._used_until_ns.get((station, kind), now_ns), now_ns)
+        if has_room := used_until_ns - now_ns < _BURST * _PACE_NS:
+            self._used_until_ns[station, kind] = used_until_ns + _PACE_NS
+        return has_room
 
     def _note_condition(self, condition: Condition, begins: bool, now_ns: int) -> None:
         kind = condition.kind
@@ -68,4 +82,4 @@ class Journal:
     def _note(self, entry: JournalEntry) -> None:
         self.recent.append(entry)
         if self.archive:
-            self.archive.journal.waiting.append(entry)
+            self.archive.add_event(entry)

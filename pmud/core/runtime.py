@@ -17,6 +17,7 @@ from pmud.core.lineup import Lineup
 from pmud.core.log import log
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
+from pmud.core.pmu.quality import PowerQuality
 from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import State
 from pmud.core.station import Offer
@@ -159,11 +160,21 @@ class Runtime:
         pmu = Pmu(plan, self.state.host, now_ns, before)
         if limits := plan.settings.oscillation:
             pmu.oscillations = OscillationMonitor(pmu.name, pmu.layout, limits)
+        recorder = None
         if plan.settings.recorder:
             recorder = Recorder(pmu, self._keep_record, partial(self.trigger, source=pmu), now_ns)
             # It goes first, so that it already has the samples of a report that triggers it.
             pmu.consumers.insert(0, recorder)
+        if plan.settings.power_quality:
+            pmu.consumers.append(PowerQuality(pmu, self.state.journal, recorder, now_ns))
         return pmu
+
+    @property
+    def power_quality(self) -> dict[str, PowerQuality]:
+        """By station."""
+        return {
+            name: each for name, pmu in self.pmus.items() for each in pmu.consumers if isinstance(each, PowerQuality)
+        }
 
     def _keep_record(self, record: DisturbanceRecord) -> None:
         log.info("%s: recorded a waveform: %s", record.station, record.triggers[0].detail)

@@ -17,6 +17,7 @@ from pmud.daemon.devices.saving import ConfigSaver
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
+from pmud.daemon.quality import QualityMeters
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
 from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
@@ -45,6 +46,7 @@ class Service:
         self._sockets = SocketPool(self._poller, self.state)
         self.storage = Storage(self.state)
         self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
+        self._meters = QualityMeters()
         self._saved: dict[str, DeviceConfig] = {}
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
@@ -95,6 +97,7 @@ class Service:
         self._devices.apply(plan, self.state.devices)
         self.saver.path = plan.device_file
         self.storage.apply(plan, self.runtime.streams.values())
+        self._meters.follow(self.runtime.power_quality.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if is_first:
@@ -107,7 +110,9 @@ class Service:
     def _open_http(self, address: Address | None) -> None:
         self._http_address = address
         if address:
-            server = self._http.enter_context(closing(HttpServer(LiveSite(self.state))))
+            server = self._http.enter_context(
+                closing(HttpServer(LiveSite(self.state, lambda: self.runtime.power_quality)))
+            )
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
 
@@ -137,5 +142,6 @@ class Service:
         self._http.close()
         self._sockets.keep_only()
         self._poller.close()
+        await self._meters.close()
         await self.saver.save()
         await self.storage.keep_only(None)

@@ -9,9 +9,10 @@ from pydantic import TypeAdapter
 
 from pmud.base.errors import InputError
 from pmud.base.files import as_text_cell
-from pmud.base.samples import NS, UNSYNCHRONISED, SampleBlock, check_rate, continuity_ns
+from pmud.base.samples import NS, UNSYNCHRONISED
 from pmud.estimation import Output, Pipeline, Reports, report
 from pmud.formats.model import Recording
+from pmud.offline.account import SampleAccount
 
 HEADER = "time,circuit,signal,magnitude,angle_deg,frequency_hz,rocof_hz_s,damping_per_s,rocod_per_s2,valid"
 # A longer gap is left out, or one wrong timestamp could fill the disk with empty rows.
@@ -24,12 +25,8 @@ def estimate_recording(
     recording: Recording, pipeline: Pipeline, output: Output, on_progress: Callable[[float], object]
 ) -> Iterator[Reports]:
     """Reports from the first full window to the last. Those in a gap are invalid."""
-    expected, unusable, account = None, None, _Account(pipeline)
-    for block, share in recording.read():
-        if reason := check_rate(block.rate_hz, output.bank.nominal_hz):
-            unusable = reason
-            account.at_unusable_rates += block.samples.shape[1]
-            continue
+    expected, account = None, SampleAccount(recording, pipeline.circuits, output.bank.nominal_hz)
+    for block in account.usable_blocks(on_progress):
         batches = pipeline.push(block)
         account.add(block, bool(batches))
         for start in range(0, len(batches), 16):
@@ -40,44 +37,10 @@ def estimate_recording(
                 yield from _missing(expected, reports)
             expected = reports.first + len(reports)
             yield reports
-        on_progress(share)
     if expected is None:
-        window_s = output.window_s() + 1 / output.rate
-        raise InputError(f"{recording.path}: {unusable or f'too short: a report needs {window_s:.3f} s without a gap'}")
-    if unusable:
-        recording.notes["rate"] = f"{account.at_unusable_rates} samples were left out: {unusable}"
-    recording.notes["samples"] = account.sentence()
-
-
-class _Account:
-    """What became of the samples."""
-
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._rows = sorted({channel.index for circuit in pipeline.circuits for channel in circuit.channels})
-        self.at_unusable_rates = self._total = self._missing = self._breaks = self._too_short = self._unreported = 0
-        self._last: SampleBlock | None = None
-        self._has_reported = False
-
-    def add(self, block: SampleBlock, gave_reports: bool) -> None:
-        last, count = self._last, block.samples.shape[1]
-        if last and (
-            abs(block.start_ns - last.end_ns) > continuity_ns(last.rate_hz)
-            or abs(block.rate_hz / last.rate_hz - 1) > 1e-3
-        ):
-            self._breaks, self._too_short = self._breaks + 1, self._too_short + self._unreported
-            self._has_reported, self._unreported = False, 0
-        self._last, self._total, self._has_reported = block, self._total + count, self._has_reported or gave_reports
-        self._unreported = 0 if self._has_reported else self._unreported + count
-        self._missing += sum(int(np.count_nonzero(np.isnan(block.samples[row]))) for row in self._rows)
-
-    def sentence(self) -> str:
-        counts = (
-            (self._missing, "missing value(s)"),
-            (self._breaks, "gap(s) or change(s) of rate"),
-            (self._too_short + self._unreported, "sample(s) in stretches too short for a report"),
-        )
-        troubles = "".join(f"; {count} {words}" for count, words in counts if count)
-        return f"{self._total} samples of each channel were estimated{troubles}"
+        too_short = f"too short: a report needs {output.window_s() + 1 / output.rate:.3f} s without a gap"
+        raise InputError(f"{recording.path}: {account.rate_trouble or too_short}")
+    account.note("estimated")
 
 
 def _missing(first: int, following: Reports) -> Iterator[Reports]:

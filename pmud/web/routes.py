@@ -3,16 +3,19 @@
 import asyncio
 import json
 import time
+from collections.abc import Callable
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pmud.base.conditions import Severity
 from pmud.base.errors import InputError, printable
+from pmud.base.json_lists import as_json
 from pmud.core import health
+from pmud.core.pmu.quality import PowerQuality
 from pmud.core.state import State
 from pmud.storage.history.library import Folders
-from pmud.web import status
+from pmud.web import quality, status
 from pmud.web.downloads import Downloads
 from pmud.web.exposition import Exposition
 from pmud.web.overview import Overview
@@ -83,11 +86,17 @@ class ArchiveSite:
                 return await self._queries.events(self._folders().archive, query)
             case "/api/v1/record":
                 return await self._queries.record(self._folders(), query)
+            case "/api/v1/quality":
+                return await self._quality(self._folders().archive, query, {})
             case "/api/v1/export":
                 return await self._downloads.export(self._folders(), query)
             case _ if route.startswith(_RECORDS):
                 return await self._downloads.record_file(self._folders(), route.removeprefix(_RECORDS))
         return self._files.get(route) or refusal(HTTPStatus.NOT_FOUND)
+
+    async def _quality(self, archive: Path | None, query: str, meters: dict[str, PowerQuality]) -> Reply:
+        asked = quality.QualityQuery.of(query, meters, archive is not None)
+        return reply(await self._queries.call(as_json, quality.answer, archive, asked), "application/json")
 
     def close(self) -> None:
         self._downloads.close()
@@ -97,8 +106,9 @@ class ArchiveSite:
 class LiveSite(ArchiveSite):
     """The same for a daemon, with its stations, health and metrics. A reload may give it another archive, or none."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, meters: Callable[[], dict[str, PowerQuality]] = dict) -> None:
         super().__init__(None)
+        self._meters = meters
         self._state, self._metrics, self._overview = state, Exposition(state), Overview(state)
         self._snapshot_turn = asyncio.Lock()
 
@@ -119,6 +129,9 @@ class LiveSite(ArchiveSite):
             case "/api/v1/stations":
                 reference = Parameters(query, ("reference",)).text("reference")
                 return reply(await self._overview.text(reference), "application/json")
+            case "/api/v1/quality":
+                archive = self._state.archive
+                return await self._quality(archive.folder if archive else None, query, self._meters())
             case "/api/v1/events" if not self._state.archive:
                 return await self._queries.events(list(self._state.journal.recent), query)
         return await super()._route(route, query)

@@ -27,7 +27,8 @@ def entry(second, kind="condition", name="no_samples", phase="", station="A"):
 
 def run(folder, entries, frames=(), limits=ROOMY):
     writer = ArchiveWriter(folder, limits)
-    writer.journal.waiting.extend(entries)
+    for entry in entries:
+        writer.add_event(entry)
     add = writer.stream("main", config())
     for number in frames:
         add(frame(number))

@@ -123,7 +123,7 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
     daemon.archiving([{"url": f"http://127.0.0.1:{free_port()}/write?db=nothing_listens"}])
     daemon.tables["device"] = [LiveDevice(processes.stack).table()]
     silent = pmu_table(daemon.udp_source(listen=f"127.0.0.1:{free_port()}"), "NO CLOCK", 2)
-    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={}), silent])
+    daemon.start([pmu_table(daemon.udp_source(), circuit=circuits, oscillation={}, power_quality={}), silent])
     assert daemon.get("/healthz")[0] == 200 and daemon.get("/readyz")[0] == 503
     processes.simulate("--udp", daemon.adc, "--swing-hz", 2, "--event-at", 0, "--swing-for", 200)
     wait_for(lambda: daemon.metric("source_up", station="NORTH"))

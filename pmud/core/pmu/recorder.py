@@ -19,6 +19,8 @@ from pmud.storage.archive.record import DisturbanceRecord, Trigger, scale_of
 
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.
 _LATEST_TRIGGER_NS = 2 * NS
+# The power quality meter works a second at a time, and knows a rapid change only a second after it.
+_LATEST_VOLTAGE_EVENT_NS = 6 * NS
 # Records that may follow one another at once, before `per_hour` sets the pace.
 _BURST = 20
 _LISTED_TRIGGERS = 50
@@ -47,6 +49,7 @@ class Recorder(SampleConsumer):
         self._settings, self._pmu, self._circuits = pmu.settings.recorder, pmu, pmu.phasors.plan.circuits
         self._on_record, self._on_trigger = on_record, on_trigger
         self._limits = limits(pmu.settings, pmu.layout)
+        self._latest_ns = _LATEST_VOLTAGE_EVENT_NS if pmu.settings.power_quality else _LATEST_TRIGGER_NS
         self._records = self._triggers_skipped = 0
         self._passed: set[tuple[int, int]] = set()  # by output and column
         self._blocks: deque[SampleBlock] = deque()
@@ -103,6 +106,12 @@ class Recorder(SampleConsumer):
                 detail = f"{limit.name} went {side} {limit.least if is_low else limit.greatest:g} {limit.unit}"
                 self._fire(Trigger(time_ns, cause.name.lower().replace("_", "-"), detail))
 
+    def fire_late(self, trigger: Trigger) -> None:
+        """For a trigger that is known seconds after its time. A finished record may hold it already."""
+        is_recorded = not self._triggers and self._start_ns <= trigger.time_ns <= self._end_ns
+        if self._blocks and not is_recorded and abs(trigger.time_ns - self._blocks[-1].end_ns) <= self._latest_ns:
+            self._fire(trigger)
+
     def _fire(self, trigger: Trigger) -> None:
         """For this PMU's own triggers."""
         if self.record(trigger) and self._settings.trigger_others:
@@ -113,7 +122,7 @@ class Recorder(SampleConsumer):
         if not self._blocks:
             return False
         newest_ns = self._blocks[-1].end_ns
-        if abs(trigger.time_ns - newest_ns) > _LATEST_TRIGGER_NS:
+        if abs(trigger.time_ns - newest_ns) > self._latest_ns:
             trigger = trigger._replace(time_ns=newest_ns)
         if self._triggers and trigger.time_ns > self._end_ns:
             self._finish()
@@ -155,7 +164,7 @@ class Recorder(SampleConsumer):
         )
         if blocks[-1].end_ns + max(0, silent_ns - _LATEST_TRIGGER_NS) > self._end_ns + round(delay_s * NS):
             self._finish()
-        oldest_ns = blocks[-1].end_ns + silent_ns - round(self._settings.before_s * NS) - _LATEST_TRIGGER_NS
+        oldest_ns = blocks[-1].end_ns + silent_ns - round(self._settings.before_s * NS) - self._latest_ns
         oldest_ns = min(oldest_ns, self._start_ns) if self._triggers else oldest_ns
         while blocks and blocks[0].end_ns <= oldest_ns:
             blocks.popleft()

@@ -17,6 +17,7 @@ from pmud.base.samples import NS
 MARKER = "pmud-archive"
 VERSION = 1
 STREAMS, RECORDS, POSITIONS, EVENTS, HISTORY = "streams", "records", "influx", "events", "history"
+QUALITY = "quality"
 # A segment spans at most the first of these. Its timestamps may go back, but by no more than the second.
 SEGMENT_S, SLACK_S = 600, 10
 SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
@@ -25,13 +26,13 @@ RECORD_SUFFIXES = (".cfg", ".dat", ".inf")
 DRAFT_SUFFIX = ".draft"
 _SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})\.c37")
 _RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,/\0]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
-_JOURNAL_NAME = re.compile(r"(\d{10})\.jsonl")
+_LINES_NAME = re.compile(r"(\d{10})\.jsonl")
 _VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
 
 
 class Segment(NamedTuple):
     sequence: int
-    """Segments, records and journal files are numbered together, in the order of their making."""
+    """Segments, records and files of lines are numbered together, in the order of their making."""
     first_s: int
     checksum: str
     """Of its configuration."""
@@ -57,7 +58,15 @@ def config_checksum(frame: bytes) -> str:
 
 
 def stream_folder(archive: Path, name: str) -> Path:
-    return archive / STREAMS / re.sub(r'[%/\\:*?"<>|\0]|^\.|\.$', lambda each: f"%{ord(each[0]):02X}", name)
+    return archive / STREAMS / _folder_name(name)
+
+
+def quality_folder(archive: Path, station: str) -> Path:
+    return archive / QUALITY / _folder_name(station)
+
+
+def _folder_name(name: str) -> str:
+    return re.sub(r'[%/\\:*?"<>|\0]|^\.|\.$', lambda each: f"%{ord(each[0]):02X}", name)
 
 
 def new_segment(folder: Path, sequence: int, first_s: int, checksum: str) -> Segment:
@@ -86,16 +95,20 @@ def record_path(archive: Path, name: str) -> Path | None:
     return archive / RECORDS / name if _RECORD_NAME.fullmatch(name) and name.endswith(RECORD_SUFFIXES) else None
 
 
-def new_journal_file(archive: Path, sequence: int) -> Path:
-    return archive / EVENTS / f"{sequence:010d}.jsonl"
+def new_lines_file(folder: Path, sequence: int) -> Path:
+    return folder / f"{sequence:010d}.jsonl"
 
 
-def journal_files(archive: Path) -> list[tuple[int, Path]]:
+def lines_files(folder: Path) -> list[tuple[int, Path]]:
     """Each with its sequence number, oldest first."""
-    found = ((_JOURNAL_NAME.fullmatch(each.name), each) for each in entries(archive / EVENTS))
+    found = ((_LINES_NAME.fullmatch(each.name), each) for each in entries(folder))
     return sorted(
         (int(match[1]), Path(each.path)) for match, each in found if match and each.is_file(follow_symlinks=False)
     )
+
+
+def journal_files(archive: Path) -> list[tuple[int, Path]]:
+    return lines_files(archive / EVENTS)
 
 
 def entries(folder: Path) -> list[os.DirEntry[str]]:
@@ -107,7 +120,15 @@ def entries(folder: Path) -> list[os.DirEntry[str]]:
 
 
 def streams(archive: Path) -> dict[str, Path]:
-    found = [each for each in entries(archive / STREAMS) if each.is_dir(follow_symlinks=False)]
+    return _named_folders(archive / STREAMS)
+
+
+def quality_stations(archive: Path) -> dict[str, Path]:
+    return _named_folders(archive / QUALITY)
+
+
+def _named_folders(parent: Path) -> dict[str, Path]:
+    found = [each for each in entries(parent) if each.is_dir(follow_symlinks=False)]
     return {unquote(each.name): Path(each.path) for each in sorted(found, key=lambda each: each.name)}
 
 

@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
+from pmud.storage.archive.quality import prune_quality
 from pmud.storage.archive.reading import Configs, frame_interval_s
 from pmud.storage.archive.spool import DISK_BLOCK_BYTES, segment_limits
 
 # The journal of events gets this much, which is about 30000 of them, but no more than this share of max_gb.
 _JOURNAL_BYTES, _JOURNAL_SHARE = 8 << 20, 0.05
+# Power quality gets no more than this share of max_gb.
+_QUALITY_SHARE = 0.1
 
 
 class Item(NamedTuple):
@@ -126,6 +129,7 @@ def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) 
     kept_records = _fitting_records(kept_records, limits.record_bytes or limits.total_bytes / 2)
     room = limits.total_bytes - max(limits.record_bytes, sum(each.size for each in kept_records))
     other_bytes = _prune_journal(archive, min(recent, default=0), limits) + _index_bytes(archive)
+    other_bytes += prune_quality(archive, limits.keep_s, _QUALITY_SHARE * limits.total_bytes)
     room -= other_bytes
     # The open segments count as full, since they grow until the next pruning.
     room = max(room - len(open_paths) * segment_bytes, room / 2)

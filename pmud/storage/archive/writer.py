@@ -17,8 +17,8 @@ from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
 from pmud.config.storage import RetentionLimits, state_folder_advice
-from pmud.storage.archive import layout, retention
-from pmud.storage.archive.journal import JournalSpool
+from pmud.storage.archive import journal, layout, quality, retention
+from pmud.storage.archive.lines import Line, LineSpool
 from pmud.storage.archive.record import DisturbanceRecord, write_record
 from pmud.storage.archive.spool import Described, Spool
 
@@ -75,7 +75,8 @@ class ArchiveWriter:
         self._spools: dict[str, Spool] = {}
         self._records: deque[DisturbanceRecord] = deque()
         self._unsynced: set[Path] = set()
-        self.journal = JournalSpool(folder, lambda: next(self._sequence), self._unsynced.add)
+        self._journal = self._line_spool(folder / layout.EVENTS, journal.VERSION)
+        self._quality: dict[str, LineSpool] = {}
         self._worker = Worker()
         self._claim: layout.Claim | None = None
         self._sequence = count()
@@ -102,6 +103,17 @@ class ArchiveWriter:
         else:
             self.frames_lost += 1
             self._lost_until_ns = time.monotonic_ns() + LINGER_NS
+
+    def _line_spool(self, folder: Path, version: int) -> LineSpool:
+        return LineSpool(folder, version, lambda: next(self._sequence), self._unsynced.add)
+
+    def add_event(self, entry: journal.JournalEntry) -> None:
+        self._journal.add(entry._asdict())
+
+    def add_quality(self, station: str, kind: str, fields: Line) -> None:
+        if station not in self._quality:
+            self._quality[station] = self._line_spool(layout.quality_folder(self.folder, station), quality.VERSION)
+        self._quality[station].add({"type": kind} | fields)
 
     def add_record(self, record: DisturbanceRecord) -> None:
         has_room = sum(each.memory_bytes for each in list(self._records)) < _MAX_RECORD_BYTES
@@ -147,7 +159,8 @@ class ArchiveWriter:
         try:
             folders = layout.streams(self.folder).values()
             numbers = [each.sequence for folder in folders for each in layout.segments(folder)]
-            numbers += [sequence for sequence, _ in layout.journal_files(self.folder)]
+            line_folders = [self.folder / layout.EVENTS, *layout.quality_stations(self.folder).values()]
+            numbers += [sequence for folder in line_folders for sequence, _ in layout.lines_files(folder)]
             last = max([0, *numbers, *(each.sequence for each in layout.record_files(self.folder))])
         except OSError:
             claim.close()
@@ -173,7 +186,8 @@ class ArchiveWriter:
         self._taken_bytes = self._bytes_written + _OVERHEAD_BYTES * self.frames_written
         if failures:
             raise failures[0]
-        self.journal.flush()
+        for lines in [self._journal, *self._quality.values()]:
+            lines.flush()
 
     def _keep_house(self) -> None:
         """The work that may take long, and so must not hold up the frames."""
@@ -200,7 +214,8 @@ class ArchiveWriter:
 
     def _prune(self) -> None:
         open_paths = {segment.path for spool in list(self._spools.values()) if (segment := spool.segment)}
-        if (occasion := (open_paths, self.limits, self._records_written)) != self._pruned_for:
+        line_paths = [each.path for each in list(self._quality.values())]
+        if (occasion := (open_paths, line_paths, self.limits, self._records_written)) != self._pruned_for:
             written = self._bytes_written
             self.holdings = self._worker.call(retention.prune, self.folder, self.limits, open_paths)
             self._pruned_for, self._bytes_at_pruning = occasion, written

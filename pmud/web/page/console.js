@@ -4,16 +4,17 @@ import { byId, element } from "./dom.js";
 import { eventsView } from "./events.js";
 import { historyView } from "./history.js";
 import { overview } from "./overview.js";
+import { qualityView } from "./quality.js";
 import { recordView } from "./record.js";
 import { station } from "./station.js";
 
 // A view fills the main element, and gives a function to call when the URL's other parameters change.
-const VIEWS = new Map(Object.entries({ overview, station, history: historyView, events: eventsView, record: recordView }));
-const TITLES = { overview: "Overview", station: "Station", history: "History", events: "Events", record: "Record" };
+const VIEWS = new Map(Object.entries({ overview, station, history: historyView, events: eventsView, quality: qualityView, record: recordView }));
+const TITLES = { overview: "Overview", station: "Station", history: "History", events: "Events", quality: "Quality", record: "Record" };
 let [site, current] = [null, null];
 
 function show() {
-  const offered = [...(site.live ? ["overview", "station"] : []), "history", "events"];
+  const offered = [...(site.live ? ["overview", "station"] : []), "history", "events", "quality"];
   const name = [...offered, "record"].includes(parameter("view")) ? parameter("view") : offered[0];
   const zone = parameter("zone") === "utc" ? "utc" : "";
   if (current?.name === name && current.zone === zone) return current.update();

@@ -4,7 +4,7 @@ import { element, labelled, redraw, select, setOptions } from "./dom.js";
 import { isoText, readTime } from "./format.js";
 import { eventTable, link, messageLine, section, timeField } from "./parts.js";
 
-const KINDS = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ["oscillation", "Oscillations"], ["condition", "Conditions"]];
+const KINDS = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ["oscillation", "Oscillations"], ["quality", "Dips and swells"], ["condition", "Conditions"]];
 const FILTERS = ["station", "kind", "text", "from", "to", "after"];
 
 export function eventsView(main, signal, site) {

@@ -1,0 +1,127 @@
+"""Cuts the samples into chunks of one second, in the same places however the blocks were cut."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock
+from pmud.estimation import Channel
+
+# A window that begins in a chunk may reach this far beyond it, and the cycles are tracked from this far before.
+_AFTER_S, _BEFORE_S = 0.35, 0.2
+# A gap up to this long is filled with missing samples. A longer one ends the run, as does a jump back.
+_LONGEST_GAP_NS, _OVERLAP_NS = 2 * NS, NS // 100
+_SAME_RATE = 1e-3
+_AT_RAIL, _STATED = 1, 2
+
+
+class Chunk(NamedTuple):
+    """Places count samples from the first one here, which is `offset` samples into its run."""
+
+    samples: Floats
+    """Channels x samples, in volts and amperes. The chunk itself is the part from `first` to `end`."""
+    clipped: NDArray[np.bool_] | None
+    first: int
+    end: int
+    offset: int
+    rate_hz: float
+    origin_ns: int
+    anchors: tuple[Floats, Floats]
+    """Some places, and their seconds from the origin. An ADC's clock may be disciplined, so its rate is not exact."""
+    is_last: bool
+
+    def seconds(self, places: Floats | float) -> Floats:
+        return np.asarray(np.interp(places, *self.anchors))
+
+    def time_ns(self, place: float) -> int:
+        return self.origin_ns + round(float(self.seconds(place)) * NS)
+
+    def place(self, time_ns: int) -> float:
+        return float(np.interp((time_ns - self.origin_ns) / NS, self.anchors[1], self.anchors[0]))
+
+
+class Chunker:
+    def __init__(self, channels: Sequence[Channel], nominal_hz: int) -> None:
+        self._channels, self._rows = channels, [each.index for each in channels]
+        self._offsets = np.array([[each.offset] for each in channels])
+        self._gains = np.array([[each.gain * math.hypot(1, each.highpass_hz / nominal_hz)] for each in channels])
+        self._last: SampleBlock | None = None
+
+    def _begin(self, block: SampleBlock) -> None:
+        self._rate_hz, self._waiting = block.rate_hz, list[SampleBlock]()
+        self._samples, self._marks = np.zeros((len(self._rows), 0)), np.zeros((len(self._rows), 0), np.uint8)
+        self._offset = self._next = self._count = 0
+        self._anchors: list[tuple[int, int]] = []
+        self._length, self._after, self._before = (math.ceil(each * block.rate_hz) for each in (1, _AFTER_S, _BEFORE_S))
+
+    def push(self, block: SampleBlock) -> Iterator[Chunk]:
+        last = self._last
+        gap_ns = block.start_ns - last.end_ns if last else 0
+        if (
+            not last
+            or not -_OVERLAP_NS < gap_ns <= _LONGEST_GAP_NS
+            or abs(block.rate_hz / self._rate_hz - 1) > _SAME_RATE
+        ):
+            yield from self.finish()
+            self._begin(block)
+        elif missing := round(gap_ns * block.rate_hz / NS):
+            # After a small jump back, one missing sample marks that the waveform may not be continuous.
+            self._add(SampleBlock(last.end_ns, block.rate_hz, np.full((len(block.samples), max(1, missing)), np.nan)))
+        self._add(block)
+        self._last = block
+        while self._count >= self._next + self._length + self._after:
+            yield self._cut(is_last=False)
+
+    def finish(self) -> Iterator[Chunk]:
+        while self._last and self._next < self._count:
+            yield self._cut(is_last=self._next + self._length >= self._count)
+        self._last = None
+
+    def _add(self, block: SampleBlock) -> None:
+        self._anchors.append((self._count, block.start_ns))
+        self._waiting.append(block)
+        self._count += block.samples.shape[1]
+
+    def _gather(self) -> None:
+        samples, marks = [self._samples], [self._marks]
+        for _, group in groupby(self._waiting, lambda each: (id(each.scales), id(each.rails), each.clipped)):
+            blocks = list(group)
+            like, counts = blocks[0], np.concatenate([each.samples[self._rows] for each in blocks], axis=1)
+            mark = np.zeros((len(counts), counts.shape[1]), np.uint8)
+            if like.rails is not None:
+                mark[(counts <= like.rails[0, self._rows, None]) | (counts >= like.rails[1, self._rows, None])] = (
+                    _AT_RAIL
+                )
+            mark[[bool(like.clipped >> min(row, MAX_CHANNELS) & 1) for row in self._rows]] = _STATED
+            scales = [
+                [each.scale or (1 if like.scales is None else like.scales[each.index])] for each in self._channels
+            ]
+            samples.append((counts - self._offsets) * (self._gains * scales))
+            marks.append(mark)
+        self._samples, self._marks, self._waiting = np.concatenate(samples, axis=1), np.concatenate(marks, axis=1), []
+
+    def _cut(self, is_last: bool) -> Chunk:
+        assert self._last
+        if self._waiting:
+            self._gather()
+        start, end = max(0, self._next - self._before), min(self._count, self._next + self._length)
+        kept = slice(start - self._offset, end + self._after - self._offset)
+        samples, marks, clipped = self._samples[:, kept], self._marks[:, kept], None
+        if marks.any():
+            # One sample at the rail is a peak that just fits. Two in a row are a flat top.
+            clipped = marks == _STATED
+            clipped[:, 1:] |= (marks[:, 1:] > 0) & (marks[:, :-1] > 0)
+        while len(self._anchors) > 1 and self._anchors[1][0] <= start:
+            del self._anchors[0]
+        places, times_ns = np.array([*self._anchors, (self._count, self._last.end_ns)]).T
+        anchors = (places - start).astype(float), np.maximum.accumulate(times_ns - times_ns[0]) / NS
+        chunk = Chunk(
+            samples, clipped, self._next - start, end - start, start, self._rate_hz, int(times_ns[0]), anchors, is_last
+        )
+        self._samples, self._marks = self._samples[:, kept.start :], self._marks[:, kept.start :]
+        self._offset, self._next = start, end
+        return chunk

@@ -1,0 +1,34 @@
+"""The daemon's meters. They stay in its worker process, and only samples and results pass between the two."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from pmud.analysis.quality.model import Results, Setup
+from pmud.base.samples import SampleBlock
+
+if TYPE_CHECKING:
+    from pmud.analysis.quality.meter import Meter
+
+_meters: dict[int, "Meter"] = {}
+
+
+class Batch(NamedTuple):
+    meter: int
+    setup: Setup
+    blocks: Sequence[SampleBlock]
+    is_last: bool
+
+
+def measure(batch: Batch) -> Results:
+    """After an exception, the next batch gets a new meter."""
+    # The daemon imports this module only to name this function, and so never loads the meter.
+    from pmud.analysis.quality.meter import Meter
+
+    meter, results = _meters.pop(batch.meter, None) or Meter(batch.setup), Results.none()
+    for block in batch.blocks:
+        meter.push(block, results)
+    if batch.is_last:
+        meter.finish(results)
+    else:
+        _meters[batch.meter] = meter
+    return results

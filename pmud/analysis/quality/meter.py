@@ -1,0 +1,248 @@
+"""The power quality meter. The daemon, `pmud quality` and `pmud comply --quality` all use it."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, groupby, pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.analysis.quality.chunks import Chunk, Chunker
+from pmud.analysis.quality.cycles import Cycles, half_cycle_rms
+from pmud.analysis.quality.events import EventDetector
+from pmud.analysis.quality.flicker import Flickermeter
+from pmud.analysis.quality.intervals import HARMONICS, INTERHARMONICS, RMS, UNBALANCES, Interval, TenMinutes
+from pmud.analysis.quality.model import FREQUENCY_S, ORDERS, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
+from pmud.analysis.quality.spectrum import EDGE_REACH, Spectra, measure_windows
+from pmud.base.samples import NS, Floats, SampleBlock
+
+_WINDOWS_IN_3_S = 15
+_TICK_NS, _FREQUENCY_NS = TEN_MINUTES_S * NS, FREQUENCY_S * NS
+# The positive, negative and zero sequence of three phasors.
+_SEQUENCES = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), [1, -1, 0]))
+# Without a rating, the declared voltage is the median of so many of each phase's first half-cycle values.
+_DECLARING_VALUES = 6
+# Timestamps are whole nanoseconds, so a place may be this far from where it belongs.
+_ROUNDING_NS = 10
+
+
+class Meter:
+    """Push blocks in the order of time, and call `finish` at the end."""
+
+    def __init__(self, setup: Setup, with_three_seconds: bool = True) -> None:
+        voltages = [each for each in setup.circuits if each.circuit.kind == "voltage"]
+        groups = {each.circuit.name: [each] for each in voltages or setup.circuits}
+        for each in (each for each in setup.circuits if each.circuit.name not in groups):
+            groups[each.voltage or voltages[0].circuit.name].append(each)
+        self._groups = [_Group(setup, members, with_three_seconds) for members in groups.values()]
+
+    def push(self, block: SampleBlock, results: Results) -> None:
+        """What this block completes is added to the results."""
+        for group in self._groups:
+            for chunk in group.chunker.push(block):
+                group.take(chunk, results)
+
+    def finish(self, results: Results) -> None:
+        for group in self._groups:
+            for chunk in group.chunker.finish():
+                group.take(chunk, results)
+            group.close(None, results)
+
+
+class _Group:
+    """A voltage circuit, and the currents that share its cycles. Rows are phases, with the first circuit's first."""
+
+    def __init__(self, setup: Setup, members: Sequence[Measured], with_three_seconds: bool) -> None:
+        lead, self._setup, self._members, self._with_three_seconds = members[0], setup, members, with_three_seconds
+        self._rows = [slice(*pair) for pair in pairwise(accumulate((len(each.phases) for each in members), initial=0))]
+        inputs = [channel for each in members for channel in each.circuit.channels]
+        self.chunker, self._window_cycles = Chunker(inputs, setup.nominal_hz), setup.nominal_hz // 5
+        # Each line-to-line pair gets its third voltage, after the second.
+        self._thirds = [
+            rows.stop - 1 for rows, each in zip(self._rows, members, strict=True) if len(each.circuit.channels) == 2
+        ]
+        channels = [
+            each.circuit.channels[min(k, len(each.circuit.channels) - 1)]
+            for each in members
+            for k in range(len(each.phases))
+        ]
+        self._angles, self._delays_s, self._corners_hz = np.array(
+            [(math.radians(c.angle_deg), c.delay_s, c.highpass_hz) for c in channels]
+        ).T
+        bins_hz = np.maximum(np.arange(self._window_cycles * ORDERS + 2), 1) * setup.nominal_hz / self._window_cycles
+        gains = [1 + (self._corners_hz[:, None] / hz) ** 2 for hz in (bins_hz, setup.nominal_hz)]
+        self._corrections = gains[0] / gains[1] if self._corners_hz.any() else None
+        self._declared_v = lead.rated and lead.rated * math.sqrt(3 if len(lead.circuit.channels) == 2 else 1)
+        self._events = EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)
+        self._ten_minutes: dict[int, TenMinutes] = {}
+        self._three_seconds: list[Interval] = []
+
+    def _begin_run(self, chunk: Chunk, results: Results) -> None:
+        setup, start_ns = self._setup, chunk.time_ns(0)
+        self._turn = self._nominal_turn = math.tau * setup.nominal_hz / chunk.rate_hz
+        self._flicker = Flickermeter(chunk.rate_hz, setup.nominal_hz, setup.lamp_for(self._members[0]))
+        # These count samples from the run's start. A window's smooth edge must lie within the samples.
+        self._window_start, self._last_crossings = float(EDGE_REACH), [-math.inf] * self._rows[0].stop
+        self._tick_ns = ((start_ns + _ROUNDING_NS) // _TICK_NS + 1) * _TICK_NS
+        self._filling: Interval | None = None
+        self._filled = 0, 0  # its windows so far, and its tick
+        if any(each.end_ns > start_ns + NS for each in self._ten_minutes.values()):  # the time has gone back
+            self.close(None, results)
+
+    def take(self, chunk: Chunk, results: Results) -> None:
+        if chunk.offset + chunk.first == 0:
+            self._begin_run(chunk, results)
+        samples, clipped = chunk.samples, chunk.clipped
+        for row in self._thirds:
+            samples = np.insert(samples, row, -samples[row - 2] - samples[row - 1], axis=0)
+            clipped = None if clipped is None else np.insert(clipped, row, clipped[row - 2] | clipped[row - 1], axis=0)
+        lead = samples[self._rows[0]]
+        cycles = Cycles(lead, self._nominal_turn, self._turn)
+        self._turn = cycles.last_turn
+        self._count_cycles(chunk, cycles)
+        self._measure_windows(chunk, samples, clipped, cycles)
+        if self._members[0].circuit.kind == "voltage":
+            self._measure_flicker(chunk, lead)
+            self._find_events(chunk, lead, cycles, results)
+        spans = self._events.disturbed_spans(chunk.time_ns(0))
+        for interval in (*self._ten_minutes.values(), *self._three_seconds) if spans else ():
+            interval.flag(spans)
+        self.close(chunk.time_ns(chunk.end), results)
+
+    def _interval_at(self, time_ns: int) -> TenMinutes:
+        start_ns = time_ns // _TICK_NS * _TICK_NS
+        if start_ns not in self._ten_minutes:
+            self._ten_minutes[start_ns] = TenMinutes(start_ns, self._rows[-1].stop)
+        return self._ten_minutes[start_ns]
+
+    def _count_cycles(self, chunk: Chunk, cycles: Cycles) -> None:
+        first_ns, end_ns = chunk.time_ns(chunk.first), chunk.time_ns(chunk.end)
+        ticks_ns = range((first_ns // _FREQUENCY_NS + 1) * _FREQUENCY_NS, end_ns, _FREQUENCY_NS)
+        for from_ns, to_ns in pairwise([first_ns, *ticks_ns, end_ns]):
+            if to_ns - from_ns > _ROUNDING_NS:
+                first, end = chunk.place(from_ns), chunk.place(to_ns)
+                counted = cycles.count(end) - cycles.count(first) if cycles.is_measured(first, end) else None
+                self._interval_at(from_ns).add_cycles(from_ns, to_ns, counted)
+
+    def _next_windows(self, chunk: Chunk, cycles: Cycles) -> list[tuple[float, float, int]]:
+        """Each one's start, end and ten minutes. At a tick, a new one begins while the last still runs to its end."""
+        windows, start = [], self._window_start - chunk.offset
+        while start < chunk.end:
+            if (end := cycles.later(start, self._window_cycles)) + EDGE_REACH + 1 > chunk.samples.shape[1]:
+                break
+            windows.append((start, end, self._tick_ns - _TICK_NS))
+            start = end
+            if chunk.time_ns(end) >= self._tick_ns - _ROUNDING_NS:
+                start, self._tick_ns = chunk.place(self._tick_ns), self._tick_ns + _TICK_NS
+        self._window_start = start + chunk.offset
+        return windows
+
+    def _measure_windows(
+        self, chunk: Chunk, samples: Floats, clipped: NDArray[np.bool_] | None, cycles: Cycles
+    ) -> None:
+        if not (windows := self._next_windows(chunk, cycles)):
+            return
+        starts, ends = np.array([each[:2] for each in windows]).T
+        durations_s = chunk.seconds(ends) - chunk.seconds(starts)
+        squares = self._squares(
+            measure_windows(samples, starts, ends, self._window_cycles, self._corrections), durations_s
+        )
+        is_clipped = np.zeros(squares.shape[:2], bool)
+        for k, (start, end, _) in enumerate(windows if clipped is not None else ()):
+            is_clipped[k] = clipped is not None and clipped[:, int(start) : int(end) + 1].any(axis=1)
+        shorts = [
+            self._three_seconds_of(chunk.time_ns(start), start_ns) for start, _, start_ns in windows
+        ] * self._with_three_seconds
+        for owners in ([self._interval_at(each[2]) for each in windows], shorts):
+            for owner, group in groupby(range(len(owners)), owners.__getitem__):
+                own = list(group)
+                owner.add(squares[own], is_clipped[own], durations_s[own], chunk.time_ns(ends[own[-1]]))
+
+    def _three_seconds_of(self, start_ns: int, tick_ns: int) -> Interval:
+        """That of the next window. One is begun every fifteen windows, and at each tick."""
+        if not self._filling or self._filled == (_WINDOWS_IN_3_S, tick_ns) or self._filled[1] != tick_ns:
+            self._filling, self._filled = Interval(start_ns, self._rows[-1].stop), (0, tick_ns)
+            self._three_seconds += [self._filling] * self._with_three_seconds
+        self._filled = self._filled[0] + 1, tick_ns
+        return self._filling
+
+    def _squares(self, spectra: Spectra, durations_s: Floats) -> Floats:
+        squares = np.full((*spectra.mean_squares.shape, UNBALANCES.stop), np.nan)
+        squares[..., RMS], squares[..., HARMONICS], squares[..., INTERHARMONICS] = spectra[:3]
+        hertz = self._window_cycles / durations_s[:, None]
+        leads = self._angles + math.tau * hertz * self._delays_s - np.arctan(self._corners_hz / hertz)
+        phasors = spectra.phasors * np.exp(1j * leads)
+        for row in self._thirds:
+            phasors[:, row] = -phasors[:, row - 2] - phasors[:, row - 1]
+        for rows in (each for each in self._rows if each.stop - each.start == 3):
+            positive, negative, zero = np.abs(phasors[:, rows] @ _SEQUENCES).T ** 2
+            if rows.stop - 1 in self._thirds:
+                zero[:] = np.nan
+            squares[:, rows.start, UNBALANCES] = (
+                np.stack([negative, zero]) / np.where(positive > 0, positive, np.nan)
+            ).T
+        return squares
+
+    def _measure_flicker(self, chunk: Chunk, lead: Floats) -> None:
+        pinst, places = self._flicker.take(lead[:, chunk.first : chunk.end], chunk.offset + chunk.first)
+        if not len(places):
+            return
+        last = self._interval_at(chunk.time_ns(chunk.first + places[-1]))
+        split, step_s = (
+            np.searchsorted(places + chunk.first, chunk.place(last.start_ns)),
+            (chunk.end - chunk.first) / chunk.rate_hz / len(places),
+        )
+        if split:
+            self._interval_at(last.start_ns - 1).add_pinst(pinst[:, :split], split * step_s)
+        if split < len(places):
+            last.add_pinst(pinst[:, split:], (len(places) - split) * step_s)
+
+    def _find_events(self, chunk: Chunk, lead: Floats, cycles: Cycles, results: Results) -> None:
+        times_ns, values, first_live = [], [], []
+        for phase, samples in enumerate(lead):
+            starts = cycles.crossings(phase)
+            periods = cycles.periods(starts)
+            # The chunk before may have put its last crossing a little elsewhere.
+            is_new = (starts > self._last_crossings[phase] - chunk.offset + periods / 4) & (starts > -0.5)
+            is_new &= (starts < chunk.end) & (starts + periods < len(samples) - 0.4)
+            starts, periods = starts[is_new], periods[is_new]
+            self._last_crossings[phase] = starts[-1] + chunk.offset if len(starts) else self._last_crossings[phase]
+            values.append(half_cycle_rms(samples, starts, periods))
+            times_ns.append(chunk.seconds(starts + periods / 2) * NS)
+            if not self._declared_v:
+                first_live += values[-1][cycles.stands_out(phase, starts) & (values[-1] > 0)][
+                    :_DECLARING_VALUES
+                ].tolist()
+        if not self._declared_v and first_live:
+            self._declared_v = float(np.median(first_live))
+        if declared_v := self._declared_v:
+            self._events.take(times_ns, [100 * each / declared_v for each in values], chunk.origin_ns, results)
+        if chunk.is_last:
+            self._events.finish(results)
+
+    def close(self, reached_ns: int | None, results: Results) -> None:
+        """Give the intervals that no window and no event can still touch, or with None all of them."""
+        for start_ns, interval in list(self._ten_minutes.items()):
+            if reached_ns is None or reached_ns > max(interval.tick_ns, interval.end_ns) + NS // 10:
+                results.ten_minutes.extend(self._aggregates(self._ten_minutes.pop(start_ns)))
+        while self._three_seconds and (reached_ns is None or self._three_seconds[0].end_ns + NS // 10 < reached_ns):
+            if reached_ns is not None and self._three_seconds[0] is self._filling and self._filled[0] < _WINDOWS_IN_3_S:
+                break
+            results.three_seconds.extend(self._aggregates(self._three_seconds.pop(0)))
+
+    def _aggregates(self, interval: Interval) -> list[Aggregate]:
+        return [
+            interval.aggregate(
+                rows,
+                each.phases,
+                circuit=each.circuit.name,
+                kind=each.circuit.kind,
+                nominal_hz=self._setup.nominal_hz,
+                **(
+                    {"declared_v": self._declared_v, "is_rated": bool(each.rated), "lamp_v": self._setup.lamp_for(each)}
+                    if each.circuit.kind == "voltage"
+                    else {}
+                ),
+            )
+            for rows, each in zip(self._rows, self._members, strict=True)
+        ]

@@ -1,0 +1,150 @@
+"""What is measured, and the results. The archive stores these, so their fields are part of its format."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BaseModel, Field, FiniteFloat
+
+from pmud.estimation import Circuit
+
+ORDERS, THD_ORDERS = 50, 40
+TEN_MINUTES_S, TWO_HOURS_S, FREQUENCY_S = 600, 7200, 10
+EventKind = Literal["dip", "swell", "interruption", "rapid_change"]
+EVENT_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption", "rapid_change")
+Value = FiniteFloat | None
+"""None is a value that was not measured."""
+Spectrum = Annotated[list[Value], Field(min_length=ORDERS, max_length=ORDERS)]
+
+
+class EventLimits(NamedTuple):
+    """In percent of the declared voltage."""
+
+    dip: float = 90
+    swell: float = 110
+    interruption: float = 5
+    hysteresis: float = 2
+    rapid_change: float = 3
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One circuit to measure."""
+
+    circuit: Circuit
+    rated: float | None = None
+    """From phase to neutral. Without it, the voltage at the start is taken as the declared one."""
+    voltage: str | None = None
+    """For a current, the circuit whose cycles and events it shares. By default that is the first voltage."""
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        return {1: ("A",), 2: ("AB", "BC", "CA"), 3: ("A", "B", "C")}[len(self.circuit.channels)]
+
+
+@dataclass(frozen=True)
+class Setup:
+    circuits: tuple[Measured, ...]
+    nominal_hz: int
+    lamp_v: int | None = None
+    limits: EventLimits = EventLimits()  # noqa: RUF009
+
+    def lamp_for(self, measured: Measured) -> int:
+        """At low voltage it is the lamp that would be plugged in, and otherwise the one that is usual on this grid."""
+        if self.lamp_v:
+            return self.lamp_v
+        if measured.rated and 90 <= measured.rated <= 300:
+            return 120 if measured.rated < 160 else 230
+        return 120 if self.nominal_hz == 60 else 230
+
+
+class PhaseValues(BaseModel):
+    rms: Value = None
+    fundamental: Value = None
+    thd_percent: Value = None
+    harmonics_percent: Spectrum = [None] * ORDERS
+    """The subgroups of orders 1 to 50, in percent of the first."""
+    interharmonics_percent: Spectrum = [None] * ORDERS
+    """The centred subgroups below each of those."""
+    pst: Value = None
+    greatest_pinst: Value = None
+
+
+class Aggregate(BaseModel):
+    """One circuit's values over an interval. Times are Unix seconds."""
+
+    circuit: str
+    kind: Literal["voltage", "current"]
+    start: FiniteFloat
+    duration_s: FiniteFloat
+    nominal_hz: int
+    declared_v: Value = None
+    is_rated: bool = False
+    """The declared voltage was given, and not taken from the samples."""
+    lamp_v: int | None = None
+    measured_s: FiniteFloat = 0
+    """How much of it lay in windows with no missing sample."""
+    sampled: tuple[FiniteFloat, FiniteFloat] | None = None
+    """The times of its first and its last sample."""
+    missing: bool = False
+    has_gap: bool = False
+    """Samples are missing between those two times, and not only before or after them."""
+    clipped: bool = False
+    flagged: bool = False
+    """A dip, a swell or an interruption touches it."""
+    is_whole: bool = True
+    """The samples began before its start, and went on to its end."""
+    unbalance_percent: Value = None
+    zero_unbalance_percent: Value = None
+    phases: dict[str, PhaseValues] = {}
+    frequency_hz: list[Value] = []
+    """For each 10 s of ten minutes. Those at the places in `flagged_frequencies` are flagged."""
+    flagged_frequencies: list[int] = []
+
+    @property
+    def is_complete(self) -> bool:
+        return self.is_whole and not (self.missing or self.clipped)
+
+    @property
+    def is_usable(self) -> bool:
+        """Fit for statistics."""
+        return self.is_complete and not self.flagged
+
+
+class VoltageEvent(BaseModel):
+    circuit: str
+    kind: EventKind
+    start: FiniteFloat
+    duration_s: FiniteFloat
+    extreme_percent: FiniteFloat
+    phases: list[str]
+    """Those that went past the threshold."""
+    has_ended: bool = True
+    """False if the samples ended first."""
+    change_percent: Value = None
+    steady_change_percent: Value = None
+    """For a rapid change: its greatest distance from the voltage before, and the distance that remained."""
+
+    @property
+    def sentence(self) -> str:
+        lasted = f"{1e3 * self.duration_s:.0f} ms" if self.duration_s < 1 else f"{self.duration_s:.2f} s"
+        words = f"{self.circuit} {', '.join(self.phases)} at {self.extreme_percent:.1f} % for {lasted}"
+        return words + " or more" * (not self.has_ended)
+
+
+class Onset(NamedTuple):
+    """The beginning of an event, which is known before its end."""
+
+    circuit: str
+    kind: EventKind
+    time_ns: int
+
+
+class Results(NamedTuple):
+    three_seconds: list[Aggregate]
+    ten_minutes: list[Aggregate]
+    events: list[VoltageEvent]
+    onsets: list[Onset]
+
+    @classmethod
+    def none(cls) -> "Results":
+        return cls([], [], [], [])

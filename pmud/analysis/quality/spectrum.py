@@ -1,0 +1,58 @@
+"""The RMS values and the spectrum of windows of 10 or 12 cycles, which need not be whole numbers of samples.
+
+Resampling would cost the high harmonics some of their size. So the spectrum is taken from the samples as they are,
+by the chirp z-transform. A window's edges are smoothed over a few samples. That keeps the rectangle's zeros at all
+other bins, keeps its far side lobes from folding back, and still lets neighbouring windows add up to one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import ndtr
+
+from pmud.analysis.quality.model import ORDERS
+from pmud.base.samples import Floats
+
+# The standard deviation of an edge, and how far it reaches, in samples.
+_EDGE, EDGE_REACH = 1.0, 5
+
+
+class Spectra(NamedTuple):
+    """Each is windows x channels, and all but the phasors are squares. They are NaN where a sample is missing."""
+
+    mean_squares: Floats
+    harmonics: Floats
+    """For each order. It is NaN too where the sample rate cannot carry that."""
+    interharmonics: Floats
+    phasors: NDArray[np.complex128]
+
+
+def measure_windows(samples: Floats, starts: Floats, ends: Floats, cycles: int, corrections: Floats | None) -> Spectra:
+    """`corrections` multiplies each channel's squared bins."""
+    lengths, firsts = ends - starts, np.maximum(np.floor(starts).astype(int) - EDGE_REACH, 0)
+    count, bins = int(np.ceil(ends - firsts).max()) + EDGE_REACH + 1, cycles * ORDERS + 2
+    size = fft.next_fast_len(count + bins - 1)
+    weighted, mean_squares = np.zeros((len(starts), len(samples), count)), np.zeros((len(starts), len(samples)))
+    for k, (first, start, end) in enumerate(zip(firsts.tolist(), starts.tolist(), ends.tolist(), strict=True)):
+        own = samples[:, first : int(end) + EDGE_REACH + 1]
+        weights, edge = np.ones(own.shape[1]), np.arange(2 * EDGE_REACH + 2)
+        weights[edge] = ndtr((first + edge - start) / _EDGE)
+        weights[-1 - edge] = ndtr((end - (first + len(weights) - 1 - edge)) / _EDGE)
+        np.multiply(own, weights / lengths[k], out=weighted[k, :, : len(weights)])
+        mean_squares[k] = np.einsum("ij,ij->i", weighted[k, :, : len(weights)], own)
+    angles = np.arange(max(count, bins)) ** 2 * (np.pi / lengths[:, None])
+    chirps = np.empty(angles.shape, complex)
+    chirps.real, chirps.imag = np.cos(angles), np.sin(angles)
+    kernel = np.zeros((len(starts), size), complex)
+    kernel[:, :bins], kernel[:, size - count + 1 :] = chirps[:, :bins], chirps[:, count - 1 : 0 : -1]
+    transform = fft.fft(weighted * chirps[:, None, :count].conj(), size, overwrite_x=True)
+    transform *= fft.fft(kernel, overwrite_x=True)[:, None]
+    # Each bin still has its chirp's angle, which is the same in every channel.
+    values = fft.ifft(transform, overwrite_x=True)[..., :bins]
+    squares = 2 * (values.real**2 + values.imag**2) * (1 if corrections is None else corrections)
+    squares[np.broadcast_to((np.arange(bins) >= lengths[:, None] / 2)[:, None], squares.shape)] = np.nan
+    # Each row has the bins from just above one harmonic's subgroup to the end of the next one's.
+    by_order = squares[..., 2:].reshape(*mean_squares.shape, ORDERS, cycles)
+    return Spectra(mean_squares, by_order[..., -3:].sum(axis=-1), by_order[..., :-3].sum(axis=-1), values[..., cycles])

@@ -1,0 +1,89 @@
+"""Joins aggregates into longer ones, such as two hours or a whole recording."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from pmud.analysis.quality.model import TEN_MINUTES_S, THD_ORDERS, TWO_HOURS_S, Aggregate, PhaseValues, Value
+from pmud.base.samples import Floats
+
+_ROUNDING_S = 1e-3
+
+
+def known(values: Floats) -> list[Value]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def phase_values(rms: float, harmonics: Floats, interharmonics: Floats) -> PhaseValues:
+    """From RMS values. THD has only the orders that were measured."""
+    fundamental = harmonics[0] if harmonics[0] > 0 else math.nan
+    distortion = math.sqrt(np.nansum(harmonics[1:THD_ORDERS] ** 2)) if math.isfinite(harmonics[1]) else math.nan
+    own, first, thd_percent = known(np.array([rms, harmonics[0], 100 * distortion / fundamental]))
+    return PhaseValues.model_construct(
+        rms=own,
+        fundamental=first,
+        thd_percent=thd_percent,
+        harmonics_percent=known(100 * (harmonics / fundamental)),
+        interharmonics_percent=known(100 * (interharmonics / fundamental)),
+    )
+
+
+def _rms_mean(rows: Sequence[object], weights: Floats) -> Floats:
+    values = np.array(rows, float)
+    shares = np.isfinite(values).T * weights
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.sqrt((np.nan_to_num(values).T ** 2 * shares).sum(axis=-1) / shares.sum(axis=-1)))
+
+
+def joined(parts: Sequence[Aggregate]) -> Aggregate:
+    """Of one circuit, in order. It spans their samples, and each counts by how much of it was measured."""
+    weights, last = np.array([each.measured_s for each in parts]), parts[-1]
+    phases = {}
+    for name in last.phases:
+        own = [each.phases.get(name, PhaseValues()) for each in parts]
+        sizes = np.array([[each.fundamental] for each in own], float) / 100
+        spectra = (
+            np.array([getattr(each, key) for each in own], float)
+            for key in ("harmonics_percent", "interharmonics_percent")
+        )
+        harmonics, interharmonics = (
+            _rms_mean(list(np.where(sizes == 0, 0, each * sizes)), weights) for each in spectra
+        )
+        phases[name] = phase_values(float(_rms_mean([each.rms for each in own], weights)), harmonics, interharmonics)
+    negative, zero = known(
+        _rms_mean([(each.unbalance_percent, each.zero_unbalance_percent) for each in parts], weights)
+    )
+    spans = [each.sampled or (each.start, each.start + each.duration_s) for each in parts]
+    has_gap = any(each.has_gap for each in parts) or any(b[0] - a[1] > _ROUNDING_S for a, b in pairwise(spans))
+    return last.model_copy(
+        update={
+            "start": spans[0][0],
+            "duration_s": spans[-1][1] - spans[0][0],
+            "sampled": (spans[0][0], spans[-1][1]),
+            "has_gap": has_gap,
+            "measured_s": float(weights.sum()),
+            "missing": has_gap,
+            "clipped": any(each.clipped for each in parts),
+            "flagged": any(each.flagged for each in parts),
+            "is_whole": all(each.is_whole for each in parts),
+            "unbalance_percent": negative,
+            "zero_unbalance_percent": zero,
+            "phases": phases,
+            "frequency_hz": [],
+            "flagged_frequencies": [],
+        }
+    )
+
+
+def whole_two_hours(ten_minutes: Sequence[Aggregate]) -> list[list[Aggregate]]:
+    """The runs of twelve that fill an even pair of UTC hours."""
+    runs = (list(own) for _, own in groupby(ten_minutes, lambda each: each.start // TWO_HOURS_S))
+    return [own for own in runs if len(own) == TWO_HOURS_S // TEN_MINUTES_S and all(each.is_whole for each in own)]
+
+
+def long_term_severity(twelve: Sequence[Aggregate], phase: str) -> Value:
+    """Plt."""
+    severities = np.array([each.phases.get(phase, PhaseValues()).pst for each in twelve], float)
+    return known(np.cbrt(np.mean(severities**3, keepdims=True)))[0]

@@ -1,0 +1,1 @@
+"""What `pmud quality` does with a recording or an archive."""

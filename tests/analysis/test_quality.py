@@ -1,0 +1,106 @@
+"""The power quality meter against closed-form signals."""
+
+import numpy as np
+import pytest
+
+from pmud.analysis.quality.summary import joined, long_term_severity, whole_two_hours
+from pmud.base.samples import uniform_rails
+from pmud.compliance.quality import PST_POINTS, QualitySuite
+from pmud.estimation import Channel, Circuit
+from tests.support.quality import TICK_S, measure, ten_minutes, volts
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_harmonic_is_right_at_any_frequency(seed):
+    random = np.random.default_rng(seed)
+    orders = dict(zip(range(2, 51), random.uniform(0.2, 1, 49), strict=True))
+    found = measure(volts(3.2, 12800, random.uniform(42.5, 57.5), orders), 12800).three_seconds[0].phases["B"]
+    assert found.harmonics_percent[1:] == pytest.approx(list(orders.values()), rel=0.01)
+    assert found.thd_percent == pytest.approx(np.linalg.norm(list(orders.values())[:39]), rel=0.01)
+    assert found.rms == pytest.approx(2.3 * np.linalg.norm([100, *orders.values()]), rel=2e-4)
+
+
+def test_an_order_that_the_rate_cannot_carry_is_not_measured():
+    found = measure(volts(2, 2000, 50, {5: 4}), 2000).ten_minutes[0].phases["A"].harmonics_percent
+    assert found[4] == pytest.approx(4, rel=0.01) and None not in found[:15] and set(found[20:]) == {None}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_how_the_samples_are_cut_changes_nothing(seed):
+    random = np.random.default_rng(seed)
+    samples = volts(7, orders={5: 4}, steps=[(2.9, 3.2, [0.5, 1, 1])]) + random.normal(0, 0.5, (3, 44800))
+    cuts = np.sort(random.choice(np.arange(1, 44800), 10 ** (seed % 3 + 1), replace=False)).tolist()
+    whole, cut = (measure(samples, cuts=each, start_s=TICK_S - 4) for each in ([], cuts))
+
+    def numbers(results):
+        aggregates = [
+            (each.start - TICK_S, each.flagged, each.phases["A"].rms, each.phases["A"].thd_percent)
+            for each in results.three_seconds + results.ten_minutes
+        ]
+        return np.array(
+            aggregates + [(each.start - TICK_S, 0, each.duration_s, each.extreme_percent) for each in results.events]
+        )
+
+    assert len(whole.events) == 1 and numbers(cut) == pytest.approx(numbers(whole), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gains", "kind", "percent"),
+    [
+        ([0.6, 1, 1], "dip", 60),
+        ([1, 1.2, 1], "swell", 120),
+        ([0, 0, 0], "interruption", 0),
+        ([0.95] * 3, "rapid_change", 95),
+    ],
+)
+def test_an_event_has_its_kind_size_and_time(gains, kind, percent):
+    end_s = 9 if kind == "rapid_change" else 4.3
+    results = measure(volts(9, steps=[(4, end_s, gains)]))
+    (event,) = results.events
+    assert (event.kind, event.extreme_percent) == (kind, pytest.approx(percent, abs=0.2))
+    assert event.start - TICK_S == pytest.approx(4, abs=0.02)
+    assert kind == "rapid_change" or event.duration_s == pytest.approx(0.3, abs=0.021)
+    assert [each.flagged for each in results.three_seconds] == [False, kind != "rapid_change", False]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_lost_samples_are_said_to_be_missing_and_make_no_event_or_wrong_value(seed):
+    first = int(np.random.default_rng(seed).integers(22000, 26000))
+    results = measure(volts(12, orders={5: 4}), cuts=[first, first + (1, 7, 64, 500, 6400, 16000)[seed]], without=[1])
+    whole = joined(results.ten_minutes)
+    assert not results.events and whole.missing and not whole.flagged
+    assert whole.phases["A"].thd_percent == pytest.approx(4, rel=0.002)
+    assert not joined(measure(volts(4)).ten_minutes).missing
+
+
+def test_clipped_samples_are_said_to_be():
+    samples = np.clip(volts(9, steps=[(4, 4.2, [1.08] * 3)]), -340, 340)
+    assert [each.clipped for each in measure(samples, rails=uniform_rails(340, 3)).three_seconds] == [
+        False,
+        True,
+        False,
+    ]
+
+
+def test_two_line_voltages_give_the_third_and_the_unbalance():
+    a, b, c = volts(2, steps=[(0, 2, [0.94, 1, 1])])
+    (found,) = measure(np.array([a - b, b - c]), circuit=Circuit("BUS1", (Channel(0), Channel(1)))).ten_minutes
+    assert (
+        found.unbalance_percent == pytest.approx(100 * 0.06 / 2.94, rel=1e-3) and found.zero_unbalance_percent is None
+    )
+    assert found.phases["CA"].rms == pytest.approx(230 * np.sqrt(1 + 0.94 + 0.94**2), rel=1e-4)
+
+
+def test_two_hours_lie_on_even_hours_and_plt_is_the_cubic_mean():
+    (twelve,) = whole_two_hours([ten_minutes(k, rms=220 + 20 * (k % 2), pst=2 if k == 3 else 0) for k in range(-5, 20)])
+    assert twelve[0].start == TICK_S and long_term_severity(twelve, "A") == pytest.approx((8 / 12) ** (1 / 3))
+    assert joined(twelve).phases["A"].rms == pytest.approx(np.hypot(220, 240) / np.sqrt(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nominal_hz", [50, 60])
+def test_every_test_point_passes_and_pst_is_within_two_percent(nominal_hz):
+    checks = [each for test in QualitySuite(nominal_hz, 256 * nominal_hz).tests() for each in test()]
+    errors = [each.error for each in checks if each.test == "Pst"]
+    assert [each for each in checks if not each.passed] == []
+    assert len(errors) == len(PST_POINTS[nominal_hz]) and max(errors) < 2
