@@ -59,7 +59,9 @@ def test_an_event_has_its_kind_size_and_time(gains, kind, percent):
     (event,) = results.events
     assert (event.kind, event.extreme_percent) == (kind, pytest.approx(percent, abs=0.2))
     assert event.start - TICK_S == pytest.approx(4, abs=0.02)
-    assert kind == "rapid_change" or event.duration_s == pytest.approx(0.3, abs=0.021)
+    # An interruption counts only the one-cycle windows that lie wholly within it, so it is a cycle shorter.
+    duration_s, within_s = (0.28, 0.01) if kind == "interruption" else (0.3, 0.02)
+    assert kind == "rapid_change" or event.duration_s == pytest.approx(duration_s, abs=within_s)
     assert [each.flagged for each in results.three_seconds] == [False, kind != "rapid_change", False]
 
 

@@ -26,7 +26,7 @@ def test_the_daemon_itself_never_loads_the_meter():
 @pytest.mark.parametrize("is_killed", [False, True])
 def test_a_dip_is_counted_recorded_and_stored(daemon, is_killed):
     daemon.archiving().start([pmu_table(SAGGING, circuit=BUS, recorder={"after_s": 0.5}, power_quality={})])
-    archive = daemon.path.parent / "archive"
+    archive = daemon.archive
     wait_for(lambda: api(daemon.http_port, "events", kind="record")[1]["total"])
     wait_for(lambda: api(daemon.http_port, "events", kind="quality")[1]["total"])
     wait_for(lambda: layout.quality_stations(archive) and api(daemon.http_port, "quality")[1]["circuits"][0]["events"])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
+from pmud.analysis.quality.model import Results
 from pmud.base.conditions import ConditionKind, Severity
 from pmud.web import metrics
 from tests.support.browser import console, expect, is_painted
@@ -16,6 +17,7 @@ from tests.support.daemon import http_get, pmu_table, wait_for
 from tests.support.devices import LiveDevice
 from tests.support.needs import ROOT, program
 from tests.support.ports import free_port
+from tests.support.quality import ten_minutes
 from tests.support.substation import Substation, block, native_source
 
 RULES = ROOT / "deploy/prometheus"
@@ -80,6 +82,21 @@ def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(t
     station.send_data = lambda raw: 1 / 0
     assert set(station.play(400, first=60).conditions) == {"frames_stopped", "internal_error"}
     assert station.pmus[0].counters.restarts == 0
+
+
+def test_flicker_is_a_metric_only_while_it_is_fresh_and_not_flagged(tmp_path):
+    station = Substation(tmp_path, [pmu_table(native_source(), power_quality={})]).play(12)
+    (meter,) = station.runtime.power_quality.values()
+
+    def flicker(values):
+        meter.accept(Results(values[-1:], values, [], []))
+        return [sampled(station)[f"quality_flicker_{key}", "A"] for key in ("pst", "plt")]
+
+    assert flicker([ten_minutes(k, pst=2 * (k == 11)) for k in range(12)]) == pytest.approx([2, (8 / 12) ** (1 / 3)])
+    assert np.isnan(flicker([ten_minutes(12, flagged=True)])).tolist() == [True, False]
+    assert flicker([ten_minutes(13)])[0] == 0.4
+    meter.inspect(station.now_ns + 10**10)
+    assert np.isnan(flicker([])).all()
 
 
 def test_every_metric_is_in_the_manual():
@@ -151,7 +168,8 @@ def test_promtool_accepts_the_metrics_and_every_panel_has_data(daemon, processes
         status, body = http_get(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}")
         values = [each["value"][1] for each in json.loads(body)["data"]["result"]] if status == 200 else []
         assert "+Inf" not in values, query
-        return any(value != "NaN" for value in values)
+        # Flicker takes ten minutes to have a value, so only its series can be seen here.
+        return any(value != "NaN" or "flicker" in query for value in values)
 
     panels = json.loads((ROOT / "deploy/grafana/pmud.json").read_text())["panels"]
     assert len({panel["title"] for panel in panels}) == len({panel["id"] for panel in panels}) == len(panels)
