@@ -77,7 +77,7 @@ def _circuit(findings: Findings, latest: Aggregate | None) -> dict[str, Any]:
     }
     trend = {
         key: [getattr(each, key) for each in values]
-        for key in ("start", "unbalance_percent", "flagged", "missing", "clipped", "is_whole")
+        for key in ("start", "unbalance_percent", "flagged", "missing", "clipped", "untracked")
     }
     return {
         "name": findings.name,

@@ -7,7 +7,7 @@ from pmud.analysis.quality.summary import joined, long_term_severity, whole_two_
 from pmud.base.samples import uniform_rails
 from pmud.compliance.quality import PST_POINTS, QualitySuite
 from pmud.estimation import Channel, Circuit
-from tests.support.quality import TICK_S, measure, ten_minutes, volts
+from tests.support.quality import BUS, TICK_S, measure, ten_minutes, volts
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -91,6 +91,37 @@ def test_two_line_voltages_give_the_third_and_the_unbalance():
         found.unbalance_percent == pytest.approx(100 * 0.06 / 2.94, rel=1e-3) and found.zero_unbalance_percent is None
     )
     assert found.phases["CA"].rms == pytest.approx(230 * np.sqrt(1 + 0.94 + 0.94**2), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_dead_start_is_an_interruption_and_its_noise_is_not_the_declared_voltage(seed):
+    random = np.random.default_rng(seed)
+    dead_s, rate_hz = random.uniform(0.5, 9), (400, 1600)[seed % 2]
+    samples = volts(11, rate_hz, steps=[(0, dead_s, [0] * 3)]) + random.normal(0, 0.2, (3, 11 * rate_hz))
+    results = measure(samples, rate_hz, rated=None)
+    (event,), (whole,) = results.events, results.ten_minutes
+    assert (event.kind, event.missing, event.duration_s) == ("interruption", True, pytest.approx(dead_s, abs=0.04))
+    assert whole.declared_v == pytest.approx(230, rel=0.002) and not results.three_seconds[0].is_usable
+
+
+@pytest.mark.parametrize("hertz", [20, 33, 66, 80, 150])
+def test_a_frequency_that_cannot_be_followed_gives_no_harmonics(hertz):
+    (found,) = measure(volts(3, hertz=hertz)).ten_minutes
+    assert found.untracked and found.phases["A"].thd_percent is None and found.unbalance_percent is None
+
+
+@pytest.mark.parametrize("kind", ["voltage", "current"])
+@pytest.mark.parametrize("order", [[0, 1, 2], [0, 2, 1]])
+def test_neither_an_idle_time_nor_the_rotation_spoils_the_unbalance(kind, order):
+    samples = volts(6, steps=[(0, 6, [0.97, 1, 1]), (2, 4, [1e-4, 0, 0])])[order]
+    (found,) = measure(samples, circuit=Circuit("BUS1", BUS.channels, kind)).ten_minutes
+    assert found.unbalance_percent == pytest.approx(100 * 0.03 / 2.97, abs=0.3)
+    assert found.reversed_rotation == (order[1] == 2)
+
+
+def test_an_event_with_a_gap_in_it_says_so():
+    samples = volts(5, steps=[(1, 1.2, [0.5] * 3), (3, 3.6, [0.5] * 3)])
+    assert [each.missing for each in measure(samples, cuts=[20000, 21000], without=[1]).events] == [False, True]
 
 
 def test_two_hours_lie_on_even_hours_and_plt_is_the_cubic_mean():

@@ -153,8 +153,10 @@ def test_records_push_out_neither_frames_nor_another_causes_records(tmp_path):
     write_record(tmp_path, 100, replace(sag, triggers=[sag.triggers[0]._replace(cause="frequency")]))
     for sequence in range(101, 131):
         write_record(tmp_path, sequence, sag)
-    kept = prune(tmp_path, limits, ()).records
-    assert [each.rpartition(",")[2] for each in kept] == ["130", "129", "128", "100"] and segments(tmp_path) == before
+    assert prune(tmp_path, limits, ()).records == 4
+    assert {each.sequence for each in layout.record_files(tmp_path)} == {130, 129, 128, 100} and segments(
+        tmp_path
+    ) == before
     assert sum(each.stat().st_size for each in tmp_path.glob("records/*")) < 2e6
 
 

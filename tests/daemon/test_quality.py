@@ -61,6 +61,7 @@ def test_the_view_of_an_archive_has_the_spectrum_the_trends_and_the_dips(process
         with console(port, "?view=quality", width=width, color_scheme=scheme) as page:
             expect(page.locator(".events")).to_contain_text("Dip A at 60.0 % for 100 ms")
             expect(page.locator("canvas:visible")).to_have_count(5)
+            expect(page.locator(".legend").first).to_contain_text("A (flagged by an event at times)")
             page.locator("canvas").nth(2).hover()
             expect(page.locator(".legend").nth(1)).to_contain_text(re.compile(r"A 3\.00 %"))
             assert all(map(is_painted, page.locator("canvas").all())) and not page.locator("img").count()

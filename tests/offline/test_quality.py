@@ -68,6 +68,13 @@ def test_what_was_not_measured_never_passes(count, fields):
     assert judged([ten_minutes(k, **fields) for k in range(count)])[1].startswith("INCOMPLETE")
 
 
+def test_a_thd_that_lacks_orders_can_fail_but_not_pass():
+    for fifth, measured in ((3, None), (9, 9)):
+        values = ten_minutes(0, fifth=fifth)
+        values.phases["A"].harmonics_percent[30:] = [None] * 20
+        assert judged([values])[0]["THD"].measured == measured
+
+
 def test_dips_are_counted_by_depth_and_duration():
     events = [dip(0, 85), dip(1, 80, 0.2), dip(2, 69, 0.7), dip(3, 1, 100, "interruption")]
     counts = np.array(en50160.event_counts(events, en50160.DIP_ROWS))

@@ -25,9 +25,9 @@ def volts(seconds, rate_hz=6400, hertz=50.2, orders=None, steps=()):
     return samples
 
 
-def measure(samples, rate_hz=6400, cuts=(), start_s=TICK_S, circuit=BUS, without=(), **block_fields):
+def measure(samples, rate_hz=6400, cuts=(), start_s=TICK_S, circuit=BUS, without=(), rated=230, **block_fields):
     """`without` has the numbers of blocks that are lost."""
-    meter, results = Meter(Setup((Measured(circuit, 230),), 50)), Results.none()
+    meter, results = Meter(Setup((Measured(circuit, rated),), 50)), Results.none()
     for number, (first, part) in enumerate(zip([0, *cuts], np.split(samples, cuts, axis=1), strict=True)):
         if number not in without:
             meter.push(SampleBlock(start_s * NS + round(first * NS / rate_hz), rate_hz, part, **block_fields), results)

@@ -14,6 +14,8 @@ from pmud.base.samples import Floats
 _HOPS = 8
 # With less than this share of its power in the fundamental, a phase is dead or is noise.
 _LEAST_SHARE = 0.1
+# With this share, it is surely a mains voltage, and not by chance a piece of noise.
+_CLEAN_SHARE = 0.7
 # The period is the median of so many half cycles' periods, so that a step of the voltage does not disturb it.
 _MEDIAN_HOPS = 31
 # No frequency is further than this share from the nominal one.
@@ -29,8 +31,8 @@ def _kernel(hop: int, turn: float) -> Floats:
     return np.hstack([taps.real, taps.imag, np.ones((hop, 1))])
 
 
-def _fundamentals(samples: Floats, hop: int, turn: float) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
-    """Phases x hops: the fundamental as a turning phasor, and whether it stands out."""
+def _fundamentals(samples: Floats, hop: int, turn: float) -> tuple[NDArray[np.complex128], Floats]:
+    """Phases x hops: the fundamental as a turning phasor, and its share of the power."""
     hops = samples[:, : samples.shape[1] // hop * hop].reshape(len(samples), -1, hop)
     parts, count = hops @ _kernel(hop, turn), hops.shape[1] - _HOPS + 1
     phasors = np.asarray(
@@ -38,8 +40,9 @@ def _fundamentals(samples: Floats, hop: int, turn: float) -> tuple[NDArray[np.co
     )
     moments = np.stack([parts[..., -1], np.einsum("ijk,ijk->ij", hops, hops)]) / (hop * _HOPS)
     mean, square = sliding_window_view(moments, _HOPS, axis=-1).sum(axis=-1)
-    stands_out = 2 * np.abs(phasors) ** 2 > _LEAST_SHARE * (square - mean**2) + 1e-12 * square
-    return np.where(stands_out, phasors, 0), stands_out
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = np.nan_to_num(2 * np.abs(phasors) ** 2 / (square - mean**2 + 1e-11 * square))
+    return np.where(shares > _LEAST_SHARE, phasors, 0), shares
 
 
 class Cycles:
@@ -49,7 +52,7 @@ class Cycles:
         hop, count = round(math.pi / nominal_turn), samples.shape[1]
         if count < (_HOPS + 1) * hop:
             samples = np.zeros((len(samples), (_HOPS + 1) * hop))
-        self._phasors, self._stands_out = _fundamentals(samples, hop, nominal_turn)
+        self._phasors, self._shares = _fundamentals(samples, hop, nominal_turn)
         self._centres = (np.arange(self._phasors.shape[1]) + _HOPS / 2) * hop - 0.5
         steps = (self._phasors[:, 1:] * self._phasors[:, :-1].conj()).sum(axis=0) * np.exp(-1j * nominal_turn * hop)
         turns = nominal_turn + np.angle(steps) / hop
@@ -77,8 +80,8 @@ class Cycles:
         start, stop = np.searchsorted(self._centres, (first, end))
         return bool(self._is_measured[min(max(0, start - 1), len(self._is_measured) - 1) : max(1, stop)].all())
 
-    def stands_out(self, phase: int, places: Floats) -> NDArray[np.bool_]:
-        return np.asarray(np.interp(places, self._centres, self._stands_out[phase]) == 1)
+    def is_clean(self, phase: int, places: Floats) -> NDArray[np.bool_]:
+        return np.asarray(np.interp(places, self._centres, self._shares[phase]) > _CLEAN_SHARE)
 
     def periods(self, places: Floats) -> Floats:
         return np.asarray(
@@ -88,7 +91,7 @@ class Cycles:
     def crossings(self, phase: int) -> Floats:
         """Where one phase's fundamental crosses zero. A dead phase goes on in step with the others."""
         angles = self._angles
-        if (is_live := self._stands_out[phase]).any():
+        if (is_live := self._shares[phase] > _LEAST_SHARE).any():
             leads = np.unwrap(np.angle(self._phasors[phase, is_live]) - angles[1:-1][is_live])
             angles = np.maximum.accumulate(angles + np.interp(self._places, self._centres[is_live], leads))
         halves = np.arange(math.ceil(angles[0] / math.pi - 0.5), math.floor(angles[-1] / math.pi - 0.5) + 1)

@@ -20,6 +20,7 @@ class _Open:
     extreme: float
     phases: set[int] = field(default_factory=set)
     interrupted_ns: int = 0
+    missing: bool = False
     # For a rapid change:
     means_before: list[float] = field(default_factory=list)
     change: float = 0
@@ -33,6 +34,7 @@ class EventDetector:
         self._circuit, self._phases, self._limits = circuit, phases, limits
         self._cycle_ns, self._steady_count = NS // nominal_hz, 2 * nominal_hz
         self._latest = [math.nan] * len(phases)
+        self._was_missing = [True] * len(phases)
         self._means, self._spreads = self._latest.copy(), self._latest.copy()
         self._history = [np.full(self._steady_count - 1, np.nan) for _ in phases]
         self._open: dict[EventKind, _Open] = {}
@@ -60,6 +62,10 @@ class EventDetector:
             if not math.isnan(value):
                 self._latest[int(phase)] = value
                 self._follow_thresholds(int(phase), value, results)
+            if math.isnan(value) or self._was_missing[int(phase)]:
+                for event in self._open.values():
+                    event.missing = True
+            self._was_missing[int(phase)] = math.isnan(value)
             self._follow_steadiness(int(phase), value, mean, spread, results)
         if (change := self._open.get("rapid_change")) and not change.is_told:
             change.is_told = True
@@ -125,6 +131,7 @@ class EventDetector:
                 extreme_percent=event.extreme,
                 phases=[self._phases[each] for each in sorted(event.phases)],
                 has_ended=has_ended,
+                missing=event.missing,
                 change_percent=event.change if is_change else None,
                 steady_change_percent=max(steps) if is_change and has_ended else None,
             )
@@ -142,4 +149,5 @@ class EventDetector:
         for kind in sorted(self._open, key=lambda kind: kind != "interruption"):
             self._end(kind, self._last_ns, results, has_ended=False)
         self._latest, self._is_steady = [math.nan] * len(self._phases), False
+        self._was_missing = [True] * len(self._phases)
         self._history = [np.full(self._steady_count - 1, np.nan) for _ in self._phases]

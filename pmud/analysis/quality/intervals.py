@@ -13,9 +13,9 @@ from pmud.analysis.quality.summary import known, phase_values
 from pmud.base.samples import NS, Floats
 
 # A window's squares, for each channel: its RMS value, its harmonics and its interharmonics. A circuit's first channel
-# also has the circuit's two unbalances.
+# also has the circuit's unbalance, as `weighted_unbalances` gives it.
 RMS, HARMONICS, INTERHARMONICS = 0, slice(1, 1 + ORDERS), slice(1 + ORDERS, 1 + 2 * ORDERS)
-UNBALANCES = slice(1 + 2 * ORDERS, 3 + 2 * ORDERS)
+UNBALANCES = slice(1 + 2 * ORDERS, 5 + 2 * ORDERS)
 # Less than one window may be lacking at a run's start and end without counting as missing.
 _SLACK_S = 0.3
 # Pst needs this share of its ten minutes.
@@ -46,7 +46,8 @@ class Interval:
         counts, measured_s = self._counts[rows], float(self._measured_s[rows].min())
         # An order that lies at the edge of what the sample rate carries must be there in most windows.
         values = np.sqrt(self._sums[rows] / np.where((counts > 0) & (2 * counts >= counts[:, :1]), counts, np.nan))
-        negative, zero = known(100 * values[0, UNBALANCES])
+        *ratios, reversed_weight, weight = self._sums[rows.start, UNBALANCES]
+        negative, zero = known(100 * np.sqrt(np.array(ratios) / (weight or math.nan)))
         fields = {"start": self.start_ns / NS, "duration_s": (self.end_ns - self.start_ns) / NS} | fields
         first_s, last_s = fields.setdefault("sampled", (self.start_ns / NS, self.end_ns / NS))
         has_gap = bool(counts[:, RMS].min() < self.windows or measured_s < last_s - first_s - _SLACK_S)
@@ -58,7 +59,9 @@ class Interval:
             clipped=bool(self._clipped[rows].any()),
             flagged=self.flagged,
             unbalance_percent=negative,
-            zero_unbalance_percent=zero,
+            zero_unbalance_percent=None if "AB" in phases else zero,
+            reversed_rotation=bool(reversed_weight > weight / 2),
+            untracked=bool((counts[:, HARMONICS.start] < counts[:, RMS]).any()),
             phases={
                 name: phase_values(own[RMS], own[HARMONICS], own[INTERHARMONICS])
                 for name, own in zip(phases, values, strict=True)

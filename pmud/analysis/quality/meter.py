@@ -9,19 +9,17 @@ from numpy.typing import NDArray
 
 from pmud.analysis.quality.chunks import Chunk, Chunker
 from pmud.analysis.quality.cycles import Cycles, half_cycle_rms
+from pmud.analysis.quality.declared import DeclaredVoltage, HalfCycles
 from pmud.analysis.quality.events import EventDetector
 from pmud.analysis.quality.flicker import Flickermeter
 from pmud.analysis.quality.intervals import HARMONICS, INTERHARMONICS, RMS, UNBALANCES, Interval, TenMinutes
 from pmud.analysis.quality.model import FREQUENCY_S, ORDERS, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
 from pmud.analysis.quality.spectrum import EDGE_REACH, Spectra, measure_windows
+from pmud.analysis.quality.unbalance import weighted_unbalances
 from pmud.base.samples import NS, Floats, SampleBlock
 
 _WINDOWS_IN_3_S = 15
 _TICK_NS, _FREQUENCY_NS = TEN_MINUTES_S * NS, FREQUENCY_S * NS
-# The positive, negative and zero sequence of three phasors.
-_SEQUENCES = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), [1, -1, 0]))
-# Without a rating, the declared voltage is the median of so many of each phase's first half-cycle values.
-_DECLARING_VALUES = 6
 # Timestamps are whole nanoseconds, so a place may be this far from where it belongs.
 _ROUNDING_NS = 10
 
@@ -72,7 +70,9 @@ class _Group:
         bins_hz = np.maximum(np.arange(self._window_cycles * ORDERS + 2), 1) * setup.nominal_hz / self._window_cycles
         gains = [1 + (self._corners_hz[:, None] / hz) ** 2 for hz in (bins_hz, setup.nominal_hz)]
         self._corrections = gains[0] / gains[1] if self._corners_hz.any() else None
-        self._declared_v = lead.rated and lead.rated * math.sqrt(3 if len(lead.circuit.channels) == 2 else 1)
+        self._declared = DeclaredVoltage(
+            lead.rated and lead.rated * math.sqrt(3 if len(lead.circuit.channels) == 2 else 1)
+        )
         self._events = EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)
         self._ten_minutes: dict[int, TenMinutes] = {}
         self._three_seconds: list[Interval] = []
@@ -147,6 +147,8 @@ class _Group:
         squares = self._squares(
             measure_windows(samples, starts, ends, self._window_cycles, self._corrections), durations_s
         )
+        # A window that is not locked to the cycles would show the fundamental's leakage as harmonics.
+        squares[[not cycles.is_measured(start, end) for start, end, _ in windows], :, HARMONICS.start :] = np.nan
         is_clipped = np.zeros(squares.shape[:2], bool)
         for k, (start, end, _) in enumerate(windows if clipped is not None else ()):
             is_clipped[k] = clipped is not None and clipped[:, int(start) : int(end) + 1].any(axis=1)
@@ -174,13 +176,12 @@ class _Group:
         phasors = spectra.phasors * np.exp(1j * leads)
         for row in self._thirds:
             phasors[:, row] = -phasors[:, row - 2] - phasors[:, row - 1]
-        for rows in (each for each in self._rows if each.stop - each.start == 3):
-            positive, negative, zero = np.abs(phasors[:, rows] @ _SEQUENCES).T ** 2
-            if rows.stop - 1 in self._thirds:
-                zero[:] = np.nan
-            squares[:, rows.start, UNBALANCES] = (
-                np.stack([negative, zero]) / np.where(positive > 0, positive, np.nan)
-            ).T
+        least_v = (self._declared.volts or 0) * self._setup.limits.interruption / 100
+        for rows, member in zip(self._rows, self._members, strict=True):
+            if len(member.phases) == 3:
+                powers = np.nansum(squares[:, rows, HARMONICS.start : INTERHARMONICS.stop], axis=(1, 2))
+                own_least_v = least_v if member.circuit.kind == "voltage" else None
+                squares[:, rows.start, UNBALANCES] = weighted_unbalances(phasors[:, rows], powers, own_least_v)
         return squares
 
     def _measure_flicker(self, chunk: Chunk, lead: Floats) -> None:
@@ -198,7 +199,7 @@ class _Group:
             last.add_pinst(pinst[:, split:], (len(places) - split) * step_s)
 
     def _find_events(self, chunk: Chunk, lead: Floats, cycles: Cycles, results: Results) -> None:
-        times_ns, values, first_live = [], [], []
+        times_ns, values, clean_values = [], [], []
         for phase, samples in enumerate(lead):
             starts = cycles.crossings(phase)
             periods = cycles.periods(starts)
@@ -209,14 +210,11 @@ class _Group:
             self._last_crossings[phase] = starts[-1] + chunk.offset if len(starts) else self._last_crossings[phase]
             values.append(half_cycle_rms(samples, starts, periods))
             times_ns.append(chunk.seconds(starts + periods / 2) * NS)
-            if not self._declared_v:
-                first_live += values[-1][cycles.stands_out(phase, starts) & (values[-1] > 0)][
-                    :_DECLARING_VALUES
-                ].tolist()
-        if not self._declared_v and first_live:
-            self._declared_v = float(np.median(first_live))
-        if declared_v := self._declared_v:
-            self._events.take(times_ns, [100 * each / declared_v for each in values], chunk.origin_ns, results)
+            if not self._declared.volts:
+                clean_values.append(values[-1][cycles.is_clean(phase, starts + periods / 2) & (values[-1] > 0)])
+        self._declared.learn(clean_values)
+        for each in self._declared.in_percent(HalfCycles(times_ns, values, chunk.origin_ns), chunk.is_last):
+            self._events.take(*each, results)
         if chunk.is_last:
             self._events.finish(results)
 
@@ -239,7 +237,11 @@ class _Group:
                 kind=each.circuit.kind,
                 nominal_hz=self._setup.nominal_hz,
                 **(
-                    {"declared_v": self._declared_v, "is_rated": bool(each.rated), "lamp_v": self._setup.lamp_for(each)}
+                    {
+                        "declared_v": self._declared.volts,
+                        "is_rated": bool(each.rated),
+                        "lamp_v": self._setup.lamp_for(each),
+                    }
                     if each.circuit.kind == "voltage"
                     else {}
                 ),

@@ -89,12 +89,16 @@ class Aggregate(BaseModel):
     has_gap: bool = False
     """Samples are missing between those two times, and not only before or after them."""
     clipped: bool = False
+    untracked: bool = False
+    """In some windows no mains frequency could be followed. They have no harmonics and no unbalance."""
     flagged: bool = False
     """A dip, a swell or an interruption touches it."""
     is_whole: bool = True
     """The samples began before its start, and went on to its end."""
     unbalance_percent: Value = None
     zero_unbalance_percent: Value = None
+    reversed_rotation: bool = False
+    """The phases turn A, C, B. The unbalance is then that of this rotation."""
     phases: dict[str, PhaseValues] = {}
     frequency_hz: list[Value] = []
     """For each 10 s of ten minutes. Those at the places in `flagged_frequencies` are flagged."""
@@ -102,7 +106,7 @@ class Aggregate(BaseModel):
 
     @property
     def is_complete(self) -> bool:
-        return self.is_whole and not (self.missing or self.clipped)
+        return self.is_whole and not (self.missing or self.clipped or self.untracked)
 
     @property
     def is_usable(self) -> bool:
@@ -120,6 +124,8 @@ class VoltageEvent(BaseModel):
     """Those that went past the threshold."""
     has_ended: bool = True
     """False if the samples ended first."""
+    missing: bool = False
+    """Samples are missing within it or just before it, so its start and its extreme may be wrong."""
     change_percent: Value = None
     steady_change_percent: Value = None
     """For a rapid change: its greatest distance from the voltage before, and the distance that remained."""
@@ -128,7 +134,7 @@ class VoltageEvent(BaseModel):
     def sentence(self) -> str:
         lasted = f"{1e3 * self.duration_s:.0f} ms" if self.duration_s < 1 else f"{self.duration_s:.2f} s"
         words = f"{self.circuit} {', '.join(self.phases)} at {self.extreme_percent:.1f} % for {lasted}"
-        return words + " or more" * (not self.has_ended)
+        return words + " or more" * (not self.has_ended) + ", with samples missing" * self.missing
 
 
 class Onset(NamedTuple):

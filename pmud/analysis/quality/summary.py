@@ -10,6 +10,8 @@ from pmud.analysis.quality.model import TEN_MINUTES_S, THD_ORDERS, TWO_HOURS_S, 
 from pmud.base.samples import Floats
 
 _ROUNDING_S = 1e-3
+# With harmonics so many times its fundamental, a phase carries only noise, and percentages of that mean nothing.
+_MOST_DISTORTION = 3
 
 
 def known(values: Floats) -> list[Value]:
@@ -18,8 +20,8 @@ def known(values: Floats) -> list[Value]:
 
 def phase_values(rms: float, harmonics: Floats, interharmonics: Floats) -> PhaseValues:
     """From RMS values. THD has only the orders that were measured."""
-    fundamental = harmonics[0] if harmonics[0] > 0 else math.nan
     distortion = math.sqrt(np.nansum(harmonics[1:THD_ORDERS] ** 2)) if math.isfinite(harmonics[1]) else math.nan
+    fundamental = harmonics[0] if _MOST_DISTORTION * harmonics[0] > np.nan_to_num(distortion) else math.nan
     own, first, thd_percent = known(np.array([rms, harmonics[0], 100 * distortion / fundamental]))
     return PhaseValues.model_construct(
         rms=own,
@@ -52,9 +54,10 @@ def joined(parts: Sequence[Aggregate]) -> Aggregate:
             _rms_mean(list(np.where(sizes == 0, 0, each * sizes)), weights) for each in spectra
         )
         phases[name] = phase_values(float(_rms_mean([each.rms for each in own], weights)), harmonics, interharmonics)
-    negative, zero = known(
-        _rms_mean([(each.unbalance_percent, each.zero_unbalance_percent) for each in parts], weights)
-    )
+    # A current's unbalance counts by its square, as within an aggregate.
+    powers = [sum((own.fundamental or 0) ** 2 for own in each.phases.values()) for each in parts]
+    shares = weights * (powers if last.kind == "current" else 1)
+    negative, zero = known(_rms_mean([(each.unbalance_percent, each.zero_unbalance_percent) for each in parts], shares))
     spans = [each.sampled or (each.start, each.start + each.duration_s) for each in parts]
     has_gap = any(each.has_gap for each in parts) or any(b[0] - a[1] > _ROUNDING_S for a, b in pairwise(spans))
     return last.model_copy(
@@ -66,6 +69,8 @@ def joined(parts: Sequence[Aggregate]) -> Aggregate:
             "measured_s": float(weights.sum()),
             "missing": has_gap,
             "clipped": any(each.clipped for each in parts),
+            "untracked": any(each.untracked for each in parts),
+            "reversed_rotation": any(each.reversed_rotation for each in parts),
             "flagged": any(each.flagged for each in parts),
             "is_whole": all(each.is_whole for each in parts),
             "unbalance_percent": negative,

@@ -141,7 +141,9 @@ class PowerQuality(SampleConsumer):
 
     def _flicker(self, circuit: str, phase: str) -> tuple[Value, Value]:
         """The last Pst and Plt. A metric cannot carry a flag, so a value that has one is left out."""
-        recent = list(self.ten_minutes[circuit])[1 - 2 * TWO_HOURS_S // TEN_MINUTES_S :]
+        # The last whole two hours may have ended nearly two hours ago.
+        count = 2 * TWO_HOURS_S // TEN_MINUTES_S - 1
+        recent = list(self.ten_minutes[circuit])[-count:]
         if not (recent and self.latest):
             return None, None
         pst = recent[-1].phases[phase].pst if recent[-1].is_usable else None

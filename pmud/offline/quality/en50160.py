@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.analysis.quality.model import FREQUENCY_S, TEN_MINUTES_S, Aggregate, PhaseValues, Value, VoltageEvent
+from pmud.analysis.quality.model import (
+    FREQUENCY_S,
+    TEN_MINUTES_S,
+    THD_ORDERS,
+    Aggregate,
+    PhaseValues,
+    Value,
+    VoltageEvent,
+)
 from pmud.analysis.quality.summary import long_term_severity, whole_two_hours
 from pmud.base.samples import DAY_S
 
@@ -22,7 +30,9 @@ HARMONIC_LIMITS = dict(
 )
 # The lower edges of the table's rows, in percent, and the upper edges of its columns, in seconds.
 DIP_ROWS, SWELL_ROWS, DURATIONS_S = (80, 70, 40, 5, 0), (120, 0), (0.2, 0.5, 1, 5, 60, np.inf)
-_LOW_VOLTAGE_V = 1000
+_LOW_VOLTAGE_V, _MEDIUM_VOLTAGE_V = 1000, 36_000
+# In percent: the usual limit, and the greatest deviations ever above and below.
+_FREQUENCY_LIMITS, _LOW_VOLTAGE_LIMITS, _MEDIUM_VOLTAGE_LIMITS = (1, 4, 6), (10, 10, 15), (10, 15, 15)
 
 
 class Judgement(NamedTuple):
@@ -79,8 +89,9 @@ def _deviations(
     yield _judge(f"{name}, below", 100, limits[2], "%", [[max(0, -x) for x in own] for own in rows])
 
 
-def is_low_voltage(values: Aggregate) -> bool:
-    return (values.declared_v or 0) * (1 if "AB" in values.phases else 3**0.5) <= _LOW_VOLTAGE_V
+def voltage_level(values: Aggregate) -> str:
+    line_v = (values.declared_v or 0) * (1 if "AB" in values.phases else 3**0.5)
+    return "low" if line_v <= _LOW_VOLTAGE_V else "medium" if line_v <= _MEDIUM_VOLTAGE_V else "high"
 
 
 def frequencies(values: Sequence[Aggregate]) -> Iterator[tuple[float, float]]:
@@ -96,7 +107,7 @@ def judgements(values: Sequence[Aggregate]) -> Iterator[Judgement]:
     last, usable = values[-1], [each for each in values if each.is_usable]
     phases = [[each.phases.get(name, PhaseValues()) for each in usable] for name in last.phases]
     offsets = [100 * (hertz / last.nominal_hz - 1) for _, hertz in frequencies(values)]
-    yield from _deviations("Frequency", [offsets], 99.5, (1, 4, 6))
+    yield from _deviations("Frequency", [offsets], 99.5, _FREQUENCY_LIMITS)
     voltages = [
         [
             100 * (own.rms / each.declared_v - 1)
@@ -105,8 +116,8 @@ def judgements(values: Sequence[Aggregate]) -> Iterator[Judgement]:
         ]
         for phase in phases
     ]
-    share_percent, above = (95, 10) if is_low_voltage(last) else (99, 15)
-    yield from _deviations("Voltage", voltages, share_percent, (10, above, 15))
+    share_percent, limits = (95, _LOW_VOLTAGE_LIMITS) if voltage_level(last) == "low" else (99, _MEDIUM_VOLTAGE_LIMITS)
+    yield from _deviations("Voltage", voltages, share_percent, limits)
     yield _judge(
         "Flicker, Plt",
         95,
@@ -116,7 +127,10 @@ def judgements(values: Sequence[Aggregate]) -> Iterator[Judgement]:
     )
     if len(last.phases) == 3:
         yield _judge("Unbalance", 95, 2, "%", [[each.unbalance_percent for each in usable]])
-    yield _judge("THD", 95, 8, "%", [[each.thd_percent for each in own] for own in phases])
+    thd = _judge("THD", 95, 8, "%", [[each.thd_percent for each in own] for own in phases])
+    # A THD that lacks some orders is too small, so it can fail but cannot pass.
+    has_all_orders = all(each.harmonics_percent[THD_ORDERS - 1] is not None for own in phases for each in own)
+    yield thd if has_all_orders or thd.has_failed else thd._replace(measured=None)
     for order, limit in HARMONIC_LIMITS.items():
         yield _judge(
             f"Harmonic {order}", 95, limit, "%", [[each.harmonics_percent[order - 1] for each in own] for own in phases]
@@ -124,9 +138,13 @@ def judgements(values: Sequence[Aggregate]) -> Iterator[Judgement]:
 
 
 def event_counts(events: Sequence[VoltageEvent], lower_edges: Sequence[float]) -> list[list[int]]:
-    """By extreme voltage and by duration."""
+    """By extreme voltage and by duration. An interruption within a dip is counted as that dip."""
     counts = [[0] * len(DURATIONS_S) for _ in lower_edges]
-    for event in events:
+    dip_end_s = -np.inf
+    for event in sorted(events, key=lambda each: each.start):
+        if event.kind == "interruption" and event.start < dip_end_s:
+            continue
+        dip_end_s = event.start + event.duration_s
         row = next(k for k, edge in enumerate(lower_edges) if event.extreme_percent >= edge)
         counts[row][next(k for k, edge in enumerate(DURATIONS_S) if event.duration_s <= edge)] += 1
     return counts

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from pmud.analysis.quality.model import TEN_MINUTES_S, Aggregate, Results, Setup, VoltageEvent
+from pmud.analysis.quality.model import Aggregate, Results, Setup, VoltageEvent
 from pmud.analysis.quality.summary import joined
 from pmud.base.errors import InputError
 from pmud.formats.model import Recording
@@ -76,23 +76,19 @@ def of_recording(
 def read_stored(folder: Path, first_s: float, end_s: float) -> tuple[Results, int]:
     """A station's values and events that touch the span, and the number of lines that could not be read."""
     results, unread = Results.none(), 0
-    files = [
-        each
-        for each in quality.quality_files(folder)
-        if each.first_s > each.last_s or (each.first_s < end_s and each.last_s + TEN_MINUTES_S > first_s)
-    ]
+    files = [each for each in quality.quality_files(folder) if each.may_touch(first_s, end_s)]
     for line in (line for file in reversed(files) for line in read_lines(file.path, quality.VERSION)):
         try:
-            if line and line.get("type") == quality.EVENT:
-                event = VoltageEvent.model_validate(line)
-                results.events.extend([event] * (event.start < end_s and event.start + event.duration_s >= first_s))
-            else:
-                values = Aggregate.model_validate(line)
-                results.ten_minutes.extend(
-                    [values] * (values.start < end_s and values.start + values.duration_s > first_s)
-                )
+            result = (VoltageEvent if line and line.get("type") == quality.EVENT else Aggregate).model_validate(line)
         except ValidationError:
             unread += 1
+            continue
+        if result.start >= end_s or (result.start < first_s and result.start + result.duration_s <= first_s):
+            continue
+        if isinstance(result, VoltageEvent):
+            results.events.append(result)
+        else:
+            results.ten_minutes.append(result)
     return results, unread
 
 

@@ -28,14 +28,14 @@ _NOTE = (
 
 
 def render(circuits: Sequence[Findings]) -> str:
-    """Of voltage circuits."""
+    """The circuits must all be voltages."""
     parts = [f'<h1>Voltage quality by EN 50160</h1><p class="note">{_NOTE}</p>']
     parts += [part for each in circuits for part in _circuit(each)]
     return page("EN 50160 report", "\n".join([*parts, f"<p>Made by pmud {__version__}.</p>"]))
 
 
 def verdict(judged: Sequence[Judgement], coverage: Coverage) -> tuple[str, str]:
-    """Its style and its words."""
+    """Gives the class of the verdict's paragraph, and its text."""
     short = "" if coverage.has_week else " Less than a week was measured, and the limits are for a week."
     if failed := [each.quantity for each in judged if each.has_failed]:
         return "failed", f"FAIL. Beyond the limit: {'; '.join(failed)}.{short}"
@@ -56,12 +56,16 @@ def _circuit(findings: Findings) -> Iterator[str]:
         judged, coverage, last = list(en50160.judgements(values)), Coverage.of(values), values[-1]
         yield '<p class="verdict {}">{}</p>'.format(*verdict(judged, coverage))
         span = f"{moment(values[0].start)} to {moment(last.start + TEN_MINUTES_S)}"
-        level = "low" if en50160.is_low_voltage(last) else "medium"
+        measured_s = sum(each.measured_s for each in values)
+        level = en50160.voltage_level(last)
+        limits = "low" if level == "low" else "medium"
         yield (
-            f"<p>From {span}, which is {length(sum(coverage) * TEN_MINUTES_S)}. The declared voltage is "
+            f"<p>From {span}, {length(measured_s)} were measured. The declared voltage is "
             f"{figure(last.declared_v, '.6g')} V, and the nominal frequency is {last.nominal_hz} Hz. "
-            f"The limits are for {level} voltage, and flicker is for the {last.lamp_v} V lamp.</p>"
+            f"The limits are for {limits} voltage, and flicker is for the {last.lamp_v} V lamp.</p>"
         )
+        if level == "high":
+            yield '<p class="note">Above 36 kV the standard has other limits, so this report is only a guide.</p>'
         if not last.is_rated:
             yield '<p class="note">No rated voltage was given, so the voltage is not judged. Give it with --rated.</p>'
         yield from _coverage(coverage)

@@ -7,6 +7,7 @@ from pmud.analysis.quality.model import Aggregate, PhaseValues, Value
 from pmud.analysis.quality.summary import joined, long_term_severity, whole_two_hours
 from pmud.base.instants import as_utc
 from pmud.base.samples import DAY_S
+from pmud.offline.quality.en50160 import frequencies
 from pmud.offline.quality.findings import Findings
 
 _LISTED_ORDERS, _LISTED_EVENTS = 6, 20
@@ -55,6 +56,7 @@ def as_json(findings: Findings, interval: str | None = None) -> dict[str, Any]:
     for phase, values in fields["phases"].items():
         del values["greatest_pinst"]
         values |= severities(findings, phase)
+    fields["frequency_hz"] = [hertz for each in findings.ten_minutes for hertz in each.frequency_hz if hertz]
     fields["events"] = [each.model_dump(exclude={"circuit"}) for each in findings.events]
     if interval == "2h":
         fields["intervals"] = [_two_hours(twelve) for twelve in whole_two_hours(findings.ten_minutes)]
@@ -73,7 +75,9 @@ def as_text(findings: Findings) -> Iterator[str]:
         yield from _table(findings, whole)
     else:
         yield f"{findings.title}: no RMS or harmonics, as no whole window of 0.2 s was measured or stored"
-    if not whole or whole.kind == "voltage":
+    if whole and whole.kind == "voltage" and not whole.declared_v:
+        yield "  Events were not looked for, since no mains voltage was found to compare with; give --rated."
+    elif not whole or whole.kind == "voltage":
         yield f"  {len(findings.events) or 'No'} voltage event(s)" + ":" * bool(findings.events)
     for event in findings.events[:_LISTED_EVENTS]:
         yield f"    {moment(event.start)}  {event.kind.replace('_', ' ')}: {event.sentence}"
@@ -83,12 +87,16 @@ def as_text(findings: Findings) -> Iterator[str]:
 
 def _remarks(whole: Aggregate) -> Iterator[str]:
     if whole.declared_v:
-        origin = "" if whole.is_rated else ", as found at the start (--rated)"
+        origin = "" if whole.is_rated else ", as found at the start; --rated sets another"
         yield f"  The declared voltage is {whole.declared_v:.6g}{origin}. Flicker is for the {whole.lamp_v} V lamp."
     if whole.flagged:
         yield "  Flagged: a dip, a swell or an interruption is part of these values."
     if whole.missing:
         yield "  Some samples are missing."
+    if whole.untracked:
+        yield "  At times no mains frequency could be followed. Harmonics and unbalance leave those times out."
+    if whole.reversed_rotation:
+        yield "  The phases turn in reverse, A, C, B. The unbalance is that of this rotation."
     if whole.clipped:
         yield "  Some samples are clipped, so these values may be wrong."
 
@@ -112,6 +120,8 @@ def _table(findings: Findings, whole: Aggregate) -> Iterator[str]:
             yield row(f"Greatest {key.title()}", [figure(max(own, default=None)) for own in found])
         elif key == "pst" and whole.kind == "voltage":
             yield "  Pst is not measured: it needs a whole 10 minutes of the clock."
+    if hertz := [value for _, value in frequencies(findings.ten_minutes)]:
+        yield f"  Frequency over 10 s: {min(hertz):.3f} to {max(hertz):.3f} Hz"
     if whole.unbalance_percent is not None:
         yield f"  Unbalance: {whole.unbalance_percent:.2f} %"
     measured = [order for order, own in enumerate(orders, 1) if any(each is not None for each in own)]

@@ -24,6 +24,10 @@ class QualityFile(NamedTuple):
     intervals: frozenset[float]
     """The starts of its ten-minute values."""
 
+    def may_touch(self, first_s: float, end_s: float) -> bool:
+        """A file with no readable line has no times, and so may belong anywhere."""
+        return math.isinf(self.first_s) or (self.first_s < end_s and self.last_s + _INTERVAL_S > first_s)
+
 
 @lru_cache(maxsize=4096)
 def _describe(path: Path, size: int) -> QualityFile:

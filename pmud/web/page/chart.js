@@ -36,8 +36,8 @@ function placeAt({ x: starts, width }, x) {
   return starts.findLastIndex((start, k) => (width ? start : (start + (starts[k - 1] ?? 2 * start - (starts[1] ?? start))) / 2) <= x + 1e-6);
 }
 
-function marksOf({ marks = [] }) {
-  return MARKS.filter(([bit]) => marks.some((mark) => mark & bit))
+function marksOf({ marks = [] }, kinds) {
+  return kinds.filter(([bit]) => marks.some((mark) => mark & bit))
     .map(([bit, , meaning]) => `${meaning.toLowerCase()}${marks.every((mark) => mark & bit) ? "" : " at times"}`);
 }
 
@@ -66,7 +66,8 @@ export class Chart {
     if (group) this.listen();
   }
 
-  // `content` has `lines`, `unit`, `from`, `to`, and perhaps `isTime`, `leastSpan` and `events` as [x, colour].
+  // `content` has `lines`, `unit`, `from`, `to`, and perhaps `isTime`, `leastSpan`, `events` as [x, colour],
+  // and `markKinds` in place of MARKS.
   show(content) {
     this.content = content;
     this.draw();
@@ -126,8 +127,8 @@ export class Chart {
   draw() {
     if (!this.content || !this.canvas.clientWidth) return;
     const { pen, width, height } = prepare(this.canvas);
-    const { lines, unit, from, to, isTime, leastSpan, events = [] } = this.content;
-    const strips = MARKS.filter(([bit]) => lines.some(({ marks }) => marks?.some((mark) => mark & bit)));
+    const { lines, unit, from, to, isTime, leastSpan, events = [], markKinds = MARKS } = this.content;
+    const strips = markKinds.filter(([bit]) => lines.some(({ marks }) => marks?.some((mark) => mark & bit)));
     const [range, bottom] = [valueRange(lines, leastSpan), height - BOTTOM - STRIP * strips.length];
     const y = (value) => bottom - ((bottom - TOP) * (value - range[0])) / (range[1] - range[0]);
     pen.fillStyle = colour("soft");
@@ -186,7 +187,7 @@ export class Chart {
 
   drawCursor() {
     if (!this.picture) return;
-    const { from, to, lines, unit } = this.content;
+    const { from, to, lines, unit, markKinds = MARKS } = this.content;
     const { cursor, anchor, describe } = this.group;
     const [pen, isOn] = [this.canvas.getContext("2d"), cursor >= from && cursor <= to];
     pen.putImageData(this.picture, 0, 0);
@@ -205,10 +206,10 @@ export class Chart {
       const [least, greatest] = [line.min, line.max].map((values) => withUnit(values[k], unit));
       const extremes = least === greatest ? "" : `${least} to ${greatest}`;
       const value = line.mean && line.mean[k] !== null && extremes ? `${withUnit(line.mean[k], unit)} (${extremes})` : extremes || least;
-      const marks = MARKS.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
+      const marks = markKinds.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
       const moment = k >= 0 && describe(line.x[k]) !== caption ? ` at ${describe(line.x[k])}` : "";
       // The lines share the strips, so with no cursor the legend says whose marks they show.
-      const anywhere = isOn ? [] : marksOf(line);
+      const anywhere = isOn ? [] : marksOf(line, markKinds);
       const text = isOn ? ` ${[value, ...marks].filter((each) => each !== NONE || !marks.length).join(", ")}${moment}` : anywhere.length > 0 && ` (${anywhere.join(", ")})`;
       const item = element("li", {}, element("b", {}, line.name), text);
       item.style.setProperty("--own", `var(--${line.colour})`);

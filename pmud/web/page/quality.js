@@ -10,6 +10,8 @@ import { numberTicks } from "./ticks.js";
 const [INTERVAL_S, DAY_S] = [600, 86400];
 const [LEFT, TOP, BOTTOM] = [74, 10, 20];
 const TRENDS = [["rms", "RMS"], ["thd_percent", "THD"], ["pst", "Flicker, Pst"]];
+const [INCOMPLETE, CLIPPED, FLAGGED] = [1, 2, 4];
+const MARKS = [[INCOMPLETE, "gap", "Incomplete"], [CLIPPED, "invalid", "Clipped"], [FLAGGED, "unsynchronised", "Flagged by an event"]];
 const phaseColour = (place) => signalColour("ABC"[place]);
 const percent = (value) => (value === null ? NONE : `${fixed(value, 2)} %`);
 
@@ -50,12 +52,12 @@ function valueTable({ phases, kind }) {
 
 function eventList({ events, event_count: count }, station, hasHistory) {
   if (!count) return element("p", { className: "soft" }, "No dips, swells, interruptions or rapid changes in this span.");
-  const rows = events.map(({ start, duration_s: lasted, kind, extreme_percent: extreme, phases, has_ended: hasEnded }) => element(
+  const rows = events.map(({ start, duration_s: lasted, kind, extreme_percent: extreme, phases, has_ended: hasEnded, missing }) => element(
     "tr",
     {},
     element("td", { className: "when" }, timeText(start, true)),
     element("td", { className: "what" }, badge(kind === "rapid_change" ? "notice" : "warning", words(kind)),
-      ` ${phases.join(", ")} at ${fixed(extreme, 1)} % for ${durationText(lasted)}${hasEnded ? "" : " or more"}`),
+      ` ${phases.join(", ")} at ${fixed(extreme, 1)} % for ${durationText(lasted)}${hasEnded ? "" : " or more"}${missing ? ", with samples missing" : ""}`),
     element("td", { className: "links" }, hasHistory && link("History", historyAround({ time: start, end: start + lasted, station }))),
   ));
   const more = count > events.length && element("p", { className: "soft" }, `These are the newest ${events.length} of ${count}.`);
@@ -65,7 +67,7 @@ function eventList({ events, event_count: count }, station, hasHistory) {
 // The chart takes an interval to last until the next one starts, so an empty one stands in each gap.
 function trendLine(trend, values, name, lineColour) {
   const points = trend.start.flatMap((start, k) => {
-    const mark = (trend.missing[k] || !trend.is_whole[k] ? 8 : 0) | (trend.clipped[k] ? 16 : 0) | (trend.flagged[k] ? 32 : 0);
+    const mark = (trend.missing[k] || trend.untracked[k] ? INCOMPLETE : 0) | (trend.clipped[k] ? CLIPPED : 0) | (trend.flagged[k] ? FLAGGED : 0);
     return [[start, values[k], mark], ...(trend.start[k + 1] <= start + INTERVAL_S ? [] : [[start + INTERVAL_S, null, 0]])];
   });
   const [x, mean, marks] = [0, 1, 2].map((column) => points.map((point) => point[column]));
@@ -83,10 +85,12 @@ function circuitPanel(name, group) {
   group.charts.push(...charts);
   const panel = section(name, state, numbers, spectrum, waiting, element("div", { className: "row" }, charts.slice(0, 2).map((each) => each.element)),
     element("div", { className: "row" }, charts.slice(2).map((each) => each.element)), events);
+  panel.classList.add("quality");
   panel.show = (circuit, { from, to, station }, hasHistory) => {
     const { values, trend } = circuit;
     const [isVoltage, phases] = [values?.kind !== "current", Object.entries(trend.phases)];
-    const marks = [["flagged", "Flagged by an event"], ["missing", "Samples missing"], ["clipped", "Samples clipped"]].filter(([key]) => values?.[key]);
+    const marks = [["flagged", "Flagged by an event"], ["missing", "Samples missing"], ["clipped", "Samples clipped"],
+      ["untracked", "No frequency to follow"], ["reversed_rotation", "Reversed rotation"]].filter(([key]) => values?.[key]);
     const unbalance = values?.unbalance_percent == null ? "" : ` Unbalance is ${percent(values.unbalance_percent)}.`;
     const span = circuit.is_live ? "The last 3 s." : "The aggregate of this span.";
     state.replaceChildren(...marks.map(([, text]) => badge("warning", text)), values ? span + unbalance : "No values yet.");
@@ -99,7 +103,7 @@ function circuitPanel(name, group) {
     charts.forEach((chart, k) => {
       chart.element.hidden = !trend.start.length || (k === 2 && !isVoltage) || (k === 3 && phases.length < 3);
       const [unit, leastSpan] = [[isVoltage ? "V" : "A", "%", "", "%"][k], k ? 0.1 : (values?.declared_v ?? 0) / 100];
-      chart.show({ lines: lines[k], unit, from, to: Math.max(to, trend.start.at(-1) + INTERVAL_S || to), isTime: true, leastSpan, events: dots });
+      chart.show({ lines: lines[k], unit, from, to: Math.max(to, trend.start.at(-1) + INTERVAL_S || to), isTime: true, leastSpan, events: dots, markKinds: MARKS });
     });
     redraw(events, [circuit.events, isVoltage], () => isVoltage && eventList(circuit, station, hasHistory));
   };
