@@ -65,7 +65,7 @@ export function eventTable(events, site, { withStation = true } = {}) {
     return element(
       "tr",
       {},
-      element("td", { className: "when" }, timeText(time, kind === "record" || kind === "trigger")),
+      element("td", { className: "when" }, timeText(time, ["record", "trigger", "quality"].includes(kind))),
       withStation && element("td", { className: "name" }, station || (stream && `stream ${stream}`)),
       element("td", { className: "what" }, badge(record ? "record" : levelOf(event), title), lasted && element("small", {}, ` ${lasted}`), element("p", {}, text)),
       element("td", { className: "links" }, record && link("Waveforms", viewUrl("record", { name: record })), site.archive && link("History", historyAround(event))),
