@@ -46,7 +46,7 @@ def test_an_unbalanced_load_in_the_frame_the_metrics_and_the_page(tmp_path, dire
     sampled = {name: value for name, _, value in metrics.samples(station.runtime.state, lambda: station.now_ns)}
     names = ("active_power_watts", "reactive_power_vars", "voltage_unbalance_percent")
     assert [sampled[name] for name in names] == pytest.approx(truth, rel=1e-3)
-    bus, line = status.snapshot(station.runtime.state, None, station.now_ns)["pmu"]["circuits"]
+    bus, line = status.snapshot(station.runtime.state, None, [], station.now_ns)["pmu"]["circuits"]
     assert [each["value"] for each in line["derived"] + bus["derived"]] == pytest.approx(truth, rel=1e-3)
 
 

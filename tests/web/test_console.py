@@ -6,7 +6,8 @@ import urllib.parse
 import numpy as np
 import pytest
 
-from pmud.storage.archive.journal import JournalEntry, JournalSpool
+from pmud.storage.archive.journal import VERSION, JournalEntry
+from pmud.storage.archive.lines import LineSpool
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model
@@ -144,8 +145,8 @@ def test_unlike_stations_and_bad_urls(processes, tmp_path):
     write_at(folder, "b", ticks(0, 20, 10), 10, size=200, degrees=25)
     write_at(folder, "c", ticks(0, 20, 10), 10, hz=60)
     write_at(folder, "d", ticks(0, 20, 10), 10, stats=0x2000)
-    journal = JournalSpool(folder, lambda: 1, lambda path: None)
-    journal.waiting.append(JournalEntry(EPOCH_S * NS, "oscillation", "oscillation_alarm", station="S", phase="begins"))
+    journal = LineSpool(folder / "events", VERSION, lambda: 1, lambda path: None)
+    journal.add(JournalEntry(EPOCH_S * NS, "oscillation", "oscillation_alarm", station="S", phase="begins")._asdict())
     journal.flush()
     port = serve(processes, folder)
     with console(port, f"?zone=utc&from={EPOCH_S + 5.29}&to={EPOCH_S + 5.31}", DESKTOP) as page:
