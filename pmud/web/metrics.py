@@ -93,7 +93,7 @@ METRICS = {
     "archive_frames_lost_total": "Frames that found no room while they waited for the disk.",
     "archive_records_lost_total": "Waveform records that found no room.",
     "records_total": "Waveform records made.",
-    "triggers_skipped_total": "Triggers that came too often to be recorded.",
+    "triggers_skipped_total": "Triggers that came too often, or too late, to be recorded.",
     "influx_lines_total": "Lines sent to the database.",
     "influx_lines_rejected_total": "Lines that the database would not take.",
     "influx_backlog_bytes": "About how much of the archive is still to be sent.",

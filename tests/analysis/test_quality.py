@@ -119,6 +119,14 @@ def test_neither_an_idle_time_nor_the_rotation_spoils_the_unbalance(kind, order)
     assert found.reversed_rotation == (order[1] == 2)
 
 
+def test_only_the_event_itself_has_an_onset_wherever_it_begins():
+    for start_s in np.arange(2.97, 3.02, 0.004):
+        for gain, kind in ((0.8, "dip"), (0.95, "rapid_change")):
+            assert [each.kind for each in measure(volts(5, 1600, steps=[(start_s, 5, [gain] * 3)]), 1600).onsets] == [
+                kind
+            ]
+
+
 def test_an_event_with_a_gap_in_it_says_so():
     samples = volts(5, steps=[(1, 1.2, [0.5] * 3), (3, 3.6, [0.5] * 3)])
     assert [each.missing for each in measure(samples, cuts=[20000, 21000], without=[1]).events] == [False, True]

@@ -27,17 +27,21 @@ def test_the_daemon_itself_never_loads_the_meter():
 def test_a_dip_is_counted_recorded_and_stored(daemon, is_killed):
     daemon.archiving().start([pmu_table(SAGGING, circuit=BUS, recorder={"after_s": 0.5}, power_quality={})])
     archive = daemon.archive
-    wait_for(lambda: api(daemon.http_port, "events", kind="record")[1]["total"])
-    wait_for(lambda: api(daemon.http_port, "events", kind="quality")[1]["total"])
+
+    def events(kind):
+        return api(daemon.http_port, "events", kind=kind)[1]["events"]
+
+    wait_for(lambda: events("record") and len(events("quality")) >= 3)
     wait_for(lambda: layout.quality_stations(archive) and api(daemon.http_port, "quality")[1]["circuits"][0]["events"])
     wait_for(lambda: abs(daemon.metric("quality_unbalance_percent")) < 20)
     assert daemon.metric("quality_events_total", kind="dip") >= 1
-    record, event = (api(daemon.http_port, "events", kind=kind)[1]["events"][-1] for kind in ("record", "quality"))
-    assert record["name"] == event["name"] == "dip" and record["time"] == pytest.approx(event["time"], abs=0.001)
+    record = events("record")[-1]
+    wait_for(lambda: any(each["time"] == pytest.approx(record["time"], abs=0.001) for each in events("quality")))
+    assert record["name"] == "dip"
     daemon.process.kill() if is_killed else daemon.process.terminate()
     daemon.process.wait()
     (found,) = json.loads(pmud("quality", archive, "--json").stdout)["circuits"]
-    assert found["events"][0]["extreme_percent"] == pytest.approx(60, abs=1.5)
+    assert min(each["extreme_percent"] for each in found["events"]) == pytest.approx(60, abs=1.5)
     assert is_killed or found["phases"]["B"]["rms"] == pytest.approx(7200, rel=0.02)
 
 

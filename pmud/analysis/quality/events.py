@@ -67,9 +67,6 @@ class EventDetector:
                     event.missing = True
             self._was_missing[int(phase)] = math.isnan(value)
             self._follow_steadiness(int(phase), value, mean, spread, results)
-        if (change := self._open.get("rapid_change")) and not change.is_told:
-            change.is_told = True
-            results.onsets.append(Onset(self._circuit, "rapid_change", change.start_ns))
 
     def _follow_thresholds(self, phase: int, value: float, results: Results) -> None:
         limits, latest = self._limits, self._latest
@@ -106,6 +103,10 @@ class EventDetector:
             if (distance := abs(value - change.means_before[phase])) > change.change:
                 change.change, change.extreme = distance, value
             change.phases.update([phase] * (distance > threshold))
+            # A dip or a swell also begins as a rapid change, so the onset waits until that would have shown.
+            if not change.is_told and self._last_ns - change.start_ns > _EDGE_CYCLES * self._cycle_ns:
+                change.is_told = True
+                results.onsets.append(Onset(self._circuit, "rapid_change", change.start_ns))
             # It ends when a whole second has been steady, within half the threshold, and is dated back by that second.
             steady_from_ns = self._last_ns - self._steady_count * self._cycle_ns // 2
             if steady_from_ns >= change.start_ns and all(each <= threshold / 2 for each in self._spreads):

@@ -108,9 +108,12 @@ class Recorder(SampleConsumer):
 
     def fire_late(self, trigger: Trigger) -> None:
         """For a trigger that is known seconds after its time. A finished record may hold it already."""
-        is_recorded = not self._triggers and self._start_ns <= trigger.time_ns <= self._end_ns
-        if self._blocks and not is_recorded and abs(trigger.time_ns - self._blocks[-1].end_ns) <= self._latest_ns:
+        if not self._triggers and self._start_ns <= trigger.time_ns <= self._end_ns:
+            return
+        if self._blocks and abs(trigger.time_ns - self._blocks[-1].end_ns) <= self._latest_ns:
             self._fire(trigger)
+        else:  # its samples have gone
+            self._triggers_skipped += 1
 
     def _fire(self, trigger: Trigger) -> None:
         """For this PMU's own triggers."""
