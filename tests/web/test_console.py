@@ -100,7 +100,7 @@ def test_an_operator_finds_what_happened_at_a_time_by_mouse_and_by_keyboard(proc
         write_station(tmp_path / "a", name, numbers, 50, stats[has_come], values[has_come], name)
     port = serve(processes, tmp_path / "a")
     with console(port, "?last=all", DESKTOP, timezone_id="America/New_York") as page:
-        expect(page.locator("nav a")).to_have_text(["History", "Events"])
+        expect(page.locator("nav a")).to_have_text(["History", "Events", "Quality"])
         expect(page.locator("#plots h3")).to_have_text(["Frequency", "Voltage", "Angle against EAST VA"])
         assert_fits(page)
         box = page.locator("canvas").nth(1).bounding_box()
