@@ -5,6 +5,7 @@ error shows in a fraction of a second and a small one in several, so the lag is 
 """
 
 from collections import deque
+from collections.abc import Sequence
 from itertools import pairwise
 
 from pmud.timing.line import Arrival
@@ -15,6 +16,7 @@ class _Scale:
     def __init__(self, arrivals_per_point: int, agreement: float) -> None:
         self._arrivals_per_point, self._agreement = arrivals_per_point, agreement
         self._gathered: list[Arrival] = []
+        self._groups: deque[list[Arrival]] = deque(maxlen=THRESHOLDS.rate_slopes + 1)
         self.points: deque[Arrival] = deque(maxlen=THRESHOLDS.rate_slopes + 1)
 
     def add(self, arrival: Arrival) -> Arrival | None:
@@ -22,29 +24,39 @@ class _Scale:
         self._gathered.append(arrival)
         if len(self._gathered) < self._arrivals_per_point:
             return None
-        self.points.append(min(self._gathered, key=lambda each: each.lag_ns))
-        self._gathered.clear()
+        self.points.append(_quickest(self._gathered, 0))
+        self._groups.append(self._gathered)
+        self._gathered = []
         return self.points[-1]
 
     def even_error(self) -> float | None:
         """The slope of the lag, if it is even and beyond any crystal's error."""
         first, last = self.points[0], self.points[-1]
-        if abs(last.lag_ns - first.lag_ns) < THRESHOLDS.rate_evidence_ns or not (slopes := self._slopes()):
+        if abs(last.lag_ns - first.lag_ns) < THRESHOLDS.rate_evidence_ns:
+            return None
+        # On a steep slope the least lag of a group is at its end, whatever its jitter. So the slope is taken out first.
+        trend = _slope(first, last)
+        if not (slopes := _slopes([_quickest(group, trend) for group in self._groups])):
             return None
         if min(slopes) * max(slopes) <= 0 or min(slopes) < 1 / THRESHOLDS.backlog_speed - 1:
             return None
         least, greatest = min(map(abs, slopes)), max(map(abs, slopes))
-        return _slope(first, last) if least > THRESHOLDS.crystal_error and greatest < self._agreement * least else None
+        return trend if least > THRESHOLDS.crystal_error and greatest < self._agreement * least else None
 
     def rules_out(self, error: float) -> bool:
-        slopes = self._slopes()
+        slopes = _slopes(self.points)
         return bool(slopes) and max(map(abs, slopes)) < max(abs(error) / 2, THRESHOLDS.crystal_error)
 
-    def _slopes(self) -> list[float]:
-        """Each is the true seconds per second of the ADC, less one. Empty until there are enough points."""
-        if len(self.points) <= THRESHOLDS.rate_slopes:
-            return []
-        return [_slope(earlier, later) for earlier, later in pairwise(self.points)]
+
+def _quickest(group: list[Arrival], trend: float) -> Arrival:
+    return min(group, key=lambda each: each.lag_ns - trend * (each.adc_ns - group[0].adc_ns))
+
+
+def _slopes(points: Sequence[Arrival]) -> list[float]:
+    """Each is the true seconds per second of the ADC, less one. Empty until there are enough points."""
+    if len(points) <= THRESHOLDS.rate_slopes:
+        return []
+    return [_slope(earlier, later) for earlier, later in pairwise(points)]
 
 
 def _slope(earlier: Arrival, later: Arrival) -> float:

@@ -70,7 +70,7 @@ class TimeValidator(ABC):
         """Check a source whose quickest blocks have this lag, and whose time has jumped this often so far."""
 
     @abstractmethod
-    def accept(self, lag_ns: int, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
         """Trust the source at the lag that was just checked. Gives what must be added to its time."""
 
     def _agrees_with_reference(self, lag_ns: int) -> bool:
@@ -107,6 +107,7 @@ class TimestampValidator(TimeValidator):
         super().__init__(host, max_delay_ns)
         self._jumps = self._jumps_at_usual_lag = 0
         self._problem: ClockProblem | None = None  # the last one, until the source is trusted again
+        self._locked_ns: int | None = None  # when it was last trusted, if it was locked then
 
     def check(self, lag_ns: int, jumps: int, time_ns: int) -> ClockProblem | None:
         if self._host.is_reference:
@@ -118,8 +119,9 @@ class TimestampValidator(TimeValidator):
         self._jumps, self._problem = jumps, problem or self._problem
         return problem
 
-    def accept(self, lag_ns: int, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
         self._usual_lag_ns, self._jumps_at_usual_lag, self._problem = lag_ns, self._jumps, None
+        self._locked_ns = now_ns if is_locked else None
         return 0
 
     def _against_reference(self, lag_ns: int) -> ClockProblem | None:
@@ -136,12 +138,25 @@ class TimestampValidator(TimeValidator):
         if not has_possible_date(time_ns):
             detail = "the ADC's date is before 1970 or after 2104, which frames cannot carry"
             return ClockProblem(ConditionKind.TIME_REFUTED, detail)
-        if self._usual_lag_ns is None or has_jumped:
+        if self._usual_lag_ns is None:
             return None
+        if has_jumped:
+            return self._jump_from_the_host(lag_ns, self._usual_lag_ns, now_ns=time_ns + lag_ns)
         is_ahead = lag_ns < self._usual_lag_ns - self.tolerance_ns
         if is_ahead and self._problem and self._problem.kind is ConditionKind.TIME_REFUTED:
             return self._problem  # nothing has changed since the reference clock showed it to be wrong
         return self._lateness(lag_ns - self._usual_lag_ns)
+
+    def _jump_from_the_host(self, lag_ns: int, usual_lag_ns: int, now_ns: int) -> ClockProblem | None:
+        """A locked clock and the host do not agree by chance, so a jump away from that time is no correction."""
+        if self._locked_ns is None or abs(usual_lag_ns + self._host.offset_ns) > THRESHOLDS.host_agreement_ns:
+            return None
+        drift_ns = (now_ns - self._locked_ns) * THRESHOLDS.crystal_error
+        if abs(lag_ns - usual_lag_ns) <= self.tolerance_ns + drift_ns:
+            return None
+        ahead_s = (usual_lag_ns - lag_ns) / NS
+        detail = f"the ADC's time has jumped by {ahead_s:+.2f} s from the host's; probably {likely_cause(ahead_s)}"
+        return ClockProblem(ConditionKind.TIME_JUMPED, detail)
 
 
 class SecondMarkValidator(TimeValidator):
@@ -162,7 +177,7 @@ class SecondMarkValidator(TimeValidator):
             return self._lateness_under_reference(lag_ns)
         return self._unknown_second(lag_ns)
 
-    def accept(self, lag_ns: int, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
         lag_ns, usual_ns = lag_ns - self._seconds_ns, self._usual_lag_ns
         if usual_ns is not None and abs(lag_ns - usual_ns) <= self.tolerance_ns:
             # The usual lag moves no faster than a crystal drifts. Otherwise a backlog that drains in small steps

@@ -159,6 +159,19 @@ def test_a_pmu_that_two_have_outvoted_is_not_followed_when_they_are_gone(tmp_pat
     assert not station.good(0)[sent_after(station, 1)].any() and station.times_s[-1] == pytest.approx(9.9, abs=0.1)
 
 
+@pytest.mark.parametrize("shift_s", [-3600, -1, 0.25, 37])
+def test_a_locked_clock_that_jumps_from_an_unsynchronised_hosts_time_is_suspect_until_it_returns(tmp_path, shift_s):
+    station = Substation(tmp_path, kernel=NO_REFERENCE).play(1200, lambda n: [block(n, shift_s * (120 <= n < 840))])
+    assert station.tve()[station.trusted()].max() < 0.01 and station.trusted()[-60:].all()
+    assert station.good().mean() > 0.9
+
+
+def test_a_clock_that_jumps_as_it_finds_its_lock_is_believed(tmp_path):
+    station = Substation(tmp_path, kernel=NO_REFERENCE, host_ahead_s=-2)
+    station.play(720, lambda n: [block(n) if n > 120 else block(n, -2, clock=UNSYNCHRONISED)])
+    assert station.trusted()[-60:].all() and station.tve()[-60:].max() < 0.01
+
+
 def test_a_source_stays_suspect_when_the_host_loses_synchronisation(tmp_path):
     station = Substation(tmp_path).play(120, lambda n: [block(n, 37)])
     station.host.update(EPOCH_S * NS, 0, NO_REFERENCE)

@@ -84,7 +84,7 @@ class CheckedClock(Clock):
         if machine.state is ClockState.SUSPECT:
             self._time_by_arrival(lag_ns - validator.true_lag_ns)
         else:
-            self._shift_ns = validator.accept(lag_ns, now_ns)
+            self._shift_ns = validator.accept(lag_ns, not block.clock.unlocked, now_ns)
         self._next_check_ns = now_ns + THRESHOLDS.check_interval_ns
         self._checked_lag_ns, self._checked_jumps = lag_ns, arrivals.jumps
         self._update_status(block.clock, now_ns)
