@@ -46,9 +46,9 @@ comply: .venv/installed-dev
 	  done; \
 	done
 
-# Ten thousand schedules of random faults in devices, and as many in ADCs, through the core.
+# Ten thousand schedules of random faults in devices and the disk, and as many in ADCs.
 faults: .venv/installed-dev
-	$(BIN)/python -m tests.faults --devices
+	$(BIN)/python -m tests.faults --site
 	$(BIN)/python -m tests.faults
 
 # docs/deployment.md, followed in a Debian guest under real systemd. It needs root, debootstrap and systemd-nspawn.

@@ -1,5 +1,6 @@
 # One pod for each substation. Pod pmud-N reads pmud-N.toml, and is reached at pmud-N.pmud.
-# To add a substation, add its file, list it in site.toml, and raise `replicas`.
+# To add a substation, add its file, list it in site.toml, raise `replicas`, and apply this file again.
+# Each pod reloads when its own file has changed, so the concentrator then takes the new substation in.
 # A concentrator merges them all. PDCs connect to the service pmud-site.
 apiVersion: v1
 kind: ConfigMap
@@ -7,7 +8,7 @@ metadata:
   name: pmud
 data:
   site.toml: |
-    http = { listen = "0.0.0.0:9712" }
+    http = { listen = "0.0.0.0:9712", hosts = ["pmud-site"] }
     stream = [{ name = "main", listen = "0.0.0.0:4712", idcode = 100, rate = 60 }]
     device = [
       { name = "pmud-0", address = "pmud-0.pmud:4712", idcode = 1, cfg3 = true },
@@ -72,7 +73,7 @@ spec:
       containers:
         - name: pmud
           image: pmud:0.1.0  # build the Dockerfile, and push it to your own registry
-          args: [run, "/etc/pmud/$(POD_NAME).toml", --log-format, json]
+          args: [run, "/etc/pmud/$(POD_NAME).toml", --log-format, json, --reload-on-change]
           env:
             - name: POD_NAME
               valueFrom:
@@ -145,7 +146,7 @@ spec:
       containers:
         - name: pmud
           image: pmud:0.1.0
-          args: [run, /etc/pmud/site.toml, --log-format, json]
+          args: [run, /etc/pmud/site.toml, --log-format, json, --reload-on-change]
           ports:
             - { name: c37118, containerPort: 4712 }
             - { name: http, containerPort: 9712 }

@@ -1,5 +1,6 @@
 """A device's last frames. They are kept as bytes, and decoded only when someone looks."""
 
+import struct
 from array import array
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from pmud.analysis.recent import FRESH_NS, RECENT_S, Recent
 from pmud.base.samples import LONG_AGO
+from pmud.c37118.model import FLOAT_FREQUENCY, FLOAT_PHASORS
 from pmud.c37118.series import block_type, pmu_series
 from pmud.c37118.status import DO_NOT_USE, claims_sync
 from pmud.config.layout import StationLayout
@@ -22,17 +24,19 @@ _FREQUENCY_SHARE = 0.9
 class FrameRing:
     """Frames are numbered since the epoch. A device that is slower than one a second leaves numbers unused."""
 
-    __slots__ = ("_frames", "_length", "_numbers", "_size", "config", "end", "rate", "updated_ns")
+    __slots__ = ("_frames", "_is_wrong", "_length", "_numbers", "_size", "config", "end", "rate", "updated_ns")
 
     def __init__(self, config: DeviceConfig) -> None:
         self.config, self.rate = config, max(1, config.config.rate)
         self._length, self._size = RECENT_S * self.rate, config.frame_size
         self._frames, self._numbers = bytearray(self._length * self._size), array("q", [-1]) * self._length
+        self._is_wrong = bytearray(self._length)
         self.end, self.updated_ns = 0, LONG_AGO
 
-    def add(self, number: int, frame: bytes, now_ns: int) -> None:
+    def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: int) -> None:
         slot, size = number % self._length, self._size
         self._frames[slot * size : slot * size + size], self._numbers[slot] = frame, number
+        self._is_wrong[slot] = has_wrong_time
         # A late frame leaves the end where it is, but a clock that went back moves it.
         if not -3 * self.rate < number - self.end < 0:
             self.end = number + 1
@@ -47,6 +51,16 @@ class FrameRing:
         start = number % self._length * self._size
         stat = start + self.config.blocks[place][0]
         return int.from_bytes(self._frames[stat : stat + 2]), self._frames[start + 10]
+
+    def float_frequency(self, place: int, number: int) -> float:
+        pmu = self.config.config.pmus[place]
+        phasors_bytes = len(pmu.phasors) * (8 if pmu.format & FLOAT_PHASORS else 4)
+        start = number % self._length * self._size + self.config.blocks[place][0] + 2 + phasors_bytes
+        return float(struct.unpack_from(">f", self._frames, start)[0])
+
+    def has_wrong_time(self, number: int) -> bool:
+        """Whether a frame's timestamp was found wrong, or lies between the reporting instants."""
+        return bool(self._is_wrong[number % self._length])
 
     def blocks(self, place: int, first: int, count: int) -> tuple[NDArray[np.void], NDArray[np.bool_]]:
         """One PMU's blocks, and which of them have come."""
@@ -74,7 +88,13 @@ class RecentFrames(Recent):
         return self._ring.claims(self._place, self._ring.end - 1)
 
     def _was_synchronised(self, number: int) -> bool:
-        return claims_sync(*self._ring.claims(self._place, number))
+        return claims_sync(*self._ring.claims(self._place, number)) and not self._ring.has_wrong_time(number)
+
+    def float_frequency_hz(self) -> float | None:
+        """The newest frame's FREQ as it came, if that is a float."""
+        if not self._ring.config.config.pmus[self._place].format & FLOAT_FREQUENCY:
+            return None
+        return self._ring.float_frequency(self._place, self._ring.end - 1)
 
     def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
         layout, (blocks, has_come) = self._layout, self._ring.blocks(self._place, first, count)

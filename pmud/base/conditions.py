@@ -54,8 +54,12 @@ class ConditionKind(Enum):
     WRONG_NOMINAL = _WARNING, "Correct nominal_hz, or the ADC's sample rate."
     OFF_RATING = _WARNING, "Check the circuit's scale, and that rated is in volts from phase to neutral."
     STREAM_WENT_BACK = _WARNING, "Discard what was stored under the earlier, wrong timestamps."
-    DEVICE_TIME_WRONG = _WARNING, "Check the device's GNSS receiver and time zone, and the host's own clock."
+    DEVICE_TIME_WRONG = _WARNING, "Check the device's GNSS receiver, time zone and max_delay_ms, and the host's clock."
     DEVICE_BAD_FRAMES = _WARNING, "Check the device's link, and that nothing else sends to its port."
+    DEVICE_INVALID = _WARNING, "Read the device's own status or alarms."
+    DEVICE_FREQUENCY = _WARNING, "Set the device to send FREQ as an integer, or as a float in absolute hertz."
+    DEVICE_SCALE = _WARNING, "Compare the values with a meter. If they lack the scale, have the device send integers."
+    DEVICE_LAYOUT_UNANNOUNCED = _WARNING, "Discard what PDCs stored in that time. Stop a device before you change it."
     DEVICES_NOT_SAVED = _WARNING, "Free the disk, or correct the folder's permissions, or add an [archive]."
     INTERNAL_ERROR = _WARNING, "Report the traceback in the log to pmud's maintainers."
     RELOAD_REFUSED = _WARNING, "Run `pmud check` on the file, correct it, and reload."
@@ -66,6 +70,7 @@ class ConditionKind(Enum):
         _WARNING,
         "Repair or free the disk. If only records are lost, raise max_gb or lower the recorder's max_s.",
     )
+    ARCHIVE_FILE_GONE = _WARNING, "Leave each stream's newest file in its place while pmud runs."
     TRIGGER_CHATTERS = _WARNING, "Widen the trigger's limits, or raise the recorder's per_hour."
     INFLUX_FAILED = _WARNING, "Check the database, the URL and the token. The archive keeps the frames meanwhile."
     INFLUX_LOSS = _WARNING, "Check the database's retention and field types, and the archive's limits."

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
+from pmud.base.samples import NS
+
 TIME_BASE = 1_000_000
 POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
 
@@ -95,6 +97,10 @@ class ConfigFrame:
     kind: ConfigKind = 2
     time_base: int = TIME_BASE
     stamp: Stamp = UNSTAMPED
+
+    def time_ns(self, second: int, fraction: int) -> int:
+        """The instant that a data frame's SOC and FRACSEC name."""
+        return second * NS + fraction * NS // self.time_base
 
 
 @dataclass(frozen=True)

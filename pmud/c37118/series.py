@@ -1,5 +1,6 @@
 """Many data frames of one layout at once, as arrays. Tests compare it with the plain decoder."""
 
+from collections.abc import Iterable
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -45,6 +46,16 @@ class Series:
         part = copy(self)
         part._rows, part.times_ns = self._rows[wanted], self.times_ns[wanted]
         return part
+
+    def mark(self, bits: int, frames: NDArray[np.bool_], places: Iterable[int]) -> None:
+        """Add bits to the STAT of these PMUs in these frames."""
+        if frames.any():
+            self._rows = self._rows.copy()
+            for place in places:
+                self._rows[str(place)]["stat"][frames] |= bits
+
+    def stat(self, place: int) -> NDArray[np.uint16]:
+        return np.asarray(self._rows[str(place)]["stat"], np.uint16)
 
     def joined(self, later: "Series") -> "Series":
         """Both must have the same configuration."""

@@ -23,7 +23,7 @@ def watch(
         bool, typer.Option("--listen", help="Send no commands, and receive what is sent to HOST:PORT.")
     ] = False,
     data_on: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Send commands by TCP, and receive the data by UDP here.")
+        str | None, typer.Option(metavar="HOST:PORT", help="Receive the data by UDP here, and not on the connection.")
     ] = None,
     interface: Annotated[
         str | None, typer.Option(help="The network interface on which to join a multicast group.")
@@ -46,24 +46,28 @@ def watch(
         typer.Option(metavar="DIR", help="Store the frames in this folder, and reconnect after any failure."),
     ] = None,
     keep_days: Annotated[
-        float | None, typer.Option(help="Days of frames that the archive keeps. Default: 20.", callback=common.positive)
+        float | None,
+        typer.Option(
+            help="Days of frames that the archive keeps. Default: 20 for a new one.", callback=common.positive
+        ),
     ] = None,
     max_gb: Annotated[
         float | None,
-        typer.Option(help="The greatest size of the archive, in GB. Default: 10.", callback=common.positive),
+        typer.Option(
+            help="The greatest size of the archive, in GB. Default: 10 for a new one.", callback=common.positive
+        ),
     ] = None,
 ) -> None:
     """Show or store the frames of any C37.118 PMU."""
     import asyncio
 
     from pmud.config.fields import split_address
-    from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
     from pmud.config.tls import DeviceTlsSettings, TlsContext
     from pmud.daemon.devices.connection import Route
     from pmud.linux import network
     from pmud.pdc.subscription import Terms
-    from pmud.storage.archive.writer import ArchiveWriter
     from pmud.watch import receiving
+    from pmud.watch.storing import Storing, open_archive
     from pmud.watch.viewer import Viewer
 
     try:
@@ -84,9 +88,9 @@ def watch(
             data_link = stack.enter_context(network.udp_listener(network.look_up(data_place or place), interface))
         if archive:
             common.clean_up_on_sigterm(0)
-            limits = RetentionLimits.of(keep_days or KEEP_DAYS, max_gb or MAX_GB, has_recorder=False)
-            archive_writer = stack.enter_context(closing(ArchiveWriter(archive, limits)))
-        viewer = stack.enter_context(closing(Viewer(count, as_json, archive_writer, common.say)))
+            archive_writer = stack.enter_context(closing(open_archive(archive, keep_days, max_gb, common.say)))
+        storing = Storing(archive_writer, common.say) if archive_writer else None
+        viewer = stack.enter_context(closing(Viewer(count, as_json, storing, common.say)))
         if listen and data_link:
             attempt = receiving.listening(data_link, idcode, timeout_s, viewer)
         else:

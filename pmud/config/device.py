@@ -9,6 +9,9 @@ from pmud.config.fields import Address, AllowList, ListenAddress, Name, parse_ad
 from pmud.config.oscillation import OscillationSettings
 from pmud.config.tls import DeviceTlsSettings
 from pmud.estimation.bank import Positive
+from pmud.timing.thresholds import THRESHOLDS
+
+LONGEST_DELAY_MS = 10_000
 
 
 class DeviceSettings(Table):
@@ -21,13 +24,16 @@ class DeviceSettings(Table):
     allow: AllowList | None = None
     cfg3: bool = False
     tls: DeviceTlsSettings | None = None
+    max_delay_ms: float = Field(THRESHOLDS.longest_latency_ns / 1e6, ge=500, le=LONGEST_DELAY_MS)
     rated: Positive | None = None
     oscillation: OscillationSettings | None = None
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
-        if (self.transport == "tcp+udp") != bool(self.listen):
-            raise ValueError('listen: give it with transport = "tcp+udp", and only then. It is where the data arrives.')
+        if self.transport == "tcp+udp" and not self.listen:
+            raise ValueError('listen: missing; with transport = "tcp+udp", it is where the data arrives')
+        if self.listen and self.transport not in ("tcp+udp", "udp"):
+            raise ValueError('listen: it is only for the transports "tcp+udp" and "udp"')
         if self.tls and self.transport != "tcp":
             raise ValueError('tls: UDP would leave the data unprotected; use transport = "tcp"')
         try:
@@ -35,7 +41,7 @@ class DeviceSettings(Table):
         except ValueError as error:
             raise ValueError(f"address: for a spontaneous device it is where the data arrives, but {error}") from None
         if (self.allow or self.interface) and not has_port:
-            raise ValueError('allow and interface are only for the transports "tcp+udp" and "spontaneous"')
+            raise ValueError("allow and interface are only for a device that has `listen`, or is spontaneous")
         return self
 
     @property

@@ -13,6 +13,11 @@ from pmud.config.layout import UNKNOWN_SIGNAL, CircuitLayout, StationLayout, sta
 
 # Such as "BUS1 VA", "Ia", "V+" and SEL's "V1LPM".
 _NAME = re.compile(r"(.*?)(?<![A-Z])[VUI]_?([ABC+\-0-9])([A-Z]?PM|[ _.:].*)?", re.IGNORECASE)
+# Such as "UL1", "I_L2" and "BUS1 UL3-N". "UL12" is between two lines, and is no phase.
+_LINE_NAME = re.compile(r"(.*?)(?<![A-Z])[VUI][_ ]?L([123])(?:[_-]?[NE])?([ _.:](?!L?[123]\b).*)?", re.IGNORECASE)
+# A microPMU calls its voltages "L1MagAng" to "L3MagAng", and its currents "C1MagAng" to "C3MagAng".
+_MICRO_PMU_NAME = re.compile(r"([LC])([123])MagAng", re.IGNORECASE)
+_PHASES = {"1": "A", "2": "B", "3": "C"}
 _SIGNALS = {"A": "A", "B": "B", "C": "C", "1": "pos", "+": "pos", "2": "neg", "-": "neg", "0": "zero"}
 
 
@@ -23,12 +28,28 @@ class _Group(NamedTuple):
     is_current: bool
 
 
+def _is_current(phasor: PhasorChannel) -> bool:
+    match = _MICRO_PMU_NAME.fullmatch(phasor.name.strip())
+    return match[1].upper() == "C" if match else phasor.is_current
+
+
+def _group_and_code(phasor: PhasorChannel) -> tuple[_Group, str] | None:
+    name, is_current = phasor.name.strip(), _is_current(phasor)
+    if match := _MICRO_PMU_NAME.fullmatch(name):
+        return _Group("", "", is_current), _PHASES[match[2]]
+    if match := _LINE_NAME.fullmatch(name):
+        return _Group(match[1], match[3] or "", is_current), _PHASES[match[2]]
+    if match := _NAME.fullmatch(name):
+        return _Group(match[1], match[3] or "", is_current), match[2].upper()
+    return None
+
+
 def _groups(phasors: tuple[PhasorChannel, ...]) -> dict[_Group, dict[str, int]]:
     """The rows of the phasors whose names say which signal they are."""
     codes: defaultdict[_Group, dict[str, int]] = defaultdict(dict)
     for row, phasor in enumerate(phasors):
-        if match := _NAME.fullmatch(phasor.name.strip()):
-            codes[_Group(match[1], match[3] or "", phasor.is_current)].setdefault(match[2].upper(), row)
+        if found := _group_and_code(phasor):
+            codes[found[0]].setdefault(found[1], row)
     groups = {}
     for group, rows in codes.items():
         digits = {code for code in rows if code.isdigit()}
@@ -52,7 +73,7 @@ def device_layout(pmu: PmuConfig, rated: float | None) -> StationLayout:
     found += [(each.name, {UNKNOWN_SIGNAL: row}) for row, each in enumerate(pmu.phasors) if row not in grouped]
     found.sort(key=lambda each: min(each[1].values()))
     named = {name: rows for name, (_, rows) in zip(distinct([name for name, _ in found]), found, strict=True)}
-    voltages = [name for name, rows in named.items() if not pmu.phasors[min(rows.values())].is_current]
+    voltages = [name for name, rows in named.items() if not _is_current(pmu.phasors[min(rows.values())])]
 
     def circuit(name: str, rows: dict[str, int]) -> CircuitLayout:
         if name in voltages:

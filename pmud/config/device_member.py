@@ -1,6 +1,7 @@
 """How a stream carries one PMU of a device."""
 
 import math
+from binascii import crc_hqx
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from pmud.config.schema import StreamSettings
 # CFG-2 does not give these, so the stream's CFG-3 must not claim any: a reserved code, and the mark for "not known".
 _UNKNOWN_COMPONENT, _UNKNOWN_CLASS, _UNKNOWN_US = 3, "?", -1
 _LARGEST_PHUNIT = 2**24 - 1
+_TAG_MARK, _TAG_NAME_BYTES = b"\0D", 12
 
 
 class DevicePmu(NamedTuple):
@@ -33,6 +35,28 @@ class DeviceMember:
     decimation: int
     """The stream takes one frame in this many. It is 0 if the device's rate does not fit."""
     station: str = field(compare=False)
+
+    @property
+    def stored_config(self) -> PmuConfig:
+        """As the archive states it. Two devices may give the same name and IDCODE, so its G_PMU_ID names the device."""
+        name = self.source.device.encode()
+        global_id = _TAG_MARK + crc_hqx(name, 0).to_bytes(2) + name[:_TAG_NAME_BYTES].ljust(_TAG_NAME_BYTES)
+        return replace(self.config, global_id=global_id)
+
+
+class DeviceTag(NamedTuple):
+    """The device from which a PMU of an archived stream came."""
+
+    short_name: str
+    checksum: bytes
+    """Of its whole name."""
+
+    @classmethod
+    def of(cls, stored: PmuConfig) -> "DeviceTag | None":
+        global_id = stored.global_id
+        if not global_id.startswith(_TAG_MARK):
+            return None
+        return cls(global_id[-_TAG_NAME_BYTES:].decode(errors="ignore").strip(), global_id[2:4])
 
 
 def device_member(station: str, source: DevicePmu, stream: StreamSettings, rate: int) -> DeviceMember:

@@ -1,5 +1,7 @@
 """Value types that several tables of the configuration share."""
 
+import re
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -65,6 +67,15 @@ def _printable(name: str) -> str:
     return name.strip()
 
 
+def parse_host_name(text: str) -> str:
+    """As a browser sends it."""
+    with suppress(UnicodeError):
+        name = text.strip().lower().removesuffix(".").encode("idna").decode()
+        if re.fullmatch(r"[a-z0-9_.-]+", name):
+            return name
+    raise ValueError(f'{text!r:.60} is not a host\'s name; write it like "pmu.example.org", with no port')
+
+
 def _ascending(band: tuple[float, float]) -> tuple[float, float]:
     if band[0] >= band[1]:
         raise ValueError("write [least, greatest]")
@@ -73,6 +84,7 @@ def _ascending(band: tuple[float, float]) -> tuple[float, float]:
 
 ListenAddress = Annotated[Address, PlainValidator(parse_address)]
 AllowList = Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...], Field(min_length=1)]
+HostName = Annotated[str, AfterValidator(parse_host_name)]
 FilePath = Annotated[Path, AfterValidator(beside_the_file)]
 Name = Annotated[str, Field(max_length=60), AfterValidator(_printable)]
 IdCode = Annotated[int, Field(ge=1, le=65534, strict=True)]

@@ -7,11 +7,11 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
-from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
+from pmud.config.fields import AllowList, Band, HostName, IdCode, ListenAddress, Name
 from pmud.config.oscillation import OscillationSettings
 from pmud.config.quality import QualitySettings
 from pmud.config.source import ChannelNumber, SourceSettings
-from pmud.config.storage import ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
+from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
 from pmud.config.tls import TlsSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
 
@@ -26,6 +26,7 @@ def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
 
 class HttpSettings(Table):
     listen: ListenAddress = Field("127.0.0.1:9712", validate_default=True)
+    hosts: tuple[HostName, ...] = ()
 
 
 class ChannelSettings(Table):
@@ -271,6 +272,9 @@ class Settings(Table):
         ]
         if users and not self.archive:
             raise ValueError(f"{users[0]}: it needs the archive; add the table [archive]")
+        streams = len(self.device) + sum(each.archive for each in self.stream)
+        if self.archive and self.archive.max_gb < (least_gb := streams * LEAST_STREAM_BYTES / 1e9):
+            raise ValueError(f"archive.max_gb: {streams} streams and devices need at least {least_gb:g}")
         return self
 
     @property

@@ -14,6 +14,8 @@ from pmud.config.fields import FilePath
 KEEP_DAYS, MAX_GB = 20, 10
 # Waveform records get this much of max_gb and no more, so that they never push out a frame.
 _RECORDS_SHARE = 0.2
+# With less room than this for each stream, the files that must stay open would not fit.
+LEAST_STREAM_BYTES = 32_000
 # The parts of a write URL's query that say where the lines go. Others may be secret.
 _PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
 
@@ -38,7 +40,7 @@ class RetentionLimits(NamedTuple):
 
     @classmethod
     def of(cls, keep_days: float, max_gb: float, has_recorder: bool) -> "RetentionLimits":
-        return cls(keep_days * DAY_S, max_gb * 1e9, max_gb * 1e9 * _RECORDS_SHARE * has_recorder)
+        return cls(keep_days * DAY_S, max_gb * 1e9, max_gb * 1e9 * _RECORDS_SHARE if has_recorder else 0)
 
 
 class ArchiveSettings(Table):

@@ -18,6 +18,7 @@ from pmud.estimation import Output
 _MAX_DATAGRAM_BYTES = 65507
 # A configuration frame's envelope and its fields outside the PMUs' parts.
 _CONFIG_SHELL_BYTES = wire.ENVELOPE_BYTES + 10
+_FIRST_CFG3_PART = wire.BODY_START + 8
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,18 @@ class StreamPlan:
 
     def with_devices(self, remote: tuple[DeviceMember, ...]) -> "StreamPlan":
         return StreamPlan(self.settings, self.config.rate, self.local, self.devices, self.tls, remote)
+
+    def with_device_tags(self, cfg3: bytes) -> bytes:
+        """The stream's CFG-3 as the archive keeps it. Building that frame anew would take long for many PMUs."""
+        tagged = bytearray(cfg3[:-2])
+        start = _FIRST_CFG3_PART + sum(part_sizes(member.selection.config)[1] for member in self.local)
+        for member in self.remote:
+            # Before G_PMU_ID come the name's length, the name and the IDCODE.
+            place = start + 1 + cfg3[start] + 2
+            global_id = member.stored_config.global_id
+            tagged[place : place + len(global_id)] = global_id
+            start += part_sizes(member.config)[1]
+        return wire.with_checksum(bytes(tagged))
 
     @property
     def delay_s(self) -> float:

@@ -1,6 +1,5 @@
 """Notes what happens, in the log and for the console's timeline."""
 
-from collections import deque
 from collections.abc import Collection, Hashable, Iterable
 from functools import partial
 
@@ -9,11 +8,11 @@ from pmud.base.conditions import Condition, Severity
 from pmud.base.samples import NS
 from pmud.c37118.status import trigger_cause
 from pmud.core.log import ConditionLog
-from pmud.storage.archive.journal import JournalEntry
-from pmud.storage.archive.writer import ArchiveWriter
+from pmud.storage.archive.archive import Archive
+from pmud.storage.archive.journal import JournalEntry, thinned
 from pmud.timing.host import HostClock
 
-# Without an archive, only so many entries are kept.
+# Without an archive, between so many entries and twice as many are kept.
 _REMEMBERED = 500
 # Several streams may show the same trigger of a PMU, each at its own rate.
 _SAME_TRIGGER_NS = NS
@@ -26,8 +25,8 @@ class Journal:
 
     def __init__(self, host: HostClock) -> None:
         self._host = host
-        self.recent: deque[JournalEntry] = deque(maxlen=_REMEMBERED)
-        self.archive: ArchiveWriter | None = None
+        self.recent: list[JournalEntry] = []
+        self.archive: Archive | None = None
         self._logs: dict[Hashable, ConditionLog] = {}
         self._last_trigger_ns: dict[str, int] = {}
         self._used_until_ns: dict[tuple[str, str], int] = {}  # by station and kind
@@ -47,7 +46,9 @@ class Journal:
             for condition in self._logs.pop(owner).lasting:
                 self._note_condition(condition, False, now_ns)
 
-    def note_trigger(self, station: str, stat: int, utc_ns: int, now_ns: int) -> None:
+    def note_trigger(self, station: str, stat: int, utc_ns: int | None, now_ns: int) -> None:
+        """If the station's own time is wrong, give none, and the host's is taken."""
+        utc_ns = self._utc_ns(now_ns) if utc_ns is None else utc_ns
         is_new = abs(utc_ns - self._last_trigger_ns.get(station, 0)) >= _SAME_TRIGGER_NS
         if is_new and self._takes_share(station, "trigger", now_ns):
             self._last_trigger_ns[station] = utc_ns
@@ -81,5 +82,7 @@ class Journal:
 
     def _note(self, entry: JournalEntry) -> None:
         self.recent.append(entry)
+        if len(self.recent) > 2 * _REMEMBERED:
+            self.recent = thinned(self.recent, lambda each: each, lambda _: 1, _REMEMBERED)
         if self.archive:
             self.archive.add_event(entry)

@@ -5,7 +5,7 @@ from functools import partial
 
 from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.base.samples import NS
-from pmud.config.device_member import DeviceMember
+from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
 from pmud.config.stream_plan import Member, StreamPlan
 from pmud.core import health
@@ -23,8 +23,10 @@ from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
 from pmud.pdc.device_config import DeviceConfig
+from pmud.storage.archive.archive import Archive
 from pmud.storage.archive.record import DisturbanceRecord, Trigger
 from pmud.timing.host import HostClock
+from pmud.timing.site_time import SiteTime
 
 TICK_S = 0.02
 TICKS_PER_ROUND = 25
@@ -42,6 +44,7 @@ class Runtime:
         self.streams: dict[str, Stream] = {}
         self.lineups: dict[str, Lineup] = {}
         self._clock, self._connect = clock, connect
+        self._site_time = SiteTime(host)
         self._turn, self._skipped, self._has_new_layout = 0, False, False
         self._opening_ns: dict[str, int] = {}
 
@@ -94,14 +97,28 @@ class Runtime:
         for settings in plan.settings.device:
             device = before = old.get(settings.name)
             if device is None or device.settings != settings:
-                device = Device(settings, self.state.host, self.state.journal, self._clock, self._note_layout, before)
+                device = Device(
+                    settings,
+                    self._site_time,
+                    self.state.journal,
+                    self._clock,
+                    self._note_layout,
+                    self._withdraw,
+                    before,
+                )
                 config = (before and before.config) or saved.get(settings.name)
                 if config and config.config.idcode == settings.idcode:
                     device.on_config(config)
             self.state.devices[settings.name] = device
+        clocks = [each.clock.status for each in self.state.devices.values()]
+        self._site_time.clocks = clocks + [each.clock_status for each in self.pmus.values()]
 
     def _note_layout(self) -> None:
         self._has_new_layout = True
+
+    def _withdraw(self, pmus: set[DevicePmu], since_ns: int) -> None:
+        for stream in self.streams.values():
+            stream.withdraw(pmus, since_ns)
 
     def _list_stations(self) -> None:
         """It also ends the streams' subscriptions to the devices' stations."""
@@ -177,9 +194,17 @@ class Runtime:
         }
 
     def _keep_record(self, record: DisturbanceRecord) -> None:
-        log.info("%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
         if self.state.archive:
-            self.state.archive.add_record(record)
+            say = partial(log.info, "%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
+            self.state.archive.add_record(record, on_written=say)
+
+    def use_archive(self, archive: Archive | None) -> None:
+        """Call this after each `apply`."""
+        self.state.archive = self.state.journal.archive = archive
+        for stream in self.streams.values():
+            stream.find_archive()
+        for device in self.state.devices.values():
+            device.use_archive(archive)
 
     def trigger(self, trigger: Trigger, source: Pmu | None = None) -> int:
         """Fire every recorder but the source's own, and say how many had samples to keep."""
@@ -201,6 +226,8 @@ class Runtime:
         self.state.last_tick_ns = now_ns
         if self._skipped:
             return []
+        if self.state.devices:
+            self._site_time.tick(now_ns)
         self._follow_devices(now_ns)
         for stream in self.streams.values():
             stream.tick(now_ns)

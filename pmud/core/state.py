@@ -12,7 +12,7 @@ from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.device import Device
 from pmud.core.journal import Journal
 from pmud.core.station import Station
-from pmud.storage.archive.writer import ArchiveWriter
+from pmud.storage.archive.archive import Archive
 from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
 
@@ -79,6 +79,6 @@ class State:
     last_tick_ns: int = 0
     reloads: int = 0
     reload_refusal: str = ""
-    archive: ArchiveWriter | None = None
+    archive: Archive | None = None
     influx: dict[str, Progress] = field(default_factory=dict)
     """By the database's URL."""

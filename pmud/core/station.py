@@ -41,8 +41,8 @@ class FramePart(Protocol):
 
     time_quality: int
     """The four bits that the last part would put in the frame's FRACSEC."""
-    demanded_quality: int
-    """What the frame's quality byte must show at least, so that the last part looks no better than it is."""
+    leap_bits: int
+    """The flags of a leap second that came with the last part."""
     invalid_cause: str
     """Which of `invalid_causes` made the last invalid part invalid."""
 

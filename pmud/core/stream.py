@@ -11,12 +11,14 @@ from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Replies
+from pmud.config.device_member import DevicePmu
 from pmud.config.stream_plan import StreamPlan
 from pmud.core import health
 from pmud.core.log import ThrottledLog
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.state import InvalidFrames, State, StreamState
 from pmud.core.station import FramePart, Offer
+from pmud.storage.archive.marks import PmuIdentity
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
 from pmud.timing.state import ClockStatus
@@ -70,7 +72,7 @@ class Stream:
         self._aligner: Aligner[Any] = Aligner(plan.config.rate, [], [], 0, 0, self._host, self._emit, self._on_jump)
         self._parts: list[FramePart] = []
         self._quality = status.CLOCK_FAULT
-        self._keep: Callable[[bytes], None] | None = None
+        self._keep: dict[bool, Callable[[bytes], None]] = {}  # by whether the stream's time is wrong
         self.is_device_change_pending = False
 
     @property
@@ -119,8 +121,22 @@ class Stream:
     def find_archive(self) -> None:
         """Call this when the daemon's archive has changed."""
         archive, settings = self._daemon.archive, self.plan.settings
-        is_kept = settings.archive and self._parts
-        self._keep = archive.stream(settings.label, self.reply(Command.SEND_CFG3)) if archive and is_kept else None
+        self._keep = {}
+        if archive and settings.archive and self._parts:
+            config = self.plan.with_device_tags(self.reply(Command.SEND_CFG3))
+            self._keep = {is_wrong: archive.stream(settings.label, config, is_wrong) for is_wrong in (False, True)}
+
+    def withdraw(self, pmus: set[DevicePmu], since_ns: int) -> None:
+        """Take back what these PMUs have offered since then, as far as it has not gone to the clients."""
+        identities = []
+        for place, member in enumerate(self.plan.remote, len(self.plan.local)):
+            if member.source in pmus:
+                self._aligner.discard(place)
+                identities.append(PmuIdentity.of(member.stored_config))
+        if identities and self._keep and (archive := self._daemon.archive):
+            # A stream that was held up sends its frames closer together, so a second more is taken.
+            frames = (self._clock() - since_ns + NS) * self._rate // NS
+            archive.stream_writer(self.plan.settings.label).withdraw(frames, identities)
 
     def tick(self, now_ns: int) -> None:
         if self._parts:
@@ -157,13 +173,13 @@ class Stream:
         self._quality = parts[0].time_quality if len(parts) == 1 else min([part.time_quality for part in parts])
         second, frame = divmod(index, rate)
         second, leap_bits = self._in_utc(second) if self._host.timescale.has_leaps else (second % _SECONDS, 0)
-        for demand in {part.demanded_quality for part in self._device_parts}:
-            self._quality, leap_bits = max(self._quality, demand & 15), leap_bits | demand & 0xF0
+        for part in self._device_parts:
+            leap_bits |= part.leap_bits
         fraction = (frame * TIME_BASE + rate // 2) // rate
         encoded = self._encoder.frame(second, fraction, self._quality | leap_bits, blocks)
         self.transport.send_data(encoded)
         if self._keep:
-            self._keep(encoded)
+            self._keep[self._aligner.time_source.is_wrong](encoded)
 
         state.frames, state.sent_ns = state.frames + 1, self._clock()
         for name, part, block in zip(self._names, parts, blocks, strict=True):

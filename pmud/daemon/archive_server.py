@@ -29,11 +29,11 @@ async def _accept(listener: socket.socket, server: HttpServer) -> None:
             await asyncio.sleep(0.1)
 
 
-async def _serve(folders: Folders, listener: socket.socket, say: Callable[[str], None]) -> None:
+async def _serve(folders: Folders, hosts: list[str], listener: socket.socket, say: Callable[[str], None]) -> None:
     ended = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, ended.set)
-    with closing(HttpServer(ArchiveSite(folders))) as server:
+    with closing(HttpServer(ArchiveSite(folders, hosts))) as server:
         indexing = keep_indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}"))
         tasks = [asyncio.create_task(each) for each in (_accept(listener, server), indexing)]
         await ended.wait()
@@ -42,7 +42,7 @@ async def _serve(folders: Folders, listener: socket.socket, say: Callable[[str],
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-def serve_archive(archive: Path, address: Address, say: Callable[[str], None]) -> None:
+def serve_archive(archive: Path, address: Address, hosts: list[str], say: Callable[[str], None]) -> None:
     layout.check(archive)
     folders = Folders.of(Path(os.path.abspath(archive)))
     with suppress(OSError):
@@ -52,4 +52,4 @@ def serve_archive(archive: Path, address: Address, say: Callable[[str], None]) -
             say(f"{archive} cannot be written, so its index is built in a temporary folder")
             folders = folders._replace(history=Path(scratch))
         say(f"the console of {archive} is at http://{address}/")
-        uvloop.run(_serve(folders, listener, say))
+        uvloop.run(_serve(folders, hosts, listener, say))

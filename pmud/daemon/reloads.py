@@ -2,7 +2,9 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
+from hashlib import file_digest
 from pathlib import Path
 
 from pmud.base.errors import InputError, RunError
@@ -19,6 +21,7 @@ from pmud.estimation.adaptation import FilterTable, filter_table, keep_filter_ta
 from pmud.estimation.estimator import banks_used_by
 
 _CHECK_S = 0.05
+_WATCH_S = 1.0
 
 
 def load_with_tables(path: Path | None) -> tuple[Plan, dict[Bank, FilterTable]]:
@@ -35,6 +38,33 @@ def _load_in_worker(path: Path | None, worker: Worker, has_compiled: bool) -> Pl
     if plan.pmus and not has_compiled:
         compile_beside(worker)
     return plan
+
+
+class WatchedFile:
+    """A configuration file. Make this before the file is first loaded, so that no change is missed."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._loaded = self._version()
+
+    def _version(self) -> bytes | None:
+        """Its content, because Kubernetes replaces a file whenever one beside it changes."""
+        try:
+            with self._path.open("rb") as file:
+                return file_digest(file, "sha256").digest()
+        except OSError:
+            return None
+
+    async def follow(self, on_change: Callable[[], None]) -> None:
+        """Until it is cancelled. A change counts when two looks agree, so that no half-written file is loaded."""
+        last = self._loaded
+        while True:
+            await asyncio.sleep(_WATCH_S)
+            version = await asyncio.to_thread(self._version)
+            if version and version == last != self._loaded:
+                self._loaded = version
+                on_change()
+            last = version
 
 
 class Reloader:

@@ -51,6 +51,7 @@ class Service:
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
         self._http_address: Address | None = None
+        self._site: LiveSite | None = None
         self._ticks = 0
         self._read_clock()
 
@@ -96,7 +97,7 @@ class Service:
         self.runtime.apply(plan, self._saved)
         self._devices.apply(plan, self.state.devices)
         self.saver.path = plan.device_file
-        self.storage.apply(plan, self.runtime.streams.values())
+        self.runtime.use_archive(self.storage.writer_for(plan))
         self._meters.follow(self.runtime.power_quality.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
@@ -104,15 +105,16 @@ class Service:
             self.state.journal.note_start(f"version {__version__}", time.monotonic_ns())
         if address != self._http_address:
             self._open_http(address)
+        if self._site and plan.settings.http:
+            self._site.hosts = plan.settings.http.hosts
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
         await self.keep_only(plan)
 
     def _open_http(self, address: Address | None) -> None:
         self._http_address = address
         if address:
-            server = self._http.enter_context(
-                closing(HttpServer(LiveSite(self.state, lambda: self.runtime.power_quality)))
-            )
+            self._site = LiveSite(self.state, lambda: self.runtime.power_quality)
+            server = self._http.enter_context(closing(HttpServer(self._site)))
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
 

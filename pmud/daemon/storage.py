@@ -3,16 +3,16 @@
 import asyncio
 import logging
 import os
-from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from pmud.config.plan import Plan
-from pmud.config.storage import InfluxSettings
+from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core.log import ThrottledLog, log
 from pmud.core.state import State
-from pmud.core.stream import Stream
 from pmud.daemon.forwarders import forward
+from pmud.storage.archive import layout
 from pmud.storage.archive.writer import ArchiveWriter
 from pmud.storage.history.index import LEAST_INDEXED_BYTES
 from pmud.storage.history.library import Folders
@@ -22,6 +22,14 @@ from pmud.web.indexing import keep_indexing
 
 def _folder(plan: Plan) -> Path | None:
     return Path(os.path.abspath(plan.settings.archive.path)) if plan.settings.archive else None
+
+
+def _take_over(folder: Path, limits: RetentionLimits) -> ArchiveWriter:
+    """If `pmud watch` made the archive, its limits no longer hold."""
+    archive_writer = ArchiveWriter(folder, limits)
+    with suppress(OSError):
+        (folder / layout.WATCH_LIMITS).unlink()
+    return archive_writer
 
 
 class Storage:
@@ -35,17 +43,14 @@ class Storage:
         for token_file in filter(None, (each.token_file for each in plan.settings.influx)):
             await asyncio.to_thread(read_token, token_file)
         if (folder := _folder(plan)) and folder not in self._writers:
-            self._writers[folder] = await asyncio.to_thread(ArchiveWriter, folder, plan.settings.archive_limits)
+            self._writers[folder] = await asyncio.to_thread(_take_over, folder, plan.settings.archive_limits)
 
-    def apply(self, plan: Plan, streams: Iterable[Stream]) -> None:
-        folder = _folder(plan)
-        archive_writer = self._state.archive = self._state.journal.archive = self._writers[folder] if folder else None
-        if archive_writer:
-            archive_writer.limits = plan.settings.archive_limits
-        for stream in streams:
-            stream.find_archive()
-        for device in self._state.devices.values():
-            device.archive = archive_writer
+    def writer_for(self, plan: Plan) -> ArchiveWriter | None:
+        """The plan must be prepared, and about to take effect."""
+        if not (folder := _folder(plan)):
+            return None
+        self._writers[folder].limits = plan.settings.archive_limits
+        return self._writers[folder]
 
     async def index(self) -> None:
         """Keep the index of the running plan's archive up to date, until it is cancelled."""

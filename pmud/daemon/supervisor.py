@@ -28,7 +28,7 @@ from pmud.daemon.compiling import compile_all
 from pmud.daemon.control import serving
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
-from pmud.daemon.reloads import Reloader, load_with_tables
+from pmud.daemon.reloads import Reloader, WatchedFile, load_with_tables
 from pmud.daemon.service import Service
 from pmud.storage.archive.record import Trigger
 
@@ -50,7 +50,7 @@ class Supervisor:
         self._on_terminal = sys.stdout.isatty()
         self._status_log_due_ns = 0
 
-    async def run(self, plan: Plan, control: Path | None) -> None:
+    async def run(self, plan: Plan, control: Path | None, watched: WatchedFile | None) -> None:
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(self._on_exception)
         loop.add_signal_handler(signal.SIGTERM, self._ended.set)
@@ -65,6 +65,8 @@ class Supervisor:
             self._spawn(self._service.saver.run())
             self._spawn(self._service.storage.index())
             self._spawn(self._reloader.serve(plan))
+            if watched:
+                self._spawn(watched.follow(self._reloader.asked.set))
             # These objects stay until the process ends. Keep them from the garbage collector, whose pass over them
             # would delay a frame.
             gc.freeze()
@@ -143,16 +145,19 @@ class Supervisor:
             log.info("%s", line)
 
 
-async def _supervise(path: Path | None, plan: Plan, writer: Writer, control: Path | None) -> None:
-    await Supervisor(path, writer).run(plan, control)
+async def _supervise(
+    path: Path | None, plan: Plan, writer: Writer, control: Path | None, watched: WatchedFile | None
+) -> None:
+    await Supervisor(path, writer).run(plan, control, watched)
 
 
-def run_daemon(path: Path | None, log_as_json: bool, control: Path | None) -> None:
+def run_daemon(path: Path | None, log_as_json: bool, control: Path | None, reload_on_change: bool) -> None:
     def announce_compiling() -> None:
         # The log's thread must have ended before the compiling children are forked.
         with logging_to_stderr(log_as_json):
             log.info("compiling the estimator for this processor, which may take a minute or more")
 
+    watched = WatchedFile(path) if path and reload_on_change else None
     plan, _ = load_with_tables(path)
     if plan.pmus:
         compile_all(announce_compiling)
@@ -162,4 +167,4 @@ def run_daemon(path: Path | None, log_as_json: bool, control: Path | None) -> No
     # A thread, such as the one that writes the archive, hands the interpreter back this soon.
     sys.setswitchinterval(0.0002)
     with logging_to_stderr(log_as_json) as writer:
-        uvloop.run(_supervise(path, plan, writer, control))
+        uvloop.run(_supervise(path, plan, writer, control, watched))

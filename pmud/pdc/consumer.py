@@ -1,10 +1,26 @@
 """What a client gives its frames to."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from pmud.pdc.device_config import DeviceConfig
 
 FAULT_CAUSES = ("checksum", "malformed", "other_idcode", "undescribed")
+
+
+class UnannouncedChange(NamedTuple):
+    """The last frames were given with a configuration that the device may already have left."""
+
+    config: DeviceConfig
+    places: list[int]
+    """Its PMUs whose blocks now mean something else."""
+    frames: int
+    since_ns: int
+    """The frames that came before this are known to have been read rightly."""
+
+    @property
+    def sentence(self) -> str:
+        return f"its layout has changed with no notice, so the last {self.frames} frame(s) may have been misread"
 
 
 class FrameConsumer(ABC):
@@ -26,3 +42,12 @@ class FrameConsumer(ABC):
 
     def on_early_frames(self, frames: int) -> None:
         """Data frames were dropped before any configuration came, which is normal on a live stream."""
+
+    def on_unannounced_change(self, change: UnannouncedChange) -> None:
+        """It comes before the new configuration."""
+
+    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+        """A data frame waits for a configuration."""
+
+    def on_held_settled(self) -> None:
+        """The frames that were held have been given or dropped. Any that still wait come to `on_held` again."""

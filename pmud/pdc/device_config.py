@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
+from pmud.base.errors import printable
 from pmud.base.samples import NS
 from pmud.c37118 import ConfigFrame, FrameError, PmuConfig, wire
 from pmud.c37118.codec import decode_config
@@ -21,11 +22,12 @@ MAX_BYTES_PER_S = 4_000_000
 class DeviceConfig:
     """It raises FrameError for a frame that cannot be read, or is past a limit."""
 
-    __slots__ = ("blocks", "config", "frame_size", "interval_ns", "notice_mask", "raw")
+    __slots__ = ("blocks", "config", "frame_size", "interval_ns", "notice_mask", "raw", "remark")
 
     def __init__(self, raw: bytes) -> None:
         config = decode_config(raw, MAX_PMUS, MAX_CHANNELS)
         self.raw, self.config = raw, replace(config, pmus=tuple(map(_checked, config.pmus)))
+        self.remark = unapplied_factors(config)
         edges = list(accumulate((block_struct(pmu).size for pmu in config.pmus), initial=wire.BODY_START))
         self.blocks = list(pairwise(edges))
         """Where each PMU's block starts and ends in a data frame."""
@@ -37,6 +39,33 @@ class DeviceConfig:
     def is_repeated_by(self, raw: bytes) -> bool:
         """Whether that frame differs in nothing but its timestamp."""
         return raw[:6] == self.raw[:6] and raw[wire.BODY_START : -2] == self.raw[wire.BODY_START : -2]
+
+    def places_changed_in(self, other: "DeviceConfig") -> list[int]:
+        """This one's PMUs whose blocks the other reads in another way."""
+        if self.config.time_base != other.config.time_base:
+            return list(range(len(self.blocks)))
+        readings = set(zip(other.blocks, map(_reading, other.config.pmus), strict=True))
+        own = zip(self.blocks, map(_reading, self.config.pmus), strict=True)
+        return [place for place, each in enumerate(own) if each not in readings]
+
+
+def _reading(pmu: PmuConfig) -> PmuConfig:
+    """Only what decides how its block is read."""
+    return PmuConfig(pmu.station, pmu.idcode, pmu.nominal_hz, pmu.phasors, pmu.analogs, pmu.digitals, pmu.format)
+
+
+def unapplied_factors(config: ConfigFrame) -> str:
+    """What to say of a CFG-3 that gives floats a scale or an offset. Receivers disagree on whether those apply."""
+    for pmu in config.pmus if config.kind == 3 else ():
+        factors = [(each.name, each.scale, each.angle_offset) for each in pmu.phasors if pmu.format & FLOAT_PHASORS]
+        factors += [(each.name, each.scale, each.offset) for each in pmu.analogs if pmu.format & FLOAT_ANALOGS]
+        for name, scale, offset in factors:
+            if scale not in (0, 1) or offset:
+                channel = printable(f"{pmu.station} {name}")
+                return (
+                    f"CFG-3 gives {channel} a scale of {scale:g} and an offset of {offset:g}, but floats are not scaled"
+                )
+    return ""
 
 
 def notice_mask(frame_size: int, block_starts: list[int]) -> int:

@@ -4,15 +4,19 @@ A data frame does not name its configuration. The layout may have changed wherev
 "configuration change" bit rises or falls, the connection is new, or frames are missing for long. The 2011 edition
 changes the layout when the bit falls, and older senders when it rises. The frames between two such points are a run.
 A run is held back until a configuration is known to describe it, and is dropped if two could.
+
+A device may also change its layout with none of those signs. Only its next configuration shows that, and the frames
+since the one before are then in doubt.
 """
 
 from binascii import crc_hqx
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pmud.base.samples import NS
 from pmud.c37118 import FrameError, wire
-from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig, notice_mask
 
 # A device that takes no commands sends its configuration once a minute.
@@ -64,8 +68,18 @@ class _Change:
     arrival_ns: int
     may_describe_notice: bool
     """If a notice is being held, whether this could be its configuration, as from a sender of the 2005 edition."""
+    is_announcement: bool
+    """It came unasked from a device that can be asked. Such a device sends it at the change, and not later."""
     follows_known_frames: bool = False
     """It came during a run that the old configuration was known to describe."""
+
+
+class _Moment(NamedTuple):
+    """A point in the stream of frames."""
+
+    run: _Run | None
+    time_ns: int
+    matched: int
 
 
 class ConfigMatcher:
@@ -74,8 +88,8 @@ class ConfigMatcher:
     """
 
     __slots__ = (
-        "_change", "_confirmed_ns", "_consumer", "_gap_s", "_refused", "_requests", "_run", "_runs", "_superseded",
-        "config", "configs", "held_bytes", "matched",
+        "_change", "_confirmed_ns", "_consumer", "_gap_s", "_has_settled", "_is_ever_asked", "_proven", "_refused",
+        "_requests", "_run", "_runs", "_superseded", "config", "configs", "held_bytes", "matched",
     )  # fmt: skip
 
     def __init__(self, consumer: FrameConsumer, gap_s: int | None) -> None:
@@ -85,7 +99,9 @@ class ConfigMatcher:
         self._runs: list[_Run] = []
         self._run: _Run | None = None  # the one that the next frame may continue
         self._change: _Change | None = None
-        self._requests: deque[tuple[_Run | None, int]] = deque()  # the unanswered ones: in which run, and when
+        self._requests: deque[_Moment] = deque()  # the unanswered ones
+        self._proven = _Moment(None, 0, 0)  # up to here, a configuration has come after the frames
+        self._is_ever_asked = self._has_settled = False
         self._superseded: DeviceConfig | None = None
         self._confirmed_ns: int | None = None  # when the configuration came, if no data frame has come since
         self._refused: tuple[bytes | None, str] = None, ""
@@ -97,22 +113,35 @@ class ConfigMatcher:
         return self._confirmed_ns is None
 
     def note_request(self, now_ns: int) -> None:
-        self._requests.append((self._run, now_ns))
+        self._requests.append(_Moment(self._run, now_ns, self.matched))
+        self._is_ever_asked = True
 
     def restart(self) -> None:
         """The connection is new, so the device may have restarted."""
         if self._change:
             self._adopt(self._change, None)
         self._run = self._confirmed_ns = self._superseded = None
+        self.forget_requests()
+        self._tell_held()
+
+    def forget_requests(self) -> None:
+        """The connection on which they would be answered has gone."""
         self._requests.clear()
 
     def take_config(self, raw: bytes, now_ns: int) -> None:
         """It raises FrameError if the frame cannot be used."""
+        try:
+            self._take_config(raw, now_ns)
+        finally:
+            self._tell_held()
+
+    def _take_config(self, raw: bytes, now_ns: int) -> None:
         self.configs += 1
-        while self._requests and now_ns - self._requests[0][1] > _LATE_S * NS:
+        while self._requests and now_ns - self._requests[0].time_ns > _LATE_S * NS:
             self._requests.popleft()
         # It may answer any open request, so it is taken for the answer to the oldest.
-        asked_in = self._requests.popleft()[0] if self._requests else None
+        request = self._requests.popleft() if self._requests else None
+        asked_in = request.run if request else None
         newest = self._change.config if self._change else self.config
         replaced = self.config if self._change else self._superseded
         if newest and replaced and replaced.is_repeated_by(raw) and _is_made_before(raw, _stamp(newest.raw)):
@@ -120,12 +149,25 @@ class ConfigMatcher:
         if self.config and self.config.is_repeated_by(raw):
             self._change, self._confirmed_ns = None, now_ns
             self._confirm(self.config, asked_in, raw)
+            self._note_proof(self.config, request, now_ns)
         elif not (self._change and self._change.config.is_repeated_by(raw)):
-            self._change = _Change(self._parse(raw), now_ns, may_describe_notice=asked_in is not None)
+            is_announcement = self._is_ever_asked and request is None
+            self._change = _Change(self._parse(raw, is_announcement), now_ns, asked_in is not None, is_announcement)
             if self._run is None:
                 self._adopt(self._change, None)
 
-    def _parse(self, raw: bytes) -> DeviceConfig:
+    def _note_proof(self, config: DeviceConfig, request: _Moment | None, now_ns: int) -> None:
+        """The configuration was made after its request. One that came unasked may have been passed by some frames."""
+        overtaking = _OVERTAKING_NS // config.interval_ns if self._gap_s is not None else 0
+        moment = request or _Moment(None, now_ns - _OVERTAKING_NS, self.matched - overtaking)
+        if moment.matched >= self._proven.matched:
+            self._proven = moment
+
+    def _doubt(self, old: DeviceConfig, places: list[int]) -> None:
+        if places and (frames := self.matched - self._proven.matched):
+            self._consumer.on_unannounced_change(UnannouncedChange(old, places, frames, self._proven.time_ns))
+
+    def _parse(self, raw: bytes, is_announcement: bool) -> DeviceConfig:
         """A device repeats a frame that was refused, and parsing a large one takes long."""
         if raw[wire.BODY_START : -2] == self._refused[0]:
             raise FrameError(self._refused[1])
@@ -137,6 +179,8 @@ class ConfigMatcher:
             if run := self._run:
                 self._run = None
                 self._lose(run)
+                if run.config and not is_announcement:
+                    self._doubt(run.config, list(range(len(run.config.blocks))))
             self._change = self._confirmed_ns = None
             raise
 
@@ -175,8 +219,19 @@ class ConfigMatcher:
         elif run and not run.is_lost and self.held_bytes < MAX_HELD_BYTES:
             self.held_bytes += len(frame) + _OVERHEAD_BYTES
             run.held.append((frame, now_ns))
+            self._consumer.on_held(frame, now_ns)
         else:
             self._report_loss(1)
+        if self._has_settled:
+            self._tell_held()
+
+    def _tell_held(self) -> None:
+        if self._has_settled:
+            self._has_settled = False
+            self._consumer.on_held_settled()
+            for run in self._runs:
+                for frame, arrival_ns in run.held + (run.strays.held if run.strays else []):
+                    self._consumer.on_held(frame, arrival_ns)
 
     def _place(self, frame: bytes, stamp: int, now_ns: int) -> _Run | None:
         """The frame's run, or None if it could belong to two."""
@@ -244,6 +299,8 @@ class ConfigMatcher:
         if run.config:
             # The old layout was in force during this run, so any notice in it comes before the change.
             change.may_describe_notice, change.follows_known_frames = False, True
+            if not (change.is_announcement or (run.notices and not self._is_ever_asked)):
+                self._doubt(run.config, run.config.places_changed_in(change.config))
             run.last = max(run.first, run.last - 1)  # this frame is no longer part of it
             run = self._begin(frame, _stamp(frame), follows_gap=False)
         if not is_new and run.notices and self._gap_s is not None and waited_ns < _OVERTAKING_NS:
@@ -271,6 +328,7 @@ class ConfigMatcher:
             elif run is not self._run:
                 self._lose(run)
         self.config, self._superseded, self._change, self._confirmed_ns = new, old, None, change.arrival_ns
+        self._proven = _Moment(None, change.arrival_ns, self.matched)
         self._consumer.on_config(new)
         if first:
             self._describe(first, new, frame)
@@ -284,11 +342,13 @@ class ConfigMatcher:
         held, run.held, run.config = run.held, [], config
         self.held_bytes -= len(held) * (run.size + _OVERHEAD_BYTES)
         self.matched += len(held)
+        self._has_settled |= bool(held)
         for frame, arrival_ns in held:
             self._consumer.on_frame(config, frame, arrival_ns)
 
     def _lose(self, run: _Run) -> None:
         run.is_lost = True
+        self._has_settled |= bool(run.held)
         self._drop(run, len(run.held))
         if run.strays:
             self._lose(run.strays)
@@ -315,6 +375,7 @@ class ConfigMatcher:
                 self._describe(run, config)
             else:
                 self._drop(run, count)
+        self._tell_held()
 
     def finish(self, now_ns: int) -> None:
         """No more frames will come."""

@@ -76,6 +76,10 @@ class Aligner(Generic[Report]):
             self._select_time_source(now_ns)
         return time_source.agrees(clock_status) and index - pacer.next <= self._horizon + pacer.rate
 
+    def discard(self, member: int) -> None:
+        """Drop a member's waiting reports."""
+        self._gathering.discard(member)
+
     def tick(self, now_ns: int) -> None:
         """Send the frames whose wait is over."""
         if now_ns - self._selected_ns >= _SELECTION_INTERVAL_NS:

@@ -27,6 +27,10 @@ class Gathering(Generic[Report]):
         self._pending.clear()
         self._latest, self._checked = [LONG_AGO] * self._members, 0
 
+    def discard(self, member: int) -> None:
+        for reports, _ in self._pending.values():
+            reports[member] = None
+
     def add(self, member: int, index: int, report: Report, origin_ns: int) -> None:
         if index > self._latest[member] or not self._may_reorder[member]:
             self._latest[member] = index

@@ -8,11 +8,8 @@ from pmud.timing.host import HostClock
 from pmud.timing.state import ClockStatus, Trust
 from pmud.timing.thresholds import THRESHOLDS
 
-# Clocks that are nearer than this name the same second. The rest of the difference may be the link's delay.
-SAME_TIME_NS = NS // 2
-# A station keeps its whole weight through a pause of this length.
-_PAUSE_NS = 5 * NS
-# After that it counts for less. So one live station outweighs one that has gone silent, but not two.
+SAME_TIME_NS = THRESHOLDS.same_time_ns
+# A station that has gone silent counts for less. So one live station outweighs one such, but not two.
 _LIVE_WEIGHT, _SILENT_WEIGHT = 3, 2
 # Another time must be the best for this long before it is selected, so that stations which start together all count.
 _SWITCH_NS = NS // 4
@@ -31,7 +28,7 @@ def _keeps(time_ns: int, offset_ns: int, clock: ClockStatus) -> bool:
 class TimeSourceSelection:
     """A synchronised host decides. Without one, the stations that know UTC decide, and then the majority of all.
 
-    A tie changes nothing. A device that disagrees with the host never outweighs a local PMU, or a device that agrees.
+    A tie changes nothing. A clock that is known to be wrong is followed only if every clock of the stream is wrong.
     """
 
     def __init__(self, host: HostClock) -> None:
@@ -41,6 +38,7 @@ class TimeSourceSelection:
         self.in_step: set[ClockStatus] = set()
         """The stations that keep that time."""
         self._leaders: set[ClockStatus] = set()
+        self._leaders_trust = Trust.FULL
         self.follows_host = True
         self._outweighed_since_ns: int | None = None
 
@@ -49,22 +47,33 @@ class TimeSourceSelection:
 
     def may_set_pace(self, clock: ClockStatus) -> bool:
         """A station that has moved ahead of the rest may not, since it would make them all look late."""
-        return clock in self._leaders and clock.offset_ns - self.offset_ns < THRESHOLDS.jitter_ns
+        is_leader = clock in self._leaders and clock.trust >= self._leaders_trust
+        return is_leader and clock.offset_ns - self.offset_ns < THRESHOLDS.jitter_ns
+
+    @property
+    def is_wrong(self) -> bool:
+        return self._leaders_trust is Trust.WRONG and not self.follows_host
 
     def select(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
-        live = [each for each in clocks if now_ns - each.updated_ns < _PAUSE_NS]
+        heard = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
+        usable = [each for each in clocks if each.trust is not Trust.WRONG] or clocks
+        self._select_among(usable, now_ns)
+        self.in_step |= {each for each in heard if each.trust is Trust.WRONG and self.agrees(each)}
+
+    def _select_among(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
+        live = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         if not live:
             self.follows_host |= self._host.is_reference
             if self.follows_host:
                 self.offset_ns, self.in_step = self._host.offset_ns, set()
             return
-        silent = [each for each in clocks if each in self.in_step and now_ns - each.updated_ns >= _PAUSE_NS]
+        silent = [each for each in clocks if each in self.in_step and now_ns - each.updated_ns >= THRESHOLDS.live_ns]
         candidates = [_Candidate(each, each.offset_ns, _LIVE_WEIGHT) for each in live]
         candidates += [_Candidate(each, self.offset_ns, _SILENT_WEIGHT) for each in silent]
         groups = self._group_by_time(candidates)
         present, best = groups[0], max(filter(None, groups), key=self._rank)
         have_moved_together = not present and all(each.clock in self.in_step for each in best)
-        if best is present or have_moved_together:
+        if best is present or have_moved_together or (self.is_wrong and live[0].trust is not Trust.WRONG):
             self._follow(best)
         elif self._outweighed_since_ns is None:
             self._outweighed_since_ns = now_ns
@@ -92,11 +101,13 @@ class TimeSourceSelection:
 
     def _follow(self, group: list[_Candidate]) -> None:
         live = [each for each in group if each.weight == _LIVE_WEIGHT]
-        trusted = [each for each in live if each.clock.trust is not Trust.WRONG] or live
+        self._leaders_trust = max(each.clock.trust for each in live or group)
+        trusted = [each for each in live if each.clock.trust is self._leaders_trust]
         leaders = [each for each in trusted if each.clock.knows_utc] or trusted
+        # Devices differ by their links' delays. The one that is nearest to the true time is the quickest.
+        delayed = (each.offset_ns + each.clock.link_delay_ns for each in leaders if each.clock.link_delay_ns)
+        near_ns = next(delayed, self.offset_ns)
         offsets_ns = [each.offset_ns for each in leaders or group]
-        # Devices differ by their links' delays. The one nearest to the host is the quickest that is not early.
-        near_ns = self._host.offset_ns if any(each.clock.link_delay_ns for each in leaders) else self.offset_ns
         self.offset_ns = min(offsets_ns, key=lambda offset_ns: abs(offset_ns - near_ns))
         self.in_step = {each.clock for each in group}
         self._leaders = {each.clock for each in leaders}

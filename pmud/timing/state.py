@@ -54,17 +54,19 @@ class ClockProblem(NamedTuple):
 
 
 class Trust(IntEnum):
-    """How far a stream trusts a station's time. A device's is checked against the host's clock, synchronised or not."""
+    """How far a stream trusts a station's time. A device's is checked against the site's time."""
 
     WRONG = 0
     SLOW = 1
     """It may have a slow link, or a clock that is a little behind."""
-    FULL = 2
+    EARLY = 2
+    """Its frames come before their timestamps, but by so little that the site's time may be the one that is off."""
+    FULL = 3
 
 
 @dataclass(slots=True, eq=False)
 class ClockStatus:
-    """Which time a station keeps. A stream selects its time source by this."""
+    """Which time a station keeps. The site's time and each stream's are selected by this."""
 
     offset_ns: int = 0
     """The station's time less the monotonic clock."""
@@ -73,6 +75,8 @@ class ClockStatus:
     link_delay_ns: int = 0
     """A device's offset comes from its frames' arrival. Its true offset may be greater by up to this much."""
     trust: Trust = Trust.FULL
+    steps: int = 0
+    """How often a device's timestamps have stepped. A link that gets slower or quicker makes no step."""
 
     def update(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
         self.offset_ns, self.knows_utc, self.updated_ns = offset_ns, knows_utc, now_ns

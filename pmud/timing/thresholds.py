@@ -62,6 +62,17 @@ class Thresholds:
     knows_utc_error_s: float = 0.25
     """A clock in holdover still knows the second while its error is under this."""
 
+    # The time of several stations
+
+    same_time_ns: int = 500 * MILLISECOND_NS
+    """Clocks that are nearer than this name the same second. The rest of the difference may be the link's delay."""
+    longest_latency_ns: int = 2 * NS
+    """The default of a device's `max_delay_ms`. If its frames come later, it has a wrong clock, not a slow link."""
+    live_ns: int = 5 * NS
+    """A station that has paused for longer no longer tells the time."""
+    roll_call_ns: int = NS
+    """The site's time waits this long for stations that are not sending, so that all which start together count."""
+
     # Timestamps and counters that need repair
 
     rounded_for_ns: int = 5 * NS

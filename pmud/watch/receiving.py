@@ -13,7 +13,7 @@ from pmud.base.samples import NS
 from pmud.daemon.devices.connection import DATAGRAM_BYTES, Connection, Route
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
-from pmud.pdc.subscription import Subscription, Terms
+from pmud.pdc.subscription import SilenceError, Subscription, Terms
 from pmud.watch.viewer import ViewedStream, Viewer
 
 # A limit is needed, since anyone who can reach the port could fill the memory.
@@ -27,16 +27,23 @@ Attempt = Callable[[], Awaitable[None]]
 def commanding(route: Route, terms: Terms, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
     subscription = Subscription(terms, ViewedStream(viewer, lambda _: f"{route.address} {terms.idcode}"))
 
+    def read(connection: Connection, link: socket.socket) -> None:
+        with suppress(OSError):
+            connection.receive_beside(link.recv(DATAGRAM_BYTES), time.monotonic_ns())
+
     async def attempt() -> None:
-        connection, loop = Connection(route, subscription), asyncio.get_running_loop()
-
-        def read(link: socket.socket) -> None:
-            with suppress(OSError):
-                connection.receive_beside(link.recv(DATAGRAM_BYTES), time.monotonic_ns())
-
-        if data_link:
-            loop.add_reader(data_link, read, data_link)
-        await connection.run()
+        backoff = Backoff()
+        while True:
+            connection = Connection(route, subscription)
+            if data_link:
+                asyncio.get_running_loop().add_reader(data_link, read, connection, data_link)
+            try:
+                await connection.run()
+            except RunError as error:
+                # A device may close a connection that is idle, while its data goes on.
+                if isinstance(error, SilenceError) or not subscription.has_data_beside(time.monotonic_ns()):
+                    raise
+            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
 
     return attempt
 

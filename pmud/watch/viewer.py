@@ -10,39 +10,30 @@ from rich.live import Live
 
 from pmud.base.errors import printable
 from pmud.c37118 import DataFrame, decode
-from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.writer import ArchiveWriter
 from pmud.watch import display
+from pmud.watch.storing import StoredStream, Storing
 
-# Each has a file open.
-_MAX_STREAMS = 256
-_MAX_FAULTS_TOLD = 1024
+_MAX_REMARKS = 1024
 
 
 class Viewer:
-    def __init__(
-        self, count: int | None, as_json: bool, archive: ArchiveWriter | None, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, count: int | None, as_json: bool, storing: Storing | None, say: Callable[[str], None]) -> None:
         self.is_done = asyncio.Event()
         self.frames, self.interval_s = 0, 0.0
         self.trouble = ""
         """The last reason that was given for a new connection."""
-        self._count, self._as_json, self._archive, self._say = count, as_json, archive, say
+        self.storing = storing
+        self._count, self._as_json, self._say = count, as_json, say
         self._console, self._shown_s = Console(), 0.0
         self._live = Live(console=self._console, auto_refresh=False)
-        self._sinks: dict[str, tuple[DeviceConfig, Callable[[bytes], None]]] = {}
-        self._faults: set[str] = set()
-        self._troubles: set[object] = set()
+        self._remarks: set[str] = set()
 
-    def take(self, stream: str, config: DeviceConfig, raw: bytes) -> None:
-        if self.is_done.is_set():
-            return
+    def take(self, config: DeviceConfig, raw: bytes) -> None:
         if self.trouble:
             self._say("frames come again")
         self.frames, self.interval_s, self.trouble = self.frames + 1, max(0, -config.config.rate), ""
-        if self._archive:
-            self._store(self._archive, printable(stream), config, raw)
         self._show(config, raw)
         if self.frames == self._count:
             self.is_done.set()
@@ -62,23 +53,10 @@ class Viewer:
         else:
             console.print(table, "")
 
-    def _store(self, archive: ArchiveWriter, stream: str, config: DeviceConfig, raw: bytes) -> None:
-        sinks = self._sinks
-        if sinks[stream][0] is not config if stream in sinks else len(sinks) < _MAX_STREAMS:
-            sinks[stream] = config, archive.stream(stream, config.raw)
-        if stream in sinks:
-            sinks[stream][1](raw)
-        troubles: dict[object, str] = {each.kind: each.sentence for each in archive.conditions(time.monotonic_ns())}
-        if len(sinks) == _MAX_STREAMS:
-            troubles["full"] = f"no more than {_MAX_STREAMS} streams are kept; give --idcode"
-        for topic in troubles.keys() - self._troubles:
-            self._say(troubles[topic])
-        self._troubles = set(troubles)
-
-    def tell_fault(self, fault: str) -> None:
-        if fault not in self._faults and len(self._faults) < _MAX_FAULTS_TOLD:
-            self._faults.add(fault)
-            self._say(f"skipped: {fault}")
+    def tell_once(self, remark: str) -> None:
+        if remark not in self._remarks and len(self._remarks) < _MAX_REMARKS:
+            self._remarks.add(remark)
+            self._say(remark)
 
     def close(self) -> None:
         self._live.stop()
@@ -89,9 +67,36 @@ class ViewedStream(FrameConsumer):
 
     def __init__(self, viewer: Viewer, name: Callable[[DeviceConfig], str], label: str = "") -> None:
         self._viewer, self._name, self._label = viewer, name, label
+        self._config: DeviceConfig | None = None
+
+    def _stored(self, config: DeviceConfig | None) -> StoredStream | None:
+        storing = self._viewer.storing
+        return storing.stream(printable(self._name(config))) if storing and config else None
+
+    def on_config(self, config: DeviceConfig) -> None:
+        self._config = config
+        if config.remark:
+            self._viewer.tell_once(self._label + config.remark)
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
-        self._viewer.take(self._name(config), config, frame)
+        if self._viewer.is_done.is_set():
+            return
+        if stored := self._stored(config):
+            stored.keep(config, frame, arrival_ns)
+        self._viewer.take(config, frame)
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
-        self._viewer.tell_fault(self._label + detail)
+        self._viewer.tell_once(f"skipped: {self._label}{detail}")
+
+    def on_unannounced_change(self, change: UnannouncedChange) -> None:
+        self._viewer.tell_once(self._label + change.sentence)
+        if stored := self._stored(change.config):
+            stored.archiving.withdraw(change)
+
+    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+        if (config := self._config) and (stored := self._stored(config)):
+            stored.archiving.hold(config, frame, stored.clock.refutes(config.config, frame, arrival_ns), arrival_ns)
+
+    def on_held_settled(self) -> None:
+        if stored := self._stored(self._config):
+            stored.archiving.release_held()

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -18,6 +18,7 @@ from pmud.storage.history.library import Folders
 from pmud.web import quality, status
 from pmud.web.downloads import Downloads
 from pmud.web.exposition import Exposition
+from pmud.web.hosts import host_name, is_own_name
 from pmud.web.overview import Overview
 from pmud.web.parameters import Parameters
 from pmud.web.queries import Queries
@@ -26,6 +27,8 @@ from pmud.web.replies import RefusalError, Reply, refusal, reply
 _PAGE = Path(__file__).parent / "page"
 _KINDS = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _RECORDS = "/records/"
+# Prometheus and probes reach these under any name of their own.
+_FOR_ANY_HOST = ("/metrics", "/healthz", "/readyz")
 # Each view of a station takes the work loop for a moment, so all viewers together get this many a second.
 _SNAPSHOTS_PER_S = 40
 
@@ -45,7 +48,9 @@ def _explained(status: HTTPStatus, reason: object) -> Reply:
 class ArchiveSite:
     """The console and the API of an archive, with no daemon."""
 
-    def __init__(self, folders: Folders | None) -> None:
+    def __init__(self, folders: Folders | None, hosts: Collection[str] = ()) -> None:
+        self.hosts = hosts
+        """The names under which it answers, beside the machine's own."""
         self._given_folders = folders
         files = (each for each in _PAGE.iterdir() if each.suffix in _KINDS)
         self._files = {f"/{each.name}": reply(each.read_bytes(), _KINDS[each.suffix]) for each in files}
@@ -53,13 +58,17 @@ class ArchiveSite:
         self._queries = Queries()
         self._downloads = Downloads(self._queries)
 
-    async def answer(self, target: str) -> Reply:
+    async def answer(self, target: str, host: str) -> Reply:
         try:
             url = urlsplit(target)
         except ValueError:
             return refusal(HTTPStatus.BAD_REQUEST)
         try:
-            return await self._route(unquote(url.path), url.query)
+            route = unquote(url.path)
+            if route not in _FOR_ANY_HOST and not await is_own_name(name := host_name(host), self.hosts):
+                remedy = "add it to `hosts` in [http], or give `pmud serve` the option --host"
+                raise RefusalError(HTTPStatus.FORBIDDEN, f"pmud does not answer to the name {name!r:.80}; {remedy}")
+            return await self._route(route, url.query)
         except InputError as error:
             return _explained(HTTPStatus.BAD_REQUEST, error)
         except RefusalError as error:

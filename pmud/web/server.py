@@ -58,7 +58,10 @@ class HttpServer:
         if request.method not in (b"GET", b"HEAD"):
             return refusal(HTTPStatus.METHOD_NOT_ALLOWED)
         try:
-            return await self._site.answer(request.target.decode())
+            host = dict(request.headers).get(
+                b"host", b"localhost"
+            )  # only HTTP/1.0 may leave it out, and no browser does
+            return await self._site.answer(request.target.decode(), host.decode("latin-1"))
         except Exception as error:
             self.log.say("answer", "internal error; a request has failed", logging.ERROR, error)
             return refusal(HTTPStatus.INTERNAL_SERVER_ERROR)

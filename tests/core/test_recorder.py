@@ -6,7 +6,6 @@ import re
 import signal
 from dataclasses import replace
 from datetime import datetime
-from types import SimpleNamespace
 
 import comtrade
 import numpy as np
@@ -16,42 +15,16 @@ from pmud.base.samples import ClockQuality, uniform_rails
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 from pmud.storage.archive.record import Trigger, write_record
-from pmud.storage.archive.retention import prune
+from pmud.storage.archive.retention import Writing, prune
 from tests.support.archived import keep, segments
 from tests.support.browser import console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.estimated import Estimated
 from tests.support.history import api
 from tests.support.needs import ROOT
-from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
+from tests.support.recording import BUS, Recording, recording_pmu, sags
+from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, block
 from tests.support.waves import EPOCH_S, NS, three_phase
-
-BUS = {"name": "BUS1", "channels": [0, 1, 2], "rated": 7200, "trigger": [6000, 8000]}
-
-
-def recording_pmu(station="NORTH", idcode=1, circuit=(BUS,), keys=None, **recorder):
-    source = native_source(48000 + idcode)
-    return pmu_table(source, station, idcode, circuit=list(circuit), recorder=recorder, **keys or {})
-
-
-class Recording(Substation):
-    def __init__(self, folder, *pmus, **keys):
-        super().__init__(folder, list(pmus) or [recording_pmu()], **keys)
-        self.folder, self.records = folder, []
-        self.runtime.state.archive = SimpleNamespace(add_record=self.records.append, conditions=lambda now_ns: ())
-
-    def spans_s(self):
-        ends = [(each.blocks[0].start_ns, each.blocks[-1].end_ns) for each in self.records]
-        return np.array(ends).reshape(-1, 2) / NS - EPOCH_S
-
-    def written(self, place=0):
-        write_record(self.folder, place, self.records[place])
-        (path,) = self.folder.glob(f"records/*,{place}.cfg")
-        return path
-
-
-def sags(*spans_s):
-    return lambda n: [block(n, magnitude=4000 if any(a <= n / 120 < b for a, b in spans_s) else 7200)]
 
 
 def assert_estimate_gives_what_was_served(station, path, circuit="BUS1", first=0, tolerance=1e-4):
@@ -153,7 +126,7 @@ def test_records_push_out_neither_frames_nor_another_causes_records(tmp_path):
     write_record(tmp_path, 100, replace(sag, triggers=[sag.triggers[0]._replace(cause="frequency")]))
     for sequence in range(101, 131):
         write_record(tmp_path, sequence, sag)
-    assert prune(tmp_path, limits, ()).records == 4
+    assert prune(tmp_path, limits, Writing()).records == 4
     assert {each.sequence for each in layout.record_files(tmp_path)} == {130, 129, 128, 100} and segments(
         tmp_path
     ) == before
@@ -173,7 +146,9 @@ def test_a_record_appears_whole_or_not_at_all(tmp_path, monkeypatch, survived, e
     with pytest.raises(error):
         station.written()
     assert not list(tmp_path.rglob("*.cfg"))
-    assert not prune(tmp_path, RetentionLimits(1e6, 1e7, 2e6), ()).records and not list(tmp_path.glob("records/*"))
+    assert not prune(tmp_path, RetentionLimits(1e6, 1e7, 2e6), Writing()).records and not list(
+        tmp_path.glob("records/*")
+    )
 
 
 @pytest.mark.parametrize(

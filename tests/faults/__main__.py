@@ -8,11 +8,10 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.faults.device_invariants import device_violations
-from tests.faults.device_schedule import draw_device_schedule
-from tests.faults.device_world import DeviceWorld
 from tests.faults.invariants import violations
 from tests.faults.schedule import draw_schedule
+from tests.faults.site_invariants import site_violations
+from tests.faults.site_schedule import draw_site_schedule
 from tests.faults.world import World
 
 
@@ -21,9 +20,9 @@ def check(seed):
     return schedule, violations(World(schedule).run())
 
 
-def check_devices(seed):
-    schedule = draw_device_schedule(seed)
-    return schedule, device_violations(DeviceWorld(schedule).run())
+def check_site(seed):
+    schedule = draw_site_schedule(seed)
+    return schedule, site_violations(schedule)
 
 
 def main():
@@ -31,13 +30,13 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000, help="with 1, the daemon's log is shown")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
-    parser.add_argument("--devices", action="store_true", help="simulate other PMUs and PDCs, not ADCs")
+    parser.add_argument("--site", action="store_true", help="simulate devices and the archive, not ADCs")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO if options.count == 1 else logging.CRITICAL)
     failed = 0
     with multiprocessing.Pool(options.processes) as pool:
         for schedule, found in pool.imap(
-            check_devices if options.devices else check, range(options.first, options.first + options.count)
+            check_site if options.site else check, range(options.first, options.first + options.count)
         ):
             failed += bool(found)
             if found:

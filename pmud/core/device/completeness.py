@@ -3,7 +3,7 @@
 from pmud.analysis.recent import RECENT_S
 from pmud.analysis.recent_frames import FrameRing
 from pmud.base.samples import LONG_AGO, NS
-from pmud.core.device.clock import LONGEST_LATENCY_NS, DeviceClock
+from pmud.core.device.clock import DeviceClock
 
 
 class Completeness:
@@ -18,7 +18,7 @@ class Completeness:
         if ring is None or ring.updated_ns == LONG_AGO:
             return 0, 0
         first = self._end
-        end = (now_ns + clock.status.offset_ns - LONGEST_LATENCY_NS) * ring.rate // NS
+        end = (now_ns + clock.status.offset_ns - clock.max_delay_ns) * ring.rate // NS
         if first is None or clock.jumps != self._jumps:
             self._end, self._jumps = ring.end, clock.jumps
             return 0, 0

@@ -14,6 +14,7 @@ from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import PmuConfig, status
 from pmud.config.device import DeviceSettings
 from pmud.config.device_member import DevicePmu
+from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
 from pmud.core.device.completeness import Completeness
 from pmud.core.device.counters import DeviceCounters
@@ -22,10 +23,10 @@ from pmud.core.device.station import DeviceStation
 from pmud.core.journal import Journal
 from pmud.core.log import ThrottledLog
 from pmud.core.station import Reading
-from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.writer import ArchiveWriter
-from pmud.timing.host import HostClock
+from pmud.storage.archive.archive import Archive
+from pmud.timing.site_time import SiteTime
 from pmud.timing.state import ClockStatus
 
 _STAMP = struct.Struct(">6xII")
@@ -47,21 +48,24 @@ def _place_in_second(fraction: int, time_base: int, rate: int) -> tuple[int, int
 
 
 class Device(FrameConsumer):
-    """Times are on the monotonic clock. `on_layout` is called when its stations have changed."""
+    """Times are on the monotonic clock.
+
+    `on_layout` is called when its stations have changed. `on_withdraw` is called with the PMUs whose blocks since
+    some time are not to be used.
+    """
 
     __slots__ = (
+        "_archiving",
         "_completeness",
         "_events",
         "_host",
         "_journal",
-        "_keep",
         "_now",
         "_off_grid_ns",
         "_on_layout",
+        "_on_withdraw",
         "_ration",
         "_ring",
-        "_sinks",
-        "archive",
         "clock",
         "config",
         "connection_trouble",
@@ -76,28 +80,34 @@ class Device(FrameConsumer):
     def __init__(
         self,
         settings: DeviceSettings,
-        host: HostClock,
+        site: SiteTime,
         journal: Journal,
         now: Callable[[], int],
         on_layout: Callable[[], None],
+        on_withdraw: Callable[[set[DevicePmu], int], None],
         before: "Device | None",
     ) -> None:
         """`before` is the device that a reload replaces with this one. The streams still hold its clock status."""
-        self.settings, self.name, self._host, self._now, self._on_layout = settings, settings.name, host, now, on_layout
-        self.clock: DeviceClock = DeviceClock(host, before.clock.status if before else ClockStatus())
+        self.settings, self.name, self._now, self._on_layout = settings, settings.name, now, on_layout
+        self._on_withdraw = on_withdraw
+        self._host = site.host
+        clock_status = before.clock.status if before else ClockStatus()
+        self.clock: DeviceClock = DeviceClock(site, clock_status, round(settings.max_delay_ms * 1e6))
         self.counters, self._events, self._ration = DeviceCounters(), Events(), Ration(now())
         self.log, self._journal = ThrottledLog(self.name), journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
         self.stations: list[DeviceStation] = []
-        self.archive: ArchiveWriter | None = None
+        self._archiving: DeviceArchiving | None = None
         self.is_connected = settings.transport == "spontaneous"
         self.connection_trouble = ""
         """Why the last connection failed or ended."""
         self._ring: FrameRing | None = None
-        self._sinks: tuple[DeviceConfig | None, ArchiveWriter | None] = None, None
-        self._keep: Callable[[bytes], None] | None = None
         self._off_grid_ns = LONG_AGO
+
+    def use_archive(self, archive: Archive | None) -> None:
+        if not (self._archiving and self._archiving.archive is archive):
+            self._archiving = DeviceArchiving(archive, self.name) if archive else None
 
     def on_config(self, config: DeviceConfig) -> None:
         """A PMU whose block means the same as before remains the same station, and its streams miss no frame."""
@@ -116,51 +126,78 @@ class Device(FrameConsumer):
         self._on_layout()
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
-        second, word = _STAMP.unpack_from(frame)
-        if refusal := self._ration.spend(config, second):
-            self.on_fault(*refusal)
-            return
-        self.counters.frames += 1
-        if self.archive:
-            self._archive_frame(self.archive, config, frame)
-        if config is not self.config or not self._ring:
-            return
+        soc, word = _STAMP.unpack_from(frame)
         ring, clock, fraction, time_base = self._ring, self.clock, word & 0xFFFFFF, config.config.time_base
-        if fraction >= time_base:
-            self.on_fault("wild_time", "a frame's FRACSEC is a second or more")
+        if config is not self.config or not ring or fraction >= time_base:
+            self._archive_only(config, frame, arrival_ns)
             return
+        second = soc
         if (timescale := self._host.timescale).has_leaps:
-            utc_ns = second * NS + fraction * NS // time_base
+            utc_ns = config.config.time_ns(soc, fraction)
             second = timescale.continuous_ns(utc_ns, arrival_ns + clock.status.offset_ns) // NS
         into_ns, report, marks = _place_in_second(fraction, time_base, ring.rate)
-        offset_ns = second * NS + into_ns - arrival_ns
-        if not clock.observe(offset_ns, arrival_ns, frame):
+        time_ns = second * NS + into_ns
+        keeps_its_time = clock.observe(time_ns, arrival_ns, frame, config.interval_ns)
+        if not self._admit(config, frame, soc, clock.is_wrong or not keeps_its_time):
             return
-        self.counters.note_latency(self._host.offset_ns - offset_ns)
+        if not keeps_its_time:
+            self.on_fault("wild_time", "a frame's timestamp does not follow from those before it")
+            return
+        self.counters.note_latency(self._host.offset_ns + arrival_ns - time_ns)
         if marks:
             self._off_grid_ns = arrival_ns
-        ring.add(number := second * ring.rate + report, frame, arrival_ns)
+        quality = word >> 24
+        if clock.is_wrong:
+            marks |= status.NOT_SYNCHRONISED
+            quality = status.CLOCK_FAULT
+        ring.add(number := second * ring.rate + report, frame, marks > 0, arrival_ns)
         now_ns = self._now()
         for station in self.stations:
-            block = frame[station.start : station.end], word >> 24, marks
+            block = frame[station.start : station.end], quality, marks
             if block[0][0] & _TRIGGERED != station.trigger_bit:
-                self._follow_trigger(station, frame, config)
+                self._follow_trigger(station, frame, config.config.time_ns(soc, fraction))
             for decimation, offer in station.offers:
                 if not number % decimation:
                     offer(number // decimation, block, arrival_ns, 0, now_ns)
 
-    def _follow_trigger(self, station: DeviceStation, frame: bytes, config: DeviceConfig) -> None:
-        stat, (second, word) = int.from_bytes(frame[station.start : station.start + 2]), _STAMP.unpack_from(frame)
+    def _admit(self, config: DeviceConfig, frame: bytes, soc: int, has_wrong_time: bool) -> bool:
+        """Count a frame and archive it, unless it is past the device's ration."""
+        if refusal := self._ration.spend(config, soc, has_wrong_time):
+            self.on_fault(*refusal)
+            return False
+        self.counters.frames += 1
+        if self._archiving:
+            self._archiving.keep(config, frame, has_wrong_time)
+        return True
+
+    def _archive_only(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+        """A frame of an earlier layout, or with no proper timestamp."""
+        soc, word = _STAMP.unpack_from(frame)
+        if word & 0xFFFFFF >= config.config.time_base:
+            self.on_fault("wild_time", "a frame's FRACSEC is a second or more")
+        self._admit(config, frame, soc, self.clock.refutes(config.config, frame, arrival_ns))
+
+    def _follow_trigger(self, station: DeviceStation, frame: bytes, utc_ns: int) -> None:
+        stat = int.from_bytes(frame[station.start : station.start + 2])
         if station.name:  # it gets one at the next tick
             station.trigger_bit = stat >> 8 & _TRIGGERED
             if station.trigger_bit:
-                utc_ns = second * NS + (word & 0xFFFFFF) * NS // config.config.time_base
-                self._journal.note_trigger(station.name, stat, utc_ns, self._now())
+                self._journal.note_trigger(station.name, stat, None if self.clock.is_wrong else utc_ns, self._now())
 
-    def _archive_frame(self, archive: ArchiveWriter, config: DeviceConfig, frame: bytes) -> None:
-        if self._keep is None or self._sinks != (config, archive):
-            self._sinks, self._keep = (config, archive), archive.stream(self.name, config.raw)
-        self._keep(frame)
+    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+        if self._archiving and (config := self.config):
+            self._archiving.hold(config, frame, self.clock.refutes(config.config, frame, arrival_ns), self._now())
+
+    def on_held_settled(self) -> None:
+        if self._archiving:
+            self._archiving.release_held()
+
+    def on_unannounced_change(self, change: UnannouncedChange) -> None:
+        self._events.note(ConditionKind.DEVICE_LAYOUT_UNANNOUNCED, change.sentence, self._now())
+        if self._archiving:
+            self._archiving.withdraw(change)
+        if self.config and self.config.is_repeated_by(change.config.raw):
+            self._on_withdraw({self.stations[place].source for place in change.places}, change.since_ns)
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
         self.counters.faults[cause] += frames
@@ -176,14 +213,16 @@ class Device(FrameConsumer):
 
     @property
     def has_suspect_time(self) -> bool:
-        """An unsynchronised host may be the one that is wrong."""
         is_off_grid = self.clock.status.updated_ns - self._off_grid_ns < _OFF_GRID_LASTS_NS
-        return is_off_grid or (self.clock.is_wrong and self._host.is_reference)
+        return is_off_grid or self.clock.is_wrong
 
     def inspect(self, now_ns: int) -> None:
         """The work that need not be done for each frame."""
-        self.clock.claims_sync = any(station.claims_sync for station in self.stations)
-        self.clock.inspect()
+        if self._ring and self._ring.updated_ns != LONG_AGO:
+            self.clock.status.knows_utc = any(station.claims_sync for station in self.stations)
+        self.clock.inspect(now_ns)
+        for station in self.stations:
+            station.inspect(now_ns)
         self._ration.refill(now_ns)
         expected, missing = self._completeness.count(self._ring, self.clock, now_ns)
         self.counters.end_period(expected, missing, now_ns)
@@ -197,14 +236,14 @@ class Device(FrameConsumer):
 
     def conditions(self, now_ns: int) -> Iterator[Condition]:
         yield from self._events.current(now_ns, self.name)
+        if self.config and self.config.remark:
+            yield Condition(ConditionKind.DEVICE_SCALE, self.config.remark, self.name)
         if not self.is_up(now_ns):
             kind = ConditionKind.DEVICE_SILENT if self.is_connected else ConditionKind.DEVICE_UNREACHABLE
             detail = self.connection_trouble or ("no usable frames come" if self.is_connected else "connecting")
             yield Condition(kind, f"{self.settings.description}: {detail}", self.name)
         elif self.clock.is_wrong:
-            lag_s = self.clock.lag_ns / NS
-            detail = f"its timestamps are {abs(lag_s):.3f} s {'behind' if lag_s > 0 else 'ahead of'} the host's clock"
-            yield Condition(ConditionKind.DEVICE_TIME_WRONG, detail, self.name)
+            yield Condition(ConditionKind.DEVICE_TIME_WRONG, self.clock.complaint, self.name)
         elif self.has_suspect_time:
             detail = "its timestamps lie between the reporting instants, so streams mark it as not synchronised"
             yield Condition(ConditionKind.DEVICE_TIME_WRONG, detail, self.name)

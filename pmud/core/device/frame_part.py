@@ -42,7 +42,7 @@ def _converter(source: PmuConfig, target: PmuConfig) -> Callable[[bytes], bytes]
 
 
 class DeviceFramePart:
-    __slots__ = ("_absent", "_convert", "_kept_bits", "_marks", "demanded_quality", "invalid_cause", "time_quality")
+    __slots__ = ("_absent", "_convert", "_kept_bits", "_marks", "invalid_cause", "leap_bits", "time_quality")
     invalid_causes = ("missing", "out_of_range", "marked")
 
     def __init__(self, member: DeviceMember) -> None:
@@ -53,18 +53,18 @@ class DeviceFramePart:
         self._marks = status.DATA_MODIFIED * (member.decimation > 1)
         # PDCs know the first frame of a new layout by its cleared change bit. So there the device's own is cleared too.
         self._kept_bits = ~status.CHANGE_PENDING
-        self.time_quality, self.demanded_quality, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+        self.time_quality, self.leap_bits, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
 
     def encode(self, measurement: Block | None, stat: int) -> bytes:
         kept_bits, self._kept_bits = self._kept_bits, -1
         if measurement is None:
-            self.time_quality, self.demanded_quality, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+            self.time_quality, self.leap_bits, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
             return (stat | status.ABSENT_DATA | status.NOT_SYNCHRONISED).to_bytes(2) + self._absent
         block, quality, marks = measurement
-        self.time_quality, self.demanded_quality, self.invalid_cause = quality & 15, quality, "marked"
-        if quality:
-            # If STAT does not show that the clock is unlocked, the frame's time quality must.
-            self.demanded_quality &= _LEAP_BITS if block[0] << 8 & status.NOT_SYNCHRONISED else _LEAP_BITS | 15
+        self.time_quality, self.leap_bits, self.invalid_cause = quality & 15, quality & _LEAP_BITS, "marked"
+        if self.time_quality:
+            # The frame's time quality is that of its best PMU, so this one's doubt must stand in its own STAT.
+            marks |= status.NOT_SYNCHRONISED
         if self._convert:
             block = self._converted(self._convert, block)
         if stat := stat | marks | self._marks:

@@ -1,7 +1,7 @@
 """A device that takes no commands. Of all that send with its IDCODE, one is followed until it falls silent."""
 
 from pmud.core.device.device import Device
-from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
 
@@ -12,6 +12,8 @@ class SpontaneousInput:
     def __init__(self, device: Device) -> None:
         self.device = device
         self.followed: _Candidate | None = None
+        self.holder: _Candidate | None = None
+        """The one whose held frames the device keeps aside."""
         self._listener = Listener(lambda origin, _: _Candidate(self, origin), device.settings.cfg3, _MOST_ORIGINS)
 
     def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
@@ -46,3 +48,21 @@ class _Candidate(FrameConsumer):
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
         self._owner.device.on_fault(cause, detail, frames)
+
+    def on_unannounced_change(self, change: UnannouncedChange) -> None:
+        if self._owner.followed is self:
+            self._owner.device.on_unannounced_change(change)
+
+    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+        """A device that has restarted sends from another port, and is not followed until its configuration comes."""
+        owner, followed = self._owner, self._owner.followed
+        may_follow = followed is None or (
+            followed._origin.host == self._origin.host and not owner.device.is_up(arrival_ns)
+        )
+        if followed is self or may_follow:
+            owner.holder = self
+            owner.device.on_held(frame, arrival_ns)
+
+    def on_held_settled(self) -> None:
+        if self._owner.holder is self:
+            self._owner.device.on_held_settled()

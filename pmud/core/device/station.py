@@ -17,9 +17,13 @@ from pmud.timing.state import ClockState
 if TYPE_CHECKING:
     from pmud.core.device.device import Device
 
+# No grid runs outside these shares of its nominal frequency. A device that has no frequency sends zero or NaN.
+_POSSIBLE_FREQUENCY = 0.5, 1.9
+_INVALID_WORDS = {1: "an error of its own", 2: "test mode or absent data", 3: "an error, and not to be used"}
+
 
 class DeviceStation(Station):
-    """Its name is given later, when all the stations are known."""
+    """One PMU inside a device's frames. Its name is given later, when all the stations are known."""
 
     __slots__ = ("_device", "end", "offers", "source", "start", "trigger_bit")
     recent: RecentFrames
@@ -68,9 +72,25 @@ class DeviceStation(Station):
             {"missing": device.counters.missing, **device.counters.faults},
         )
 
+    def inspect(self, now_ns: int) -> None:
+        if not self.is_up(now_ns) or self.recent.claims()[0] & status.DO_NOT_USE:
+            return
+        frequency_hz = self.recent.float_frequency_hz()
+        least, greatest = _POSSIBLE_FREQUENCY
+        if (
+            frequency_hz
+            and math.isfinite(frequency_hz)
+            and not least <= frequency_hz / self.layout.nominal_hz <= greatest
+        ):
+            detail = f"its frequency is {frequency_hz:.4g} Hz; it probably sends FREQ as the deviation from nominal"
+            self.events.note(ConditionKind.DEVICE_FREQUENCY, detail, now_ns)
+
     def input_conditions(self, now_ns: int) -> Iterator[Condition]:
         yield from self._device.conditions(now_ns)
         stat, _ = self.recent.claims()
+        if self.is_up(now_ns) and stat & status.DO_NOT_USE:
+            detail = f"the PMU's STAT is 0x{stat:04X}, which means {_INVALID_WORDS[stat >> 14]}, so no values are shown"
+            yield Condition(ConditionKind.DEVICE_INVALID, detail, self.name)
         # A PDC marks a PMU's absence so, and the other bits then say nothing.
         if self.is_up(now_ns) and not self.claims_sync and stat & status.DO_NOT_USE != status.ABSENT_DATA:
             yield Condition(ConditionKind.CLOCK_UNLOCKED, "the PMU says that it is not synchronised", self.name)

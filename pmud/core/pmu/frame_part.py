@@ -35,8 +35,8 @@ class PmuFramePart:
         "_trigger",
         "_trigger_frames",
         "_values",
-        "demanded_quality",
         "invalid_cause",
+        "leap_bits",
         "time_quality",
     )  # fmt: skip
     invalid_causes = ("missing", "clipped", "out_of_range")
@@ -56,7 +56,7 @@ class PmuFramePart:
         self._hold_frames = member.output.rate
         self._trigger = self._trigger_frames = self._absent_frames = 0
         self._clock = UNSYNCHRONISED
-        self.time_quality = self.demanded_quality = 0
+        self.time_quality = self.leap_bits = 0
         self.invalid_cause = "missing"
 
     def encode(self, measurement: Measurement | None, stat: int) -> bytes:

@@ -80,9 +80,12 @@ class Connection:
         raise AssertionError("a connection ends only with an exception")
 
     def receive_beside(self, datagram: bytes, now_ns: int) -> None:
-        """Data that has come on the UDP port beside the connection."""
+        """Data that has come on the UDP port beside the connection. It is taken even when that has ended."""
+        if not self.peer:
+            self._subscription.receive(datagram, now_ns, is_beside=True)
+            return
         try:
-            if self.peer and self._subscription.receive(datagram, now_ns, is_beside=True):
+            if self._subscription.receive(datagram, now_ns, is_beside=True):
                 self._speak()
         except Exception as error:
             self._end(error)

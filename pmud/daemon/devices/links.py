@@ -50,8 +50,7 @@ class _Commanded:
                 device.connection_trouble = str(error)
                 device.is_connected = isinstance(error, SilenceError)
             except Exception as error:
-                device.note_error(error)
-                self._subscription = Subscription(self._subscription.terms, device)
+                self._restart(error)
             await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
 
     def _on_open(self) -> None:
@@ -66,8 +65,16 @@ class _Commanded:
         return _is_allowed(host, allow) if allow else host.removeprefix("::ffff:") == self._host
 
     def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
-        if self._connection:
-            self._connection.receive_beside(datagram, now_ns)
+        try:
+            if self._connection:
+                self._connection.receive_beside(datagram, now_ns)
+        except Exception as error:
+            self._restart(error)
+
+    def _restart(self, error: Exception) -> None:
+        self.device.note_error(error)
+        self._subscription = Subscription(self._subscription.terms, self.device)
+        self._connection = None
 
 
 class _Spontaneous:

@@ -18,13 +18,20 @@ MARKER = "pmud-archive"
 VERSION = 1
 STREAMS, RECORDS, POSITIONS, EVENTS, HISTORY = "streams", "records", "influx", "events", "history"
 QUALITY = "quality"
+RECORDED_TIME = "recorded.json"
+WATCH_LIMITS = "watch.json"
+SEGMENT_SUFFIX = ".c37"
+# A file like a segment, of frames that wait for their device's configuration.
+HELD_SUFFIX = ".held"
 # A segment spans at most the first of these. Its timestamps may go back, but by no more than the second.
 SEGMENT_S, SLACK_S = 600, 10
-SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
+_SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
 # A reader looks for the .cfg, so it is written last and deleted first.
 RECORD_SUFFIXES = (".cfg", ".dat", ".inf")
 DRAFT_SUFFIX = ".draft"
-_SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})\.c37")
+_WRONG_TIME = ".wrong-time"
+_SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})(?:\.wrong-time)?\.(?:c37|held)")
+_WITHDRAWAL_NAME = re.compile(r"(\d{10})_(.*\.c37)\.withdrawn")
 _RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,/\0]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
 _LINES_NAME = re.compile(r"(\d{10})\.jsonl")
 _VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
@@ -37,11 +44,29 @@ class Segment(NamedTuple):
     checksum: str
     """Of its configuration."""
     path: Path
+    withdrawals: tuple[Path, ...] = ()
+
+    @property
+    def has_wrong_time(self) -> bool:
+        """Whether pmud found its frames' timestamps to be wrong as they came."""
+        return self.path.stem.endswith(_WRONG_TIME)
+
+    def renumbered(self, sequence: int) -> Path:
+        """Its path as a segment with that number."""
+        return self.path.with_name(f"{sequence:010d}{self.path.stem[10:]}{SEGMENT_SUFFIX}")
 
     @property
     def spare(self) -> Path:
         """A copy of its configuration, so that its frames can be read even if its first bytes are damaged."""
         return self.path.with_name(f"{self.checksum}.configuration")
+
+
+class WithdrawalFile(NamedTuple):
+    """A file that takes back some of a segment's values. It has a later number than the segment."""
+
+    sequence: int
+    path: Path
+    segment: Segment
 
 
 class RecordFile(NamedTuple):
@@ -69,9 +94,16 @@ def _folder_name(name: str) -> str:
     return re.sub(r'[%/\\:*?"<>|\0]|^\.|\.$', lambda each: f"%{ord(each[0]):02X}", name)
 
 
-def new_segment(folder: Path, sequence: int, first_s: int, checksum: str) -> Segment:
+def new_segment(
+    folder: Path, sequence: int, first_s: int, checksum: str, has_wrong_time: bool = False, suffix: str = SEGMENT_SUFFIX
+) -> Segment:
     moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(first_s))
-    return Segment(sequence, first_s, checksum, folder / f"{sequence:010d}_{moment}_{first_s}_{checksum}.c37")
+    ending = _WRONG_TIME + suffix if has_wrong_time else suffix
+    return Segment(sequence, first_s, checksum, folder / f"{sequence:010d}_{moment}_{first_s}_{checksum}{ending}")
+
+
+def new_withdrawal(segment: Segment, sequence: int) -> Path:
+    return segment.path.with_name(f"{sequence:010d}_{segment.path.name}.withdrawn")
 
 
 def record_stem(sequence: int, start_ns: int, station: str, idcode: int, cause: str) -> str:
@@ -112,10 +144,11 @@ def journal_files(archive: Path) -> list[tuple[int, Path]]:
 
 
 def entries(folder: Path) -> list[os.DirEntry[str]]:
+    """A folder that is closed to pmud counts as empty, so that it holds up no other."""
     try:
         with os.scandir(folder) as found:
             return list(found)
-    except (FileNotFoundError, NotADirectoryError):
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
         return []
 
 
@@ -132,19 +165,65 @@ def _named_folders(parent: Path) -> dict[str, Path]:
     return {unquote(each.name): Path(each.path) for each in sorted(found, key=lambda each: each.name)}
 
 
-def segments(folder: Path, least_sequence: int = 0) -> list[Segment]:
+def _segment(folder: Path, name: str) -> Segment | None:
+    match = _SEGMENT_NAME.fullmatch(name)
+    return Segment(int(match[1]), int(match[2]), match[3], folder / name) if match else None
+
+
+def _file_names(folder: Path, least_sequence: int = 0) -> list[str]:
     least = f"{least_sequence:010d}"
-    return sorted(
-        Segment(int(match[1]), int(match[2]), match[3], folder / each.name)
-        for each in entries(folder)
-        if each.name >= least and (match := _SEGMENT_NAME.fullmatch(each.name)) and each.is_file(follow_symlinks=False)
-    )
+    return sorted(each.name for each in entries(folder) if each.name >= least and each.is_file(follow_symlinks=False))
+
+
+def segments(folder: Path, least_sequence: int = 0) -> list[Segment]:
+    return [each for each in stream_files(folder, least_sequence) if isinstance(each, Segment)]
+
+
+def stream_files(folder: Path, least_sequence: int = 0) -> list[Segment | WithdrawalFile]:
+    """The segments and the withdrawals, in the order of their making."""
+    files: dict[str, Segment | WithdrawalFile] = {}
+    for name in _file_names(folder, least_sequence):
+        if name.endswith(SEGMENT_SUFFIX) and (segment := _segment(folder, name)):
+            files[name] = segment
+        elif (match := _WITHDRAWAL_NAME.fullmatch(name)) and (segment := _segment(folder, match[2])):
+            path = folder / name
+            files[name] = WithdrawalFile(int(match[1]), path, segment._replace(withdrawals=(path,)))
+            if isinstance(listed := files.get(match[2]), Segment):
+                files[match[2]] = listed._replace(withdrawals=(*listed.withdrawals, path))
+    return list(files.values())
+
+
+def held(folder: Path) -> list[Segment]:
+    return [each for name in _file_names(folder) if name.endswith(HELD_SUFFIX) and (each := _segment(folder, name))]
+
+
+def spares(folder: Path) -> list[Path]:
+    return [folder / name for name in _file_names(folder) if _SPARE_NAME.fullmatch(name)]
 
 
 def record_files(archive: Path) -> Iterator[RecordFile]:
     for each in entries(archive / RECORDS):
         if (match := _RECORD_NAME.fullmatch(each.name)) and each.is_file(follow_symlinks=False):
             yield RecordFile(int(match[4]), match[2], match[3], match[1], Path(each.path))
+
+
+def last_sequence(archive: Path) -> int:
+    folders = [*streams(archive).values(), *quality_stations(archive).values(), archive / EVENTS]
+    prefixes = (each.name[:10] for folder in folders for each in entries(folder))
+    numbers = [int(each) for each in prefixes if len(each) == 10 and each.isascii() and each.isdigit()]
+    return max([0, *numbers, *(each.sequence for each in record_files(archive))])
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """A reader finds either the old file or the whole new one."""
+    draft = path.with_suffix(DRAFT_SUFFIX)
+    try:
+        draft.write_bytes(content)
+        sync(draft)
+        draft.replace(path)
+    except OSError:
+        draft.unlink(missing_ok=True)
+        raise
 
 
 def sync(path: Path) -> None:

@@ -12,7 +12,7 @@ from pmud.base.samples import DAY_S
 from pmud.storage.archive import layout
 
 # Retention takes whole files, so each is small, and spans a day at most.
-_FILE_BYTES = 256 << 10
+FILE_BYTES = 256 << 10
 _MOST_WAITING = 10_000
 
 Line = dict[str, Any]
@@ -24,24 +24,27 @@ class LineSpool:
     def __init__(
         self, folder: Path, version: int, next_sequence: Callable[[], int], on_change: Callable[[Path], None]
     ) -> None:
-        self._waiting: deque[Line] = deque(maxlen=_MOST_WAITING)
-        self._folder, self._version, self._next_sequence, self._on_change = folder, version, next_sequence, on_change
+        self._waiting: deque[Line] = deque()
+        self.folder = folder
+        self._version, self._next_sequence, self._on_change = version, next_sequence, on_change
         self.path: Path | None = None
         self._size, self._begun_s = 0, 0.0
 
-    def add(self, line: Line) -> None:
-        self._waiting.append({"version": self._version} | line)
+    def add(self, line: Line, is_minor: bool = False) -> None:
+        """While nothing can be written, minor lines get only half of the room to wait."""
+        if len(self._waiting) < (_MOST_WAITING // 2 if is_minor else _MOST_WAITING):
+            self._waiting.append({"version": self._version} | line)
 
-    def flush(self) -> None:
+    def flush(self, file_bytes: float = FILE_BYTES) -> None:
         """Write what waits now, or raise OSError."""
         if not (lines := list(self._waiting.copy())):
             return
         path, self.path = self.path, None  # after a failure, a torn line must not spoil the next
-        if path is None or self._size > _FILE_BYTES or time.monotonic() - self._begun_s > DAY_S:
-            path, self._size = layout.new_lines_file(self._folder, self._next_sequence()), 0
+        if path is None or self._size > file_bytes or time.monotonic() - self._begun_s > DAY_S:
+            path, self._size = layout.new_lines_file(self.folder, self._next_sequence()), 0
             self._begun_s = time.monotonic()
-            self._folder.mkdir(parents=True, exist_ok=True)
-            for folder in (self._folder, *self._folder.parents[:2]):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for folder in (self.folder, *self.folder.parents[:2]):
                 self._on_change(folder)
         with path.open("a") as file:
             self._size += file.write("".join(json.dumps(line) + "\n" for line in lines))

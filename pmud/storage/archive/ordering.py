@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pmud.base.samples import DAY_S, NS
 from pmud.c37118.series import Series
-from pmud.c37118.status import LEAP_PENDING
+from pmud.c37118.status import LEAP_PENDING, NOT_SYNCHRONISED
 
 # A device whose clock stands still makes all its segments overlap. Beyond this, what waits is given out.
 _MOST_WAITING_BYTES = 256 << 20
@@ -21,8 +21,12 @@ def _sorting_times_ns(series: Series) -> NDArray[np.int64]:
     return np.asarray(np.where(is_leap, series.times_ns - into_day_ns - 1, series.times_ns))
 
 
+def _is_unsynchronised(series: Series) -> NDArray[np.bool_]:
+    return np.asarray(series.stat(0) & NOT_SYNCHRONISED != 0 if series.config.pmus else np.ones(len(series), bool))
+
+
 class TimeOrder:
-    """Frames with the same timestamp keep the order in which they were added."""
+    """Of frames with the same timestamp, a synchronised one comes first. Otherwise they keep their order."""
 
     def __init__(self) -> None:
         self._waiting: list[Series] = []
@@ -40,10 +44,14 @@ class TimeOrder:
         if not ready:
             return
         times_ns = np.concatenate([_sorting_times_ns(each) for each in ready])
-        if (np.diff(times_ns) >= 0).all():
+        if (np.diff(times_ns) > 0).all():
             yield from ready
             return
-        order = np.argsort(times_ns, kind="stable")
+        # The frames of a leap second have one sorting time, and must keep their order.
+        is_doubtful = np.concatenate([_is_unsynchronised(each) for each in ready]) & (
+            times_ns % (DAY_S * NS) != DAY_S * NS - 1
+        )
+        order = np.lexsort((is_doubtful, times_ns))
         owners = np.repeat(np.arange(len(ready)), [len(each) for each in ready])[order]
         places = np.concatenate([np.arange(len(each)) for each in ready])[order]
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(order)]):

@@ -1,7 +1,7 @@
 """The power quality store: for each station, lines of ten-minute values and of events."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -40,11 +40,11 @@ def _describe(path: Path, size: int) -> QualityFile:
 def quality_files(folder: Path) -> Iterator[QualityFile]:
     """Those of one station, newest first."""
     for _, path in reversed(layout.lines_files(folder)):
-        with suppress(FileNotFoundError):
+        with suppress(OSError):
             yield _describe(path, path.stat().st_size)
 
 
-def prune_quality(archive: Path, keep_s: float, most_bytes: float) -> int:
+def prune_quality(archive: Path, keep_s: float, most_bytes: float, delete: Callable[[Path], None]) -> int:
     """A file's age is the length of its station's later values. Gives the size of the files that stay."""
     folders, total = layout.quality_stations(archive).values(), 0
     for folder in folders:
@@ -52,7 +52,7 @@ def prune_quality(archive: Path, keep_s: float, most_bytes: float) -> int:
         for file in quality_files(folder):
             is_too_large = size > 0 and size + file.size > most_bytes / len(folders)
             if is_too_large or len(later) * _INTERVAL_S > keep_s:
-                file.path.unlink(missing_ok=True)
+                delete(file.path)
             else:
                 total += file.size
             size, later = size + file.size, later | file.intervals

@@ -1,5 +1,6 @@
 """Frames out of segments, past any damage."""
 
+import os
 import re
 from binascii import crc_hqx
 from collections.abc import Callable, Iterator
@@ -16,9 +17,11 @@ from pmud.base.samples import NS
 from pmud.c37118 import ConfigFrame, FrameError, decode, wire
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.series import Series
+from pmud.pdc.device_config import unapplied_factors
 from pmud.storage.archive import layout
 from pmud.storage.archive.columns import Columns
 from pmud.storage.archive.layout import Segment
+from pmud.storage.archive.marks import marked_series
 from pmud.storage.archive.ordering import TimeOrder
 
 
@@ -131,6 +134,9 @@ class Span:
                     f"{archive}: --stream: there is no stream {stream!r}; {suggest(stream, list(folders))}"
                 )
             stream = having[0]
+        for path in (path for name, path in folders.items() if name == stream or len(folders) == 1):
+            if not os.access(path, os.R_OK | os.X_OK):
+                raise InputError(f"{path}: cannot be read: Permission denied")
         every = {name: layout.segments(path) for name, path in folders.items() if stream in (None, name)}
         chosen = {name: found for name, segments in every.items() if (found := list(self._reaching(segments)))}
         if not chosen:
@@ -144,6 +150,8 @@ class Span:
         if not self.configs:
             raise InputError(f"{self._segments[0].path}: its configuration and the spare are damaged")
         self.columns = Columns(self.configs)
+        for remark in dict.fromkeys(filter(None, map(unapplied_factors, self.configs))):
+            say(remark)
         self.summary = ""
         """What was read."""
         last_s = max(each.first_s for each in self._segments) + layout.SEGMENT_S
@@ -181,6 +189,10 @@ class Span:
             reached_s[name] = max(last_s, reached_s.get(name, 0))
 
     def read(self, on_progress: Callable[[float], object]) -> Iterator[Series]:
+        if any(each.has_wrong_time for each in self._segments):
+            self._say("some frames in or near this span had wrong timestamps, and are marked as not synchronised")
+        if any(each.withdrawals for each in self._segments):
+            self._say("some frames in or near this span may have had another layout, and are marked as not to be used")
         count, first_ns, last_ns, order = 0, self._end_ns, self._first_ns, TimeOrder()
         earliest_ns = [(each.first_s - layout.SLACK_S) * NS for each in self._segments] + [LATEST_NS]
         for done, segment in enumerate(self._segments, 1):
@@ -208,7 +220,7 @@ class Span:
         if not wire.is_intact(data[: known.size]) and len(data) > known.size:
             self._say(f"{segment.path}: its configuration is damaged, so a copy was used")
         found = salvage(data[known.size :], known.frame_size)
-        series = Series(known.config, found.frames)
+        series = marked_series(segment, known.config, found.frames)
         rest = len(data) - known.size - found.end
         for before, size in found.holes + [(len(series), rest)] * (rest > 0):
             self._report(segment, series, before, -(-size // known.frame_size))

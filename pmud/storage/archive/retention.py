@@ -1,23 +1,28 @@
 """What an archive holds, and what must go.
 
-A file's age is the length of the data that was recorded after it. The date is not used, so that a wrong clock cannot
-empty the archive.
+A file's age is how long pmud has recorded since, or else the length of its own stream's later frames. The date is not
+used, and neither is what another stream says of itself. So no wrong clock and no wrong rate can empty the archive.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from functools import lru_cache
+from itertools import zip_longest
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
+from pmud.base.errors import os_reason
+from pmud.base.fairness import fitting_fairly
 from pmud.config.storage import RetentionLimits
-from pmud.storage.archive import layout
+from pmud.storage.archive import journal, layout
+from pmud.storage.archive.layout import Segment
 from pmud.storage.archive.quality import prune_quality
 from pmud.storage.archive.reading import Configs, frame_interval_s
+from pmud.storage.archive.recorded_time import RecordedTime
 from pmud.storage.archive.spool import DISK_BLOCK_BYTES, segment_limits
 
-# The journal of events gets this much, which is about 30000 of them, but no more than this share of max_gb.
-_JOURNAL_BYTES, _JOURNAL_SHARE = 8 << 20, 0.05
 # Power quality gets no more than this share of max_gb.
 _QUALITY_SHARE = 0.1
 
@@ -33,29 +38,94 @@ class Item(NamedTuple):
     duration_s: float = 0.0
 
 
+class Writing(NamedTuple):
+    """What the writer is doing."""
+
+    open_paths: Collection[Path] = ()
+    recorded_s: float = 0.0
+    """For how long it has recorded since the last pruning."""
+    coming_bytes: int = 0
+    """What it may write before the next pruning has ended."""
+
+
 class Holdings(NamedTuple):
+    """What a pruning has left."""
+
     size: int = 0
     duration_s: float = 0.0
     records: int = 0
+    failures: tuple[tuple[Path, str], ...] = ()
+    """For each folder with files that could not be deleted, one of them and the reason."""
 
 
 def _on_disk(size: int) -> int:
     return -(-size // DISK_BLOCK_BYTES) * DISK_BLOCK_BYTES
 
 
-def _segments(archive: Path) -> list[Item]:
-    items, configs = [], Configs()
+def _size_of(paths: Iterable[Path]) -> int:
+    size = 0
+    for path in paths:
+        with suppress(OSError):
+            size += _on_disk(path.stat().st_size)
+    return size
+
+
+class _Rate(NamedTuple):
+    """What a configuration says of a segment's size."""
+
+    config_bytes: int
+    bytes_per_s: float
+
+
+@lru_cache(maxsize=4096)
+def _rate(spare: Path, checksum: str) -> _Rate:
+    """A large configuration takes long to parse, and is needed at every pruning. It raises LookupError."""
+    if not (known := Configs().of(Segment(0, 0, checksum, spare))) or not known.config.rate:
+        raise LookupError
+    return _Rate(known.size, known.frame_size / frame_interval_s(known.config))
+
+
+def _duration_s(segment: Segment, following: Segment | None, size: int, span_s: int) -> float:
+    """By its rate, unless the timestamps show that to be too long."""
+    try:
+        config_bytes, bytes_per_s = _rate(segment.spare, segment.checksum)
+    except LookupError:
+        return 0
+    gap_s = following.first_s - segment.first_s if following else -1
+    return min(max(0, size - config_bytes) / bytes_per_s, gap_s + 1 if gap_s >= 0 else span_s, layout.SEGMENT_S)
+
+
+def _segments(archive: Path, span_s: int) -> list[Item]:
+    items = []
     for name, folder in layout.streams(archive).items():
-        for segment in layout.segments(folder):
-            with suppress(FileNotFoundError):
-                size, known = segment.path.stat().st_size, configs.of(segment)
-                frames = max(0, size - known.size) // known.frame_size if known else 0
-                duration_s = frames * frame_interval_s(known.config) if known else 0
-                items.append(Item(segment.sequence, (segment.path,), _on_disk(size), (name,), duration_s))
-    return items
+        segments = layout.segments(folder)
+        for segment, following in zip_longest(segments, segments[1:]):
+            with suppress(OSError):
+                size = segment.path.stat().st_size
+                duration_s = _duration_s(segment, following, size, span_s)
+                paths = segment.path, *segment.withdrawals
+                items.append(Item(segment.sequence, paths, _on_disk(size) + _size_of(paths[1:]), (name,), duration_s))
+        items += [Item(each.sequence, (each.path,), _size_of([each.path]), (name,)) for each in layout.held(folder)]
+    return sorted(items)
 
 
-def _records(archive: Path) -> list[Item]:
+class _Deleter:
+    """A file that cannot be deleted holds up no other, and takes no room from them."""
+
+    def __init__(self) -> None:
+        self.failures: dict[Path, tuple[Path, str]] = {}
+
+    def delete(self, *paths: Path) -> None:
+        """In this order, and no further than the first that fails."""
+        for path in paths:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                self.failures.setdefault(path.parent, (path, os_reason(error)))
+                return
+
+
+def _records(archive: Path, deleter: _Deleter) -> list[Item]:
     """The complete records. The files of incomplete ones are deleted, so call this only while none is being written."""
     parts: defaultdict[str, list[layout.RecordFile]] = defaultdict(list)
     for file in layout.record_files(archive):
@@ -64,111 +134,90 @@ def _records(archive: Path) -> list[Item]:
     for first, *others in parts.values():
         paths = tuple(sorted(each.path for each in (first, *others)))
         if any(path.suffix == ".cfg" for path in paths):
-            with suppress(FileNotFoundError):
-                size = sum(_on_disk(path.stat().st_size) for path in paths)
-                items.append(Item(first.sequence, paths, size, (first.station, first.cause)))
+            items.append(Item(first.sequence, paths, _size_of(paths), (first.station, first.cause)))
         else:
-            _delete(paths)
-    return items
+            deleter.delete(*paths)
+    return sorted(items)
 
 
-def _delete(paths: tuple[Path, ...]) -> None:
-    for path in paths:
-        path.unlink(missing_ok=True)
+def _young(items: list[Item], last_old_sequence: int, keep_s: float) -> list[Item]:
+    later_s: defaultdict[tuple[str, ...], float] = defaultdict(float)
+    young = []
+    for item in reversed(items):
+        if item.sequence > last_old_sequence and later_s[item.owner] < keep_s:
+            young.append(item)
+        later_s[item.owner] += item.duration_s
+    return young[::-1]
 
 
-def _recent(items: list[Item], keep_s: float) -> set[int]:
-    """The sequence numbers of those that are young enough."""
-    recorded_s: defaultdict[tuple[str, ...], float] = defaultdict(float)
-    recent, since_s = set(), 0.0
-    for item in sorted(items, reverse=True):
-        if since_s >= keep_s:
-            break
-        recent.add(item.sequence)
-        recorded_s[item.owner] += item.duration_s
-        since_s = max(since_s, recorded_s[item.owner])
-    return recent
+def _fitting(items: list[Item], room: float, spared: Collection[Item]) -> list[Item]:
+    return fitting_fairly(items, attrgetter("owner"), attrgetter("size"), room, spared)
 
 
-def _fitting_records(records: list[Item], most_bytes: float) -> list[Item]:
-    """The station and cause with the most data lose their oldest, so a chattering trigger removes only its own."""
-    by_owner: defaultdict[tuple[str, ...], list[Item]] = defaultdict(list)
-    sizes: Counter[tuple[str, ...]] = Counter()
-    for record in sorted(records, reverse=True):
-        by_owner[record.owner].append(record)
-        sizes[record.owner] += record.size
-    newest = max(records, default=None)
-    while sizes.total() > most_bytes:
-        owners = [owner for owner, own in by_owner.items() if own and own[-1] is not newest] or list(+sizes)
-        greediest = max(owners, key=sizes.__getitem__)
-        sizes[greediest] -= by_owner[greediest].pop().size
-    return [record for own in by_owner.values() for record in own]
+def _fitting_records(records: list[Item], limits: RetentionLimits) -> list[Item]:
+    room = limits.record_bytes or limits.total_bytes / 2
+    return _fitting(records, room, spared=[newest for newest in records[-1:] if newest.size <= room])
 
 
-def _fitting_segments(segments: list[Item], most_bytes: float) -> list[Item]:
-    kept = []
-    for segment in sorted(segments, reverse=True):
-        most_bytes -= segment.size
-        if most_bytes < 0:
-            break
-        kept.append(segment)
-    return kept
+def _growing(segments: list[Item], open_paths: Collection[Path]) -> set[Item]:
+    """The writer may have moved on since it named its open segments. Keeping an old one would leave a hole after it."""
+    folders = {path.parent for path in open_paths}
+    newest = {each.owner: each for each in segments if each.paths[0].suffix == layout.SEGMENT_SUFFIX}
+    return {each for each in newest.values() if each.paths[0].parent in folders}
 
 
-def prune(archive: Path, limits: RetentionLimits, open_paths: Collection[Path]) -> Holdings:
+def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> Holdings:
     """Delete what is past the limits. Only files that pmud has named are touched."""
-    segments, records = _segments(archive), _records(archive)
-    # The writer may have moved on since it named its open segments. Keeping an old one would leave a hole after it.
-    writing = {each.owner for each in segments if each.paths[0] in open_paths}
-    moved_on = set({each.owner: each.paths[0] for each in sorted(segments) if each.owner in writing}.values())
-    open_paths = moved_on | (set(open_paths) - {each.paths[0] for each in segments})
-    span_s, segment_bytes = segment_limits(limits)
-    # Another stream's later segment overlaps this one by up to a span.
-    recent = _recent(segments + records, limits.keep_s + span_s)
-    kept_records = [each for each in records if each.sequence in recent]
-    kept_records = _fitting_records(kept_records, limits.record_bytes or limits.total_bytes / 2)
-    room = limits.total_bytes - max(limits.record_bytes, sum(each.size for each in kept_records))
-    other_bytes = _prune_journal(archive, min(recent, default=0), limits) + _index_bytes(archive)
-    other_bytes += prune_quality(archive, limits.keep_s, _QUALITY_SHARE * limits.total_bytes)
-    room -= other_bytes
-    # The open segments count as full, since they grow until the next pruning.
-    room = max(room - len(open_paths) * segment_bytes, room / 2)
-    closed = [each for each in segments if each.paths[0] not in open_paths and each.sequence in recent]
-    kept = [each for each in segments if each.paths[0] in open_paths] + _fitting_segments(closed, room)
+    deleter = _Deleter()
+    span_s, segment_bytes = segment_limits(limits, len(writing.open_paths))
+    segments = _segments(archive, span_s)
+    records = _records(archive, deleter)
+
+    stopwatch = RecordedTime.load(archive)
+    sequences = [each.sequence for each in segments[-1:] + records[-1:]]
+    stopwatch.advance(writing.recorded_s, max(sequences, default=0), limits.keep_s)
+    last_old_sequence = stopwatch.last_begun(ago_s=limits.keep_s + span_s)
+    stopwatch.save(archive)
+
+    kept_records = _fitting_records(_young(records, last_old_sequence, limits.keep_s), limits)
+    record_bytes = sum(each.size for each in kept_records)
+    journal.prune_journal(archive, last_old_sequence, journal.most_bytes(limits), deleter.delete)
+    other_bytes = prune_quality(archive, limits.keep_s, _QUALITY_SHARE * limits.total_bytes, deleter.delete)
+    other_bytes += _size_of(_other_files(archive))
+
+    growing = _growing(segments, writing.open_paths)
+    room = limits.total_bytes - max(limits.record_bytes, record_bytes) - other_bytes
+    growth_bytes = max(sum(max(0, segment_bytes - each.size) for each in growing), writing.coming_bytes)
+    young = sorted({*_young(segments, last_old_sequence, limits.keep_s), *growing})
+    kept = _fitting(young, max(room - growth_bytes, room / 2), spared=growing)
     for item in sorted({*segments, *records} - {*kept, *kept_records}):
-        _delete(item.paths)
-    _delete_unused_spares(archive)
+        deleter.delete(*item.paths)
+    for path in _orphans(archive):
+        deleter.delete(path)
+
     durations_s: defaultdict[tuple[str, ...], float] = defaultdict(float)
     for segment in kept:
         durations_s[segment.owner] += segment.duration_s
-    size = other_bytes + sum(each.size for each in kept + kept_records)
-    return Holdings(size, max(durations_s.values(), default=0), len(kept_records))
+    size = other_bytes + record_bytes + sum(each.size for each in kept)
+    return Holdings(size, max(durations_s.values(), default=0), len(kept_records), tuple(deleter.failures.values()))
 
 
-def _prune_journal(archive: Path, oldest_sequence: int, limits: RetentionLimits) -> int:
-    """A file goes when all its events are older than the frames. Gives the size of those that stay."""
-    size, is_kept = 0, True
-    for sequence, path in reversed(layout.journal_files(archive)):
-        if not is_kept:
-            path.unlink(missing_ok=True)
-            continue
-        with suppress(FileNotFoundError):
-            size += _on_disk(path.stat().st_size)
-        is_kept = sequence > oldest_sequence and size < min(_JOURNAL_BYTES, _JOURNAL_SHARE * limits.total_bytes)
-    return size
+def _other_files(archive: Path) -> Iterator[Path]:
+    """The journal, the index and the spare configurations."""
+    yield from (path for _, path in layout.journal_files(archive))
+    for folder in layout.entries(archive / layout.HISTORY):
+        yield from map(Path, layout.entries(Path(folder)))
+    for stream_folder in layout.streams(archive).values():
+        yield from layout.spares(stream_folder)
 
 
-def _index_bytes(archive: Path) -> int:
-    size = 0
-    for file in (each for folder in layout.entries(archive / layout.HISTORY) for each in layout.entries(Path(folder))):
-        with suppress(FileNotFoundError):
-            size += _on_disk(file.stat().st_size)
-    return size
-
-
-def _delete_unused_spares(archive: Path) -> None:
+def _orphans(archive: Path) -> Iterator[Path]:
+    """The files that belong to segments which have gone."""
     for folder in layout.streams(archive).values():
-        # In this order, because a segment is made before its spare.
-        spares = [each.name for each in layout.entries(folder) if layout.SPARE_NAME.fullmatch(each.name)]
-        used = {segment.spare.name for segment in layout.segments(folder)}
-        _delete(tuple(folder / name for name in spares if name not in used))
+        # In this order, because a segment is made before the files that belong to it.
+        companions = layout.spares(folder)
+        files = layout.stream_files(folder)
+        companions += [each.path for each in files if not isinstance(each, Segment)]
+        segments = layout.held(folder) + [each for each in files if isinstance(each, Segment)]
+        used = {path for segment in segments for path in (segment.spare, *segment.withdrawals)}
+        yield from (path for path in companions if path not in used)

@@ -11,6 +11,7 @@ import pyarrow.parquet
 from numpy.typing import NDArray
 
 from pmud.base.files import as_text_cell, replacing
+from pmud.base.names import distinct
 from pmud.base.samples import NS
 from pmud.c37118.series import Series
 from pmud.storage.archive.columns import Column, Columns
@@ -26,7 +27,13 @@ def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
 
 
 def _arrays(series: Series, columns: Columns) -> list[Any]:
-    return [_array(*pair, len(series)) for pair in zip(columns.all, columns.table(series, columns.all), strict=True)]
+    """All but the time."""
+    values = [_array(*pair, len(series)) for pair in zip(columns.all, columns.table(series, columns.all), strict=True)]
+    return [*values, arrow.array(series.time_quality.astype(np.int32))]
+
+
+def _headings(columns: Columns) -> list[str]:
+    return distinct([*columns.headings, "time_quality"])
 
 
 def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
@@ -36,7 +43,7 @@ def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
 
 
 def write_csv(path: Path, columns: Columns, batches: Iterable[Series]) -> None:
-    headings = columns.headings
+    headings = _headings(columns)
     with replacing(path) as draft, draft.open("wb") as file:
         file.write((",".join(map(as_text_cell, headings)) + "\n").encode())
         for series in batches:
@@ -45,8 +52,8 @@ def write_csv(path: Path, columns: Columns, batches: Iterable[Series]) -> None:
 
 
 def arrow_schema(columns: Columns) -> Any:
-    kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns.all)]
-    return arrow.schema(zip(columns.headings, kinds, strict=True))
+    kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns.all), arrow.int32()]
+    return arrow.schema(zip(_headings(columns), kinds, strict=True))
 
 
 def arrow_rows(series: Series, columns: Columns, schema: Any) -> Any:

@@ -10,19 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.base.samples import NS
+from pmud.base.samples import DAY_S, NS
 from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
 from pmud.storage.archive import layout
-from pmud.storage.archive.columns import Columns, pmu_values, station_keys
+from pmud.storage.archive.columns import Columns, pmu_values
 from pmud.storage.archive.layout import SEGMENT_S, SLACK_S, Segment
+from pmud.storage.archive.marks import marked_series
 from pmud.storage.archive.reading import Configs, Known, last_second, salvage
 from pmud.storage.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
 
 _CHUNK_BYTES = 4 << 20
 # A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
 _SETTLED_NS = 2 * NS
+# If all of a stream's times are wrong, those that are this near to the newest count.
+_SAME_ERA_S = 100 * DAY_S
 
 
 class Piece(NamedTuple):
@@ -75,11 +78,20 @@ class StreamFrames:
         known = list({id(each): each for _, each in self._changes}.values())
         if list(map(id, known)) != list(map(id, self.known)):
             self.known, self.columns = known, Columns([each.config for each in known])
+            self._ids.clear()
 
     @property
     def extent_s(self) -> tuple[int, int]:
-        last = self.segments[bisect_left(self.firsts_s, self.firsts_s[-1] - SLACK_S) :][-8:]
-        return self.firsts_s[0], 1 + max(last_second(each, self._configs.of(each)) for each in last)
+        """The first second and the end. A wrong time counts only as the end, and only while the stream still has it."""
+        assert self.newest
+        right = [each for each in self.segments if not each.has_wrong_time]
+        # An older archive does not say which times were wrong, but those of the future must be.
+        present_s = time.time() + SEGMENT_S
+        if not (segments := [each for each in right if each.first_s < present_s] or right):
+            segments = [each for each in self.segments if abs(each.first_s - self.newest.first_s) < _SAME_ERA_S]
+        last = [each for each in segments[-8:] if each.first_s >= segments[-1].first_s - SLACK_S]
+        last += [self.newest] if self.newest.first_s < present_s else []
+        return segments[0].first_s, 1 + max(last_second(each, self._configs.of(each)) for each in last)
 
     def beginning_in(self, first_s: int, end_s: int) -> list[Segment]:
         return self.segments[bisect_left(self.firsts_s, first_s) : bisect_left(self.firsts_s, end_s)]
@@ -90,7 +102,7 @@ class StreamFrames:
             empty = Series(config, b"")
             self._ids[id(config)] = [
                 [column_id(key, column) for column, _ in pmu_values("", empty.pmu(place))]
-                for place, key in enumerate(station_keys(config))
+                for place, key in enumerate(self.columns.station_keys(config))
             ]
         return self._ids[id(config)]
 
@@ -151,7 +163,7 @@ class StreamFrames:
                     data = os.pread(file.fileno(), min(most, piece.end - position), position)
                     found, is_full = salvage(data, known.frame_size), len(data) == most
                     position += max(found.end, (most - known.frame_size) * is_full)
-                    yield Series(known.config, found.frames), position
+                    yield marked_series(piece.segment, known.config, found.frames), position
         except FileNotFoundError:
             return
 
@@ -160,7 +172,7 @@ class StreamFrames:
             if not (wanted := [k for k, each in enumerate(ids) if each in summary.rows]):
                 continue
             pmu = series.pmu(place)
-            values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu, series.time_quality)
+            values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu)
             extras = np.where(is_locked, values, np.float32(np.nan))
             extras[[not is_angle(ids[k]) for k in wanted]] = np.nan
             if wanted[0] == 0:

@@ -41,10 +41,7 @@ class _Node(NamedTuple):
     level: int
     window: int
     segments: list[Segment]
-
-    @property
-    def file_name(self) -> str:
-        return f"{self.level}_{self.window}.index"
+    file_name: str
 
 
 class Index:
@@ -53,10 +50,14 @@ class Index:
     def __init__(self, stream_folder: Path, folder: Path) -> None:
         self.frames, self._folder = StreamFrames(stream_folder), folder
         self.finest_ns, self._deadline_s = NS, 0.0
+        self._naming = ""
         self._checked: dict[str, int] = {}  # the signatures of the nodes that `build` has found up to date
 
     def refresh(self, patience_s: float) -> None:
         self.frames.refresh()
+        # A station's columns get other ids when a second device takes its name, so the files must be made anew.
+        shared = sorted(self.frames.columns.shared_identities)
+        self._naming = f"_{zlib.crc32(repr(shared).encode()):08x}" if shared else ""
         self._deadline_s, finest_s = time.monotonic() + patience_s, 1
         for config, _, frame_size in self.frames.known:
             cell_bytes = CELL_BYTES * sum(map(len, self.frames.ids(config)))
@@ -103,7 +104,8 @@ class Index:
         while found := self.frames.beginning_in(first_s, end_s)[:1]:
             window = found[0].first_s // window_s
             first_s = (window + 1) * window_s
-            yield _Node(level, window, self.frames.beginning_in(first_s - window_s, first_s))
+            segments = self.frames.beginning_in(first_s - window_s, first_s)
+            yield _Node(level, window, segments, f"{level}_{window}{self._naming}.index")
 
     def _children(self, node: _Node, first_s: int = 0, end_s: int = 2**32) -> Iterator[_Node]:
         own_first_s, own_end_s = node.segments[0].first_s, node.segments[-1].first_s + 1
@@ -160,7 +162,9 @@ class Index:
         return Stored(None, ids, summary.first, summary.cells[:, [summary.rows[each] for each in ids]]), []
 
     def _unindexed(self, node: _Node, stored: Stored | None) -> tuple[Stored | None, list[Piece]]:
-        """A leaf's sources are each segment's first second and indexed bytes, by its name."""
+        """A leaf's sources are each segment's first second and indexed bytes, by its name, and its withdrawals."""
+        if stored and any(path.name not in stored.sources for each in node.segments for path in each.withdrawals):
+            stored = None
         sizes = {}
         for segment in node.segments:
             with suppress(FileNotFoundError):
@@ -179,6 +183,7 @@ class Index:
         if stored:
             kept = [row for row, each in enumerate(stored.ids) if each in summary.rows]
             summary.add_cells([stored.ids[row] for row in kept], summary.width_ns, stored.first, stored.cells[:, kept])
+        sources |= {path.name: (each.first_s, 0) for each in node.segments for path in each.withdrawals}
         for piece in rest:
             name, first_s = piece.segment.path.name, piece.segment.first_s
             for series, end in self.frames.read(piece):
@@ -230,4 +235,6 @@ class Index:
 
 def _signature(node: _Node) -> int:
     """A segment is never written again once it has a successor, so their numbers and times say what a node holds."""
-    return zlib.crc32(array("q", [(each.sequence << 20) + each.first_s for each in node.segments])) + 1
+    numbers = [(each.sequence << 20) + each.first_s for each in node.segments]
+    numbers += [int(path.name[:10]) for each in node.segments for path in each.withdrawals]
+    return zlib.crc32(array("q", numbers)) + 1

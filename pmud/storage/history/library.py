@@ -12,7 +12,6 @@ from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS
 from pmud.storage.archive import layout
-from pmud.storage.archive.columns import station_keys
 from pmud.storage.archive.reading import frame_interval_s
 from pmud.storage.history.index import Index, OutOfTimeError
 
@@ -55,7 +54,8 @@ def build_some(folders: Folders, seconds: float) -> bool:
     end_s, streams = time.monotonic() + seconds, layout.streams(folders.archive).values()
     try:
         for folder in streams:
-            open_index(folders, folder, end_s - time.monotonic()).build()
+            with suppress(OSError):  # a query of that stream tells the reason
+                open_index(folders, folder, end_s - time.monotonic()).build()
     except OutOfTimeError:
         return False
     kept = {folder.name for folder in streams}
@@ -79,7 +79,7 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
         nominals_hz = {
             key: pmu.nominal_hz
             for *_, config in frames.periods(0, LATEST_NS)
-            for key, pmu in zip(station_keys(config), config.pmus, strict=True)
+            for key, pmu in zip(frames.columns.station_keys(config), config.pmus, strict=True)
         }
         for station, key in frames.columns.keys.items():
             stations[station]["nominal_hz"] = nominals_hz[key]

@@ -12,7 +12,7 @@ from pmud.base.files import suggest
 from pmud.base.instants import as_utc
 from pmud.base.samples import NS, Floats
 from pmud.c37118.status import DO_NOT_USE
-from pmud.storage.archive.columns import Column, station_keys
+from pmud.storage.archive.columns import Column
 from pmud.storage.history.frames import Period
 from pmud.storage.history.grid import Grid, choose_grid, frames_in, interval_ns_of
 from pmud.storage.history.index import Index
@@ -32,7 +32,7 @@ from pmud.storage.history.summary import (
 )
 
 MAX_POINTS, MAX_COLUMNS, MAX_VALUES = 10_000, 64, 100_000
-GAP, INVALID, UNSYNCHRONISED, UNPAIRED = 1, 2, 4, 8
+GAP, INVALID, UNSYNCHRONISED, UNPAIRED, REPEATED = 1, 2, 4, 8, 16
 # A query builds what the index lacks, but only for this long.
 _PATIENCE_S = 20
 _END_OF_TIME_NS = 2**32 * NS
@@ -86,11 +86,12 @@ class _Source:
         return replace(self, columns=list(map(as_it_was, self.columns)), periods=periods)
 
     def nominals_hz(self, column: Column) -> set[int]:
-        own_key = self.index.frames.columns.keys[column.station]
+        columns = self.index.frames.columns
+        own_key = columns.keys[column.station]
         return {
             pmu.nominal_hz
             for config in {id(each.config): each.config for each in self.periods}.values()
-            for key, pmu in zip(station_keys(config), config.pmus, strict=True)
+            for key, pmu in zip(columns.station_keys(config), config.pmus, strict=True)
             if key == own_key
         }
 
@@ -145,7 +146,7 @@ def _locked_angles(
         for place, own in enumerate(source.index.frames.ids(series.config)):
             if wanted := [k for k, each in enumerate(own) if each in parts]:
                 pmu = series.pmu(place)
-                is_locked = is_synchronised(pmu, series.time_quality)
+                is_locked = is_synchronised(pmu)
                 for k, values in zip(wanted, usable_values(pmu, wanted), strict=True):
                     parts[own[k]].append((series.times_ns[is_locked], values[is_locked]))
     empty = np.zeros(0, np.int64), np.zeros(0, np.float32)
@@ -197,7 +198,7 @@ def _differences(source: _Source, own: Summary, reference: _Source, grid: Grid) 
     bases = _summarise(reference, [stat_id, base_id], grid, tolerance_ns)
     # Between two of the source's frames, a slower reference need not have one.
     due = grid.frames_due(reference.periods) if grid.width_ns else grid.frames_due(reference.periods, tolerance_ns) > 0
-    marks = _marks(bases.cells[:, bases.rows[stat_id]], due)
+    marks = _marks(bases.cells[:, bases.rows[stat_id]], due, _most_frames(reference, grid))
     found = _Differences(grid.summary(ids), grid.summary(ids), marks, _must_sample((source, reference), grid))
     if found.is_sampled:
         samples = own.cells[ANGLE_AT_START, [own.rows[each] for each in ids]]
@@ -209,11 +210,19 @@ def _differences(source: _Source, own: Summary, reference: _Source, grid: Grid) 
     return found
 
 
-def _marks(stat: Floats, frames_due: Any) -> Integers:
+def _most_frames(source: _Source, grid: Grid) -> Floats:
+    """How many frames each point can hold, if no timestamp comes twice."""
+    widths_ns = np.diff(grid.starts_ns, append=grid.end_ns)
+    most = np.ceil(widths_ns / min(interval_ns_of(each.config) for each in source.periods) - 1e-3)
+    # Rounded timestamps may move one more frame into an interval that is not whole seconds.
+    return np.asarray(most + (widths_ns % NS > 0) if grid.width_ns else most.clip(1))
+
+
+def _marks(stat: Floats, frames_due: Any, most_frames: Floats) -> Integers:
     """From the cells of a station's STAT."""
     is_invalid = np.nan_to_num(stat[GREATEST]).astype(int) & DO_NOT_USE > 0
     marks = GAP * (stat[COUNT] < frames_due) | INVALID * is_invalid | UNSYNCHRONISED * (stat[ANY_UNSYNCHRONISED] > 0)
-    return np.asarray(marks)
+    return np.asarray(marks | REPEATED * (stat[COUNT] > most_frames))
 
 
 def _values(summary: Summary, own_id: int) -> dict[str, Floats]:
@@ -270,8 +279,9 @@ def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
         _check_comparable(source, reference)
         differences = _differences(source, summary, reference, grid)
     replies, due = [], grid.frames_due(source.periods) if grid.width_ns else 1
+    most_frames = _most_frames(source, grid)
     for heading, column, own_id, stat_id in zip(query.columns, source.columns, ids, stat_ids, strict=True):
-        values, marks = _values(summary, own_id), _marks(summary.cells[:, summary.rows[stat_id]], due)
+        values, marks = _values(summary, own_id), _marks(summary.cells[:, summary.rows[stat_id]], due, most_frames)
         is_sampled = False
         if differences and is_angle(own_id):
             (values, marks), is_sampled = _compared(differences, own_id, marks, grid), differences.is_sampled

@@ -29,7 +29,9 @@ def column_id(station: StationKey, column: Column) -> int:
 
     A channel that changes from a voltage to a current gets another id, so that volts and amperes never mix.
     """
-    identity = (station, column.channel, column.quantity) + ("current",) * column.is_current
+    identity = (tuple(station if station.device else station[:-1]), column.channel, column.quantity) + (
+        "current",
+    ) * column.is_current
     digest = blake2b(repr(identity).encode(), digest_size=7).digest()
     return int.from_bytes(digest) << 1 | (column.quantity == "angle_deg")
 
@@ -38,8 +40,8 @@ def is_angle(own_id: int) -> bool:
     return bool(own_id & 1)
 
 
-def is_synchronised(pmu: PmuSeries, time_quality: NDArray[np.uint16]) -> NDArray[np.bool_]:
-    return np.asarray((pmu.stat & NOT_SYNCHRONISED == 0) & (time_quality & 15 == 0))
+def is_synchronised(pmu: PmuSeries) -> NDArray[np.bool_]:
+    return np.asarray(pmu.stat & NOT_SYNCHRONISED == 0)
 
 
 def usable_values(pmu: PmuSeries, places: Sequence[int]) -> NDArray[np.float32]:

@@ -37,7 +37,7 @@ def main() -> None:
     while True:
         try:
             wait_s = 0 if forwarder.step() else _POLL_S
-            forwarder.progress.trouble, backoff_s = "", 0
+            backoff_s = 0
         except (OutageError, OSError) as error:
             reason = f"the archive cannot be read: {os_reason(error)}" if isinstance(error, OSError) else str(error)
             forwarder.progress.trouble, backoff_s = reason, min(max(_POLL_S, 2 * backoff_s), _LONGEST_BACKOFF_S)

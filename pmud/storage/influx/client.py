@@ -6,7 +6,7 @@ import json
 import re
 import time
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from pathlib import Path
@@ -90,7 +90,7 @@ class InfluxClient:
         self._secrets = {unquote(self._url.password or ""), dict(parse_qsl(self._url.query)).get("p", "")}
         self._most_lines = 20_000
 
-    def write(self, lines: Sequence[str], fresh_lines: Callable[[], Sequence[str]]) -> list[Rejection]:
+    def write(self, lines: Sequence[str], fresh_lines: Callable[[], Iterable[str]]) -> list[Rejection]:
         """Each line is stored or rejected, or else OutageError is raised. `fresh_lines` gives the newest ones."""
         size, rejections, is_working = self._most_lines, [], False
         todo = [lines[start : start + size] for start in range(0, len(lines), size)][::-1]

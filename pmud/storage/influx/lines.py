@@ -40,6 +40,26 @@ def _cells(name: str, numbers: NDArray[Any], is_good: list[bool]) -> list[str]:
     return [f"{name}={value:.9g}," if good and math.isfinite(value) else "" for value, good in rows]
 
 
+def _head(measurement: str, station: str, channel: str, stream: str) -> str:
+    channel_tag = f",channel={tag(channel)}" if channel else ""
+    return f"{measurement},station={tag(station)}{channel_tag},stream={tag(stream)} "
+
+
+def withdrawing_lines(series: Series, stream: str) -> Iterator[str]:
+    """No line can take a value out of the database. These set the STAT of all that are not to be used."""
+    ends: list[str] = []
+    heads = set()
+    for column, numbers in _columns(series.config).values(series):
+        if column.quantity == "stat":  # each station's first
+            pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)
+            ends = [f"stat={stat}i {time_ns}" for stat, time_ns in pairs if stat & DO_NOT_USE == DO_NOT_USE]
+        if (
+            head := _head(_MEASUREMENTS.get(column.quantity, "pmu"), column.station, column.channel, stream)
+        ) not in heads:
+            heads.add(head)
+            yield from (head + end for end in ends)
+
+
 def lines(series: Series, stream: str) -> Iterator[str]:
     """The lines of one channel after another.
 
@@ -58,7 +78,7 @@ def lines(series: Series, stream: str) -> Iterator[str]:
             measurement = _MEASUREMENTS.get(column.quantity, "pmu")
             fields[measurement, column.station, column.channel].append(_cells(name, numbers, is_good))
     for (measurement, station, channel), columns in fields.items():
-        head = f"{measurement},station={tag(station)}{f',channel={tag(channel)}' * bool(channel)},stream={tag(stream)} "
+        head = _head(measurement, station, channel, stream)
         for cells, end in zip(map("".join, zip(*columns, strict=True)), ends[station], strict=True):
             if cells or measurement == "pmu":
                 yield head + cells + end

@@ -6,7 +6,7 @@ import { numberTicks, timeTicks } from "./ticks.js";
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 export const lineColour = (place) => `line${place % 8}`;
 // A mark's bit, its colour and its meaning.
-export const MARKS = [[1, "gap", "Frames missing"], [2, "invalid", "Invalid"], [4, "unsynchronised", "Not synchronised"], [8, "unpaired", "No common instant"]];
+export const MARKS = [[1, "gap", "Frames missing"], [2, "invalid", "Invalid"], [4, "unsynchronised", "Not synchronised"], [8, "unpaired", "No common instant"], [16, "repeated", "Times repeated"]];
 const [LEFT, RIGHT, TOP, BOTTOM, STRIP] = [74, 8, 10, 20, 5];
 const LEAST_DRAG_PX = 6;
 

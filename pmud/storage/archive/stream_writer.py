@@ -1,0 +1,133 @@
+"""Everything that is written in one stream's folder: its frames, those that are held back, and withdrawals."""
+
+from collections import deque
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from pmud.config.storage import RetentionLimits
+from pmud.storage.archive import layout
+from pmud.storage.archive.marks import PmuIdentity, Withdrawal
+from pmud.storage.archive.spool import Described, Spool, Written
+
+# Python's own cost for each frame that waits.
+_OVERHEAD_BYTES = 100
+_MOST_HELD_BYTES = 16 << 20
+
+
+class StreamWriter:
+    """One thread calls `flush` and `close`. Another calls the rest, which only append to queues."""
+
+    def __init__(self, folder: Path, next_sequence: Callable[[], int], on_change: Callable[[Path], None]) -> None:
+        self.folder = folder
+        self.spool = Spool(folder, next_sequence, on_change)
+        self.has_failed = False
+        """Whether the last flush did."""
+        self._next_sequence = next_sequence
+        self._on_change = on_change
+        self._held: Spool | None = None
+        self._frames_given = self._bytes_given = 0
+        self._tasks: deque[tuple[int, Callable[[], None]]] = deque()  # each is due after so many frames
+
+    @property
+    def waiting_bytes(self) -> int:
+        waiting_frames = self._frames_given - self.spool.frames_written
+        return self._bytes_given - self.spool.bytes_written + _OVERHEAD_BYTES * waiting_frames
+
+    def add(self, config: Described, frame: bytes) -> int:
+        """Gives the memory that the frame takes while it waits."""
+        self._frames_given += 1
+        self._bytes_given += len(frame)
+        self.spool.waiting.append((config, frame))
+        return len(frame) + _OVERHEAD_BYTES
+
+    def withdraw(self, frames: int, pmus: Collection[PmuIdentity]) -> None:
+        """These PMUs are not to be used in so many of the last frames."""
+        self._after_the_frames(partial(self._write_withdrawals, self._frames_given - frames, set(pmus)))
+
+    def hold(self, config: Described, frame: bytes) -> None:
+        """Keep a frame aside, which this configuration probably describes, so that it outlasts the process."""
+        if self._held is None:
+            self._held = Spool(self.folder, self._next_sequence, self._on_change, layout.HELD_SUFFIX)
+        if len(self._held.waiting) * (len(frame) + _OVERHEAD_BYTES) < _MOST_HELD_BYTES:
+            self._held.waiting.append((config, frame))
+
+    def release_held(self) -> None:
+        """The frames that were kept aside have been added, or given up."""
+        if held := self._held:
+            self._held = None
+            self._after_the_frames(partial(_delete, held))
+
+    def leave_held(self) -> None:
+        """Whoever kept frames aside has gone. They stay on the disk, to be recovered."""
+        if held := self._held:
+            self._held = None
+            self._after_the_frames(held.close)
+
+    def recover_held(self, checksum: str) -> None:
+        """The device has shown its configuration. What was left aside under the same one is now known to be right."""
+        self._after_the_frames(partial(self._recover, checksum, self._held))
+
+    def _after_the_frames(self, task: Callable[[], None]) -> None:
+        self._tasks.append((self._frames_given, task))
+
+    def flush(self, limits: RetentionLimits, streams: int, now_ns: int) -> None:
+        """Write what waits now, or raise OSError. So many streams share the limits."""
+        spool, frames = self.spool, self._frames_given
+        while self._tasks:
+            due, task = self._tasks[0]
+            spool.flush(limits, streams, now_ns, until_frames=due)
+            task()
+            self._tasks.popleft()
+        spool.flush(limits, streams, now_ns, until_frames=frames)
+        if held := self._held:
+            held.flush(limits, streams, now_ns)
+
+    def _write_withdrawals(self, first_frame: int, pmus: set[PmuIdentity]) -> None:
+        self.spool.close()
+        for written in self.spool.recent:
+            if written.end_frame > first_frame and (stamp := _least_stamp(written, first_frame)):
+                path = layout.new_withdrawal(written.segment, self._next_sequence())
+                withdrawal = Withdrawal(soc=stamp[0], fracsec=stamp[1], pmus=pmus)
+                layout.replace_file(path, withdrawal.model_dump_json().encode())
+                self._on_change(path)
+                self._on_change(self.folder)
+
+    def _recover(self, checksum: str, own: Spool | None) -> None:
+        own_paths = {each.segment.path for each in own.recent} if own else set()
+        for left in (each for each in layout.held(self.folder) if each.path not in own_paths):
+            # Readers take the segment with the highest number for the only one that may grow.
+            self.spool.close()
+            with suppress(OSError):
+                if left.checksum == checksum:
+                    left.path.rename(left.renumbered(self._next_sequence()))
+                else:
+                    left.path.unlink()
+                self._on_change(self.folder)
+
+    def close(self) -> None:
+        self.spool.close()
+        if held := self._held:
+            held.close()
+
+
+def _delete(held: Spool) -> None:
+    held.close()
+    for written in held.recent:
+        with suppress(OSError):
+            written.segment.path.unlink()
+
+
+def _least_stamp(written: Written, first_frame: int) -> tuple[int, int] | None:
+    """SOC and FRACSEC of the earliest frame from that one on. None if they are no longer there."""
+    start = written.config_bytes + max(0, first_frame - written.first_frame) * written.frame_bytes
+    kind = np.dtype({"names": ["stamp"], "formats": [">u8"], "offsets": [6], "itemsize": written.frame_bytes})
+    try:
+        stamps = np.fromfile(written.segment.path, kind, offset=start)["stamp"]
+    except (FileNotFoundError, ValueError):
+        return None
+    # The byte between the two is the time quality.
+    return divmod(int((stamps & np.uint64(0xFFFFFFFF00FFFFFF)).min()), 1 << 32) if len(stamps) else None
