@@ -166,6 +166,7 @@ class ConfigMatcher:
     def _doubt(self, old: DeviceConfig, places: list[int]) -> None:
         if places and (frames := self.matched - self._proven.matched):
             self._consumer.on_unannounced_change(UnannouncedChange(old, places, frames, self._proven.time_ns))
+            self._proven = self._proven._replace(matched=self.matched)
 
     def _parse(self, raw: bytes, is_announcement: bool) -> DeviceConfig:
         """A device repeats a frame that was refused, and parsing a large one takes long."""
@@ -327,6 +328,9 @@ class ConfigMatcher:
                 self._describe(run, new)
             elif run is not self._run:
                 self._lose(run)
+        if old and first and first.fits(old) and old.notice_mask != new.notice_mask and not change.is_announcement:
+            # Blocks have moved, so what seemed to be a notice may have been some value that was read as a STAT.
+            self._doubt(old, old.places_changed_in(new))
         self.config, self._superseded, self._change, self._confirmed_ns = new, old, None, change.arrival_ns
         self._proven = _Moment(None, change.arrival_ns, self.matched)
         self._consumer.on_config(new)

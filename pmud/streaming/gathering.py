@@ -41,6 +41,8 @@ class Gathering(Generic[Report]):
     def note_late(self, member: int, index: int) -> None:
         if index > self._latest[member] or not self._may_reorder[member]:
             self._latest[member] = index
+        # It may have caught up. If it were not looked at again, it would miss every frame that it is the last for.
+        self._checked = min(self._checked, member)
 
     def is_awaited(self, index: int) -> bool:
         """A PMU that has fallen behind by more than the wait is not waited for until it catches up."""

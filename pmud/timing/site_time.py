@@ -22,6 +22,8 @@ class _Vote(NamedTuple):
 
     is_locked: bool
     steps: int
+    offset_ns: int
+    """Of its quickest frames. A link that has become slower must not draw the time back."""
 
 
 class _Rank(NamedTuple):
@@ -93,8 +95,9 @@ class SiteTime:
             if clock.knows_utc and clock in votes and not votes[clock].is_locked:
                 del votes[clock]  # it has found its lock, and so takes back what it said before
         for clock in keepers:
-            was_locked = clock in votes and votes[clock].is_locked
-            votes[clock] = _Vote(clock.knows_utc or was_locked, clock.steps)
+            before = votes.get(clock) or _Vote(False, 0, LONG_AGO)
+            offset_ns = max(clock.offset_ns, before.offset_ns - self.drift_ns)
+            votes[clock] = _Vote(clock.knows_utc or before.is_locked, clock.steps, offset_ns)
 
     def _winners(self, live: list[ClockStatus], keepers: set[ClockStatus], now_ns: int) -> list[ClockStatus]:
         """The clocks whose time is to replace the present one, if there are any."""
@@ -135,7 +138,8 @@ class SiteTime:
             self._take(host.offset_ns, host.tolerance_ns + early_ns, is_the_hosts=True, now_ns=now_ns)
             return
         # Their links' delays are unknown, so only a clock that names another second can be called wrong.
-        offsets_ns = [each.offset_ns for each in keepers if each.knows_utc] or [each.offset_ns for each in keepers]
+        votes = [self._votes[each] for each in keepers]
+        offsets_ns = [each.offset_ns for each in votes if each.is_locked] or [each.offset_ns for each in votes]
         self._take(median_low(offsets_ns), THRESHOLDS.same_time_ns, is_the_hosts=False, now_ns=now_ns)
 
     def _take(self, offset_ns: int, tolerance_ns: int, is_the_hosts: bool, now_ns: int) -> None:

@@ -76,6 +76,12 @@ def test_a_wrong_clock_that_comes_first_costs_the_right_one_nothing(kernel, ahea
     assert not [each for frame in site.last(50) for each in untruths(site.config, frame)]
 
 
+def test_the_last_device_to_report_is_waited_for_again_once_it_has_caught_up():
+    site = two_devices(rate=10, wait_ms=60)
+    site.play(2, lambda k, number: site.frame(k, number) * (k == 0)).play(2)
+    assert stats(site, 15) == [{0x200}, {0x200}]
+
+
 def test_a_frame_out_of_order_is_waited_for_and_a_lost_one_is_counted():
     site = two_devices().play(3)
     site.play(2, lambda k, number: site.frame(k, number ^ k))
@@ -128,12 +134,13 @@ def test_a_name_keeps_its_bytes_and_cfg3_claims_nothing_that_the_device_did_not(
 
 
 @pytest.mark.parametrize(
-    ("stat", "quality", "sent_quality"), [(0x21F0, 9, 0), (0x0800, 9, 9), (0x4000, 0x10, 0x10), (0xC000, 0, 0)]
+    ("stat", "quality", "sent_stat", "sent_quality"),
+    [(0x21F0, 9, 0x21F0, 0), (0x0800, 9, 0x2800, 0), (0x4000, 0x10, 0x4000, 0x10), (0xC000, 0, 0xC000, 0)],
 )
-def test_stat_is_unchanged_and_the_time_quality_is_never_hidden(stat, quality, sent_quality):
+def test_a_bad_time_quality_goes_on_that_devices_stat_alone(stat, quality, sent_stat, sent_quality):
     site = two_devices()
     site.play(2, lambda k, number: site.frame(k, number, stat=stat * k, quality=quality * k))
-    assert stats(site) == [{0}, {stat}] and site.last()[0].stamp.quality == sent_quality
+    assert stats(site) == [{0}, {sent_stat}] and site.last()[0].stamp.quality == sent_quality
     assert math.isnan(site.metric("frequency_hertz", station="BIRCH")) == bool(stat & 0xC000)
     assert site.metric("clock_locked", station="BIRCH") == (quality != 9)
 
@@ -268,6 +275,8 @@ def test_the_oscillation_monitor_watches_a_devices_station():
         ("V1LPM,VALPM,VBLPM,VCLPM", {"VLPM": "pos A B C"}),
         ("BUS1 VA,BUS1 VB,BUS1 VC,BUS1 V2,LINE1 I1", {"BUS1": "A B C neg", "LINE1": "pos"}),
         ("Va,Ia,Ib", {"V": "A", "I": "A B"}),
+        ("UL1,UL2,UL3,IL1,I_L2,UL12", {"V": "A B C", "I": "A B", "UL12": "phasor"}),
+        ("BUS UL1-N,BUS UL2-N,UL1-L2,VL3", {"BUS": "A B", "UL1-L2": "phasor", "V": "C"}),
         ("V1,V2,V3", {"V1": "phasor", "V2": "phasor", "V3": "phasor"}),
         (",,NAVA", {"unnamed": "phasor", "unnamed (2)": "phasor", "NAVA": "phasor"}),
     ],
@@ -278,6 +287,34 @@ def test_phasors_are_grouped_only_where_their_names_are_clear(names, circuits):
     assert {name: " ".join(each.rows) for name, each in layout.circuits.items()} == circuits
 
 
+def test_a_micro_pmus_names_form_a_voltage_and_a_current_with_a_power():
+    phasors = tuple(PhasorChannel(f"{kind}{phase}MagAng") for phase in "123" for kind in "LC")
+    voltage, current = device_layout(PmuConfig("A", 1, 60, phasors), None).circuits.values()
+    assert (voltage.kind, voltage.rows) == ("voltage", {"A": 0, "B": 2, "C": 4})
+    assert (current.kind, current.rows, current.voltage) == ("current", {"A": 1, "B": 3, "C": 5}, voltage.name)
+
+
+@pytest.mark.parametrize(
+    ("keys", "stat", "frequency_hz", "condition", "words"),
+    [
+        ({}, 0, 0.012, "device_frequency", "0.012 Hz; it probably sends FREQ as the deviation"),
+        ({}, 0, -35, "device_frequency", "-35 Hz"),
+        ({}, 0x4000, 50, "device_invalid", "0x4000, which means an error of its own"),
+        ({"scale": 1000}, 0, 50, "device_scale", "gives A VA a scale of 1000"),
+        ({"angle_offset": 0.5}, 0, 50, "device_scale", "an offset of 0.5"),
+        ({}, 0, 0, None, ""),
+        ({}, 0, math.nan, None, ""),
+    ],
+)
+def test_what_pmud_cannot_make_right_is_a_condition_with_its_cause(keys, stat, frequency_hz, condition, words):
+    config = ConfigFrame(21, (PmuConfig("A", 1, 50, (PhasorChannel("VA", **keys),)),), 50, kind=3)
+    site = Site([Site.table(cfg3=True)])
+    site.receive(encode(config))
+    site.layouts, data = [None], (PmuData(stat, ((230, 0),), frequency_hz, 0),)
+    site.play(1, lambda _, number: encode(DataFrame(21, data, Stamp(number // 50, number % 50 * 20_000)), config))
+    assert words in site.conditions[condition] if condition else site.conditions == {}
+
+
 @pytest.mark.parametrize(
     ("devices", "keys", "message"),
     [
@@ -286,6 +323,7 @@ def test_phasors_are_grouped_only_where_their_names_are_clear(names, circuits):
         (TWO, {"devices": []}, "carries nothing"),
         (TWO, {"name": "HILL"}, "HILL is used twice"),
         ([Site.table(), Site.table("HILL")], {}, "IDCODE 21 is used twice"),
+        ([Site.table(listen="127.0.0.1:4713")], {}, r"device\[0\].*listen: it is only for"),
         ([Site.table(transport="tcp+udp")], {}, r"device\[0\].*listen"),
         ([Site.table(transport="spontaneous", address="pmu.example:4713")], {}, "where the data arrives"),
         ([Site.table(transport="udp", tls={})], {}, "unprotected"),

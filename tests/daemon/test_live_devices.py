@@ -15,7 +15,7 @@ import trustme
 import pmud
 from pmud.c37118 import Command, ConfigFrame, wire
 from pmud.storage.device_configs import load_configs
-from tests.support.daemon import Daemon, is_good, pmu_table, wait_for
+from tests.support.daemon import PMUD, Daemon, is_good, pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model, untruths
 from tests.support.needs import ROOT
 from tests.support.ports import free_port
@@ -212,3 +212,28 @@ def test_the_example_merges_two_instances(processes, tmp_path):
     pdc = reader.wait_until_ready().pdc(*SUBSCRIBE, port=ports["4712"])
     assert [pmu.phasors[0][0] for pmu in until_complete(pdc, 2).pmus] == pytest.approx([7200, 7200], rel=0.01)
     assert [pmu.station for pmu in pdc.reader.config.pmus] == ["NORTH", "SOUTH"]
+
+
+def test_a_device_that_hangs_up_or_answers_at_a_preset_port_loses_no_frame(daemon, processes):
+    hasty = LiveDevice(processes.stack, "HASTY", 21, (Model("A", 1),), "tcp+udp")
+    preset = LiveDevice(processes.stack, "PRESET", 22, (Model("B", 2),), "udp")
+    hasty.hangs_up = preset.has_preset_port = True
+    until_complete(pdc := concentrate(daemon.archiving(), [hasty.table(), preset.table()]).pdc(*SUBSCRIBE), 2)
+    wait_for(lambda: daemon.metric("device_connections_total", device="HASTY") > 5)
+    until_complete(pdc, 2)
+    daemon.process.terminate()
+    daemon.process.wait()
+    for name in ("HASTY", "PRESET"):
+        times_s = pmud.read_phasors(daemon.archive, name)["time"].to_pylist()
+        assert len(times_s) == round(50 * (times_s[-1] - times_s[0])) + 1 > 25
+
+
+def test_a_device_that_is_added_to_the_file_joins_the_stream_with_no_signal(daemon, processes):
+    river, hill = LiveDevice(processes.stack), LiveDevice(processes.stack, "HILL", 22, (Model("BIRCH", 12),))
+    daemon.tables["device"], streams = [river.table()], [daemon.stream(rate=50, change_notice_s=0.2)]
+    daemon.process = processes.start([*PMUD, "run", daemon.configure([], streams), "--reload-on-change"])
+    until_complete(pdc := daemon.wait_until_ready().pdc(*SUBSCRIBE), 1)
+    daemon.tables["device"].append(hill.table())
+    daemon.configure([], streams)
+    until_complete(pdc, 2)
+    assert (ROOT / "deploy/kubernetes/fleet.yaml").read_text().count("--reload-on-change") == 2

@@ -66,10 +66,10 @@ def _may_time_pass(world, simulated, time_s, error_s):
 
 def _may_layout_pass(simulated, trace, time_s):
     """Whether a change that had no notice was not yet seen, or had another change or a pause right after it."""
-    for fault in (each for each in simulated.faults if each.kind == "change in silence" and each.from_s < time_s + 0.1):
-        if _faults_near(simulated, fault, 4, 11):
+    for fault in (each for each in simulated.faults if each.kind == "change in silence"):
+        if _faults_near(simulated, fault, 4, 11) and time_s > fault.from_s - 4:
             return True
-        if trace.output == "stream" and time_s < fault.from_s + LAYOUT_SEEN_S:
+        if trace.output == "stream" and fault.from_s - 0.1 < time_s < fault.from_s + LAYOUT_SEEN_S:
             return True
     return False
 
@@ -103,7 +103,7 @@ def no_wrong_value_is_good(world, traces):
 
 
 def what_is_found_wrong_is_good_nowhere(world, traces):
-    """That is the frames which came while pmud took their device's clock for wrong, and those that say so themselves."""
+    """The frames that came while pmud took their device's clock for wrong, and those that say so themselves."""
     for simulated in world.devices[1:]:
         stamps = {
             _number(each, simulated.rate) for each in world.found_wrong if each[4:6] == simulated.idcode.to_bytes(2)
@@ -115,7 +115,7 @@ def what_is_found_wrong_is_good_nowhere(world, traces):
             if [each for each, _ in _owners(world, trace) if each is not simulated] or not _owners(world, trace):
                 continue
             if (trace.stats[np.isin(_numbers(trace, simulated.rate), wrong)] < 0x2000).any():
-                yield f"the {trace.output} of {trace.stream} has a frame of {simulated.name} as good that was found wrong"
+                yield f"the {trace.output} of {trace.stream} shows as good what was found wrong of {simulated.name}"
 
 
 class SoundDevice(NamedTuple):
@@ -131,7 +131,9 @@ class SoundDevice(NamedTuple):
         parts = {}
         for trace in (each for each in traces if each.idcode in (100, 101)):
             # A notice is for the whole stream.
-            rows = np.column_stack([trace.times_ns - EPOCH_S * NS, trace.stats.astype(int) & ~CHANGE_BIT, trace.magnitudes])
+            rows = np.column_stack(
+                [trace.times_ns - EPOCH_S * NS, trace.stats.astype(int) & ~CHANGE_BIT, trace.magnitudes]
+            )
             parts.setdefault(trace[:4], []).append(rows)
         values = {key: np.concatenate(own) for key, own in parts.items()}
         return cls(values, site_outputs.events_of_the_sound_device(world), site_outputs.records(world))

@@ -16,7 +16,9 @@ from pmud.storage.archive.table_export import arrow_rows, arrow_schema
 from pmud.storage.history import library, query, timeline
 from tests.support.waves import EPOCH_S, NS
 
-_PHASOR_LINE = re.compile(r"phasor,station=(.*),channel=(.*),stream=(\w+) (?:magnitude=([^,]*),)?.*stat=(\d+)i (\d+)")
+_PHASOR_LINE = re.compile(
+    r"phasor,station=([^,]*),channel=([^,]*),stream=(\w+) (?:magnitude=([^,]*),[^,]*,)?stat=(\d+)i (\d+)"
+)
 
 
 class Trace(NamedTuple):

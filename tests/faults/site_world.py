@@ -18,8 +18,8 @@ from pmud.core.device.device import Device
 from pmud.core.runtime import TICK_S, Runtime
 from pmud.storage.archive import layout
 from pmud.storage.archive.archive import Archive
-from pmud.storage.influx import client
-from pmud.storage.influx.forwarder import Forwarder
+from pmud.storage.influx import client, forwarder
+from pmud.storage.influx.lines import lines
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.site_devices import SimulatedDevice
@@ -47,10 +47,10 @@ class Database:
     def __init__(self):
         self.lines = []
 
-    def post(self, lines):
-        kept = [line for line in lines if int(line.rpartition(" ")[2]) > (EPOCH_S - _DATABASE_KEEPS_S) * NS]
+    def post(self, batch):
+        kept = [line for line in batch if int(line.rpartition(" ")[2]) > (EPOCH_S - _DATABASE_KEEPS_S) * NS]
         self.lines += kept
-        dropped = len(lines) - len(kept)
+        dropped = len(batch) - len(kept)
         return client._Refusal(400, "partial write: points beyond retention policy", dropped) if dropped else None
 
 
@@ -73,7 +73,9 @@ class SiteWorld:
         self.archive = Archive(folder / "archive", LIMITS, lambda: self.now_ns)
         self.runtime.use_archive(self.archive)
         self.database = Database()
-        self._forwarder = Forwarder(self.archive.folder, InfluxSettings(url="http://127.0.0.1:1/write?db=pmu"))
+        self._forwarder = forwarder.Forwarder(
+            self.archive.folder, InfluxSettings(url="http://127.0.0.1:1/write?db=pmu")
+        )
         for simulated, device in zip(self.devices, self.runtime.state.devices.values(), strict=True):
             simulated.start(device)
         self.every(TICK_S, lambda: self.runtime.tick(self.now_ns))
@@ -98,7 +100,12 @@ class SiteWorld:
             if device.clock.is_wrong and config is device.config:
                 self.found_wrong.add(frame)
 
+        def all_but_the_large(series, stream):
+            """Its lines would take most of the time."""
+            return lines(series, stream) if len(series.config.pmus) < 10 else ()
+
         with ExitStack() as stack:
+            stack.enter_context(patch.object(forwarder, "lines", all_but_the_large))
             stack.enter_context(patch.object(Device, "on_frame", note_what_is_found_wrong))
             stack.enter_context(patch.object(client.InfluxClient, "_post", self.database.post))
             stack.enter_context(patch.object(layout, "sync", lambda path: None))

@@ -1,41 +1,66 @@
-"""A few of the schedules of faults in devices that `make faults` runs by the thousand."""
+"""A few of the schedules of faults at a site that `make faults` runs by the thousand."""
 
 from pathlib import Path
 
 import pytest
 
-from pmud.core.device.frame_part import DeviceFramePart
+from pmud.core.device.archiving import DeviceArchiving
+from pmud.core.device.clock import DeviceClock
+from pmud.core.stream import Stream
 from pmud.pdc import matching
+from pmud.storage.archive import journal, retention
+from pmud.storage.archive.layout import Segment
 from pmud.streaming.time_source import TimeSourceSelection
-from tests.faults.device_invariants import device_violations
-from tests.faults.device_schedule import DeviceFault, DeviceSchedule, draw_device_schedule
-from tests.faults.device_world import DeviceWorld
+from tests.faults.site_invariants import site_violations
+from tests.faults.site_schedule import Fault, SiteSchedule, draw_site_schedule
 
 # Each of these once broke an invariant.
-REGRESSIONS = Path(__file__).with_name("device_regressions.jsonl").read_text().splitlines()
+REGRESSIONS = Path(__file__).with_name("site_regressions.jsonl").read_text().splitlines()
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in range(6, 40))])
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in range(6, 60))])
 def test_the_invariants_hold(seed):
-    assert device_violations(DeviceWorld(draw_device_schedule(seed)).run()) == []
+    assert site_violations(draw_site_schedule(seed)) == []
 
 
-@pytest.mark.parametrize("schedule", [*map(DeviceSchedule.from_json, REGRESSIONS)], ids=lambda each: str(each.seed))
+@pytest.mark.parametrize("schedule", [*map(SiteSchedule.from_json, REGRESSIONS)], ids=lambda each: str(each.seed))
 def test_a_schedule_that_once_failed_passes(schedule):
-    assert device_violations(DeviceWorld(schedule).run()) == []
+    assert site_violations(schedule) == []
+
+
+def oldest_first(items, owner, size, room, spared=()):
+    while sum(map(size, items)) > room:
+        items = items[1:]
+    return items
+
+
+def newest_entries(events, entry, size, room):
+    return oldest_first(events, None, size, room)
 
 
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "fault", "complaint"),
     [
-        (matching._Run, "is_like", lambda run, frame: len(frame) == run.size, ("change after a notice", 0), "SAME"),
-        (DeviceFramePart, "demanded_quality", property(lambda _: 0, lambda *_: None), ("unlocked", 5), "but claimed"),
-        (TimeSourceSelection, "may_set_pace", lambda *_: True, ("wrong clock", 0.4), "the sound device is absent"),
+        (matching._Run, "is_like", lambda run, frame: len(frame) == run.size, ("change after a notice", 0), "a wrong"),
+        (TimeSourceSelection, "may_set_pace", lambda *_: True, ("wrong clock", 0.4), "not as it is alone"),
+        (Segment, "has_wrong_time", False, ("wrong clock", 37), "as good what was found wrong"),
+        (DeviceClock, "_is_repeat", lambda *_: False, ("wrong clock", -1), "in the export of D1"),
+        (DeviceArchiving, "withdraw", lambda *_: None, ("change in silence", 0), "in the database of D1"),
+        (Stream, "withdraw", lambda *_: None, ("change in silence", 0), "in the history of main"),
+        (retention, "fitting_fairly", oldest_first, ("large and flapping", 30), "not as it is alone"),
+        (retention, "fitting_fairly", lambda items, *_: items, ("large and flapping", 30), "the archive has grown"),
+        (journal, "thinned", newest_entries, ("large and flapping", 30), "events differ"),
     ],
 )
 def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, name, stand_in, fault, complaint):
-    stream, faults = {"rate": 25, "wait_ms": 100, "change_notice_s": 0}, [DeviceFault(fault[0], 1, 5, 8, fault[1])]
-    schedule = DeviceSchedule(1, ["tcp", "tcp"], [25, 25], True, stream, faults)
-    assert device_violations(DeviceWorld(schedule).run()) == []
+    stream, (kind, size) = {"rate": 10, "wait_ms": 100, "change_notice_s": 0}, fault
+    faults = (
+        [Fault(kind, 2, 0, 1000, size), Fault("junk", 1, 26, 27, 1)]
+        if "large" in kind
+        else [Fault(kind, 1, 6, 9, size)]
+    )
+    count = 2 + ("large" in kind)
+    schedule = SiteSchedule(1, ["tcp"] * count, [10, 10, 20][:count], True, stream, faults)
+    assert site_violations(schedule) == []
     monkeypatch.setattr(owner, name, stand_in)
-    assert complaint in device_violations(DeviceWorld(schedule).run())[0]
+    assert any(complaint in each for each in site_violations(schedule))

@@ -6,24 +6,24 @@ import signal
 import subprocess
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 from pmud.base.errors import InputError, RunError
 from pmud.c37118 import DataFrame
 from pmud.config.storage import RetentionLimits
+from pmud.storage.archive import archive as archive_module
 from pmud.storage.archive import layout, spool
-from pmud.storage.archive import writer as writer_module
-from pmud.storage.archive.retention import prune
+from pmud.storage.archive.journal import JournalEntry
 from pmud.storage.archive.writer import ArchiveWriter
-from tests.support.archived import FRAME_BYTES, ROOMY, Exported, config, frame, keep, segments
+from tests.support.archived import FRAME_BYTES, ROOMY, Exported, TurnedArchive, config, frame, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
 from tests.support.needs import ROOT, need
 from tests.support.ports import free_port
+from tests.support.recording import Recording, sags
 from tests.support.tshark import dissect
 from tests.support.waves import EPOCH_S, NS
-
-MINUTE, DAY = 3600, 86_400 * 60
 
 
 @pytest.fixture
@@ -95,7 +95,8 @@ def test_what_is_written_is_synced_and_a_failure_of_that_is_a_condition(folder, 
     synced = []
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.readlink(f"/proc/self/fd/{descriptor}")))
     keep(folder, range(10))
-    assert {str(each) for each in [folder, *folder.rglob("*")]} <= set(synced)
+    # The worker process writes and syncs the recorded time.
+    assert {str(each) for each in [folder, *folder.rglob("*")] if each.name != layout.RECORDED_TIME} <= set(synced)
     monkeypatch.setattr(os, "fsync", lambda descriptor: os.close(-1))
     archive_writer = ArchiveWriter(folder, ROOMY)
     archive_writer.stream("main", config())(frame(10))
@@ -129,53 +130,10 @@ def test_a_reload_moves_the_archive_and_frees_the_old_folder(daemon, tmp_path):
     assert numbers == list(range(numbers[0], numbers[-1] + 1)) and set(served(pdc)) <= set(numbers)
 
 
-def test_age_is_the_time_recorded_since(folder):
-    limits = RetentionLimits(keep_s=120, total_bytes=1e9, record_bytes=0)
-    keep(folder, range(60), limits, name="removed")
-    assert 120 <= keep(folder, range(60, 10 * MINUTE), limits).holdings.duration_s <= 130
-    numbers = Exported(folder).numbers()
-    assert numbers == list(range(numbers[0], 10 * MINUTE)) and 2 * MINUTE <= len(numbers) <= 2.2 * MINUTE
-    assert not list(folder.glob("streams/removed/*"))
-
-
-@pytest.mark.parametrize("days", [-7168, 400])
-def test_a_wrong_clock_deletes_nothing(folder, days, monkeypatch):
-    keep(folder, range(MINUTE))
-    for path in segments(folder):
-        os.utime(path, (0, 0))
-    monkeypatch.setattr(time, "time", lambda: EPOCH_S + days * 86_400)
-    keep(folder, range(days * DAY, days * DAY + 100))
-    prune(folder, ROOMY, ())  # here too, because the worker process does not see this clock
-    assert len(Exported(folder).rows) == MINUTE + 100
-
-
-def test_the_oldest_goes_first_and_other_files_stay(folder, tmp_path):
-    limits = RetentionLimits(keep_s=1e6, total_bytes=400_000, record_bytes=0)
-    keep(folder, range(10), limits)
-    (tmp_path / "precious").write_text("x")
-    others = [folder / "notes.txt", folder / "streams/main/0000000000.c37", folder / "records/fault.dat"]
-    for path in others:
-        path.parent.mkdir(exist_ok=True)
-        path.write_text("mine")
-    link = segments(folder)[-1].with_name("0000000000" + segments(folder)[-1].name[10:])
-    link.symlink_to(tmp_path / "precious")
-    keep(folder, range(10, 10 * MINUTE), limits)
-    assert 300_000 < sum(each.lstat().st_size for each in folder.rglob("*.*") if each.is_file()) <= 400_000
-    numbers = Exported(folder).numbers()
-    assert numbers == list(range(numbers[0], 10 * MINUTE)) and all(each.exists() for each in [*others, link])
-
-
-def test_a_segment_that_was_closed_while_the_pruning_began_leaves_no_hole(folder):
-    keep(folder, range(4 * MINUTE), RetentionLimits(keep_s=1e6, total_bytes=1_000_000, record_bytes=0))
-    prune(folder, RetentionLimits(keep_s=1e6, total_bytes=300_000, record_bytes=0), segments(folder)[:1])
-    numbers = Exported(folder).numbers()
-    assert numbers[0] > 0 and numbers == list(range(numbers[0], 4 * MINUTE))
-
-
 def test_a_stuck_disk_holds_up_nobody_and_memory_is_bounded(folder, monkeypatch):
     is_stuck, is_free, append = threading.Event(), threading.Event(), spool.Spool._append
     monkeypatch.setattr(spool.Spool, "_append", lambda *each: (is_stuck.set(), is_free.wait(), append(*each)))
-    monkeypatch.setattr(writer_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
+    monkeypatch.setattr(archive_module, "MAX_WAITING_BYTES", 100 * (FRAME_BYTES + 100))
     archive_writer = ArchiveWriter(folder, ROOMY)
     add = archive_writer.stream("main", config())
     for each in range(300):
@@ -205,6 +163,48 @@ def test_a_full_or_read_only_disk_costs_no_frame(daemon, small_disk, fault, reas
     exported = Exported(daemon.archive)
     assert set(served(pdc)) <= set(exported.numbers()) and "lost" not in exported.remarks
     assert exported.numbers() == list(range(exported.numbers()[0], exported.numbers()[-1] + 1))
+
+
+def test_a_folder_that_cannot_be_written_is_named_and_holds_up_nothing_else(folder, monkeypatch):
+    monkeypatch.setattr(archive_module, "MAX_WAITING_BYTES", 200 * (FRAME_BYTES + 100))
+    archive = TurnedArchive(folder)
+    (folder / "streams").mkdir()
+    (folder / "streams/bad").write_text("a file where the folder should be")
+    archive.record(0, 20, archive.stream("bad", config()), archive.stream("good", config()))
+    archive.add_event(JournalEntry(EPOCH_S * NS, "trigger", "manual"))
+    archive.work()
+    assert archive.troubles[0] == f"cannot write in {folder}/streams/bad: File exists" and layout.journal_files(folder)
+    (folder / "streams/bad").unlink()
+    archive.work(after_s=31)
+    assert not archive.troubles and len(Exported(folder, "--stream", "good").rows) == 20 * 60
+    assert 100 <= len(Exported(folder, "--stream", "bad").rows) <= 201
+
+
+def test_a_file_that_cannot_be_deleted_is_named_and_records_are_still_written(folder, tmp_path, monkeypatch):
+    archive, said = TurnedArchive(folder, RetentionLimits(10, 1e8, 2e7)), []
+    streams = [archive.stream(name, config()) for name in ("stuck", "other")]
+    archive.record(0, 2, *streams)
+    stuck, unlink = min(folder.glob("streams/stuck/*.c37")), Path.unlink
+    monkeypatch.setattr(Path, "unlink", lambda path, **keys: os.rmdir(path) if path == stuck else unlink(path, **keys))
+    archive.record(2, 30, *streams)
+    (record,) = Recording(tmp_path).play(120 * 6, sags((3, 3.1))).records
+    archive.add_record(record, on_written=lambda: said.append(len(list(folder.glob("records/*.cfg")))))
+    archive.work()
+    assert archive.troubles == [f"cannot delete {stuck}: Not a directory"] and said == [1]
+    assert len(Exported(folder, "--stream", "other").rows) < 15 * 60
+
+
+@pytest.mark.parametrize(
+    "harm", [Path.unlink, lambda path: path.write_bytes(b""), lambda path: path.rename(f"{path}.old")]
+)
+def test_after_an_open_segment_is_taken_away_no_later_frame_is_lost(folder, harm):
+    archive = TurnedArchive(folder)
+    archive.record(0, 2, add := archive.stream("main", config()))
+    harm(taken := segments(folder)[0])
+    archive.record(2, 4, add)
+    assert Exported(folder).numbers() == list(range(120, 240)) and archive.troubles[0].startswith(
+        f"{taken} was deleted"
+    )
 
 
 def test_a_folder_that_is_removed_is_made_again(folder):

@@ -53,13 +53,13 @@ def test_the_table_has_a_row_for_each_frame_and_leaves_empty_what_is_not_measure
     export(folder, tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text().splitlines() == [
         "time,NORTH stat,NORTH frequency_hz,NORTH rocof_hz_s,NORTH BUS1 V1 magnitude,NORTH BUS1 V1 angle_deg,"
-        "NORTH BUS1 DAMP",
-        "1800000000.016667000,0,60.25,-0.5,1,90,0.125",
-        "1800000000.033333000,32768,,,,,",
+        "NORTH BUS1 DAMP,time_quality",
+        "1800000000.016667000,0,60.25,-0.5,1,90,0.125,0",
+        "1800000000.033333000,32768,,,,,,0",
     ]
     export(folder, tmp_path / "a.parquet")
     rows = [list(row.values()) for row in pyarrow.parquet.read_table(tmp_path / "a.parquet").to_pylist()]
-    assert rows == [[1800000000.016667, 0, 60.25, -0.5, 1, 90, 0.125], [1800000000.033333, 32768, *[None] * 5]]
+    assert rows == [[1800000000.016667, 0, 60.25, -0.5, 1, 90, 0.125, 0], [1800000000.033333, 32768, *[None] * 5, 0]]
 
 
 def test_names_stay_text(folder, tmp_path):
@@ -203,4 +203,4 @@ def test_blank_and_repeated_names_of_another_maker_keep_their_columns(folder):
     described = ConfigFrame(1, (pmu, pmu), 60)
     keep(folder, [DataEncoder(described).frame(EPOCH_S, 0, 0, [bytes(27) + b"\5"] * 2)], described=encode(described))
     (row,) = Exported(folder).rows
-    assert len(row) == 17 and row["unnamed (2) digital_1"] == "5" and "unnamed V (2) angle_deg" in json.dumps(row)
+    assert len(row) == 18 and row["unnamed (2) digital_1"] == "5" and "unnamed V (2) angle_deg" in json.dumps(row)

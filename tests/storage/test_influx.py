@@ -17,12 +17,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from pmud.base.errors import InputError
-from pmud.c37118 import ConfigFrame, DataFrame, PhasorChannel, PmuConfig, PmuData, Stamp, encode
+from pmud.c37118 import ConfigFrame, DataFrame, PhasorChannel, PmuConfig, PmuData, Stamp, decode, encode
 from pmud.config.plan import load_plan
 from pmud.config.storage import InfluxSettings
+from pmud.storage.archive.marks import PmuIdentity
 from pmud.storage.influx.client import OutageError
 from pmud.storage.influx.forwarder import Forwarder
-from tests.support.archived import config, frame, keep, segments
+from tests.support.archived import TurnedArchive, config, frame, keep, segments
 from tests.support.daemon import PATIENCE_S, number, pmu_table, wait_for
 from tests.support.databases import Influx, Victoria
 from tests.support.needs import ROOT
@@ -215,6 +216,26 @@ def test_lines_that_are_too_old_for_the_database_do_not_block_newer_ones(server,
     oldest_ns = (EPOCH_S + 50) * 10**9
     server.reply = lambda lines: refused_as_by_version_3(lines, lambda line: int(line.split()[-1]) < oldest_ns)
     assert forwarded(tmp_path, server.url).rejected_lines == 3 * 3000
+
+
+def test_a_stream_whose_every_line_is_too_old_blocks_no_other(server, tmp_path):
+    for name in ("a", "z"):
+        keep(tmp_path, range(-(10**9), 3000 - 10**9), name=name)
+    keep(tmp_path, range(3000), name="good")
+    server.reply = lambda lines: refused_as_by_version_3(lines, lambda line: int(line.split()[-1]) < EPOCH_S * 10**9)
+    assert forwarded(tmp_path, server.url).rejected_lines == 18_000 and len(set(server.lines)) == 9000
+
+
+def test_a_wrong_time_replaces_no_right_point_and_a_withdrawal_reaches_the_database(processes, tmp_path):
+    database, archive = Influx(processes, tmp_path).start(), TurnedArchive(tmp_path / "archive")
+    archive.record(0, 2, archive.stream("main", config()))
+    forwarded(archive.folder, database.url)
+    archive.stream_writer("main").withdraw(30, [PmuIdentity.of(decode(config()).pmus[0])])
+    archive.record(1, 3, archive.stream("main", config(), has_wrong_time=True))
+    forwarded(archive.folder, database.url)
+    for measurement in ("pmu", "phasor", "analog"):
+        (found,) = database.query(f"SELECT stat FROM {measurement}")
+        assert [stat for _, stat in found["values"]] == [0] * 90 + [0xC000] * 30 + [0x2000] * 60
 
 
 def test_a_database_that_answers_only_at_its_flush_gets_many_requests_at_once(server, tmp_path):

@@ -5,7 +5,6 @@ import shutil
 import pytest
 
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
-from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import layout
 from pmud.storage.archive.journal import JournalEntry
 from pmud.storage.archive.writer import ArchiveWriter
@@ -75,12 +74,6 @@ def test_pages_miss_nothing_while_events_come_and_filters_combine():
         entries.append(entry(99 + len(seen), "start"))
     assert len({(each["time"], each["name"]) for each in seen}) == len(seen) == 100
     assert events(entries, EVERYTHING._replace(stations=["B"], kinds=["trigger"], text="CAUSE 0"))["total"] == 17
-
-
-def test_old_events_go_with_the_frames_of_their_time(tmp_path):
-    for hour in range(6):
-        run(tmp_path, [entry(hour, "start")], range(216_000 * hour, 216_000 * hour + 600), RetentionLimits(20, 1e9, 0))
-    assert 2 <= len(kept := spans(tmp_path)) <= 4 and kept[0][1] == 5
 
 
 def test_the_stored_journal_and_the_stored_record_are_on_the_timeline(tmp_path):

@@ -10,9 +10,10 @@ from typer.testing import CliRunner
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
+from pmud.storage.archive.archive import Archive
 from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.daemon import PATIENCE_S
-from tests.support.waves import EPOCH_S
+from tests.support.waves import EPOCH_S, NS
 
 ROOMY = RetentionLimits.of(20, 10, has_recorder=False)
 FRAME_BYTES = 38
@@ -62,3 +63,28 @@ class Exported:
 
     def numbers(self, rate=60):
         return [round((float(row["time"]) - EPOCH_S) * rate) for row in self.rows]
+
+
+class TurnedArchive(Archive):
+    """An archive with no threads, whose clock the test turns."""
+
+    def __init__(self, folder, limits=ROOMY):
+        self.now_ns = 0
+        super().__init__(folder, limits, lambda: self.now_ns)
+
+    def work(self, after_s=0.25):
+        self.now_ns += round(after_s * NS)
+        self.write()
+        self.keep_house(lambda function, *arguments: function(*arguments))
+
+    def record(self, first_s, end_s, *streams):
+        """Each stream's function takes the frames of one second after another."""
+        for second in range(first_s, end_s):
+            for add in streams:
+                for number in range(60 * second, 60 * second + 60):
+                    add(frame(number))
+            self.work(1)
+
+    @property
+    def troubles(self):
+        return [each.detail for each in self.conditions(self.now_ns)]

@@ -11,6 +11,7 @@ from pmud.core.runtime import Runtime
 from pmud.pdc.subscription import Subscription, Terms
 from pmud.timing.host import HostClock
 from pmud.web import metrics
+from tests.support.archived import TurnedArchive
 from tests.support.daemon import toml
 from tests.support.devices import config_frame, data_frame
 from tests.support.substation import SYNCHRONISED
@@ -29,12 +30,12 @@ def _plan(text):
 class Site:
     """Its clocks read the epoch at `now_s` = 0. A PDC is connected from the stream's opening on."""
 
-    def __init__(self, devices, /, kernel=SYNCHRONISED, pmus=(), **stream_keys):
+    def __init__(self, devices, /, kernel=SYNCHRONISED, pmus=(), host_ahead_s=0, **stream_keys):
         stream = [{"idcode": 1, "rate": 50, "change_notice_s": 0, **stream_keys}]
         plan = _plan(f"pmu = {toml(list(pmus))}\ndevice = {toml(devices)}\nstream = {toml(stream)}")
         self.now_s, self.sent, self.number, self._ticked_s = 0.0, [], FIRST, 0.0
         host = HostClock()
-        host.update(EPOCH_S * NS, 0, kernel)
+        host.update(EPOCH_S * NS + round(host_ahead_s * NS), 0, kernel)
         self.runtime = Runtime(host, lambda: self.now_ns, self._open)
         self.runtime.apply(plan)
         self.devices = list(self.runtime.state.devices.values())
@@ -67,6 +68,12 @@ class Site:
         self.layouts = layouts
         return self
 
+    def archiving(self, folder):
+        """The archive is written at the end of each play."""
+        self.archive = TurnedArchive(folder)
+        self.runtime.use_archive(self.archive)
+        return self
+
     def frame(self, device, number, **keys):
         return data_frame(self.devices[device].settings.idcode, self.layouts[device], number, **keys)
 
@@ -77,6 +84,8 @@ class Site:
             for device in range(len(self.layouts)):
                 self.receive((script or self.frame)(device, self.number), device)
             self.number += 1
+        if self.runtime.state.archive:
+            self.archive.work()
         return self
 
     @property

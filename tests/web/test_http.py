@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.daemon import PATIENCE_S, wait_for
 
-GET = b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n"
+GET = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"
 LAST = GET.replace(b"Host", b"Connection: close\r\nHost")
 
 
@@ -82,3 +82,24 @@ def test_clients_that_vanish_leave_no_descriptor_open(daemon, sent):
     assert exchange(daemon, LAST).endswith(b"ok\n")
     wait_for(lambda: descriptors() <= before)
     assert "internal error" not in daemon.log
+
+
+def status_for(port, host, route):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as link:
+        link.request("GET", route, headers={"Host": host})
+        return link.getresponse().status
+
+
+def test_the_console_answers_only_to_its_own_names_and_metrics_to_any(daemon):
+    daemon.tables["http"] = {"listen": f"127.0.0.1:{daemon.http_port}", "hosts": ["PMU.Example.org", "süd.example"]}
+    port = daemon.archiving().start().http_port
+    own = ["localhost", "127.0.0.1:9", "[::1]:80", "192.0.2.7", socket.gethostname(), "pmu.example.org.:1", "xn--sd-xka.example"]
+    assert {status_for(port, each, "/api/v1/streams") for each in own} == {200}
+    for host in ("stranger.example", "localhost.stranger.example", "127.0.0.1.stranger.example", "example.org", "[x", ""):
+        for route in ("/", "/status.json", "/api/v1/export", "/records/x", "/metrics/../status.json"):
+            assert status_for(port, host, route) == 403, (host, route)
+        assert status_for(port, host, "/metrics") == status_for(port, host, "/healthz") == 200
+    daemon.tables["http"]["hosts"] = ["stranger.example"]
+    daemon.reload()
+    wait_for(lambda: status_for(port, "stranger.example", "/") == 200)
+    assert status_for(port, "pmu.example.org", "/") == 403

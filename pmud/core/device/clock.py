@@ -29,7 +29,7 @@ class DeviceClock:
     """The offset follows the quickest frames, so it is the device's time less its link's least delay."""
 
     __slots__ = (
-        "_backlog", "_graded_ns", "_greatest_ns", "_jump_ns", "_newest_ns", "_quickest", "_seen", "_site",
+        "_backlog", "_former_ns", "_graded_ns", "_greatest_ns", "_jump_ns", "_newest_ns", "_quickest", "_seen", "_site",
         "_stepped_from_ns", "is_wrong", "jumps", "max_delay_ns", "status",
     )  # fmt: skip
 
@@ -41,6 +41,7 @@ class DeviceClock:
         # The offset that it had before it stepped back, for as long as that one seems to be the right one.
         self._stepped_from_ns: int | None = None
         self._site = site
+        self._former_ns = LONG_AGO  # its offset before it last stepped forward. To go back there is to mend.
         self._greatest_ns = self._jump_ns = self._newest_ns = self._graded_ns = LONG_AGO
         self._quickest = LONG_AGO, LONG_AGO  # that frame's offset, and when it came
         self._backlog = LONG_AGO, LONG_AGO  # its first frame's timestamp, and when that came
@@ -128,12 +129,15 @@ class DeviceClock:
         if is_jump and abs(offset_ns - self._jump_ns) >= _JUMP_NS:
             self._jump_ns = offset_ns
             return False
-        if is_repeat and status.knows_utc and not self.is_wrong and -step_ns > _LEAST_STEP_NS:
+        is_return = abs(offset_ns - self._former_ns) < _LEAST_STEP_NS
+        if is_repeat and status.knows_utc and not (self.is_wrong or is_return) and -step_ns > _LEAST_STEP_NS:
             self._stepped_from_ns = status.offset_ns
         if is_first:
             status.knows_utc = claims_sync(int.from_bytes(frame[14:16]), frame[10])
         elif not is_next and abs(step_ns) > _LEAST_STEP_NS:
             status.steps += 1
+            if step_ns > 0 and not self.is_wrong:
+                self._former_ns = status.offset_ns
         if is_jump:
             self.jumps += 1
             self._newest_ns = LONG_AGO

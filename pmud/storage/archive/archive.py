@@ -54,7 +54,7 @@ class Archive:
         self._write_troubles: Troubles = {}
         self._house_troubles: Troubles = {}
         self._given_bytes = self._taken_bytes = self._blocked_bytes = self._bytes_at_pruning = 0
-        self._bytes_at_writes = deque([0], maxlen=4)
+        self._bytes_at_writes = deque([0] * 4, maxlen=4)
         self._written_ns = clock()
         self._recorded_ns = self._recorded_at_pruning_ns = 0
         self._lost_until_ns = -LINGER_NS
@@ -222,7 +222,7 @@ class Archive:
             return
         totals, recorded_ns = list(self._bytes_at_writes), self._recorded_ns
         # A pruning takes up to two writes. The least of the last few leaves a single burst out.
-        coming_bytes = 2 * min((later - earlier for earlier, later in pairwise(totals)), default=0)
+        coming_bytes = 2 * min((later - earlier for earlier, later in pairwise(totals)))
         writing = retention.Writing(open_paths, (recorded_ns - self._recorded_at_pruning_ns) / NS, coming_bytes)
         self._recorded_at_pruning_ns = recorded_ns
         self.holdings = call(retention.prune, self.folder, self.limits, writing)

@@ -24,7 +24,7 @@ from pmud.storage.history.summary import Summary, column_id, is_angle, is_synchr
 _CHUNK_BYTES = 4 << 20
 # A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
 _SETTLED_NS = 2 * NS
-# If all of a stream's times are wrong, those that are this near to the newest count.
+# Segments that lie further apart than this come from clocks that disagree.
 _SAME_ERA_S = 100 * DAY_S
 
 
@@ -82,15 +82,21 @@ class StreamFrames:
 
     @property
     def extent_s(self) -> tuple[int, int]:
-        """The first second and the end. A wrong time counts only as the end, and only while the stream still has it."""
+        """The first second, and the end of what was stored last.
+
+        A wrong time counts only as the end, and only while the stream still has it. An older archive does not say
+        which times were wrong, but those of the future and of years ago must be.
+        """
         assert self.newest
-        right = [each for each in self.segments if not each.has_wrong_time]
-        # An older archive does not say which times were wrong, but those of the future must be.
         present_s = time.time() + SEGMENT_S
-        if not (segments := [each for each in right if each.first_s < present_s] or right):
+        right = [each for each in self.segments if not each.has_wrong_time]
+        segments = [each for each in right if each.first_s < present_s] or right
+        if not segments:
             segments = [each for each in self.segments if abs(each.first_s - self.newest.first_s) < _SAME_ERA_S]
-        last = [each for each in segments[-8:] if each.first_s >= segments[-1].first_s - SLACK_S]
-        last += [self.newest] if self.newest.first_s < present_s else []
+        newest = max(each for each in segments if segments[-1].first_s - each.first_s < _SAME_ERA_S)
+        last = [each for each in segments if abs(each.first_s - newest.first_s) <= SLACK_S][-8:]
+        if self.newest.first_s < present_s:
+            last.append(self.newest)
         return segments[0].first_s, 1 + max(last_second(each, self._configs.of(each)) for each in last)
 
     def beginning_in(self, first_s: int, end_s: int) -> list[Segment]:
