@@ -15,7 +15,7 @@ import trustme
 import pmud
 from pmud.c37118 import Command, ConfigFrame, wire
 from pmud.storage.device_configs import load_configs
-from tests.support.daemon import PMUD, Daemon, is_good, pmu_table, wait_for
+from tests.support.daemon import Daemon, is_good, pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model, untruths
 from tests.support.needs import ROOT
 from tests.support.ports import free_port
@@ -231,7 +231,7 @@ def test_a_device_that_hangs_up_or_answers_at_a_preset_port_loses_no_frame(daemo
 def test_a_device_that_is_added_to_the_file_joins_the_stream_with_no_signal(daemon, processes):
     river, hill = LiveDevice(processes.stack), LiveDevice(processes.stack, "HILL", 22, (Model("BIRCH", 12),))
     daemon.tables["device"], streams = [river.table()], [daemon.stream(rate=50, change_notice_s=0.2)]
-    daemon.process = processes.start([*PMUD, "run", daemon.configure([], streams), "--reload-on-change"])
+    daemon.start([], streams, ["--reload-on-change"])
     until_complete(pdc := daemon.wait_until_ready().pdc(*SUBSCRIBE), 1)
     daemon.tables["device"].append(hill.table())
     daemon.configure([], streams)

@@ -91,15 +91,30 @@ def status_for(port, host, route):
 
 
 def test_the_console_answers_only_to_its_own_names_and_metrics_to_any(daemon):
-    daemon.tables["http"] = {"listen": f"127.0.0.1:{daemon.http_port}", "hosts": ["PMU.Example.org", "süd.example"]}
+    daemon.hosts = ["PMU.Example.org", "süd.example"]
     port = daemon.archiving().start().http_port
-    own = ["localhost", "127.0.0.1:9", "[::1]:80", "192.0.2.7", socket.gethostname(), "pmu.example.org.:1", "xn--sd-xka.example"]
+    own = [
+        "localhost",
+        "127.0.0.1:9",
+        "[::1]:80",
+        "192.0.2.7",
+        socket.gethostname(),
+        "pmu.example.org.:1",
+        "xn--sd-xka.example",
+    ]
     assert {status_for(port, each, "/api/v1/streams") for each in own} == {200}
-    for host in ("stranger.example", "localhost.stranger.example", "127.0.0.1.stranger.example", "example.org", "[x", ""):
+    for host in (
+        "stranger.example",
+        "localhost.stranger.example",
+        "127.0.0.1.stranger.example",
+        "example.org",
+        "[x",
+        "",
+    ):
         for route in ("/", "/status.json", "/api/v1/export", "/records/x", "/metrics/../status.json"):
             assert status_for(port, host, route) == 403, (host, route)
         assert status_for(port, host, "/metrics") == status_for(port, host, "/healthz") == 200
-    daemon.tables["http"]["hosts"] = ["stranger.example"]
+    daemon.hosts = ["stranger.example"]
     daemon.reload()
     wait_for(lambda: status_for(port, "stranger.example", "/") == 200)
     assert status_for(port, "pmu.example.org", "/") == 403
