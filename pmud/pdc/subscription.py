@@ -188,7 +188,6 @@ class Subscription:
             return f"{self._bytes} bytes came {waited}, but no readable configuration. Is this a C37.118 device?"
         advice = " Give --idcode." * self.terms.is_by_hand + " Older devices have no CFG-3." * self.terms.wants_cfg3
         if self.terms.transport == "udp":
-            advice += (
-                f" If it answers at a preset port, give that as {'--data-on' if self.terms.is_by_hand else 'listen'}."
-            )
+            setting = "--data-on" if self.terms.is_by_hand else "listen"
+            advice += f" If it answers at a preset port, give that as {setting}."
         return f"no answer {waited}. A device ignores commands for another IDCODE: is it {self.terms.idcode}?{advice}"

@@ -117,6 +117,15 @@ def test_a_backlog_is_right_but_a_clock_that_has_stood_still_is_not(tmp_path, ke
         assert len(exported(site, "D1", "S1")[1]) <= 6
 
 
+@pytest.mark.filterwarnings("ignore:some frames")
+def test_a_stuck_timestamp_is_good_only_once(tmp_path):
+    site = site_of(1).archiving(tmp_path).play(2)
+    stuck = site.number
+    site.play(5, lambda k, number: sending(site, {0: stuck - number})(k, number))
+    right, wrong, marked = exported(site, "D0", "S0")
+    assert (len(right), wrong, len(marked)) == (101, [], 249)
+
+
 @pytest.mark.parametrize("years", [-27, 1, 72])
 def test_one_wild_date_is_kept_apart_from_the_historys_span_and_from_the_events(tmp_path, years):
     site = site_of(1).archiving(tmp_path).play(2)

@@ -43,7 +43,7 @@ class SimulatedDevice:
             for k in range(draw.choice([1, 1, 2]))
         )
         if stations := self.size("large and flapping"):
-            self.models = tuple(Model(f"L{k}", self.idcode + k, ("VA",) * 16) for k in range(stations))
+            self.models = tuple(Model(f"L{k}", self.idcode + k, ("VA",) * 5) for k in range(stations))
             self._bodies = [b"".join(each.block(0, stat) for each in self.models) for stat in (0, 0xA000)]
         self.delivered, self.claims, self.true_numbers = set(), {}, {}
         self.was_stopped = False

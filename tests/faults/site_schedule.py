@@ -27,7 +27,7 @@ KINDS = {
     "disk full": (0,),
 }
 # These last for the whole run, and such a device is in no stream.
-TRAITS = {"wrong DATA_RATE": (-32768, -1, 1), "large and flapping": (30,)}
+TRAITS = {"wrong DATA_RATE": (-32768, -1, 1), "large and flapping": (70,)}
 # So many sites take turns, so that few need to be run without their bad neighbours.
 _SITES = 400
 

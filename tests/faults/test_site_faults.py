@@ -47,9 +47,9 @@ def newest_entries(events, entry, size, room):
         (DeviceClock, "_is_repeat", lambda *_: False, ("wrong clock", -1), "in the export of D1"),
         (DeviceArchiving, "withdraw", lambda *_: None, ("change in silence", 0), "in the database of D1"),
         (Stream, "withdraw", lambda *_: None, ("change in silence", 0), "in the history of main"),
-        (retention, "fitting_fairly", oldest_first, ("large and flapping", 30), "not as it is alone"),
-        (retention, "fitting_fairly", lambda items, *_: items, ("large and flapping", 30), "the archive has grown"),
-        (journal, "thinned", newest_entries, ("large and flapping", 30), "events differ"),
+        (retention, "fitting_fairly", oldest_first, ("large and flapping", 70), "not as it is alone"),
+        (retention, "fitting_fairly", lambda items, *_: items, ("large and flapping", 70), "the archive has grown"),
+        (journal, "thinned", newest_entries, ("large and flapping", 70), "events differ"),
     ],
 )
 def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, name, stand_in, fault, complaint):
@@ -60,7 +60,9 @@ def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, name, stand_i
         else [Fault(kind, 1, 6, 9, size)]
     )
     count = 2 + ("large" in kind)
-    schedule = SiteSchedule(1, ["tcp"] * count, [10, 10, 20][:count], True, stream, faults)
+    schedule = SiteSchedule(
+        2 if kind == "change in silence" else 1, ["tcp"] * count, [10, 10, 20][:count], True, stream, faults
+    )
     assert site_violations(schedule) == []
     monkeypatch.setattr(owner, name, stand_in)
     assert any(complaint in each for each in site_violations(schedule))

@@ -100,7 +100,8 @@ class DeviceClock:
         self._jump_ns = LONG_AGO
         if self._graded_ns != self._site.selected_ns:
             self._grade()
-        return True
+        # A clock that stands still makes no step that is large enough to count against it.
+        return self.is_wrong or not is_repeat
 
     def _is_repeat(self, time_ns: int, frame: bytes) -> bool:
         """Whether a frame with this timestamp and other values has come. A link may copy a frame, but not change it."""
