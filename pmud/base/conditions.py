@@ -29,7 +29,7 @@ class ConditionKind(Enum):
     NO_SAMPLES = _CRITICAL, "Check the ADC's power and cable, and on a network the address that it sends to."
     SAMPLES_FROZEN = _CRITICAL, "Restart the ADC. If it repeats or mutes samples on purpose, set detect_frozen = false."
     WRONG_SAMPLE_RATE = _CRITICAL, "Set sample_rate to a rate that the ADC really has, or correct its firmware."
-    OUT_OF_STEP = _CRITICAL, "Synchronise the host with NTP or PTP, so that it can tell which clock is right."
+    OUT_OF_STEP = _CRITICAL, "Check that clock. A host with NTP or PTP can tell which clock is right."
     FRAMES_INVALID = _CRITICAL, "For missing samples, check the link and wait_ms. Otherwise check the input level."
     FRAMES_STOPPED = _CRITICAL, "Read the log for the cause, and restart pmud."
     DEVICE_UNREACHABLE = _CRITICAL, "Check the device's power, its address and the network. pmud keeps trying."

@@ -61,10 +61,8 @@ def unapplied_factors(config: ConfigFrame) -> str:
         factors += [(each.name, each.scale, each.offset) for each in pmu.analogs if pmu.format & FLOAT_ANALOGS]
         for name, scale, offset in factors:
             if scale not in (0, 1) or offset:
-                channel = printable(f"{pmu.station} {name}")
-                return (
-                    f"CFG-3 gives {channel} a scale of {scale:g} and an offset of {offset:g}, but floats are not scaled"
-                )
+                stated = f"a scale of {scale:g} and an offset of {offset:g}"
+                return f"CFG-3 gives {printable(pmu.station)} {printable(name)} {stated}, but floats are not scaled"
     return ""
 
 

@@ -55,6 +55,8 @@ def test_a_clock_that_is_known_to_be_wrong_is_good_nowhere(tmp_path, kernel, ahe
     assert stats(site)[:2] == [{0}, {0}] and stats(site)[2] <= {0x2000, 0xA000}
     assert exported(site, "main", "S2")[:2] == exported(site, "D2", "S2")[:2] == ([], [])
     assert len(exported(site, "D2", "S2")[2]) == 200 and "D2" in site.conditions["device_time_wrong"]
+    streams = library.catalogue(library.Folders.of(tmp_path))["streams"]
+    assert [each["name"] for each in streams if each["wrong_time"]] == ["D2"]
     assert not site.runtime.state.stations["S2"].recent.is_synchronised
 
 

@@ -76,8 +76,8 @@ def api(port, route, **parameters):
     return status, json.loads(text)
 
 
-def serve(processes, archive):
+def serve(processes, archive, *options):
     port = free_port()
-    processes.start([*PMUD, "serve", archive, "--listen", f"127.0.0.1:{port}"])
+    processes.start([*PMUD, "serve", archive, "--listen", f"127.0.0.1:{port}", *options])
     wait_for(lambda: http_get(f"http://127.0.0.1:{port}/healthz")[0] == 200, "pmud serve")
     return port

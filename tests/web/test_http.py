@@ -8,7 +8,9 @@ from contextlib import closing, suppress
 
 import pytest
 
-from tests.support.daemon import PATIENCE_S, wait_for
+from tests.support.archived import keep
+from tests.support.daemon import PATIENCE_S, pmud, wait_for
+from tests.support.history import serve
 
 GET = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"
 LAST = GET.replace(b"Host", b"Connection: close\r\nHost")
@@ -118,3 +120,10 @@ def test_the_console_answers_only_to_its_own_names_and_metrics_to_any(daemon):
     daemon.reload()
     wait_for(lambda: status_for(port, "stranger.example", "/") == 200)
     assert status_for(port, "pmu.example.org", "/") == 403
+
+
+def test_pmud_serve_takes_further_names(processes, tmp_path):
+    keep(tmp_path, range(10))
+    port = serve(processes, tmp_path, "--host", "pmu.example.org")
+    assert [status_for(port, host, "/") for host in ("pmu.example.org", "stranger.example")] == [200, 403]
+    assert "with no port" in pmud("serve", tmp_path, "--host", "pmu.example.org:9712").stderr

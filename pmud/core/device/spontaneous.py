@@ -56,10 +56,8 @@ class _Candidate(FrameConsumer):
     def on_held(self, frame: bytes, arrival_ns: int) -> None:
         """A device that has restarted sends from another port, and is not followed until its configuration comes."""
         owner, followed = self._owner, self._owner.followed
-        may_follow = followed is None or (
-            followed._origin.host == self._origin.host and not owner.device.is_up(arrival_ns)
-        )
-        if followed is self or may_follow:
+        is_successor = followed and followed._origin.host == self._origin.host and not owner.device.is_up(arrival_ns)
+        if followed in (self, None) or is_successor:
             owner.holder = self
             owner.device.on_held(frame, arrival_ns)
 

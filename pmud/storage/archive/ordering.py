@@ -48,10 +48,9 @@ class TimeOrder:
             yield from ready
             return
         # The frames of a leap second have one sorting time, and must keep their order.
-        is_doubtful = np.concatenate([_is_unsynchronised(each) for each in ready]) & (
-            times_ns % (DAY_S * NS) != DAY_S * NS - 1
-        )
-        order = np.lexsort((is_doubtful, times_ns))
+        is_leap = times_ns % (DAY_S * NS) == DAY_S * NS - 1
+        is_unsynchronised = np.concatenate([_is_unsynchronised(each) for each in ready])
+        order = np.lexsort((is_unsynchronised & ~is_leap, times_ns))
         owners = np.repeat(np.arange(len(ready)), [len(each) for each in ready])[order]
         places = np.concatenate([np.arange(len(each)) for each in ready])[order]
         for first, end in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(order)]):

@@ -162,7 +162,7 @@ class Index:
         return Stored(None, ids, summary.first, summary.cells[:, [summary.rows[each] for each in ids]]), []
 
     def _unindexed(self, node: _Node, stored: Stored | None) -> tuple[Stored | None, list[Piece]]:
-        """A leaf's sources are each segment's first second and indexed bytes, by its name, and its withdrawals."""
+        """A leaf's sources are each segment's first second and indexed bytes, by its name. Withdrawals have 0 bytes."""
         if stored and any(path.name not in stored.sources for each in node.segments for path in each.withdrawals):
             stored = None
         sizes = {}

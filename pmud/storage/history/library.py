@@ -87,9 +87,8 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
             fields = {"column": heading, "channel": column.channel, "quantity": column.quantity, "unit": column.unit}
             stations[column.station]["columns"].append(fields)
         (first_s, end_s), interval_s = frames.extent_s, min(frame_interval_s(each.config) for each in frames.known)
-        streams.append(
-            {"name": name, "from": first_s, "to": end_s, "interval_s": interval_s, "stations": list(stations.values())}
-        )
+        times = {"from": first_s, "to": end_s, "wrong_time": all(each.has_wrong_time for each in frames.segments)}
+        streams.append({"name": name, **times, "interval_s": interval_s, "stations": list(stations.values())})
     return {"streams": streams}
 
 

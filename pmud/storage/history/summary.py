@@ -29,9 +29,10 @@ def column_id(station: StationKey, column: Column) -> int:
 
     A channel that changes from a voltage to a current gets another id, so that volts and amperes never mix.
     """
-    identity = (tuple(station if station.device else station[:-1]), column.channel, column.quantity) + (
-        "current",
-    ) * column.is_current
+    key = tuple(station) if station.device else station[:-1]
+    identity: tuple[object, ...] = key, column.channel, column.quantity
+    if column.is_current:
+        identity += ("current",)
     digest = blake2b(repr(identity).encode(), digest_size=7).digest()
     return int.from_bytes(digest) << 1 | (column.quantity == "angle_deg")
 

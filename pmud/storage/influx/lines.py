@@ -53,9 +53,8 @@ def withdrawing_lines(series: Series, stream: str) -> Iterator[str]:
         if column.quantity == "stat":  # each station's first
             pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)
             ends = [f"stat={stat}i {time_ns}" for stat, time_ns in pairs if stat & DO_NOT_USE == DO_NOT_USE]
-        if (
-            head := _head(_MEASUREMENTS.get(column.quantity, "pmu"), column.station, column.channel, stream)
-        ) not in heads:
+        head = _head(_MEASUREMENTS.get(column.quantity, "pmu"), column.station, column.channel, stream)
+        if head not in heads:
             heads.add(head)
             yield from (head + end for end in ends)
 

@@ -21,7 +21,10 @@ function widened(from, to, intervalS) {
 }
 
 // With no `from` and `to`, the view follows the newest frames.
-function spanOf(streams, isLive, intervalS) {
+function spanOf(chosen, isLive, intervalS) {
+  // A device whose clock has always been wrong must not take the view away from the others.
+  const right = chosen.filter((stream) => !stream.wrong_time);
+  const streams = right.length > 0 ? right : chosen;
   const first = Math.min(...streams.map(({ from }) => from));
   // A daemon's newest second is not whole yet, and would look like a gap.
   const end = Math.max(first + 1, ...streams.map(({ to }) => to - (isLive ? 1 : 0)));
