@@ -41,7 +41,7 @@ class DeviceClock:
         # The offset that it had before it stepped back, for as long as that one seems to be the right one.
         self._stepped_from_ns: int | None = None
         self._site = site
-        self._former_ns: int | None = None  # its offset before it last stepped forward. To go back there is to mend.
+        self._former_ns: int | None = None  # its offset before it last stepped. To go back there is to mend.
         self._greatest_ns = self._jump_ns = self._newest_ns = self._graded_ns = LONG_AGO
         self._quickest = LONG_AGO, LONG_AGO  # that frame's offset, and when it came
         self._backlog = LONG_AGO, LONG_AGO  # its first frame's timestamp, and when that came
@@ -132,7 +132,7 @@ class DeviceClock:
             return False
         is_return = self._former_ns is not None and offset_ns > self._former_ns - _LEAST_STEP_NS
         if is_repeat and status.knows_utc and not (self.is_wrong or is_return) and -step_ns > _LEAST_STEP_NS:
-            self._stepped_from_ns = status.offset_ns
+            self._stepped_from_ns = self._former_ns = status.offset_ns
         if is_first:
             status.knows_utc = claims_sync(int.from_bytes(frame[14:16]), frame[10])
         elif not is_next and abs(step_ns) > _LEAST_STEP_NS:
