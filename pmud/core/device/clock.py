@@ -179,4 +179,6 @@ class DeviceClock:
         elif lag_ns >= THRESHOLDS.same_time_ns:
             status.trust = Trust.SLOW
         else:
-            status.trust = Trust.EARLY if self._least_lag_ns < -_EARLY_NS else Trust.FULL
+            # If the site's time comes from other devices, it has their links' delay, and a quicker link is not early.
+            margin_ns = _EARLY_NS if self._site.is_the_hosts else _LEAST_STEP_NS
+            status.trust = Trust.EARLY if self._least_lag_ns < -margin_ns else Trust.FULL
