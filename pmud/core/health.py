@@ -109,9 +109,9 @@ def absences(stream: StreamState, state: State, late_ns: Sequence[int], now_ns: 
             and is_missing
             and (stream.stats[name] & DO_NOT_USE or is_intermittent)
         ):
-            latency_ms = 1e3 * state.devices[source.device].counters.latency_s
+            delay_ms = station.clock_status.link_delay_ns / 1e6
             kind = ConditionKind.DEVICE_LATE
-            detail = f"its frames miss the wait of {settings.wait_ms:g} ms; their mean latency is {latency_ms:.0f} ms"
+            detail = f"its frames miss the wait of {settings.wait_ms:g} ms; the quickest now take {delay_ms:.0f} ms"
         else:
             continue
         yield name, Condition(kind, detail, name, settings.label)

@@ -108,6 +108,32 @@ def test_a_clock_that_steps_back_is_marked_until_it_mends(tmp_path, kernel, host
 
 
 @EITHER_HOST
+@pytest.mark.parametrize("back", [1, 2])
+@pytest.mark.filterwarnings("ignore:some frames")
+def test_a_step_back_of_a_single_frame_counts_too(tmp_path, kernel, back):
+    site = site_of(2, kernel=kernel).archiving(tmp_path)
+    site.play(2, sending(site)).play(2, sending(site, {1: -back}))
+    assert stats(site) == [{0}, {0x2000}] and stats(site.play(2, sending(site))) == [{0}, {0}]
+    assert exported(site, "D1", "S1")[1] == exported(site, "main", "S1")[1] == []
+
+
+def test_neither_a_lost_lock_nor_a_reload_forgives_a_step_back():
+    site = site_of(2)
+    site.play(2, sending(site)).play(1, sending(site, unlocked=[1])).play(1, sending(site, {1: -50}, unlocked=[1]))
+    assert "stepped back by 1.00 s" in site.play(2, sending(site, {1: -50})).conditions["device_time_wrong"]
+    site.apply([Site.table(f"D{k}", 20 + k, rated=230) for k in range(2)]).introduce(*site.layouts)
+    assert "stepped back by 1.00 s" in site.play(2, sending(site, {1: -50})).conditions["device_time_wrong"]
+
+
+@pytest.mark.parametrize("was_locked", [False, True])
+def test_a_clock_that_is_corrected_soon_after_it_finds_its_lock_is_right(was_locked):
+    site = site_of(2)
+    site.play(2 * was_locked, sending(site))
+    site.play(2, sending(site, {1: 3}, unlocked=[1])).play(1, sending(site, {1: 3})).play(3, sending(site))
+    assert stats(site) == [{0}, {0}] and "device_time_wrong" not in site.conditions
+
+
+@EITHER_HOST
 def test_a_backlog_is_right_but_a_clock_that_has_stood_still_is_not(tmp_path, kernel):
     site = site_of(2, kernel=kernel).archiving(tmp_path)
     site.play(2).wait(4)

@@ -11,11 +11,12 @@ from pathlib import Path
 import pytest
 
 from pmud.base.errors import InputError, RunError
-from pmud.c37118 import DataFrame
+from pmud.c37118 import DataFrame, decode
 from pmud.config.storage import RetentionLimits
 from pmud.storage.archive import archive as archive_module
 from pmud.storage.archive import layout, spool
 from pmud.storage.archive.journal import JournalEntry
+from pmud.storage.archive.marks import PmuIdentity
 from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.archived import FRAME_BYTES, ROOMY, Exported, TurnedArchive, config, frame, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
@@ -178,6 +179,23 @@ def test_a_folder_that_cannot_be_written_is_named_and_holds_up_nothing_else(fold
     archive.work(after_s=31)
     assert not archive.troubles and len(Exported(folder, "--stream", "good").rows) == 20 * 60
     assert 100 <= len(Exported(folder, "--stream", "bad").rows) <= 201
+
+
+def test_a_withdrawal_outlasts_a_stop_while_its_folder_cannot_be_written(folder, monkeypatch):
+    archive, replace_file = TurnedArchive(folder), layout.replace_file
+    archive.record(0, 2, archive.stream("main", config()))
+    with monkeypatch.context() as closed:
+        closed.setattr(
+            layout,
+            "replace_file",
+            lambda path, data: os.mkdir(path.parent) if "streams" in path.parts else replace_file(path, data),
+        )
+        archive.stream_writer("main").withdraw(30, [PmuIdentity.of(decode(config()).pmus[0])])
+        archive.work()
+        archive.release()
+    archive = TurnedArchive(folder)
+    archive.record(2, 3, archive.stream("main", config()))
+    assert [int(row["NORTH stat"]) for row in Exported(folder).rows] == [0] * 90 + [0xC000] * 30 + [0] * 60
 
 
 def test_a_file_that_cannot_be_deleted_is_named_and_records_are_still_written(folder, tmp_path, monkeypatch):

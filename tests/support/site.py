@@ -31,17 +31,22 @@ class Site:
     """Its clocks read the epoch at `now_s` = 0. A PDC is connected from the stream's opening on."""
 
     def __init__(self, devices, /, kernel=SYNCHRONISED, pmus=(), host_ahead_s=0, **stream_keys):
-        stream = [{"idcode": 1, "rate": 50, "change_notice_s": 0, **stream_keys}]
-        plan = _plan(f"pmu = {toml(list(pmus))}\ndevice = {toml(devices)}\nstream = {toml(stream)}")
+        self._pmus, self._stream_keys = pmus, stream_keys
         self.now_s, self.sent, self.number, self._ticked_s = 0.0, [], FIRST, 0.0
         host = HostClock()
         host.update(EPOCH_S * NS + round(host_ahead_s * NS), 0, kernel)
         self.runtime = Runtime(host, lambda: self.now_ns, self._open)
-        self.runtime.apply(plan)
+        self.apply(devices)
+
+    def apply(self, devices):
+        """Start or reload with these tables. Every device is then newly connected."""
+        stream = [{"idcode": 1, "rate": 50, "change_notice_s": 0, **self._stream_keys}]
+        self.runtime.apply(_plan(f"pmu = {toml(list(self._pmus))}\ndevice = {toml(devices)}\nstream = {toml(stream)}"))
         self.devices = list(self.runtime.state.devices.values())
         self.subscriptions = [
             Subscription(Terms(each.settings.idcode, each.settings.cfg3, "tcp", 5), each) for each in self.devices
         ]
+        return self
 
     @staticmethod
     def table(name="RIVER", idcode=21, **keys):

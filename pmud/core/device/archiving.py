@@ -1,4 +1,4 @@
-"""One device's frames on their way into the archive, with what pmud knows against them."""
+"""One device's frames on their way into the archive, with the faults that pmud has found in them."""
 
 from collections.abc import Callable
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections import deque
+from typing import NamedTuple
 
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import ConfigFrame
@@ -23,14 +24,30 @@ _QUICKEST_NS = 10 * NS
 # So many of the last timestamps are kept, to notice one that comes again.
 _REMEMBERED_FRAMES = 256
 _CHECKSUM_BITS = 16
+# A receiver may still correct its time for this long after it has found its lock.
+_SETTLING_NS = 60 * NS
+
+
+class _Settled(NamedTuple):
+    """The time that a clock kept while it was locked and steady."""
+
+    offset_ns: int
+    steps: int
+    seen_ns: int
+
+
+class _StepBack(NamedTuple):
+    from_ns: int
+    """The offset that seems to be the right one."""
+    mended_above_ns: int
 
 
 class DeviceClock:
     """The offset follows the quickest frames, so it is the device's time less its link's least delay."""
 
     __slots__ = (
-        "_backlog", "_former_ns", "_graded_ns", "_greatest_ns", "_jump_ns", "_newest_ns", "_quickest", "_seen", "_site",
-        "_stepped_from_ns", "is_wrong", "jumps", "max_delay_ns", "status",
+        "_backlog", "_graded_ns", "_greatest_ns", "_jump_ns", "_newest_ns", "_quickest", "_seen", "_settled", "_site",
+        "_step_back", "_unlocked_ns", "is_wrong", "jumps", "max_delay_ns", "status",
     )  # fmt: skip
 
     def __init__(self, site: SiteTime, status: ClockStatus, max_delay_ns: int) -> None:
@@ -38,10 +55,10 @@ class DeviceClock:
         self.max_delay_ns = max_delay_ns
         self.is_wrong = False
         self.jumps = 0
-        # The offset that it had before it stepped back, for as long as that one seems to be the right one.
-        self._stepped_from_ns: int | None = None
         self._site = site
-        self._former_ns: int | None = None  # its offset before it last stepped. To go back there is to mend.
+        self._settled: _Settled | None = None
+        self._step_back: _StepBack | None = None
+        self._unlocked_ns = LONG_AGO
         self._greatest_ns = self._jump_ns = self._newest_ns = self._graded_ns = LONG_AGO
         self._quickest = LONG_AGO, LONG_AGO  # that frame's offset, and when it came
         self._backlog = LONG_AGO, LONG_AGO  # its first frame's timestamp, and when that came
@@ -64,15 +81,15 @@ class DeviceClock:
 
     def refutes(self, config: ConfigFrame, frame: bytes, arrival_ns: int) -> bool:
         """Whether the timestamp of a frame that is not to be observed is wrong."""
-        if self._stepped_from_ns is not None or int.from_bytes(frame[11:14]) >= config.time_base:
+        if self._step_back or int.from_bytes(frame[11:14]) >= config.time_base:
             return True
         return self._is_impossible(self.time_of(config, frame, arrival_ns) - arrival_ns)
 
     @property
     def complaint(self) -> str:
         """What to say while the clock is wrong."""
-        if self._stepped_from_ns is not None:
-            fault = f"have stepped back by {(self._stepped_from_ns - self.status.offset_ns) / NS:.2f} s"
+        if self._step_back:
+            fault = f"have stepped back by {(self._step_back.from_ns - self.status.offset_ns) / NS:.2f} s"
         else:
             lag_ns = self._least_lag_ns if self._least_lag_ns < 0 else self._site.offset_ns - self.status.offset_ns
             witness = "the host's clock" if self._site.is_the_hosts else "the site's time"
@@ -85,11 +102,14 @@ class DeviceClock:
         offset_ns = time_ns - arrival_ns
         advance_ns = time_ns - self._newest_ns
         is_repeat = advance_ns <= 0 and self._is_repeat(time_ns, frame)
-        if is_repeat or not -self.max_delay_ns < offset_ns - status.offset_ns < _SOONER_NS:
+        if is_repeat or self._step_back:
+            self._follow_step_back(offset_ns, is_repeat, arrival_ns, interval_ns)
+        least_ns = -_LEAST_STEP_NS if is_repeat else -self.max_delay_ns
+        if not least_ns < offset_ns - status.offset_ns < _SOONER_NS:
             # The frame before may have strayed, or the two may have changed places.
             is_next = 0 < advance_ns < 3 * interval_ns
             is_backlog = is_next and offset_ns < status.offset_ns and self._is_backlog(time_ns, arrival_ns, interval_ns)
-            if not (is_backlog or self._follow(time_ns, arrival_ns, frame, is_next, is_repeat)):
+            if not (is_backlog or self._follow(time_ns, arrival_ns, frame, is_next)):
                 return False
         elif offset_ns > self._greatest_ns:
             self._greatest_ns = offset_ns
@@ -100,7 +120,6 @@ class DeviceClock:
         self._jump_ns = LONG_AGO
         if self._graded_ns != self._site.selected_ns:
             self._grade()
-        # A clock that stands still makes no step that is large enough to count against it.
         return self.is_wrong or not is_repeat
 
     def _is_repeat(self, time_ns: int, frame: bytes) -> bool:
@@ -113,6 +132,20 @@ class DeviceClock:
         earlier_ns, checksum = divmod(seen[bisect_left(seen, time_ns << _CHECKSUM_BITS)], 1 << _CHECKSUM_BITS)
         return earlier_ns == time_ns and checksum != int.from_bytes(frame[-2:])
 
+    def _follow_step_back(self, offset_ns: int, is_repeat: bool, now_ns: int, interval_ns: int) -> None:
+        """A timestamp that comes again shows a step. That is a fault if it leads away from the clock's settled time."""
+        settled = self._settled
+        if self._step_back:
+            if offset_ns > self._step_back.mended_above_ns and not is_repeat:
+                self._step_back = None
+                self._graded_ns = LONG_AGO
+        elif settled:
+            drift_ns = 0 if self._site.host.is_reference else (now_ns - settled.seen_ns) * THRESHOLDS.crystal_error
+            behind_ns = settled.offset_ns - offset_ns
+            if behind_ns > min(interval_ns // 2, _LEAST_STEP_NS) + drift_ns:
+                self._step_back = _StepBack(settled.offset_ns, settled.offset_ns - min(behind_ns // 2, _LEAST_STEP_NS))
+                self._graded_ns = LONG_AGO
+
     def _is_backlog(self, time_ns: int, arrival_ns: int, interval_ns: int) -> bool:
         """Whether the frames go on from before a pause, and catch up. If they do not, it was the clock that paused."""
         if arrival_ns - self.status.updated_ns > NS + interval_ns:
@@ -120,25 +153,20 @@ class DeviceClock:
         first_ns, first_arrival_ns = self._backlog
         return arrival_ns - first_arrival_ns <= (time_ns - first_ns) // 2 + _LEAST_STEP_NS and first_ns != LONG_AGO
 
-    def _follow(self, time_ns: int, arrival_ns: int, frame: bytes, is_next: bool, is_repeat: bool) -> bool:
+    def _follow(self, time_ns: int, arrival_ns: int, frame: bytes, is_next: bool) -> bool:
         """Take up another offset. False if a second frame must confirm it first."""
         status = self.status
         offset_ns = time_ns - arrival_ns
         step_ns = offset_ns - status.offset_ns
         is_first = self._newest_ns == LONG_AGO
-        is_jump = not is_first and (is_repeat or not 0 < step_ns < _JUMP_NS)
+        is_jump = not is_first and not 0 < step_ns < _JUMP_NS
         if is_jump and abs(offset_ns - self._jump_ns) >= _JUMP_NS:
             self._jump_ns = offset_ns
             return False
-        is_return = self._former_ns is not None and offset_ns > self._former_ns - _LEAST_STEP_NS
-        if is_repeat and status.knows_utc and not (self.is_wrong or is_return) and -step_ns > _LEAST_STEP_NS:
-            self._stepped_from_ns = self._former_ns = status.offset_ns
         if is_first:
             status.knows_utc = claims_sync(int.from_bytes(frame[14:16]), frame[10])
         elif not is_next and abs(step_ns) > _LEAST_STEP_NS:
             status.steps += 1
-            if step_ns > 0 and not self.is_wrong:
-                self._former_ns = status.offset_ns
         if is_jump:
             self.jumps += 1
             self._newest_ns = LONG_AGO
@@ -151,8 +179,22 @@ class DeviceClock:
 
     def inspect(self, now_ns: int) -> None:
         """Follow a link that has become slower."""
-        self._settle(self.status.offset_ns if self._greatest_ns == LONG_AGO else self._greatest_ns, now_ns, False)
+        has_frames = self._greatest_ns != LONG_AGO
+        self._settle(self._greatest_ns if has_frames else self.status.offset_ns, now_ns, is_news=False)
         self._greatest_ns = LONG_AGO
+        if has_frames:
+            self._note_steadiness(now_ns)
+
+    def _note_steadiness(self, now_ns: int) -> None:
+        status, settled = self.status, self._settled
+        if not status.knows_utc:
+            self._unlocked_ns = now_ns
+        # After a step forward, the time before it may be the right one.
+        has_stepped = (
+            settled and settled.steps != status.steps and status.offset_ns - settled.offset_ns > _LEAST_STEP_NS
+        )
+        if status.trust in (Trust.FULL, Trust.SLOW) and now_ns - self._unlocked_ns > _SETTLING_NS and not has_stepped:
+            self._settled = _Settled(status.offset_ns, status.steps, now_ns)
 
     def _settle(self, offset_ns: int, now_ns: int, is_news: bool) -> None:
         if self.status.updated_ns == LONG_AGO:
@@ -166,12 +208,12 @@ class DeviceClock:
         self._grade()
 
     def _grade(self) -> None:
-        status, before_ns = self.status, self._stepped_from_ns
+        status = self.status
         self._graded_ns = self._site.selected_ns
-        if before_ns is not None and (before_ns - status.offset_ns < _LEAST_STEP_NS or self._is_impossible(before_ns)):
-            self._stepped_from_ns = None
+        if self._settled and self._is_impossible(self._settled.offset_ns):
+            self._settled = self._step_back = None
         is_ahead = self._least_lag_ns < 0 and self._is_impossible(self._quickest[0])
-        self.is_wrong = is_ahead or self._is_impossible(status.offset_ns) or self._stepped_from_ns is not None
+        self.is_wrong = is_ahead or self._is_impossible(status.offset_ns) or self._step_back is not None
         lag_ns = self._site.offset_ns - status.offset_ns
         status.link_delay_ns = 0 if self.is_wrong else max(0, lag_ns)
         if self.is_wrong:

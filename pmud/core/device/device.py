@@ -91,8 +91,11 @@ class Device(FrameConsumer):
         self.settings, self.name, self._now, self._on_layout = settings, settings.name, now, on_layout
         self._on_withdraw = on_withdraw
         self._host = site.host
-        clock_status = before.clock.status if before else ClockStatus()
-        self.clock: DeviceClock = DeviceClock(site, clock_status, round(settings.max_delay_ms * 1e6))
+        max_delay_ns = round(settings.max_delay_ms * 1e6)
+        self.clock: DeviceClock = DeviceClock(site, before.clock.status if before else ClockStatus(), max_delay_ns)
+        if before and before.settings.description == settings.description:  # it is the same clock
+            self.clock = before.clock
+            self.clock.max_delay_ns = max_delay_ns
         self.counters, self._events, self._ration = DeviceCounters(), Events(), Ration(now())
         self.log, self._journal = ThrottledLog(self.name), journal
         self._completeness = Completeness()
@@ -141,7 +144,7 @@ class Device(FrameConsumer):
         if not self._admit(config, frame, soc, clock.is_wrong or not keeps_its_time):
             return
         if not keeps_its_time:
-            self.on_fault("wild_time", "a frame's timestamp does not follow from those before it")
+            self.counters.faults["wild_time"] += 1
             return
         self.counters.note_latency(self._host.offset_ns + arrival_ns - time_ns)
         if marks:

@@ -35,7 +35,7 @@ class _Commanded:
         terms = Terms(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
         self._subscription = Subscription(terms, device)
         self._connection: Connection | None = None
-        self._host: str | None = None
+        self._host: str | None = settings.address.host  # its data may come before the first connection
 
     async def run(self) -> None:
         device, backoff = self.device, Backoff(_LONGEST_WAIT_NS)

@@ -18,6 +18,8 @@ MARKER = "pmud-archive"
 VERSION = 1
 STREAMS, RECORDS, POSITIONS, EVENTS, HISTORY = "streams", "records", "influx", "events", "history"
 QUALITY = "quality"
+# Withdrawals wait here while their stream's folder cannot be written.
+PARKED = "parked"
 RECORDED_TIME = "recorded.json"
 WATCH_LIMITS = "watch.json"
 SEGMENT_SUFFIX = ".c37"
@@ -102,8 +104,8 @@ def new_segment(
     return Segment(sequence, first_s, checksum, folder / f"{sequence:010d}_{moment}_{first_s}_{checksum}{ending}")
 
 
-def new_withdrawal(segment: Segment, sequence: int) -> Path:
-    return segment.path.with_name(f"{sequence:010d}_{segment.path.name}.withdrawn")
+def withdrawal_name(segment: Segment, sequence: int) -> str:
+    return f"{sequence:010d}_{segment.path.name}.withdrawn"
 
 
 def record_stem(sequence: int, start_ns: int, station: str, idcode: int, cause: str) -> str:
@@ -244,6 +246,12 @@ def check(archive: Path) -> None:
         raise InputError(f"{archive}: not an archive, for it has no file {MARKER}; name [archive]'s path") from None
     except OSError as error:
         raise InputError(f"{archive}: cannot be read: {os_reason(error)}") from None
+
+
+def check_readable(folder: Path) -> None:
+    """Refuse a stream that is asked for, and would otherwise seem to be empty."""
+    if not os.access(folder, os.R_OK | os.X_OK):
+        raise InputError(f"{folder}: cannot be read: Permission denied")
 
 
 def _check_version(archive: Path, text: bytes) -> None:

@@ -1,4 +1,4 @@
-"""What pmud knows against stored frames. They stay as they came, and their STAT gets its marks as they are read."""
+"""The faults that pmud has found in stored frames. The frames stay as they came, and are marked as they are read."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -50,7 +50,7 @@ class Withdrawal(BaseModel):
 
 
 def marked_series(segment: Segment, config: ConfigFrame, frames: bytes) -> Series:
-    """Some of a segment's frames, with all that is known against them in their STAT."""
+    """Some of a segment's frames, with each known fault marked in STAT."""
     series = Series(config, frames)
     # The standard asks for this bit whenever the time quality is bad, but some devices leave it out.
     has_bad_time = np.asarray((series.time_quality & 15 != 0) | segment.has_wrong_time)

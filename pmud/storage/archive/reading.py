@@ -1,6 +1,5 @@
 """Frames out of segments, past any damage."""
 
-import os
 import re
 from binascii import crc_hqx
 from collections.abc import Callable, Iterator
@@ -135,8 +134,7 @@ class Span:
                 )
             stream = having[0]
         for path in (path for name, path in folders.items() if name == stream or len(folders) == 1):
-            if not os.access(path, os.R_OK | os.X_OK):
-                raise InputError(f"{path}: cannot be read: Permission denied")
+            layout.check_readable(path)
         every = {name: layout.segments(path) for name, path in folders.items() if stream in (None, name)}
         chosen = {name: found for name, segments in every.items() if (found := list(self._reaching(segments)))}
         if not chosen:

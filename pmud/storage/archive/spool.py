@@ -98,10 +98,14 @@ class Spool:
         """Writing to a file that has been deleted does not fail."""
         if not (segment := self.segment):
             return
-        with suppress(OSError):
+        try:
             found = os.stat(segment.path)
             if (found.st_ino, found.st_size) == (self._inode, self._size):
                 return
+        except PermissionError:  # its folder has been closed, but the file is still there
+            return
+        except OSError:
+            pass
         self.removal = now_ns, segment.path
         self.close()
 

@@ -31,6 +31,9 @@ class StreamWriter:
         self._held: Spool | None = None
         self._frames_given = self._bytes_given = 0
         self._tasks: deque[tuple[int, Callable[[], None]]] = deque()  # each is due after so many frames
+        self._withdrawals: deque[tuple[int, set[PmuIdentity]]] = deque()  # those among the tasks, by their first frame
+        self._parking = folder.parents[1] / layout.PARKED / folder.name
+        self._parked: int | None = None  # how many of them are parked. None until an earlier run's have been seen to.
 
     @property
     def waiting_bytes(self) -> int:
@@ -46,7 +49,8 @@ class StreamWriter:
 
     def withdraw(self, frames: int, pmus: Collection[PmuIdentity]) -> None:
         """These PMUs are not to be used in so many of the last frames."""
-        self._after_the_frames(partial(self._write_withdrawals, self._frames_given - frames, set(pmus)))
+        self._withdrawals.append((self._frames_given - frames, set(pmus)))
+        self._after_the_frames(self._write_next_withdrawal)
 
     def hold(self, config: Described, frame: bytes) -> None:
         """Keep a frame aside, which this configuration probably describes, so that it outlasts the process."""
@@ -76,7 +80,17 @@ class StreamWriter:
 
     def flush(self, limits: RetentionLimits, streams: int, now_ns: int) -> None:
         """Write what waits now, or raise OSError. So many streams share the limits."""
+        try:
+            self._flush(limits, streams, now_ns)
+        except OSError:
+            with suppress(OSError):
+                self._park_withdrawals()
+            raise
+
+    def _flush(self, limits: RetentionLimits, streams: int, now_ns: int) -> None:
         spool, frames = self.spool, self._frames_given
+        if self._parked != 0:
+            self._take_parked()
         while self._tasks:
             due, task = self._tasks[0]
             spool.flush(limits, streams, now_ns, until_frames=due)
@@ -86,15 +100,34 @@ class StreamWriter:
         if held := self._held:
             held.flush(limits, streams, now_ns)
 
-    def _write_withdrawals(self, first_frame: int, pmus: set[PmuIdentity]) -> None:
+    def _write_next_withdrawal(self) -> None:
+        self._write_withdrawal(self.folder, *self._withdrawals[0])
+        self._withdrawals.popleft()
+
+    def _write_withdrawal(self, folder: Path, first_frame: int, pmus: set[PmuIdentity]) -> None:
+        """It takes a file for each segment. Readers take only the file with the highest number to be still growing."""
         self.spool.close()
         for written in self.spool.recent:
             if written.end_frame > first_frame and (stamp := _least_stamp(written, first_frame)):
-                path = layout.new_withdrawal(written.segment, self._next_sequence())
+                path = folder / layout.withdrawal_name(written.segment, self._next_sequence())
                 withdrawal = Withdrawal(soc=stamp[0], fracsec=stamp[1], pmus=pmus)
                 layout.replace_file(path, withdrawal.model_dump_json().encode())
-                self._on_change(path)
+                self._on_change(folder)
+
+    def _park_withdrawals(self) -> None:
+        """The frames that they take back are on the disk, so they must outlast the process."""
+        for withdrawal in list(self._withdrawals)[self._parked or 0 :]:
+            self._parking.mkdir(parents=True, exist_ok=True)
+            self._write_withdrawal(self._parking, *withdrawal)
+            self._parked = (self._parked or 0) + 1
+
+    def _take_parked(self) -> None:
+        for parked in layout.stream_files(self._parking):
+            if isinstance(parked, layout.WithdrawalFile):
+                self.spool.close()
+                parked.path.rename(self.folder / layout.withdrawal_name(parked.segment, self._next_sequence()))
                 self._on_change(self.folder)
+        self._parked = 0
 
     def _recover(self, checksum: str, own: Spool | None) -> None:
         own_paths = {each.segment.path for each in own.recent} if own else set()
@@ -129,5 +162,7 @@ def _least_stamp(written: Written, first_frame: int) -> tuple[int, int] | None:
         stamps = np.fromfile(written.segment.path, kind, offset=start)["stamp"]
     except (FileNotFoundError, ValueError):
         return None
+    except PermissionError:  # then the whole segment is taken back
+        return 0, 0
     # The byte between the two is the time quality.
     return divmod(int((stamps & np.uint64(0xFFFFFFFF00FFFFFF)).min()), 1 << 32) if len(stamps) else None

@@ -45,6 +45,8 @@ def indexes(folders: Folders, stream: str | None, patience_s: float) -> dict[str
     if stream is not None and stream not in streams:
         advice = suggest(stream, list(streams)) if streams else "the archive holds no frames yet"
         raise InputError(f"stream: there is no stream {stream!r:.80}; {advice}")
+    if stream is not None:
+        layout.check_readable(streams[stream])
     found = {name: open_index(folders, path, patience_s) for name, path in streams.items() if stream in (None, name)}
     return {name: index for name, index in found.items() if index.frames.known}
 
