@@ -7,6 +7,7 @@ from pmud.base.samples import NS
 from pmud.c37118.status import DO_NOT_USE
 from pmud.core.device.station import DeviceStation
 from pmud.core.state import State, StreamState
+from pmud.timing.state import Trust
 
 _STALLED_NS = 5 * NS
 # If good frames have broken off several times within this, they count as invalid even while the last one is good.
@@ -107,6 +108,7 @@ def absences(stream: StreamState, state: State, late_ns: Sequence[int], now_ns: 
         elif (
             now_ns - last_late_ns < NS + NS // rate
             and is_missing
+            and station.clock_status.trust is not Trust.WRONG
             and (stream.stats[name] & DO_NOT_USE or is_intermittent)
         ):
             delay_ms = station.clock_status.link_delay_ns / 1e6

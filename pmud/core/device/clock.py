@@ -37,9 +37,11 @@ class _Settled(NamedTuple):
 
 
 class _StepBack(NamedTuple):
-    from_ns: int
-    """The offset that seems to be the right one."""
+    """A step away from the settled time."""
+
+    size_ns: int
     mended_above_ns: int
+    """A frame whose offset is greater has the settled time again."""
 
 
 class DeviceClock:
@@ -89,7 +91,7 @@ class DeviceClock:
     def complaint(self) -> str:
         """What to say while the clock is wrong."""
         if self._step_back:
-            fault = f"have stepped back by {(self._step_back.from_ns - self.status.offset_ns) / NS:.2f} s"
+            fault = f"have stepped back by {self._step_back.size_ns / NS:.2f} s"
         else:
             lag_ns = self._least_lag_ns if self._least_lag_ns < 0 else self._site.offset_ns - self.status.offset_ns
             witness = "the host's clock" if self._site.is_the_hosts else "the site's time"
@@ -143,7 +145,7 @@ class DeviceClock:
             drift_ns = 0 if self._site.host.is_reference else (now_ns - settled.seen_ns) * THRESHOLDS.crystal_error
             behind_ns = settled.offset_ns - offset_ns
             if behind_ns > min(interval_ns // 2, _LEAST_STEP_NS) + drift_ns:
-                self._step_back = _StepBack(settled.offset_ns, settled.offset_ns - min(behind_ns // 2, _LEAST_STEP_NS))
+                self._step_back = _StepBack(behind_ns, settled.offset_ns - min(behind_ns // 2, _LEAST_STEP_NS))
                 self._graded_ns = LONG_AGO
 
     def _is_backlog(self, time_ns: int, arrival_ns: int, interval_ns: int) -> bool:
