@@ -102,8 +102,9 @@ class Spool:
             found = os.stat(segment.path)
             if (found.st_ino, found.st_size) == (self._inode, self._size):
                 return
-        except PermissionError:  # its folder has been closed, but the file is still there
-            return
+        except PermissionError:  # its folder has been closed, but the open file can still be asked
+            if os.fstat(self._descriptor).st_nlink:
+                return
         except OSError:
             pass
         self.removal = now_ns, segment.path
