@@ -181,11 +181,12 @@ class DeviceClock:
 
     def inspect(self, now_ns: int) -> None:
         """Follow a link that has become slower."""
-        has_frames = self._greatest_ns != LONG_AGO
-        self._settle(self._greatest_ns if has_frames else self.status.offset_ns, now_ns, is_news=False)
-        self._greatest_ns = LONG_AGO
-        if has_frames:
+        if self._greatest_ns != LONG_AGO:
+            self._settle(self._greatest_ns, now_ns, is_news=False)
+            self._greatest_ns = LONG_AGO
             self._note_steadiness(now_ns)
+        elif self.status.updated_ns != LONG_AGO:
+            self._judge(now_ns, is_news=False)
 
     def _note_steadiness(self, now_ns: int) -> None:
         status, settled = self.status, self._settled
@@ -199,13 +200,14 @@ class DeviceClock:
             self._settled = _Settled(status.offset_ns, status.steps, now_ns)
 
     def _settle(self, offset_ns: int, now_ns: int, is_news: bool) -> None:
-        if self.status.updated_ns == LONG_AGO:
-            return
         self.status.offset_ns = offset_ns
         if offset_ns >= self._quickest[0] or now_ns - self._quickest[1] > _QUICKEST_NS:
             self._quickest = offset_ns, now_ns
+        self._judge(now_ns, is_news)
+
+    def _judge(self, now_ns: int, is_news: bool) -> None:
         # The site's time may be the one that has to give way.
-        if is_news or (self._is_impossible(offset_ns) and not self.is_wrong):
+        if is_news or (self._is_impossible(self.status.offset_ns) and not self.is_wrong):
             self._site.select(now_ns)
         self._grade()
 
