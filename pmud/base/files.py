@@ -1,8 +1,8 @@
 """Users' files: text however it was saved, TOML into a model, and output that is whole or absent."""
 
-import codecs
 import difflib
 import os
+import re
 import tomllib
 import typing
 import unicodedata
@@ -18,15 +18,9 @@ from pmud.base.errors import InputError, on_one_line, os_reason
 
 MAX_TEXT_BYTES = 4 * 1024 * 1024
 
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LEGACY_ENCODINGS = ["cp1252", "cp1251", "gb18030", "cp932"]
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1251", "gb18030", "cp932")
+# Bytes go in pairs, so that UTF-16 stays in step.
+_NUMBERS = re.compile(rb"(?:[-+\d\s.,;:()]{2})+")
 
 
 class Table(BaseModel):
@@ -40,35 +34,19 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def detect_encoding(head: bytes) -> str:
     """The encoding of a file that begins with these bytes."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for encoding, high_bytes in (("utf-16-le", head[1:200:2]), ("utf-16-be", head[0:200:2])):
-        if high_bytes.count(0) * 2 > len(high_bytes):
-            return encoding
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
-    # A stray byte does not make a file that is otherwise UTF-8 into something else.
-    faults = text.count("\ufffd")
-    return "utf-8" if 4 * faults <= len(text) - len(text.encode("ascii", "ignore")) else _legacy_encoding(head)
+    import chardet
+
+    # Rows of numbers say nothing of the encoding, and would outweigh the few words above them.
+    words = _NUMBERS.sub(b"  ", head.rstrip(b"\0\x1a"))
+    return chardet.detect(words, include_encodings=_ENCODINGS, compat_names=False)["encoding"] or "utf-8"
 
 
-def _legacy_encoding(head: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    high = [byte > 127 for byte in head]
-    # Western text has its accents one at a time; other scripts come in runs.
-    if sum(map(min, high, high[1:])) * 3 < sum(high):
-        return "cp1252"
-    best = from_bytes(head, cp_isolation=_LEGACY_ENCODINGS).best()
-    return best.encoding if best else "cp1252"
-
-
-def decode_text(data: bytes) -> str:
-    text = unicodedata.normalize("NFC", data.decode(detect_encoding(data), errors="replace"))
+def decode_text(data: bytes, encoding: str | None = None) -> str:
+    text = unicodedata.normalize("NFC", data.decode(encoding or detect_encoding(data), errors="replace"))
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def read_text(path: Path) -> str:
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -76,14 +54,35 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read: {os_reason(error)}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for this kind of file")
-    return decode_text(data)
+    return data
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    return decode_text(_read_bytes(path), encoding)
+
+
+def _read_utf8(path: Path) -> str:
+    """The text exactly as it was written, since a tidied name or path would be another one."""
+    remedy = "A TOML file must be UTF-8; save it again in that encoding."
+    try:
+        text = _read_bytes(path).decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8. {remedy}") from None
+    if "\0" in text:
+        raise InputError(f"{path}: has zero bytes, as UTF-16 does. {remedy}")
+    return text
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
+    text = _read_utf8(path)
     try:
-        document = tomllib.loads(read_text(path).replace("\xa0", " "))
+        document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Correct that line; text needs quotes.") from None
+        remedy = "Correct that line; text needs quotes."
+        if "\xa0" in text:
+            remedy += " The file has no-break spaces, which TOML takes only within quotes."
+        raise InputError(f"{path}: not valid TOML: {error}. {remedy}") from None
     return validate(document, model, str(path))
 
 

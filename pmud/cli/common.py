@@ -1,5 +1,6 @@
 """Options and helpers that several commands share."""
 
+import codecs
 import importlib.util
 import math
 import signal
@@ -56,6 +57,16 @@ def _nominal(value: int | None) -> int | None:
     return value
 
 
+def _encoding(value: str | None) -> str | None:
+    if value is None:
+        return None
+    try:
+        b"pmud".decode(value, "replace")
+    except (LookupError, ValueError):
+        raise typer.BadParameter("must name an encoding of text, such as utf-8 or cp1250") from None
+    return codecs.lookup(value).name
+
+
 NominalHz = Annotated[int | None, typer.Option(help="The grid's nominal frequency: 50 or 60.", callback=_nominal)]
 Rate = Annotated[int | None, typer.Option(help="Reports per second. Default: one for each nominal cycle.", min=1)]
 Class = Annotated[
@@ -79,6 +90,10 @@ Channels = Annotated[
 TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="The unit of a CSV file's time column.")]
 Delimiter = Annotated[str | None, typer.Option(help="What separates a CSV file's columns: one character, or `tab`.")]
 Decimal = Annotated[str | None, typer.Option(help="A CSV file's decimal mark: a point or a comma.")]
+Encoding = Annotated[
+    str | None,
+    typer.Option(help="The encoding of a CSV or COMTRADE file, such as cp1250. Default: detected.", callback=_encoding),
+]
 DateOrderOption = Annotated[
     DateOrder | None, typer.Option(help="Whether the day or the month comes first in a date like 03/04/2024.")
 ]

@@ -30,6 +30,7 @@ def estimate(
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
     sv_id: common.SvId = None,
     date_order: common.DateOrderOption = None,
     all_samples: common.AllSamples = False,
@@ -49,7 +50,9 @@ def estimate(
     common.clean_up_on_sigterm(1)
     if output:
         refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
-    hints = Hints(sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter)
+    hints = Hints(
+        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+    )
     survey = Survey(recording := open_recording(file, hints))
     found = discovery.choose_circuits(recording, survey, channels, scale)
     circuits = [each.circuit for each in found]

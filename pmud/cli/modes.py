@@ -38,6 +38,7 @@ def modes(
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
     date_order: common.DateOrderOption = None,
 ) -> None:
     """Find oscillations in a PMU's measurements."""
@@ -64,7 +65,8 @@ def modes(
         span = context.with_resource(open_span(file, stream, *read_span(first, end), common.say))
         source = as_measurements(span)
     else:
-        source = open_measurements(file, Hints(None, time_unit, delimiter, decimal, date_order=date_order), notes)
+        hints = Hints(None, time_unit, delimiter, decimal, date_order=date_order, encoding=encoding)
+        source = open_measurements(file, hints, notes)
     first_ns, end_ns = read_span(first, end, source.axis_unit_s)
     try:
         branches = find_branches(source.columns) if find_source else []

@@ -50,6 +50,7 @@ def quality(
     time_unit: common.TimeUnitOption = None,
     delimiter: common.Delimiter = None,
     decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
     sv_id: common.SvId = None,
     date_order: common.DateOrderOption = None,
     all_samples: common.AllSamples = False,
@@ -71,7 +72,9 @@ def quality(
         refuse_to_overwrite(
             html, file, *map(file.absolute().with_suffix, (".cfg", ".CFG", ".dat", ".DAT") * file.is_file())
         )
-    hints = Hints(sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter)
+    hints = Hints(
+        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+    )
     if file.is_dir():
         if hints != Hints() or channels or nominal_hz or lamp or scale != 1 or interval is Interval.THREE_SECONDS:
             raise InputError(f"{file}: an archive holds ten-minute values, so it takes no option that is about samples")

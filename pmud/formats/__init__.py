@@ -1,7 +1,10 @@
 """COMTRADE, WAV, FLAC, CSV and captures of Sampled Values, as streams of sample blocks."""
 
+import gzip
 import re
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +13,7 @@ from typing import NamedTuple
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
 from pmud.formats.measurements import HOLDS_WAVEFORMS, Measurements
-from pmud.formats.model import Hints, Notes, Recording
+from pmud.formats.model import Hints, Notes, Recording, check_channel_count
 from pmud.formats.unsupported import refuse_if_unsupported
 
 _HEAD_BYTES = 64
@@ -43,6 +46,9 @@ def _is_audio(path: Path, head: bytes, hints: Hints) -> bool:
 
 
 def _is_capture(path: Path, head: bytes, hints: Hints) -> bool:
+    if head.startswith(b"\x1f\x8b"):  # Wireshark saves with gzip
+        with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
+            head = file.read(4)
     return head[:4] in _CAPTURE_MARKS and path.suffix.lower() != ".csv"
 
 
@@ -78,6 +84,7 @@ def open_recording(path: Path, hints: Hints) -> Recording:
     head = read_head(path)
     found = next(each for each in FORMATS if each.recognises(path, head, hints))
     raw: Recording = getattr(import_module(found.module), found.reader)(path, hints)
+    check_channel_count(path, len(raw.channels))
     return replace(raw, read=lambda: conditioned(raw.read(), raw.notes))
 
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from pmud.base.errors import InputError
 from pmud.base.samples import SampleBlock
 from pmud.formats.units import ChannelKind, measures_by_name, read_unit
 
 # Values read at a time, over all channels.
 BLOCK_VALUES = 1 << 18
+# Each channel may become a circuit with a meter of its own. Large fault recorders have about a hundred.
+MAX_FILE_CHANNELS = 1000
 
 Blocks = Iterator[tuple[SampleBlock, float]]
 """With each block comes the share of the file that has been read."""
@@ -30,6 +33,15 @@ class Hints:
     all_samples: bool = False
     test_data: bool = False
     free_counter: bool = False
+    encoding: str | None = None
+
+
+def check_channel_count(path: Path, count: int) -> None:
+    if count > MAX_FILE_CHANNELS:
+        raise InputError(
+            f"{path}: has more than the limit of {MAX_FILE_CHANNELS} channels; save fewer of them. "
+            "In a table, each channel must be a column, and each sample a row."
+        )
 
 
 @dataclass(frozen=True)

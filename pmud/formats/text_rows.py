@@ -18,15 +18,20 @@ Item = TypeVar("Item")
 _CHUNK_CHARACTERS = 1 << 21
 _MAX_LINE_CHARACTERS = 1 << 16
 _BLOCK_BYTES = 1 << 19
+_PROBED_BYTES = 1 << 16
 _EMPTY_CELLS = ["", " ", "NA", "N/A", "#N/A", "null"]
 
 
-def text_chunks(path: Path, offset: int = 0) -> Iterator[tuple[int, str, float]]:
+def encoding_of(path: Path, offset: int = 0) -> str:
+    with path.open("rb") as raw:
+        raw.seek(offset)
+        return detect_encoding(raw.read(_PROBED_BYTES))
+
+
+def text_chunks(path: Path, encoding: str, offset: int = 0) -> Iterator[tuple[int, str, float]]:
     """Whole lines, the last without its end: the first one's number, the text, and the share of the file so far."""
     size = path.stat().st_size
     with path.open("rb") as raw:
-        raw.seek(offset)
-        encoding = detect_encoding(raw.read(1 << 16))
         raw.seek(offset)
         text, number = io.TextIOWrapper(raw, encoding, errors="replace"), 1
         while chunk := text.read(_CHUNK_CHARACTERS):

@@ -84,12 +84,20 @@ def test_each_mistake_names_its_key(tmp_path, old, new, message):
     assert message in str(caught.value) and "a.toml" in str(caught.value)
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-8", "\n")])
+@pytest.mark.parametrize("name", ["Plzeň", "Zu\u0308rich"])
+def test_a_name_is_taken_as_it_was_written(tmp_path, encoding, newline, name):
+    (tmp_path / "a.toml").write_bytes(EXAMPLE.replace("NORTH", name).replace("\n", newline).encode(encoding))
+    assert list(load_plan(tmp_path / "a.toml").pmus) == [name]
+
+
 @pytest.mark.parametrize(
-    ("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("cp1252", "\r")]
+    ("name", "encoding"), [("Plzeň", "cp1250"), ("Süd", "cp1252"), ("NORTH", "utf-16"), ("NORTH", "utf-16-be")]
 )
-def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
-    (tmp_path / "a.toml").write_bytes(EXAMPLE.replace("NORTH", "Süd").replace("\n", newline).encode(encoding))
-    assert list(load_plan(tmp_path / "a.toml").pmus) == ["Süd"]
+def test_a_file_that_is_not_utf8_is_refused(tmp_path, name, encoding):
+    (tmp_path / "a.toml").write_bytes(EXAMPLE.replace("NORTH", name).encode(encoding))
+    with pytest.raises(InputError, match="must be UTF-8"):
+        load_plan(tmp_path / "a.toml")
 
 
 def stream_of(tmp_path, pmus, **keys):

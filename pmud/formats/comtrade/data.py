@@ -13,7 +13,7 @@ from pmud.base.samples import Floats
 from pmud.formats.comtrade.header import Header
 from pmud.formats.comtrade.writer import row_type
 from pmud.formats.model import BLOCK_VALUES
-from pmud.formats.text_rows import plain_numbers, text_chunks
+from pmud.formats.text_rows import encoding_of, plain_numbers, text_chunks
 
 _BINARY_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _NO_TIMESTAMP = 0xFFFFFFFF
@@ -96,7 +96,7 @@ def _ascii(path: Path, offset: int, header: Header) -> Iterator[Rows]:
     # A channel whose range goes beyond the marker may truly have that value.
     marked = np.array([[not marker < analog.greatest < math.inf or marker == 999_999] for analog in header.analogs])
     done = 0
-    for number, text, _ in text_chunks(path, offset):
+    for number, text, _ in text_chunks(path, encoding_of(path, offset), offset):
         table = plain_numbers(text, ",", range(width))
         if table is None:
             rows: list[list[float]] = []

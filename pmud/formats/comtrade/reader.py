@@ -33,11 +33,11 @@ _RATE_TRACKING = 0.1
 def open_header(path: Path, hints: Hints) -> tuple[Header, Path, int]:
     """With the file that holds the data, and where the data begins in it."""
     if path.suffix.lower() == ".cff":
-        text, offset = _split_combined(path)
+        text, offset = _split_combined(path, hints.encoding)
         header, data_path = parse_header(path, text, hints.date_order), path
     else:
         header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
-        header = parse_header(header_path, read_text(header_path), hints.date_order)
+        header = parse_header(header_path, read_text(header_path, hints.encoding), hints.date_order)
     check_size(data_path, offset, header)
     return header, data_path, offset
 
@@ -105,13 +105,13 @@ def _sibling(path: Path, suffix: str) -> Path:
     return next((each for each in names if each.stem == path.stem), names[0])
 
 
-def _split_combined(path: Path) -> tuple[str, int]:
+def _split_combined(path: Path, encoding: str | None) -> tuple[str, int]:
     """The configuration's text, with its line numbers kept, and where the data begins."""
     with path.open("rb") as file:
         head = file.read(MAX_TEXT_BYTES)
     # Binary data may follow, so the text is read in a way that keeps the count of bytes.
     wide = "utf-16-be" if head.startswith((b"\xfe\xff", b"\0")) else "utf-16-le"
-    codec = wide if detect_encoding(head[:200]).startswith("utf-16") else "latin-1"
+    codec = wide if (encoding or detect_encoding(head[:200])).startswith("utf-16") else "latin-1"
     content, text = head.decode(codec, "replace"), None
     markers = list(_SECTION.finditer(content))
     for marker, end in zip(markers, [*(each.start() for each in markers[1:]), 0], strict=False):
@@ -122,7 +122,9 @@ def _split_combined(path: Path) -> tuple[str, int]:
                 "each must read like '--- file type: CFG ---'"
             )
         if name[1].upper() == "CFG":
-            text = "\n" * line + decode_text(content[marker.end() : end].encode(codec))
+            text = "\n" * line + decode_text(
+                content[marker.end() : end].encode(codec), wide if codec == wide else encoding
+            )
         elif name[1].upper() == "DAT" and text is not None:
             return text, len(content[: marker.end()].encode(codec))
     raise InputError(f"{path}: needs a section '--- file type: CFG ---', and after it a DAT section")

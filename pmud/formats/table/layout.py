@@ -10,6 +10,7 @@ from pathlib import Path
 from pmud.base.errors import InputError
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table.cells import DATE, GROUPED, SPACES, Dialect, unit_of
+from pmud.formats.text_rows import encoding_of, text_chunks
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PROBED_LINES = 500
@@ -31,12 +32,15 @@ class Layout:
     examples: list[list[str]]
     """Its first rows."""
     is_double_spaced: bool
+    encoding: str
 
     def cell_unit(self, column: int) -> str:
         return next((unit for row in self.examples if column < len(row) and (unit := unit_of(row[column]))), "")
 
 
-def find_layout(path: Path, text: str, hints: Hints) -> Layout:
+def find_layout(path: Path, hints: Hints) -> Layout:
+    encoding = hints.encoding or encoding_of(path)
+    _, text, _ = next(text_chunks(path, encoding), (1, "", 0))
     head = "\n".join(text.split("\n", _PROBED_LINES)[:_PROBED_LINES])
     lines = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK_IN_CELL), head).split("\n")
     numbers = accumulate((1 + line.count(_BREAK_IN_CELL) for line in lines), initial=1)
@@ -56,13 +60,15 @@ def find_layout(path: Path, text: str, hints: Hints) -> Layout:
             "pcap and CSV; for CSV, --delimiter and --decimal say how it is written."
         )
     data = rows[first : first + _EXAMPLE_ROWS]
-    return Layout(dialect, columns, list(filled)[first], rows[:first], data, 3 * len(filled) < 2 * len(lines))
+    return Layout(dialect, columns, list(filled)[first], rows[:first], data, 3 * len(filled) < 2 * len(lines), encoding)
 
 
 def layout_notes(layout: Layout, read_as_text: Collection[int] = ()) -> Notes:
     dialect = layout.dialect
     marks = f"cells parted by {dialect.delimiter!r} (--delimiter), decimal mark {dialect.decimal!r} (--decimal)"
     notes = {"layout": f"the data begins on line {layout.first_data_line}; {marks}"}
+    if not layout.encoding.startswith("utf"):
+        notes["encoding"] = f"the text is read as {layout.encoding} (--encoding)"
     width = max(map(len, layout.examples))
     filled = [k for k in range(width) if any(k < len(row) and row[k] for row in layout.examples)]
     headed = [k for k, cell in enumerate(layout.above[-1] if layout.above else ()) if cell and k < width]

@@ -21,7 +21,6 @@ from pmud.formats.table.layout import Layout, find_layout, layout_notes
 from pmud.formats.table.row_clock import FRACTION_NAME, SECOND_NAME, RowClock
 from pmud.formats.table.rows import tables
 from pmud.formats.table.time_column import find_time
-from pmud.formats.text_rows import text_chunks
 from pmud.formats.units import read_unit
 
 _ESTIMATE_KEYS = ["time", "circuit", "signal"]
@@ -30,7 +29,7 @@ _HAS_CLOCK = re.compile(r"\d:\d\d")
 
 def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measurements:
     try:
-        layout = _with_empty_columns(find_layout(path, next(text_chunks(path), (1, "", 0))[1], hints))
+        layout = _with_empty_columns(find_layout(path, hints))
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {os_reason(error)}") from None
     _check_dates(path, layout)

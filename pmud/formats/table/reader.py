@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 from pmud.base.errors import InputError
 from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, NS, Floats, SampleBlock
 from pmud.formats.conditioning import MAX_FILE_RATE_HZ
-from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
+from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording, check_channel_count
 from pmud.formats.table.headings import Heading, headings, stated_rate_hz
 from pmud.formats.table.layout import Layout, find_layout, layout_notes
 from pmud.formats.table.rows import tables
 from pmud.formats.table.time_column import TimeColumn, find_time
-from pmud.formats.text_rows import read_ahead, text_chunks
+from pmud.formats.text_rows import read_ahead
 from pmud.formats.timebase import Timebase
 
 _ROUNDED_STEPS = 6
 
 
 def open_table(path: Path, hints: Hints) -> Recording:
-    layout = find_layout(path, next(text_chunks(path), (1, "", 0))[1], hints)
+    layout = find_layout(path, hints)
+    check_channel_count(path, len(layout.columns) - 1)
     titles, first = headings(layout), next(tables(path, layout, {}))[0]
     time_column, columns = find_time(titles, first)
     if not columns:

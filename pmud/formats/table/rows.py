@@ -38,7 +38,7 @@ def _chunks(path: Path, layout: Layout, notes: Notes, keep_empty_rows: bool) -> 
     """Text may follow the data, but not interrupt it."""
     dialect, columns, stray = layout.dialect, layout.columns, None
     keep_blank_lines = keep_empty_rows and len(columns) == 1 and not layout.is_double_spaced
-    for number, text, share in text_chunks(path):
+    for number, text, share in text_chunks(path, layout.encoding):
         if skipped := max(0, layout.first_data_line - number):
             text = text.split("\n", skipped)[-1]
         table = None if stray else plain_numbers(text, dialect.delimiter, columns, dialect.decimal, keep_blank_lines)
