@@ -12,8 +12,8 @@ from pmud.base.errors import InputError
 from pmud.formats.table.headings import Heading
 from pmud.offline.even_series import EvenSeries
 
-# Such as V1, IA or, in some relays, I1SPM.
-_CODE = re.compile(r"(?<![^\W_])([VUI])_?([ABC012+])(?!\d)")
+# Such as V1, IA, Ib, vc or, in some relays, I1SPM. A small letter must not begin a word, as in "Valley".
+_CODE = re.compile(r"(?<![^\W_])([VUIvui])_?([ABC012+]|[abc](?=n?(?![a-z])))(?!\d)")
 _KINDS = {"V": "V", "U": "V", "I": "I"}
 
 
@@ -48,7 +48,7 @@ def _phasors(columns: Sequence[Heading]) -> list[_Phasor]:
         if (own := name.removesuffix(" magnitude")) != name and f"{own} angle_deg" in places:
             station = max((each for each in stations if own.startswith(f"{each} ")), key=len, default=own.split()[0])
             channel = own.removeprefix(station).strip()
-            codes = _CODE.findall(channel)
+            codes = [(letter.upper(), component.upper()) for letter, component in _CODE.findall(channel)]
             letter, component = codes[-1] if codes and len(channel) > 1 else (channel[:1].upper(), "")
             kind = {"V": "V", "A": "I"}.get(columns[place].unit) or _KINDS.get(letter, "")
             found.append(

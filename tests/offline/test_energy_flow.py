@@ -6,6 +6,8 @@ from scipy.integrate import solve_ivp
 
 from pmud.analysis.oscillation.energy_flow import Branch, energy_flow
 from pmud.analysis.oscillation.poles import Pole
+from pmud.formats.table.headings import Heading
+from pmud.offline.branches import find_branches
 from tests.support import swings
 from tests.support.modes import modes, run, table
 
@@ -80,3 +82,12 @@ def test_the_flow_is_the_mean_of_both_products():
     branch = Branch(np.abs(volts), np.angle(volts), np.abs(amperes), np.angle(amperes))
     flow = energy_flow(branch, swings.RATE, Pole("sustained", 0.7, 0, 0, 0, 1, 1))
     assert flow == pytest.approx(turning * (20 * 0.01 - 15 * 0.004) / 2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "names", ["VA VB VC IA IB IC", "Va Vb Vc Ia Ib Ic", "va vb vc ia ib ic", "Uan Ubn Ucn I_a I_b I_c"]
+)
+def test_a_current_pairs_with_the_voltage_of_its_own_phase(names):
+    headings = [f"PLANT {name} Valley {part}" for name in names.split() for part in ("magnitude", "angle_deg")]
+    branches = find_branches([Heading(each, "") for each in headings])
+    assert [each.columns for each in branches] == [(0, 1, 6, 7), (2, 3, 8, 9), (4, 5, 10, 11)]
