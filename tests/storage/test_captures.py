@@ -1,9 +1,11 @@
 """Captures of C37.118, and `pmud.read_phasors`."""
 
+import gzip
 import json
 import math
 import random
 import subprocess
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import dpkt
@@ -11,6 +13,7 @@ import pytest
 
 from pmud import read_phasors
 from pmud.c37118 import DataFrame, PmuData, Stamp, decode, encode
+from pmud.formats.capture import frames as capture
 from tests.support.archived import config, export, frame, keep
 from tests.support.daemon import pmud
 from tests.support.devices import CHANGE_BIT, Model, config_frame, data_frame, true_phasor
@@ -125,6 +128,72 @@ def test_a_capture_that_cannot_be_read_says_why(tmp_path):
         read_phasors(captured(tmp_path, [by_udp(data_frame(21, ALDER, FIRST))]))
     with pytest.raises(ValueError, match=r"no C37\.118"):
         read_phasors(captured(tmp_path, [by_udp(b"hello")]))
+
+
+def udp_stream(numbers=range(20), host=7):
+    raws = [config_frame(21, ALDER), *(data_frame(21, ALDER, FIRST + k) for k in numbers)]
+    return [each[:26] + bytes([192, 0, 2, host]) + each[30:] for each in map(by_udp, raws)]
+
+
+@pytest.mark.parametrize("later", [0, 20, 500])
+def test_two_devices_with_one_idcode_are_never_joined(tmp_path, later):
+    path = captured(tmp_path, udp_stream() + udp_stream(range(later, later + 20), host=8))
+    with pytest.raises(ValueError, match=r"several devices have IDCODE 21.*'192\.0\.2\.8:5000 21'"):
+        read_phasors(path)
+    assert_true(read_phasors(path, "192.0.2.8"), range(later, later + 20))
+
+
+@pytest.mark.parametrize(
+    ("protocol", "head", "name"),
+    [
+        (47, "0000 88be", "gre:erspan:eth"),
+        (47, "1000 88be 00000001 1000 0001 00000000", "gre:erspan:eth"),
+        (47, "1000 22eb 00000001 2000 0001 00000000 0000 0000", "gre:erspan:eth"),
+        (47, "2000 6558 00000007", "gre:eth"),
+        (17, "c000 12b5 0200 0000 0800 0000 00000100", "vxlan:eth"),
+    ],
+)
+def test_mirrored_traffic_is_read_inside_its_tunnel(tmp_path, protocol, head, name):
+    path = captured(tmp_path, [in_ethernet(bytes.fromhex(head) + each, protocol) for each in udp_stream()])
+    command = [program("tshark"), "-r", path, "-T", "fields", "-e", "frame.protocols"]
+    assert f"{name}:ethertype:ip:udp" in subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert_true(read_phasors(path), range(20))
+
+
+def test_each_interface_of_a_pcapng_file_has_its_own_link_type_and_unit_of_time(tmp_path):
+    paths = [tmp_path / f"{k}.pcap" for k in range(3)]
+    contents = [(189, False, [bytes(64)]), (0, True, [bytes(60)]), (1, False, udp_stream())]
+    for path, (link_type, in_ns, packets) in zip(paths, contents, strict=True):
+        with path.open("wb") as file:
+            writer = dpkt.pcap.Writer(file, 65535, link_type, nano=in_ns)
+            for packet in packets:
+                writer.writepkt(packet, EPOCH_S + 0.25)
+    subprocess.run([program("mergecap"), "-F", "pcapng", "-w", merged := tmp_path / "in.pcapng", *paths], check=True)
+    assert_true(read_phasors(merged), range(20))
+    assert {time_ns for time_ns, _, _ in capture.frames(merged)} == {EPOCH_S * 10**9 + 250_000_000}
+
+
+def test_a_compressed_capture_is_read(tmp_path):
+    (path := tmp_path / "in.pcap.gz").write_bytes(gzip.compress(captured(tmp_path, udp_stream()).read_bytes()))
+    assert_true(read_phasors(path), range(20))
+
+
+def test_a_tunnel_cut_packets_and_a_lone_cfg1_are_named(tmp_path):
+    first_kind = encode(replace(decode(config_frame(21, ALDER)), kind=1))
+    for packets, cause in (
+        ([in_ethernet(bytes(80), 50)], "of a tunnel"),
+        ([each[:96] for each in udp_stream()], "are cut short"),
+        ([by_udp(first_kind), *udp_stream()[1:]], "CFG-1"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            read_phasors(captured(tmp_path, packets))
+
+
+def test_a_frequency_that_is_sent_as_a_deviation_is_pointed_out(tmp_path):
+    raw = config_frame(21, (Model(channels=()),))
+    data = encode(DataFrame(21, (PmuData(0, (), 0.012, 0),), Stamp(EPOCH_S, 0)), decode(raw))
+    with pytest.warns(UserWarning, match="deviation from nominal"):
+        read_phasors(captured(tmp_path, map(by_udp, [raw, data])))
 
 
 def test_modes_reads_a_capture(tmp_path):

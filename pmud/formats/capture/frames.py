@@ -1,6 +1,5 @@
 """The frames of a pcap or pcapng file, and the Sampled Values in each."""
 
-import io
 import struct
 from collections.abc import Iterator
 from ipaddress import ip_address
@@ -10,35 +9,27 @@ import dpkt
 
 from pmud.adc import sv_wire
 from pmud.base.errors import InputError
-from pmud.base.samples import NS
+from pmud.formats.capture.packets import packets
+from pmud.formats.capture.tunnels import unwrapped
 
-_MAX_RECORD_BYTES = 1 << 20
 _ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2 = 1, 113, 276
 # The loopback of Windows and the BSDs, and tunnels: how many bytes stand before the IP header.
 _BEFORE_IP = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
-
-
-class _BoundedFile(io.BufferedReader):
-    def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or not 0 <= size <= _MAX_RECORD_BYTES:
-            raise ValueError(f"a record claims {size} bytes")
-        return super().read(size)
+_READABLE = {_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2, *_BEFORE_IP}
 
 
 def frames(path: Path) -> Iterator[tuple[int, bytes, float]]:
-    """Each frame's time, its bytes as Ethernet, and the share of the file so far."""
-    size = path.stat().st_size
-    with _BoundedFile(io.FileIO(path)) as file:
-        try:
-            reader = dpkt.pcap.UniversalReader(file)
-            if (link := reader.datalink()) not in (_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2, *_BEFORE_IP):
-                raise InputError(f"{path}: link type {link} cannot be read; capture on an Ethernet interface")
-            for time_s, frame in reader:
-                yield int(time_s * NS), _as_ethernet(frame, link), file.tell() / size
-        except InputError:
-            raise
-        except (ValueError, dpkt.Error, struct.error) as error:
-            raise InputError(f"{path}: the capture is damaged or cut short at byte {file.tell()}: {error}") from None
+    """Each frame's time, its bytes as Ethernet, and the share of the file so far.
+
+    An interface of another kind, such as USB, is passed over.
+    """
+    link_types = set()
+    for packet, share in packets(path):
+        link_types.add(packet.link_type)
+        if packet.link_type in _READABLE:
+            yield packet.time_ns, unwrapped(_as_ethernet(packet.data, packet.link_type)), share
+    if link_types and not link_types & _READABLE:
+        raise InputError(f"{path}: link type {min(link_types)} cannot be read; capture on an Ethernet interface")
 
 
 def _as_ethernet(frame: bytes, link: int) -> bytes:

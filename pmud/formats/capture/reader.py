@@ -97,13 +97,17 @@ def open_capture(path: Path, hints: Hints) -> Recording:
 
 def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
     streams: dict[_Stream, FirstAsdus] = {}
+    faults: Counter[str] = Counter()
     for time_ns, frame, _ in islice(frames(path), _SURVEYED_FRAMES):
         try:
             sender, asdus = sampled_values(frame)
-        except DecodeError:
+        except DecodeError as error:
+            faults[error.cause] += 1
             continue
         for asdu in asdus:
             streams.setdefault(_Stream.of(sender, asdu), []).append((time_ns, asdu))
+    if not streams and faults["truncated"]:
+        raise InputError(f"{path}: its Sampled Values are cut short; capture whole packets, as with tcpdump -s 0")
     if not streams:
         raise InputError(f"{path}: no Sampled Values in its first {_SURVEYED_FRAMES} frames")
     named = [each for each in streams if hints.sv_id in (None, each.name, each.full_name)]

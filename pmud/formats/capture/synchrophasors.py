@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from pmud.pdc.listener import Origin
 
 # Each connection keeps up to a frame and some segments. Beyond this many, the one that was silent longest is forgotten.
 _MOST_CONNECTIONS = 2048
+_ETHERNET_HEADER_BYTES, _IPV6_HEADER_BYTES = 14, 40
+_TUNNEL_PROTOCOLS = (dpkt.ip.IP_PROTO_IPIP, dpkt.ip.IP_PROTO_IP6, dpkt.ip.IP_PROTO_GRE, dpkt.ip.IP_PROTO_ESP)
 
 
 class _Connection:
@@ -28,11 +31,22 @@ class _Connection:
         return [frame for piece in pieces for frame in self._splitter.feed(piece)]
 
 
-def _segment(ethernet: bytes, fragments: IpFragments) -> tuple[Origin, Any] | None:
+@dataclass
+class Obstacles:
+    """Counts of the packets that may hide frames."""
+
+    cut: int = 0
+    tunnelled: int = 0
+
+
+def _segment(ethernet: bytes, fragments: IpFragments, obstacles: Obstacles) -> tuple[Origin, Any] | None:
     try:
         packet = dpkt.ethernet.Ethernet(ethernet).data
         if not isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6):
             return None
+        stated_bytes = packet.len if isinstance(packet, dpkt.ip.IP) else _IPV6_HEADER_BYTES + packet.plen
+        obstacles.cut += stated_bytes > len(ethernet) - _ETHERNET_HEADER_BYTES
+        obstacles.tunnelled += getattr(packet, "p", None) in _TUNNEL_PROTOCOLS
         segment = fragments.whole_payload(packet)
     except (dpkt.Error, struct.error, IndexError, AttributeError, RecursionError):
         return None
@@ -42,14 +56,16 @@ def _segment(ethernet: bytes, fragments: IpFragments) -> tuple[Origin, Any] | No
     return Origin(str(ip_address(packet.src)), segment.sport, flow), segment
 
 
-def synchrophasor_frames(path: Path, say: Callable[[str], None]) -> Iterator[tuple[Origin, bytes, int]]:
+def synchrophasor_frames(
+    path: Path, obstacles: Obstacles, say: Callable[[str], None]
+) -> Iterator[tuple[Origin, bytes, int]]:
     """Each intact frame, with its sender and its time of capture. A capture that is cut short is read up to there."""
     connections: dict[Origin, _Connection] = {}
     fragments, time_ns, has_packets = IpFragments(), 0, False
     try:
         for time_ns, ethernet, _ in frames(path):
             has_packets = True
-            if not (found := _segment(ethernet, fragments)):
+            if not (found := _segment(ethernet, fragments, obstacles)):
                 continue
             origin, segment = found
             if isinstance(segment, dpkt.udp.UDP):

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from itertools import count
 from math import inf
 from pathlib import Path
+from typing import NamedTuple
 
 from pmud.base.errors import InputError
 from pmud.base.samples import NS
-from pmud.c37118 import wire
+from pmud.c37118 import DataFrame, decode, wire
 from pmud.config.fields import Address
 from pmud.config.storage import RetentionLimits
-from pmud.formats.capture.synchrophasors import synchrophasor_frames
+from pmud.formats.capture.synchrophasors import Obstacles, synchrophasor_frames
 from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
@@ -23,6 +24,19 @@ _KEEP_ALL = RetentionLimits(inf, 1e15, 0)
 _WAITING_BYTES = 1 << 18
 # A copy of a frame, such as one for another client, is recognised for at least this many frames.
 _REMEMBERED_FRAMES = 8192
+# No grid runs this slowly, so such a frequency is the distance from nominal.
+_GREATEST_DEVIATION_HZ = 5
+_INSPECTED_S = 10
+_CUT_REMEDY = "capture whole packets, as with tcpdump -s 0"
+
+
+class Sender(NamedTuple):
+    """Where a captured stream came from, and the seconds of its first and its last frame."""
+
+    host: str
+    idcode: int
+    first_s: int
+    last_s: int
 
 
 class _CapturedStream(FrameConsumer):
@@ -32,6 +46,8 @@ class _CapturedStream(FrameConsumer):
         self._described: dict[DeviceConfig, Described] = {}
         self._seen: set[int] = set()
         self._seen_before: set[int] = set()
+        self.seconds: set[int] = set()
+        self.sends_deviation = False
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
         if (key := hash(frame)) in self._seen or key in self._seen_before:
@@ -43,6 +59,10 @@ class _CapturedStream(FrameConsumer):
             self._described[config] = Described(config.raw, layout.config_checksum(config.raw))
         self._spool.waiting.append((self._described[config], frame))
         self.frames += 1
+        if (second := int.from_bytes(frame[6:10])) not in self.seconds:
+            self.seconds.add(second)
+            if len(self.seconds) <= _INSPECTED_S:
+                self.sends_deviation |= _has_deviation(config, frame)
         if len(self._spool.waiting) * len(frame) >= _WAITING_BYTES:
             self.write()
 
@@ -58,15 +78,25 @@ class _CapturedStream(FrameConsumer):
         self._spool.close()
 
 
-def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> None:
+def _has_deviation(config: DeviceConfig, frame: bytes) -> bool:
+    data = decode(frame, config.config)
+    assert isinstance(data, DataFrame)
+    return any(0 < abs(each.frequency_hz) < _GREATEST_DEVIATION_HZ for each in data.pmus)
+
+
+def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> dict[str, Sender]:
     """A stream is named by its sender's address and its IDCODE."""
     streams: dict[str, _CapturedStream] = {}
-    sequence, has_data = count(1), False
+    origins: dict[str, tuple[str, int]] = {}
+    sequence = count(1)
+    kinds: set[int] = set()
+    obstacles = Obstacles()
 
     def consumer_for(origin: Origin, idcode: int) -> _CapturedStream:
         if (name := f"{Address(origin.host, origin.port)} {idcode}") not in streams:
             if len(streams) == MAX_STREAMS:
                 raise InputError(f"{capture}: has more than {MAX_STREAMS} streams; filter it with tshark first")
+            origins[name] = origin.host, idcode
             streams[name] = _CapturedStream(
                 Spool(layout.stream_folder(archive, name), sequence.__next__, lambda _: None)
             )
@@ -74,9 +104,9 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> No
 
     layout.Claim(archive).close()
     listener, time_ns, expired_ns = Listener(consumer_for, False, 4 * MAX_STREAMS), 0, 0
-    for origin, frame, time_ns in synchrophasor_frames(capture, say):
+    for origin, frame, time_ns in synchrophasor_frames(capture, obstacles, say):
         listener.take(frame, origin, time_ns)
-        has_data |= frame[1] >> 4 == wire.DATA
+        kinds.add(frame[1] >> 4)
         if abs(time_ns - expired_ns) > NS:
             listener.expire(expired_ns := time_ns)
     listener.finish(time_ns)
@@ -86,7 +116,28 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> No
             say(f"{capture}: stream {name}: {frames} frame(s) are left out: {fault}")
         if early := stream.early_frames:
             say(f"{capture}: stream {name}: {early} data frame(s) are left out: no configuration frame came with them")
+        if stream.sends_deviation:
+            say(f"{capture}: stream {name}: its frequency seems to be the deviation from nominal; it is given as sent")
     if not any(stream.frames for stream in streams.values()):
-        if has_data:
-            raise InputError(f"{capture}: its data frames cannot be read; start the capture before the PDC connects")
-        raise InputError(f"{capture}: has no C37.118 data frames. For Sampled Values, use `pmud estimate` first.")
+        raise InputError(f"{capture}: {_explain_absence(kinds, obstacles)}")
+    if obstacles.cut:
+        say(f"{capture}: {obstacles.cut} packet(s) are cut short, and any frames in them are lost; {_CUT_REMEDY}")
+    return {
+        name: Sender(*origins[name], min(stream.seconds), max(stream.seconds))
+        for name, stream in streams.items()
+        if stream.frames
+    }
+
+
+def _explain_absence(kinds: set[int], obstacles: Obstacles) -> str:
+    """Why no data frame could be read. `kinds` are those of the frames that were found."""
+    has_config = bool(kinds & {wire.CFG2, wire.CFG3})
+    if wire.DATA in kinds and wire.CFG1 in kinds and not has_config:
+        return "its only configuration is CFG-1, which lists what the device could send; let the PDC ask for CFG-2"
+    if obstacles.cut:
+        return f"no data frame can be read, and {obstacles.cut} packet(s) are cut short; {_CUT_REMEDY}"
+    if wire.DATA in kinds:
+        return "its data frames cannot be read; start the capture before the PDC connects"
+    if obstacles.tunnelled:
+        return f"has no C37.118 data frames, but {obstacles.tunnelled} packet(s) of a tunnel; capture outside it"
+    return "has no C37.118 data frames. For Sampled Values, use `pmud estimate` first."

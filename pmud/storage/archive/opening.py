@@ -4,9 +4,15 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from pmud.base.errors import InputError
+from pmud.base.samples import NS
 from pmud.formats import is_capture
 from pmud.storage.archive.reading import Span
+
+if TYPE_CHECKING:
+    from pmud.storage.archive.from_capture import Sender
 
 
 @contextmanager
@@ -17,5 +23,19 @@ def open_span(path: Path, stream: str | None, first_ns: int, end_ns: int, say: C
     from pmud.storage.archive.from_capture import copy_capture
 
     with tempfile.TemporaryDirectory(prefix="pmud-") as folder:
-        copy_capture(path, Path(folder), say)
+        senders = copy_capture(path, Path(folder), say)
+        if stream is None:
+            _refuse_twins(path, senders, first_ns, end_ns)
         yield Span(Path(folder), stream, first_ns, end_ns, say, shown_as=path)
+
+
+def _refuse_twins(path: Path, senders: dict[str, "Sender"], first_ns: int, end_ns: int) -> None:
+    """Devices often keep the factory's name and IDCODE. One after the other, they would be joined as one series."""
+    wanted = {
+        name: each for name, each in senders.items() if first_ns // NS <= each.last_s and each.first_s * NS < end_ns
+    }
+    hosts: dict[int, str] = {}
+    for each in wanted.values():
+        if hosts.setdefault(each.idcode, each.host) != each.host:
+            names = ", ".join(map(repr, wanted))
+            raise InputError(f"{path}: several devices have IDCODE {each.idcode}; give --stream, with one of {names}")
