@@ -5,9 +5,11 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from pmud.base.errors import InputError
-from pmud.base.samples import NS
+from pmud.base.samples import DAY_S, NS
 
 EARLIEST_NS, LATEST_NS = -(2**63) + 1, 2**63 - 1
+# A recording with no date counts from about zero.
+LEAST_DATE_S = 365 * DAY_S
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 

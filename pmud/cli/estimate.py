@@ -42,10 +42,9 @@ def estimate(
     common.check_plot(plot, output)
     from pmud.base.files import refuse_to_overwrite, replacing
     from pmud.estimation import Pipeline, load_bank
-    from pmud.formats import open_recording
     from pmud.formats.model import Hints
-    from pmud.offline import discovery, estimates, summary
-    from pmud.offline.survey import Survey
+    from pmud.offline import estimates, summary
+    from pmud.offline.opening import open_waveforms
 
     common.clean_up_on_sigterm(1)
     if output:
@@ -53,18 +52,14 @@ def estimate(
     hints = Hints(
         sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
     )
-    survey = Survey(recording := open_recording(file, hints))
-    found = discovery.choose_circuits(recording, survey, channels, scale)
-    circuits = [each.circuit for each in found]
-    known_hz = nominal_hz or recording.nominal_hz or (load_bank(bank).nominal_hz if bank else None)
-    grid_hz = known_hz or discovery.find_nominal_hz(recording, survey, circuits)
-    chosen = common.choose_output(performance_class, bank, grid_hz, rate, plain)
-    guess = "" if known_hz else " by the waveform (--nominal-hz)"
-    common.say(f"{file.name}: {grid_hz} Hz grid{guess}, bank {chosen.bank.name}, {chosen.rate} reports/s")
-    for line in summary.of_channels(recording, found, scale):
+    opened = open_waveforms([file], hints, channels, scale, nominal_hz, load_bank(bank).nominal_hz if bank else None)
+    recording = opened.recording
+    chosen = common.choose_output(performance_class, bank, opened.nominal_hz, rate, plain)
+    common.say(f"{file.name}: {opened.grid}, bank {chosen.bank.name}, {chosen.rate} reports/s")
+    for line in summary.of_channels(recording, opened.found, scale):
         common.say(line)
 
-    pipeline, picture = Pipeline(circuits, [chosen]), None
+    pipeline, picture = Pipeline(opened.circuits, [chosen]), None
     with ExitStack() as stack:
         writer = estimates.CsvWriter(stack.enter_context(_whole_text(output)), pipeline, diagnostics)
         if plot:

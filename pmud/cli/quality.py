@@ -1,7 +1,8 @@
 import json
+import time
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,8 +10,11 @@ from pmud.base.errors import InputError, printable
 from pmud.cli import common
 
 if TYPE_CHECKING:
-    from pmud.formats.model import Hints
+    from pmud.analysis.quality.model import Setup
+    from pmud.formats.model import Recording
     from pmud.offline.quality.findings import Findings
+
+_NAMED_FILES = 3
 
 
 class Interval(StrEnum):
@@ -24,19 +28,48 @@ class Lamp(StrEnum):
     V230 = "230"
 
 
+class Standard(StrEnum):
+    EN50160 = "en50160"
+    IEEE519 = "ieee519"
+
+
+def _of_report(words: str, metavar: str = "TEXT") -> Any:
+    return typer.Option(help=words, metavar=metavar, rich_help_panel="The report")
+
+
 def quality(
-    file: Annotated[Path, typer.Argument(help="A COMTRADE, CSV, WAV, FLAC or pcap file, or an archive's folder.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="COMTRADE, CSV, WAV, FLAC or pcap files of one recorder, or an archive's folder."),
+    ],
     rated: Annotated[
-        float | None,
+        list[str] | None,
         typer.Option(
-            help="The declared voltage, from phase to neutral. Default: that at the start.", callback=common.positive
+            metavar="[NAME=]VOLTS",
+            help="The declared voltage, from phase to neutral. Repeat it for each circuit. Default: as found.",
+        ),
+    ] = None,
+    kind: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]KIND", help="Whether a circuit is a voltage or a current. Default: by its unit or name."
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")] = False,
     interval: Annotated[
         Interval | None, typer.Option(help="With --json, also list each aggregate of this length.")
     ] = None,
-    html: Annotated[Path | None, typer.Option(help="Write an EN 50160 report to this file.")] = None,
+    html: Annotated[Path | None, _of_report("Write a report to this file.", "FILE")] = None,
+    standard: Annotated[Standard | None, _of_report("What to judge by. Default: en50160.", "en50160|ieee519")] = None,
+    customer: Annotated[str, _of_report("Who it is for.")] = "",
+    site: Annotated[str, _of_report("Where it was measured.")] = "",
+    author: Annotated[str, _of_report("Who signs it.")] = "",
+    instrument: Annotated[str, _of_report("The ADC or recorder, and its transformers.")] = "",
+    timezone: Annotated[
+        str | None, _of_report("Such as Europe/Prague. Default: this computer's for an archive, UTC for files.", "ZONE")
+    ] = None,
+    demand_current: Annotated[list[str] | None, _of_report("IL, for IEEE 519.", "[NAME=]AMPERES")] = None,
+    short_circuit_current: Annotated[list[str] | None, _of_report("Isc, for IEEE 519.", "[NAME=]AMPERES")] = None,
     station: Annotated[str | None, typer.Option(help="The station to read from an archive. Default: all.")] = None,
     first: common.From = None,
     end: common.To = None,
@@ -57,115 +90,98 @@ def quality(
     test_data: common.TestData = False,
     free_counter: common.FreeCounter = False,
 ) -> None:
-    """Measure harmonics, dips and flicker in a recording, or report them from an archive."""
+    """Measure harmonics, dips and flicker in recordings, or report them from an archive."""
     delimiter = common.check_dialect(delimiter, decimal)
     if interval and not as_json:
         raise InputError("--interval needs --json")
+    if (demand_current or short_circuit_current) and standard is not Standard.IEEE519:
+        raise InputError("--demand-current and --short-circuit-current need --standard ieee519")
+    if not html and (standard or customer or site or author or instrument or timezone):
+        raise InputError("--standard, --customer, --site, --author, --instrument and --timezone need --html")
     if html:
         common.require("matplotlib", "plot", "--html")
-    from pmud.base.files import refuse_to_overwrite
+    from pmud.base.files import refuse_to_overwrite, replacing
     from pmud.formats.model import Hints
-    from pmud.offline.quality import report
+    from pmud.offline.quality import assessing, report
+    from pmud.offline.quality.choices import PerCircuit, channel_kind, positive_number
+    from pmud.offline.quality.local_time import LocalTime
 
     common.clean_up_on_sigterm(1)
+    is_archive = any(each.is_dir() for each in files)
+    ratings = PerCircuit.read("--rated", rated, positive_number)
+    demand_a = PerCircuit.read("--demand-current", demand_current, positive_number)
+    short_circuit_a = PerCircuit.read("--short-circuit-current", short_circuit_current, positive_number)
+    # A file may state no zone. Its times are then shown as they were written.
+    clock = LocalTime.named(timezone) if timezone else LocalTime(None) if is_archive else LocalTime()
     if html:
-        refuse_to_overwrite(
-            html, file, *map(file.absolute().with_suffix, (".cfg", ".CFG", ".dat", ".DAT") * file.is_file())
-        )
+        siblings = [
+            each.with_suffix(end) for each in files if each.is_file() for end in (".cfg", ".CFG", ".dat", ".DAT")
+        ]
+        refuse_to_overwrite(html, *files, *siblings)
     hints = Hints(
         sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
     )
-    if file.is_dir():
-        if hints != Hints() or channels or nominal_hz or lamp or scale != 1 or interval is Interval.THREE_SECONDS:
-            raise InputError(f"{file}: an archive holds ten-minute values, so it takes no option that is about samples")
-        circuits = _from_archive(file, station, first, end, rated, bool(html))
+    if is_archive:
+        from pmud.offline.quality.stored import read_archive, with_ratings
+
+        if len(files) > 1:
+            raise InputError("give one archive's folder, or files alone")
+        if (
+            hints != Hints()
+            or channels
+            or kind
+            or nominal_hz
+            or lamp
+            or scale != 1
+            or interval is Interval.THREE_SECONDS
+        ):
+            raise InputError(
+                f"{files[0]}: an archive holds ten-minute values, so it takes no option that is about samples"
+            )
+        stored = read_archive(files[0], station, first, end, bool(html), time.time(), common.say)
+        circuits = list(with_ratings(stored, ratings, common.say))
     elif station or first or end:
         raise InputError("--station, --from and --to are for an archive")
     else:
-        circuits = _from_recording(file, hints, channels, nominal_hz, scale, rated, lamp, interval)
+        from pmud.analysis.quality.model import Setup
+        from pmud.offline import summary
+        from pmud.offline.opening import open_waveforms
+        from pmud.offline.quality.recordings import plan_circuits
+
+        kinds = PerCircuit.read("--kind", kind, channel_kind)
+        opened = open_waveforms(files, hints, channels, scale, nominal_hz)
+        common.say(f"{_names(files)}: {opened.grid}")
+        for line in summary.of_channels(opened.recording, opened.found, scale):
+            common.say(line)
+        measured = plan_circuits(opened, ratings, kinds, lambda line: common.say(f"  {line}"))
+        circuits = _measure(opened.recording, Setup(measured, opened.nominal_hz, int(lamp) if lamp else None), interval)
     if html:
-        _write_report(html, circuits)
+        from pmud.offline.quality.html_report import Cover, render
+
+        is_ieee = standard is Standard.IEEE519
+        study = assessing.by_ieee519(circuits, demand_a, short_circuit_a) if is_ieee else assessing.by_en50160(circuits)
+        text = render(study, Cover(customer, site, author, instrument, _names(files)), clock, time.time())
+        with replacing(html) as draft:
+            draft.write_text(text, encoding="utf-8", errors="replace")
     if as_json:
         print(json.dumps({"circuits": [report.as_json(each, interval) for each in circuits]}, indent=1))
     else:
         print("\n\n".join("\n".join(map(printable, report.as_text(each))) for each in circuits))
 
 
-def _from_recording(
-    file: Path,
-    hints: "Hints",
-    channels: str | None,
-    nominal_hz: int | None,
-    scale: float,
-    rated: float | None,
-    lamp: Lamp | None,
-    interval: Interval | None,
-) -> list["Findings"]:
-    from pmud.analysis.quality.model import Measured, Setup
-    from pmud.formats import open_recording
-    from pmud.offline import discovery, summary
-    from pmud.offline.quality.findings import of_recording
-    from pmud.offline.survey import Survey
+def _names(files: list[Path]) -> str:
+    names = ", ".join(each.absolute().name for each in files[:_NAMED_FILES])
+    return f"{names} and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else names
 
-    survey = Survey(recording := open_recording(file, hints))
-    found = discovery.choose_circuits(recording, survey, channels, scale)
-    circuits = [each.circuit for each in found]
-    grid_hz = nominal_hz or discovery.find_nominal_hz(recording, survey, circuits)
-    common.say(
-        f"{file.name}: {grid_hz} Hz grid"
-        + " by the waveform (--nominal-hz)" * (not (nominal_hz or recording.nominal_hz))
-    )
-    for line in summary.of_channels(recording, found, scale):
-        common.say(line)
-    measured = tuple(Measured(each, rated if each.kind == "voltage" else None) for each in circuits)
-    setup = Setup(measured, grid_hz, int(lamp) if lamp else None)
+
+def _measure(recording: "Recording", setup: "Setup", interval: Interval | None) -> list["Findings"]:
+    from pmud.offline.quality.recordings import measure_recording
+
     with common.progress_bar() as bar:
         task = bar.add_task("measuring", total=1)
-        findings = of_recording(
+        findings = measure_recording(
             recording, setup, interval is Interval.THREE_SECONDS, lambda done: bar.update(task, completed=done)
         )
     for note in recording.notes.values():
         common.say(f"  {note}")
     return findings
-
-
-def _from_archive(
-    archive: Path, station: str | None, first: str | None, end: str | None, rated: float | None, is_report: bool
-) -> list["Findings"]:
-    from pmud.analysis.quality.model import TEN_MINUTES_S
-    from pmud.base.files import suggest
-    from pmud.base.instants import read_span
-    from pmud.base.samples import NS
-    from pmud.offline.quality.en50160 import WEEK_S
-    from pmud.offline.quality.findings import by_circuit, read_stored, with_rating
-    from pmud.storage.archive import layout
-    from pmud.storage.archive.quality import quality_files
-
-    layout.check(archive)
-    if not (folders := layout.quality_stations(archive)):
-        raise InputError(f"{archive}: it has no power quality; add the table [pmu.power_quality] to the configuration")
-    if station is not None and station not in folders:
-        raise InputError(f"--station: {archive} has no power quality of {station!r}; {suggest(station, list(folders))}")
-    circuits = []
-    for name in folders if station is None else [station]:
-        first_s, end_s = (each / NS for each in read_span(first, end))
-        if is_report and first is None:
-            starts = [start for file in quality_files(folders[name]) for start in file.intervals if start < end_s]
-            first_s = max(starts) + TEN_MINUTES_S - WEEK_S if starts else first_s
-        results, unread = read_stored(folders[name], first_s, end_s)
-        if unread:
-            common.say(f"{name}: {unread} line(s) are damaged or of a later release, and were left out")
-        circuits += [with_rating(each, rated) if rated else each for each in by_circuit(results, name)]
-    if not circuits:
-        raise InputError(f"{archive}: it has no power quality in this span")
-    return circuits
-
-
-def _write_report(path: Path, circuits: list["Findings"]) -> None:
-    from pmud.base.files import replacing
-    from pmud.offline.quality.html_report import render
-
-    if not (voltages := [each for each in circuits if not each.whole or each.whole.kind == "voltage"]):
-        raise InputError("--html: EN 50160 is about voltages, and there are only currents here")
-    with replacing(path) as draft:
-        draft.write_text(render(voltages), encoding="utf-8")

@@ -25,6 +25,8 @@ _NAMES = {
     "other": r"power|leistung|freq|angle|temp|speed|torque",
 }
 _SYMBOL = re.compile(r"(?<![a-z])([uvi])(?:[abcrstuvwn]{1,2}|l|bus|grid|line|load|sync?|in|out)?(?![a-z])")
+# Such as IDL1 or IAW. It is tried last, because other words begin with an I too.
+_LONG_CURRENT_SYMBOL = re.compile(r"(?<![a-z])i[a-z]?(?:l[ _]?[123]|[abc][a-z]?|ph[abc]?)(?![a-z])")
 
 
 class Unit(NamedTuple):
@@ -67,5 +69,6 @@ def measures_by_name(name: str) -> str:
     name = name.lower()
     if found := next((measures for measures, words in _NAMES.items() if re.search(words, name)), None):
         return found
-    symbol = _SYMBOL.search(name)
-    return "" if not symbol else "current" if symbol[1] == "i" else "voltage"
+    if symbol := _SYMBOL.search(name):
+        return "current" if symbol[1] == "i" else "voltage"
+    return "current" if _LONG_CURRENT_SYMBOL.search(name) else ""

@@ -20,6 +20,22 @@ tr.failed { background: #fde7e5; font-weight: 600; }
 .note { padding: .6em 1em; background: #fff4d6; border-radius: 6px; }
 img { max-width: 100%; }
 section { break-inside: avoid; }
+h4 { margin: 1em 0 .3em; }
+h4 + p { margin-top: 0; }
+.beside { display: grid; grid-template-columns: 1fr 1fr; gap: 2em; align-items: start; }
+.particulars td { overflow-wrap: anywhere; }
+.particulars td:first-child { width: 8em; font-weight: 600; }
+.signature { display: grid; grid-template-columns: 1fr 2fr; gap: 2em; margin-top: 5em; break-inside: avoid; }
+.signature span { border-top: 1px solid #1b2028; }
+@page { margin: 16mm 15mm; @bottom-right { content: counter(page) " / " counter(pages); font: 8pt sans-serif; } }
+@media print {
+  body { font-size: 9pt; line-height: 1.3; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
+  th, td { padding: 1.5px 6px; }
+  h2, h3 { break-after: avoid; }
+  h3 { margin: 1.1em 0 .4em; }
+  tr { break-inside: avoid; }
+  .chapter { break-before: page; margin-top: 0; }
+}
 """
 
 
@@ -42,12 +58,18 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_column
         return f'<tr class="{"failed" * ("FAIL" in cells)}">{own}</tr>\n'
 
     body = "".join(row("td", each) for each in rows)
-    return f"<table><thead>{row('th', headings)}</thead><tbody>\n{body}</tbody></table>"
+    head = f"<thead>{row('th', headings)}</thead>" if headings else ""
+    return f"<table>{head}<tbody>\n{body}</tbody></table>"
 
 
-def image(figure: Figure, description: str) -> str:
+def section(title: str, body: str) -> str:
+    """A part that is printed on one page."""
+    return f"<section><h3>{escape(title)}</h3>{body}</section>"
+
+
+def image(figure: Figure, description: str, dpi: int = 100) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=100)
+    figure.savefig(picture, format="png", dpi=dpi)
     return (
         f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
     )

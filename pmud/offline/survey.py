@@ -1,12 +1,13 @@
 """What the first seconds of a recording look like, for checking guesses."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.base.samples import Floats
+from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, Floats
 from pmud.formats.model import BLOCK_VALUES, Recording
 
 _SURVEYED_S = 4
@@ -77,6 +78,18 @@ class Survey:
     def is_mains(self, row: int) -> bool:
         """Noise looks like mains in a lone window now and then, but not in a tenth of them."""
         return bool(10 * np.count_nonzero(self._phasors[row]) >= self._phasors.shape[1])
+
+    def centre_and_rms(self, row: int) -> tuple[float, float]:
+        """Of a channel's waveform, without the times in which it stands still."""
+        moving = np.concatenate([own[row, 1:][np.diff(own[row]) != 0] for _, own in self._runs])
+        return (float(np.percentile(moving, [10, 90]).mean()), float(moving.std())) if len(moving) else (0, 0)
+
+    def cycles(self, rows: list[int], nominal_hz: int) -> Iterator[Floats]:
+        """For each unbroken run: these channels x nominal cycles x samples."""
+        for rate_hz, samples in self._runs:
+            length = round(rate_hz / nominal_hz)
+            if MIN_SAMPLES_PER_CYCLE - 1 <= length <= samples.shape[1]:
+                yield samples[rows, : samples.shape[1] // length * length].reshape(len(rows), -1, length)
 
     def alternates(self, row: int) -> bool:
         """A magnitude never goes below zero."""

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pmud.analysis.quality.model import Aggregate, PhaseValues, Results
+from pmud.analysis.quality.model import TEN_MINUTES_S, Aggregate, Results
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS
 from pmud.core.pmu.quality import PowerQuality
-from pmud.offline.quality.findings import Findings, by_circuit, read_stored
+from pmud.offline.quality.findings import Findings, by_circuit
+from pmud.offline.quality.stored import read_stored
 from pmud.storage.archive import layout
 from pmud.storage.archive.quality import quality_files
 from pmud.web.parameters import Parameters
@@ -58,7 +59,7 @@ def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:
 def _span(query: QualityQuery, folder: Path | None) -> tuple[float, float]:
     ends_s = [each.start + each.duration_s for own in query.live[:2] for each in own]
     if folder and not ends_s:
-        ends_s = [each.last_s + 600 for each in quality_files(folder) if each.first_s <= each.last_s][:1]
+        ends_s = [each.last_s + TEN_MINUTES_S for each in quality_files(folder) if each.first_s <= each.last_s][:1]
     end_s = max(ends_s, default=0) if query.end_s is None else query.end_s
     first_s = end_s - _USUAL_SPAN_S if query.first_s is None else query.first_s
     if end_s - first_s > MAX_DAYS * DAY_S:
@@ -69,21 +70,19 @@ def _span(query: QualityQuery, folder: Path | None) -> tuple[float, float]:
 def _circuit(findings: Findings, latest: Aggregate | None) -> dict[str, Any]:
     values, shown = findings.ten_minutes, latest or findings.whole
     phases = {
-        name: {
-            key: [getattr(each.phases.get(name, PhaseValues()), key) for each in values]
-            for key in ("rms", "thd_percent", "pst")
-        }
+        name: {key: [getattr(each.phase(name), key) for each in values] for key in ("rms", "thd_percent", "pst")}
         for name in (shown.phases if shown else ())
     }
     trend = {
         key: [getattr(each, key) for each in values]
         for key in ("start", "unbalance_percent", "flagged", "missing", "clipped", "untracked")
     }
+    events = sorted([*findings.events, *findings.line_events], key=lambda each: each.start)
     return {
         "name": findings.name,
         "is_live": latest is not None,
         "values": shown and shown.model_dump(),
         "trend": trend | {"phases": phases},
-        "event_count": len(findings.events),
-        "events": [each.model_dump() for each in reversed(findings.events[-MAX_EVENTS:])],
+        "event_count": len(events),
+        "events": [each.model_dump() for each in reversed(events[-MAX_EVENTS:])],
     }

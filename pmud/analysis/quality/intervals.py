@@ -1,14 +1,15 @@
 """Sums the windows of a group of circuits over an interval, and gives each circuit's aggregate."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.analysis.quality.events import Disturbance
 from pmud.analysis.quality.flicker import short_term_severity
-from pmud.analysis.quality.model import FREQUENCY_S, ORDERS, TEN_MINUTES_S, Aggregate
+from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, TEN_MINUTES_S, Aggregate, PhaseValues
 from pmud.analysis.quality.summary import known, phase_values
 from pmud.base.samples import NS, Floats
 
@@ -16,6 +17,10 @@ from pmud.base.samples import NS, Floats
 # also has the circuit's unbalance, as `weighted_unbalances` gives it.
 RMS, HARMONICS, INTERHARMONICS = 0, slice(1, 1 + ORDERS), slice(1 + ORDERS, 1 + 2 * ORDERS)
 UNBALANCES = slice(1 + 2 * ORDERS, 5 + 2 * ORDERS)
+# Then come values with a sign: each channel's offset, and in a current's first channel its active and reactive power.
+OFFSET = UNBALANCES.stop
+POWERS = slice(OFFSET + 1, OFFSET + 3)
+COLUMNS = POWERS.stop
 # Less than one window may be lacking at a run's start and end without counting as missing.
 _SLACK_S = 0.3
 # Pst needs this share of its ten minutes.
@@ -26,26 +31,40 @@ _ON_TIME_NS = NS // 50
 class Interval:
     def __init__(self, start_ns: int, channels: int) -> None:
         self.start_ns = self.end_ns = start_ns
-        self.windows, self.flagged = 0, False
-        self._sums, self._counts = np.zeros((2, channels, UNBALANCES.stop))
+        self.windows = 0
+        self.flagged = self.interrupted = self.meter_restarted = False
+        self.is_class_a = True
+        self._sums, self._counts = np.zeros((2, channels, COLUMNS))
         self._measured_s, self._clipped = np.zeros(channels), np.zeros(channels, bool)
 
-    def add(self, squares: Floats, clipped: NDArray[np.bool_], durations_s: Floats, end_ns: int) -> None:
-        """Windows x channels x values."""
-        is_there = np.isfinite(squares)
-        self._sums += np.where(is_there, squares, 0).sum(axis=0)
+    def add(self, values: Floats, clipped: NDArray[np.bool_], durations_s: Floats, end_ns: int) -> None:
+        """Windows x channels x columns."""
+        is_there = np.isfinite(values)
+        self._sums += np.where(is_there, values, 0).sum(axis=0)
         self._counts += is_there.sum(axis=0)
         self._measured_s += durations_s @ is_there[..., RMS]
         self._clipped |= clipped.any(axis=0)
-        self.windows, self.end_ns = self.windows + len(squares), max(self.end_ns, end_ns)
+        self.windows, self.end_ns = self.windows + len(values), max(self.end_ns, end_ns)
 
-    def flag(self, spans: Iterable[tuple[int, int]]) -> None:
-        self.flagged |= any(first_ns < self.end_ns and end_ns >= self.start_ns for first_ns, end_ns in spans)
+    def flag(self, disturbances: Sequence[Disturbance]) -> None:
+        kinds = {each.kind for each in disturbances if each.first_ns < self.end_ns and each.end_ns >= self.start_ns}
+        self.flagged |= bool(kinds)
+        self.interrupted |= "interruption" in kinds
 
-    def aggregate(self, rows: slice, phases: Sequence[str], **fields: Any) -> Aggregate:
+    def _phase(self, row: int) -> PhaseValues:
+        counts = self._counts[row]
+        means = self._sums[row] / np.where(counts > 0, counts, np.nan)
+        # An order that lies at the edge of what the sample rate carries must be there in most windows with a spectrum.
+        values = np.sqrt(np.where(2 * counts >= counts[HARMONICS.start], means, np.nan)[: INTERHARMONICS.stop])
+        return phase_values(values[RMS], means[OFFSET], values[HARMONICS], values[INTERHARMONICS])
+
+    def _phases(self, rows: slice, names: Sequence[str]) -> dict[str, PhaseValues]:
+        return {name: self._phase(row) for row, name in enumerate(names, rows.start)}
+
+    def aggregate(self, rows: slice, phases: Sequence[str], lines: slice | None, **fields: Any) -> Aggregate:
+        """`lines` has the rows of the circuit's added line-to-line voltages."""
         counts, measured_s = self._counts[rows], float(self._measured_s[rows].min())
-        # An order that lies at the edge of what the sample rate carries must be there in most windows.
-        values = np.sqrt(self._sums[rows] / np.where((counts > 0) & (2 * counts >= counts[:, :1]), counts, np.nan))
+        active_w, reactive_var = known(self._sums[rows.start, POWERS] / (counts[0, POWERS.start] or math.nan))
         *ratios, reversed_weight, weight = self._sums[rows.start, UNBALANCES]
         negative, zero = known(100 * np.sqrt(np.array(ratios) / (weight or math.nan)))
         fields = {"start": self.start_ns / NS, "duration_s": (self.end_ns - self.start_ns) / NS} | fields
@@ -62,10 +81,13 @@ class Interval:
             zero_unbalance_percent=None if "AB" in phases else zero,
             reversed_rotation=bool(reversed_weight > weight / 2),
             untracked=bool((counts[:, HARMONICS.start] < counts[:, RMS]).any()),
-            phases={
-                name: phase_values(own[RMS], own[HARMONICS], own[INTERHARMONICS])
-                for name, own in zip(phases, values, strict=True)
-            },
+            interrupted=self.interrupted,
+            meter_restarted=self.meter_restarted,
+            is_class_a=self.is_class_a,
+            phases=self._phases(rows, phases),
+            line_to_line=self._phases(lines, LINE_PHASES) if lines else {},
+            active_power_w=active_w,
+            reactive_power_var=reactive_var,
         )
 
 
@@ -94,22 +116,26 @@ class TenMinutes(Interval):
         self._pinst.append(np.minimum(pinst, 1e30).astype(np.float32))
         self._flicker_s += duration_s
 
-    def flag(self, spans: Iterable[tuple[int, int]]) -> None:
-        super().flag(spans := list(spans))
-        for span in spans:
-            first, last = ((each - self.start_ns) // (FREQUENCY_S * NS) for each in span)
+    def flag(self, disturbances: Sequence[Disturbance]) -> None:
+        super().flag(disturbances)
+        for first_ns, end_ns, _ in disturbances:
+            first, last = ((each - self.start_ns) // (FREQUENCY_S * NS) for each in (first_ns, end_ns))
             self._flagged_frequencies.update(range(max(0, first), min(len(self._cycles), last + 1)))
 
-    def aggregate(self, rows: slice, phases: Sequence[str], **fields: Any) -> Aggregate:
+    def aggregate(self, rows: slice, phases: Sequence[str], lines: slice | None, **fields: Any) -> Aggregate:
         is_whole = self._first_ns < self.start_ns + _ON_TIME_NS and self._reached_ns > self.tick_ns - _ON_TIME_NS
         sampled = min(self._first_ns, self._reached_ns) / NS, self._reached_ns / NS
-        found = super().aggregate(rows, phases, **fields, duration_s=TEN_MINUTES_S, is_whole=is_whole, sampled=sampled)
+        found = super().aggregate(
+            rows, phases, lines, **fields, duration_s=TEN_MINUTES_S, is_whole=is_whole, sampled=sampled
+        )
         if rows.start:  # the frequency and the flicker are those of the group's first circuit
             return found
         is_covered = np.abs(self._seconds - FREQUENCY_S) < _ON_TIME_NS / NS
         found.frequency_hz = known(self._cycles / np.where(is_covered, self._seconds, math.nan))
         found.flagged_frequencies = sorted(self._flagged_frequencies)
-        for values, pinst in zip(found.phases.values(), np.hstack(self._pinst) if self._pinst else (), strict=False):
+        for values, pinst in zip(
+            found.all_phases.values(), np.hstack(self._pinst) if self._pinst else (), strict=False
+        ):
             if values.rms:
                 values.greatest_pinst = float(pinst.max())
                 if is_whole and self._flicker_s >= _LEAST_FLICKER_SHARE * TEN_MINUTES_S:

@@ -16,15 +16,17 @@ class Batch(NamedTuple):
     meter: int
     setup: Setup
     blocks: Sequence[SampleBlock]
+    is_first: bool
     is_last: bool
 
 
 def measure(batch: Batch) -> Results:
-    """After an exception, the next batch gets a new meter."""
+    """After an exception, or in a new process, the next batch gets a new meter."""
     # The daemon imports this module only to name this function, and so never loads the meter.
     from pmud.analysis.quality.meter import Meter
 
-    meter, results = _meters.pop(batch.meter, None) or Meter(batch.setup), Results.none()
+    meter = _meters.pop(batch.meter, None) or Meter(batch.setup, is_restart=not batch.is_first)
+    results = Results.none()
     for block in batch.blocks:
         meter.push(block, results)
     if batch.is_last:

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate, groupby, pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pmud.analysis.quality.chunks import Chunk, Chunker
 from pmud.analysis.quality.cycles import Cycles, half_cycle_rms
 from pmud.analysis.quality.declared import DeclaredVoltage, HalfCycles
 from pmud.analysis.quality.events import EventDetector
 from pmud.analysis.quality.flicker import Flickermeter
-from pmud.analysis.quality.intervals import HARMONICS, INTERHARMONICS, RMS, UNBALANCES, Interval, TenMinutes
-from pmud.analysis.quality.model import FREQUENCY_S, ORDERS, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
-from pmud.analysis.quality.spectrum import EDGE_REACH, Spectra, measure_windows
-from pmud.analysis.quality.unbalance import weighted_unbalances
+from pmud.analysis.quality.intervals import HARMONICS, OFFSET, UNBALANCES, Interval, TenMinutes
+from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
+from pmud.analysis.quality.offsets import steady_offsets
+from pmud.analysis.quality.rows import Rows
+from pmud.analysis.quality.spectrum import EDGE_REACH
+from pmud.analysis.quality.windows import WindowMeter
 from pmud.base.samples import NS, Floats, SampleBlock
 
+# With fewer cycles in a window, one harmonic's subgroup would reach into the next one's.
+_LEAST_WINDOW_CYCLES = 3
 _WINDOWS_IN_3_S = 15
 _TICK_NS, _FREQUENCY_NS = TEN_MINUTES_S * NS, FREQUENCY_S * NS
 # Timestamps are whole nanoseconds, so a place may be this far from where it belongs.
@@ -25,14 +28,17 @@ _ROUNDING_NS = 10
 
 
 class Meter:
-    """Push blocks in the order of time, and call `finish` at the end."""
+    """Push blocks in the order of time, and call `finish` at the end.
 
-    def __init__(self, setup: Setup, with_three_seconds: bool = True) -> None:
+    With `is_restart`, it takes over from a meter that failed, and its first intervals say so.
+    """
+
+    def __init__(self, setup: Setup, with_three_seconds: bool = True, is_restart: bool = False) -> None:
         voltages = [each for each in setup.circuits if each.circuit.kind == "voltage"]
         groups = {each.circuit.name: [each] for each in voltages or setup.circuits}
         for each in (each for each in setup.circuits if each.circuit.name not in groups):
             groups[each.voltage or voltages[0].circuit.name].append(each)
-        self._groups = [_Group(setup, members, with_three_seconds) for members in groups.values()]
+        self._groups = [_Group(setup, members, with_three_seconds, is_restart) for members in groups.values()]
 
     def push(self, block: SampleBlock, results: Results) -> None:
         """What this block completes is added to the results."""
@@ -48,32 +54,24 @@ class Meter:
 
 
 class _Group:
-    """A voltage circuit, and the currents that share its cycles. Rows are phases, with the first circuit's first."""
+    """A voltage circuit, and the currents that share its cycles."""
 
-    def __init__(self, setup: Setup, members: Sequence[Measured], with_three_seconds: bool) -> None:
-        lead, self._setup, self._members, self._with_three_seconds = members[0], setup, members, with_three_seconds
-        self._rows = [slice(*pair) for pair in pairwise(accumulate((len(each.phases) for each in members), initial=0))]
-        inputs = [channel for each in members for channel in each.circuit.channels]
-        self.chunker, self._window_cycles = Chunker(inputs, setup.nominal_hz), setup.nominal_hz // 5
-        # Each line-to-line pair gets its third voltage, after the second.
-        self._thirds = [
-            rows.stop - 1 for rows, each in zip(self._rows, members, strict=True) if len(each.circuit.channels) == 2
-        ]
-        channels = [
-            each.circuit.channels[min(k, len(each.circuit.channels) - 1)]
-            for each in members
-            for k in range(len(each.phases))
-        ]
-        self._angles, self._delays_s, self._corners_hz = np.array(
-            [(math.radians(c.angle_deg), c.delay_s, c.highpass_hz) for c in channels]
-        ).T
-        bins_hz = np.maximum(np.arange(self._window_cycles * ORDERS + 2), 1) * setup.nominal_hz / self._window_cycles
-        gains = [1 + (self._corners_hz[:, None] / hz) ** 2 for hz in (bins_hz, setup.nominal_hz)]
-        self._corrections = gains[0] / gains[1] if self._corners_hz.any() else None
-        self._declared = DeclaredVoltage(
-            lead.rated and lead.rated * math.sqrt(3 if len(lead.circuit.channels) == 2 else 1)
-        )
-        self._events = EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)
+    def __init__(self, setup: Setup, members: Sequence[Measured], with_three_seconds: bool, is_restart: bool) -> None:
+        lead = members[0]
+        self._setup = setup
+        self._members = members
+        self._with_three_seconds = with_three_seconds
+        self._is_restart = is_restart
+        self._rows = Rows(members)
+        self.chunker = Chunker([self._rows.channels[row] for row in self._rows.inputs], setup.nominal_hz)
+        self._window_cycles = setup.nominal_hz // 5
+        self._window_meter = WindowMeter(members, self._rows, setup.nominal_hz)
+        self._has_windows = False
+        rated_v = lead.rated and lead.rated * math.sqrt(3 if lead.phases == LINE_PHASES else 1)
+        self._declared = DeclaredVoltage(rated_v, lead.surveyed_v)
+        self._detectors = [EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)]
+        if lead.adds_line_voltages:
+            self._detectors.append(EventDetector(lead.circuit.name, LINE_PHASES, setup.nominal_hz, setup.limits, True))
         self._ten_minutes: dict[int, TenMinutes] = {}
         self._three_seconds: list[Interval] = []
 
@@ -82,7 +80,7 @@ class _Group:
         self._turn = self._nominal_turn = math.tau * setup.nominal_hz / chunk.rate_hz
         self._flicker = Flickermeter(chunk.rate_hz, setup.nominal_hz, setup.lamp_for(self._members[0]))
         # These count samples from the run's start. A window's smooth edge must lie within the samples.
-        self._window_start, self._last_crossings = float(EDGE_REACH), [-math.inf] * self._rows[0].stop
+        self._window_start, self._last_crossings = float(EDGE_REACH), [-math.inf] * self._rows.leading.stop
         self._tick_ns = ((start_ns + _ROUNDING_NS) // _TICK_NS + 1) * _TICK_NS
         self._filling: Interval | None = None
         self._filled = 0, 0  # its windows so far, and its tick
@@ -92,27 +90,29 @@ class _Group:
     def take(self, chunk: Chunk, results: Results) -> None:
         if chunk.offset + chunk.first == 0:
             self._begin_run(chunk, results)
-        samples, clipped = chunk.samples, chunk.clipped
-        for row in self._thirds:
-            samples = np.insert(samples, row, -samples[row - 2] - samples[row - 1], axis=0)
-            clipped = None if clipped is None else np.insert(clipped, row, clipped[row - 2] | clipped[row - 1], axis=0)
-        lead = samples[self._rows[0]]
-        cycles = Cycles(lead, self._nominal_turn, self._turn)
+        samples = self._rows.expand(chunk.samples)
+        cycles = Cycles(samples[self._rows.leading], self._nominal_turn, self._turn)
         self._turn = cycles.last_turn
+        offsets = steady_offsets(samples, math.tau / self._turn)
+        if offsets.any():
+            samples = samples - offsets[:, None]
         self._count_cycles(chunk, cycles)
-        self._measure_windows(chunk, samples, clipped, cycles)
+        self._measure_windows(chunk, samples, offsets, cycles)
         if self._members[0].circuit.kind == "voltage":
-            self._measure_flicker(chunk, lead)
-            self._find_events(chunk, lead, cycles, results)
-        spans = self._events.disturbed_spans(chunk.time_ns(0))
-        for interval in (*self._ten_minutes.values(), *self._three_seconds) if spans else ():
-            interval.flag(spans)
+            self._measure_flicker(chunk, samples[self._rows.leading])
+            self._find_events(chunk, samples[self._rows.leading], cycles, results)
+        since_ns = chunk.time_ns(0)
+        disturbances = [each for detector in self._detectors for each in detector.disturbances(since_ns)]
+        for interval in (*self._ten_minutes.values(), *self._three_seconds) if disturbances else ():
+            interval.flag(disturbances)
         self.close(chunk.time_ns(chunk.end), results)
 
     def _interval_at(self, time_ns: int) -> TenMinutes:
         start_ns = time_ns // _TICK_NS * _TICK_NS
         if start_ns not in self._ten_minutes:
-            self._ten_minutes[start_ns] = TenMinutes(start_ns, self._rows[-1].stop)
+            self._ten_minutes[start_ns] = TenMinutes(start_ns, self._rows.count)
+            self._ten_minutes[start_ns].meter_restarted = self._is_restart
+            self._is_restart = False
         return self._ten_minutes[start_ns]
 
     def _count_cycles(self, chunk: Chunk, cycles: Cycles) -> None:
@@ -137,52 +137,51 @@ class _Group:
         self._window_start = start + chunk.offset
         return windows
 
-    def _measure_windows(
-        self, chunk: Chunk, samples: Floats, clipped: NDArray[np.bool_] | None, cycles: Cycles
-    ) -> None:
-        if not (windows := self._next_windows(chunk, cycles)):
+    def _short_window(self, chunk: Chunk, cycles: Cycles) -> tuple[list[tuple[float, float, int]], int]:
+        """One window of as many whole cycles as a short record has, and their number."""
+        last = chunk.samples.shape[1] - EDGE_REACH - 1
+        count = min(int(cycles.count(last) - cycles.count(EDGE_REACH)), self._window_cycles)
+        if count < _LEAST_WINDOW_CYCLES or not cycles.is_measured(EDGE_REACH, last):
+            return [], count
+        return [(EDGE_REACH, cycles.later(EDGE_REACH, count), self._tick_ns - _TICK_NS)], count
+
+    def _measure_windows(self, chunk: Chunk, samples: Floats, offsets: Floats, cycles: Cycles) -> None:
+        windows = self._next_windows(chunk, cycles)
+        count = self._window_cycles
+        if chunk.is_last and not (windows or self._has_windows):
+            windows, count = self._short_window(chunk, cycles)
+        if not windows:
             return
+        self._has_windows = True
         starts, ends = np.array([each[:2] for each in windows]).T
         durations_s = chunk.seconds(ends) - chunk.seconds(starts)
-        squares = self._squares(
-            measure_windows(samples, starts, ends, self._window_cycles, self._corrections), durations_s
-        )
+        least_v = (self._declared.volts or 0) * self._setup.limits.interruption / 100
+        values = self._window_meter.measure(samples, starts, ends, durations_s, count, least_v)
+        values[..., OFFSET] = offsets
         # A window that is not locked to the cycles would show the fundamental's leakage as harmonics.
-        squares[[not cycles.is_measured(start, end) for start, end, _ in windows], :, HARMONICS.start :] = np.nan
-        is_clipped = np.zeros(squares.shape[:2], bool)
-        for k, (start, end, _) in enumerate(windows if clipped is not None else ()):
-            is_clipped[k] = clipped is not None and clipped[:, int(start) : int(end) + 1].any(axis=1)
+        is_unlocked = [not cycles.is_measured(start, end) for start, end, _ in windows]
+        values[is_unlocked, :, HARMONICS.start : UNBALANCES.stop] = np.nan
+        is_clipped = np.zeros(values.shape[:2], bool)
+        if chunk.clipped is not None:
+            clipped = self._rows.expand(chunk.clipped)
+            for k, (start, end, _) in enumerate(windows):
+                is_clipped[k] = clipped[:, int(start) : int(end) + 1].any(axis=1)
         shorts = [
             self._three_seconds_of(chunk.time_ns(start), start_ns) for start, _, start_ns in windows
         ] * self._with_three_seconds
         for owners in ([self._interval_at(each[2]) for each in windows], shorts):
             for owner, group in groupby(range(len(owners)), owners.__getitem__):
                 own = list(group)
-                owner.add(squares[own], is_clipped[own], durations_s[own], chunk.time_ns(ends[own[-1]]))
+                owner.add(values[own], is_clipped[own], durations_s[own], chunk.time_ns(ends[own[-1]]))
+                owner.is_class_a &= count == self._window_cycles
 
     def _three_seconds_of(self, start_ns: int, tick_ns: int) -> Interval:
         """That of the next window. One is begun every fifteen windows, and at each tick."""
         if not self._filling or self._filled == (_WINDOWS_IN_3_S, tick_ns) or self._filled[1] != tick_ns:
-            self._filling, self._filled = Interval(start_ns, self._rows[-1].stop), (0, tick_ns)
+            self._filling, self._filled = Interval(start_ns, self._rows.count), (0, tick_ns)
             self._three_seconds += [self._filling] * self._with_three_seconds
         self._filled = self._filled[0] + 1, tick_ns
         return self._filling
-
-    def _squares(self, spectra: Spectra, durations_s: Floats) -> Floats:
-        squares = np.full((*spectra.mean_squares.shape, UNBALANCES.stop), np.nan)
-        squares[..., RMS], squares[..., HARMONICS], squares[..., INTERHARMONICS] = spectra[:3]
-        hertz = self._window_cycles / durations_s[:, None]
-        leads = self._angles + math.tau * hertz * self._delays_s - np.arctan(self._corners_hz / hertz)
-        phasors = spectra.phasors * np.exp(1j * leads)
-        for row in self._thirds:
-            phasors[:, row] = -phasors[:, row - 2] - phasors[:, row - 1]
-        least_v = (self._declared.volts or 0) * self._setup.limits.interruption / 100
-        for rows, member in zip(self._rows, self._members, strict=True):
-            if len(member.phases) == 3:
-                powers = np.nansum(squares[:, rows, HARMONICS.start : INTERHARMONICS.stop], axis=(1, 2))
-                own_least_v = least_v if member.circuit.kind == "voltage" else None
-                squares[:, rows.start, UNBALANCES] = weighted_unbalances(phasors[:, rows], powers, own_least_v)
-        return squares
 
     def _measure_flicker(self, chunk: Chunk, lead: Floats) -> None:
         pinst, places = self._flicker.take(lead[:, chunk.first : chunk.end], chunk.offset + chunk.first)
@@ -199,7 +198,9 @@ class _Group:
             last.add_pinst(pinst[:, split:], (len(places) - split) * step_s)
 
     def _find_events(self, chunk: Chunk, lead: Floats, cycles: Cycles, results: Results) -> None:
-        times_ns, values, clean_values = [], [], []
+        times_ns: list[Floats] = []
+        values: list[Floats] = []
+        centres: list[Floats] = []
         for phase, samples in enumerate(lead):
             starts = cycles.crossings(phase)
             periods = cycles.periods(starts)
@@ -209,14 +210,19 @@ class _Group:
             starts, periods = starts[is_new], periods[is_new]
             self._last_crossings[phase] = starts[-1] + chunk.offset if len(starts) else self._last_crossings[phase]
             values.append(half_cycle_rms(samples, starts, periods))
-            times_ns.append(chunk.seconds(starts + periods / 2) * NS)
-            if not self._declared.volts:
-                clean_values.append(values[-1][cycles.is_clean(phase, starts + periods / 2) & (values[-1] > 0)])
-        self._declared.learn(clean_values)
+            centres.append(starts + periods / 2)
+            times_ns.append(chunk.seconds(centres[-1]) * NS)
+        if self._declared.may_learn(values):
+            clean_values = [own[cycles.is_clean(phase, centres[phase])] for phase, own in enumerate(values)]
+            self._declared.learn(clean_values, chunk.is_last)
+        phases = self._rows.of_circuits[0]
         for each in self._declared.in_percent(HalfCycles(times_ns, values, chunk.origin_ns), chunk.is_last):
-            self._events.take(*each, results)
-        if chunk.is_last:
-            self._events.finish(results)
+            self._detectors[0].take(each.times_ns[phases], each.values[phases], each.origin_ns, results)
+            if lines := self._rows.of_lines:
+                percents = [own / math.sqrt(3) for own in each.values[lines]]
+                self._detectors[1].take(each.times_ns[lines], percents, each.origin_ns, results)
+        for detector in self._detectors if chunk.is_last else ():
+            detector.finish(results)
 
     def close(self, reached_ns: int | None, results: Results) -> None:
         """Give the intervals that no window and no event can still touch, or with None all of them."""
@@ -233,6 +239,7 @@ class _Group:
             interval.aggregate(
                 rows,
                 each.phases,
+                self._rows.of_lines if each.adds_line_voltages else None,
                 circuit=each.circuit.name,
                 kind=each.circuit.kind,
                 nominal_hz=self._setup.nominal_hz,
@@ -246,5 +253,5 @@ class _Group:
                     else {}
                 ),
             )
-            for rows, each in zip(self._rows, self._members, strict=True)
+            for rows, each in zip(self._rows.of_circuits, self._members, strict=True)
         ]

@@ -1,7 +1,8 @@
 """What is measured, and the results. The archive stores these, so their fields are part of its format."""
 
+import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, get_args
 
 from pydantic import BaseModel, Field, FiniteFloat
 
@@ -9,8 +10,15 @@ from pmud.estimation import Circuit
 
 ORDERS, THD_ORDERS = 50, 40
 TEN_MINUTES_S, TWO_HOURS_S, FREQUENCY_S = 600, 7200, 10
-EventKind = Literal["dip", "swell", "interruption", "rapid_change"]
-EVENT_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption", "rapid_change")
+EventKind = Literal["dip", "swell", "interruption", "rapid_change", "undervoltage", "overvoltage"]
+EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
+FLAGGING_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption")
+# A dip or a swell ends after this time. What goes on is the state of the supply, which must be judged and not flagged.
+LONGEST_DIP_S = 60
+LASTING_KINDS: dict[EventKind, EventKind] = {"dip": "undervoltage", "swell": "overvoltage"}
+LINE_PHASES = ("AB", "BC", "CA")
+# From line to line. Above this, customers are connected between the lines, and the neutral may float.
+LOW_VOLTAGE_V = 1000
 Value = FiniteFloat | None
 """None is a value that was not measured."""
 Spectrum = Annotated[list[Value], Field(min_length=ORDERS, max_length=ORDERS)]
@@ -32,13 +40,21 @@ class Measured:
 
     circuit: Circuit
     rated: float | None = None
-    """From phase to neutral. Without it, the voltage at the start is taken as the declared one."""
+    """From phase to neutral. Without it, the declared voltage is found from the samples."""
     voltage: str | None = None
-    """For a current, the circuit whose cycles and events it shares. By default that is the first voltage."""
+    """For a current, the circuit that gives it power. It shares that one's cycles and events, or else the first's."""
+    surveyed_v: float | None = None
+    """Where the samples could be surveyed beforehand, the level of its phases while they were healthy."""
 
     @property
     def phases(self) -> tuple[str, ...]:
-        return {1: ("A",), 2: ("AB", "BC", "CA"), 3: ("A", "B", "C")}[len(self.circuit.channels)]
+        return {1: ("A",), 2: LINE_PHASES, 3: ("A", "B", "C")}[len(self.circuit.channels)]
+
+    @property
+    def adds_line_voltages(self) -> bool:
+        """Whether the line-to-line voltages are measured beside phases A, B and C."""
+        is_star = self.circuit.kind == "voltage" and len(self.circuit.channels) == 3
+        return is_star and math.sqrt(3) * (self.rated or 0) > LOW_VOLTAGE_V
 
 
 @dataclass(frozen=True)
@@ -59,6 +75,8 @@ class Setup:
 
 class PhaseValues(BaseModel):
     rms: Value = None
+    offset: Value = None
+    """The steady DC offset, which was removed before anything was measured."""
     fundamental: Value = None
     thd_percent: Value = None
     harmonics_percent: Spectrum = [None] * ORDERS
@@ -88,11 +106,17 @@ class Aggregate(BaseModel):
     missing: bool = False
     has_gap: bool = False
     """Samples are missing between those two times, and not only before or after them."""
+    meter_restarted: bool = False
+    """The meter's worker failed, and what it had measured of this interval was lost."""
+    is_class_a: bool = True
+    """False if the samples were too few for a window of 10 or 12 cycles, and a shorter one was used."""
     clipped: bool = False
     untracked: bool = False
     """In some windows no mains frequency could be followed. They have no harmonics and no unbalance."""
     flagged: bool = False
     """A dip, a swell or an interruption touches it."""
+    interrupted: bool | None = None
+    """An interruption touches it. Lines of release 0.1.0 do not say."""
     is_whole: bool = True
     """The samples began before its start, and went on to its end."""
     unbalance_percent: Value = None
@@ -100,9 +124,26 @@ class Aggregate(BaseModel):
     reversed_rotation: bool = False
     """The phases turn A, C, B. The unbalance is then that of this rotation."""
     phases: dict[str, PhaseValues] = {}
+    line_to_line: dict[str, PhaseValues] = {}
+    """AB, BC and CA, for phases A, B and C above 1 kV."""
+    active_power_w: Value = None
+    reactive_power_var: Value = None
+    """For a current with a voltage: the means for all phases together. The reactive power is the fundamental's."""
     frequency_hz: list[Value] = []
     """For each 10 s of ten minutes. Those at the places in `flagged_frequencies` are flagged."""
     flagged_frequencies: list[int] = []
+
+    @property
+    def end(self) -> float:
+        return self.start + self.duration_s
+
+    @property
+    def all_phases(self) -> dict[str, PhaseValues]:
+        return self.phases | self.line_to_line
+
+    def phase(self, name: str) -> PhaseValues:
+        """One that it lacks has no values. A circuit's wiring may have changed within a span."""
+        return self.phases.get(name) or self.line_to_line.get(name) or PhaseValues()
 
     @property
     def is_complete(self) -> bool:
@@ -122,8 +163,12 @@ class VoltageEvent(BaseModel):
     extreme_percent: FiniteFloat
     phases: list[str]
     """Those that went past the threshold."""
+    line_to_line: bool = False
+    """It was found in the line-to-line voltages that are measured beside phases A, B and C."""
+    has_begun: bool = True
+    """False if it was under way when the samples began."""
     has_ended: bool = True
-    """False if the samples ended first."""
+    """False if the samples ended first, or if it went on as an undervoltage or an overvoltage."""
     missing: bool = False
     """Samples are missing within it or just before it, so its start and its extreme may be wrong."""
     change_percent: Value = None
@@ -131,10 +176,18 @@ class VoltageEvent(BaseModel):
     """For a rapid change: its greatest distance from the voltage before, and the distance that remained."""
 
     @property
+    def end(self) -> float:
+        return self.start + self.duration_s
+
+    @property
     def sentence(self) -> str:
         lasted = f"{1e3 * self.duration_s:.0f} ms" if self.duration_s < 1 else f"{self.duration_s:.2f} s"
         words = f"{self.circuit} {', '.join(self.phases)} at {self.extreme_percent:.1f} % for {lasted}"
-        return words + " or more" * (not self.has_ended) + ", with samples missing" * self.missing
+        if not (self.has_begun and self.has_ended):
+            words += " or more"
+        if self.missing:
+            words += ", with samples missing"
+        return words
 
 
 class Onset(NamedTuple):

@@ -10,21 +10,24 @@ from pmud.analysis.quality.model import TEN_MINUTES_S, THD_ORDERS, TWO_HOURS_S, 
 from pmud.base.samples import Floats
 
 _ROUNDING_S = 1e-3
-# With harmonics so many times its fundamental, a phase carries only noise, and percentages of that mean nothing.
-_MOST_DISTORTION = 3
+# With harmonics so many times its fundamental, a phase may carry only noise, and percentages of that mean nothing.
+# A neutral's current has more, but its fundamental stands so many times above the interharmonics beside it.
+_USUAL_DISTORTION, _MOST_DISTORTION, _OVER_NOISE = 3, 100, 3
 
 
 def known(values: Floats) -> list[Value]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
-def phase_values(rms: float, harmonics: Floats, interharmonics: Floats) -> PhaseValues:
+def phase_values(rms: float, offset: float, harmonics: Floats, interharmonics: Floats) -> PhaseValues:
     """From RMS values. THD has only the orders that were measured."""
     distortion = math.sqrt(np.nansum(harmonics[1:THD_ORDERS] ** 2)) if math.isfinite(harmonics[1]) else math.nan
-    fundamental = harmonics[0] if _MOST_DISTORTION * harmonics[0] > np.nan_to_num(distortion) else math.nan
-    own, first, thd_percent = known(np.array([rms, harmonics[0], 100 * distortion / fundamental]))
+    most = _MOST_DISTORTION if harmonics[0] > _OVER_NOISE * interharmonics[1] else _USUAL_DISTORTION
+    fundamental = harmonics[0] if most * harmonics[0] > np.nan_to_num(distortion) else math.nan
+    own, steady, first, thd_percent = known(np.array([rms, offset, harmonics[0], 100 * distortion / fundamental]))
     return PhaseValues.model_construct(
         rms=own,
+        offset=steady,
         fundamental=first,
         thd_percent=thd_percent,
         harmonics_percent=known(100 * (harmonics / fundamental)),
@@ -32,33 +35,37 @@ def phase_values(rms: float, harmonics: Floats, interharmonics: Floats) -> Phase
     )
 
 
-def _rms_mean(rows: Sequence[object], weights: Floats) -> Floats:
+def _mean(rows: Sequence[object] | Floats, weights: Floats) -> Floats:
     values = np.array(rows, float)
     shares = np.isfinite(values).T * weights
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.sqrt((np.nan_to_num(values).T ** 2 * shares).sum(axis=-1) / shares.sum(axis=-1)))
+        return np.asarray((np.nan_to_num(values).T * shares).sum(axis=-1) / shares.sum(axis=-1))
+
+
+def _rms_mean(rows: Sequence[object] | Floats, weights: Floats) -> Floats:
+    return np.asarray(np.sqrt(_mean(np.array(rows, float) ** 2, weights)))
+
+
+def _joined_phase(parts: Sequence[Aggregate], name: str, weights: Floats) -> PhaseValues:
+    own = [each.phase(name) for each in parts]
+    sizes = np.array([[each.fundamental] for each in own], float) / 100
+    spectra = (
+        np.array([getattr(each, key) for each in own], float) for key in ("harmonics_percent", "interharmonics_percent")
+    )
+    harmonics, interharmonics = (_rms_mean(np.where(sizes == 0, 0, each * sizes), weights) for each in spectra)
+    rms = float(_rms_mean([each.rms for each in own], weights))
+    return phase_values(rms, float(_mean([each.offset for each in own], weights)), harmonics, interharmonics)
 
 
 def joined(parts: Sequence[Aggregate]) -> Aggregate:
     """Of one circuit, in order. It spans their samples, and each counts by how much of it was measured."""
     weights, last = np.array([each.measured_s for each in parts]), parts[-1]
-    phases = {}
-    for name in last.phases:
-        own = [each.phases.get(name, PhaseValues()) for each in parts]
-        sizes = np.array([[each.fundamental] for each in own], float) / 100
-        spectra = (
-            np.array([getattr(each, key) for each in own], float)
-            for key in ("harmonics_percent", "interharmonics_percent")
-        )
-        harmonics, interharmonics = (
-            _rms_mean(list(np.where(sizes == 0, 0, each * sizes)), weights) for each in spectra
-        )
-        phases[name] = phase_values(float(_rms_mean([each.rms for each in own], weights)), harmonics, interharmonics)
+    active_w, reactive_var = known(_mean([(each.active_power_w, each.reactive_power_var) for each in parts], weights))
     # A current's unbalance counts by its square, as within an aggregate.
     powers = [sum((own.fundamental or 0) ** 2 for own in each.phases.values()) for each in parts]
     shares = weights * (powers if last.kind == "current" else 1)
     negative, zero = known(_rms_mean([(each.unbalance_percent, each.zero_unbalance_percent) for each in parts], shares))
-    spans = [each.sampled or (each.start, each.start + each.duration_s) for each in parts]
+    spans = [each.sampled or (each.start, each.end) for each in parts]
     has_gap = any(each.has_gap for each in parts) or any(b[0] - a[1] > _ROUNDING_S for a, b in pairwise(spans))
     return last.model_copy(
         update={
@@ -75,7 +82,13 @@ def joined(parts: Sequence[Aggregate]) -> Aggregate:
             "is_whole": all(each.is_whole for each in parts),
             "unbalance_percent": negative,
             "zero_unbalance_percent": zero,
-            "phases": phases,
+            "interrupted": any(each.interrupted for each in parts),
+            "meter_restarted": any(each.meter_restarted for each in parts),
+            "is_class_a": all(each.is_class_a for each in parts),
+            "phases": {name: _joined_phase(parts, name, weights) for name in last.phases},
+            "line_to_line": {name: _joined_phase(parts, name, weights) for name in last.line_to_line},
+            "active_power_w": active_w,
+            "reactive_power_var": reactive_var,
             "frequency_hz": [],
             "flagged_frequencies": [],
         }
@@ -90,5 +103,5 @@ def whole_two_hours(ten_minutes: Sequence[Aggregate]) -> list[list[Aggregate]]:
 
 def long_term_severity(twelve: Sequence[Aggregate], phase: str) -> Value:
     """Plt."""
-    severities = np.array([each.phases.get(phase, PhaseValues()).pst for each in twelve], float)
+    severities = np.array([each.phase(phase).pst for each in twelve], float)
     return known(np.cbrt(np.mean(severities**3, keepdims=True)))[0]

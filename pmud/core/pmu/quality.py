@@ -9,6 +9,7 @@ from itertools import count
 from pmud.analysis.quality.live import Batch
 from pmud.analysis.quality.model import (
     EVENT_KINDS,
+    LINE_PHASES,
     TEN_MINUTES_S,
     TWO_HOURS_S,
     Aggregate,
@@ -58,7 +59,7 @@ class PowerQuality(SampleConsumer):
         self._blocks: deque[SampleBlock] = deque()
         self._waiting_bytes = self._shift_ns = 0
         self._now_ns = self._sampled_ns = self._latest_ns = now_ns
-        self._event_counts: Counter[tuple[str, str]] = Counter()
+        self._event_counts: Counter[tuple[str, str, bool]] = Counter()
         self._is_measuring = self.is_closed = False
         self.latest: dict[str, Aggregate] = {}
         """Each circuit's last 3 s."""
@@ -86,8 +87,9 @@ class PowerQuality(SampleConsumer):
         if not (self._blocks or (is_last and self._is_measuring)):
             return None
         blocks, self._blocks, self._waiting_bytes = self._blocks, deque(), 0
+        is_first = not self._is_measuring
         self._is_measuring = not is_last
-        return Batch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_last)
+        return Batch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
 
     def _in_utc(self, block: SampleBlock) -> SampleBlock:
         """The samples' time runs on through a leap second, but the intervals follow UTC."""
@@ -104,9 +106,10 @@ class PowerQuality(SampleConsumer):
             self._store("ten_minutes", aggregate)
         for event in results.events:
             self.events.append(event)
-            self._event_counts[event.circuit, event.kind] += 1
+            self._event_counts[event.circuit, event.kind, event.line_to_line] += 1
             self._store("event", event)
-            self._journal.note_voltage_event(self.pmu.name, event, self._now_ns)
+            if not event.line_to_line:  # the phases' own event has told of it
+                self._journal.note_voltage_event(self.pmu.name, event, self._now_ns)
         if self._recorder and not self.is_closed:
             for circuit, kind, time_ns in results.onsets:
                 detail = f"{kind.replace('_', ' ')} on {circuit}"
@@ -127,17 +130,20 @@ class PowerQuality(SampleConsumer):
                     {"circuit": name},
                     _or_nan(latest.unbalance_percent if latest else None),
                 )
-            for phase in measured.phases:
+            for phase in measured.phases + (LINE_PHASES if measured.adds_line_voltages else ()):
                 labels = {"circuit": name, "signal": phase}
                 yield Reading(
-                    "quality_thd_percent", labels, _or_nan(latest.phases[phase].thd_percent if latest else None)
+                    "quality_thd_percent", labels, _or_nan(latest.phase(phase).thd_percent if latest else None)
                 )
                 if is_voltage:
                     pst, plt = self._flicker(name, phase)
                     yield Reading("quality_flicker_pst", labels, _or_nan(pst))
                     yield Reading("quality_flicker_plt", labels, _or_nan(plt))
             for kind in EVENT_KINDS if is_voltage else ():
-                yield Reading("quality_events_total", {"circuit": name, "kind": kind}, self._event_counts[name, kind])
+                labels = {"circuit": name, "kind": kind}
+                yield Reading("quality_events_total", labels, self._event_counts[name, kind, False])
+                if measured.adds_line_voltages:
+                    yield Reading("quality_line_events_total", labels, self._event_counts[name, kind, True])
 
     def _flicker(self, circuit: str, phase: str) -> tuple[Value, Value]:
         """The last Pst and Plt. A metric cannot carry a flag, so a value that has one is left out."""
@@ -146,6 +152,6 @@ class PowerQuality(SampleConsumer):
         recent = list(self.ten_minutes[circuit])[-count:]
         if not (recent and self.latest):
             return None, None
-        pst = recent[-1].phases[phase].pst if recent[-1].is_usable else None
+        pst = recent[-1].phase(phase).pst if recent[-1].is_usable else None
         runs = whole_two_hours(recent)
         return pst, long_term_severity(runs[-1], phase) if runs and all(each.is_usable for each in runs[-1]) else None

@@ -1,25 +1,44 @@
 """The limits of EN 50160:2010 for low and medium voltage, as public sources give them, and a circuit against them."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from enum import Enum
+from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from pmud.analysis.quality.model import (
     FREQUENCY_S,
-    TEN_MINUTES_S,
+    LINE_PHASES,
+    LOW_VOLTAGE_V,
     THD_ORDERS,
+    TWO_HOURS_S,
     Aggregate,
-    PhaseValues,
     Value,
-    VoltageEvent,
 )
 from pmud.analysis.quality.summary import long_term_severity, whole_two_hours
-from pmud.base.samples import DAY_S
+from pmud.offline.quality.findings import Findings
+from pmud.offline.quality.flags import reflagged
+from pmud.offline.quality.judging import (
+    Assessment,
+    Judgement,
+    Limit,
+    Series,
+    harmonic_series,
+    has_displaced_neutral,
+    highest_order,
+    judge,
+    judge_weeks,
+    line_voltage_v,
+)
 
-WEEK_S = 7 * DAY_S
-# pmud's own rule: with less of a week than this, a circuit that breaks no limit is not said to pass.
-LEAST_SHARE_OF_WEEK = 0.95
+TITLE = "Voltage quality by EN 50160"
+METHOD = (
+    "The limits are those of EN 50160:2010 for a network with a synchronous connection, compiled from public sources. "
+    "Each week is judged by itself, and so is the frequency, which the standard judges over a year. "
+    "Only the intervals with an interruption are left out of the limits on the voltage. "
+    "Those with a dip or a swell are also left out of the other limits. A dip or a swell ends after one minute."
+)
+THD_LIMIT_PERCENT = 8
 HARMONIC_LIMITS = dict(
     sorted(
         (
@@ -28,70 +47,66 @@ HARMONIC_LIMITS = dict(
         ).items()
     )
 )
-# The lower edges of the table's rows, in percent, and the upper edges of its columns, in seconds.
-DIP_ROWS, SWELL_ROWS, DURATIONS_S = (80, 70, 40, 5, 0), (120, 0), (0.2, 0.5, 1, 5, 60, np.inf)
-_LOW_VOLTAGE_V, _MEDIUM_VOLTAGE_V = 1000, 36_000
-# In percent: the usual limit, and the greatest deviations ever above and below.
-_FREQUENCY_LIMITS, _LOW_VOLTAGE_LIMITS, _MEDIUM_VOLTAGE_LIMITS = (1, 4, 6), (10, 10, 15), (10, 15, 15)
+_MEDIUM_VOLTAGE_V = 36_000
 
 
-class Judgement(NamedTuple):
-    quantity: str
+class _Band(NamedTuple):
+    """Limits on a deviation, in percent."""
+
     share_percent: float
-    """So many of the values must be within the limit."""
-    limit: float
-    unit: str
-    measured: Value
-    """That percentile, for the worst phase."""
-
-    @property
-    def has_failed(self) -> bool:
-        return self.measured is not None and self.measured > self.limit
+    usual: float | None
+    above: float | None
+    below: float | None
 
 
-class Coverage(NamedTuple):
-    """Counts of ten-minute intervals. Each is counted once."""
-
-    usable: int
-    flagged: int
-    clipped: int
-    missing: int
-
-    @classmethod
-    def of(cls, values: Sequence[Aggregate]) -> "Coverage":
-        usable = {each.start for each in values if each.is_usable}
-        flagged = {each.start for each in values if each.flagged} - usable
-        clipped = {each.start for each in values if each.clipped} - usable - flagged
-        total = round((values[-1].start - values[0].start) / TEN_MINUTES_S) + 1 if values else 0
-        return cls(len(usable), len(flagged), len(clipped), total - len(usable | flagged | clipped))
-
-    @property
-    def has_week(self) -> bool:
-        return (self.usable + self.flagged) * TEN_MINUTES_S >= LEAST_SHARE_OF_WEEK * WEEK_S
+class _Level(Enum):
+    UNKNOWN = "low and medium voltage"
+    LOW = "low voltage"
+    MEDIUM = "medium voltage"
+    HIGH = "frequency, flicker and unbalance only"
 
 
-def _judge(
-    quantity: str, share_percent: float, limit: float, unit: str, phases: Sequence[Sequence[Value]]
-) -> Judgement:
-    known = [[value for value in own if value is not None] for own in phases]
-    percentiles = [float(np.percentile(own, share_percent, method="inverted_cdf")) for own in known if own]
-    measured = max(percentiles, default=None)
-    is_partial = len(percentiles) < len(phases) and measured is not None and measured <= limit
-    return Judgement(quantity, share_percent, limit, unit, None if is_partial else measured)
+_FREQUENCY_BAND = _Band(99.5, 1, 4, 6)
+_VOLTAGE_BANDS = {
+    _Level.UNKNOWN: _Band(95, None, None, None),
+    _Level.LOW: _Band(95, 10, 10, 15),
+    _Level.MEDIUM: _Band(99, 10, 15, 15),
+    _Level.HIGH: _Band(99, None, None, None),
+}
 
 
-def _deviations(
-    name: str, rows: Sequence[Sequence[float]], share_percent: float, limits: tuple[float, float, float]
-) -> Iterator[Judgement]:
-    """From deviations in percent. The limits are the usual one, and the greatest ever above and below."""
-    yield _judge(f"{name}, either way", share_percent, limits[0], "%", [[abs(x) for x in own] for own in rows])
-    yield _judge(f"{name}, above", 100, limits[1], "%", [[max(0, x) for x in own] for own in rows])
-    yield _judge(f"{name}, below", 100, limits[2], "%", [[max(0, -x) for x in own] for own in rows])
+def _level(value: Aggregate) -> _Level:
+    if (line_v := line_voltage_v(value)) is None:
+        return _Level.UNKNOWN
+    return _Level.LOW if line_v <= LOW_VOLTAGE_V else _Level.MEDIUM if line_v <= _MEDIUM_VOLTAGE_V else _Level.HIGH
 
 
-def voltage_level(values: Aggregate) -> str:
-    line_v = (values.declared_v or 0) * (1 if "AB" in values.phases else 3**0.5)
-    return "low" if line_v <= _LOW_VOLTAGE_V else "medium" if line_v <= _MEDIUM_VOLTAGE_V else "high"
+def assess(findings: Findings) -> Assessment:
+    """It must be a voltage, with ten-minute values."""
+    values = findings.ten_minutes
+    last = values[-1]
+    level = _level(last)
+    phases = list(last.line_to_line or last.phases)
+    is_to_earth = level in (_Level.MEDIUM, _Level.HIGH) and tuple(phases) != LINE_PHASES
+    if last.line_to_line:
+        with_lines = [each for each in values if each.line_to_line]
+        values = [each for each in values if not each.line_to_line]
+        values = sorted(
+            values + reflagged(with_lines, findings.line_events, findings.events), key=lambda each: each.start
+        )
+    weeks, obstacles = judge_weeks(values, partial(_judgements, level=level))
+    if level is _Level.UNKNOWN:
+        obstacles.append("No rated voltage was given, so the voltage is not judged.")
+    if level is _Level.HIGH:
+        obstacles.append(
+            "Above 36 kV the standard has other limits on the voltage and its harmonics, which pmud lacks."
+        )
+    if is_to_earth or (last.line_to_line and not all(each.line_to_line for each in values)):
+        obstacles.append("Above 1 kV the line-to-line voltages must be judged, and some or all were not measured.")
+    omissions = ["mains signalling"]
+    if highest_order(values, phases) == THD_ORDERS - 1:
+        omissions.append(f"order {THD_ORDERS} of the THD")
+    return Assessment(f"The limits are those for {level.value}.", values, phases, weeks, obstacles, omissions)
 
 
 def frequencies(values: Sequence[Aggregate]) -> Iterator[tuple[float, float]]:
@@ -102,49 +117,71 @@ def frequencies(values: Sequence[Aggregate]) -> Iterator[tuple[float, float]]:
                 yield each.start + place * FREQUENCY_S, hertz
 
 
-def judgements(values: Sequence[Aggregate]) -> Iterator[Judgement]:
-    """Flagged, clipped and incomplete intervals are left out."""
-    last, usable = values[-1], [each for each in values if each.is_usable]
-    phases = [[each.phases.get(name, PhaseValues()) for each in usable] for name in last.phases]
-    offsets = [100 * (hertz / last.nominal_hz - 1) for _, hertz in frequencies(values)]
-    yield from _deviations("Frequency", [offsets], 99.5, _FREQUENCY_LIMITS)
-    voltages = [
-        [
-            100 * (own.rms / each.declared_v - 1)
-            for own, each in zip(phase, usable, strict=True)
-            if own.rms is not None and each.declared_v and each.is_rated
-        ]
-        for phase in phases
-    ]
-    share_percent, limits = (95, _LOW_VOLTAGE_LIMITS) if voltage_level(last) == "low" else (99, _MEDIUM_VOLTAGE_LIMITS)
-    yield from _deviations("Voltage", voltages, share_percent, limits)
-    yield _judge(
-        "Flicker, Plt",
-        95,
-        1,
-        "",
-        [[long_term_severity(run, name) for run in whole_two_hours(usable)] for name in last.phases],
-    )
-    if len(last.phases) == 3:
-        yield _judge("Unbalance", 95, 2, "%", [[each.unbalance_percent for each in usable]])
-    thd = _judge("THD", 95, 8, "%", [[each.thd_percent for each in own] for own in phases])
-    # A THD that lacks some orders is too small, so it can fail but cannot pass.
-    has_all_orders = all(each.harmonics_percent[THD_ORDERS - 1] is not None for own in phases for each in own)
-    yield thd if has_all_orders or thd.has_failed else thd._replace(measured=None)
-    for order, limit in HARMONIC_LIMITS.items():
-        yield _judge(
-            f"Harmonic {order}", 95, limit, "%", [[each.harmonics_percent[order - 1] for each in own] for own in phases]
+def _deviations(usual: Limit, band: _Band, phases: Mapping[str, Series]) -> Iterator[Judgement]:
+    """From deviations in percent. `usual` has the quantity's name and its interval."""
+    for words, share_percent, limit, signs in (
+        ("either way", band.share_percent, band.usual, (1, -1)),
+        ("above", 100, band.above, (1, 0)),
+        ("below", 100, band.below, (0, -1)),
+    ):
+        sizes = {
+            name: [(start, None if x is None else max(signs[0] * x, signs[1] * x) + 0.0) for start, x in series]
+            for name, series in phases.items()
+        }
+        yield judge(
+            usual._replace(quantity=f"{usual.quantity}, {words}", share_percent=share_percent, value=limit), sizes
         )
 
 
-def event_counts(events: Sequence[VoltageEvent], lower_edges: Sequence[float]) -> list[list[int]]:
-    """By extreme voltage and by duration. An interruption within a dip is counted as that dip."""
-    counts = [[0] * len(DURATIONS_S) for _ in lower_edges]
-    dip_end_s = -np.inf
-    for event in sorted(events, key=lambda each: each.start):
-        if event.kind == "interruption" and event.start < dip_end_s:
-            continue
-        dip_end_s = event.start + event.duration_s
-        row = next(k for k, edge in enumerate(lower_edges) if event.extreme_percent >= edge)
-        counts[row][next(k for k, edge in enumerate(DURATIONS_S) if event.duration_s <= edge)] += 1
-    return counts
+def _voltage_deviation(value: Aggregate, phase: str) -> Value:
+    rms = value.phase(phase).rms
+    if rms is None or not (value.declared_v and value.is_rated):
+        return None
+    return 100 * (rms / value.declared_v / math.sqrt(3 if phase in value.line_to_line else 1) - 1)
+
+
+def _tells_voltage(value: Aggregate, phase: str) -> bool:
+    """Clipping lowers the RMS value, so one that is too high even then is too high."""
+    if value.interrupted or value.missing or not value.is_whole:
+        return False
+    return not value.clipped or (_voltage_deviation(value, phase) or 0) > (_VOLTAGE_BANDS[_Level.LOW].usual or 0)
+
+
+def _judgements(values: Sequence[Aggregate], level: _Level) -> Iterator[Judgement]:
+    """Those of one week."""
+    last = values[-1]
+    phases = list(last.line_to_line or last.phases)
+    offsets = [(start, 100 * (hertz / last.nominal_hz - 1)) for start, hertz in frequencies(values)]
+    yield from _deviations(Limit("Frequency", 100, None, "%", FREQUENCY_S), _FREQUENCY_BAND, {"": offsets})
+
+    # Phase-to-earth voltages stand in for the line-to-line ones only as far as they have no zero sequence.
+    is_to_earth = level in (_Level.MEDIUM, _Level.HIGH) and phases == ["A", "B", "C"]
+    values = [each for each in values if not (is_to_earth and has_displaced_neutral(each))]
+    voltages = {
+        name: [(each.start, _voltage_deviation(each, name)) for each in values if _tells_voltage(each, name)]
+        for name in phases
+    }
+    yield from _deviations(Limit("Voltage", 100, None), _VOLTAGE_BANDS[level], voltages)
+
+    usable = [each for each in values if each.is_usable]
+    runs = whole_two_hours(usable)
+    severities = {name: [(run[0].start, long_term_severity(run, name)) for run in runs] for name in phases}
+    yield judge(Limit("Flicker, Plt", 95, 1, "", TWO_HOURS_S), severities)
+    if len(phases) == 3:
+        yield judge(Limit("Unbalance", 95, 2), {"": [(each.start, each.unbalance_percent) for each in usable]})
+    yield _thd(usable, phases, None if level is _Level.HIGH or is_to_earth else THD_LIMIT_PERCENT)
+    for order, limit in HARMONIC_LIMITS.items():
+        has_limit = level is not _Level.HIGH and not (is_to_earth and order % 3 == 0)
+        row = Limit(f"Harmonic {order}", 95, limit if has_limit else None, order=order)
+        yield judge(row, harmonic_series(usable, phases, order))
+
+
+def _thd(usable: Sequence[Aggregate], phases: Sequence[str], limit: float | None) -> Judgement:
+    """A THD that lacks orders is too small, so it can fail but cannot pass.
+
+    The last order alone may be lacking. It lies at half the 80 samples a cycle that merging units send.
+    """
+    highest = highest_order(usable, phases)
+    quantity = f"THD, to order {highest}" if 0 < highest < THD_ORDERS else "THD"
+    series = {name: [(each.start, each.phase(name).thd_percent) for each in usable] for name in phases}
+    return judge(Limit(quantity, 95, limit), series, "lacks orders" if 0 < highest < THD_ORDERS - 1 else "")

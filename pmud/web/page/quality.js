@@ -12,7 +12,7 @@ const [LEFT, TOP, BOTTOM] = [74, 10, 20];
 const TRENDS = [["rms", "RMS"], ["thd_percent", "THD"], ["pst", "Flicker, Pst"]];
 const [INCOMPLETE, CLIPPED, FLAGGED] = [1, 2, 4];
 const MARKS = [[INCOMPLETE, "gap", "Incomplete"], [CLIPPED, "invalid", "Clipped"], [FLAGGED, "unsynchronised", "Flagged by an event"]];
-const phaseColour = (place) => signalColour("ABC"[place]);
+const phaseColour = (place) => signalColour("ABC"[place % 3]);
 const percent = (value) => (value === null ? NONE : `${fixed(value, 2)} %`);
 
 // Orders 2 to 50. Those that the sample rate cannot carry are shaded.
@@ -41,8 +41,8 @@ function drawSpectrum(canvas) {
   });
 }
 
-function valueTable({ phases, kind }) {
-  const rows = Object.entries(phases).map(([name, { rms, thd_percent: thd }], n) => {
+function valueTable({ phases, line_to_line: lines, kind }) {
+  const rows = Object.entries({ ...phases, ...lines }).map(([name, { rms, thd_percent: thd }], n) => {
     const heading = element("td", {}, element("b", {}, name));
     heading.style.color = `var(--${phaseColour(n)})`;
     return element("tr", {}, heading, element("td", {}, withUnit(rms, kind === "voltage" ? "V" : "A")), element("td", {}, percent(thd)));
@@ -52,12 +52,12 @@ function valueTable({ phases, kind }) {
 
 function eventList({ events, event_count: count }, station, hasHistory) {
   if (!count) return element("p", { className: "soft" }, "No dips, swells, interruptions or rapid changes in this span.");
-  const rows = events.map(({ start, duration_s: lasted, kind, extreme_percent: extreme, phases, has_ended: hasEnded, missing }) => element(
+  const rows = events.map(({ start, duration_s: lasted, kind, extreme_percent: extreme, phases, has_begun: hasBegun, has_ended: hasEnded, missing }) => element(
     "tr",
     {},
     element("td", { className: "when" }, timeText(start, true)),
     element("td", { className: "what" }, badge(kind === "rapid_change" ? "notice" : "warning", words(kind)),
-      ` ${phases.join(", ")} at ${fixed(extreme, 1)} % for ${durationText(lasted)}${hasEnded ? "" : " or more"}${missing ? ", with samples missing" : ""}`),
+      ` ${phases.join(", ")} at ${fixed(extreme, 1)} % for ${durationText(lasted)}${hasBegun && hasEnded ? "" : " or more"}${missing ? ", with samples missing" : ""}`),
     element("td", { className: "links" }, hasHistory && link("History", historyAround({ time: start, end: start + lasted, station }))),
   ));
   const more = count > events.length && element("p", { className: "soft" }, `These are the newest ${events.length} of ${count}.`);
@@ -89,7 +89,7 @@ function circuitPanel(name, group) {
   panel.show = (circuit, { from, to, station }, hasHistory) => {
     const { values, trend } = circuit;
     const [isVoltage, phases] = [values?.kind !== "current", Object.entries(trend.phases)];
-    const marks = [["flagged", "Flagged by an event"], ["missing", "Samples missing"], ["clipped", "Samples clipped"],
+    const marks = [["flagged", "Flagged by an event"], ["missing", "Samples missing"], ["meter_restarted", "The meter was restarted"], ["clipped", "Samples clipped"],
       ["untracked", "No frequency to follow"], ["reversed_rotation", "Reversed rotation"]].filter(([key]) => values?.[key]);
     const unbalance = values?.unbalance_percent == null ? "" : ` Unbalance is ${percent(values.unbalance_percent)}.`;
     const span = circuit.is_live ? "The last 3 s." : "The aggregate of this span.";

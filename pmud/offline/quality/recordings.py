@@ -1,0 +1,103 @@
+"""Measures the power quality of recorded waveforms."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from pmud.analysis.quality.meter import Meter
+from pmud.analysis.quality.model import Measured, Results, Setup
+from pmud.base.errors import InputError
+from pmud.estimation import Circuit
+from pmud.formats.model import Recording
+from pmud.formats.units import ChannelKind
+from pmud.offline.account import SampleAccount
+from pmud.offline.discovery import Found
+from pmud.offline.opening import OpenedRecording
+from pmud.offline.quality.choices import PerCircuit, fitting_ratings
+from pmud.offline.quality.findings import Findings, by_circuit
+from pmud.offline.quality.healthy_level import healthy_level
+
+Say = Callable[[str], None]
+
+
+def _with_kinds(found: Sequence[Found], kinds: PerCircuit[ChannelKind], say: Say) -> Iterator[Circuit]:
+    """A kind without a name is for the circuits whose file says nothing of theirs, or else for all."""
+    kinds.check_names([each.circuit.name for each in found])
+    unknown = [each for each in found if each.channels[0].measures not in ("voltage", "current")]
+    for each in found:
+        usual = kinds.usual if each in unknown or not unknown else None
+        if kind := kinds.by_name(each.circuit.name) or usual:
+            yield replace(each.circuit, kind=kind)
+            continue
+        if each in unknown:
+            say(f"{each.circuit.name}: neither a unit nor a name says what it is; it is taken as a voltage (--kind)")
+        yield each.circuit
+
+
+def _voltage_of(current: Circuit, voltages: Sequence[Circuit]) -> str | None:
+    """The only voltage, or else the only one whose name is the current's but for the letters U, V and I."""
+    stems = {each.name: re.sub("[uvi]", "", each.name.lower()) for each in (current, *voltages)}
+    fitting = [each.name for each in voltages if len(voltages) == 1 or stems[each.name] == stems[current.name]]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def plan_circuits(
+    opened: OpenedRecording, rated: PerCircuit[float], kinds: PerCircuit[ChannelKind], say: Say
+) -> tuple[Measured, ...]:
+    """Each circuit with its kind and its declared voltage. Every guess is said."""
+    circuits = list(_with_kinds(opened.found, kinds, say))
+    voltages = [each for each in circuits if each.kind == "voltage"]
+    rated.check_names([each.name for each in voltages])
+    unnamed = [each for each in voltages if each.name not in rated.named]
+    levels = {each.name: healthy_level(opened.survey, each, opened.nominal_hz) for each in unnamed}
+    star_levels_v = {
+        each.name: level.volts / math.sqrt(3 if len(each.channels) == 2 else 1)
+        if (level := levels[each.name])
+        else None
+        for each in unnamed
+    }
+    ratings = rated.named | (fitting_ratings(rated.usual, star_levels_v, say) if rated.usual else {})
+    measured = []
+    for circuit in circuits:
+        if circuit.kind == "current":
+            measured.append(Measured(circuit, voltage=_voltage_of(circuit, voltages)))
+        elif circuit.name in ratings or not (level := levels[circuit.name]):
+            measured.append(Measured(circuit, ratings.get(circuit.name)))
+        else:
+            if level.is_doubtful:
+                say(f"{circuit.name}: the record does not show its healthy voltage beyond doubt; give --rated")
+            measured.append(Measured(circuit, surveyed_v=level.volts))
+    return tuple(measured)
+
+
+def measure_recording(
+    recording: Recording, setup: Setup, with_three_seconds: bool, on_progress: Callable[[float], object]
+) -> list[Findings]:
+    findings = _measure(recording, setup, with_three_seconds, on_progress)
+    # If the line was energised after the survey, the events before that were measured against a dead line's voltage.
+    circuits = tuple(
+        replace(each, surveyed_v=own.ten_minutes[-1].declared_v) if each.surveyed_v and own.ten_minutes else each
+        for each, own in zip(setup.circuits, findings, strict=True)
+    )
+    if circuits != setup.circuits:
+        return _measure(recording, replace(setup, circuits=circuits), with_three_seconds, on_progress)
+    return findings
+
+
+def _measure(
+    recording: Recording, setup: Setup, with_three_seconds: bool, on_progress: Callable[[float], object]
+) -> list[Findings]:
+    circuits = [each.circuit for each in setup.circuits]
+    meter = Meter(setup, with_three_seconds)
+    results = Results.none()
+    account = SampleAccount(recording, circuits, setup.nominal_hz)
+    for block in account.usable_blocks(on_progress):
+        meter.push(block, results)
+        account.add(block)
+    meter.finish(results)
+    if not (results.events or any(each.measured_s for each in results.ten_minutes)):
+        too_short = "too short: a measurement needs five cycles of the mains without a gap"
+        raise InputError(f"{recording.path}: {account.rate_trouble or too_short}")
+    account.note("measured")
+    return by_circuit(results, names=[each.name for each in circuits])
