@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.modes import CASES, mixed_trial, trial
+from pmud.analysis.oscillation.modes import find_modes
 from pmud.base.errors import InputError
 from pmud.c37118 import wire
 from tests.support import swings
@@ -215,3 +216,25 @@ def test_what_cannot_be_analysed_is_explained(tmp_path, header, rows, options, m
 def test_a_constant_has_no_mode(tmp_path):
     result = run(table(tmp_path, "time,f", TIMES_S, TIMES_S * 0 + 60))
     assert "No mode" in result.stdout and "left out, as constant" in result.stderr
+
+
+def generator_trip(seed):
+    """Ten stations' frequencies fall, with a slow and well damped swing. One of them has a small tone of its own."""
+    random = np.random.default_rng(seed)
+    times_s = np.arange(600) / 10
+    hz, damping = random.uniform(0.17, 0.3), random.uniform(0.08, 0.13)
+    since_s = np.maximum(times_s - random.uniform(10, 22), 0)
+    fall = 0.035 * (1 - np.exp(-((since_s / 5) ** 1.4)))
+    swing = (
+        random.uniform(0.012, 0.016) * np.exp(-damping * 2 * np.pi * hz * since_s) * np.sin(2 * np.pi * hz * since_s)
+    )
+    stations = 60 - fall - np.linspace(1, -0.5, 10)[:, None] * swing + random.normal(0, 1.3e-3, (10, 600))
+    stations[3] += 0.004 * np.sin(2 * np.pi * 2.5 * times_s)
+    return stations, hz, damping
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_swing_after_a_generator_trip_leads(seed):
+    stations, hz, damping = generator_trip(seed)
+    pole = find_modes(stations, 10, ["Hz"] * 10).modes[0].pole
+    assert pole.frequency_hz == pytest.approx(hz, abs=0.02) and pole.damping == pytest.approx(damping, abs=0.06)

@@ -17,6 +17,12 @@ _LONGEST_FAULT_S = 1.5
 _MARGIN_S = 0.2
 # Any ringdown that matters can be measured in this time.
 _RINGDOWN_S = 90
+# After a trip the frequency takes seconds to fall. So it is smoothed for the first time, and compared with the second.
+_TRIP_SMOOTHED_S, _TRIP_MEMORY_S = 1, 10
+# It shows only against this much quiet before it.
+_LEAST_QUIET_BEFORE_TRIP_S = 3
+# From this many times the median size of the swings before, the quiet has ended.
+_LEFT_QUIET = 4
 
 
 class Event(NamedTuple):
@@ -35,6 +41,12 @@ def _median(sizes: Floats) -> float:
     return float(np.median(present)) if len(present) else np.inf
 
 
+def _past_means(values: Floats, length: int, before: float) -> Floats:
+    """Each value is compared with the past alone, so that an event never shows before it begins."""
+    sums = np.cumsum(np.r_[np.full(length + 1, before), values])
+    return np.asarray((sums[length:-1] - sums[: -length - 1]) / length)
+
+
 def find_event(values: Floats, rate_hz: float) -> Event | None:
     """The largest swing of the series, if it begins suddenly."""
 
@@ -44,10 +56,8 @@ def find_event(values: Floats, rate_hz: float) -> Event | None:
     series = CleanSeries(values, rate_hz)
     smooth = moving_mean(series.values, samples(0.1))
     smooth -= np.linspace(smooth[0], smooth[-1], len(smooth))
-    # Each value is compared with the past alone, so that an event never shows before it begins.
-    length = max(4, min(samples(2), len(smooth) // 3))
-    sums = np.cumsum(np.r_[np.full(length + 1, smooth[: samples(0.2)].mean()), smooth])
-    sizes = np.where(series.is_present, np.abs(smooth - (sums[length:-1] - sums[: -length - 1]) / length), np.nan)
+    pasts = _past_means(smooth, max(4, min(samples(2), len(smooth) // 3)), smooth[: samples(0.2)].mean())
+    sizes = np.where(series.is_present, np.abs(smooth - pasts), np.nan)
     peak, greatest = int(np.nanargmax(sizes)), float(np.nanmax(sizes))
     earliest = max(0, peak - samples(_QUIET_SPANS_S[0]))
     onset = earliest + int((sizes[earliest:] > greatest / 3).argmax())
@@ -55,9 +65,38 @@ def find_event(values: Floats, rate_hz: float) -> Event | None:
     if onset < samples(_LEAST_QUIET_S) or not quiet < greatest / _EVENT_OVER_QUIET:
         return None
     cleared = max(onset, _last_jolt(values, onset, samples(_LONGEST_FAULT_S))) + samples(_MARGIN_S)
-    end = cleared + samples(_RINGDOWN_S)
-    has_died = _median(sizes[end : end + samples(_RINGDOWN_S)]) < 2 * quiet
-    return Event(onset, cleared, end if has_died else len(values))
+    return _event(onset, cleared, sizes, quiet, samples(_RINGDOWN_S))
+
+
+def find_trip(values: Floats, rate_hz: float) -> Event | None:
+    """A lasting change of level that begins out of quiet, as when a generator trips. It has no sharp edge."""
+
+    def samples(seconds: float) -> int:
+        return max(1, round(seconds * rate_hz))
+
+    series = CleanSeries(values, rate_hz)
+    smooth = moving_mean(series.values, samples(_TRIP_SMOOTHED_S))
+    memory = samples(_TRIP_MEMORY_S)
+    pasts = _past_means(smooth, memory, series.values[: samples(2)].mean())
+    sizes = np.where(series.is_present, np.abs(smooth - pasts), np.nan)
+    peak = int(np.nanargmax(sizes))
+    greatest = float(sizes[peak])
+    earliest = max(0, peak - memory)
+    onset = earliest + int((sizes[earliest:] > greatest / 5).argmax())
+    quiet = max(_median(sizes[max(0, onset - samples(span_s)) : onset]) for span_s in _QUIET_SPANS_S)
+    is_lasting = abs(_median(smooth[peak : peak + memory]) - pasts[onset]) > greatest / 2
+    if onset < samples(_LEAST_QUIET_BEFORE_TRIP_S) or not (is_lasting and quiet < greatest / _EVENT_OVER_QUIET):
+        return None
+    # The fall begins gently, and the swing is largest at once. So the onset is where the quiet ended.
+    if len(calm := np.flatnonzero(sizes[earliest:onset] < _LEFT_QUIET * quiet)):
+        onset = earliest + int(calm[-1])
+    return _event(onset, onset + samples(_MARGIN_S), sizes, quiet, samples(_RINGDOWN_S))
+
+
+def _event(onset: int, cleared: int, sizes: Floats, quiet: float, ringdown: int) -> Event:
+    end = cleared + ringdown
+    has_died = _median(sizes[end : end + ringdown]) < 2 * quiet
+    return Event(onset, cleared, end if has_died else len(sizes))
 
 
 def _last_jolt(values: Floats, onset: int, length: int) -> int:

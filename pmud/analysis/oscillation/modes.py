@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.analysis.oscillation.events import Event, find_trip
 from pmud.analysis.oscillation.model import MOST_TERMS, Model
 from pmud.analysis.oscillation.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, SearchBand
 from pmud.analysis.oscillation.poles import Pole, poles_of
@@ -64,6 +65,24 @@ def _telling_columns(models: list[Model]) -> list[int]:
         unit = spectra[chosen[-1]] / (np.linalg.norm(spectra[chosen[-1]]) or 1)
         spectra = spectra - np.outer(spectra @ unit.conj(), unit)
     return chosen
+
+
+def _grid_trip(columns: Floats, rate_hz: float, units: list[str]) -> Event | None:
+    """A trip moves every station alike, so their mean shows it through the noise and the swings of each."""
+    usual = max(units, key=units.count)
+    steps = np.diff(columns[[each == usual for each in units]])
+    # The mean is of the changes, so that a station that drops out leaves no step.
+    counts = np.count_nonzero(~np.isnan(steps), axis=0)
+    mean = np.cumsum(np.r_[0, np.nansum(steps, axis=0) / np.maximum(counts, 1)])
+    mean[1:][counts == 0] = np.nan
+    return find_trip(mean, rate_hz) if is_usable(mean) else None
+
+
+def _slow_movement(model: Model | None) -> float:
+    if not model:
+        return 0
+    hz = model.fitter.frequencies_hz
+    return float(np.sum(np.abs(model.swings.rest[(hz > 2 * LOWEST_HZ) & (hz < ELECTROMECHANICAL_HZ)]) ** 2))
 
 
 def _is_repeat(one: Finding, kept: Finding) -> bool:
@@ -141,7 +160,12 @@ def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBa
     sizes = np.array([float(np.sum(np.abs(each.swings.rest) ** 2 * each.fitter.frequencies_hz)) for each in plain])
     # Columns with the same unit are compared directly. Each unit is scaled by its column with the most movement.
     weights = np.array([1 / max(sizes[[unit == other for other in units]].max(), 1e-300) for unit in units])
-    fits = [fit for column in _telling_columns(plain) for fit in search(column, columns[column], rate_hz, bands)]
+    searched = _telling_columns(plain)
+    if (trip := _grid_trip(columns, rate_hz, units)) and len(searched) < len(columns):
+        # A short, well damped swing stands out of no spectrum, so the column that swings most is searched too.
+        swings = [_slow_movement(each) for each in models_of(Stretch(trip.cleared, trip.end, is_settling=True))]
+        searched = list(dict.fromkeys([*searched, int((weights * swings).argmax())]))
+    fits = [fit for column in searched for fit in search(column, columns[column], rate_hz, bands, trip)]
     chosen = _without_repeats([finding for fit in fits for finding in findings_of(fit)])
     ranked: list[tuple[float, Mode]] = []
     for finding in (each for each in chosen if band.holds(each.pole.frequency_hz)):

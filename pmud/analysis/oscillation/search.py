@@ -8,7 +8,7 @@ import numpy as np
 
 from pmud.analysis.oscillation.cleaning import runs
 from pmud.analysis.oscillation.episodes import Episode, find_episodes, obvious_episode
-from pmud.analysis.oscillation.events import find_event
+from pmud.analysis.oscillation.events import Event, find_event
 from pmud.analysis.oscillation.model import SAME_PEAK, Model
 from pmud.analysis.oscillation.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, MOST_DAMPING, SearchBand
 from pmud.analysis.oscillation.poles import Pole, poles_of
@@ -135,10 +135,16 @@ def _outside(holes: list[tuple[int, int]], count: int) -> Stretch | None:
     return Stretch(int(starts[longest]), int(ends[longest]))
 
 
-def _stretches(values: Floats, rate_hz: float) -> list[Stretch]:
+def _next_event(rest: Floats, rate_hz: float, trip: Event | None) -> Event | None:
+    """A sudden one of the series' own, or else the grid's trip if no event has covered that yet."""
+    is_open = trip and not np.isnan(rest[trip.onset : trip.cleared + round(_LEAD_S * rate_hz)]).all()
+    return find_event(rest, rate_hz) or (trip if is_open else None)
+
+
+def _stretches(values: Floats, rate_hz: float, trip: Event | None) -> list[Stretch]:
     """One after each event, and one for the rest."""
     after_events, holes, rest = list[Stretch](), list[tuple[int, int]](), values.copy()
-    while len(holes) < MOST_EVENTS and is_usable(rest) and (event := find_event(rest, rate_hz)):
+    while len(holes) < MOST_EVENTS and is_usable(rest) and (event := _next_event(rest, rate_hz, trip)):
         holes.append((max(0, event.onset - round(_LEAD_S * rate_hz)), event.end))
         end = min([event.end, *(first for first, _ in holes if first > event.onset)])
         if is_usable(values[event.cleared : end]):
@@ -151,5 +157,5 @@ def _stretches(values: Floats, rate_hz: float) -> list[Stretch]:
     return [*after_events, outside] if is_long or not after_events else after_events
 
 
-def search(column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand]) -> list[Fit]:
-    return [_fit(column, values, stretch, rate_hz, bands) for stretch in _stretches(values, rate_hz)]
+def search(column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand], trip: Event | None) -> list[Fit]:
+    return [_fit(column, values, stretch, rate_hz, bands) for stretch in _stretches(values, rate_hz, trip)]
