@@ -7,7 +7,7 @@ PYTEST := pytest --numprocesses 3 --dist worksteal
 RATES_50 := 10 25 50
 RATES_60 := 10 12 15 20 30 60
 
-.PHONY: run test test-slow test-lowest test-systemd lint comply faults grids bench soak fuzz
+.PHONY: run test test-slow test-lowest test-systemd lint comply faults grids weeks bench soak fuzz
 
 run: .venv/installed
 	$(BIN)/pmud run $(CONFIG)
@@ -58,6 +58,10 @@ test-systemd: .venv/installed-dev
 # Five thousand random grid events, beside plain SAC.
 grids: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.grids
+
+# Four whole weeks of waveforms, through the power quality meter, the store and the report.
+weeks: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.weeks
 
 bench: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.estimator $(if $(SYNCHROPMU),--synchropmu $(SYNCHROPMU))

@@ -13,6 +13,7 @@ Struct: TypeAlias = Any
 
 NS = 1_000_000_000
 DAY_S = 86_400
+TEN_MINUTES_S = 600
 LONG_AGO = -(2**62)
 """A time or frame number before all others, for something that has not happened yet."""
 MIN_SAMPLES_PER_CYCLE = 8

@@ -55,6 +55,12 @@ def quality(
             metavar="[NAME=]KIND", help="Whether a circuit is a voltage or a current. Default: by its unit or name."
         ),
     ] = None,
+    voltage: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[CURRENT=]NAME", help="The voltage that gives a current its power. Default: by their names."
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")] = False,
     interval: Annotated[
         Interval | None, typer.Option(help="With --json, also list each aggregate of this length.")
@@ -130,6 +136,7 @@ def quality(
             hints != Hints()
             or channels
             or kind
+            or voltage
             or nominal_hz
             or lamp
             or scale != 1
@@ -149,11 +156,12 @@ def quality(
         from pmud.offline.quality.recordings import plan_circuits
 
         kinds = PerCircuit.read("--kind", kind, channel_kind)
+        voltages = PerCircuit.read("--voltage", voltage, str)
         opened = open_waveforms(files, hints, channels, scale, nominal_hz)
         common.say(f"{_names(files)}: {opened.grid}")
         for line in summary.of_channels(opened.recording, opened.found, scale):
             common.say(line)
-        measured = plan_circuits(opened, ratings, kinds, lambda line: common.say(f"  {line}"))
+        measured = plan_circuits(opened, ratings, kinds, voltages, lambda line: common.say(f"  {line}"))
         circuits = _measure(opened.recording, Setup(measured, opened.nominal_hz, int(lamp) if lamp else None), interval)
     if html:
         from pmud.offline.quality.html_report import Cover, render

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import ORDERS, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
-from pmud.base.samples import NS, Floats, SampleBlock
+from pmud.analysis.quality.model import ORDERS, Aggregate, Measured, Results, Setup
+from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
 from pmud.estimation import Channel, Circuit
 from pmud.simulation.signals import PHASE_ANGLES
 

@@ -19,7 +19,7 @@ from pmud.offline.survey import Survey
 # A flat top lasts under half a cycle. A rectifier's three currents are flat together for a sixth of one.
 _FLAT_S, _JOINTLY_FLAT_S = 0.012, 0.004
 _LEAST_FLAT_SAMPLES = 4
-# A channel that stands nearer to its centre than this share of its RMS may be dead.
+# A channel that stands nearer to zero or to its centre than this share of its RMS may be dead.
 _AT_REST = 0.05
 
 Mask = NDArray[np.bool_]
@@ -91,7 +91,7 @@ class FrozenScreen:
             return np.zeros(len(values), bool)
         centre, rms = self._centre_and_rms(row)
         scale = 1 if block.scales is None else block.scales[row]
-        is_away = (values != 0) & (np.abs(scale * values - centre) > _AT_REST * rms)
+        is_away = np.minimum(np.abs(scale * values), np.abs(scale * values - centre)) > _AT_REST * rms
         if block.rails is not None:
             is_away &= (values > block.rails[0, row]) & (values < block.rails[1, row])
         return np.asarray(is_away)

@@ -12,7 +12,8 @@ h3::first-letter { text-transform: uppercase; }
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b2028; max-width: 1100px; margin: 2em auto; padding: 0 1em; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: 3px 8px; border-bottom: 1px solid #dde1e6; text-align: right; }
-.text { text-align: left; }
+td { vertical-align: top; }
+.text { text-align: left; white-space: pre-line; }
 .verdict { padding: .6em 1em; color: #fff; background: #17703d; font-weight: 600; border-radius: 6px; }
 .verdict.failed { background: #b3261e; }
 .verdict.incomplete { background: #8f5a00; }

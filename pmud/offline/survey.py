@@ -19,6 +19,8 @@ _WINDOW_S = 0.06
 # Of a window's power. A rectifier's current has about 0.4 in its fundamental.
 _LEAST_MAINS_SHARE = 0.25
 _TOLERANCE_DEG = 20
+# This time holds whole cycles of either grid.
+_WHOLE_CYCLES_S = 0.1
 # Phases are within the first of these shares of the strongest, unless they are open and under the second.
 _LIKE_SHARE, _OPEN_SHARE = 0.3, 0.05
 
@@ -81,8 +83,15 @@ class Survey:
 
     def centre_and_rms(self, row: int) -> tuple[float, float]:
         """Of a channel's waveform, without the times in which it stands still."""
-        moving = np.concatenate([own[row, 1:][np.diff(own[row]) != 0] for _, own in self._runs])
-        return (float(np.percentile(moving, [10, 90]).mean()), float(moving.std())) if len(moving) else (0, 0)
+        means: list[float] = []
+        variances: list[float] = []
+        for rate_hz, samples in self._runs:
+            length = max(2, min(round(_WHOLE_CYCLES_S * rate_hz), samples.shape[1]))
+            windows = samples[row, : samples.shape[1] // length * length].reshape(-1, length)
+            moving = windows[np.mean(np.diff(windows) == 0, axis=1) < 0.5]
+            means += moving.mean(axis=1).tolist()
+            variances += moving.var(axis=1).tolist()
+        return (float(np.median(means)), float(np.sqrt(np.mean(variances)))) if means else (0, 0)
 
     def cycles(self, rows: list[int], nominal_hz: int) -> Iterator[Floats]:
         """For each unbroken run: these channels x nominal cycles x samples."""

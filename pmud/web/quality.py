@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pmud.analysis.quality.model import TEN_MINUTES_S, Aggregate, Results
+from pmud.analysis.quality.model import Aggregate, Results
 from pmud.base.errors import InputError
-from pmud.base.samples import DAY_S, NS
+from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
 from pmud.core.pmu.quality import PowerQuality
 from pmud.offline.quality.findings import Findings, by_circuit
 from pmud.offline.quality.stored import read_stored

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from pmud.analysis.quality.meter import Meter
+from pmud.analysis.quality.model import Measured, Results, Setup
 from pmud.analysis.quality.summary import joined, long_term_severity, whole_two_hours
-from pmud.base.samples import uniform_rails
+from pmud.base.samples import SampleBlock, uniform_rails
 from pmud.compliance.quality import PST_POINTS, QualitySuite
 from pmud.estimation import Channel, Circuit
 from tests.support.quality import BUS, TICK_S, measure, ten_minutes, volts
@@ -100,7 +102,8 @@ def test_a_dead_start_is_an_interruption_and_its_noise_is_not_the_declared_volta
     samples = volts(11, rate_hz, steps=[(0, dead_s, [0] * 3)]) + random.normal(0, 0.2, (3, 11 * rate_hz))
     results = measure(samples, rate_hz, rated=None)
     (event,), (whole,) = results.events, results.ten_minutes
-    assert (event.kind, event.missing, event.duration_s) == ("interruption", True, pytest.approx(dead_s, abs=0.04))
+    assert (event.kind, event.has_begun, event.duration_s) == ("interruption", False, pytest.approx(dead_s, abs=0.04))
+    assert not event.missing
     assert whole.declared_v == pytest.approx(230, rel=0.002) and not results.three_seconds[0].is_usable
 
 
@@ -130,6 +133,110 @@ def test_only_the_event_itself_has_an_onset_wherever_it_begins():
 def test_an_event_with_a_gap_in_it_says_so():
     samples = volts(5, steps=[(1, 1.2, [0.5] * 3), (3, 3.6, [0.5] * 3)])
     assert [each.missing for each in measure(samples, cuts=[20000, 21000], without=[1]).events] == [False, True]
+
+
+@pytest.mark.parametrize(("gain", "kinds"), [(0.8, ["dip", "undervoltage"]), (1.13, ["swell", "overvoltage"])])
+def test_a_dip_or_a_swell_ends_after_a_minute_and_what_goes_on_flags_nothing(gain, kinds):
+    results = measure(volts(80, 400, steps=[(2, 77, [gain, 1, 1])]), 400)
+    first, rest = results.events
+    assert [first.kind, rest.kind] == kinds and (first.duration_s, first.has_ended) == (60, False)
+    assert (rest.start, rest.end) == pytest.approx((first.end, TICK_S + 77), abs=0.02, rel=0)
+    assert (rest.phases, rest.extreme_percent) == (["A"], pytest.approx(100 * gain, abs=1))
+    assert [each.flagged for each in results.three_seconds[19:23]] == [True, True, False, False]
+
+
+def test_a_dip_within_an_undervoltage_is_still_found():
+    events = measure(volts(75, 800, steps=[(1, 75, [0.85] * 3), (70, 70.3, [1, 0.5, 1])]), 800).events
+    assert [(each.kind, round(each.duration_s, 1)) for each in events] == [
+        ("dip", 60),
+        ("dip", 0.3),
+        ("undervoltage", 14),
+    ]
+    assert [each.extreme_percent for each in events[:2]] == pytest.approx([85, 42.5], abs=0.5) and events[
+        2
+    ].extreme_percent > 80
+
+
+def test_a_dip_that_only_the_hysteresis_keeps_open_has_its_own_length():
+    (event,) = measure(volts(65, 400, steps=[(0, 65, [0.91] * 3), (2, 2.3, [0.5] * 3)]), 400).events
+    assert (event.kind, event.duration_s, event.has_ended) == ("dip", pytest.approx(0.3, abs=0.03), True)
+
+
+def test_a_long_interruption_stays_one_event():
+    results = measure(volts(80, 400, steps=[(2, 75, [0.02] * 3)]), 400)
+    assert [each.kind for each in results.events] == ["interruption"] and results.three_seconds[23].interrupted
+
+
+def test_an_earth_fault_leaves_the_line_to_line_voltages_alone():
+    samples = 50 * volts(6, steps=[(4, 4.2, [0.6] * 3)])
+    samples[:, 6400:12800] -= samples[0, 6400:12800].copy()
+    results = measure(samples, rated=11500)
+    assert [(each.kind, round(each.extreme_percent)) for each in results.events if each.line_to_line] == [("dip", 60)]
+    assert sorted(each.extreme_percent for each in results.events if not each.line_to_line) == pytest.approx(
+        [0, 60, 173], abs=1
+    )
+    faulted = results.three_seconds[0]
+    assert [each.rms for each in faulted.line_to_line.values()] == pytest.approx([11500 * np.sqrt(3)] * 3, rel=1e-4)
+    assert list(faulted.phases) == ["A", "B", "C"] and faulted.declared_v == 11500
+    assert not measure(volts(1), rated=577).ten_minutes[0].line_to_line
+
+
+def test_a_line_to_line_voltage_has_its_channels_errors_of_angle_undone():
+    samples = (
+        230
+        * np.sqrt(2)
+        * np.cos(2 * np.pi * (50 * np.arange(6400) / 6400 - np.array([[0], [1 / 3 + 1 / 360], [2 / 3]])))
+    )
+    circuit = Circuit("BUS1", (Channel(0), Channel(1, angle_deg=1), Channel(2)))
+    (found,) = measure(50 * samples, circuit=circuit, rated=11500).ten_minutes
+    assert [each.rms for each in found.line_to_line.values()] == pytest.approx([11500 * np.sqrt(3)] * 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_bias_changes_nothing(seed):
+    random = np.random.default_rng(seed)
+    start_s, rate_hz = random.uniform(0.3, 2), random.choice([1000, 1920, 6400])
+    steps = [(start_s, start_s + random.uniform(0.05, 0.8), [random.uniform(0.1, 0.8), 1, 1])]
+    samples = volts(3, rate_hz, random.uniform(48, 52), {5: 4}, steps)
+    biases = random.uniform(-2000, 2000, (3, 1))
+    plain, biased = (measure(each, rate_hz) for each in (samples, samples + biases))
+    (truth,), (event,) = plain.events, biased.events
+    assert event.extreme_percent == pytest.approx(truth.extreme_percent, abs=0.2)
+    assert event.duration_s == pytest.approx(truth.duration_s, abs=0.011)
+    found = biased.ten_minutes[0].phases["B"]
+    assert found.rms == pytest.approx(plain.ten_minutes[0].phases["B"].rms, rel=1e-4)
+    assert found.offset == pytest.approx(biases[1, 0], abs=1)
+
+
+def test_a_trapped_charge_is_not_taken_off_the_healthy_voltage_before_it():
+    for opened_s in np.arange(1.05, 2, 0.1):
+        samples = volts(4, 1600)
+        samples[:, round(1600 * opened_s) :] = [[300], [-300], [300]]
+        assert min(each.start for each in measure(samples, 1600).events) > TICK_S + opened_s - 0.02
+
+
+def test_without_a_rating_a_fault_at_the_start_is_awaited():
+    samples = volts(5, 1600)
+    samples[:, :4000] -= samples[0, :4000].copy()
+    results = measure(samples, 1600, rated=None)
+    assert sorted(round(each.extreme_percent) for each in results.events) == [0, 173]
+
+
+@pytest.mark.parametrize("wiring", ["one phase", "star", "line to line"])
+def test_power_has_the_harmonics_and_its_signs(wiring):
+    angles = 2 * np.pi * (50.2 * np.arange(12800) / 6400 - np.arange(3)[:, None] / 3)
+    star = volts(2, orders={5: 4})
+    amperes = np.sqrt(2) * (10 * np.cos(angles - 0.5) - 3 * np.cos(5 * angles))
+    count = 1 if wiring == "one phase" else 3
+    voltages = star[:2] - star[1:] if wiring == "line to line" else star[:count]
+    channels = [Channel(k) for k in range(len(voltages) + count)]
+    voltage = Measured(Circuit("V", tuple(channels[:-count])), 230)
+    meter = Meter(Setup((voltage, Measured(Circuit("I", tuple(channels[-count:]), "current"), voltage="V")), 50))
+    meter.push(SampleBlock(0, 6400, np.vstack([voltages, amperes[:count]])), results := Results.none())
+    meter.finish(results)
+    _, found = results.ten_minutes
+    assert found.active_power_w == pytest.approx(count * (2300 * np.cos(0.5) - 9.2 * 3), rel=1e-4)
+    assert found.reactive_power_var == pytest.approx(count * 2300 * np.sin(0.5), rel=1e-4)
 
 
 def test_two_hours_lie_on_even_hours_and_plt_is_the_cubic_mean():

@@ -63,7 +63,7 @@ def test_the_view_of_an_archive_has_the_spectrum_the_trends_and_the_dips(process
     assert api(port, "quality", station="NOBODY")[0] == api(port, "quality", **{"from": 0})[0] == 400
     for width, scheme in [(DESKTOP, "light"), (PHONE, "dark")]:
         with console(port, "?view=quality", width=width, color_scheme=scheme) as page:
-            expect(page.locator(".events")).to_contain_text("Dip A at 60.0 % for 100 ms")
+            expect(page.locator(".events")).to_contain_text("Dip A at 60.0 % for 110 ms")
             expect(page.locator("canvas:visible")).to_have_count(5)
             expect(page.locator(".legend").first).to_contain_text("A (flagged by an event at times)")
             page.locator("canvas").nth(2).hover()

@@ -1,10 +1,19 @@
-"""Closed-form waveforms for the power quality meter, and stores of made-up weeks."""
+"""Closed-form waveforms for the power quality meter, stores of its results, and `pmud quality`."""
+
+import html
+import json
+import re
+import tempfile
+from functools import cache
+from pathlib import Path
 
 import numpy as np
+from typer.testing import CliRunner
 
 from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import ORDERS, Aggregate, Measured, PhaseValues, Results, Setup, VoltageEvent
+from pmud.analysis.quality.model import Aggregate, Measured, Results, Setup, VoltageEvent
 from pmud.base.samples import NS, SampleBlock
+from pmud.cli import app
 from pmud.config.storage import RetentionLimits
 from pmud.estimation import Channel, Circuit
 from pmud.storage.archive.writer import ArchiveWriter
@@ -35,18 +44,29 @@ def measure(samples, rate_hz=6400, cuts=(), start_s=TICK_S, circuit=BUS, without
     return results
 
 
-def ten_minutes(number, rms=230.0, fifth=3.0, pst=0.4, **fields):
-    harmonics = [100.0, 0, 0, 0, fifth] + [0.0] * (ORDERS - 5)
-    phase = PhaseValues(rms=rms, fundamental=rms, thd_percent=fifth, harmonics_percent=harmonics, pst=pst)
-    usual = {"circuit": "BUS1", "kind": "voltage", "nominal_hz": 50, "declared_v": 230, "is_rated": True, "lamp_v": 230}
-    usual |= {"measured_s": 600, "unbalance_percent": 0.5, "frequency_hz": [50.01] * 60}
-    return Aggregate(start=TICK_S + 600 * number, duration_s=600, phases=dict.fromkeys("ABC", phase), **usual | fields)
+@cache
+def _steady():
+    return measure(volts(603, 600, 50, {5: 3}), 600, start_s=TICK_S - 2).ten_minutes[1]
 
 
-def dip(after_s, percent=60, duration_s=0.1, kind="dip"):
-    return VoltageEvent(
-        circuit="BUS1", kind=kind, start=TICK_S + after_s, duration_s=duration_s, extreme_percent=percent, phases=["A"]
-    )
+def ten_minutes(number, rms=230.0, pst=0.4, **fields):
+    """The meter's values of a steady supply, at another time and with another level and flicker."""
+    phase = _steady().phases["A"].model_copy(update={"rms": rms, "fundamental": rms / np.hypot(1, 0.03), "pst": pst})
+    return moved(_steady(), 600 * number).model_copy(update={"phases": dict.fromkeys("ABC", phase), **fields})
+
+
+def dip(after_s):
+    """The meter's event for phase A at 60 %."""
+    (event,) = measure(volts(2, hertz=50, steps=[(1, 1.1, [0.6, 1, 1])])).events
+    return moved(event, after_s - 1)
+
+
+def moved(result, shift_s):
+    """What the meter gives for the same samples at another time."""
+    times = {"start": result.start + shift_s}
+    if isinstance(result, Aggregate):
+        times["sampled"] = (result.sampled[0] + shift_s, result.sampled[1] + shift_s)
+    return result.model_copy(update=times)
 
 
 def store(folder, results, station="NORTH", keep_days=20):
@@ -56,3 +76,39 @@ def store(folder, results, station="NORTH", keep_days=20):
         writer.add_quality(station, "event" if isinstance(each, VoltageEvent) else "ten_minutes", each.model_dump())
     writer.close(120)
     return folder
+
+
+def quality(*arguments):
+    """`pmud quality`, run in this process."""
+    result = CliRunner().invoke(app, ["quality", *map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def circuits(*arguments):
+    return json.loads(quality(*arguments, "--json").stdout)["circuits"]
+
+
+class Report:
+    """The HTML report, as its reader sees it."""
+
+    def __init__(self, source):
+        self.source = source
+        self.text = self._plain(source.partition("<body>")[2])
+        self.verdicts = [self._plain(each) for each in re.findall(r'<p class="verdict.*?</p>', source)]
+        self.rows = [
+            list(map(self._plain, re.findall("(?s)<td.*?</td>", row))) for row in re.findall("(?s)<tr.*?</tr>", source)
+        ]
+
+    def row(self, name):
+        return next(each[1:] for each in self.rows if each[:1] == [name])
+
+    @staticmethod
+    def _plain(markup):
+        return " ".join(html.unescape(re.sub("<[^>]*>", " ", markup)).split())
+
+
+def report_of(*arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        quality(*arguments, "--html", path := Path(folder) / "report.html")
+        return Report(path.read_text())

@@ -23,6 +23,8 @@ from pmud.base.samples import NS, Floats
 
 # An interruption begins and ends through a dip. If the dip is no more than this longer, it is not listed too.
 _EDGE_CYCLES = 4
+# A phase that stays within this share of its last second's mean is past no threshold that can be set.
+_STILL_SHARE = 0.02
 
 
 class Disturbance(NamedTuple):
@@ -106,6 +108,8 @@ class EventDetector:
         is_calm = self._is_steady and not self._open and table[4].max() <= limits.rapid_change
         if is_calm and limits.dip <= table[2].min() and table[2].max() <= limits.swell:
             table = np.stack([each[:, -1] for each in columns], axis=1)
+        elif self._only_lasts(columns):
+            table = np.hstack([each[:, [each[2].argmin(), each[2].argmax(), -1]] for each in columns])
         for time_ns, phase, value, mean, spread in table[:, np.argsort(table[0], kind="stable")].T.tolist():
             self._last_ns = origin_ns + round(time_ns)
             if not math.isnan(value):
@@ -122,6 +126,19 @@ class EventDetector:
                     event.missing = True
             self._was_missing[int(phase)] = math.isnan(value)
             self._follow_steadiness(int(phase), value, mean, spread, results)
+
+    def _only_lasts(self, columns: Sequence[Floats]) -> bool:
+        """Whether an undervoltage or an overvoltage just goes on, so that only the extreme and last values matter."""
+        lasting, other = self._thresholds if "undervoltage" in self._open else self._thresholds[::-1]
+        if list(self._open) != [LASTING_KINDS[lasting.kind]]:
+            return False
+        ranges = [(each[2].min(), each[2].max(), each[4].max()) for each in columns]
+        return any(lasting.holds(least) and lasting.holds(most) for least, most, _ in ranges) and all(
+            spread < _STILL_SHARE * least
+            and least > self._limits.interruption
+            and not (other.is_past(least) or other.is_past(most))
+            for least, most, spread in ranges
+        )
 
     def _announce(self, kind: EventKind, start_ns: int, results: Results) -> None:
         """The phases' own events trigger the recorder, so those of the line-to-line voltages need not."""

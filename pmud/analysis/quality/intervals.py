@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from pmud.analysis.quality.events import Disturbance
 from pmud.analysis.quality.flicker import short_term_severity
-from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, TEN_MINUTES_S, Aggregate, PhaseValues
+from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, Aggregate, PhaseValues
 from pmud.analysis.quality.summary import known, phase_values
-from pmud.base.samples import NS, Floats
+from pmud.base.samples import NS, TEN_MINUTES_S, Floats
 
 # A window's squares, for each channel: its RMS value, its harmonics and its interharmonics. A circuit's first channel
 # also has the circuit's unbalance, as `weighted_unbalances` gives it.

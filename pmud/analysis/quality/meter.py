@@ -12,15 +12,16 @@ from pmud.analysis.quality.declared import DeclaredVoltage, HalfCycles
 from pmud.analysis.quality.events import EventDetector
 from pmud.analysis.quality.flicker import Flickermeter
 from pmud.analysis.quality.intervals import HARMONICS, OFFSET, UNBALANCES, Interval, TenMinutes
-from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, TEN_MINUTES_S, Aggregate, Measured, Results, Setup
+from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, Aggregate, Measured, Results, Setup
 from pmud.analysis.quality.offsets import steady_offsets
 from pmud.analysis.quality.rows import Rows
 from pmud.analysis.quality.spectrum import EDGE_REACH
 from pmud.analysis.quality.windows import WindowMeter
-from pmud.base.samples import NS, Floats, SampleBlock
+from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
 
 # With fewer cycles in a window, one harmonic's subgroup would reach into the next one's.
 _LEAST_WINDOW_CYCLES = 3
+_TRACKING_CYCLES = 2
 _WINDOWS_IN_3_S = 15
 _TICK_NS, _FREQUENCY_NS = TEN_MINUTES_S * NS, FREQUENCY_S * NS
 # Timestamps are whole nanoseconds, so a place may be this far from where it belongs.
@@ -159,7 +160,9 @@ class _Group:
         values = self._window_meter.measure(samples, starts, ends, durations_s, count, least_v)
         values[..., OFFSET] = offsets
         # A window that is not locked to the cycles would show the fundamental's leakage as harmonics.
-        is_unlocked = [not cycles.is_measured(start, end) for start, end, _ in windows]
+        # So would one in which the voltage goes or comes, which the cycles' filter shows only some cycles away.
+        reach = _TRACKING_CYCLES * math.tau / self._turn
+        is_unlocked = [not cycles.is_measured(start - reach, end + reach) for start, end, _ in windows]
         values[is_unlocked, :, HARMONICS.start : UNBALANCES.stop] = np.nan
         is_clipped = np.zeros(values.shape[:2], bool)
         if chunk.clipped is not None:

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, FiniteFloat
 from pmud.estimation import Circuit
 
 ORDERS, THD_ORDERS = 50, 40
-TEN_MINUTES_S, TWO_HOURS_S, FREQUENCY_S = 600, 7200, 10
+TWO_HOURS_S, FREQUENCY_S = 7200, 10
 EventKind = Literal["dip", "swell", "interruption", "rapid_change", "undervoltage", "overvoltage"]
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 FLAGGING_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption")

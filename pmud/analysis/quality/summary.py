@@ -6,8 +6,8 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from pmud.analysis.quality.model import TEN_MINUTES_S, THD_ORDERS, TWO_HOURS_S, Aggregate, PhaseValues, Value
-from pmud.base.samples import Floats
+from pmud.analysis.quality.model import THD_ORDERS, TWO_HOURS_S, Aggregate, PhaseValues, Value
+from pmud.base.samples import TEN_MINUTES_S, Floats
 
 _ROUNDING_S = 1e-3
 # With harmonics so many times its fundamental, a phase may carry only noise, and percentages of that mean nothing.

@@ -10,7 +10,6 @@ from pmud.analysis.quality.live import Batch
 from pmud.analysis.quality.model import (
     EVENT_KINDS,
     LINE_PHASES,
-    TEN_MINUTES_S,
     TWO_HOURS_S,
     Aggregate,
     EventLimits,
@@ -21,7 +20,7 @@ from pmud.analysis.quality.model import (
     VoltageEvent,
 )
 from pmud.analysis.quality.summary import long_term_severity, whole_two_hours
-from pmud.base.samples import DAY_S, NS, SampleBlock
+from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S, SampleBlock
 from pmud.core.journal import Journal
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.pmu import Pmu

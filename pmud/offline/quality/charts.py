@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pmud.analysis.quality.model import ORDERS, TEN_MINUTES_S, Aggregate, Value, VoltageEvent
+from pmud.analysis.quality.model import ORDERS, Aggregate, Value, VoltageEvent
 from pmud.base.instants import LEAST_DATE_S
+from pmud.base.samples import TEN_MINUTES_S
 from pmud.offline.quality.local_time import LocalTime
 
 _WIDTH_IN, _PANEL_IN = 9, 1.5
@@ -28,7 +29,8 @@ class Panel(NamedTuple):
     lines: Mapping[str, Callable[[Aggregate], Value]]
     """Each line's name, and its value in an interval. None leaves that interval out."""
     limits: Sequence[float] = ()
-    from_zero: bool = True
+    least_top: float | None = 0
+    """The axis runs from zero to at least this, so that a trifle looks like one. None fits it to the values."""
 
 
 def _figure(height_in: float) -> Figure:
@@ -75,8 +77,8 @@ def trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTim
             )
         for number, limit in enumerate(panel.limits):
             axes.axhline(limit, color=_LIMIT_COLOUR, linestyle="--", lw=1, label=None if number else "limit")
-        if panel.from_zero:
-            axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+        if panel.least_top is not None:
+            axes.set_ylim(0, max(panel.least_top, 1.08 * axes.get_ylim()[1]))
         axes.set_ylabel(panel.label)
         axes.ticklabel_format(axis="y", useOffset=False, style="plain")
         axes.grid(alpha=0.3)

@@ -78,5 +78,8 @@ def _choose(levels: Floats) -> HealthyLevel:
     else:
         # The level at the end is the healthy one, unless the voltage has fallen again.
         chosen = last if last > max(first, highest / _LASTING_SWELL) else highest
+    middle = float(np.median(levels))
+    if chosen < middle / _SAME_RATIO and 2 * len(held(middle)) < len(levels):  # it swings, and holds no level
+        return HealthyLevel(middle, is_doubtful=True)
     is_sure = comes_back and chosen == first and (highest < _SAME_RATIO * first or 2 * len(held(first)) > len(levels))
     return HealthyLevel(float(np.median(held(chosen))), is_doubtful=not is_sure)

@@ -8,7 +8,7 @@ from pmud.offline.html_page import section, table
 from pmud.offline.quality.judging import Assessment, Breach, Coverage, Judgement, Outcome, Week
 from pmud.offline.quality.local_time import LocalTime
 
-_LISTED_PERIODS = 6
+_LISTED_PERIODS = 7
 _HEADINGS = ("Limit", "Measured", "Phase", "Result")
 
 
@@ -26,7 +26,7 @@ def weeks(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
 def _week(week: Week, clock: LocalTime) -> Iterator[str]:
     period = clock.period(week.first_s, week.end_s)
     if breaches := [_breach(each, breach, clock) for each in week.judgements for breach in each.breaches]:
-        headings = ("Quantity", "Phase", "When it was beyond the limit", "Of the time", "Allowed")
+        headings = ("Quantity", "Phase", "When it was beyond the limit", "Of the values", "Allowed")
         yield f"<h3>What failed, {escape(period)}</h3>{table(headings, breaches, 3)}"
     if any(each.measured is not None for each in week.judgements):
         rows = [
@@ -67,7 +67,7 @@ def _breach(judgement: Judgement, breach: Breach, clock: LocalTime) -> tuple[str
     if (further := len(breach.periods) - _LISTED_PERIODS) > 0:
         periods.append(f"and {further} more, until {clock.minute(breach.periods[-1][1])}")
     allowed = f"{100 - judgement.limit.share_percent:g} %"
-    return judgement.limit.quantity, breach.phase, "; ".join(periods), f"{breach.share_percent:.3g} %", allowed
+    return judgement.limit.quantity, breach.phase, "\n".join(periods), f"{breach.share_percent:.3g} %", allowed
 
 
 def _coverage(coverage: Coverage) -> str:

@@ -67,11 +67,11 @@ def voltage_trends(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
         return lambda each, name: getattr(each.phase(name), key) if each.is_usable else None
 
     thd_limit = next((own for quantity, own in limits.items() if quantity.startswith("THD")), [])
-    unbalance = {"all": lambda each: each.unbalance_percent if each.is_usable else None}
+    unbalance = {"negative": lambda each: each.unbalance_percent if each.is_usable else None}
     panels = [
-        Panel(f"RMS, {unit}", _phase_lines(phases, rms), band, from_zero=False),
+        Panel(f"RMS, {unit}", _phase_lines(phases, rms), band, least_top=None),
         Panel(f"THD to order {highest}, %", _phase_lines(phases, usable("thd_percent")), thd_limit),
-        Panel("Flicker, Pst", _phase_lines(phases, usable("pst"))),
+        Panel("Flicker, Pst", _phase_lines(phases, usable("pst")), least_top=1),
         Panel("Unbalance, %", unbalance, limits.get("Unbalance", ())),
     ]
     return _trends(values, panels, clock)
@@ -173,7 +173,7 @@ def load(findings: Findings, clock: LocalTime) -> Iterator[str]:
                 "active": lambda each: _scaled(each.active_power_w, 1e3),
                 "reactive": lambda each: _scaled(each.reactive_power_var, 1e3),
             },
-            from_zero=False,
+            least_top=None,
         ),
     ]
     yield from _trends(values, panels, clock)

@@ -40,7 +40,7 @@ def render(study: Study, cover: Cover, clock: LocalTime, now_s: float) -> str:
             continue
         parts.append(f'<section><h4>{escape(findings.title)}</h4><p class="{style}">{escape(words)}</p></section>')
     parts.append(section("Method", f"<p>{_INSTRUMENT} {study.method}</p>"))
-    parts.append(f'<div class="signature"><span>Date</span><span>Signature {escape(cover.author)}</span></div>')
+    parts.append(f'<div class="signature"><span>Date</span><span>Signature<br>{escape(cover.author)}</span></div>')
     for findings, assessment in study.circuits:
         parts += _circuit(findings, assessment, clock)
     return page(study.title, "\n".join(parts))

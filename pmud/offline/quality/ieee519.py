@@ -24,7 +24,7 @@ from pmud.offline.quality.judging import (
 TITLE = "Harmonics by IEEE 519"
 METHOD = (
     "The limits are those of IEEE 519-2014 at the point of common coupling, compiled from public sources. "
-    "Each week is judged by itself. Intervals with a dip, a swell or an interruption are left out. "
+    "Each week is judged by itself. Intervals with a dip, a swell, an interruption or an earth fault are left out. "
     "Voltages are in percent of the fundamental, and currents in percent of the greatest demand current IL."
 )
 _OMISSIONS = ["the daily limits on 3 s values"]
@@ -61,8 +61,9 @@ def assess_voltage(findings: Findings) -> Assessment:
     limits = next(
         (each for most_v, each in _VOLTAGE_LIMITS.items() if (line_v or math.nan) <= most_v * _RATING_SLACK), None
     )
-    may_float = (line_v or 0) > LOW_VOLTAGE_V
-    weeks, obstacles = judge_weeks(values, partial(_voltage_judgements, limits=limits, may_float=may_float))
+    if (line_v or 0) > LOW_VOLTAGE_V:
+        values = [each.model_copy(update={"flagged": True}) if has_displaced_neutral(each) else each for each in values]
+    weeks, obstacles = judge_weeks(values, partial(_voltage_judgements, limits=limits))
     if not line_v:
         obstacles.append("No rated voltage was given, and the limits depend on it.")
     basis = f"The limits are those for {line_v / 1e3:.3g} kV." if line_v else ""
@@ -114,10 +115,8 @@ def _rows(
             yield judge(limit._replace(quantity=f"{limit.quantity}, to order {highest}"), series, "lacks orders")
 
 
-def _voltage_judgements(
-    values: Sequence[Aggregate], limits: tuple[float, float] | None, may_float: bool
-) -> Iterator[Judgement]:
-    usable = [each for each in values if each.is_usable and not (may_float and has_displaced_neutral(each))]
+def _voltage_judgements(values: Sequence[Aggregate], limits: tuple[float, float] | None) -> Iterator[Judgement]:
+    usable = [each for each in values if each.is_usable]
     single, total = limits or (None, None)
     rows = [
         Limit("THD", 95, total),
@@ -129,9 +128,10 @@ def _voltage_judgements(
 def _current_judgements(
     values: Sequence[Aggregate], limits: Sequence[float] | None, demand_a: float | None
 ) -> Iterator[Judgement]:
+    if not limits:
+        return iter(())
     rows = []
-    for share_percent, factor in _CURRENT_PERCENTILES.items() if limits else ():
-        assert limits
+    for share_percent, factor in _CURRENT_PERCENTILES.items():
         rows.append(Limit("TDD", share_percent, factor * limits[-1]))
         for order in range(2, ORDERS + 1):
             limit = factor * limits[bisect_right(_ORDER_EDGES, order)] * (1 if order % 2 else _EVEN_SHARE)

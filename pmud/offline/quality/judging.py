@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.analysis.quality.model import ORDERS, TEN_MINUTES_S, Aggregate, Value
-from pmud.base.samples import DAY_S
+from pmud.analysis.quality.model import ORDERS, Aggregate, Value
+from pmud.base.samples import DAY_S, TEN_MINUTES_S
 
 WEEK_S = 7 * DAY_S
 # pmud's own rule: with less of a week usable than this, a circuit that breaks no limit is not said to pass.

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pmud.analysis.quality.meter import Meter
 from pmud.analysis.quality.model import Measured, Results, Setup
 from pmud.base.errors import InputError
+from pmud.base.files import suggest
 from pmud.estimation import Circuit
 from pmud.formats.model import Recording
 from pmud.formats.units import ChannelKind
@@ -35,15 +36,40 @@ def _with_kinds(found: Sequence[Found], kinds: PerCircuit[ChannelKind], say: Say
         yield each.circuit
 
 
-def _voltage_of(current: Circuit, voltages: Sequence[Circuit]) -> str | None:
-    """The only voltage, or else the only one whose name is the current's but for the letters U, V and I."""
-    stems = {each.name: re.sub("[uvi]", "", each.name.lower()) for each in (current, *voltages)}
-    fitting = [each.name for each in voltages if len(voltages) == 1 or stems[each.name] == stems[current.name]]
+def _voltage_of(current: Circuit, circuits: Sequence[Circuit]) -> str | None:
+    """The voltage whose name is the current's but for the letters U, V and I, or else the only other circuit.
+
+    One voltage beside several currents may belong to only some of them, as on one side of a transformer.
+    """
+    stems = {each.name: re.sub("[uvi]", "", each.name.lower()) for each in circuits}
+    voltages = [each.name for each in circuits if each.kind == "voltage"]
+    fitting = [name for name in voltages if len(circuits) == 2 or stems[name] == stems[current.name]]
     return fitting[0] if len(fitting) == 1 else None
 
 
+def _currents(circuits: Sequence[Circuit], chosen: PerCircuit[str], say: Say) -> Iterator[Measured]:
+    currents = [each for each in circuits if each.kind == "current"]
+    voltages = [each.name for each in circuits if each.kind == "voltage"]
+    chosen.check_names([each.name for each in currents])
+    for current in currents:
+        voltage = chosen.by_name(current.name) or chosen.usual or _voltage_of(current, circuits)
+        if voltage and voltage not in voltages:
+            raise InputError(f"--voltage: there is no such voltage as {voltage!r}; {suggest(voltage, voltages)}")
+        if voltages:
+            say(
+                f"{current.name}: "
+                + (f"its power is measured with {voltage}" if voltage else "it gets no power")
+                + " (--voltage)"
+            )
+        yield Measured(current, voltage=voltage)
+
+
 def plan_circuits(
-    opened: OpenedRecording, rated: PerCircuit[float], kinds: PerCircuit[ChannelKind], say: Say
+    opened: OpenedRecording,
+    rated: PerCircuit[float],
+    kinds: PerCircuit[ChannelKind],
+    voltages_of: PerCircuit[str],
+    say: Say,
 ) -> tuple[Measured, ...]:
     """Each circuit with its kind and its declared voltage. Every guess is said."""
     circuits = list(_with_kinds(opened.found, kinds, say))
@@ -58,17 +84,13 @@ def plan_circuits(
         for each in unnamed
     }
     ratings = rated.named | (fitting_ratings(rated.usual, star_levels_v, say) if rated.usual else {})
-    measured = []
-    for circuit in circuits:
-        if circuit.kind == "current":
-            measured.append(Measured(circuit, voltage=_voltage_of(circuit, voltages)))
-        elif circuit.name in ratings or not (level := levels[circuit.name]):
-            measured.append(Measured(circuit, ratings.get(circuit.name)))
-        else:
-            if level.is_doubtful:
-                say(f"{circuit.name}: the record does not show its healthy voltage beyond doubt; give --rated")
-            measured.append(Measured(circuit, surveyed_v=level.volts))
-    return tuple(measured)
+    measured = {each.circuit.name: each for each in _currents(circuits, voltages_of, say)}
+    for circuit in voltages:
+        level = None if circuit.name in ratings else levels[circuit.name]
+        if level and level.is_doubtful:
+            say(f"{circuit.name}: the record does not show its healthy voltage beyond doubt; give --rated")
+        measured[circuit.name] = Measured(circuit, ratings.get(circuit.name), surveyed_v=level.volts if level else None)
+    return tuple(measured[each.name] for each in circuits)
 
 
 def measure_recording(

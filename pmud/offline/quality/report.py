@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from pmud.analysis.quality.model import FREQUENCY_S, TEN_MINUTES_S, TWO_HOURS_S, Aggregate, Value, VoltageEvent
+from pmud.analysis.quality.model import FREQUENCY_S, TWO_HOURS_S, Aggregate, Value, VoltageEvent
 from pmud.analysis.quality.summary import joined, long_term_severity, whole_two_hours
 from pmud.base.errors import InputError
 from pmud.base.instants import LEAST_DATE_S, as_utc
-from pmud.base.samples import DAY_S
+from pmud.base.samples import DAY_S, TEN_MINUTES_S
 from pmud.offline.quality.en50160 import frequencies
 from pmud.offline.quality.energy import Energy
 from pmud.offline.quality.findings import Findings

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from pmud.analysis.quality.model import TEN_MINUTES_S, Aggregate, Results, VoltageEvent
+from pmud.analysis.quality.model import Aggregate, Results, VoltageEvent
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS, read_span
-from pmud.base.samples import DAY_S, NS
+from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
 from pmud.offline.quality.choices import PerCircuit, fitting_ratings
 from pmud.offline.quality.findings import Findings, by_circuit
 from pmud.offline.quality.judging import WEEK_S

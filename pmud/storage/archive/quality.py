@@ -7,12 +7,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from pmud.base.samples import TEN_MINUTES_S
 from pmud.storage.archive import layout
 from pmud.storage.archive.lines import read_lines
 
 VERSION = 1
 TEN_MINUTES, EVENT = "ten_minutes", "event"
-_INTERVAL_S = 600
+_INTERVAL_S = TEN_MINUTES_S
 
 
 class QualityFile(NamedTuple):

@@ -1,0 +1,1 @@
+"""Seeded weeks of waveforms with known violations, through the meter, the store and the report."""
