@@ -18,7 +18,8 @@ from pmud.base.errors import InputError, on_one_line, os_reason
 
 MAX_TEXT_BYTES = 4 * 1024 * 1024
 
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1251", "gb18030", "cp932")
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
+_ENCODINGS = (*_UNICODE, "cp1252", "cp1251", "gb18030", "cp932")
 # Bytes go in pairs, so that UTF-16 stays in step.
 _NUMBERS = re.compile(rb"(?:[-+\d\s.,;:()]{2})+")
 
@@ -38,7 +39,8 @@ def detect_encoding(head: bytes) -> str:
 
     # Rows of numbers say nothing of the encoding, and would outweigh the few words above them.
     words = _NUMBERS.sub(b"  ", head.rstrip(b"\0\x1a"))
-    return chardet.detect(words, include_encodings=_ENCODINGS, compat_names=False)["encoding"] or "utf-8"
+    found = chardet.detect(words, include_encodings=_ENCODINGS, compat_names=False)["encoding"]
+    return found if found and found != "ascii" else "utf-8"
 
 
 def decode_text(data: bytes, encoding: str | None = None) -> str:
@@ -61,9 +63,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode_text(_read_bytes(path), encoding)
 
 
-def _read_utf8(path: Path) -> str:
+def read_utf8(path: Path) -> str:
     """The text exactly as it was written, since a tidied name or path would be another one."""
-    remedy = "A TOML file must be UTF-8; save it again in that encoding."
+    remedy = "This kind of file must be UTF-8; save it again in that encoding."
     try:
         text = _read_bytes(path).decode("utf-8-sig")
     except UnicodeDecodeError as error:
@@ -75,7 +77,7 @@ def _read_utf8(path: Path) -> str:
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
-    text = _read_utf8(path)
+    text = read_utf8(path)
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

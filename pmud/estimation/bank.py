@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pmud.base.errors import InputError
-from pmud.base.files import Table, read_text, validate
+from pmud.base.files import Table, read_utf8, validate
 from pmud.base.samples import Floats
 
 BANK_VERSIONS = (1, 2)
@@ -190,7 +190,7 @@ def _shipped(name: str) -> Bank:
 
 def _read(path: Path) -> Bank:
     try:
-        document = json.loads(read_text(path))
+        document = json.loads(read_utf8(path))
         version = document["version"]
     except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path}: not a bank file; make one with `pmud design SPEC`") from None

@@ -23,7 +23,7 @@ img { max-width: 100%; }
 section { break-inside: avoid; }
 h4 { margin: 1em 0 .3em; }
 h4 + p { margin-top: 0; }
-.beside { display: grid; grid-template-columns: 1fr 1fr; gap: 2em; align-items: start; }
+.beside { display: grid; grid-template-columns: 1fr 1fr; gap: 1.5em; align-items: start; white-space: nowrap; }
 .particulars td { overflow-wrap: anywhere; }
 .particulars td:first-child { width: 8em; font-weight: 600; }
 .signature { display: grid; grid-template-columns: 1fr 2fr; gap: 2em; margin-top: 5em; break-inside: avoid; }
@@ -32,6 +32,7 @@ h4 + p { margin-top: 0; }
 @media print {
   body { font-size: 9pt; line-height: 1.3; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   th, td { padding: 1.5px 6px; }
+  .beside { font-size: 8pt; }
   h2, h3 { break-after: avoid; }
   h3 { margin: 1.1em 0 .4em; }
   tr { break-inside: avoid; }

@@ -114,3 +114,7 @@ def test_twins_that_differ_only_in_destination_are_refused_and_mere_copies_are_n
     assert "repeated" in assert_reads(captured(tmp_path, [frame for frame in frames for _ in range(2)]))
     twins = [each for frame in frames for each in (frame, b"\x03" + frame[1:-64] + bytes(64))]
     assert "two streams share MU@" in refusal(captured(tmp_path, twins))
+
+
+def test_sampled_values_that_were_cut_are_said_to_be(tmp_path):
+    assert "cut short" in refusal(captured(tmp_path, [each[:80] for each in merging_unit("MU")]))

@@ -74,9 +74,12 @@ def test_only_usable_intervals_count_towards_the_week(lost, outcome):
     assert (assessment.weeks[0].coverage.missing, assessment.outcome) == (lost, outcome)
 
 
-def test_a_voltage_that_is_too_high_even_when_clipped_fails():
-    assessment, words = assessed(row_of(at=([5], metered(1.4, flaw="clipped"))))
-    assert assessment.weeks[0].coverage.clipped == 1 and words.startswith("FAIL. Beyond the limit: Voltage, above (A).")
+@pytest.mark.parametrize("flaw", ["clipped", "missing"])
+def test_neither_clipping_nor_a_lost_second_excuses_a_voltage_that_is_too_high(flaw):
+    assessment, words = assessed(row_of(at=([5], metered(1.4, flaw=flaw))))
+    assert getattr(assessment.weeks[0].coverage, flaw) == 1 and words.startswith(
+        "FAIL. Beyond the limit: Voltage, above (A)."
+    )
 
 
 @pytest.mark.parametrize(

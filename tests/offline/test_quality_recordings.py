@@ -201,7 +201,7 @@ def test_files_that_overlap_or_do_not_join_make_no_event(tmp_path):
 
 def test_the_report_has_its_particulars_as_text_local_times_and_the_load(tmp_path):
     voltages = volts(4, 1600, steps=[(1, 1.3, [1, 0.5, 1])])
-    headings = [*PHASES, "Ia (A)", "Ib (A)", "Ic (A)"]
+    headings = [*(f"<b>{each}" for each in PHASES), "Ia (A)", "Ib (A)", "Ic (A)"]
     path = saved(tmp_path / "a.csv", np.vstack([voltages, volts(4, 1600) / 2.3]), headings, start_s=TICK_S)
     particulars = {"customer": "<b>Mill</b>", "site": "Plzeň", "author": "A & B", "instrument": "$x$"}
     options = [word for key, text in particulars.items() for word in (f"--{key}", text)]
@@ -215,3 +215,9 @@ def test_the_report_has_its_particulars_as_text_local_times_and_the_load(tmp_pat
     assert float(report.row("Active energy, imported")[0].split()[0]) == pytest.approx(energy_kwh, rel=0.002)
     with pytest.raises(InputError, match="Europe/Prague"):
         report_of(path, "--timezone", "Nowhere")
+
+
+def test_a_current_of_noise_alone_is_said_to_have_no_thd(tmp_path):
+    samples = np.vstack([volts(2), np.random.default_rng(0).normal(0, 0.01, (3, 12800))])
+    path = saved(tmp_path / "a.csv", samples, [*PHASES, "Ia", "Ib", "Ic"], 6400)
+    assert "There is no THD of A, B, C" in quality(path).stdout

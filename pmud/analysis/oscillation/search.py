@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -158,4 +159,10 @@ def _stretches(values: Floats, rate_hz: float, trip: Event | None) -> list[Stret
 
 
 def search(column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand], trip: Event | None) -> list[Fit]:
-    return [_fit(column, values, stretch, rate_hz, bands) for stretch in _stretches(values, rate_hz, trip)]
+    """The series is cut at a trip only if it rings after it, since in a short piece an ambient mode looks forced."""
+    fit = cache(partial(_fit, column, values, rate_hz=rate_hz, bands=bands))
+    plain = _stretches(values, rate_hz, None)
+    cut = _stretches(values, rate_hz, trip) if trip else plain
+    after_trip = (fit(each) for each in cut if each.is_settling and each not in plain)
+    rings = any(each.pole.kind == "ringdown" for own in after_trip for each in findings_of(own))
+    return list(map(fit, cut if rings else plain))

@@ -48,6 +48,8 @@ HARMONIC_LIMITS = dict(
     )
 )
 _MEDIUM_VOLTAGE_V = 36_000
+# A few lost packets hardly change a mean of ten minutes, and must not excuse a bad one.
+_LEAST_MEASURED = 0.99
 
 
 class _Band(NamedTuple):
@@ -142,7 +144,7 @@ def _voltage_deviation(value: Aggregate, phase: str) -> Value:
 
 def _tells_voltage(value: Aggregate, phase: str) -> bool:
     """Clipping lowers the RMS value, so one that is too high even then is too high."""
-    if value.interrupted or value.missing or not value.is_whole:
+    if value.interrupted or not value.is_whole or value.measured_s < _LEAST_MEASURED * value.duration_s:
         return False
     return not value.clipped or (_voltage_deviation(value, phase) or 0) > (_VOLTAGE_BANDS[_Level.LOW].usual or 0)
 

@@ -5,7 +5,7 @@ from html import escape
 from itertools import groupby
 
 from pmud.offline.html_page import section, table
-from pmud.offline.quality.judging import Assessment, Breach, Coverage, Judgement, Outcome, Week
+from pmud.offline.quality.judging import Assessment, Coverage, Judgement, Outcome, Week
 from pmud.offline.quality.local_time import LocalTime
 
 _LISTED_PERIODS = 7
@@ -25,8 +25,8 @@ def weeks(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
 
 def _week(week: Week, clock: LocalTime) -> Iterator[str]:
     period = clock.period(week.first_s, week.end_s)
-    if breaches := [_breach(each, breach, clock) for each in week.judgements for breach in each.breaches]:
-        headings = ("Quantity", "Phase", "When it was beyond the limit", "Of the values", "Allowed")
+    if breaches := [_failure(each, clock) for each in week.judgements if each.breaches]:
+        headings = ("Quantity", "Phases", "When it was beyond the limit", "Of the values", "Allowed")
         yield f"<h3>What failed, {escape(period)}</h3>{table(headings, breaches, 3)}"
     if any(each.measured is not None for each in week.judgements):
         rows = [
@@ -62,12 +62,18 @@ def _harmonics(judgements: Sequence[Judgement]) -> str:
     )
 
 
-def _breach(judgement: Judgement, breach: Breach, clock: LocalTime) -> tuple[str, ...]:
-    periods = [clock.period(*each) for each in breach.periods[:_LISTED_PERIODS]]
-    if (further := len(breach.periods) - _LISTED_PERIODS) > 0:
-        periods.append(f"and {further} more, until {clock.minute(breach.periods[-1][1])}")
-    allowed = f"{100 - judgement.limit.share_percent:g} %"
-    return judgement.limit.quantity, breach.phase, "\n".join(periods), f"{breach.share_percent:.3g} %", allowed
+def _failure(judgement: Judgement, clock: LocalTime) -> tuple[str, ...]:
+    periods = judgement.periods
+    lines = [clock.period(*each) for each in periods[:_LISTED_PERIODS]]
+    if len(periods) > _LISTED_PERIODS:
+        lines.append(f"and {len(periods) - _LISTED_PERIODS} more, until {clock.minute(periods[-1][1])}")
+    return (
+        judgement.limit.quantity,
+        ", ".join(each.phase for each in judgement.breaches),
+        "\n".join(lines),
+        f"{max(each.share_percent for each in judgement.breaches):.3g} %",
+        f"{100 - judgement.limit.share_percent:g} %",
+    )
 
 
 def _coverage(coverage: Coverage) -> str:

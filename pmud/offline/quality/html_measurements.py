@@ -164,7 +164,7 @@ def load(findings: Findings, clock: LocalTime) -> Iterator[str]:
     if energy := Energy.of(values):
         yield section("Power and energy", _power(whole, full, energy, clock))
     else:
-        yield f"<p>{escape(findings.title)} has no voltage of its own, so its power is not measured.</p>"
+        yield f"<p>{escape(findings.title)} has no voltage with the same phases, so its power is not measured.</p>"
     panels = [
         Panel("RMS, A", _phase_lines(list(whole.phases), lambda each, name: each.phase(name).rms)),
         Panel(

@@ -43,6 +43,8 @@ _CURRENT_LIMITS = {
     1000: (15, 7, 6, 2.5, 1.4, 20),
 }
 _EVEN_SHARE = 0.25
+# A load that is off carries only noise, which has no spectrum. Under this share of IL, it counts as no harmonics.
+_IDLE_SHARE = 0.01
 # Each percentile of a current's ten-minute values, and how many times the table's limit it may be.
 _CURRENT_PERCENTILES = {95: 1, 99: 1.5}
 
@@ -91,6 +93,9 @@ def assess_current(findings: Findings, connection: Connection) -> Assessment:
 
 def _spectrum(values: PhaseValues, demand_a: float | None) -> list[Value]:
     """Orders 2 to 50 and then their total, in percent of the fundamental or of the demand current."""
+    is_idle = demand_a and values.rms is not None and values.rms < _IDLE_SHARE * demand_a
+    if is_idle and values.thd_percent is None:
+        return [0] * ORDERS
     share = (values.fundamental or 0) / demand_a if demand_a else 1
     orders = [None if each is None else each * share for each in values.harmonics_percent[1:]]
     measured = [each for each in orders if each is not None]

@@ -45,9 +45,8 @@ class Breach(NamedTuple):
     """When one phase was beyond a limit that it failed."""
 
     phase: str
-    measured: float
     share_percent: float
-    periods: list[tuple[float, float]]
+    starts: list[float]
 
 
 class Judgement(NamedTuple):
@@ -58,6 +57,15 @@ class Judgement(NamedTuple):
     breaches: list[Breach]
     lack: str
     """Why it cannot pass, if it cannot. What was measured may still fail."""
+
+    @property
+    def periods(self) -> list[tuple[float, float]]:
+        """When any phase that failed was beyond the limit."""
+        periods: list[tuple[float, float]] = []
+        for start in sorted({start for each in self.breaches for start in each.starts}):
+            first = periods.pop()[0] if periods and start <= periods[-1][1] else start
+            periods.append((first, start + self.limit.interval_s))
+        return periods
 
     @property
     def outcome(self) -> Outcome:
@@ -81,23 +89,13 @@ def judge(limit: Limit, phases: Mapping[str, Series], lack: str = "") -> Judgeme
         levels[phase] = percentile([value for _, value in known], limit.share_percent)
         if limit.value is not None and levels[phase] > limit.value:
             starts = [start for start, value in known if value > limit.value]
-            breaches.append(
-                Breach(phase, levels[phase], 100 * len(starts) / len(known), _periods(starts, limit.interval_s))
-            )
+            breaches.append(Breach(phase, 100 * len(starts) / len(known), starts))
     if not lack and limit.value is None:
         lack = "no limit"
     if not lack and (is_sparse or not levels):
         lack = "measured in part" if levels else "not measured"
     worst = max(levels, key=levels.__getitem__, default="")
     return Judgement(limit, levels.get(worst), worst, breaches, lack)
-
-
-def _periods(starts: Sequence[float], interval_s: float) -> list[tuple[float, float]]:
-    periods: list[tuple[float, float]] = []
-    for start in starts:
-        first = periods.pop()[0] if periods and start <= periods[-1][1] + 1 else start
-        periods.append((first, start + interval_s))
-    return periods
 
 
 class Coverage(NamedTuple):

@@ -50,12 +50,15 @@ def _voltage_of(current: Circuit, circuits: Sequence[Circuit]) -> str | None:
 def _currents(circuits: Sequence[Circuit], chosen: PerCircuit[str], say: Say) -> Iterator[Measured]:
     currents = [each for each in circuits if each.kind == "current"]
     voltages = [each.name for each in circuits if each.kind == "voltage"]
+    by_name = {each.name: each for each in circuits}
     chosen.check_names([each.name for each in currents])
     for current in currents:
         voltage = chosen.by_name(current.name) or chosen.usual or _voltage_of(current, circuits)
         if voltage and voltage not in voltages:
             raise InputError(f"--voltage: there is no such voltage as {voltage!r}; {suggest(voltage, voltages)}")
-        if voltages:
+        if voltage and len(current.channels) != len(Measured(by_name[voltage]).phases):
+            say(f"{current.name}: it gets no power, since its phases are not those of {voltage}")
+        elif voltages:
             say(
                 f"{current.name}: "
                 + (f"its power is measured with {voltage}" if voltage else "it gets no power")

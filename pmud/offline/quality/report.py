@@ -151,9 +151,8 @@ def remarks(whole: Aggregate) -> Iterator[str]:
         yield "The phases turn in reverse, A, C, B. The unbalance is that of this rotation."
     if whole.clipped:
         yield "Some samples are clipped, so these values may be wrong."
-    if lacking := [
-        name for name, each in whole.phases.items() if each.fundamental is not None and each.thd_percent is None
-    ]:
+    lacking = [name for name, each in whole.phases.items() if each.rms is not None and each.thd_percent is None]
+    if lacking and not whole.untracked:
         yield f"There is no THD of {', '.join(lacking)}, because the fundamental does not stand out from the noise."
 
 
