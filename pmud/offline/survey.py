@@ -1,12 +1,13 @@
 """What the first seconds of a recording look like, for checking guesses."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.base.samples import Floats
+from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, Floats
 from pmud.formats.model import BLOCK_VALUES, Recording
 
 _SURVEYED_S = 4
@@ -18,6 +19,8 @@ _WINDOW_S = 0.06
 # Of a window's power. A rectifier's current has about 0.4 in its fundamental.
 _LEAST_MAINS_SHARE = 0.25
 _TOLERANCE_DEG = 20
+# This time holds whole cycles of either grid.
+_WHOLE_CYCLES_S = 0.1
 # Phases are within the first of these shares of the strongest, unless they are open and under the second.
 _LIKE_SHARE, _OPEN_SHARE = 0.3, 0.05
 
@@ -77,6 +80,25 @@ class Survey:
     def is_mains(self, row: int) -> bool:
         """Noise looks like mains in a lone window now and then, but not in a tenth of them."""
         return bool(10 * np.count_nonzero(self._phasors[row]) >= self._phasors.shape[1])
+
+    def centre_and_rms(self, row: int) -> tuple[float, float]:
+        """Of a channel's waveform, without the times in which it stands still."""
+        means: list[float] = []
+        variances: list[float] = []
+        for rate_hz, samples in self._runs:
+            length = max(2, min(round(_WHOLE_CYCLES_S * rate_hz), samples.shape[1]))
+            windows = samples[row, : samples.shape[1] // length * length].reshape(-1, length)
+            moving = windows[np.mean(np.diff(windows) == 0, axis=1) < 0.5]
+            means += moving.mean(axis=1).tolist()
+            variances += moving.var(axis=1).tolist()
+        return (float(np.median(means)), float(np.sqrt(np.mean(variances)))) if means else (0, 0)
+
+    def cycles(self, rows: list[int], nominal_hz: int) -> Iterator[Floats]:
+        """For each unbroken run: these channels x nominal cycles x samples."""
+        for rate_hz, samples in self._runs:
+            length = round(rate_hz / nominal_hz)
+            if MIN_SAMPLES_PER_CYCLE - 1 <= length <= samples.shape[1]:
+                yield samples[rows, : samples.shape[1] // length * length].reshape(len(rows), -1, length)
 
     def alternates(self, row: int) -> bool:
         """A magnitude never goes below zero."""
