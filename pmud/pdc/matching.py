@@ -249,6 +249,8 @@ class ConfigMatcher:
             run.strays = run.strays or _Run(frame[:6], len(frame), stamp, stamp)
             return run.strays
         is_like = run is None or run.is_like(frame)
+        if run and is_like and self._may_be_overtaken(run, stamp, now_ns):
+            return None
         if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
             run.first, run.last, is_new = min(run.first, stamp), stamp, False
         else:
@@ -259,6 +261,13 @@ class ConfigMatcher:
         if is_new and is_like and is_fresh and self.config and run.fits(self.config):
             self._describe(run, self.config, frame)
         return run
+
+    def _may_be_overtaken(self, run: _Run, stamp: int, now_ns: int) -> bool:
+        """Whether a frame that comes after a new configuration, with no sign of a change, may have been sent first."""
+        change = self._change
+        if not (change and run.config and run.fits(change.config)) or run.notices or self._gap_s is None:
+            return False
+        return now_ns - change.arrival_ns < _OVERTAKING_NS and 0 < _stamp(change.config.raw) - stamp < _STAMP_SECOND
 
     def _is_gap(self, seconds: float) -> bool:
         interval_s = self.config.interval_ns / NS if self.config else 0
