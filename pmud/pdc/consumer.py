@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from pmud.c37118 import PmuConfig
 from pmud.pdc.device_config import DeviceConfig
 
 FAULT_CAUSES = ("checksum", "malformed", "other_idcode", "undescribed")
@@ -17,6 +18,10 @@ class UnannouncedChange(NamedTuple):
     frames: int
     since_ns: int
     """The frames that came before this are known to have been read rightly."""
+
+    @property
+    def pmus(self) -> list[PmuConfig]:
+        return [self.config.config.pmus[place] for place in self.places]
 
     @property
     def sentence(self) -> str:

@@ -91,6 +91,19 @@ def test_a_configuration_on_tcp_describes_data_on_udp_through_a_change(tmp_path)
     assert_true(read_phasors(captured(tmp_path, packets)), range(60))
 
 
+def test_frames_that_a_silent_swap_of_channels_puts_in_doubt_are_marked_invalid(tmp_path):
+    swapped = (ALDER[0]._replace(channels=ALDER[0].channels[::-1]),)
+    packets = []
+    for k in range(200):
+        models = ALDER if k < 120 else swapped
+        packets += [config_frame(21, models, FIRST + k)] * (k % 50 == 0) + [data_frame(21, models, FIRST + k)]
+    with pytest.warns(UserWarning, match="layout"):
+        table = read_phasors(captured(tmp_path, map(by_udp, packets)))
+    good = [k for k, stat in enumerate(table["ALDER stat"].to_pylist()) if not stat & 0xC000]
+    assert {*range(70), *range(150, 200)} <= set(good)
+    assert_true(table.take(good), good)
+
+
 def test_a_configuration_in_ip_fragments_is_joined(tmp_path):
     models = (Model(channels=("VA", *(f"I{k}" for k in range(150)))),)
     datagram = by_udp(config_frame(21, models))[34:]

@@ -48,5 +48,4 @@ class DeviceArchiving:
         self._writer.release_held()
 
     def withdraw(self, change: UnannouncedChange) -> None:
-        pmus = change.config.config.pmus
-        self._writer.withdraw(change.frames, [PmuIdentity.of(pmus[place]) for place in change.places])
+        self._writer.withdraw(change.frames, map(PmuIdentity.of, change.pmus))

@@ -13,11 +13,13 @@ from pmud.c37118 import DataFrame, decode, wire
 from pmud.config.fields import Address
 from pmud.config.storage import RetentionLimits
 from pmud.formats.capture.synchrophasors import Obstacles, synchrophasor_frames
-from pmud.pdc.consumer import FrameConsumer
+from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
 from pmud.storage.archive import layout
-from pmud.storage.archive.spool import Described, Spool
+from pmud.storage.archive.marks import PmuIdentity
+from pmud.storage.archive.spool import Described
+from pmud.storage.archive.stream_writer import StreamWriter
 
 MAX_STREAMS = 1024
 _KEEP_ALL = RetentionLimits(inf, 1e15, 0)
@@ -40,14 +42,15 @@ class Sender(NamedTuple):
 
 
 class _CapturedStream(FrameConsumer):
-    def __init__(self, spool: Spool) -> None:
-        self._spool = spool
+    def __init__(self, writer: StreamWriter) -> None:
+        self._writer = writer
         self.frames, self.early_frames, self.faults = 0, 0, Counter[str]()
         self._described: dict[DeviceConfig, Described] = {}
         self._seen: set[int] = set()
         self._seen_before: set[int] = set()
         self.seconds: set[int] = set()
         self.sends_deviation = False
+        self.has_changed_unannounced = False
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
         if (key := hash(frame)) in self._seen or key in self._seen_before:
@@ -57,13 +60,13 @@ class _CapturedStream(FrameConsumer):
         self._seen.add(key)
         if config not in self._described:
             self._described[config] = Described(config.raw, layout.config_checksum(config.raw))
-        self._spool.waiting.append((self._described[config], frame))
+        self._writer.add(self._described[config], frame)
         self.frames += 1
         if (second := int.from_bytes(frame[6:10])) not in self.seconds:
             self.seconds.add(second)
             if len(self.seconds) <= _INSPECTED_S:
                 self.sends_deviation |= _has_deviation(config, frame)
-        if len(self._spool.waiting) * len(frame) >= _WAITING_BYTES:
+        if len(self._writer.spool.waiting) * len(frame) >= _WAITING_BYTES:
             self.write()
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
@@ -72,10 +75,14 @@ class _CapturedStream(FrameConsumer):
     def on_early_frames(self, frames: int) -> None:
         self.early_frames += frames
 
+    def on_unannounced_change(self, change: UnannouncedChange) -> None:
+        self.has_changed_unannounced = True
+        self._writer.withdraw(change.frames, map(PmuIdentity.of, change.pmus))
+
     def write(self) -> None:
-        self._spool.flush(_KEEP_ALL)
+        self._writer.flush(_KEEP_ALL, streams=1, now_ns=0)
         # A capture may hold more streams than a process may have files open.
-        self._spool.close()
+        self._writer.close()
 
 
 def _has_deviation(config: DeviceConfig, frame: bytes) -> bool:
@@ -98,7 +105,7 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> di
                 raise InputError(f"{capture}: has more than {MAX_STREAMS} streams; filter it with tshark first")
             origins[name] = origin.host, idcode
             streams[name] = _CapturedStream(
-                Spool(layout.stream_folder(archive, name), sequence.__next__, lambda _: None)
+                StreamWriter(layout.stream_folder(archive, name), sequence.__next__, lambda _: None)
             )
         return streams[name]
 
@@ -116,6 +123,8 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> di
             say(f"{capture}: stream {name}: {frames} frame(s) are left out: {fault}")
         if early := stream.early_frames:
             say(f"{capture}: stream {name}: {early} data frame(s) are left out: no configuration frame came with them")
+        if stream.has_changed_unannounced:
+            say(f"{capture}: stream {name}: its layout changed with no notice; doubtful frames are marked invalid")
         if stream.sends_deviation:
             say(f"{capture}: stream {name}: its frequency seems to be the deviation from nominal; it is given as sent")
     if not any(stream.frames for stream in streams.values()):

@@ -13,7 +13,6 @@ from pmud.storage.archive.lines import read_lines
 
 VERSION = 1
 TEN_MINUTES, EVENT = "ten_minutes", "event"
-_INTERVAL_S = TEN_MINUTES_S
 
 
 class QualityFile(NamedTuple):
@@ -27,7 +26,7 @@ class QualityFile(NamedTuple):
 
     def may_touch(self, first_s: float, end_s: float) -> bool:
         """A file with no readable line has no times, and so may belong anywhere."""
-        return math.isinf(self.first_s) or (self.first_s < end_s and self.last_s + _INTERVAL_S > first_s)
+        return math.isinf(self.first_s) or (self.first_s < end_s and self.last_s + TEN_MINUTES_S > first_s)
 
 
 @lru_cache(maxsize=4096)
@@ -52,7 +51,7 @@ def prune_quality(archive: Path, keep_s: float, most_bytes: float, delete: Calla
         size, later = 0, set[float]()
         for file in quality_files(folder):
             is_too_large = size > 0 and size + file.size > most_bytes / len(folders)
-            if is_too_large or len(later) * _INTERVAL_S > keep_s:
+            if is_too_large or len(later) * TEN_MINUTES_S > keep_s:
                 delete(file.path)
             else:
                 total += file.size

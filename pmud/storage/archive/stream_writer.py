@@ -1,7 +1,7 @@
 """Everything that is written in one stream's folder: its frames, those that are held back, and withdrawals."""
 
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -47,7 +47,7 @@ class StreamWriter:
         self.spool.waiting.append((config, frame))
         return len(frame) + _OVERHEAD_BYTES
 
-    def withdraw(self, frames: int, pmus: Collection[PmuIdentity]) -> None:
+    def withdraw(self, frames: int, pmus: Iterable[PmuIdentity]) -> None:
         """These PMUs are not to be used in so many of the last frames."""
         self._withdrawals.append((self._frames_given - frames, set(pmus)))
         self._after_the_frames(self._write_next_withdrawal)
