@@ -22,6 +22,7 @@ _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
 _ENCODINGS = (*_UNICODE, "cp1252", "cp1251", "gb18030", "cp932")
 # Bytes go in pairs, so that UTF-16 stays in step.
 _NUMBERS = re.compile(rb"(?:[-+\d\s.,;:()]{2})+")
+_FOREIGN_WORDS = re.compile(rb"[\x80-\xff]{2,}")
 
 
 class Table(BaseModel):
@@ -39,8 +40,14 @@ def detect_encoding(head: bytes) -> str:
 
     # Rows of numbers say nothing of the encoding, and would outweigh the few words above them.
     words = _NUMBERS.sub(b"  ", head.rstrip(b"\0\x1a"))
-    found = chardet.detect(words, include_encodings=_ENCODINGS, compat_names=False)["encoding"]
+    found = chardet.detect(_without_repeats(words), include_encodings=_ENCODINGS, compat_names=False)["encoding"]
     return found if found and found != "ascii" else "utf-8"
+
+
+def _without_repeats(text: bytes) -> bytes:
+    """Headings repeat one word for each phase. No prose does that, so it would count against the right encoding."""
+    firsts = {each[0]: each.start() for each in reversed(list(_FOREIGN_WORDS.finditer(text)))}
+    return _FOREIGN_WORDS.sub(lambda each: each[0] if each.start() == firsts[each[0]] else b" " * len(each[0]), text)
 
 
 def decode_text(data: bytes, encoding: str | None = None) -> str:

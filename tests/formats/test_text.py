@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pmud.base.errors import InputError
+from pmud.base.files import decode_text
 from pmud.formats import open_recording
 from pmud.formats.model import MAX_FILE_CHANNELS, Hints
 from tests.support.estimated import Estimated
@@ -31,6 +32,12 @@ def test_names_and_units_are_read_in_each_encoding_of_the_manual(tmp_path, unico
     recording = open_recording(saved(tmp_path / "a.csv", unicode or legacy, time, name, unit), Hints())
     assert [(each.name, each.factor) for each in recording.channels] == [(name, 1000)]
     assert next(recording.read())[0].rate_hz == pytest.approx(2000)
+
+
+@pytest.mark.parametrize("word", ["相电压", "相电流", "相"])
+def test_a_word_that_each_phase_repeats_is_read(word):
+    text = f"time,A{word},B{word},C{word}\n" + "0.001,1.5,2.5,3.5\n" * 500
+    assert decode_text(text.encode("gb18030")) == text
 
 
 def test_another_encoding_can_be_named(tmp_path):
