@@ -46,7 +46,7 @@ def quality(
         list[str] | None,
         typer.Option(
             metavar="[NAME=]VOLTS",
-            help="The declared voltage, from phase to neutral. Repeat it for each circuit. Default: as found.",
+            help="The declared voltage, from phase to neutral. Give NAME= for each further level. Default: as found.",
         ),
     ] = None,
     kind: Annotated[

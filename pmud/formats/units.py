@@ -20,8 +20,8 @@ _QUALIFIER = re.compile(r"(?i)_?(rms|eff|peak|pk|ac|prim(ary)?|sec(ondary)?)\.?$
 _RELATIVE = re.compile(r"(?i)p\.?u\.?|counts?|%")
 _OTHER = re.compile(r"(?i)[km]?(w|wh|va|var)|deg\w*|\u00b0[cf]?|rad|ohms?|\u03a9|rpm|hz/s")
 _NAMES = {
-    "voltage": r"volt|spannung|tensi|\u7535\u538b|\u043d\u0430\u043f\u0440\u044f\u0436",
-    "current": r"curr|strom|courant|corrent|\u7535\u6d41|\u0442\u043e\u043a",
+    "voltage": r"volt|spannung|(?<![a-z])tensi|\u7535\u538b|\u043d\u0430\u043f\u0440\u044f\u0436",
+    "current": r"curr|strom|courant|corri?ent|intensi|\u7535\u6d41|\u0442\u043e\u043a",
     "other": r"power|leistung|freq|angle|temp|speed|torque",
 }
 _SYMBOL = re.compile(r"(?<![a-z])([uvi])(?:[abcrstuvwn]{1,2}|l|bus|grid|line|load|sync?|in|out)?(?![a-z])")
@@ -62,6 +62,11 @@ def _plain(text: str) -> Unit:
             if text.lower().endswith(name) and prefix in _PREFIXES:
                 return Unit(measures, _PREFIXES[prefix])
     return Unit()
+
+
+def names_a_quantity(word: str) -> bool:
+    """Whether it is a word for voltage or for current, in small letters."""
+    return bool(re.match(f"{_NAMES['voltage']}|{_NAMES['current']}", word))
 
 
 def measures_by_name(name: str) -> str:

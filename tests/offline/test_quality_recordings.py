@@ -142,6 +142,38 @@ def test_a_current_gets_power_only_from_a_voltage_that_is_its_own(tmp_path):
     assert circuits(path, "--voltage", "LV I=HV V")[2]["active_power_w"] == power_w
 
 
+@pytest.mark.parametrize(
+    ("voltage", "current", "has_power"),
+    [("Ua", "Ia", True), ("Voltage", "Current", True), ("Tensión L1", "Intensidad L1", True), ("U_bus", "I_bus", True),
+     ("Ua", "Ib", False), ("HV Va", "LV Ia", False), ("Va", "Low voltage feeder L1", False)],
+)  # fmt: skip
+def test_a_lone_voltage_and_current_pair_only_if_their_names_agree(tmp_path, voltage, current, has_power):
+    samples = np.vstack([volts(1, 1600)[0], volts(1, 1600, steps=[(0.4, 0.6, [0.3] * 3)])[0]])
+    found = circuits(saved(tmp_path / "a.csv", samples, [f"{voltage} (V)", f"{current} (A)"]))[1]
+    assert (found["kind"], found["events"], found["active_power_w"] is not None) == ("current", [], has_power)
+
+
+def test_energy_that_flows_back_within_ten_minutes_does_not_cancel(tmp_path):
+    samples = np.vstack([volts(20, 1600), volts(20, 1600, steps=[(10, 20, [-1] * 3)])])
+    energy = circuits(saved(tmp_path / "a.csv", samples, [*PHASES, "Ia (A)", "Ib (A)", "Ic (A)"]))[1]["energy"]
+    assert [energy["imported_wh"], energy["exported_wh"]] == pytest.approx([3 * 230**2 / 360] * 2, rel=0.03)
+
+
+def test_an_earth_fault_above_1_kv_is_no_customers_dip_without_a_rating_either(tmp_path):
+    samples = 50 * volts(3, 1600)
+    samples[:, 1600:3200] -= samples[0, 1600:3200].copy()
+    (found,) = circuits(saved(tmp_path / "a.csv", samples))
+    assert found["line_events"] == [] and found["line_to_line"]["AB"]["rms"] == pytest.approx(11500 * 3**0.5, rel=1e-3)
+    assert {each["kind"] for each in found["events"]} == {"dip", "swell"}
+    (in_counts,) = circuits(saved(tmp_path / "b.csv", samples, ["Va", "Vb", "Vc"]))
+    assert not in_counts["line_to_line"]
+
+
+def test_two_ratings_without_names_are_refused(tmp_path):
+    with pytest.raises(InputError, match="second value"):
+        circuits(saved(tmp_path / "a.csv", volts(1, 1600)), "--rated", 12000, "--rated", 230)
+
+
 def test_frequencies_keep_their_places(tmp_path):
     times_s = np.arange(60 * 400) / 400
     hertz = 50 + 0.02 * np.arange(6)
@@ -205,7 +237,7 @@ def test_the_report_has_its_particulars_as_text_local_times_and_the_load(tmp_pat
     path = saved(tmp_path / "a.csv", np.vstack([voltages, volts(4, 1600) / 2.3]), headings, start_s=TICK_S)
     particulars = {"customer": "<b>Mill</b>", "site": "Plzeň", "author": "A & B", "instrument": "$x$"}
     options = [word for key, text in particulars.items() for word in (f"--{key}", text)]
-    report = report_of(path, *options, "--timezone", "Asia/Kolkata", "--rated", 230)
+    report = report_of(path, *options, "--timezone", "Asia/Kolkata", "--rated", 230, "--voltage", "<b>V")
     assert {key: report.row(key.title())[0] for key in particulars} == particulars and "<b>" not in report.source
     assert report.row("Times") == ["Asia/Kolkata (IST, UTC+05:30)"] and re.search(
         r"04-01 03:30:0[01]\.\d+ dip", report.text

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pmud.analysis.quality.events import Disturbance
 from pmud.analysis.quality.flicker import short_term_severity
-from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, Aggregate, PhaseValues
+from pmud.analysis.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, POWER_FIELDS, Aggregate, PhaseValues
 from pmud.analysis.quality.summary import known, phase_values
 from pmud.base.samples import NS, TEN_MINUTES_S, Floats
 
@@ -17,9 +17,9 @@ from pmud.base.samples import NS, TEN_MINUTES_S, Floats
 # also has the circuit's unbalance, as `weighted_unbalances` gives it.
 RMS, HARMONICS, INTERHARMONICS = 0, slice(1, 1 + ORDERS), slice(1 + ORDERS, 1 + 2 * ORDERS)
 UNBALANCES = slice(1 + 2 * ORDERS, 5 + 2 * ORDERS)
-# Then come values with a sign: each channel's offset, and in a current's first channel its active and reactive power.
+# Then come values with a sign: each channel's offset, and in a current's first channel its powers.
 OFFSET = UNBALANCES.stop
-POWERS = slice(OFFSET + 1, OFFSET + 3)
+POWERS = slice(OFFSET + 1, OFFSET + 1 + len(POWER_FIELDS))
 COLUMNS = POWERS.stop
 # Less than one window may be lacking at a run's start and end without counting as missing.
 _SLACK_S = 0.3
@@ -64,10 +64,11 @@ class Interval:
     def aggregate(self, rows: slice, phases: Sequence[str], lines: slice | None, **fields: Any) -> Aggregate:
         """`lines` has the rows of the circuit's added line-to-line voltages."""
         counts, measured_s = self._counts[rows], float(self._measured_s[rows].min())
-        active_w, reactive_var = known(self._sums[rows.start, POWERS] / (counts[0, POWERS.start] or math.nan))
+        powers = known(self._sums[rows.start, POWERS] / (counts[0, POWERS.start] or math.nan))
         *ratios, reversed_weight, weight = self._sums[rows.start, UNBALANCES]
         negative, zero = known(100 * np.sqrt(np.array(ratios) / (weight or math.nan)))
         fields = {"start": self.start_ns / NS, "duration_s": (self.end_ns - self.start_ns) / NS} | fields
+        fields |= zip(POWER_FIELDS, powers, strict=True)
         first_s, last_s = fields.setdefault("sampled", (self.start_ns / NS, self.end_ns / NS))
         has_gap = bool(counts[:, RMS].min() < self.windows or measured_s < last_s - first_s - _SLACK_S)
         return Aggregate(
@@ -86,8 +87,6 @@ class Interval:
             is_class_a=self.is_class_a,
             phases=self._phases(rows, phases),
             line_to_line=self._phases(lines, LINE_PHASES) if lines else {},
-            active_power_w=active_w,
-            reactive_power_var=reactive_var,
         )
 
 

@@ -17,6 +17,7 @@ FLAGGING_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption")
 LONGEST_DIP_S = 60
 LASTING_KINDS: dict[EventKind, EventKind] = {"dip": "undervoltage", "swell": "overvoltage"}
 LINE_PHASES = ("AB", "BC", "CA")
+POWER_FIELDS = ("active_power_w", "reactive_power_var", "exported_power_w", "capacitive_power_var")
 # From line to line. Above this, customers are connected between the lines, and the neutral may float.
 LOW_VOLTAGE_V = 1000
 Value = FiniteFloat | None
@@ -45,6 +46,8 @@ class Measured:
     """For a current, the circuit that gives it power. It shares that one's cycles and events, or else the first's."""
     surveyed_v: float | None = None
     """Where the samples could be surveyed beforehand, the level of its phases while they were healthy."""
+    is_in_volts: bool = False
+    """Whether that level is known to be in volts, and not in an ADC's counts."""
 
     @property
     def phases(self) -> tuple[str, ...]:
@@ -54,7 +57,8 @@ class Measured:
     def adds_line_voltages(self) -> bool:
         """Whether the line-to-line voltages are measured beside phases A, B and C."""
         is_star = self.circuit.kind == "voltage" and len(self.circuit.channels) == 3
-        return is_star and math.sqrt(3) * (self.rated or 0) > LOW_VOLTAGE_V
+        level_v = self.rated or (self.surveyed_v if self.is_in_volts else None)
+        return is_star and math.sqrt(3) * (level_v or 0) > LOW_VOLTAGE_V
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,9 @@ class Aggregate(BaseModel):
     active_power_w: Value = None
     reactive_power_var: Value = None
     """For a current with a voltage: the means for all phases together. The reactive power is the fundamental's."""
+    exported_power_w: Value = None
+    capacitive_power_var: Value = None
+    """What the windows with a negative power take from those means."""
     frequency_hz: list[Value] = []
     """For each 10 s of ten minutes. Those at the places in `flagged_frequencies` are flagged."""
     flagged_frequencies: list[int] = []

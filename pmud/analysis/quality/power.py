@@ -12,6 +12,10 @@ def star_voltages(lines: Complexes) -> Complexes:
 
 
 def active_and_reactive(volts: Complexes, amperes: Complexes, fundamental: int) -> Floats:
-    """Windows x 2, from windows x phases x bins. The active power has every bin, and the reactive the fundamental's."""
+    """Windows x 4, from windows x phases x bins: the two powers, and then the size of each where it is negative.
+
+    The active power has every bin, and the reactive the fundamental's.
+    """
     powers = 2 * (volts * amperes.conj()).sum(axis=1)
-    return np.stack([powers.real.sum(axis=1), powers[:, fundamental].imag], axis=1)
+    signed = np.stack([powers.real.sum(axis=1), powers[:, fundamental].imag], axis=1)
+    return np.hstack([signed, np.maximum(-signed, 0)])

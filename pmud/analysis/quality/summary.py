@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from pmud.analysis.quality.model import THD_ORDERS, TWO_HOURS_S, Aggregate, PhaseValues, Value
+from pmud.analysis.quality.model import POWER_FIELDS, THD_ORDERS, TWO_HOURS_S, Aggregate, PhaseValues, Value
 from pmud.base.samples import TEN_MINUTES_S, Floats
 
 _ROUNDING_S = 1e-3
@@ -60,7 +60,7 @@ def _joined_phase(parts: Sequence[Aggregate], name: str, weights: Floats) -> Pha
 def joined(parts: Sequence[Aggregate]) -> Aggregate:
     """Of one circuit, in order. It spans their samples, and each counts by how much of it was measured."""
     weights, last = np.array([each.measured_s for each in parts]), parts[-1]
-    active_w, reactive_var = known(_mean([(each.active_power_w, each.reactive_power_var) for each in parts], weights))
+    mean_powers = known(_mean([[getattr(each, name) for name in POWER_FIELDS] for each in parts], weights))
     # A current's unbalance counts by its square, as within an aggregate.
     powers = [sum((own.fundamental or 0) ** 2 for own in each.phases.values()) for each in parts]
     shares = weights * (powers if last.kind == "current" else 1)
@@ -87,8 +87,7 @@ def joined(parts: Sequence[Aggregate]) -> Aggregate:
             "is_class_a": all(each.is_class_a for each in parts),
             "phases": {name: _joined_phase(parts, name, weights) for name in last.phases},
             "line_to_line": {name: _joined_phase(parts, name, weights) for name in last.line_to_line},
-            "active_power_w": active_w,
-            "reactive_power_var": reactive_var,
+            **dict(zip(POWER_FIELDS, mean_powers, strict=True)),
             "frequency_hz": [],
             "flagged_frequencies": [],
         }

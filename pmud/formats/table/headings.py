@@ -8,6 +8,7 @@ from pmud.formats.table.layout import Layout
 from pmud.formats.units import measures_by_name, read_unit
 
 TIME_NAME = re.compile(r"(?i)^(t|x|x-axis|x_value|seconds?|zeit|temps|tiempo|tempo|\u65f6\u95f4)$|time")
+_LINE_NUMBER = re.compile(r"(?i)\bL[123]\b")
 _BRACKETED = re.compile(r"\s*[(\[{<\u3010]\s*(?:in )?([^()\[\]]+?)\s*[)\]}>\u3011]")
 _TRAILING = re.compile(r"(\s+in\s+|\s*[,/_]\s*|\s+)([^\s,/_]+)$")
 _NAME_LABEL = re.compile(r"(?i)name|^(channel|signal|label|title|source)s?\W*$")
@@ -101,7 +102,8 @@ def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
         return bool(TIME_NAME.search(split.name)) or not by_name
     if split.name.upper() in ("U", "V", "I") and len(split.unit) <= 2 and split.unit.islower():
         return split.unit in ("kv", "pu")  # the rest are a circuit simulator's nodes
-    is_at_odds = unit.kind and len(split.unit) == 1 and by_name not in ("", "other", unit.kind)
+    may_be_phase = len(split.unit) == 1 and not _LINE_NUMBER.search(split.name)
+    is_at_odds = unit.kind and may_be_phase and by_name not in ("", "other", unit.kind)
     return bool(unit.measures) and not is_at_odds
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from dateutil.tz import tzlocal  # type: ignore[import-untyped]
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ def trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTim
     starts = np.array([each.start for each in values])
     is_dated = starts[0] > LEAST_DATE_S
     middles = starts + TEN_MINUTES_S / 2
-    times = np.array([clock.moment(each).replace(tzinfo=None) for each in middles]) if is_dated else middles / 60
+    times = np.array([clock.moment(each) for each in middles]) if is_dated else middles / 60
     # A line must not be drawn across a time without values.
     gaps = np.flatnonzero(np.diff(starts) > TEN_MINUTES_S) + 1
     for axes, panel in zip(every, panels, strict=True):
@@ -84,9 +85,10 @@ def trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTim
         axes.grid(alpha=0.3)
         _legend(axes)
     if is_dated:
-        locator = AutoDateLocator()  # type: ignore[no-untyped-call]
+        zone = clock.zone or tzlocal()
+        locator = AutoDateLocator(zone)  # type: ignore[no-untyped-call]
         every[-1].xaxis.set_major_locator(locator)
-        every[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        every[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
     else:
         every[-1].set_xlabel("Minutes from the start")
     drawing.align_ylabels()

@@ -29,8 +29,11 @@ class PerCircuit(Generic[Choice]):
         values: dict[str | None, Choice] = {}
         for text in texts or ():
             name, sign, value = text.rpartition("=")
+            circuit = name.strip() if sign else None
+            if circuit in values:
+                raise InputError(f"{option}: {text!r:.60} is a second value; give each circuit's once, after NAME=")
             try:
-                values[name.strip() if sign else None] = convert(value.strip())
+                values[circuit] = convert(value.strip())
             except ValueError as error:
                 raise InputError(f"{option}: {text!r:.60} must be {error}, alone or after NAME=") from None
         return cls(option, values.get(None), {name: each for name, each in values.items() if name is not None})

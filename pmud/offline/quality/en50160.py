@@ -99,6 +99,8 @@ def assess(findings: Findings) -> Assessment:
     weeks, obstacles = judge_weeks(values, partial(_judgements, level=level))
     if level is _Level.UNKNOWN:
         obstacles.append("No rated voltage was given, so the voltage is not judged.")
+        if findings.events:
+            obstacles.append("The events are measured from a voltage that was guessed, and may be wrong.")
     if level is _Level.HIGH:
         obstacles.append(
             "Above 36 kV the standard has other limits on the voltage and its harmonics, which pmud lacks."

@@ -164,7 +164,7 @@ def load(findings: Findings, clock: LocalTime) -> Iterator[str]:
     if energy := Energy.of(values):
         yield section("Power and energy", _power(whole, full, energy, clock))
     else:
-        yield f"<p>{escape(findings.title)} has no voltage with the same phases, so its power is not measured.</p>"
+        yield f"<p>{escape(findings.title)} has no voltage of its own, so its power is not measured.</p>"
     panels = [
         Panel("RMS, A", _phase_lines(list(whole.phases), lambda each, name: each.phase(name).rms)),
         Panel(
@@ -197,5 +197,7 @@ def _power(whole: Aggregate, full: Sequence[Aggregate], energy: Energy, clock: L
         ("Reactive energy, inductive", f"{_thousands(energy.inductive_varh)} kvarh"),
         ("Reactive energy, capacitive", f"{_thousands(energy.capacitive_varh)} kvarh"),
     ]
-    words = "Each ten minutes count by the sign of their mean. Time without samples adds no energy."
+    words = (
+        "Each 200 ms count by the sign of their power, for all phases together. Time without samples adds no energy."
+    )
     return f"{table(('Quantity', 'Value'), rows)}<p>{words}</p>"

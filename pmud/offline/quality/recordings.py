@@ -11,7 +11,7 @@ from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.estimation import Circuit
 from pmud.formats.model import Recording
-from pmud.formats.units import ChannelKind
+from pmud.formats.units import ChannelKind, names_a_quantity
 from pmud.offline.account import SampleAccount
 from pmud.offline.discovery import Found
 from pmud.offline.opening import OpenedRecording
@@ -37,14 +37,16 @@ def _with_kinds(found: Sequence[Found], kinds: PerCircuit[ChannelKind], say: Say
 
 
 def _voltage_of(current: Circuit, circuits: Sequence[Circuit]) -> str | None:
-    """The voltage whose name is the current's but for the letters U, V and I, or else the only other circuit.
-
-    One voltage beside several currents may belong to only some of them, as on one side of a transformer.
-    """
-    stems = {each.name: re.sub("[uvi]", "", each.name.lower()) for each in circuits}
+    """The voltage whose name says the same place and phase. Another may be that of a transformer's other side."""
     voltages = [each.name for each in circuits if each.kind == "voltage"]
-    fitting = [name for name in voltages if len(circuits) == 2 or stems[name] == stems[current.name]]
+    fitting = [name for name in voltages if _place(name) == _place(current.name)]
     return fitting[0] if len(fitting) == 1 else None
+
+
+def _place(name: str) -> str:
+    """A circuit's name, without the words and the letters that say what it measures."""
+    words = (each for each in re.findall(r"[^\W_]+", name.lower()) if not names_a_quantity(each))
+    return re.sub("[uvi]", "", "".join(words))
 
 
 def _currents(circuits: Sequence[Circuit], chosen: PerCircuit[str], say: Say) -> Iterator[Measured]:
@@ -88,11 +90,17 @@ def plan_circuits(
     }
     ratings = rated.named | (fitting_ratings(rated.usual, star_levels_v, say) if rated.usual else {})
     measured = {each.circuit.name: each for each in _currents(circuits, voltages_of, say)}
+    in_volts = {each.circuit.name for each in opened.found if each.channels[0].kind == "voltage"}
     for circuit in voltages:
         level = None if circuit.name in ratings else levels[circuit.name]
         if level and level.is_doubtful:
             say(f"{circuit.name}: the record does not show its healthy voltage beyond doubt; give --rated")
-        measured[circuit.name] = Measured(circuit, ratings.get(circuit.name), surveyed_v=level.volts if level else None)
+        measured[circuit.name] = Measured(
+            circuit,
+            ratings.get(circuit.name),
+            surveyed_v=level.volts if level else None,
+            is_in_volts=circuit.name in in_volts,
+        )
     return tuple(measured[each.name] for each in circuits)
 
 
