@@ -25,9 +25,8 @@ class Energy(NamedTuple):
         if not measured:
             return None
         powers = np.array([[getattr(each, name) or 0 for name in POWER_FIELDS] for each in measured])
-        net_wh, net_varh, exported_wh, capacitive_varh = (
-            np.array([_hours(each) for each in measured]) @ powers
-        ).tolist()
+        hours = np.array([_hours(each) for each in measured])
+        net_wh, net_varh, exported_wh, capacitive_varh = (hours @ powers).tolist()
         return cls(max(0, net_wh + exported_wh), exported_wh, max(0, net_varh + capacitive_varh), capacitive_varh)
 
 

@@ -60,12 +60,10 @@ def _currents(circuits: Sequence[Circuit], chosen: PerCircuit[str], say: Say) ->
             raise InputError(f"--voltage: there is no such voltage as {voltage!r}; {suggest(voltage, voltages)}")
         if voltage and len(current.channels) != len(Measured(by_name[voltage]).phases):
             say(f"{current.name}: it gets no power, since its phases are not those of {voltage}")
+        elif voltage:
+            say(f"{current.name}: its power is measured with {voltage} (--voltage)")
         elif voltages:
-            say(
-                f"{current.name}: "
-                + (f"its power is measured with {voltage}" if voltage else "it gets no power")
-                + " (--voltage)"
-            )
+            say(f"{current.name}: it gets no power, since no voltage's name matches; give --voltage")
         yield Measured(current, voltage=voltage)
 
 
