@@ -119,7 +119,7 @@ def test_a_third_download_is_refused_until_one_ends_and_queries_go_on(processes,
         links.append(link := processes.stack.enter_context(socket.socket()))
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         link.connect(("127.0.0.1", port))
-        link.sendall(b"GET /api/v1/export HTTP/1.1\r\nHost: x\r\n\r\n")
+        link.sendall(b"GET /api/v1/export HTTP/1.1\r\nHost: localhost\r\n\r\n")
     assert [link.recv(12) for link in links] == [b"HTTP/1.1 200"] * 2
     assert api(port, "export", dry_run=1)[0] == 429 and api(port, "series", column="ALDER stat")[0] == 200
     links[0].close()
