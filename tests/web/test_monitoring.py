@@ -185,7 +185,7 @@ def test_a_miswired_station_on_a_phone(daemon, processes):
     pmus = [pmu_table(station=NAME, circuit=circuits, channel=reversed_ct), *silent]
     pdc = daemon.start(pmus, [daemon.stream(pmus=[NAME]), daemon.stream(listen=f"127.0.0.1:{free_port()}")]).pdc(5, 2)
     stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
-    stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: x\r\n\r\n" * 20)
+    stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20)
     with console(daemon.http_port, "?view=station") as page:
         expect(page.locator(".conditions")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
