@@ -243,6 +243,7 @@ class ConfigMatcher:
             # It may also be a new frame from a clock that has been set back.
             rivals = [each for each in (*homes, run) if each is not homes[0] and each.is_like(frame)]
             if all(each.config and each.config is homes[0].config for each in rivals):
+                homes[0].first = min(homes[0].first, stamp)  # its first frame's time may have been wild
                 return homes[0]
             if run.config or any(each.config not in (None, self.config) for each in (*homes, *rivals)):
                 return None
