@@ -153,6 +153,12 @@ def test_a_lone_voltage_and_current_pair_only_if_their_names_agree(tmp_path, vol
     assert (found["kind"], found["events"], found["active_power_w"] is not None) == ("current", [], has_power)
 
 
+def test_a_phase_letter_beside_a_line_number_is_not_a_unit(tmp_path):
+    headings = ["Voltage L1 (A)", "Voltage L2 (B)", "Voltage L3 (C)"]
+    found = circuits(saved(tmp_path / "a.csv", volts(1, 1600), headings))
+    assert [(each["kind"], len(each["phases"])) for each in found] == [("voltage", 3)]
+
+
 def test_energy_that_flows_back_within_ten_minutes_does_not_cancel(tmp_path):
     samples = np.vstack([volts(20, 1600), volts(20, 1600, steps=[(10, 20, [-1] * 3)])])
     energy = circuits(saved(tmp_path / "a.csv", samples, [*PHASES, "Ia (A)", "Ib (A)", "Ic (A)"]))[1]["energy"]

@@ -102,7 +102,8 @@ def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
         return bool(TIME_NAME.search(split.name)) or not by_name
     if split.name.upper() in ("U", "V", "I") and len(split.unit) <= 2 and split.unit.islower():
         return split.unit in ("kv", "pu")  # the rest are a circuit simulator's nodes
-    may_be_phase = len(split.unit) == 1 and not _LINE_NUMBER.search(split.name)
+    has_phase_b = any(each and each.unit.upper() == "B" for each in sisters)
+    may_be_phase = len(split.unit) == 1 and (has_phase_b or not _LINE_NUMBER.search(split.name))
     is_at_odds = unit.kind and may_be_phase and by_name not in ("", "other", unit.kind)
     return bool(unit.measures) and not is_at_odds
 
