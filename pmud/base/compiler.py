@@ -69,7 +69,7 @@ def subroutine(function: Function) -> Function:
 def entry_point(function: Function) -> Function:
     """Compile a function that Python calls, and keep the code on disk where that is possible."""
     # numba checks only this function's own file for changes, not those of the kernels it calls.
-    neighbours = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    neighbours = sorted(Path(function.__code__.co_filename).parent.rglob("*.py"))
     function.__qualname__ += f"_{zlib.crc32(b''.join(path.read_bytes() for path in neighbours)):08x}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)

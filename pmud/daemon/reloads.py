@@ -17,8 +17,8 @@ from pmud.daemon.notify import Notifier
 from pmud.daemon.reload_request import ReloadOutcome
 from pmud.daemon.service import Service
 from pmud.estimation import Bank
-from pmud.estimation.adaptation import FilterTable, filter_table, keep_filter_table
 from pmud.estimation.estimator import banks_used_by
+from pmud.estimation.paper.adaptation import FilterTable, filter_table, keep_filter_table
 
 _CHECK_S = 0.05
 _WATCH_S = 1.0

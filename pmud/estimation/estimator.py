@@ -7,11 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import repair, state, steps, tracker
-from pmud.estimation.adaptation import filter_table
+from pmud.estimation import state, tracker
+from pmud.estimation.additions import repair, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
 from pmud.estimation.circuit import Circuit
-from pmud.estimation.lanes import padded_zeros
+from pmud.estimation.paper.adaptation import filter_table
+from pmud.estimation.paper.lanes import padded_zeros
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import STEP_CYCLES, Resampler
 

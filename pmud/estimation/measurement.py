@@ -6,7 +6,9 @@ import numpy as np
 
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import gate, offset, presence, sac, steps, waveform
+from pmud.estimation import presence, waveform
+from pmud.estimation.additions import gate, offset, steps
+from pmud.estimation.paper import sac
 from pmud.estimation.report import MISSING
 from pmud.estimation.state import Tools
 

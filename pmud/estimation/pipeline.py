@@ -9,7 +9,8 @@ import numpy as np
 
 from pmud.base.errors import InputError
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
-from pmud.estimation import lowpass, steps
+from pmud.estimation import lowpass
+from pmud.estimation.additions import steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit, signal_rows
 from pmud.estimation.estimator import Estimator

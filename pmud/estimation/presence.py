@@ -5,8 +5,8 @@ import math
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import waveform
+from pmud.estimation.paper.sac import REJECTED_FREQUENCY, power
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
-from pmud.estimation.sac import REJECTED_FREQUENCY, power
 from pmud.estimation.state import SCRATCH_0, Tools
 
 # The share of a window's variance that the sinusoid leaves. Noise does not fit cleanly, nor fairly well

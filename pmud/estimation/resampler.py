@@ -12,8 +12,8 @@ from pmud.base.errors import InputError
 from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock, check_rate, continuity_ns, uniform_rails
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import Channel
-from pmud.estimation.lanes import WIDTH, padded_zeros
 from pmud.estimation.lowpass import PASS_THROUGH, lowpass
+from pmud.estimation.paper.lanes import WIDTH, padded_zeros
 
 Marks = NDArray[np.uint8]
 

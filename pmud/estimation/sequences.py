@@ -5,9 +5,11 @@ import math
 
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import measurement, presence, sac, steps, waveform
+from pmud.estimation import measurement, presence, waveform
+from pmud.estimation.additions import steps
+from pmud.estimation.paper import sac
+from pmud.estimation.paper.sac import power
 from pmud.estimation.report import CLIPPED, DEAD
-from pmud.estimation.sac import power
 from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
 
 TURN_120 = cmath.exp(2j * math.pi / 3)

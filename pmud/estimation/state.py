@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.samples import Floats, Struct
-from pmud.estimation.adaptation import STEP_HZ
 from pmud.estimation.bank import Bank
+from pmud.estimation.paper.adaptation import STEP_HZ
 
 # A record's layout is a list of these. As in `sac`, a rate is -damping + j 2 pi frequency, in 1/s, and a curvature
 # is -ROCOD + j 2 pi ROCOF, in 1/s^2.

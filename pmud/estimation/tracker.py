@@ -10,13 +10,15 @@ import numpy as np
 
 from pmud.base.compiler import entry_point, inlined, kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import gate, measurement, prediction, repair, report, sac, sequences, steps
-from pmud.estimation.adaptation import CONSTANTS
+from pmud.estimation import measurement, report, sequences
+from pmud.estimation.additions import gate, prediction, repair, steps
+from pmud.estimation.additions.gate import GateState
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.gate import GateState
+from pmud.estimation.paper import sac
+from pmud.estimation.paper.adaptation import CONSTANTS
+from pmud.estimation.paper.sac import power
 from pmud.estimation.report import CLIPPED, MISSING
 from pmud.estimation.resampler import Marks, any_marked
-from pmud.estimation.sac import power
 from pmud.estimation.state import PHASE, POSITIVE, SCRATCH_2, SIGNAL, TUNING, ZERO, Tools
 
 SAMPLE_ROWS = 5

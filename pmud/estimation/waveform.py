@@ -8,7 +8,7 @@ import numpy as np
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.sac import adapt, shift
+from pmud.estimation.paper.sac import adapt, shift
 from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
 # Eight samples a cycle separate every tone below the fourth harmonic.

@@ -8,8 +8,8 @@ from pmud.base.files import read_toml
 from pmud.design.solver import design
 from pmud.design.spec import Spec
 from pmud.estimation import load_bank
-from pmud.estimation.adaptation import STEP_HZ, filter_table
 from pmud.estimation.bank import SHIPPED, shipped_names
+from pmud.estimation.paper.adaptation import STEP_HZ, filter_table
 from tests.support.daemon import pmud
 
 

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmud.estimation import Flag, default_bank, load_bank, sac, state
-from pmud.estimation.adaptation import filter_table
+from pmud.estimation import Flag, default_bank, load_bank, state
 from pmud.estimation.bank import Dynamics
-from pmud.estimation.lanes import padded_zeros
+from pmud.estimation.paper import sac
+from pmud.estimation.paper.adaptation import filter_table
+from pmud.estimation.paper.lanes import padded_zeros
 from tests.support.oracle import PlainSac
 from tests.support.waves import ONE_PHASE, SHIFTS, estimate, seconds, three_phase, times, true_phasors, tve
 

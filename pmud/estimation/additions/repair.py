@@ -13,10 +13,10 @@ import numpy as np
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import sac
+from pmud.estimation.additions.gate import GateState, is_riding_through
+from pmud.estimation.additions.prediction import SUDDEN_ROCOF
 from pmud.estimation.bank import Bank
-from pmud.estimation.gate import GateState, is_riding_through
-from pmud.estimation.prediction import SUDDEN_ROCOF
+from pmud.estimation.paper import sac
 from pmud.estimation.report import CLIPPED, DEAD, MISSING
 
 

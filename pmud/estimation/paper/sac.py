@@ -11,10 +11,11 @@ import numpy as np
 
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import knee, lanes
+from pmud.estimation import knee
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.image import cancel_image
-from pmud.estimation.lanes import WIDTH, Lanes
+from pmud.estimation.paper import lanes
+from pmud.estimation.paper.image import cancel_image
+from pmud.estimation.paper.lanes import WIDTH, Lanes
 from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8

@@ -21,10 +21,10 @@ from enum import IntEnum
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
-from pmud.estimation import prediction, smoothing, steps
-from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.additions import prediction, smoothing, steps
+from pmud.estimation.additions.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
-from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.state import POSITIVE
 
 

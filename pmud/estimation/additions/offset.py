@@ -4,9 +4,9 @@ import math
 
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import steps
-from pmud.estimation.adaptation import SLOPE_FILTER
-from pmud.estimation.sac import adapt
+from pmud.estimation.additions import steps
+from pmud.estimation.paper.adaptation import SLOPE_FILTER
+from pmud.estimation.paper.sac import adapt
 from pmud.estimation.state import Tools
 
 # An offset that decays faster than this is gone before the window is full.

@@ -8,8 +8,8 @@ import math
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
-from pmud.estimation import prediction, trend
-from pmud.estimation.sac import REJECTED_ROCOD, REJECTED_ROCOF
+from pmud.estimation.additions import prediction, trend
+from pmud.estimation.paper.sac import REJECTED_ROCOD, REJECTED_ROCOF
 
 
 @kernel

@@ -10,8 +10,8 @@ import numpy as np
 
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import Bank
-from pmud.estimation.image import IMAGE, solve_image
-from pmud.estimation.lanes import padded_zeros
+from pmud.estimation.paper.image import IMAGE, solve_image
+from pmud.estimation.paper.lanes import padded_zeros
 
 # Interpolating between rows this close leaves a gain of 1e-5 at the highest harmonic.
 STEP_HZ = 0.05

@@ -1,0 +1,1 @@
+"""What pmud adds to SAC for real grids. `Bank.plain` switches all of it off."""
