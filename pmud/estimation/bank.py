@@ -16,7 +16,10 @@ BANK_VERSIONS = (1, 2)
 SAMPLES_PER_CYCLE = 32
 MAX_WINDOW_CYCLES = 64
 _LONGEST_COASTING_CYCLES = 3
-_ADDITIONS = ("least_step", "least_noise_hz_s", "offset_slope_per_s", "first_order_smoothing", "second_order_smoothing")
+_ADDITIONS = ("least_step", "least_noise_hz_s", "offset_slope_per_s")
+# Banks of version 1 may smooth within a fixed knee. They get the smoothing of the shipped banks in its place.
+_KNEE_KEYS = frozenset({"first_order_smoothing", "second_order_smoothing"})
+_LEAST_NOISE_FOR_KNEES_HZ_S = 0.052
 CLASS_M_RATES = {50: (10, 25, 50, 100), 60: (10, 12, 15, 20, 30, 60, 120)}
 
 Positive = Annotated[float, Field(gt=0)]
@@ -36,13 +39,6 @@ class Dynamics(Table):
     rocod_per_s2: Positive
 
 
-class Smoothing(Table):
-    """A measurement within the knee (in radians and seconds) of its prediction is averaged as noise."""
-
-    gain_per_cycle: float = Field(gt=0, le=1)
-    knee: Positive
-
-
 class Tracking(Table):
     """How the estimator runs a bank."""
 
@@ -53,12 +49,18 @@ class Tracking(Table):
     adapt_filters: bool = True
     hold_gains: bool = False
     follow_prior: bool = True
-    first_order_smoothing: Smoothing | None = None
-    second_order_smoothing: Smoothing | None = None
     offset_slope_per_s: Positive | None = None
     prefilter: bool = True
     least_step: float | None = Field(None, gt=0, lt=1)
     least_noise_hz_s: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _convert_knees(cls, keys: object) -> object:
+        if not isinstance(keys, dict) or _KNEE_KEYS.isdisjoint(keys):
+            return keys
+        kept = {key: value for key, value in keys.items() if key not in _KNEE_KEYS}
+        return {"least_noise_hz_s": _LEAST_NOISE_FOR_KNEES_HZ_S, **kept}
 
     @property
     def bank_version(self) -> int:
@@ -85,10 +87,7 @@ class BankSettings(Table):
             raise ValueError("tracking.adapt_filters: set it false for over 8 cycles, and add a stop band")
         if self.tracking.offset_slope_per_s and not self.tracking.adapt_filters:
             raise ValueError("tracking.offset_slope_per_s: needs adapt_filters = true")
-        tracking = self.tracking
-        if tracking.least_noise_hz_s and (tracking.first_order_smoothing or tracking.second_order_smoothing):
-            raise ValueError("tracking.least_noise_hz_s: it smooths in place of the two fixed knees; remove them")
-        if tracking.least_step and self.window_cycles < 2:
+        if self.tracking.least_step and self.window_cycles < 2:
             raise ValueError("tracking.least_step: needs a window of at least two cycles")
         return self
 

@@ -7,6 +7,8 @@ from pmud.base.errors import InputError
 
 THREE_PHASE_SIGNALS = ("A", "B", "C", "pos", "neg", "zero")
 MAX_DELAY_S = 0.005
+# A signal's role in its circuit. Line-to-line voltages say nothing of the zero sequence.
+PHASE, POSITIVE, NEGATIVE, ZERO, UNKNOWABLE = range(5)
 
 
 @dataclass(frozen=True)

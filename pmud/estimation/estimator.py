@@ -10,9 +10,10 @@ from pmud.base.samples import Floats, Struct
 from pmud.estimation import state, tracker
 from pmud.estimation.additions import repair, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
-from pmud.estimation.circuit import Circuit
+from pmud.estimation.circuit import NEGATIVE, POSITIVE, UNKNOWABLE, ZERO, Circuit
 from pmud.estimation.paper.adaptation import filter_table
 from pmud.estimation.paper.lanes import padded_zeros
+from pmud.estimation.paper.records import WORK_ROWS
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import STEP_CYCLES, Resampler
 
@@ -34,10 +35,10 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
             signal["rotation"] = signal["calibration"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
             signal["corner"] = math.tau * circuit.channels[own].highpass_hz
         if len(circuit.channels) > 1:
-            signals["role"][index + 3 : index + 6] = state.POSITIVE, state.NEGATIVE, state.ZERO
+            signals["role"][index + 3 : index + 6] = POSITIVE, NEGATIVE, ZERO
         if line_to_line:
             zero = signals[index + 5]
-            zero["role"], zero["published"]["phasor"], zero["published"]["flags"] = state.UNKNOWABLE, math.nan, MISSING
+            zero["role"], zero["published"]["phasor"], zero["published"]["flags"] = UNKNOWABLE, math.nan, MISSING
         index += len(circuit.signals)
         row += len(circuit.channels)
     return signals
@@ -56,7 +57,7 @@ def banks_used_by(bank: Bank) -> list[Bank]:
 def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     length = steps.PAST + len(bank.tap_times_s)
-    work, rows = padded_zeros(state.WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
+    work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
     return state.make_tuning(bank, update_hz), work, rows
 
 
@@ -101,7 +102,7 @@ class Estimator:
 
     @property
     def estimates(self) -> int:
-        return self.updates * int((self._signals["role"] <= state.POSITIVE).sum())
+        return self.updates * int((self._signals["role"] <= POSITIVE).sum())
 
     def restart(self, first_sample: int) -> None:
         centre = -(-(first_sample + self._half) // self._stride) * self._stride

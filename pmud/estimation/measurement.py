@@ -9,8 +9,8 @@ from pmud.base.samples import Floats, Struct
 from pmud.estimation import presence, waveform
 from pmud.estimation.additions import gate, offset, steps
 from pmud.estimation.paper import sac
+from pmud.estimation.paper.records import Tools
 from pmud.estimation.report import MISSING
-from pmud.estimation.state import Tools
 
 # A large step can throw SAC so far off that, at that frequency, the step itself would not be found.
 _THROWN_RAD_S = 2 * math.pi * 2.0
@@ -25,9 +25,8 @@ def predict(signal: Struct, tuning: Struct) -> None:
 
 
 @kernel
-def count_rejections(signal: Struct, prior_curvature: complex) -> None:
+def count_rejections(signal: Struct) -> None:
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
-    signal.unrest = sac.power(signal.curvature - prior_curvature) if signal.streak else 0.0
 
 
 @subroutine
@@ -43,7 +42,7 @@ def _best_frequency(signal: Struct, prior_rate: complex) -> float:
     expected = signal.prediction.rate.imag
     if gate.has_prediction(signal.gate.state) and abs(signal.rate.imag - expected) > _THROWN_RAD_S:
         return float(expected)
-    return float(prior_rate.imag if signal.offset_slope != 0 else signal.rate.imag)
+    return float(prior_rate.imag if signal.offset.slope != 0 else signal.rate.imag)
 
 
 @subroutine
@@ -87,7 +86,7 @@ def measure(
         signal.rate, signal.curvature, signal.variance = prior_rate, prior_curvature, waveform.moments(window)[1]
         sac.estimate(signal, window, quadrature, tools)
         _check_fit(signal, window, quadrature, tools)
-    count_rejections(signal, prior_curvature)
+    count_rejections(signal)
 
     if not presence.update_streak(signal, window, mean, last_power, tools):
         signal.rate, signal.curvature = 1j * fallback, 0j

@@ -5,9 +5,9 @@ import math
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import waveform
+from pmud.estimation.paper.records import SCRATCH_0, Tools
 from pmud.estimation.paper.sac import REJECTED_FREQUENCY, power
 from pmud.estimation.report import DEAD, OUT_OF_RANGE
-from pmud.estimation.state import SCRATCH_0, Tools
 
 # The share of a window's variance that the sinusoid leaves. Noise does not fit cleanly, nor fairly well
 # with every parameter in range, so one such window proves a signal. A looser fit must last to count.

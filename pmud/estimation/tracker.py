@@ -11,15 +11,18 @@ import numpy as np
 from pmud.base.compiler import entry_point, inlined, kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import measurement, report, sequences
-from pmud.estimation.additions import gate, prediction, repair, steps
+from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps
 from pmud.estimation.additions.gate import GateState
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
+from pmud.estimation.circuit import PHASE, POSITIVE, ZERO
 from pmud.estimation.paper import sac
+from pmud.estimation.paper.abc_dq import IMAGINARY_ROW, REAL_ROW, TURN_120
 from pmud.estimation.paper.adaptation import CONSTANTS
+from pmud.estimation.paper.records import SCRATCH_2, Tools
 from pmud.estimation.paper.sac import power
 from pmud.estimation.report import CLIPPED, MISSING
 from pmud.estimation.resampler import Marks, any_marked
-from pmud.estimation.state import PHASE, POSITIVE, SCRATCH_2, SIGNAL, TUNING, ZERO, Tools
+from pmud.estimation.state import SIGNAL, TUNING
 
 SAMPLE_ROWS = 5
 """The rows of `rows`: the three phases of the circuit in hand, and the two parts of its abc-dq signal."""
@@ -130,17 +133,18 @@ def _track_positive(
     signal: Struct, index: int, phases: Struct, rows: Floats, first: int, update: Update, tools: Tools
 ) -> None:
     tuning, published = tools.tuning, signal.published
-    real, imaginary = rows[3, first : steps.PAST + tuning.taps], rows[4, first : steps.PAST + tuning.taps]
+    end = steps.PAST + tuning.taps
+    real, imaginary = rows[REAL_ROW, first:end], rows[IMAGINARY_ROW, first:end]
     if tuning.least_step:
         measurement.measure(
             signal, real, imaginary, imaginary[-tuning.taps :], _fallback_frequency(phases, tuning), tools
         )
         signal.was_from_line, signal.is_from_line = signal.is_from_line, False
         is_disturbed = signal.was_from_line != 0 or gate.is_riding_through(signal.gate.state)
-        is_disturbed |= signal.gate.state == GateState.MEASURING and sequences.is_one_sided(signal, tuning)
+        is_disturbed |= signal.gate.state == GateState.MEASURING and quiet_line.is_one_sided(signal, tuning)
         if tuning.coasts and is_disturbed and not signal.flags & MISSING:
             line = tools.work[SCRATCH_2, : real.size]
-            if sequences.find_quiet_line(signal, phases, real, imaginary, line, tools):
+            if quiet_line.find_quiet_line(signal, phases, real, imaginary, line, tools):
                 _measure_line(signal, line, tools)
                 signal.is_from_line = True
     else:
@@ -240,7 +244,7 @@ def track(
                 elif signal.role == POSITIVE:
                     _track_positive(signal, index + k, phases, rows, first, update, tools)
                 elif signal.role <= ZERO:
-                    turn = 1 + 0j if signal.role == ZERO else sequences.TURN_120.conjugate()
+                    turn = 1 + 0j if signal.role == ZERO else TURN_120.conjugate()
                     sequences.combine(signal.published, phases, turn)
                 if out.shape[1]:
                     _report(signal, _CARRIER[position], droop, tuning, out[number, index + k])

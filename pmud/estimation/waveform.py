@@ -8,8 +8,8 @@ import numpy as np
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
+from pmud.estimation.paper.records import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 from pmud.estimation.paper.sac import adapt, shift
-from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
 # Eight samples a cycle separate every tone below the fourth harmonic.
 _TONE_LAG = 4

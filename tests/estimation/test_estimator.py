@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pmud.estimation import Flag, default_bank, load_bank, state
 from pmud.estimation.bank import Dynamics
-from pmud.estimation.paper import sac
+from pmud.estimation.paper import records, sac
 from pmud.estimation.paper.adaptation import filter_table
 from pmud.estimation.paper.lanes import padded_zeros
 from tests.support.oracle import PlainSac
@@ -37,10 +37,10 @@ compiled_shift = numba.njit(lambda *arguments: sac.shift(*arguments))
 def run_kernel(bank, rate):
     """Gives a signal's record, and a function that runs the compiled Algorithm 1 on it for one complex window."""
     table, tuning, signal = filter_table(bank), state.make_tuning(bank, rate)[0], np.zeros(1, state.SIGNAL)[0]
-    signal["role"], signal["adapted_to"] = state.POSITIVE, 2 * np.pi * 60
+    signal["adapted_to"] = 2 * np.pi * 60
 
     def run(window, prior_rate, prior_curvature):
-        tools = state.Tools(tuning, table.filters, table.constants, padded_zeros(state.WORK_ROWS, 65))
+        tools = records.Tools(tuning, table.filters, table.constants, padded_zeros(records.WORK_ROWS, 65))
         signal["rate"], signal["curvature"] = prior_rate, prior_curvature
         compiled_estimate(signal, window.real.copy(), window.imag.copy(), tools)
         return signal["phasor"], signal["rate"], signal["curvature"]
@@ -53,16 +53,16 @@ def run_kernel(bank, rate):
 def test_the_shift_is_the_exponential_over_a_banks_whole_range(name):
     bank = load_bank(name)
     table, tuning, times_s = filter_table(bank), state.make_tuning(bank, bank.nominal_hz)[0], bank.tap_times_s
-    work = padded_zeros(state.WORK_ROWS, len(times_s))
+    work = padded_zeros(records.WORK_ROWS, len(times_s))
     for frequency, damping, bend in itertools.product(np.linspace(0, 1, 41), (-1, 0, 1), (-1, 0, 0.01j, 1)):
         rate = damping * tuning["upper_damping"] + 1j * np.interp(
             frequency, (0, 1), (tuning["lowest"], tuning["highest"])
         )
         curvature = complex(bend * tuning["upper_curvature"])
-        compiled_shift(complex(rate), curvature, state.Tools(tuning, table.filters, table.constants, work))
-        found = work[state.SHIFT_REAL] + 1j * work[state.SHIFT_IMAGINARY]
+        compiled_shift(complex(rate), curvature, records.Tools(tuning, table.filters, table.constants, work))
+        found = work[records.SHIFT_REAL] + 1j * work[records.SHIFT_IMAGINARY]
         assert found[: len(times_s)] == pytest.approx(np.exp(-rate * times_s - curvature * times_s**2 / 2), rel=1e-9)
-    assert not work[state.SHIFT_IMAGINARY + 1 :].any()
+    assert not work[records.SHIFT_IMAGINARY + 1 :].any()
 
 
 @pytest.mark.parametrize(("name", "stride"), [("paper", 1), ("paper", 32), ("p60", 32)])

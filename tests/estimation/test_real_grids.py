@@ -108,11 +108,15 @@ def test_a_tone_out_of_range_on_an_idle_channel_is_still_marked():
     ].any()
 
 
-def test_a_bank_of_the_first_release_gives_the_values_that_it_gave():
-    """The figures are that release's, for a jump that it does not ride through."""
+def test_a_bank_with_fixed_knees_opens_whole_and_is_smoothed_as_the_shipped_ones_are():
+    """The figures are the first release's, for a jump that this bank does not ride through."""
+    path = ROOT / "tests/stored/bank-1.json"
+    bank, stored = load_bank(path), json.loads(path.read_text())
+    assert list(bank.phasor) == stored["phasor"] and bank.tracking.offset_slope_per_s == 0.07
+    assert bank.tracking.least_noise_hz_s == load_bank("p60").tracking.least_noise_hz_s
     samples = three_phase(times(0.3, 7680), 60.2, angle=0.1 * (times(0.3, 7680) > 0.154))
-    reports = estimate(samples, 7680, bank=load_bank(ROOT / "tests/stored/bank-1.json"))
-    assert reports.frequency_hz[6:11, 3] == pytest.approx([60.2, 60.9326219, 60.4252786, 60.2, 60.2000001], abs=1e-6)
+    reports = estimate(samples, 7680, bank=bank)
+    assert reports.frequency_hz[6:11, 3] == pytest.approx([60.2, 60.9326219, 60.4252786, 60.2, 60.2000001], abs=2e-5)
 
 
 def test_a_version_2_bank_opens_whole():

@@ -19,13 +19,16 @@ All frequencies here are in rad/s, and ROCOF is in rad/s^2.
 import math
 from enum import IntEnum
 
+import numpy as np
+
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
 from pmud.estimation.additions import prediction, smoothing, steps
 from pmud.estimation.additions.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.circuit import POSITIVE
+from pmud.estimation.paper.records import FLOAT, INTEGER, fields
 from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
-from pmud.estimation.state import POSITIVE
 
 
 class GateState(IntEnum):
@@ -42,6 +45,18 @@ class GateState(IntEnum):
     RECOVERING = 5
     """The step has left the window, but a transient still moves the estimates. The frequency is as in COASTING."""
 
+
+GATE = np.dtype(
+    [
+        # A `GateState`, the updates since it began, and the updates in a row in which SAC found no signal.
+        *fields(INTEGER, "state", "updates", "lost_updates"),
+        # The window's variance when the state was last MEASURING, and its greatest recent value.
+        *fields(FLOAT, "variance", "peak_variance"),
+        # The last frequency that was measured on a signal of about that greatest size.
+        *fields(FLOAT, "live_frequency"),
+    ],
+    align=True,
+)
 
 # A fault and the transients after its clearing are over by then. What lasts longer is the signal's own noise.
 _LONGEST_COAST_S = 0.6

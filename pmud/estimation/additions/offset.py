@@ -2,12 +2,23 @@
 
 import math
 
+import numpy as np
+
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.additions import steps
 from pmud.estimation.paper.adaptation import SLOPE_FILTER
+from pmud.estimation.paper.records import COMPLEX, INTEGER, Tools, fields
 from pmud.estimation.paper.sac import adapt
-from pmud.estimation.state import Tools
+
+OFFSET = np.dtype(
+    [
+        # Its last slope. Whether it has been ruled out since the last step, and the updates since that step.
+        *fields(COMPLEX, "slope"),
+        *fields(INTEGER, "is_ruled_out", "updates"),
+    ],
+    align=True,
+)
 
 # An offset that decays faster than this is gone before the window is full.
 _SHORTEST_DECAY_S = 0.015
@@ -23,8 +34,8 @@ _SLOPE_OF_STEPS_PER_S = 20.0
 def watch(signal: Struct, tuning: Struct) -> None:
     """An offset begins only with a step or a new signal. Look for one from then on, until it is ruled out."""
     if not signal.streak or steps.is_new_step(signal.steps, signal.variance, tuning):
-        signal.has_no_offset, signal.offset_slope, signal.offset_updates = False, 0j, 0
-    signal.offset_updates += 1
+        signal.offset.is_ruled_out, signal.offset.slope, signal.offset.updates = False, 0j, 0
+    signal.offset.updates += 1
 
 
 @kernel
@@ -53,7 +64,7 @@ def _subtract(window: Floats, level: float, slope: float, sample_s: float) -> No
 def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Tools) -> bool:
     """Subtract an offset's slope and curvature from the window, if the slope stands out. True if it did."""
     tuning = tools.tuning
-    if math.isinf(tuning.slope_threshold) or signal.has_no_offset:
+    if math.isinf(tuning.slope_threshold) or signal.offset.is_ruled_out:
         return False
     row, share = adapt(signal.rate.imag, tools)
     level, slope = _read(window, row, share, tools)
@@ -71,11 +82,11 @@ def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Too
         leakage += (changes.change + changes.burst**2) * _SLOPE_OF_STEPS_PER_S**2
         stands_out = size > threshold + tools.constants[row].slope_noise ** 2 * leakage
         # Once the step has left the window, an offset only decays. A slope that turns round belongs to a slow tone.
-        has_turned = slope * signal.offset_slope.real + other_slope * signal.offset_slope.imag < 0
+        has_turned = slope * signal.offset.slope.real + other_slope * signal.offset.slope.imag < 0
         has_faded = not stands_out and not steps.is_step(changes, signal.variance, tuning)
-        signal.has_no_offset = signal.offset_updates > tuning.window_updates + 1 and (has_turned or has_faded)
-        signal.offset_slope = complex(slope, other_slope) * (stands_out and not signal.has_no_offset)
-    if signal.has_no_offset or not stands_out:
+        signal.offset.is_ruled_out = signal.offset.updates > tuning.window_updates + 1 and (has_turned or has_faded)
+        signal.offset.slope = complex(slope, other_slope) * (stands_out and not signal.offset.is_ruled_out)
+    if signal.offset.is_ruled_out or not stands_out:
         return False
     _subtract(window, level, slope * (1 - threshold / size), tuning.sample_s)
     if quadrature is not None:

@@ -5,9 +5,35 @@ All frequencies here are in rad/s, and ROCOF is in rad/s^2. A deviation is the m
 
 import math
 
+import numpy as np
+
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
-from pmud.estimation.state import DEVIATION_CYCLES
+from pmud.estimation.paper.records import BOOLEAN, COMPLEX, FLOAT, fields
+
+DEVIATION_CYCLES = 7
+PREDICTION = np.dtype(
+    [
+        # What is expected for this update, and the greatest recent error of its frequency when there was no step.
+        *fields(COMPLEX, "rate", "curvature"),
+        *fields(FLOAT, "usual_miss"),
+        # The time since the step, and since a measurement last confirmed the prediction.
+        *fields(FLOAT, "since_step_s", "unconfirmed_s"),
+        # The measured less the predicted frequency in the last cycles, newest first; and the last of ROCOF.
+        ("deviations", FLOAT, (DEVIATION_CYCLES,)),
+        *fields(FLOAT, "last_rocof_deviation"),
+        # The greatest scatter among those deviations.
+        *fields(FLOAT, "scatter"),
+        # How much longer the measurements count as spoiled, whatever they show.
+        *fields(FLOAT, "spoiled_s"),
+        # Whether any step since the coasting began was as large as a fault's.
+        *fields(BOOLEAN, "is_fault"),
+        # Whether the prediction is safer than the measurement, the measurements lie to one side of it, and the
+        # disturbance is over.
+        *fields(BOOLEAN, "is_safer", "is_refuted", "is_over"),
+    ],
+    align=True,
+)
 
 SUDDEN_ROCOF = 2 * math.pi * 1.0
 """An event may change the grid's ROCOF by this much. So the prediction's possible error grows at this pace."""

@@ -6,10 +6,15 @@ ADCs different delays, and the phase of a swing between them would be wrong.
 
 import math
 
+import numpy as np
+
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
 from pmud.estimation.additions import prediction, trend
+from pmud.estimation.paper.records import BOOLEAN
 from pmud.estimation.paper.sac import REJECTED_ROCOD, REJECTED_ROCOF
+
+TRENDS = np.dtype([("damping", trend.TREND), ("frequency", trend.TREND), ("must_restart", BOOLEAN)], align=True)
 
 
 @kernel

@@ -7,11 +7,27 @@ called its burst. The burst is in the samples' unit, and its peak is two to four
 
 import math
 
+import numpy as np
+
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.state import SCRATCH_0, SCRATCH_1, Tools
+from pmud.estimation.paper.records import FLOAT, SCRATCH_0, SCRATCH_1, Tools, fields
 from pmud.estimation.waveform import less_a_period_earlier, moments
+
+STEPS = np.dtype(
+    [
+        # The greatest burst in the window, and its usual size when there is no step. Both are in the samples' unit.
+        *fields(FLOAT, "burst", "last_burst", "floor"),
+        # The time from the window's centre to the burst, which is positive while the burst is still to come.
+        *fields(FLOAT, "ahead_s"),
+        # The variance of the change from one period to the next. A complex signal has one for each part.
+        *fields(FLOAT, "change", "lesser_change"),
+        # The RMS of the harmonics, and the noise as a share of the signal.
+        *fields(FLOAT, "distortion", "roughness"),
+    ],
+    align=True,
+)
 
 # The samples before the window that the comparison may need, at the lowest frequency of any bank.
 PAST = 48

@@ -11,6 +11,22 @@ import numpy as np
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
+from pmud.estimation.paper.records import FLOAT, INTEGER, fields
+
+TREND = np.dtype(
+    [
+        # The estimate and its first two derivatives, with time in cycles. Their covariances are in units of `noise`.
+        *fields(FLOAT, "level", "slope", "bend", "p00", "p01", "p02", "p11", "p12", "p22"),
+        # The variance of SAC's second derivative, and how much faster than usual the grid is moving.
+        *fields(FLOAT, "noise", "activity"),
+        # The slope that is published, and the variance of the measured one about the filter's.
+        *fields(FLOAT, "smoothed_slope", "slope_scatter"),
+        # The last two measurements, of which `run` came without a break.
+        *fields(FLOAT, "last_level", "last_slope", "earlier_level", "earlier_slope"),
+        *fields(INTEGER, "run", "noise_samples", "quiet_cycles"),
+    ],
+    align=True,
+)
 
 # Variances are in units of that of the measured slope. This is the measured level's.
 _LEVEL_NOISE = 0.07

@@ -13,7 +13,7 @@ from pmud.base.samples import Floats, Struct
 # Each `a_of_b` is what b adds to a. In a complex field, the real and the imaginary part each have their own weight.
 IMAGE = np.dtype(
     [
-        *((name, "f8") for name in ("value_of_chirp", "first_of_chirp", "second_of_chirp", "value_of_first", "noise")),
+        *((name, "f8") for name in ("value_of_chirp", "first_of_chirp", "second_of_chirp", "value_of_first")),
         *((name, "c16") for name in ("first_of_first", "second_of_second", "second_of_first")),
     ]
 )
@@ -25,7 +25,7 @@ def solve_image(leak_t: Floats, leak_t2: Floats, gain_1: Floats, gain_2: Floats,
     real_scale = 1 / ((1 - own_1) * (1 + own_2) - cross_1 * cross_2)
     imag_scale = 1 / ((1 + own_1) * (1 - own_2) - cross_1 * cross_2)
     solved["value_of_chirp"], solved["first_of_chirp"], solved["second_of_chirp"] = -leak_t2
-    solved["value_of_first"], solved["noise"] = -leak_t[0] / gain_1, np.maximum(abs(real_scale), abs(imag_scale))
+    solved["value_of_first"] = -leak_t[0] / gain_1
     solved["first_of_first"] = 1 / (1 + own_1) + 1j / (1 - own_1)
     solved["second_of_second"] = (1 - own_1) * real_scale + 1j * (1 + own_1) * imag_scale
     solved["second_of_first"] = -cross_2 * (real_scale + 1j * imag_scale)
@@ -46,7 +46,7 @@ def _crosswise(number: complex, weight: float) -> complex:
 def cancel_image(
     value: complex, first: complex, second: complex, rocof: float, image: Struct
 ) -> tuple[complex, complex, complex]:
-    """Take a real signal's image out of the filters' outputs. `second` becomes noisier by `image.noise`."""
+    """Take a real signal's image out of the filters' outputs."""
     of_chirp = 2 * rocof * image.first_of_chirp
     first += _weigh(value, complex(of_chirp, -of_chirp))
     second += _crosswise(value, -2 * rocof * image.second_of_chirp)

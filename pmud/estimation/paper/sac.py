@@ -11,12 +11,11 @@ import numpy as np
 
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import knee
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.paper import lanes
 from pmud.estimation.paper.image import cancel_image
 from pmud.estimation.paper.lanes import WIDTH, Lanes
-from pmud.estimation.state import SHIFT_IMAGINARY, SHIFT_REAL, Tools
+from pmud.estimation.paper.records import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
 # Up to here, six terms give exp to 1e-14. Eight taps make that of a ROCOF of 80 Hz/s.
@@ -137,15 +136,11 @@ def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: T
         shift(prior_rate, prior_curvature, tools)
         row, share = adapt(signal.adapted_to, tools)
         value, first, second = filter_bank(window, quadrature, row, share, tools)
-        image, noisier = tools.constants[row].image, tools.constants[row].second_noise
         if quadrature is None:
-            value, first, second = cancel_image(value, first, second, prior_curvature.imag, image)
-            noisier *= image.noise
+            value, first, second = cancel_image(value, first, second, prior_curvature.imag, tools.constants[row].image)
         inverse = value.conjugate() * (1 / power(value))
         rate_error = first * inverse
         rate, curvature = prior_rate + rate_error, prior_curvature + second * inverse - rate_error * rate_error
-        if tuning.rate_knee or tuning.curvature_knee:
-            rate, curvature = knee.smooth(rate, curvature, noisier, signal, tuning)
         rate, curvature, rejected = unshift(rate, curvature, prior_rate, prior_curvature, tuning)
         next_rate = adapt_prior(prior_rate, rate, tuning.lower_rate)
         next_curvature = adapt_prior(prior_curvature, curvature, tuning.lower_curvature)
