@@ -12,11 +12,13 @@ from pmud.base.errors import InputError
 from pmud.base.files import Table, read_utf8, validate
 from pmud.base.samples import Floats
 
-BANK_VERSIONS = (1, 2)
+BANK_VERSIONS = (1, 2, 3)
 SAMPLES_PER_CYCLE = 32
 MAX_WINDOW_CYCLES = 64
 _LONGEST_COASTING_CYCLES = 3
-_ADDITIONS = ("least_step", "least_noise_hz_s", "offset_slope_per_s")
+# A tone is measured over ten cycles. A longer window rejects tones by itself.
+_LONGEST_TONE_CYCLES = 10
+_ADDITIONS = ("least_step", "least_tone", "least_noise_hz_s", "offset_slope_per_s")
 # Banks of version 1 may smooth within a fixed knee. They get the smoothing of the shipped banks in its place.
 _KNEE_KEYS = frozenset({"first_order_smoothing", "second_order_smoothing"})
 _LEAST_NOISE_FOR_KNEES_HZ_S = 0.052
@@ -52,6 +54,7 @@ class Tracking(Table):
     offset_slope_per_s: Positive | None = None
     prefilter: bool = True
     least_step: float | None = Field(None, gt=0, lt=1)
+    least_tone: float | None = Field(None, gt=0, lt=1)
     least_noise_hz_s: Positive | None = None
 
     @model_validator(mode="before")
@@ -65,6 +68,8 @@ class Tracking(Table):
     @property
     def bank_version(self) -> int:
         """The oldest that has every key in use."""
+        if self.least_tone:
+            return 3
         return 2 if self.least_step or self.least_noise_hz_s else 1
 
 
@@ -89,6 +94,10 @@ class BankSettings(Table):
             raise ValueError("tracking.offset_slope_per_s: needs adapt_filters = true")
         if self.tracking.least_step and self.window_cycles < 2:
             raise ValueError("tracking.least_step: needs a window of at least two cycles")
+        if self.tracking.least_tone and not (self.tracking.least_step and self.window_cycles <= _LONGEST_TONE_CYCLES):
+            raise ValueError(
+                f"tracking.least_tone: needs least_step, and a window of at most {_LONGEST_TONE_CYCLES} cycles"
+            )
         return self
 
     @property
@@ -121,7 +130,7 @@ class BankSettings(Table):
 class Bank(BankSettings):
     """A bank file. Each filter is stored from its centre tap onward."""
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     phasor: tuple[float, ...]
     first_derivative: tuple[float, ...]
     second_derivative: tuple[float, ...]

@@ -2,13 +2,13 @@
 
 import cmath
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import state, tracker
-from pmud.estimation.additions import repair, steps
+from pmud.estimation.additions import repair, steps, tone_fit
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
 from pmud.estimation.circuit import NEGATIVE, POSITIVE, UNKNOWABLE, ZERO, Circuit
 from pmud.estimation.paper.adaptation import filter_table
@@ -59,6 +59,17 @@ def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     length = steps.PAST + len(bank.tap_times_s)
     work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
     return state.make_tuning(bank, update_hz), work, rows
+
+
+@cache
+def _search_space() -> tuple[Struct, Floats, Floats]:
+    """Scratch space for the search for tones, which all banks share."""
+    length = steps.PAST + tone_fit.SPAN
+    return (
+        np.zeros(1, tone_fit.FIT),
+        padded_zeros(tracker.SAMPLE_ROWS, length),
+        padded_zeros(tone_fit.ROOM_ROWS, length),
+    )
 
 
 class Estimator:
@@ -133,6 +144,7 @@ class Estimator:
             resampler.lowpass.droop,
             self._work,
             self._rows,
+            *_search_space(),
             self._log,
             self.due // self._stride,
             self._weights,

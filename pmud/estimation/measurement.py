@@ -76,7 +76,7 @@ def measure(
     prior_rate, prior_curvature = signal.rate, signal.curvature
     sac.estimate(signal, window, quadrature, tools)
     if tuning.coasts:
-        steps.measure_burst(signal.steps, samples, quadrature_samples, _best_frequency(signal, prior_rate), tools)
+        steps.measure_burst(signal, samples, quadrature_samples, _best_frequency(signal, prior_rate), tools)
         offset.watch(signal, tuning)
     _check_fit(signal, window, quadrature, tools)
 
@@ -87,6 +87,7 @@ def measure(
         sac.estimate(signal, window, quadrature, tools)
         _check_fit(signal, window, quadrature, tools)
     count_rejections(signal)
+    signal.miss = signal.rate - prior_rate
 
     if not presence.update_streak(signal, window, mean, last_power, tools):
         signal.rate, signal.curvature = 1j * fallback, 0j

@@ -10,7 +10,7 @@ import numpy as np
 from pmud.base.errors import InputError
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
 from pmud.estimation import lowpass
-from pmud.estimation.additions import steps
+from pmud.estimation.additions import steps, tone_fit
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit, signal_rows
 from pmud.estimation.estimator import Estimator
@@ -49,8 +49,8 @@ class Pipeline:
     """Push blocks in order. A gap or a change of rate starts it afresh, with no reports for the gap."""
 
     __slots__ = (
-        "_clock", "_estimators", "_jobs", "_nominal_hz", "_resampler", "_worse_clocks", "circuits",
-        "signals",
+        "_clock", "_estimators", "_jobs", "_nominal_hz", "_resampler", "_window_samples", "_worse_clocks",
+        "circuits", "signals",
     )  # fmt: skip
 
     def __init__(self, circuits: Sequence[Circuit], outputs: Sequence[Output]) -> None:
@@ -75,9 +75,9 @@ class Pipeline:
         """Change what is reported. An output that stays goes on without a break."""
         if any(output.bank.nominal_hz != self._nominal_hz for output in outputs):
             raise InputError(f"every bank of this pipeline must be for {self._nominal_hz} Hz")
-        self._resampler.keep(
-            max(2 * output.bank.half_window_samples for output in outputs) + SAMPLES_PER_CYCLE + steps.PAST
-        )
+        longest = max(2 * output.bank.half_window_samples for output in outputs)
+        self._window_samples = longest + SAMPLES_PER_CYCLE + steps.PAST
+        self._resampler.keep(max(self._window_samples, tone_fit.SPAN))
         takers: dict[tuple[Bank, int], list[tuple[int, int]]] = {}
         for index, output in enumerate(outputs):
             takers.setdefault((output.bank, output.update_hz), []).append((index, output.rate))
@@ -107,7 +107,7 @@ class Pipeline:
         return reports
 
     def _report(self, estimator: Estimator, takers: list[tuple[int, int]], reports: list[Reports]) -> None:
-        clock = self._clock_since(estimator.due - self._resampler.kept) if self._worse_clocks else self._clock
+        clock = self._clock_since(estimator.due - self._window_samples) if self._worse_clocks else self._clock
         first, values = estimator.run(self._resampler)
         for index, rate in takers:
             every = estimator.update_hz // rate

@@ -57,26 +57,31 @@ def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: To
 
 
 @subroutine
-def transform(signal: Struct, phases: Struct, rows: Floats, first: int, tuning: Struct) -> None:
-    """Fill rows 3 and 4 with the abc-dq signal, using nothing that was measured on a single phase.
+def transform(signal: Struct, phases: Struct, rows: Floats, first: int, tuning: Struct) -> bool:
+    """Fill in the abc-dq signal, using nothing that was measured on a single phase. True if it must be turned.
 
     The zero sequence cancels in this sum, so the neutral's voltage does not reach the positive sequence. A little
     of it does if the channels have different angle or high-pass corrections, which hold at one frequency only.
     """
     # Phase A's calibration and high-pass are applied to the phasor. Only the others' differences belong in the sum.
-    signal.calibration = phases[0].calibration
-    b, c = (
-        phases[1].calibration * signal.calibration.conjugate(),
-        phases[2].calibration * signal.calibration.conjugate(),
-    )
-    signal.corner, signal.flags = phases[0].corner, phases[0].flags | phases[1].flags | phases[2].flags
+    signal.calibration, signal.corner = phases[0].calibration, phases[0].corner
+    signal.weight_b = phases[1].calibration * signal.calibration.conjugate()
+    signal.weight_c = phases[2].calibration * signal.calibration.conjugate()
+    signal.flags = phases[0].flags | phases[1].flags | phases[2].flags
     if phases[1].corner != signal.corner or phases[2].corner != signal.corner:
         rate = 1j * (signal.published.rate.imag or tuning.nominal)
-        b *= (rate + phases[1].corner) / (rate + signal.corner)
-        c *= (rate + phases[2].corner) / (rate + signal.corner)
-    # Only the real part is examined for a signal. With one or two phases dead that part may be empty, and then the
-    # signal is turned by 90 degrees.
-    real_squares, imaginary_squares = abc_dq(1 + 0j, b, c, rows, first)
-    if imaginary_squares > 2 * real_squares:
-        abc_dq(-1j, -1j * b, -1j * c, rows, first)
-        signal.calibration *= 1j
+        signal.weight_b *= (rate + phases[1].corner) / (rate + signal.corner)
+        signal.weight_c *= (rate + phases[2].corner) / (rate + signal.corner)
+    real_squares, imaginary_squares = abc_dq(1 + 0j, signal.weight_b, signal.weight_c, rows, first)
+    return imaginary_squares > 2 * real_squares
+
+
+@kernel
+def turn(signal: Struct, real: Floats, imaginary: Floats) -> None:
+    """Turn the abc-dq signal by 90 degrees.
+
+    Only the real part is examined for a signal, and with one or two phases dead that part may be empty.
+    """
+    for m in range(real.size):
+        real[m], imaginary[m] = imaginary[m], -real[m]
+    signal.calibration *= 1j

@@ -10,6 +10,7 @@ from pmud.estimation.additions.offset import OFFSET
 from pmud.estimation.additions.prediction import PREDICTION
 from pmud.estimation.additions.smoothing import TRENDS
 from pmud.estimation.additions.steps import STEPS
+from pmud.estimation.additions.tones import TONES
 from pmud.estimation.bank import Bank
 from pmud.estimation.paper.adaptation import STEP_HZ
 from pmud.estimation.paper.records import COMPLEX, ESTIMATE, FLOAT, INTEGER, PARAMETERS, fields
@@ -23,7 +24,7 @@ TUNING = np.dtype(
         *fields(FLOAT, "update_s", "cycle_s"),
         *fields(INTEGER, "stride", "cycle_updates", "window_updates", "settle_updates"),
         # The additions to the paper. One that is off has zeros, or an infinite threshold.
-        *fields(FLOAT, "slope_threshold", "least_noise", "least_step"),
+        *fields(FLOAT, "slope_threshold", "least_noise", "least_step", "least_tone"),
         *fields(INTEGER, "coasts", "repairs"),
     ],
     align=True,
@@ -45,7 +46,11 @@ SIGNAL = np.dtype(
         # Its phasor is multiplied by `rotation`: the calibration, and what undoes a high-pass with this corner.
         *fields(COMPLEX, "rotation", "calibration"),
         *fields(FLOAT, "corner"),
+        # The positive sequence weights phases B and C with these, where their corrections differ from A's.
+        *fields(COMPLEX, "weight_b", "weight_c"),
         *ESTIMATE,
+        # How far SAC's last rate was from its prior.
+        *fields(COMPLEX, "miss"),
         # Whether there is a signal. `streak` counts the updates in a row that fitted; 0 means that there is no prior.
         # `rejections` counts those in which SAC rejected something.
         # `window_power` is that of the real window's phasor, which for the positive sequence includes the negative one.
@@ -59,6 +64,7 @@ SIGNAL = np.dtype(
         ("trends", TRENDS),
         ("gate", GATE),
         ("published", PUBLISHED),
+        ("tones", TONES),
     ],
     align=True,
 )
@@ -85,6 +91,7 @@ def make_tuning(bank: Bank, update_hz: int) -> Struct:
     tuning["follow_prior"] = tracking.follow_prior
     tuning["least_noise"] = (turn * (tracking.least_noise_hz_s or 0) / bank.nominal_hz**2) ** 2
     tuning["least_step"] = tracking.least_step or 0
+    tuning["least_tone"] = tracking.least_tone or 0
     tuning["coasts"], tuning["repairs"] = bool(tracking.least_step) and not bank.repairs_steps, bank.repairs_steps
     # A quarter of the window's resolution starts every search well inside the contractive range.
     tuning["scan_step"] = turn / (4 * bank.window_s)

@@ -11,12 +11,12 @@ import numpy as np
 from pmud.base.compiler import entry_point, inlined, kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import measurement, report, sequences
-from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps
+from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps, tone_fit, tones
 from pmud.estimation.additions.gate import GateState
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import PHASE, POSITIVE, ZERO
 from pmud.estimation.paper import sac
-from pmud.estimation.paper.abc_dq import IMAGINARY_ROW, REAL_ROW, TURN_120
+from pmud.estimation.paper.abc_dq import IMAGINARY_ROW, REAL_ROW, TURN_120, abc_dq
 from pmud.estimation.paper.adaptation import CONSTANTS
 from pmud.estimation.paper.records import SCRATCH_2, Tools
 from pmud.estimation.paper.sac import power
@@ -41,27 +41,65 @@ class Update(NamedTuple):
     weights: Floats
 
 
+class Search(NamedTuple):
+    """What a search for tones works in: a fit, longer rows for a circuit's samples, and the fit's own rows."""
+
+    fit: Struct
+    rows: Floats
+    room: Floats
+
+
 def start_afresh(signals: Struct) -> None:
-    for name in ("streak", "stray_updates", "steps", "gate"):
+    for name in ("streak", "stray_updates", "steps", "gate", "tones"):
         signals[name] = 0
     signals["published"]["rate"] = 0
     signals["variance"] = -1
 
 
 @kernel
-def _gather(signal: Struct, history: Floats, marks: Marks, start: int, past: int, samples: Floats) -> None:
-    """One phase's window and its past, times sqrt(2) so that the filters give RMS."""
-    end = start - past + samples.size
-    own, weight = history[signal.row, start - past : end], math.sqrt(2) * signal.weight
+def _read(signal: Struct, history: Floats, end: int, samples: Floats) -> None:
+    """One phase's samples up to this column, times sqrt(2) so that the filters give RMS."""
+    own, weight = history[signal.row, end - samples.size : end], math.sqrt(2) * signal.weight
     for m in range(samples.size):
         samples[m] = weight * own[m]
-    clipped = any_marked(marks[signal.row, start:end])
     if signal.other_row != signal.row:
-        other, weight = history[signal.other_row, start - past : end], math.sqrt(2) * signal.other_weight
+        other, weight = history[signal.other_row, end - samples.size : end], math.sqrt(2) * signal.other_weight
         for m in range(samples.size):
             samples[m] += weight * other[m]
+
+
+@kernel
+def _flag_clipping(signal: Struct, marks: Marks, start: int, end: int) -> None:
+    clipped = any_marked(marks[signal.row, start:end])
+    if signal.other_row != signal.row:
         clipped |= any_marked(marks[signal.other_row, start:end])
     signal.flags = CLIPPED if clipped else 0
+
+
+@subroutine
+def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: Search, tuning: Struct) -> None:
+    """Measure the tones of the circuit's k-th signal, in the history up to this column."""
+    signal, rows = circuit[k], search.rows
+    first = rows.shape[1] - min(end, tone_fit.SPAN)
+    if signal.role == PHASE:
+        _read(signal, history, end, rows[0, first:])
+        tones.search(signal.tones, signal.tones.real, rows[0, first:], search.fit, search.room, tuning)
+    else:
+        for phase in range(3):
+            _read(circuit[phase], history, end, rows[phase, first:])
+        abc_dq(1 + 0j, signal.weight_b, signal.weight_c, rows, first)
+        tones.search(signal.tones, signal.tones.real, rows[REAL_ROW, first:], search.fit, search.room, tuning)
+        tones.search(signal.tones, signal.tones.imaginary, rows[IMAGINARY_ROW, first:], search.fit, search.room, tuning)
+    tones.plan_search(signal.tones, tuning)
+
+
+@kernel
+def _cancel_tones(signal: Struct, samples: Floats, quadrature: Floats, room: Floats, tuning: Struct) -> None:
+    """A phase has no tones in its imaginary part, so its `quadrature` is not touched."""
+    if signal.tones.real.count:
+        tones.cancel(signal.tones, signal.tones.real, samples, room, tuning)
+    if signal.tones.imaginary.count:
+        tones.cancel(signal.tones, signal.tones.imaginary, quadrature, room, tuning)
 
 
 @kernel
@@ -80,7 +118,7 @@ def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     """Take the positive sequence's frequency from these samples of a line voltage."""
     signal.rate, signal.curvature = signal.prediction.rate, signal.prediction.curvature
     sac.estimate(signal, line[-tools.tuning.taps :], None, tools)
-    steps.measure_burst(signal.steps, line, None, signal.rate.imag, tools)
+    steps.measure_burst(signal, line, None, signal.rate.imag, tools)
     signal.flags, signal.streak = signal.flags & CLIPPED, max(signal.streak, 1)
     signal.rejections *= signal.rejected != 0
 
@@ -101,6 +139,8 @@ def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
             curvature = published.curvature if signal.gate.state == GateState.MEASURING else signal.curvature
             published.phasor *= 1 + constants.moment_2 * (signal.filtered_with - curvature)
         prediction.advance(signal.prediction, tuning)
+    if tuning.least_tone:
+        tones.observe(signal.tones, signal.miss, published.rate.imag, tuning)
     return is_spoiled or signal.gate.state == GateState.COASTING or signal.is_from_line != 0
 
 
@@ -211,6 +251,9 @@ def track(
     droop: Floats,
     work: Floats,
     rows: Floats,
+    fits: Struct,
+    search_rows: Floats,
+    room: Floats,
     log: Struct,
     first_slot: int,
     weights: Floats,
@@ -222,21 +265,31 @@ def track(
     """
     tuning = tunings[0]
     tools = Tools(tuning, filters, constants, work)
+    search = Search(fits[0], search_rows, room)
     for number in range(len(out)):
         offset = number * tuning.stride
         position = (cycle_position + offset) % SAMPLES_PER_CYCLE
         update = Update(position < tuning.stride, log, (first_slot + number) % log.shape[1] if log.size else 0, weights)
         past = min(start + offset, steps.PAST if tuning.coasts else 0)
         first, end = steps.PAST - past, steps.PAST + tuning.taps
+        newest = start + offset + tuning.taps
         fallback, index = _fallback_frequency(signals, tuning), 0
         while index < len(signals):
             is_three_phase = index + 3 < len(signals) and signals[index + 3].role == POSITIVE
             circuit = signals[index : index + (6 if is_three_phase else 1)]
             phases = circuit[:3]
             for k in range(len(phases)):
-                _gather(phases[k], history, marks, start + offset, past, rows[k, first:end])
+                _read(phases[k], history, newest, rows[k, first:end])
+                _flag_clipping(phases[k], marks, newest - tuning.taps, newest)
+            must_turn = False
             if is_three_phase and tuning.least_step:
-                sequences.transform(circuit[3], phases, rows, first, tuning)
+                must_turn = sequences.transform(circuit[3], phases, rows, first, tuning)
+            for k in range(min(len(circuit), REAL_ROW + 1) if tuning.least_tone else 0):
+                if tones.is_due(circuit[k].tones, newest, tuning):
+                    _search_tones(circuit, k, history, newest, search, tuning)
+                _cancel_tones(circuit[k], rows[k, first:end], rows[IMAGINARY_ROW, first:end], room, tuning)
+            if must_turn:
+                sequences.turn(circuit[3], rows[REAL_ROW, first:end], rows[IMAGINARY_ROW, first:end])
             for k in range(len(circuit)):
                 signal = circuit[k]
                 if signal.role == PHASE:
@@ -257,4 +310,5 @@ def warm_up() -> None:
     row, table, cube = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0))
     signals, tunings, constants = np.zeros(0, SIGNAL), np.zeros(1, TUNING), np.zeros(0, CONSTANTS)
     marks, log = np.zeros((0, 0), np.uint8), np.zeros((0, 0), repair.ENTRY)
-    track(table, marks, 0, 0, signals, tunings, cube, constants, row, table, table, log, 0, table, cube)
+    fits = np.zeros(1, tone_fit.FIT)
+    track(table, marks, 0, 0, signals, tunings, cube, constants, row, table, fits, table, table, log, 0, table, cube)

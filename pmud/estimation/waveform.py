@@ -64,16 +64,28 @@ def residual(window: Floats, work: Floats, phasor: complex) -> float:
 
 
 @kernel
+def _cubic_weights(u: float) -> tuple[float, float, float, float]:
+    """Of the samples at -1, 0, 1 and 2, for the value at u."""
+    outer, inner = u * (u - 1) / 6, (u + 1) * (u - 2) / 2
+    return -outer * (u - 2), inner * (u - 1), -inner * u, outer * (u + 1)
+
+
+@kernel
+def gain_less_a_period(exponent: complex, period: float) -> complex:
+    """What `less_a_period_earlier` makes of exp(exponent * m)."""
+    lag, back = int(period), cmath.exp(-exponent)
+    w0, w1, w2, w3 = _cubic_weights(period - lag)
+    return 1 - cmath.exp(-exponent * (lag - 1)) * (w0 + back * (w1 + back * (w2 + back * w3)))
+
+
+@kernel
 def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> float:
     """Fill `changes` with the last samples, each less the one a period before it. Gives their variance.
 
     A steady fundamental and its harmonics leave nothing.
     """
     lag, first = int(period), samples.size - changes.size
-    u = period - lag
-    # Cubic interpolation.
-    w0, w1 = -u * (u - 1) * (u - 2) / 6, (u + 1) * (u - 1) * (u - 2) / 2
-    w2, w3 = -(u + 1) * u * (u - 2) / 2, (u + 1) * u * (u - 1) / 6
+    w0, w1, w2, w3 = _cubic_weights(period - lag)
     now, then = samples[first:], samples[first - lag - 2 :]
     total = squares = 0.0
     for m in range(np.uint64(changes.size)):

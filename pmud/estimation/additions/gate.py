@@ -72,6 +72,8 @@ _CLEAN_BURST, _LONGEST_ACQUISITION_CYCLES = 0.03, 3
 _AS_BEFORE = 5 * AGREEMENT
 # An induced voltage changes from one period to the next by more than this share of its variance.
 _INDUCED_CHANGE = 0.01
+# The keying of ripple control moves the frequency a little, several times a second. Up to this, it counts as noise.
+_KEYING_ERROR = 2 * math.pi * 0.04
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -200,6 +202,16 @@ def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struc
 
 
 @kernel
+def _has_step(signal: Struct, tuning: Struct) -> bool:
+    if signal.was_from_line > signal.is_from_line:
+        return True  # going back from a line voltage to the three phases is a step too
+    if not steps.is_step(signal.steps, signal.variance, tuning):
+        return False
+    deviation = abs(signal.published.rate.imag - signal.prediction.rate.imag)
+    return steps.beyond_keying(signal.steps) > 0 or deviation > _KEYING_ERROR
+
+
+@kernel
 def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struct) -> None:
     """Gather what the next state depends on."""
     gate, forecast = signal.gate, signal.prediction
@@ -227,8 +239,7 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.updates += 1
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
-    # Going back from a line voltage to the three phases is a step too.
-    has_step = steps.is_step(signal.steps, signal.variance, tuning) or signal.was_from_line > signal.is_from_line
+    has_step = _has_step(signal, tuning)
     _observe(signal, has_step, is_whole_cycle, tuning)
 
     gate.state = _next_state(signal, has_step, tuning)

@@ -25,6 +25,8 @@ STEPS = np.dtype(
         *fields(FLOAT, "change", "lesser_change"),
         # The RMS of the harmonics, and the noise as a share of the signal.
         *fields(FLOAT, "distortion", "roughness"),
+        # The greatest recent burst of a steady tone, such as ripple control.
+        *fields(FLOAT, "ripple"),
     ],
     align=True,
 )
@@ -42,6 +44,11 @@ _OF_HARMONICS = 0.15
 _OF_TONES = 0.015
 # Steady noise and tones stay under the first of these times the floor. A burst over the second is a step.
 _ROUGH, _OVER_FLOOR = 2.0, 3.5
+# A burst over this share of the RMS value is examined for ripple, with this lag. What the tone leaves of a step is
+# brought back to about the step's burst by this gain. The burst is a tone's if under this share of it is left.
+_LEAST_RIPPLE, _TONE_LAG, _REST_GAIN, _PURE_TONE = 0.03, 2, 1.5, 0.15
+# The pauses in a ripple control telegram are shorter than this. Its keying gives up to this times its steady burst.
+_RIPPLE_MEMORY_S, _KEYING_OF_RIPPLE = 3.0, 2.0
 # The share of the way to the present burst that the floor moves in one cycle.
 _FLOOR_RISE, _FLOOR_FALL = 0.1, 0.25
 
@@ -54,30 +61,64 @@ def _span(samples: Floats, step_rad: float, tuning: Struct) -> int:
 
 
 @kernel
-def _add_burst(steps: Struct, changes: Floats, outer: float, tools: Tools) -> float:
-    """Take these changes from one period to the next into `steps`. Gives the mean square of the notches' output."""
+def _peak(values: Floats) -> float:
+    peak = 0.0
+    for m in range(values.size):
+        size = abs(values[m])
+        peak = size if size > peak else peak
+    return peak
+
+
+@kernel
+def _less_one_tone(pulses: Floats, rest: Floats) -> None:
+    """Fill `rest` with what no single tone explains. A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]."""
+    middle, later, squares, products = pulses[_TONE_LAG:], pulses[2 * _TONE_LAG :], 0.0, 0.0
+    for m in range(rest.size):
+        squares += middle[m] ** 2
+        products += middle[m] * (pulses[m] + later[m])
+    twice_cosine = min(max(products / squares, -2.0), 2.0)
+    for m in range(rest.size):
+        rest[m] = _REST_GAIN * (pulses[m] + later[m] - twice_cosine * middle[m])
+
+
+@kernel
+def _add_burst(steps: Struct, changes: Floats, outer: float, least: float, tools: Tools) -> float:
+    """Take these changes from one period to the next into `steps`. Gives the mean square of the notches' output.
+
+    A burst under `least` is not examined for ripple.
+    """
     notched = tools.work[SCRATCH_1, : changes.size - _NOTCH_SAMPLES]
     middle, squares = 2 + outer * outer / 4, 0.0
     x0, x1, x2, x3, x4 = changes, changes[_LAG:], changes[2 * _LAG :], changes[3 * _LAG :], changes[4 * _LAG :]
     for m in range(notched.size):
         notched[m] = x0[m] + x4[m] + outer * (x1[m] + x3[m]) + middle * x2[m]
         squares += notched[m] ** 2
-    later, peak = notched[_SUM_LAG:], 0.0
-    for m in range(later.size):
-        size = abs(notched[m] + later[m])
-        peak = size if size > peak else peak
-    is_greatest, steps.burst = peak > steps.burst, max(peak, steps.burst)
-    if is_greatest and peak > _OVER_FLOOR * steps.floor:
+    later, pulses = notched[_SUM_LAG:], changes[: notched.size - _SUM_LAG]
+    for m in range(pulses.size):
+        pulses[m] = notched[m] + later[m]
+    size, delay = _peak(pulses), _SPAN / 2
+    if size > least and pulses.size > 4 * _TONE_LAG:
+        rest = notched[: pulses.size - 2 * _TONE_LAG]
+        _less_one_tone(pulses, rest)
+        rest_size = _peak(rest)
+        if rest_size < _PURE_TONE * size:
+            steps.ripple = max(steps.ripple, size)
+        if rest_size < size and steps.ripple > least:
+            pulses, size, delay = rest, rest_size, delay + _TONE_LAG
+    is_greatest, steps.burst = size > steps.burst, max(size, steps.burst)
+    if is_greatest and size > _OVER_FLOOR * steps.floor:
         place = 0
-        while abs(notched[place] + later[place]) < peak:
+        while abs(pulses[place]) < size:
             place += 1
-        steps.ahead_s = (tools.tuning.taps // 2 - (later.size - 1 - place) - _SPAN / 2) * tools.tuning.sample_s
+        steps.ahead_s = (tools.tuning.taps // 2 - (pulses.size - 1 - place) - delay) * tools.tuning.sample_s
     return squares / notched.size
 
 
 @subroutine
-def measure_burst(steps: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
+def measure_burst(signal: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
     """Find the greatest burst in the window that ends these samples, which have this frequency in rad/s."""
+    steps, least = signal.steps, _LEAST_RIPPLE * math.sqrt(signal.variance)
+    steps.ripple *= 1 - tools.tuning.update_s * (1 / _RIPPLE_MEMORY_S)
     step_rad = frequency * tools.tuning.sample_s
     changes = tools.work[SCRATCH_0, : max(_span(samples, step_rad, tools.tuning), 0)]
     steps.last_burst, steps.burst, steps.change, steps.roughness = steps.burst, 0.0, 0.0, 0.0
@@ -85,11 +126,11 @@ def measure_burst(steps: Struct, samples: Floats, quadrature: Floats | None, fre
         return
     period, outer = 2 * math.pi / step_rad, -4 * math.cos(_LAG * step_rad)
     steps.change = less_a_period_earlier(samples, period, changes)
-    tones = _add_burst(steps, changes, outer, tools)
+    tones = _add_burst(steps, changes, outer, least, tools)
     if quadrature is not None:
         other = less_a_period_earlier(quadrature, period, changes)
         steps.change, steps.lesser_change = max(steps.change, other), min(steps.change, other)
-        tones = max(tones, _add_burst(steps, changes, outer, tools))
+        tones = max(tones, _add_burst(steps, changes, outer, least, tools))
     steps.roughness = max(0.0, steps.burst - _ROUGH * steps.floor) + _OF_TONES * math.sqrt(tones)
 
 
@@ -113,6 +154,12 @@ def is_step(steps: Struct, variance: float, tuning: Struct) -> bool:
     """Whether the burst stands out from the noise, the harmonics, and the bank's least step."""
     least = max(_OVER_FLOOR * steps.floor, _OF_HARMONICS * steps.distortion)
     return bool(steps.burst > least and steps.burst**2 > tuning.least_step**2 * variance)
+
+
+@kernel
+def beyond_keying(steps: Struct) -> float:
+    """The part of the burst that is more than the keying of a known ripple could give."""
+    return float(max(steps.burst - _KEYING_OF_RIPPLE * steps.ripple, 0.0))
 
 
 @kernel

@@ -11,11 +11,14 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
+from pmud.base.compiler import kernel
 from pmud.base.samples import Floats
 
 Lanes: TypeAlias = Any
 WIDTH = 8
 """As many doubles as fill a cache line."""
+# Up to here, six terms give exp to 1e-14.
+_SMALL = 0.013
 
 # The real parts, and the imaginary ones. LLVM splits each vector to suit the processor.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -95,3 +98,22 @@ def store(_: Any, lanes: Any, real: Any, imaginary: Any) -> Any:
             builder.store(part, builder.bitcast(data, _VECTOR.as_pointer()), align=8)
 
     return types.void(_LANES, types.float64[::1], types.float64[::1]), code
+
+
+@kernel
+def small_exp(x: Lanes) -> Lanes:
+    """The exponential of a small argument."""
+    square = x * x
+    return x + 1.0 + square * (x * (1 / 6) + 1 / 2 + square * (x * (1 / 120) + 1 / 24))
+
+
+@kernel
+def exp(x: Lanes, greatest_power: float) -> Lanes:
+    """The exponential, given the argument's greatest square. Halve until it is small, and square back."""
+    halvings = 0
+    while _SMALL**2 < greatest_power < math.inf:
+        x, greatest_power, halvings = x * 0.5, greatest_power / 4, halvings + 1
+    value = small_exp(x)
+    for _ in range(halvings):
+        value = value * value
+    return value

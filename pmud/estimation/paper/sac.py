@@ -14,12 +14,10 @@ from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.paper import lanes
 from pmud.estimation.paper.image import cancel_image
-from pmud.estimation.paper.lanes import WIDTH, Lanes
+from pmud.estimation.paper.lanes import WIDTH
 from pmud.estimation.paper.records import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
 REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
-# Up to here, six terms give exp to 1e-14. Eight taps make that of a ROCOF of 80 Hz/s.
-_SMALL = 0.013
 _NOMINAL_TURN = 2j * math.pi / SAMPLES_PER_CYCLE
 # The shift begins with the taps just before the centre.
 _first_taps = lanes.constant(np.arange(-WIDTH, 0))
@@ -32,24 +30,6 @@ def power(value: complex) -> float:
 
 
 @kernel
-def _small_exp(x: Lanes) -> Lanes:
-    square = x * x
-    return x + 1.0 + square * (x * (1 / 6) + 1 / 2 + square * (x * (1 / 120) + 1 / 24))
-
-
-@kernel
-def _exp(x: Lanes, greatest_power: float) -> Lanes:
-    """Halve until it is small, and square back."""
-    halvings = 0
-    while _SMALL**2 < greatest_power < math.inf:
-        x, greatest_power, halvings = x * 0.5, greatest_power / 4, halvings + 1
-    value = _small_exp(x)
-    for _ in range(halvings):
-        value = value * value
-    return value
-
-
-@kernel
 def shift(rate: complex, curvature: complex, tools: Tools) -> None:
     """Fill in exp(-rate t - curvature t^2 / 2), by recurrence outward from the centre.
 
@@ -58,8 +38,9 @@ def shift(rate: complex, curvature: complex, tools: Tools) -> None:
     half, sample_s = tools.tuning.taps // 2, tools.tuning.sample_s
     real, imaginary = tools.work[SHIFT_REAL], tools.work[SHIFT_IMAGINARY]
     off_nominal, b, m = _NOMINAL_TURN - rate * sample_s, -0.5 * curvature * sample_s**2, _first_taps()
-    earlier = later = _first_carrier() * _exp(m * off_nominal + m * m * b, power(WIDTH * off_nominal))
-    backward, forward = _small_exp(m * (-2 * WIDTH * b)), _small_exp(m * (2 * WIDTH * b))
+    earlier = later = _first_carrier() * lanes.exp(m * off_nominal + m * m * b, power(WIDTH * off_nominal))
+    # The argument is small up to a ROCOF of 80 Hz/s.
+    backward, forward = lanes.small_exp(m * (-2 * WIDTH * b)), lanes.small_exp(m * (2 * WIDTH * b))
     leap, bend = lanes.first(earlier), lanes.first(backward)
     backward, forward = backward * leap, forward * (bend * leap.conjugate() * (1 / power(leap)))
     for start in range(0, half, WIDTH):

@@ -1,0 +1,186 @@
+"""Cancels steady tones between the harmonics, such as a wind farm's oscillation, before SAC sees the window.
+
+No filter of two cycles can reject a tone near the fundamental. But a steady tone can be measured over the last ten
+cycles, and then subtracted from the newest samples with no delay. While a step spoils the fit, the tone is carried on.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from pmud.base.compiler import kernel, subroutine
+from pmud.base.samples import Floats, Struct
+from pmud.estimation import waveform
+from pmud.estimation.additions import tone_fit
+from pmud.estimation.additions.tone_fit import MOST_TONES
+from pmud.estimation.bank import SAMPLES_PER_CYCLE
+from pmud.estimation.paper.records import COMPLEX, FLOAT, INTEGER, fields
+from pmud.estimation.paper.sac import power
+
+PART = np.dtype(
+    [
+        # The tones of one real signal, as `tone_fit` defines them.
+        *fields(INTEGER, "count"),
+        *[(name, COMPLEX, (MOST_TONES,)) for name in ("amplitudes", "exponents")],
+        # What their fit left over, and the variance of the samples that it was made on.
+        *fields(FLOAT, "leftover", "variance"),
+        # The searches in a row that have not confirmed them.
+        *fields(INTEGER, "misses"),
+    ],
+    align=True,
+)
+TONES = np.dtype(
+    [
+        # The updates until the next search, and since the estimates last became restless.
+        *fields(INTEGER, "wait", "calm_updates"),
+        # The greatest recent square of SAC's miss of its own prior; and that at the last search.
+        *fields(FLOAT, "unrest", "usual_unrest"),
+        # The fundamental's mean frequency over the last cycles, in rad/s.
+        *fields(FLOAT, "frequency"),
+        # A phase has only the first part.
+        ("real", PART),
+        ("imaginary", PART),
+    ],
+    align=True,
+)
+
+NEAREST_HZ = 12.0
+"""What lies closer to the fundamental is the grid's own motion."""
+# A tone that is being cancelled may come this much closer, so that one at the edge does not come and go.
+_HYSTERESIS_HZ = 1.0
+# Tones are cancelled between these multiples of nominal. The filters reject the others.
+_LOWEST, _HIGHEST = 0.08, 3.2
+# A tone must be this many times the strongest line that the fit leaves.
+_OVER_LEFTOVER = 6.0
+# A line whose exponent still moved by more than this is no steady tone.
+_SETTLED = 0.05
+# A line is a harmonic if less than this share of it remains when the period before is subtracted.
+_LEAST_GAIN = 0.005
+# Tones that make the samples rougher by this factor are over. A step cannot do that by chance.
+_HARMFUL = 1.3
+# They are left out of a window that changes, from one period to the next, by under this share of what they would.
+_SILENT = 1 / 8
+# While a tone is known, or the estimates have just become restless, the search is made this often.
+_SEARCH_CYCLES = 2
+# It then becomes ever rarer, once the unrest has passed through the fit's span.
+_ALERT_CYCLES, _IDLE_CYCLES = 14, 128
+_MOST_MISSES = 75
+# The share of a tone's growth that is kept with each miss.
+_GROWTH_KEPT = 0.8
+# The estimates are restless if the square of their miss rises by this factor, and is over the least, in rad/s.
+_RESTLESS, _LEAST_UNREST = 4.0, (2 * math.pi * 0.002) ** 2
+# The share of the unrest that is forgotten in a cycle, and the mean frequency's share of each new cycle.
+_UNREST_FADING, _MEAN_SHARE = 0.03, 0.25
+
+
+@kernel
+def observe(tones: Struct, miss: complex, frequency: float, tuning: Struct) -> None:
+    """Note an estimate: how far its rate was from the prior, and the frequency that was published."""
+    per_cycle = tuning.update_s * tuning.nominal * (1 / (2 * math.pi))
+    if tones.frequency == 0:
+        tones.frequency = frequency
+    tones.frequency += _MEAN_SHARE * per_cycle * (frequency - tones.frequency)
+    tones.unrest = max(power(miss), tones.unrest * (1 - _UNREST_FADING * per_cycle))
+    tones.calm_updates += 1
+    if tones.unrest > _RESTLESS * tones.usual_unrest + _LEAST_UNREST:
+        tones.calm_updates, tones.usual_unrest = 0, tones.unrest
+        tones.wait = min(tones.wait, _SEARCH_CYCLES * tuning.cycle_updates)
+    tones.wait -= 1
+
+
+@kernel
+def _period(tones: Struct, tuning: Struct) -> float:
+    return float(2 * math.pi / (min(max(tones.frequency, tuning.lowest), tuning.highest) * tuning.sample_s))
+
+
+@kernel
+def is_due(tones: Struct, samples_held: int, tuning: Struct) -> bool:
+    """Whether a search is to be made in this update."""
+    return bool(tones.wait <= 0 and tones.frequency > 0 and samples_held >= tone_fit.needed(_period(tones, tuning)))
+
+
+@kernel
+def plan_search(tones: Struct, tuning: Struct) -> None:
+    """A search has been made. Set the time of the next."""
+    if tones.real.count or tones.imaginary.count:
+        tones.calm_updates = 0
+    calm_cycles = tones.calm_updates // tuning.cycle_updates - _ALERT_CYCLES
+    tones.wait = min(max(calm_cycles, _SEARCH_CYCLES), _IDLE_CYCLES) * tuning.cycle_updates
+    tones.usual_unrest = tones.unrest
+
+
+@kernel
+def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struct) -> None:
+    """Drop the lines that are doubtful, or that belong to the fundamental or a harmonic."""
+    kept, nominal = 0, tuning.nominal * tuning.sample_s
+    nearest = 2 * math.pi * nearest_hz * tuning.sample_s
+    for line in range(fit.count):
+        exponent = fit.exponents[line]
+        distance = min(abs(exponent.imag - 2 * math.pi / fit.period), abs(exponent.imag - nominal) + nearest / 2)
+        is_apart = distance > nearest and _LOWEST * nominal < exponent.imag < _HIGHEST * nominal
+        is_apart &= power(waveform.gain_less_a_period(1j * exponent.imag, fit.period)) > _LEAST_GAIN**2
+        is_sure = fit.moves[line] < _SETTLED and fit.sizes[line] > max(_OVER_LEFTOVER * fit.leftover, least_size)
+        if is_apart and is_sure:
+            fit.amplitudes[kept], fit.exponents[kept] = fit.amplitudes[line], exponent
+            kept += 1
+    fit.count = kept
+
+
+@subroutine
+def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floats, tuning: Struct) -> None:
+    """Measure the tones in these samples, which end with the window. If that fails, go on with the known ones."""
+    period = _period(tones, tuning)
+    samples = samples[-tone_fit.needed(period) :]
+    variance = waveform.moments(samples)[1]
+    least_size = tuning.least_tone * math.sqrt(2 * variance)
+    without = tone_fit.begin(fit, samples, period, room)
+    with_old = tone_fit.left_by(part.amplitudes, part.exponents, part.count, fit, room) if part.count else without
+    if tone_fit.size_of(without) > least_size / 2:
+        tone_fit.find_lines(fit, least_size / 2, room)
+        _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_size, tuning)
+    if fit.count:
+        # A small step bends the fit. So a rougher fit is taken only if the known tones have clearly changed.
+        gain = tone_fit.size_of(with_old - tone_fit.left_by(fit.amplitudes, fit.exponents, fit.count, fit, room))
+        is_as_clean = part.count > 0 and fit.leftover < 2 * part.leftover
+        if is_as_clean or gain > _OVER_LEFTOVER / 2 * fit.leftover:
+            for tone in range(fit.count):
+                part.amplitudes[tone], part.exponents[tone] = fit.amplitudes[tone], fit.exponents[tone]
+            part.count, part.leftover, part.variance, part.misses = fit.count, fit.leftover, variance, 0
+            return
+    part.misses += 1
+    if with_old > _HARMFUL * without or part.misses > _MOST_MISSES:
+        part.count = 0
+    for tone in range(part.count):
+        exponent = part.exponents[tone]
+        part.exponents[tone] = complex(min(exponent.real, _GROWTH_KEPT * exponent.real), exponent.imag)
+
+
+@kernel
+def dominates(part: Struct) -> bool:
+    """Whether the signal is mostly tones, so that it has no fundamental to speak of."""
+    squares = 0.0
+    for tone in range(part.count):
+        squares += power(part.amplitudes[tone])
+    return bool(part.count and squares > part.variance)
+
+
+@subroutine
+def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: Struct) -> None:
+    """Subtract the tones from these samples, which end with the window. Then move them on to the next update."""
+    total, wave = room[0, : samples.size], room[tone_fit.REAL_ROW]
+    total[:] = 0.0
+    for tone in range(part.count):
+        exponent = part.exponents[tone]
+        first = part.amplitudes[tone] * cmath.exp(-exponent * (samples.size - 1))
+        tone_fit.fill(first, exponent, samples.size, wave, room[tone_fit.IMAGINARY_ROW])
+        for m in range(samples.size):
+            total[m] += wave[m]
+        part.amplitudes[tone] *= cmath.exp(exponent * tuning.stride)
+    period = _period(tones, tuning)
+    changes = wave[: max(0, min(SAMPLES_PER_CYCLE, samples.size - int(period) - 2))]
+    seen = waveform.less_a_period_earlier(samples, period, changes)
+    if seen < _SILENT * waveform.less_a_period_earlier(total, period, changes) or dominates(part):
+        return
+    for m in range(samples.size):
+        samples[m] -= total[m]
