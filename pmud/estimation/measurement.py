@@ -94,3 +94,4 @@ def measure(
     if signal.streak < tuning.settle_updates:
         signal.flags |= presence.name_absence(signal, window, mean, last_variance, tuning)
         signal.phasor = sac.phasor_alone(window, quadrature, 1j * signal.rate.imag, 0j, tools)
+    signal.power = sac.power(signal.phasor)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pmud.base.samples import Struct
+from pmud.estimation.additions.fault import FAULT
 from pmud.estimation.additions.gate import GATE
 from pmud.estimation.additions.offset import OFFSET
 from pmud.estimation.additions.prediction import PREDICTION
@@ -49,8 +50,9 @@ SIGNAL = np.dtype(
         # The positive sequence weights phases B and C with these, where their corrections differ from A's.
         *fields(COMPLEX, "weight_b", "weight_c"),
         *ESTIMATE,
-        # How far SAC's last rate was from its prior.
+        # How far SAC's last rate was from its prior, and the square of its phasor's magnitude.
         *fields(COMPLEX, "miss"),
+        *fields(FLOAT, "power"),
         # Whether there is a signal. `streak` counts the updates in a row that fitted; 0 means that there is no prior.
         # `rejections` counts those in which SAC rejected something.
         # `window_power` is that of the real window's phasor, which for the positive sequence includes the negative one.
@@ -62,6 +64,7 @@ SIGNAL = np.dtype(
         ("steps", STEPS),
         ("prediction", PREDICTION),
         ("trends", TRENDS),
+        ("fault", FAULT),
         ("gate", GATE),
         ("published", PUBLISHED),
         ("tones", TONES),

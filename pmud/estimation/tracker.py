@@ -131,9 +131,10 @@ def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     is_spoiled = tuning.repairs != 0 and repair.repair(signal, update.log[index], update.slot, update.weights)
     if tuning.coasts or tuning.least_noise:
         constants, expected = tools.constants[sac.adapt(signal.adapted_to, tools)[0]], signal.prediction.rate
+        expected_rocof = signal.prediction.curvature.imag
         gate.decide(signal, update.is_whole_cycle, constants, tuning)
         if tuning.coasts and update.log.size:
-            repair.write_entry(update.log[index, update.slot], signal, expected, tuning)
+            repair.write_entry(update.log[index, update.slot], signal, expected, expected_rocof, tuning)
         if gate.has_prediction(signal.gate.state):
             # The curvature's prior may be off by its lower threshold, and the phasor was filtered with that prior.
             curvature = published.curvature if signal.gate.state == GateState.MEASURING else signal.curvature
@@ -311,4 +312,23 @@ def warm_up() -> None:
     signals, tunings, constants = np.zeros(0, SIGNAL), np.zeros(1, TUNING), np.zeros(0, CONSTANTS)
     marks, log = np.zeros((0, 0), np.uint8), np.zeros((0, 0), repair.ENTRY)
     fits = np.zeros(1, tone_fit.FIT)
-    track(table, marks, 0, 0, signals, tunings, cube, constants, row, table, fits, table, table, log, 0, table, cube)
+    track(
+        table,
+        marks,
+        0,
+        0,
+        signals,
+        tunings,
+        cube,
+        constants,
+        row,
+        table,
+        table,
+        fits,
+        table,
+        table,
+        log,
+        0,
+        table,
+        cube,
+    )

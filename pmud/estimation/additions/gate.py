@@ -23,11 +23,17 @@ import numpy as np
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
-from pmud.estimation.additions import prediction, smoothing, steps
-from pmud.estimation.additions.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.additions import fault, prediction, smoothing, steps
+from pmud.estimation.additions.prediction import (
+    AGREEMENT,
+    DEVIATION_OF_TRANSIENT,
+    FAULT_DEVIATION,
+    REJECTED_MOTION,
+    SUDDEN_ROCOF,
+)
 from pmud.estimation.circuit import POSITIVE
 from pmud.estimation.paper.records import FLOAT, INTEGER, fields
-from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
+from pmud.estimation.paper.sac import REJECTED_FREQUENCY
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
 
 
@@ -73,7 +79,9 @@ _AS_BEFORE = 5 * AGREEMENT
 # An induced voltage changes from one period to the next by more than this share of its variance.
 _INDUCED_CHANGE = 0.01
 # The keying of ripple control moves the frequency a little, several times a second. Up to this, it counts as noise.
-_KEYING_ERROR = 2 * math.pi * 0.04
+_KEYING_ERROR, _KEYING_ROCOF = 2 * math.pi * 0.04, 2 * math.pi * 8.0
+# A fast swing leaves a burst of up to this share of the RMS value.
+_BURST_OF_SWING = 0.007
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -140,7 +148,10 @@ def _next_state(signal: Struct, has_step: bool, tuning: Struct) -> GateState:
         if not _is_same_signal(signal, tuning):
             return GateState.ACQUIRING if is_found else GateState.NO_SIGNAL
         is_useful = forecast.is_safer or not forecast.is_refuted
-        may_go_on = is_riding_through(gate.state) and is_useful and forecast.since_step_s < _LONGEST_COAST_S
+        may_go_on = is_useful and forecast.since_step_s < _LONGEST_COAST_S
+        if signal.fault.lasted_s:
+            may_go_on = not forecast.is_proved_wrong
+        may_go_on &= is_riding_through(gate.state)
         # Whatever the frequency does, a step spoils the other quantities for as long as one window lasts.
         is_one_step = gate.state != GateState.COASTING or gate.updates < tuning.window_updates
         if has_step and (is_one_step or may_go_on):
@@ -161,6 +172,9 @@ def _ride_through(signal: Struct, is_whole_cycle: bool, tuning: Struct) -> None:
     is_balanced = signal.role == POSITIVE and not signal.is_from_line
     is_ramp = is_found and prediction.has_ramp_begun(forecast, published, is_balanced, tuning)
     agrees = abs(published.rate.imag - forecast.rate.imag) <= AGREEMENT
+    # A spoiled measurement and a doubtful prediction may agree by chance.
+    is_doubtful = forecast.is_refuted or forecast.usual_miss > 2 * AGREEMENT
+    agrees &= not (is_doubtful and forecast.spoiled_s > 0)
     is_measured = is_ramp or (is_found and (agrees or not forecast.is_safer))
     frequency = published.rate.imag if is_measured else forecast.rate.imag
     rocof = published.curvature.imag if is_ramp and is_balanced else forecast.curvature.imag
@@ -202,13 +216,31 @@ def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struc
 
 
 @kernel
+def _burst(signal: Struct) -> float:
+    """Over the RMS value."""
+    return float(signal.steps.burst / math.sqrt(signal.variance))
+
+
+@kernel
+def _is_keying(signal: Struct, deviation: float) -> bool:
+    """Whether a burst is only that of a known ripple that is switched on or off, and does little harm."""
+    rocof_deviation = abs(signal.published.curvature.imag - signal.prediction.curvature.imag)
+    is_slight = deviation < _KEYING_ERROR and rocof_deviation < _KEYING_ROCOF and not signal.rejected
+    return bool(is_slight and steps.may_be_keying(signal.steps))
+
+
+@kernel
 def _has_step(signal: Struct, tuning: Struct) -> bool:
     if signal.was_from_line > signal.is_from_line:
         return True  # going back from a line voltage to the three phases is a step too
-    if not steps.is_step(signal.steps, signal.variance, tuning):
-        return False
     deviation = abs(signal.published.rate.imag - signal.prediction.rate.imag)
-    return steps.beyond_keying(signal.steps) > 0 or deviation > _KEYING_ERROR
+    if not steps.is_step(signal.steps, signal.variance, tuning):
+        is_leap = deviation > FAULT_DEVIATION and signal.gate.state == GateState.MEASURING
+        return bool(is_leap and signal.fault.lasted_s > 0 and deviation < DEVIATION_OF_TRANSIENT * _burst(signal))
+    burst = _burst(signal)
+    if burst < _BURST_OF_SWING and abs(signal.miss.imag) > DEVIATION_OF_TRANSIENT * burst:
+        return False
+    return not _is_keying(signal, deviation)
 
 
 @kernel
@@ -219,17 +251,16 @@ def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struc
     if gate.state == GateState.ACQUIRING and is_new_step:
         gate.updates = 0  # the wait begins again
     if gate.state == GateState.MEASURING and has_step:
-        prediction.begin_coasting(forecast, signal.steps.ahead_s, tuning)
+        prediction.begin_coasting(forecast, signal.steps.ahead_s, signal.fault.lasted_s > tuning.cycle_s, tuning)
     elif not is_riding_through(gate.state):
         return
     elif is_new_step and forecast.since_step_s < tuning.cycle_s / 2:
         prediction.place_step_again(forecast, signal.steps.ahead_s)
-    burst = signal.steps.burst / math.sqrt(signal.variance)
-    is_rejected = signal.rejected & (REJECTED_FREQUENCY | REJECTED_ROCOF) != 0
+    burst = _burst(signal)
     if has_step:
-        prediction.note_step(forecast, burst, is_rejected, gate.lost_updates > 0, tuning)
+        prediction.note_step(forecast, burst, signal.rejected & REJECTED_MOTION != 0, gate.lost_updates > 0, tuning)
     if gate.lost_updates == 0:
-        prediction.compare(forecast, signal.published, burst, is_rejected, is_whole_cycle, tuning)
+        prediction.compare(signal, burst, signal.fault.lasted_s > 0, is_whole_cycle, tuning)
 
 
 @kernel
@@ -239,6 +270,10 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.updates += 1
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
+    if has_prediction(last_state):
+        fault.watch(signal.fault, signal.power, tuning)
+    else:
+        fault.begin(signal.fault, signal.power, last_state == GateState.STARTING)
     has_step = _has_step(signal, tuning)
     _observe(signal, has_step, is_whole_cycle, tuning)
 

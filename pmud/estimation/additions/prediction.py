@@ -10,6 +10,7 @@ import numpy as np
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
 from pmud.estimation.paper.records import BOOLEAN, COMPLEX, FLOAT, fields
+from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 
 DEVIATION_CYCLES = 7
 PREDICTION = np.dtype(
@@ -31,6 +32,8 @@ PREDICTION = np.dtype(
         # Whether the prediction is safer than the measurement, the measurements lie to one side of it, and the
         # disturbance is over.
         *fields(BOOLEAN, "is_safer", "is_refuted", "is_over"),
+        # Whether the measurements show a motion that not even a fault could imitate.
+        *fields(BOOLEAN, "is_proved_wrong"),
     ],
     align=True,
 )
@@ -39,6 +42,7 @@ SUDDEN_ROCOF = 2 * math.pi * 1.0
 """An event may change the grid's ROCOF by this much. So the prediction's possible error grows at this pace."""
 AGREEMENT = 2 * math.pi * 0.005
 """A measurement this close to the prediction confirms it. It is the standard's limit for a steady frequency."""
+REJECTED_MOTION = REJECTED_FREQUENCY | REJECTED_ROCOF
 
 # The share of a miss that is still remembered a cycle later.
 _MISS_KEPT = 0.85
@@ -54,12 +58,25 @@ _MEAN_CYCLES = 4
 # How far measurements may be from a ramp, as a share of its change in a cycle; and from a line, as a share of their
 # deviation.
 _RAMP_MISFIT, _LINE_MISFIT = 0.35, 0.08
+# In a fault, this many earlier cycles must lie on the ramp too.
+_PROVING_CYCLES = 3
 # A ramp up to this is recognised from its beginning. A steeper one must be a quarter of a cycle old.
 _GENTLE_RAMP = 1.5 * SUDDEN_ROCOF
 # A steady frequency this far from the prediction is real. For example, an open phase that was ringing has been closed.
 _FAR = 2 * math.pi * 2.0
 # In a grid's own motion, even just after a fault, ROCOF changes by less than this from one cycle to the next.
 _SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
+DEVIATION_OF_TRANSIENT = 2 * math.pi * 25.0
+"""The most that a transient after a real fault moves the frequency, for a burst as large as the RMS value."""
+# A measurement this close to the prediction was not spoiled by the fault.
+_UNSPOILED = 2 * math.pi * 0.05
+# A ROCOF that was measured in a fault may be an arc's. No more than this of it is carried through the next step.
+_ROCOF_IN_FAULT = SUDDEN_ROCOF / 2
+# A deviation that is this many times more comes from a smooth motion, which no step or transient gives. That holds
+# only under this burst.
+_SMOOTH_MOTION, _SMOOTH_BURST = 2.0, 0.015
+FAULT_DEVIATION = 2 * math.pi * 0.2
+"""While a fault lasts, a greater deviation than this is an arc's work, unless it is proved to be the grid's."""
 
 
 @kernel
@@ -85,14 +102,18 @@ def _beyond_noise(slope: float, noise: float) -> float:
 
 
 @kernel
-def begin_coasting(forecast: Struct, step_ahead_s: float, tuning: Struct) -> None:
+def begin_coasting(forecast: Struct, step_ahead_s: float, is_in_fault: bool, tuning: Struct) -> None:
     """A step has entered the window, this far ahead of its centre."""
     forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
     forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
     forecast.is_safer, forecast.is_over, forecast.is_fault, forecast.spoiled_s = True, False, False, 0.0
     # A slope that may be only noise is not carried forward.
     last, noise = forecast.curvature, 2 * forecast.usual_miss / tuning.cycle_s
-    forecast.curvature = complex(_beyond_noise(last.real, noise), _beyond_noise(last.imag, noise))
+    rocof = _beyond_noise(last.imag, noise)
+    if is_in_fault:
+        rocof = min(max(rocof, -_ROCOF_IN_FAULT), _ROCOF_IN_FAULT)
+    forecast.curvature = complex(_beyond_noise(last.real, noise), rocof)
+    forecast.is_proved_wrong = False
     forecast.rate += (forecast.curvature - last) * tuning.update_s
 
 
@@ -134,6 +155,25 @@ def _has_truly_moved(forecast: Struct, deviation: float, rocof: float, is_reject
 
 
 @kernel
+def is_smooth_motion(deviation: float, burst: float) -> bool:
+    """Whether a deviation is far more than a step or a transient with this burst could give."""
+    return burst < _SMOOTH_BURST and abs(deviation) > _SMOOTH_MOTION * DEVIATION_OF_TRANSIENT * burst
+
+
+@kernel
+def _is_on_long_ramp(forecast: Struct, deviation: float, tuning: Struct) -> bool:
+    """Whether the deviations have long been steady, or on one ramp that began with the step. An arc gives neither."""
+    change = deviation * tuning.cycle_s / forecast.since_step_s
+    from_ramp = from_level = 0.0
+    for k in range(_PROVING_CYCLES):
+        from_ramp = max(from_ramp, abs(forecast.deviations[k] - deviation + (k + 1) * change))
+        from_level = max(from_level, abs(forecast.deviations[k] - deviation))
+    is_steady = abs(deviation) > _FAR and from_level < _LINE_MISFIT * abs(deviation)
+    is_steady |= forecast.scatter < _LINE_MISFIT / 2 * abs(deviation)
+    return bool(abs(deviation) > 2 * AGREEMENT and (is_steady or from_ramp < _RAMP_MISFIT * abs(change)))
+
+
+@kernel
 def _weigh(forecast: Struct, deviation: float, burst: float, tuning: Struct) -> None:
     """Set `is_safer` if the measurements scatter by more than the prediction can be wrong, and `is_refuted`."""
     past = forecast.deviations
@@ -169,10 +209,17 @@ def note_step(forecast: Struct, burst: float, is_rejected: bool, is_lost: bool, 
 
 
 @kernel
-def compare(
-    forecast: Struct, measured: Struct, burst: float, is_rejected: bool, is_whole_cycle: bool, tuning: Struct
-) -> None:
-    """Set `is_safer`, `is_refuted` and `is_over` from a measurement that was made since the step."""
+def _distrust_fault(forecast: Struct, deviation: float) -> None:
+    """An arc turns the angle, smoothly enough to pass for a motion. The next prediction must not start from that."""
+    extrapolated = abs(forecast.curvature.imag) * max(forecast.since_step_s, 0.0)
+    forecast.is_safer |= abs(deviation) > FAULT_DEVIATION + extrapolated
+    forecast.is_over &= abs(deviation) < _UNSPOILED + extrapolated
+
+
+@kernel
+def compare(signal: Struct, burst: float, is_in_fault: bool, is_whole_cycle: bool, tuning: Struct) -> None:
+    """Weigh a measurement that was made since the step against the prediction. `burst` is over the RMS value."""
+    forecast, measured = signal.prediction, signal.published
     deviation = measured.rate.imag - forecast.rate.imag
     rocof, rocof_deviation = measured.curvature.imag, measured.curvature.imag - forecast.curvature.imag
     _weigh(forecast, deviation, burst, tuning)
@@ -182,14 +229,23 @@ def compare(
     is_back = abs(deviation) < tolerance and abs(rocof_deviation) < SUDDEN_ROCOF
     fits_rocof = abs(deviation - past[0] - (rocof_deviation + last_rocof) / 2 * tuning.cycle_s) < tolerance
     forecast.is_over = is_back or (is_whole_cycle and fits_rocof and abs(rocof_deviation - last_rocof) < _SMOOTH_ROCOF)
-    if not is_whole_cycle:
-        return
 
-    if not is_first_window(forecast, tuning) and _has_truly_moved(forecast, deviation, rocof, is_rejected, tuning):
+    is_judged = is_whole_cycle and not is_first_window(forecast, tuning)
+    is_rejected = signal.rejected & REJECTED_MOTION != 0
+    if is_judged and _has_truly_moved(forecast, deviation, rocof, is_rejected, tuning):
         forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
-    for k in range(DEVIATION_CYCLES - 1, 0, -1):
-        past[k] = past[k - 1]
-    past[0], forecast.last_rocof_deviation = deviation, rocof_deviation
+    if is_in_fault:
+        _distrust_fault(forecast, deviation)
+
+    is_smooth = is_smooth_motion(deviation, burst) and abs(deviation) > 2 * tolerance
+    forecast.is_proved_wrong = is_smooth and not signal.rejected & REJECTED_FREQUENCY
+    forecast.is_proved_wrong |= is_in_fault and is_judged and _is_on_long_ramp(forecast, deviation, tuning)
+    if forecast.is_proved_wrong:
+        forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
+    if is_whole_cycle:
+        for k in range(DEVIATION_CYCLES - 1, 0, -1):
+            past[k] = past[k - 1]
+        past[0], forecast.last_rocof_deviation = deviation, rocof_deviation
 
 
 @kernel

@@ -8,13 +8,14 @@ That value is published only if it differs from SAC's by more than its own possi
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.additions.gate import GateState, is_riding_through
-from pmud.estimation.additions.prediction import SUDDEN_ROCOF
+from pmud.estimation.additions.prediction import FAULT_DEVIATION, SUDDEN_ROCOF, is_smooth_motion
 from pmud.estimation.bank import Bank
 from pmud.estimation.paper import sac
 from pmud.estimation.report import CLIPPED, DEAD, MISSING
@@ -34,12 +35,16 @@ class EntrySource(IntEnum):
 ENTRY = np.dtype(
     [
         *((name, "c16") for name in ("rate", "miss")),
-        *((name, "f8") for name in ("since_step_s", "noise", "drift", "variance")),
-        ("source", "i8"),
+        *((name, "f8") for name in ("rocof_miss", "since_step_s", "noise", "drift", "worst_drift", "variance")),
+        *((name, "i8") for name in ("source", "is_in_fault")),
     ]
 )
 # The second derivative of the frequency in a strong swing, in rad/s^3. It bounds the error of a straight bridge.
 _SWING_BEND = 2 * math.pi * 3.0
+# The ROCOF of a fast swing, such as an inverter's. The prediction knows nothing of one that began with the step.
+_SWING_ROCOF = 2 * math.pi * 15.0
+# A frequency that may be more wrong than this counts as held.
+_GREATEST_DOUBT = 2 * math.pi * 0.035
 # If the short estimator rejects its estimates for longer than this, the cause is no step, but a tone that the long
 # filter removes.
 _LONGEST_REJECTION_CYCLES = 8
@@ -65,19 +70,28 @@ def log_weights(bank: Bank, short: Bank, update_hz: int) -> Floats:
 
 
 @kernel
-def write_entry(entry: Struct, signal: Struct, expected: complex, tuning: Struct) -> None:
+def write_entry(entry: Struct, signal: Struct, expected: complex, expected_rocof: float, tuning: Struct) -> None:
     """Log the short estimator's update."""
     gate, forecast = signal.gate, signal.prediction
     entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
-    entry.noise = max(math.sqrt(signal.trends.frequency.noise) / tuning.cycle_s, forecast.usual_miss)
-    if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates:
+    is_measured = gate.state == GateState.MEASURING
+    miss = max(forecast.usual_miss, abs(signal.published.rate.imag - expected.imag) * is_measured)
+    is_smooth = is_smooth_motion(miss, signal.steps.burst / math.sqrt(signal.variance))
+    entry.noise = max(math.sqrt(signal.trends.frequency.noise) / tuning.cycle_s, 0.0 if is_smooth else miss)
+    is_in_fault = signal.fault.lasted_s > 2 * tuning.cycle_s
+    entry.is_in_fault = is_in_fault
+    if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates and not is_in_fault:
         entry.source = EntrySource.NOTHING
     elif is_riding_through(gate.state):
         entry.source, entry.rate = EntrySource.PREDICTION, forecast.rate
         entry.drift = (_FAULT_ROCOF if forecast.is_fault else SUDDEN_ROCOF) * max(forecast.unconfirmed_s, 0.0)
-    elif gate.state == GateState.MEASURING and not signal.rejected:
+        entry.worst_drift = min(_SWING_ROCOF * entry.since_step_s, _GREATEST_ERROR)
+        if not signal.published.is_held:
+            entry.worst_drift = abs(signal.published.rate.imag - forecast.rate.imag)
+    elif is_measured and not signal.rejected & (sac.REJECTED_FREQUENCY if is_smooth or is_in_fault else ~0):
         entry.source = EntrySource.LINE_VOLTAGE if signal.is_from_line else EntrySource.MEASUREMENT
         entry.rate, entry.miss = signal.published.rate, signal.published.rate - expected
+        entry.rocof_miss = signal.curvature.imag - expected_rocof
     else:
         entry.source = EntrySource.NOTHING
 
@@ -87,54 +101,77 @@ def _choose(measured: float, repaired: float, error: float) -> float:
     return repaired if abs(measured - repaired) > error else measured
 
 
+class Bridged(NamedTuple):
+    """A window's rate and curvature from the log, and the likely error of each."""
+
+    rate: complex
+    curvature: complex
+    rate_error: float
+    curvature_error: float
+    doubt: float
+    """The most that the grid's motion during the steps may add to the frequency's error."""
+    predicted_share: float
+
+
 @kernel
-def _bridge(log: Struct, newest: int, weights: Floats) -> tuple[complex, complex, float, float, float]:
-    """The window's rate and curvature from the log, the possible error of each, and the share that was predicted."""
+def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     rate = curvature = miss = 0j
-    rate_error = curvature_error = gap_s = noise = predicted = 0.0
+    rate_error = curvature_error = doubt = gap_s = noise = predicted = rocof_miss = 0.0
     for age in range(weights.shape[1]):
         entry, level, slope = log[newest - age], weights[0, -1 - age], weights[1, -1 - age]
-        value, error, noise = entry.rate, 0.0, max(noise, entry.noise)
+        value, error, worst, noise = entry.rate, 0.0, 0.0, max(noise, entry.noise)
         if entry.source != EntrySource.PREDICTION:
-            miss, gap_s, noise = entry.miss, entry.since_step_s, max(noise, abs(entry.miss.imag))
+            miss, rocof_miss, gap_s = entry.miss, entry.rocof_miss, entry.since_step_s
         elif gap_s > 0:
-            # The measurement that ended the gap shows how far the prediction had drifted.
+            # The measurement that ended the gap shows how far the prediction had drifted. Its ROCOF shows whether
+            # the way there was straight.
             value += miss * (entry.since_step_s / gap_s)
-            error = min(_SWING_BEND / 2 * entry.since_step_s * (gap_s - entry.since_step_s), entry.drift)
+            arch_s2 = entry.since_step_s * abs(gap_s - entry.since_step_s)
+            worst = abs(rocof_miss - miss.imag / gap_s) * arch_s2 / gap_s
+            error = min(_SWING_BEND / 2 * arch_s2, entry.drift)
         else:
-            error = entry.drift
+            error, worst = entry.drift, entry.worst_drift
         predicted += level * (entry.source == EntrySource.PREDICTION)
         rate, curvature = rate + level * value, curvature + slope * value
         rate_error, curvature_error = rate_error + abs(level) * error, curvature_error + abs(slope) * error
+        doubt += abs(level) * worst
     curvature_error = min(curvature_error, SUDDEN_ROCOF)
     for slope in weights[1]:
         curvature_error += abs(slope) * noise
-    return rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, predicted
+    return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted)
 
 
 @kernel
 def repair(signal: Struct, log: Struct, newest: int, weights: Floats) -> bool:
     """Repair `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
     published = signal.published
-    has_step, has_hole, least_variance = False, False, math.inf
+    has_step = has_hole = has_prediction = has_fault = False
+    least_variance = math.inf
     for age in range(weights.shape[1]):
         entry = log[newest - age]
-        has_step, has_hole = (
-            has_step or entry.source != EntrySource.MEASUREMENT,
-            has_hole or entry.source == EntrySource.NOTHING,
-        )
+        has_step |= entry.source != EntrySource.MEASUREMENT
+        has_hole |= entry.source == EntrySource.NOTHING
+        has_prediction |= entry.source == EntrySource.PREDICTION
+        has_fault |= entry.is_in_fault != 0
         least_variance = min(least_variance, entry.variance)
     if has_hole and least_variance < _EMPTY_SHARE * signal.variance and not published.flags & ~CLIPPED:
         published.flags |= DEAD
+    # Where a step cannot be repaired, SAC's value is the best guess. But it is no measurement.
+    published.is_held |= has_prediction
     if has_hole or not has_step or published.flags & MISSING:
         return False
-    rate, curvature, rate_error, curvature_error, predicted = _bridge(log, newest, weights)
+    bridged = _bridge(log, newest, weights)
+    # SAC's value may be off by hertz in a fault, so it is kept only if it is near the repaired one.
+    rate_error = min(bridged.rate_error, FAULT_DEVIATION) if has_fault else bridged.rate_error
     if rate_error > _GREATEST_ERROR:
         return False
+    rate, curvature = bridged.rate, bridged.curvature
     if not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale):
         rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_error))
-        curvature = complex(curvature.real, _choose(published.curvature.imag, curvature.imag, curvature_error))
-    published.is_held = rate.imag != published.rate.imag and predicted > _HELD_SHARE
+        rocof = _choose(published.curvature.imag, curvature.imag, bridged.curvature_error)
+        curvature = complex(curvature.real, rocof)
+    is_predicted = rate.imag != published.rate.imag and bridged.predicted_share > _HELD_SHARE
+    published.is_held = is_predicted or bridged.doubt + abs(rate.imag - bridged.rate.imag) > _GREATEST_DOUBT
     published.rate, published.curvature = rate, curvature
     published.flags, published.stale = published.flags & CLIPPED, 0
     return True

@@ -12,7 +12,7 @@ import numpy as np
 from pmud.base.compiler import kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
-from pmud.estimation.paper.records import FLOAT, SCRATCH_0, SCRATCH_1, Tools, fields
+from pmud.estimation.paper.records import FLOAT, INTEGER, SCRATCH_0, SCRATCH_1, Tools, fields
 from pmud.estimation.waveform import less_a_period_earlier, moments
 
 STEPS = np.dtype(
@@ -27,6 +27,7 @@ STEPS = np.dtype(
         *fields(FLOAT, "distortion", "roughness"),
         # The greatest recent burst of a steady tone, such as ripple control.
         *fields(FLOAT, "ripple"),
+        *fields(INTEGER, "updates"),
     ],
     align=True,
 )
@@ -44,9 +45,13 @@ _OF_HARMONICS = 0.15
 _OF_TONES = 0.015
 # Steady noise and tones stay under the first of these times the floor. A burst over the second is a step.
 _ROUGH, _OVER_FLOOR = 2.0, 3.5
-# A burst over this share of the RMS value is examined for ripple, with this lag. What the tone leaves of a step is
-# brought back to about the step's burst by this gain. The burst is a tone's if under this share of it is left.
-_LEAST_RIPPLE, _TONE_LAG, _REST_GAIN, _PURE_TONE = 0.03, 2, 1.5, 0.15
+# Ripple is notched out with this lag, and this gain brings what is left of a step back to about its burst.
+_TONE_LAG, _REST_GAIN = 2, 1.5
+# The notch stays above 2.9 times nominal. A lower tone gets through SAC's filters, so its burst must show.
+_LOWEST_RIPPLE_COSINES = 2 * math.cos(_TONE_LAG * 2 * math.pi * 2.9 / SAMPLES_PER_CYCLE)
+# A burst is a tone's if under this share of it is left.
+_PURE_TONE = 0.15
+_RIPPLE_CHECK_UPDATES = 16
 # The pauses in a ripple control telegram are shorter than this. Its keying gives up to this times its steady burst.
 _RIPPLE_MEMORY_S, _KEYING_OF_RIPPLE = 3.0, 2.0
 # The share of the way to the present burst that the floor moves in one cycle.
@@ -71,12 +76,12 @@ def _peak(values: Floats) -> float:
 
 @kernel
 def _less_one_tone(pulses: Floats, rest: Floats) -> None:
-    """Fill `rest` with what no single tone explains. A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]."""
+    """Fill `rest` with what no single high tone explains. A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]."""
     middle, later, squares, products = pulses[_TONE_LAG:], pulses[2 * _TONE_LAG :], 0.0, 0.0
     for m in range(rest.size):
         squares += middle[m] ** 2
         products += middle[m] * (pulses[m] + later[m])
-    twice_cosine = min(max(products / squares, -2.0), 2.0)
+    twice_cosine = min(max(products / squares, -2.0), _LOWEST_RIPPLE_COSINES)
     for m in range(rest.size):
         rest[m] = _REST_GAIN * (pulses[m] + later[m] - twice_cosine * middle[m])
 
@@ -114,11 +119,22 @@ def _add_burst(steps: Struct, changes: Floats, outer: float, least: float, tools
     return squares / notched.size
 
 
+@kernel
+def _least_ripple(steps: Struct, variance: float, tuning: Struct) -> float:
+    """The burst that is worth examining for ripple. Mere noise is examined only now and then, to save the time."""
+    least = tuning.least_step * math.sqrt(variance)
+    steps.ripple *= 1 - tuning.update_s * (1 / _RIPPLE_MEMORY_S)
+    steps.updates += 1
+    if steps.ripple > least or steps.updates % _RIPPLE_CHECK_UPDATES == 0:
+        return float(least)
+    return float(max(least, _ROUGH * steps.floor))
+
+
 @subroutine
 def measure_burst(signal: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
     """Find the greatest burst in the window that ends these samples, which have this frequency in rad/s."""
-    steps, least = signal.steps, _LEAST_RIPPLE * math.sqrt(signal.variance)
-    steps.ripple *= 1 - tools.tuning.update_s * (1 / _RIPPLE_MEMORY_S)
+    steps = signal.steps
+    least = _least_ripple(steps, signal.variance, tools.tuning)
     step_rad = frequency * tools.tuning.sample_s
     changes = tools.work[SCRATCH_0, : max(_span(samples, step_rad, tools.tuning), 0)]
     steps.last_burst, steps.burst, steps.change, steps.roughness = steps.burst, 0.0, 0.0, 0.0
@@ -157,9 +173,9 @@ def is_step(steps: Struct, variance: float, tuning: Struct) -> bool:
 
 
 @kernel
-def beyond_keying(steps: Struct) -> float:
-    """The part of the burst that is more than the keying of a known ripple could give."""
-    return float(max(steps.burst - _KEYING_OF_RIPPLE * steps.ripple, 0.0))
+def may_be_keying(steps: Struct) -> bool:
+    """Whether the burst is no more than a known ripple gives when it is switched."""
+    return bool(steps.burst < _KEYING_OF_RIPPLE * steps.ripple)
 
 
 @kernel

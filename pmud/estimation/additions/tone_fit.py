@@ -49,8 +49,10 @@ _MOST_COLUMNS = _LINE_COLUMNS * MOST_TONES
 # An iteration moves an exponent by at most the first, over half the span. It has converged under the second.
 _GREATEST_MOVE, _CONVERGED = 0.8, 0.003
 _ITERATIONS = 8
+# Two lines must differ by this many radians over half the span, which is 2 Hz on a 50 Hz grid.
+_LEAST_GAP = 1.0
 # The greatest growth or decay that is fitted, for each sample: a factor of e in three cycles.
-_STEEPEST = 1 / (3 * SAMPLES_PER_CYCLE)
+STEEPEST = 1 / (3 * SAMPLES_PER_CYCLE)
 # A line with under this share of what is left to explain is a peak of noise, or of a step.
 _LEAST_SHARE = 0.2
 # So is one that is under this share of the strongest line's size.
@@ -227,11 +229,21 @@ def _refine(fit: Struct, room: Floats) -> None:
             move = complex(own[2], -own[3]) * centre.conjugate() * (1 / (power(centre) + 1e-300))
             length = math.sqrt(power(move))
             moved = fit.exponents[line] + move * (_GREATEST_MOVE / max(length, _GREATEST_MOVE) / _HALF_SPAN)
-            fit.exponents[line] = complex(min(max(moved.real, -_STEEPEST), _STEEPEST), moved.imag)
+            fit.exponents[line] = complex(min(max(moved.real, -STEEPEST), STEEPEST), moved.imag)
             fit.amplitudes[line], fit.sizes[line], fit.moves[line] = centre, math.sqrt(power(centre)), length
             greatest = max(greatest, length)
         if greatest < _CONVERGED:
             return
+
+
+@kernel
+def _has_twins(fit: Struct) -> bool:
+    """Whether two lines have run together. They then cancel each other, and can imitate any waveform."""
+    for line in range(fit.count):
+        for other in range(line):
+            if abs(fit.exponents[line].imag - fit.exponents[other].imag) * _HALF_SPAN < _LEAST_GAP:
+                return True
+    return False
 
 
 @subroutine
@@ -248,6 +260,8 @@ def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
         fit.count += 1
         _refine(fit, room)
         left = room[_LEFT_ROW]
+    if _has_twins(fit):
+        fit.count = 0
     for line in range(fit.count):
         response = _response(fit.exponents[line], fit.period)
         fit.amplitudes[line] *= response.conjugate() * (1 / (power(response) + 1e-300))

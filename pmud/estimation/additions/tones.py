@@ -36,8 +36,8 @@ TONES = np.dtype(
         *fields(INTEGER, "wait", "calm_updates"),
         # The greatest recent square of SAC's miss of its own prior; and that at the last search.
         *fields(FLOAT, "unrest", "usual_unrest"),
-        # The fundamental's mean frequency over the last cycles, in rad/s.
-        *fields(FLOAT, "frequency"),
+        # The fundamental's mean frequency over the last cycles, and its last one, in rad/s.
+        *fields(FLOAT, "frequency", "last_frequency"),
         # A phase has only the first part.
         ("real", PART),
         ("imaginary", PART),
@@ -51,16 +51,21 @@ NEAREST_HZ = 12.0
 _HYSTERESIS_HZ = 1.0
 # Tones are cancelled between these multiples of nominal. The filters reject the others.
 _LOWEST, _HIGHEST = 0.08, 3.2
-# A tone must be this many times the strongest line that the fit leaves.
-_OVER_LEFTOVER = 6.0
+# A tone must be this many times the strongest line that the fit leaves. Noise in a narrow band, as from an arc
+# furnace, looks like several lines that grow or decay fast. So more is asked of those.
+_OVER_LEFTOVER, _OVER_LEFTOVER_IF_STEEP = 6.0, 30.0
 # A line whose exponent still moved by more than this is no steady tone.
 _SETTLED = 0.05
 # A line is a harmonic if less than this share of it remains when the period before is subtracted.
 _LEAST_GAIN = 0.005
-# Tones that make the samples rougher by this factor are over. A step cannot do that by chance.
-_HARMFUL = 1.3
+# The third harmonic shows as a line while the frequency moves, up to this share of the fundamental from its place.
+_NEAREST_THIRD = 0.05
+# Tones that make the samples rougher by this factor are over. A step cannot do that by chance, but another line can.
+_HARMFUL, _HARMFUL_AMONG_LINES = 1.3, 3.0
+# A fit that is rougher than the last must leave under this share of what the known tones do.
+_BETTER = 0.25
 # They are left out of a window that changes, from one period to the next, by under this share of what they would.
-_SILENT = 1 / 8
+_SILENT, _SILENT_SAMPLES = 1 / 8, 3 * SAMPLES_PER_CYCLE // 2
 # While a tone is known, or the estimates have just become restless, the search is made this often.
 _SEARCH_CYCLES = 2
 # It then becomes ever rarer, once the unrest has passed through the fit's span.
@@ -81,6 +86,7 @@ def observe(tones: Struct, miss: complex, frequency: float, tuning: Struct) -> N
     if tones.frequency == 0:
         tones.frequency = frequency
     tones.frequency += _MEAN_SHARE * per_cycle * (frequency - tones.frequency)
+    tones.last_frequency = frequency
     tones.unrest = max(power(miss), tones.unrest * (1 - _UNREST_FADING * per_cycle))
     tones.calm_updates += 1
     if tones.unrest > _RESTLESS * tones.usual_unrest + _LEAST_UNREST:
@@ -90,14 +96,16 @@ def observe(tones: Struct, miss: complex, frequency: float, tuning: Struct) -> N
 
 
 @kernel
-def _period(tones: Struct, tuning: Struct) -> float:
-    return float(2 * math.pi / (min(max(tones.frequency, tuning.lowest), tuning.highest) * tuning.sample_s))
+def _period(frequency: float, tuning: Struct) -> float:
+    return float(2 * math.pi / (min(max(frequency, tuning.lowest), tuning.highest) * tuning.sample_s))
 
 
 @kernel
 def is_due(tones: Struct, samples_held: int, tuning: Struct) -> bool:
     """Whether a search is to be made in this update."""
-    return bool(tones.wait <= 0 and tones.frequency > 0 and samples_held >= tone_fit.needed(_period(tones, tuning)))
+    return bool(
+        tones.wait <= 0 and tones.frequency > 0 and samples_held >= tone_fit.needed(_period(tones.frequency, tuning))
+    )
 
 
 @kernel
@@ -114,13 +122,17 @@ def plan_search(tones: Struct, tuning: Struct) -> None:
 def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struct) -> None:
     """Drop the lines that are doubtful, or that belong to the fundamental or a harmonic."""
     kept, nominal = 0, tuning.nominal * tuning.sample_s
+    fundamental = 2 * math.pi / fit.period
     nearest = 2 * math.pi * nearest_hz * tuning.sample_s
     for line in range(fit.count):
         exponent = fit.exponents[line]
-        distance = min(abs(exponent.imag - 2 * math.pi / fit.period), abs(exponent.imag - nominal) + nearest / 2)
+        distance = min(abs(exponent.imag - fundamental), abs(exponent.imag - nominal) + nearest / 2)
         is_apart = distance > nearest and _LOWEST * nominal < exponent.imag < _HIGHEST * nominal
+        is_apart &= abs(exponent.imag - 3 * fundamental) > _NEAREST_THIRD * fundamental
         is_apart &= power(waveform.gain_less_a_period(1j * exponent.imag, fit.period)) > _LEAST_GAIN**2
-        is_sure = fit.moves[line] < _SETTLED and fit.sizes[line] > max(_OVER_LEFTOVER * fit.leftover, least_size)
+        steepness = abs(exponent.real) * (1 / tone_fit.STEEPEST)
+        over_leftover = (_OVER_LEFTOVER + _OVER_LEFTOVER_IF_STEEP * steepness) * math.sqrt(fit.count)
+        is_sure = fit.moves[line] < _SETTLED and fit.sizes[line] > max(over_leftover * fit.leftover, least_size)
         if is_apart and is_sure:
             fit.amplitudes[kept], fit.exponents[kept] = fit.amplitudes[line], exponent
             kept += 1
@@ -130,7 +142,7 @@ def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struc
 @subroutine
 def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floats, tuning: Struct) -> None:
     """Measure the tones in these samples, which end with the window. If that fails, go on with the known ones."""
-    period = _period(tones, tuning)
+    period = _period(tones.frequency, tuning)
     samples = samples[-tone_fit.needed(period) :]
     variance = waveform.moments(samples)[1]
     least_size = tuning.least_tone * math.sqrt(2 * variance)
@@ -138,20 +150,21 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
     with_old = tone_fit.left_by(part.amplitudes, part.exponents, part.count, fit, room) if part.count else without
     if tone_fit.size_of(without) > least_size / 2:
         tone_fit.find_lines(fit, least_size / 2, room)
-        _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_size, tuning)
+    harmful = _HARMFUL_AMONG_LINES if fit.count else _HARMFUL
+    _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_size, tuning)
     if fit.count:
         # A small step bends the fit. So a rougher fit is taken only if the known tones have clearly changed.
-        gain = tone_fit.size_of(with_old - tone_fit.left_by(fit.amplitudes, fit.exponents, fit.count, fit, room))
-        is_as_clean = part.count > 0 and fit.leftover < 2 * part.leftover
-        if is_as_clean or gain > _OVER_LEFTOVER / 2 * fit.leftover:
+        with_new = tone_fit.left_by(fit.amplitudes, fit.exponents, fit.count, fit, room)
+        is_as_clean = fit.leftover < (2 * part.leftover if part.count else least_size)
+        if with_new < with_old * (1 if is_as_clean else _BETTER):
             for tone in range(fit.count):
                 part.amplitudes[tone], part.exponents[tone] = fit.amplitudes[tone], fit.exponents[tone]
             part.count, part.leftover, part.variance, part.misses = fit.count, fit.leftover, variance, 0
             return
-    part.misses += 1
-    if with_old > _HARMFUL * without or part.misses > _MOST_MISSES:
+    part.misses = 0 if with_old < _BETTER * without else part.misses + 1
+    if with_old > harmful * without or part.misses > _MOST_MISSES:
         part.count = 0
-    for tone in range(part.count):
+    for tone in range(part.count if part.misses else 0):
         exponent = part.exponents[tone]
         part.exponents[tone] = complex(min(exponent.real, _GROWTH_KEPT * exponent.real), exponent.imag)
 
@@ -177,8 +190,8 @@ def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: S
         for m in range(samples.size):
             total[m] += wave[m]
         part.amplitudes[tone] *= cmath.exp(exponent * tuning.stride)
-    period = _period(tones, tuning)
-    changes = wave[: max(0, min(SAMPLES_PER_CYCLE, samples.size - int(period) - 2))]
+    period = _period(tones.last_frequency, tuning)
+    changes = wave[: max(0, min(_SILENT_SAMPLES, samples.size - int(period) - 2))]
     seen = waveform.less_a_period_earlier(samples, period, changes)
     if seen < _SILENT * waveform.less_a_period_earlier(total, period, changes) or dominates(part):
         return
