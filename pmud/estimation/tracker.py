@@ -83,14 +83,18 @@ def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: Se
     first = rows.shape[1] - min(end, tone_fit.SPAN)
     if signal.role == PHASE:
         _read(signal, history, end, rows[0, first:])
-        tones.search(signal.tones, signal.tones.real, rows[0, first:], search.fit, search.room, tuning)
+        is_clean = tones.search(signal.tones, signal.tones.real, rows[0, first:], search.fit, search.room, tuning)
     else:
         for phase in range(3):
             _read(circuit[phase], history, end, rows[phase, first:])
         abc_dq(1 + 0j, signal.weight_b, signal.weight_c, rows, first)
-        tones.search(signal.tones, signal.tones.real, rows[REAL_ROW, first:], search.fit, search.room, tuning)
-        tones.search(signal.tones, signal.tones.imaginary, rows[IMAGINARY_ROW, first:], search.fit, search.room, tuning)
-    tones.plan_search(signal.tones, tuning)
+        is_clean = tones.search(
+            signal.tones, signal.tones.real, rows[REAL_ROW, first:], search.fit, search.room, tuning
+        )
+        is_clean &= tones.search(
+            signal.tones, signal.tones.imaginary, rows[IMAGINARY_ROW, first:], search.fit, search.room, tuning
+        )
+    tones.plan_search(signal.tones, is_clean, tuning)
 
 
 @kernel

@@ -10,6 +10,8 @@ FAULT = np.dtype(
     [
         # The usual square of the magnitude, and how long the fault has lasted. That is 0 if there is none.
         *fields(FLOAT, "usual_power", "lasted_s"),
+        # The frequency before it, in rad/s.
+        *fields(FLOAT, "frequency_before"),
         # The updates in a row with the usual magnitude, and whether that magnitude is known yet.
         *fields(INTEGER, "usual_updates", "is_known"),
     ],
@@ -32,13 +34,15 @@ def begin(fault: Struct, power: float, is_steady: bool) -> None:
 
 
 @kernel
-def watch(fault: Struct, power: float, tuning: Struct) -> None:
+def watch(fault: Struct, power: float, expected_frequency: float, tuning: Struct) -> None:
     """Go on by one update, with this square of the magnitude."""
     is_usual = _POWER_RATIO * fault.usual_power < power < fault.usual_power * (1 / _POWER_RATIO)
     fault.usual_updates = fault.usual_updates + 1 if is_usual else 0
     fault.is_known |= fault.usual_updates * tuning.update_s > _MEAN_S
     if is_usual or not fault.is_known:
         fault.usual_power += (power - fault.usual_power) * (tuning.update_s * (1 / _MEAN_S))
+    if not fault.lasted_s:
+        fault.frequency_before = expected_frequency
     is_on = not is_usual or (fault.lasted_s > 0 and fault.usual_updates <= tuning.window_updates)
     fault.lasted_s = fault.lasted_s + tuning.update_s if is_on and fault.is_known else 0.0
     if fault.lasted_s > _LONGEST_S:

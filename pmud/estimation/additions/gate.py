@@ -251,7 +251,7 @@ def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struc
     if gate.state == GateState.ACQUIRING and is_new_step:
         gate.updates = 0  # the wait begins again
     if gate.state == GateState.MEASURING and has_step:
-        prediction.begin_coasting(forecast, signal.steps.ahead_s, signal.fault.lasted_s > tuning.cycle_s, tuning)
+        prediction.begin_coasting(forecast, signal.steps.ahead_s, signal.fault, tuning)
     elif not is_riding_through(gate.state):
         return
     elif is_new_step and forecast.since_step_s < tuning.cycle_s / 2:
@@ -260,7 +260,7 @@ def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struc
     if has_step:
         prediction.note_step(forecast, burst, signal.rejected & REJECTED_MOTION != 0, gate.lost_updates > 0, tuning)
     if gate.lost_updates == 0:
-        prediction.compare(signal, burst, signal.fault.lasted_s > 0, is_whole_cycle, tuning)
+        prediction.compare(signal, burst, is_whole_cycle, tuning)
 
 
 @kernel
@@ -271,7 +271,7 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
     if has_prediction(last_state):
-        fault.watch(signal.fault, signal.power, tuning)
+        fault.watch(signal.fault, signal.power, signal.prediction.rate.imag, tuning)
     else:
         fault.begin(signal.fault, signal.power, last_state == GateState.STARTING)
     has_step = _has_step(signal, tuning)

@@ -68,9 +68,10 @@ _FAR = 2 * math.pi * 2.0
 _SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
 DEVIATION_OF_TRANSIENT = 2 * math.pi * 25.0
 """The most that a transient after a real fault moves the frequency, for a burst as large as the RMS value."""
-# A measurement this close to the prediction was not spoiled by the fault.
+# A measurement this close to the prediction, or to the frequency before a fault, was not spoiled by the fault.
 _UNSPOILED = 2 * math.pi * 0.05
-# A ROCOF that was measured in a fault may be an arc's. No more than this of it is carried through the next step.
+# A ROCOF that was measured in a fault may be an arc's. Unless it has held since the fault began, no more than this
+# of it is carried through the next step.
 _ROCOF_IN_FAULT = SUDDEN_ROCOF / 2
 # A deviation that is this many times more comes from a smooth motion, which no step or transient gives. That holds
 # only under this burst.
@@ -102,7 +103,7 @@ def _beyond_noise(slope: float, noise: float) -> float:
 
 
 @kernel
-def begin_coasting(forecast: Struct, step_ahead_s: float, is_in_fault: bool, tuning: Struct) -> None:
+def begin_coasting(forecast: Struct, step_ahead_s: float, fault: Struct, tuning: Struct) -> None:
     """A step has entered the window, this far ahead of its centre."""
     forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
     forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
@@ -110,8 +111,11 @@ def begin_coasting(forecast: Struct, step_ahead_s: float, is_in_fault: bool, tun
     # A slope that may be only noise is not carried forward.
     last, noise = forecast.curvature, 2 * forecast.usual_miss / tuning.cycle_s
     rocof = _beyond_noise(last.imag, noise)
-    if is_in_fault:
-        rocof = min(max(rocof, -_ROCOF_IN_FAULT), _ROCOF_IN_FAULT)
+    if fault.lasted_s > tuning.cycle_s:
+        # The magnitude shows a fault within a cycle of its start.
+        rise = forecast.rate.imag - fault.frequency_before
+        if abs(rise - rocof * fault.lasted_s) > abs(rocof) * tuning.cycle_s + _RAMP_MISFIT * abs(rise):
+            rocof = min(max(rocof, -_ROCOF_IN_FAULT), _ROCOF_IN_FAULT)
     forecast.curvature = complex(_beyond_noise(last.real, noise), rocof)
     forecast.is_proved_wrong = False
     forecast.rate += (forecast.curvature - last) * tuning.update_s
@@ -217,7 +221,7 @@ def _distrust_fault(forecast: Struct, deviation: float) -> None:
 
 
 @kernel
-def compare(signal: Struct, burst: float, is_in_fault: bool, is_whole_cycle: bool, tuning: Struct) -> None:
+def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) -> None:
     """Weigh a measurement that was made since the step against the prediction. `burst` is over the RMS value."""
     forecast, measured = signal.prediction, signal.published
     deviation = measured.rate.imag - forecast.rate.imag
@@ -234,7 +238,8 @@ def compare(signal: Struct, burst: float, is_in_fault: bool, is_whole_cycle: boo
     is_rejected = signal.rejected & REJECTED_MOTION != 0
     if is_judged and _has_truly_moved(forecast, deviation, rocof, is_rejected, tuning):
         forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
-    if is_in_fault:
+    is_in_fault = signal.fault.lasted_s > 0
+    if is_in_fault and abs(measured.rate.imag - signal.fault.frequency_before) > _UNSPOILED:
         _distrust_fault(forecast, deviation)
 
     is_smooth = is_smooth_motion(deviation, burst) and abs(deviation) > 2 * tolerance

@@ -43,6 +43,8 @@ ENTRY = np.dtype(
 _SWING_BEND = 2 * math.pi * 3.0
 # The ROCOF of a fast swing, such as an inverter's. The prediction knows nothing of one that began with the step.
 _SWING_ROCOF = 2 * math.pi * 15.0
+# If a gap may bend ROCOF by more than this, the frequency itself may have jumped, as when a bus changes its supply.
+_GREATEST_BEND = 2 * SUDDEN_ROCOF
 # A frequency that may be more wrong than this counts as held.
 _GREATEST_DOUBT = 2 * math.pi * 0.035
 # If the short estimator rejects its estimates for longer than this, the cause is no step, but a tone that the long
@@ -116,7 +118,7 @@ class Bridged(NamedTuple):
 @kernel
 def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     rate = curvature = miss = 0j
-    rate_error = curvature_error = doubt = gap_s = noise = predicted = rocof_miss = 0.0
+    rate_error = curvature_error = doubt = bent = gap_s = noise = predicted = rocof_miss = 0.0
     for age in range(weights.shape[1]):
         entry, level, slope = log[newest - age], weights[0, -1 - age], weights[1, -1 - age]
         value, error, worst, noise = entry.rate, 0.0, 0.0, max(noise, entry.noise)
@@ -135,7 +137,8 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
         rate, curvature = rate + level * value, curvature + slope * value
         rate_error, curvature_error = rate_error + abs(level) * error, curvature_error + abs(slope) * error
         doubt += abs(level) * worst
-    curvature_error = min(curvature_error, SUDDEN_ROCOF)
+        bent += abs(slope) * worst * (gap_s > 0)
+    curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent if bent < _GREATEST_BEND else math.inf
     for slope in weights[1]:
         curvature_error += abs(slope) * noise
     return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted)

@@ -65,25 +65,26 @@ def _span(samples: Floats, step_rad: float, tuning: Struct) -> int:
     return int(min(tuning.taps - min(period, SAMPLES_PER_CYCLE) + _SPAN // 2, samples.size - period - 2))
 
 
-@kernel
-def _peak(values: Floats) -> float:
-    peak = 0.0
-    for m in range(values.size):
-        size = abs(values[m])
-        peak = size if size > peak else peak
-    return peak
+@subroutine
+def _notch_ripple(steps: Struct, notched: Floats, size: float, least: float, pulses: Floats) -> tuple[float, int]:
+    """The burst that is left beneath a known ripple, and how many samples before the last pulse it lies.
 
-
-@kernel
-def _less_one_tone(pulses: Floats, rest: Floats) -> None:
-    """Fill `rest` with what no single high tone explains. A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m]."""
+    A tone obeys x[m - k] + x[m + k] = 2 cos(w k) x[m], so it can be notched out with no memory of its frequency.
+    """
+    for m in range(pulses.size):
+        pulses[m] = notched[m] + notched[m + _SUM_LAG]
     middle, later, squares, products = pulses[_TONE_LAG:], pulses[2 * _TONE_LAG :], 0.0, 0.0
-    for m in range(rest.size):
+    for m in range(later.size):
         squares += middle[m] ** 2
         products += middle[m] * (pulses[m] + later[m])
-    twice_cosine = min(max(products / squares, -2.0), _LOWEST_RIPPLE_COSINES)
-    for m in range(rest.size):
-        rest[m] = _REST_GAIN * (pulses[m] + later[m] - twice_cosine * middle[m])
+    twice_cosine, rest, place = min(max(products / squares, -2.0), _LOWEST_RIPPLE_COSINES), 0.0, 0
+    for m in range(later.size):
+        left = _REST_GAIN * abs(pulses[m] + later[m] - twice_cosine * middle[m])
+        if left > rest:
+            rest, place = left, m
+    if rest < _PURE_TONE * size:
+        steps.ripple = max(steps.ripple, size)
+    return rest if steps.ripple > least else math.inf, later.size - 1 - place + _TONE_LAG
 
 
 @kernel
@@ -98,24 +99,21 @@ def _add_burst(steps: Struct, changes: Floats, outer: float, least: float, tools
     for m in range(notched.size):
         notched[m] = x0[m] + x4[m] + outer * (x1[m] + x3[m]) + middle * x2[m]
         squares += notched[m] ** 2
-    later, pulses = notched[_SUM_LAG:], changes[: notched.size - _SUM_LAG]
-    for m in range(pulses.size):
-        pulses[m] = notched[m] + later[m]
-    size, delay = _peak(pulses), _SPAN / 2
-    if size > least and pulses.size > 4 * _TONE_LAG:
-        rest = notched[: pulses.size - 2 * _TONE_LAG]
-        _less_one_tone(pulses, rest)
-        rest_size = _peak(rest)
-        if rest_size < _PURE_TONE * size:
-            steps.ripple = max(steps.ripple, size)
-        if rest_size < size and steps.ripple > least:
-            pulses, size, delay = rest, rest_size, delay + _TONE_LAG
-    is_greatest, steps.burst = size > steps.burst, max(size, steps.burst)
-    if is_greatest and size > _OVER_FLOOR * steps.floor:
-        place = 0
-        while abs(pulses[place]) < size:
-            place += 1
-        steps.ahead_s = (tools.tuning.taps // 2 - (pulses.size - 1 - place) - delay) * tools.tuning.sample_s
+    later, peak = notched[_SUM_LAG:], 0.0
+    for m in range(later.size):
+        size = abs(notched[m] + later[m])
+        peak = size if size > peak else peak
+    rest, age = math.inf, 0
+    if peak > least and later.size > 4 * _TONE_LAG:
+        rest, age = _notch_ripple(steps, notched, peak, least, changes[: later.size])
+    burst = min(peak, rest)
+    is_greatest, steps.burst = burst > steps.burst, max(burst, steps.burst)
+    if is_greatest and burst > _OVER_FLOOR * steps.floor:
+        if not rest < peak:
+            age = later.size - 1
+            while abs(notched[later.size - 1 - age] + later[later.size - 1 - age]) < peak:
+                age -= 1
+        steps.ahead_s = (tools.tuning.taps // 2 - age - _SPAN / 2) * tools.tuning.sample_s
     return squares / notched.size
 
 

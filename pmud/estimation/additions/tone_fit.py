@@ -43,18 +43,22 @@ _COSINES, _SINES = (wave(np.outer(_LINES, _TIMES * _HALF_SPAN)) for wave in (np.
 # This degree follows a ramp, and a swing of up to about 4 Hz. A faster one is fitted as two lines.
 _MOTION_DEGREE = 4
 _MOTION_COLUMNS = 2 * (_MOTION_DEGREE + 1)
+# What the polynomial leaves of a slow motion is under this share of its highest degree. A tone leaves far more.
+_TAIL_OF_MOTION = 0.3
 # Each line has four columns: its two parts, and those times the time.
 _LINE_COLUMNS = 4
 _MOST_COLUMNS = _LINE_COLUMNS * MOST_TONES
 # An iteration moves an exponent by at most the first, over half the span. It has converged under the second.
 _GREATEST_MOVE, _CONVERGED = 0.8, 0.003
 _ITERATIONS = 8
+# A line this close to the fundamental, as a share of it, is surely no tone.
+_OWN_MOTION = 0.16
 # Two lines must differ by this many radians over half the span, which is 2 Hz on a 50 Hz grid.
 _LEAST_GAP = 1.0
 # The greatest growth or decay that is fitted, for each sample: a factor of e in three cycles.
 STEEPEST = 1 / (3 * SAMPLES_PER_CYCLE)
 # A line with under this share of what is left to explain is a peak of noise, or of a step.
-_LEAST_SHARE = 0.2
+_LEAST_SHARE = 0.3
 # So is one that is under this share of the strongest line's size.
 _LEAST_OF_STRONGEST = 0.003
 
@@ -65,9 +69,12 @@ FIT = np.dtype(
         ("sizes", FLOAT, (MOST_TONES,)),
         # The last move of each exponent, over half the span. It is large if the fit did not converge.
         ("moves", FLOAT, (MOST_TONES,)),
-        *fields(INTEGER, "count"),
+        # Their count, and whether any line stood out at all.
+        *fields(INTEGER, "count", "has_lines"),
         # The size of the strongest line that is still left, and the period that the samples were compared at.
         *fields(FLOAT, "leftover", "period"),
+        # The sum of squares in the highest degree of the grid's motion.
+        *fields(FLOAT, "fastest_motion"),
         # The lines' columns in terms of orthonormal ones, and the weight of each column.
         ("triangle", FLOAT, (_MOST_COLUMNS, _MOST_COLUMNS)),
         ("weights", FLOAT, (_MOST_COLUMNS,)),
@@ -125,9 +132,11 @@ def _normalise(column: Floats) -> float:
 
 
 @kernel
-def _take_out_motion(values: Floats, room: Floats) -> None:
-    for column in range(_MOTION_COLUMNS):
+def _take_out_motion(values: Floats, room: Floats) -> float:
+    """Gives the sum of squares that the polynomial's highest degree took."""
+    for column in range(_MOTION_COLUMNS - 2):
         _take_out(room[column], values)
+    return _take_out(room[_MOTION_COLUMNS - 2], values) ** 2 + _take_out(room[_MOTION_COLUMNS - 1], values) ** 2
 
 
 @kernel
@@ -153,8 +162,9 @@ def begin(fit: Struct, samples: Floats, period: float, room: Floats) -> float:
         for earlier in range(column):
             _take_out(room[earlier], room[column])
         _normalise(room[column])
-    _take_out_motion(points, room)
-    fit.period, fit.count = period, 0
+    fit.fastest_motion = _take_out_motion(points, room)
+    fit.period, fit.leftover = period, 0.0
+    fit.count, fit.has_lines = 0, False
     return _dot(points, points)
 
 
@@ -218,8 +228,11 @@ def _solve(fit: Struct, room: Floats) -> None:
 
 
 @kernel
-def _refine(fit: Struct, room: Floats) -> None:
-    """Gauss-Newton: the slope of a line's amplitude, over that amplitude, is the error of its exponent."""
+def _refine(fit: Struct, room: Floats) -> bool:
+    """Gauss-Newton: the slope of a line's amplitude, over that amplitude, is the error of its exponent.
+
+    False if the strongest line turns out to be the grid's own motion. Nothing beneath that can be measured well.
+    """
     for _ in range(_ITERATIONS):
         _solve(fit, room)
         greatest = 0.0
@@ -232,8 +245,11 @@ def _refine(fit: Struct, room: Floats) -> None:
             fit.exponents[line] = complex(min(max(moved.real, -STEEPEST), STEEPEST), moved.imag)
             fit.amplitudes[line], fit.sizes[line], fit.moves[line] = centre, math.sqrt(power(centre)), length
             greatest = max(greatest, length)
+        if abs(fit.exponents[0].imag * fit.period / (2 * math.pi) - 1) < _OWN_MOTION:
+            return False
         if greatest < _CONVERGED:
-            return
+            break
+    return True
 
 
 @kernel
@@ -250,6 +266,9 @@ def _has_twins(fit: Struct) -> bool:
 def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
     """Fit the lines that stand out in the points, down to about this size."""
     left = room[_POINTS_ROW]
+    squares = _dot(left, left)
+    if squares < _POINTS / 2 * least_size**2 or squares < _TAIL_OF_MOTION * fit.fastest_motion:
+        return
     while True:
         frequency, fit.leftover = _strongest_line(left)
         is_a_line = _POINTS / 2 * fit.leftover**2 > _LEAST_SHARE * _dot(left, left)
@@ -258,16 +277,13 @@ def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
         least_size = max(least_size, _LEAST_OF_STRONGEST * fit.leftover)
         fit.exponents[fit.count] = 1j * frequency
         fit.count += 1
-        _refine(fit, room)
+        fit.has_lines = True
+        if not _refine(fit, room):
+            fit.count = 0
+            return
         left = room[_LEFT_ROW]
     if _has_twins(fit):
         fit.count = 0
     for line in range(fit.count):
         response = _response(fit.exponents[line], fit.period)
         fit.amplitudes[line] *= response.conjugate() * (1 / (power(response) + 1e-300))
-
-
-@kernel
-def size_of(squares: float) -> float:
-    """The amplitude of a line with this sum of squares."""
-    return math.sqrt(2 * max(squares, 0.0) / _POINTS)

@@ -68,15 +68,16 @@ _BETTER = 0.25
 _SILENT, _SILENT_SAMPLES = 1 / 8, 3 * SAMPLES_PER_CYCLE // 2
 # While a tone is known, or the estimates have just become restless, the search is made this often.
 _SEARCH_CYCLES = 2
-# It then becomes ever rarer, once the unrest has passed through the fit's span.
-_ALERT_CYCLES, _IDLE_CYCLES = 14, 128
+# Once the unrest has passed through the fit's span, clean samples end the alert. Else it lasts a little longer, and
+# then each wait is this many times the time since, up to the idle one.
+_SPAN_CYCLES, _ALERT_CYCLES, _BACK_OFF, _IDLE_CYCLES = 10, 4, 2, 256
 _MOST_MISSES = 75
 # The share of a tone's growth that is kept with each miss.
 _GROWTH_KEPT = 0.8
 # The estimates are restless if the square of their miss rises by this factor, and is over the least, in rad/s.
 _RESTLESS, _LEAST_UNREST = 4.0, (2 * math.pi * 0.002) ** 2
 # The share of the unrest that is forgotten in a cycle, and the mean frequency's share of each new cycle.
-_UNREST_FADING, _MEAN_SHARE = 0.03, 0.25
+_UNREST_FADING, _MEAN_SHARE = 0.01, 0.25
 
 
 @kernel
@@ -109,12 +110,13 @@ def is_due(tones: Struct, samples_held: int, tuning: Struct) -> bool:
 
 
 @kernel
-def plan_search(tones: Struct, tuning: Struct) -> None:
-    """A search has been made. Set the time of the next."""
+def plan_search(tones: Struct, is_clean: bool, tuning: Struct) -> None:
+    """A search has been made, and may have found the samples clean. Set the time of the next."""
     if tones.real.count or tones.imaginary.count:
         tones.calm_updates = 0
-    calm_cycles = tones.calm_updates // tuning.cycle_updates - _ALERT_CYCLES
-    tones.wait = min(max(calm_cycles, _SEARCH_CYCLES), _IDLE_CYCLES) * tuning.cycle_updates
+    calm_cycles = tones.calm_updates // tuning.cycle_updates - _SPAN_CYCLES
+    wait_cycles = _IDLE_CYCLES if is_clean and calm_cycles >= 0 else _BACK_OFF * (calm_cycles - _ALERT_CYCLES)
+    tones.wait = min(max(wait_cycles, _SEARCH_CYCLES), _IDLE_CYCLES) * tuning.cycle_updates
     tones.usual_unrest = tones.unrest
 
 
@@ -140,17 +142,19 @@ def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struc
 
 
 @subroutine
-def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floats, tuning: Struct) -> None:
-    """Measure the tones in these samples, which end with the window. If that fails, go on with the known ones."""
+def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floats, tuning: Struct) -> bool:
+    """Measure the tones in these samples, which end with the window. If that fails, go on with the known ones.
+
+    True if the samples are clean.
+    """
     period = _period(tones.frequency, tuning)
     samples = samples[-tone_fit.needed(period) :]
     variance = waveform.moments(samples)[1]
     least_size = tuning.least_tone * math.sqrt(2 * variance)
     without = tone_fit.begin(fit, samples, period, room)
     with_old = tone_fit.left_by(part.amplitudes, part.exponents, part.count, fit, room) if part.count else without
-    if tone_fit.size_of(without) > least_size / 2:
-        tone_fit.find_lines(fit, least_size / 2, room)
-    harmful = _HARMFUL_AMONG_LINES if fit.count else _HARMFUL
+    tone_fit.find_lines(fit, least_size / 2, room)
+    harmful = _HARMFUL_AMONG_LINES if fit.has_lines else _HARMFUL
     _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_size, tuning)
     if fit.count:
         # A small step bends the fit. So a rougher fit is taken only if the known tones have clearly changed.
@@ -160,13 +164,14 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
             for tone in range(fit.count):
                 part.amplitudes[tone], part.exponents[tone] = fit.amplitudes[tone], fit.exponents[tone]
             part.count, part.leftover, part.variance, part.misses = fit.count, fit.leftover, variance, 0
-            return
+            return False
     part.misses = 0 if with_old < _BETTER * without else part.misses + 1
     if with_old > harmful * without or part.misses > _MOST_MISSES:
         part.count = 0
     for tone in range(part.count if part.misses else 0):
         exponent = part.exponents[tone]
         part.exponents[tone] = complex(min(exponent.real, _GROWTH_KEPT * exponent.real), exponent.imag)
+    return bool(fit.leftover < least_size)
 
 
 @kernel
@@ -176,6 +181,16 @@ def dominates(part: Struct) -> bool:
     for tone in range(part.count):
         squares += power(part.amplitudes[tone])
     return bool(part.count and squares > part.variance)
+
+
+@kernel
+def _roughness(samples: Floats, period: float, changes: Floats) -> float:
+    """How much the last samples hold besides the fundamental and its harmonics, even if the period is a little off."""
+    waveform.less_a_period_earlier(samples, period, changes)
+    later, squares = changes[SAMPLES_PER_CYCLE // 2 :], 0.0
+    for m in range(later.size):
+        squares += (changes[m] + later[m]) ** 2
+    return squares
 
 
 @subroutine
@@ -192,8 +207,7 @@ def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: S
         part.amplitudes[tone] *= cmath.exp(exponent * tuning.stride)
     period = _period(tones.last_frequency, tuning)
     changes = wave[: max(0, min(_SILENT_SAMPLES, samples.size - int(period) - 2))]
-    seen = waveform.less_a_period_earlier(samples, period, changes)
-    if seen < _SILENT * waveform.less_a_period_earlier(total, period, changes) or dominates(part):
+    if _roughness(samples, period, changes) < _SILENT * _roughness(total, period, changes) or dominates(part):
         return
     for m in range(samples.size):
         samples[m] -= total[m]

@@ -63,7 +63,8 @@ def restart(trend: Struct, level: float, slope: float, least_noise: float) -> No
     trend.level, trend.slope, trend.bend, trend.activity = level, 0.0 if is_steady else slope, 0.0, 0.0
     trend.p00, trend.p11 = _LEVEL_NOISE, _STEADY_SLOPE_VARIANCE if is_steady else 1.0
     trend.p01 = trend.p02 = trend.p12 = trend.p22 = 0.0
-    trend.last_level, trend.last_slope, trend.run, trend.smoothed_slope = level, slope, 1, trend.slope
+    # This measurement may still hold the end of a step, so it is not used to learn the noise.
+    trend.last_level, trend.last_slope, trend.run, trend.smoothed_slope = level, slope, 0, trend.slope
 
 
 @kernel
