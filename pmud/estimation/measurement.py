@@ -29,7 +29,7 @@ def count_rejections(signal: Struct) -> None:
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
 
 
-@subroutine
+@kernel
 def _check_fit(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Find the real window's own phasor for SAC's estimate, and what that sinusoid leaves of the window."""
     own = signal.phasor if quadrature is None else sac.filter_phasor(window, None, signal.adapted_to, tools)
@@ -82,7 +82,7 @@ def measure(
 
     # At a wrong frequency the sinusoid itself would be read as the slope of an offset.
     fits = signal.residual < presence.STEADY_MISFIT * signal.variance and not signal.rejected & sac.REJECTED_FREQUENCY
-    if fits and offset.remove(window, quadrature, signal, tools):
+    if fits and offset.is_possible(signal, tuning) and offset.remove(window, quadrature, signal, tools):
         signal.rate, signal.curvature, signal.variance = prior_rate, prior_curvature, waveform.moments(window)[1]
         sac.estimate(signal, window, quadrature, tools)
         _check_fit(signal, window, quadrature, tools)

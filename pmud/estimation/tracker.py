@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmud.base.compiler import entry_point, inlined, kernel, subroutine
+from pmud.base.compiler import entry_point, inlined, kernel
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import measurement, report, sequences
 from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps, tone_fit, tones
@@ -76,7 +76,7 @@ def _flag_clipping(signal: Struct, marks: Marks, start: int, end: int) -> None:
     signal.flags = CLIPPED if clipped else 0
 
 
-@subroutine
+@inlined
 def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: Search, tuning: Struct) -> None:
     """Measure the tones of the circuit's k-th signal, in the history up to this column."""
     signal, rows = circuit[k], search.rows
@@ -127,7 +127,7 @@ def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     signal.rejections *= signal.rejected != 0
 
 
-@subroutine
+@kernel
 def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     """Settle `signal.published`. True if its phasor must be filtered again, because SAC's priors were spoiled."""
     tuning, published = tools.tuning, signal.published

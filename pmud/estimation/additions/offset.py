@@ -39,6 +39,12 @@ def watch(signal: Struct, tuning: Struct) -> None:
 
 
 @kernel
+def is_possible(signal: Struct, tuning: Struct) -> bool:
+    """Whether an offset is still to be looked for."""
+    return not (math.isinf(tuning.slope_threshold) or signal.offset.is_ruled_out)
+
+
+@kernel
 def _read(window: Floats, row: int, share: float, tools: Tools) -> tuple[float, float]:
     """The offset's level and slope."""
     filters = tools.filters
@@ -64,8 +70,6 @@ def _subtract(window: Floats, level: float, slope: float, sample_s: float) -> No
 def remove(window: Floats, quadrature: Floats | None, signal: Struct, tools: Tools) -> bool:
     """Subtract an offset's slope and curvature from the window, if the slope stands out. True if it did."""
     tuning = tools.tuning
-    if math.isinf(tuning.slope_threshold) or signal.offset.is_ruled_out:
-        return False
     row, share = adapt(signal.rate.imag, tools)
     level, slope = _read(window, row, share, tools)
     other_level = other_slope = 0.0

@@ -128,7 +128,7 @@ def _least_ripple(steps: Struct, variance: float, tuning: Struct) -> float:
     return float(max(least, _ROUGH * steps.floor))
 
 
-@subroutine
+@kernel
 def measure_burst(signal: Struct, samples: Floats, quadrature: Floats | None, frequency: float, tools: Tools) -> None:
     """Find the greatest burst in the window that ends these samples, which have this frequency in rad/s."""
     steps = signal.steps

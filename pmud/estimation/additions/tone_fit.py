@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pmud.base.compiler import kernel, subroutine
+from pmud.base.compiler import inlined, kernel, subroutine
 from pmud.base.samples import Floats, Struct
 from pmud.estimation import waveform
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
@@ -131,7 +131,7 @@ def _normalise(column: Floats) -> float:
     return length
 
 
-@kernel
+@subroutine
 def _take_out_motion(values: Floats, room: Floats) -> float:
     """Gives the sum of squares that the polynomial's highest degree took."""
     for column in range(_MOTION_COLUMNS - 2):
@@ -139,7 +139,7 @@ def _take_out_motion(values: Floats, room: Floats) -> float:
     return _take_out(room[_MOTION_COLUMNS - 2], values) ** 2 + _take_out(room[_MOTION_COLUMNS - 1], values) ** 2
 
 
-@kernel
+@subroutine
 def _fill_points(centre: complex, exponent: complex, real: Floats, imaginary: Floats) -> None:
     fill(centre * cmath.exp(-exponent * _HALF_SPAN), exponent * _DECIMATION, _POINTS, real, imaginary)
 
@@ -193,7 +193,7 @@ def left_by(amplitudes: Floats, exponents: Floats, count: int, fit: Struct, room
     return _dot(left, left)
 
 
-@subroutine
+@kernel
 def _strongest_line(values: Floats) -> tuple[float, float]:
     """Its frequency in radians a sample, and its amplitude."""
     best, greatest = 0, 0.0
@@ -204,7 +204,7 @@ def _strongest_line(values: Floats) -> tuple[float, float]:
     return float(_LINES[best]), 2 * math.sqrt(greatest) / _POINTS
 
 
-@subroutine
+@inlined
 def _solve(fit: Struct, room: Floats) -> None:
     """Fit each line's amplitude and its slope by Gram-Schmidt, and keep what is left of the points."""
     columns, count, left = room[_MOTION_COLUMNS:], _LINE_COLUMNS * fit.count, room[_LEFT_ROW]
@@ -227,7 +227,7 @@ def _solve(fit: Struct, room: Floats) -> None:
         fit.weights[column] /= fit.triangle[column, column]
 
 
-@kernel
+@inlined
 def _refine(fit: Struct, room: Floats) -> bool:
     """Gauss-Newton: the slope of a line's amplitude, over that amplitude, is the error of its exponent.
 
