@@ -90,11 +90,15 @@ class Worker:
             pass
         return process.wait()
 
-    def close(self) -> None:
-        """End the process without waiting for its work. A call that is under way raises RunError."""
+    def stop(self) -> None:
+        """Kill the process, and wait for nothing. A call that is under way raises RunError, as do all later ones."""
         self._is_closed = True
         if process := self._process:
             process.kill()
+
+    def close(self) -> None:
+        """Stop the process, and free its pipes."""
+        self.stop()
         if self._lock.acquire(blocking=False):
             self._end()
             self._lock.release()

@@ -12,6 +12,7 @@ from pmud.base.errors import InputError
 from pmud.base.files import read_toml, validate
 from pmud.base.samples import check_rate
 from pmud.c37118.prepared import DataEncoder
+from pmud.config.http import HttpAccess
 from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings
 from pmud.config.selection import select
 from pmud.config.stream_plan import Member, StreamPlan
@@ -67,6 +68,7 @@ class Plan:
     device_tls: dict[str, TlsContext]
     device_file: Path
     """Where the devices' configuration frames are kept."""
+    http_access: HttpAccess
 
     @property
     def bytes_per_s(self) -> int:
@@ -96,7 +98,9 @@ def load_plan(path: Path | None) -> Plan:
             raise InputError(f"{path}: pmu[{index}]: no stream carries {pmu.settings.station}; add it to one's pmus")
         if pmu.sample_rate_hz < math.inf and (reason := check_rate(pmu.sample_rate_hz, pmu.settings.nominal_hz)):
             raise InputError(f"{path}: pmu[{index}].source.sample_rate: {reason}")
-    return Plan(settings, pmus, streams, device_tls, _device_file(settings, path or Path("pmud.toml")))
+    with _naming(f"{path}: http"):
+        http_access = HttpAccess.load(settings.http) if settings.http else HttpAccess()
+    return Plan(settings, pmus, streams, device_tls, _device_file(settings, path or Path("pmud.toml")), http_access)
 
 
 @contextmanager

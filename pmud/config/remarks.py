@@ -23,6 +23,9 @@ def remarks(plan: Plan) -> Iterator[str]:
     for device in plan.settings.device:
         if device.transport == "spontaneous" and not device.allow and not device.address.host.startswith("127."):
             yield f"{device.name}: anyone who can reach {device.address} can send in its name; set allow"
+    http = plan.settings.http
+    if http and http.password_file and not http.tls and not http.listen.ip.is_loopback:
+        yield "http: the password can be read on the network; set tls"
     if plan.settings.archive:
         limits = plan.settings.archive_limits
         if (room_s := (limits.total_bytes - limits.record_bytes) / max(1, plan.bytes_per_s)) < limits.keep_s:
@@ -36,8 +39,10 @@ def remarks_on_reload(plan: Plan) -> Iterator[str]:
         paths = [each.token_file for each in plan.settings.influx]
         paths += [path for each in plan.settings.stream if each.tls for _, path in each.tls]
         paths += [path for each in plan.settings.device if each.tls for _, path in each.tls]
+        if http := plan.settings.http:
+            paths += [http.password_file, *(path for _, path in http.tls or ())]
         if any(path and path.is_relative_to(folder) for path in paths):
-            yield "systemd copies credentials only at the start; for a renewed key or token, restart the service"
+            yield "systemd copies credentials only at the start; for a new key, token or password, restart the service"
 
 
 def absences(plan: Plan) -> Iterator[str]:

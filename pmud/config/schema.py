@@ -7,7 +7,8 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
-from pmud.config.fields import AllowList, Band, HostName, IdCode, ListenAddress, Name
+from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
+from pmud.config.http import HttpSettings
 from pmud.config.oscillation import OscillationSettings
 from pmud.config.quality import QualitySettings
 from pmud.config.source import ChannelNumber, SourceSettings
@@ -22,11 +23,6 @@ def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
         if value in seen:
             raise ValueError(f"{what} {value} is used twice; give each its own")
         seen.add(value)
-
-
-class HttpSettings(Table):
-    listen: ListenAddress = Field("127.0.0.1:9712", validate_default=True)
-    hosts: tuple[HostName, ...] = ()
 
 
 class ChannelSettings(Table):

@@ -1,4 +1,4 @@
-"""The TLS keys of streams and devices, and the contexts that they give."""
+"""The TLS keys of streams, devices and the HTTP server, and the contexts that they give."""
 
 import ssl
 from collections.abc import Iterator
@@ -26,11 +26,11 @@ class TlsContext:
     """An SSL context cannot be sent between processes, so a copy of this loads the files again."""
 
     def __init__(self, settings: TlsSettings | DeviceTlsSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self.context = _for_server(settings) if isinstance(settings, TlsSettings) else _for_client(settings)
 
     def __reduce__(self) -> tuple[type["TlsContext"], tuple[TlsSettings | DeviceTlsSettings]]:
-        return TlsContext, (self._settings,)
+        return TlsContext, (self.settings,)
 
 
 @contextmanager

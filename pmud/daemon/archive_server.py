@@ -12,12 +12,13 @@ from pathlib import Path
 import uvloop
 
 from pmud.config.fields import Address
+from pmud.config.http import HttpAccess
 from pmud.linux import network
 from pmud.storage.archive import layout
 from pmud.storage.history.library import Folders
 from pmud.web.indexing import keep_indexing
-from pmud.web.routes import ArchiveSite
 from pmud.web.server import HttpServer
+from pmud.web.site import Site
 
 
 async def _accept(listener: socket.socket, server: HttpServer) -> None:
@@ -33,7 +34,8 @@ async def _serve(folders: Folders, hosts: list[str], listener: socket.socket, sa
     ended = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, ended.set)
-    with closing(HttpServer(ArchiveSite(folders, hosts))) as server:
+    with closing(HttpServer(Site(folders=folders), HttpAccess(tuple(hosts)))) as server:
+        await server.start()
         indexing = keep_indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}"))
         tasks = [asyncio.create_task(each) for each in (_accept(listener, server), indexing)]
         await ended.wait()

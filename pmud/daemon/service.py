@@ -7,6 +7,7 @@ from functools import partial
 
 from pmud import __version__
 from pmud.config.fields import Address
+from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.runtime import TICKS_PER_ROUND, Runtime
@@ -31,8 +32,8 @@ from pmud.linux.receiver import Receiver
 from pmud.pdc.device_config import DeviceConfig
 from pmud.storage.device_configs import load_configs
 from pmud.timing.host import HostClock
-from pmud.web.routes import LiveSite
 from pmud.web.server import HttpServer
+from pmud.web.site import Site
 
 # If the readings of the two clocks are further apart than this, the process was interrupted between them.
 _READ_TOGETHER_NS = 100_000
@@ -51,7 +52,7 @@ class Service:
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
         self._http_address: Address | None = None
-        self._site: LiveSite | None = None
+        self._http_server: HttpServer | None = None
         self._ticks = 0
         self._read_clock()
 
@@ -103,18 +104,21 @@ class Service:
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if is_first:
             self.state.journal.note_start(f"version {__version__}", time.monotonic_ns())
-        if address != self._http_address:
-            self._open_http(address)
-        if self._site and plan.settings.http:
-            self._site.hosts = plan.settings.http.hosts
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
+        if address != self._http_address:
+            await self._open_http(address, plan.http_access)
+        elif self._http_server:
+            self._http_server.follow(plan.http_access)
         await self.keep_only(plan)
 
-    def _open_http(self, address: Address | None) -> None:
+    async def _open_http(self, address: Address | None, access: HttpAccess) -> None:
         self._http_address = address
+        self._http_server = None
         if address:
-            self._site = LiveSite(self.state, lambda: self.runtime.power_quality)
-            server = self._http.enter_context(closing(HttpServer(self._site)))
+            site = Site(self.state)
+            site.meters = lambda: self.runtime.power_quality
+            server = self._http_server = self._http.enter_context(closing(HttpServer(site, access)))
+            await server.start()
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
 

@@ -32,7 +32,7 @@ def greeting(plan: Plan) -> list[str]:
     if archive := plan.settings.archive:
         lines.append(f"frames are kept in {archive.path}. Try: pmud export {archive.path} -o frames.csv")
     if plan.settings.http:
-        lines.append(f"console at http://{plan.settings.http.listen}/, metrics at /metrics")
+        lines.append(f"console at {plan.settings.http.url}, metrics at /metrics")
     return lines
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import shutil
-import stat
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,6 +13,8 @@ from io import FileIO
 from pathlib import Path
 from typing import Any
 
+from aiohttp import hdrs, web
+
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.base.samples import NS
@@ -22,20 +23,23 @@ from pmud.storage.archive import layout
 from pmud.storage.history import downloads
 from pmud.storage.history.library import Folders
 from pmud.web.parameters import Parameters
-from pmud.web.queries import Queries, record_cfg
-from pmud.web.replies import RefusalError, Reply, attachment, reply
+from pmud.web.replies import RefusalError, attachment_headers, reply
+from pmud.web.site import Site
 
 MAX_EXPORTS = 2
 _CHUNK_BYTES = 1 << 16
 
 
-def _open_plain_file(path: Path) -> tuple[FileIO, int]:
-    """Gives the open file and its size. A link or a pipe in the archive is not followed."""
-    file = FileIO(path, opener=lambda name, flags: os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK))
-    if not stat.S_ISREG((found := os.fstat(file.fileno())).st_mode):
-        file.close()
-        raise FileNotFoundError
-    return file, found.st_size
+def record_cfg(folders: Folders, name: str | None) -> Path:
+    """The header of the record that a request names."""
+    if not (path := layout.record_path(folders.archive, f"{name}.cfg")):
+        raise RefusalError(HTTPStatus.NOT_FOUND, "there is no such record")
+    return path
+
+
+def _is_plain_file(path: Path) -> bool:
+    """A link or a pipe in the archive is not followed."""
+    return os.path.isfile(path) and not os.path.islink(path)
 
 
 def _scratch_folder(archive: Path) -> Path:
@@ -47,47 +51,43 @@ def _scratch_folder(archive: Path) -> Path:
 
 
 def _made(worker: Worker, archive: Path, make: Callable[..., Path], *arguments: Any) -> tuple[FileIO, int, str]:
-    """The file is deleted at once, and lives on only while it is open."""
+    """The file with its size and its name. It is deleted at once, and lives on only while it is open."""
     folder = _scratch_folder(archive)
     try:
         path = worker.call(make, *arguments, folder)
-        return *_open_plain_file(path), path.name
+        return FileIO(path), path.stat().st_size, path.name
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class _FileBody:
-    def __init__(self, file: FileIO, disk: ThreadPoolExecutor, on_close: Callable[[], None] = lambda: None) -> None:
-        self._file, self._disk, self._on_close = file, disk, on_close
-
-    async def read(self) -> bytes:
-        return await asyncio.get_running_loop().run_in_executor(self._disk, self._file.read, _CHUNK_BYTES)
-
-    def close(self) -> None:
-        self._on_close()
-        # Closing frees a large file's blocks, which takes time.
-        with suppress(RuntimeError):
-            self._disk.submit(self._file.close)
-
-
 class Downloads:
-    def __init__(self, queries: Queries) -> None:
-        self._queries, self._exports = queries, 0
-        self._disk, self._makers = ThreadPoolExecutor(1, "files"), ThreadPoolExecutor(MAX_EXPORTS, "exports")
+    """Sends the files of records as they lie, and exports that are made for each request."""
 
-    async def record_file(self, folders: Folders, name: str) -> Reply:
-        if path := layout.record_path(folders.archive, name):
-            with suppress(OSError):
-                file, size = await asyncio.get_running_loop().run_in_executor(self._disk, _open_plain_file, path)
-                return attachment(_FileBody(file, self._disk), size, name)
-        raise RefusalError(HTTPStatus.NOT_FOUND, "there is no such file")
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._exports = 0
+        self._threads = ThreadPoolExecutor(MAX_EXPORTS, "exports")
 
-    async def export(self, folders: Folders, text: str) -> Reply:
-        given = Parameters(text, ("stream", "from", "to", "format", "revision", "record", "dry_run"))
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/records/{name}", self._record_file), web.get("/api/v1/export", self._export)]
+
+    async def _record_file(self, request: web.Request) -> web.StreamResponse:
+        name = request.match_info["name"]
+        path = layout.record_path(self._site.folders().archive, name)
+        if path is None or not await asyncio.to_thread(_is_plain_file, path):
+            raise RefusalError(HTTPStatus.NOT_FOUND, "there is no such file")
+        return web.FileResponse(path, _CHUNK_BYTES, headers=attachment_headers(name))
+
+    async def _export(self, request: web.Request) -> web.StreamResponse:
+        folders = self._site.folders()
+        given = Parameters(request, ("stream", "from", "to", "format", "revision", "record", "dry_run"))
         self._check_room()
         if name := given.text("record"):
             given.choice("revision", ("1999",), "1999")
-            return await self._make(folders, downloads.export_record, record_cfg(folders, name))
+            try:
+                return await self._send(request, downloads.export_record, record_cfg(folders, name))
+            except InputError:
+                raise RefusalError(HTTPStatus.NOT_FOUND, "this record has been deleted, or is damaged") from None
         first_ns, end_ns = given.span_ns()
         asked = downloads.ExportQuery(
             given.text("stream"),
@@ -96,39 +96,45 @@ class Downloads:
             given.choice("format", downloads.SUFFIXES, "csv"),
             int(given.choice("revision", ("2013", "1999"), "2013")),
         )
-        asked = asked._replace(stream=await self._queries.call(downloads.check_export, folders, asked))
+        asked = asked._replace(stream=await self._site.query(downloads.check_export, folders, asked))
         if given.text("dry_run"):
-            return reply(b"{}", "application/json")
+            return reply(b"{}")
         moment = time.strftime("-%Y%m%dT%H%M%SZ", time.gmtime(max(0, first_ns) // NS)) if first_ns else ""
-        return await self._make(folders, downloads.export_span, folders.archive, asked, f"pmud{moment}")
+        return await self._send(request, downloads.export_span, folders.archive, asked, f"pmud{moment}")
 
     def _check_room(self) -> None:
         if self._exports >= MAX_EXPORTS:
             reason = f"{MAX_EXPORTS} downloads are running, which is the limit; try again when one has ended"
             raise RefusalError(HTTPStatus.TOO_MANY_REQUESTS, reason)
 
-    async def _make(self, folders: Folders, make: Callable[..., Path], *arguments: Any) -> Reply:
+    async def _send(self, request: web.Request, make: Callable[..., Path], *arguments: Any) -> web.StreamResponse:
+        """A second request may get other bytes, so Range is not offered."""
         self._check_room()
         self._exports += 1
         try:
+            file, size, name = await self._make(make, *arguments)
+            try:
+                response = web.StreamResponse(headers=attachment_headers(name))
+                response.content_length = size
+                await response.prepare(request)
+                while request.method != hdrs.METH_HEAD and (chunk := await self._read(file)):
+                    await response.write(chunk)
+                return response
+            finally:
+                # Closing frees a large file's blocks, which takes time.
+                self._threads.submit(file.close)
+        finally:
+            self._exports -= 1
+
+    async def _make(self, make: Callable[..., Path], *arguments: Any) -> tuple[FileIO, int, str]:
+        archive = self._site.folders().archive
+        try:
             with closing(Worker()) as worker:
                 loop = asyncio.get_running_loop()
-                file, size, name = await loop.run_in_executor(
-                    self._makers, _made, worker, folders.archive, make, *arguments
-                )
-        except BaseException as error:
-            self._release()
-            if isinstance(error, OSError | RunError):
-                reason = os_reason(error) if isinstance(error, OSError) else error
-                raise RefusalError(HTTPStatus.SERVICE_UNAVAILABLE, f"the file cannot be made: {reason}") from None
-            if isinstance(error, InputError) and make is downloads.export_record:
-                raise RefusalError(HTTPStatus.NOT_FOUND, "this record has been deleted, or is damaged") from None
-            raise
-        return attachment(_FileBody(file, self._disk, self._release), size, name)
+                return await loop.run_in_executor(self._threads, _made, worker, archive, make, *arguments)
+        except (OSError, RunError) as error:
+            reason = os_reason(error) if isinstance(error, OSError) else error
+            raise RefusalError(HTTPStatus.SERVICE_UNAVAILABLE, f"the file cannot be made: {reason}") from None
 
-    def _release(self) -> None:
-        self._exports -= 1
-
-    def close(self) -> None:
-        for threads in (self._disk, self._makers):
-            threads.shutdown(wait=False, cancel_futures=True)
+    async def _read(self, file: FileIO) -> bytes:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, file.read, _CHUNK_BYTES)

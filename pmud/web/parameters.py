@@ -3,21 +3,28 @@
 import math
 import re
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 from urllib.parse import parse_qs
 
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import read_instant
 
+if TYPE_CHECKING:
+    from aiohttp import web
+
+DEFAULT_POINTS = 1000
 _MOST_PARAMETERS = 200
 # A plus sign that was not escaped arrives as a space.
 _LOST_PLUS = re.compile(r"(T[\d:.]+) (\d\d:?\d\d)$")
 
 
 class Parameters:
-    def __init__(self, query: str, known: Collection[str]) -> None:
+    """The query of one request, which may have only the known parameters."""
+
+    def __init__(self, request: "web.Request", known: Collection[str]) -> None:
         try:
-            self._values = parse_qs(query, max_num_fields=_MOST_PARAMETERS)
+            self._values = parse_qs(request.rel_url.raw_query_string, max_num_fields=_MOST_PARAMETERS)
         except ValueError:
             raise InputError(f"a request may have {_MOST_PARAMETERS} parameters at most") from None
         for name in self._values.keys() - set(known):

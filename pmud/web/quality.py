@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aiohttp import web
+
 from pmud.analysis.quality.model import Aggregate, Results
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
@@ -13,7 +15,9 @@ from pmud.offline.quality.stored import read_stored
 from pmud.storage.archive import layout
 from pmud.storage.archive.quality import quality_files
 from pmud.web.parameters import Parameters
+from pmud.web.site import SITE
 
+ROUTES = web.RouteTableDef()
 MAX_DAYS, MAX_EVENTS = 31, 200
 _USUAL_SPAN_S = DAY_S
 
@@ -27,8 +31,8 @@ class QualityQuery(NamedTuple):
     """What the daemon has in memory of that station."""
 
     @classmethod
-    def of(cls, text: str, meters: dict[str, PowerQuality], has_archive: bool) -> "QualityQuery":
-        given = Parameters(text, ("station", "from", "to"))
+    def of(cls, request: web.Request, meters: dict[str, PowerQuality], has_archive: bool) -> "QualityQuery":
+        given = Parameters(request, ("station", "from", "to"))
         station, live = given.text("station") or next(iter(meters), None), Results.none()
         if station and (meter := meters.get(station)):
             live.three_seconds.extend(meter.latest.values())
@@ -37,6 +41,13 @@ class QualityQuery(NamedTuple):
                 live.events.extend(meter.events)
         first_s, end_s = (None if each is None else each / NS for each in given.span_ns())
         return cls(station, first_s, end_s, list(meters), live)
+
+
+@ROUTES.get("/api/v1/quality")
+async def _quality(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    asked = QualityQuery.of(request, site.meters(), site.archive is not None)
+    return await site.query_as_json(answer, site.archive, asked)
 
 
 def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:

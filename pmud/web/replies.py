@@ -1,28 +1,11 @@
 """What a route gives back."""
 
 from http import HTTPStatus
-from typing import NamedTuple, Protocol
 
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
+from aiohttp import hdrs, web
 
-
-class Body(Protocol):
-    """A body that is sent in pieces. The server closes it, whether or not it was read."""
-
-    async def read(self) -> bytes:
-        """Empty at the end."""
-
-    def close(self) -> None: ...
-
-
-class Reply(NamedTuple):
-    status: HTTPStatus
-    headers: dict[str, str]
-    body: bytes | Body
+# A shorter body fits in one packet anyway.
+_LEAST_COMPRESSED_BYTES = 1400
 
 
 class RefusalError(Exception):
@@ -33,17 +16,20 @@ class RefusalError(Exception):
         self.status = status
 
 
-def reply(body: bytes, kind: str = "text/plain", status: HTTPStatus = HTTPStatus.OK) -> Reply:
-    return Reply(status, _HEADERS | {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}, body)
+def reply(body: bytes, kind: str = "application/json", status: HTTPStatus = HTTPStatus.OK) -> web.Response:
+    """A reply of UTF-8 text. If it is to be compressed, a thread does that, so that no frame waits."""
+    headers = {hdrs.CONTENT_TYPE: f"{kind}; charset=utf-8"}
+    return web.Response(body=body, status=status, headers=headers, zlib_executor_size=0)
 
 
-def refusal(status: HTTPStatus) -> Reply:
-    refused = reply(f"{status.value} {status.phrase}\n".encode(), status=status)
-    refused.headers["Allow"] = "GET, HEAD"
-    return refused
+def compress_if_accepted(request: web.Request, response: web.StreamResponse) -> None:
+    """Have a long text sent with gzip, if the client takes that."""
+    is_long = isinstance(response, web.Response) and (response.content_length or 0) >= _LEAST_COMPRESSED_BYTES
+    if is_long and "gzip" in request.headers.get(hdrs.ACCEPT_ENCODING, ""):
+        response.enable_compression(web.ContentCoding.gzip)
 
 
-def attachment(body: Body, size: int, name: str) -> Reply:
+def attachment_headers(name: str) -> dict[str, str]:
+    """The headers with which a browser saves a reply as a file of this name."""
     plain = "".join(each if each.isascii() and (each.isalnum() or each in ".,+-_") else "_" for each in name)
-    headers = {"Content-Type": "application/octet-stream", "Content-Disposition": f'attachment; filename="{plain}"'}
-    return Reply(HTTPStatus.OK, _HEADERS | headers | {"Content-Length": str(size)}, body)
+    return {hdrs.CONTENT_TYPE: "application/octet-stream", hdrs.CONTENT_DISPOSITION: f'attachment; filename="{plain}"'}

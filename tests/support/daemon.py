@@ -89,7 +89,7 @@ class Daemon:
         self.processes, self.path, self._log = processes, folder / "pmud.toml", folder / "pmud.log"
         self.port, self.adc_port, self.http_port = free_port(), free_port(), free_port()
         self.adc = f"127.0.0.1:{self.adc_port}"
-        self.process, self.tables, self.hosts = None, {}, None
+        self.process, self.tables, self.http = None, {}, {}
         self.archive = folder / "archive"
 
     def udp_source(self, wire_format="native", **keys):
@@ -100,7 +100,7 @@ class Daemon:
         return {"listen": f"127.0.0.1:{self.port}", "idcode": 1, "wait_ms": 1000, **keys}
 
     def configure(self, pmus=None, streams=None):
-        http = {"listen": f"127.0.0.1:{self.http_port}", "hosts": self.hosts}
+        http = {"listen": f"127.0.0.1:{self.http_port}", **self.http}
         return write_config(
             self.path,
             http=http,

@@ -1,0 +1,91 @@
+"""The routes that ask about the archive's frames and events."""
+
+import asyncio
+import math
+from http import HTTPStatus
+
+from aiohttp import web
+
+from pmud.base.errors import InputError
+from pmud.base.instants import EARLIEST_NS, LATEST_NS
+from pmud.base.json_lists import as_json
+from pmud.storage.history import library, query, timeline, waveforms
+from pmud.web.downloads import record_cfg
+from pmud.web.parameters import DEFAULT_POINTS, Parameters
+from pmud.web.replies import RefusalError, reply
+from pmud.web.site import SITE
+
+ROUTES = web.RouteTableDef()
+WITHOUT_DAEMON = web.RouteTableDef()
+"""What `pmud serve` has in the place of a daemon's own routes."""
+
+
+@WITHOUT_DAEMON.get("/healthz")
+async def _liveness(request: web.Request) -> web.Response:
+    return reply(b"ok\n", "text/plain")
+
+
+@WITHOUT_DAEMON.get("/api/v1/stations")
+async def _stations(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    return await site.query_as_json(library.stations, site.folders())
+
+
+@ROUTES.get("/api/v1/streams")
+async def _streams(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    return await site.query_as_json(library.catalogue, site.folders())
+
+
+@ROUTES.get("/api/v1/series")
+async def _series(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    folders = site.folders()
+    given = Parameters(request, ("stream", "column", "from", "to", "points", "reference", "reference_stream"))
+    asked = query.SeriesQuery(
+        given.text("stream"),
+        given.every("column"),
+        *given.span_ns(),
+        given.integer("points", DEFAULT_POINTS),
+        given.text("reference"),
+        given.text("reference_stream"),
+    )
+    query.check_limits(asked)
+    return await site.query_as_json(query.answer, folders, asked)
+
+
+@ROUTES.get("/api/v1/events")
+async def _events(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    given = Parameters(request, ("from", "to", "station", "kind", "text", "limit", "after", "general"))
+    first_ns, end_ns = given.span_ns()
+    asked = timeline.EventQuery(
+        EARLIEST_NS if first_ns is None else first_ns,
+        LATEST_NS if end_ns is None else end_ns,
+        given.every("station"),
+        given.every("kind"),
+        given.text("text") or "",
+        given.integer("limit", 50),
+        given.text("after"),
+        given.choice("general", ("0", "1"), "0") == "1",
+    )
+    if site.state and not site.archive:
+        # The few events in memory are not worth a process.
+        return reply(await asyncio.to_thread(as_json, timeline.events, list(site.state.journal.recent), asked))
+    return await site.query_as_json(timeline.events, site.archive, asked)
+
+
+@ROUTES.get("/api/v1/record")
+async def _record(request: web.Request) -> web.Response:
+    site = request.app[SITE]
+    folders = site.folders()
+    given = Parameters(request, ("name", "from_s", "to_s", "points"))
+    path = record_cfg(folders, given.text("name"))
+    points = given.integer("points", DEFAULT_POINTS)
+    if not 2 <= points <= waveforms.MAX_POINTS:
+        raise InputError(f"points: give 2 to {waveforms.MAX_POINTS}")
+    span_s = given.number("from_s", -math.inf), given.number("to_s", math.inf)
+    try:
+        return await site.query_as_json(waveforms.waveforms, path, *span_s, points)
+    except (InputError, OSError):
+        raise RefusalError(HTTPStatus.NOT_FOUND, "this record has been deleted, or is damaged") from None
