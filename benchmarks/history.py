@@ -21,9 +21,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import latency, rig
+from pmud.archive.history.library import Folders, build_some
 from pmud.c37118 import encode
 from pmud.config.plan import load_plan
-from pmud.storage.history.library import Folders, build_some
 from tests.support.daemon import Processes
 from tests.support.databases import Influx
 from tests.support.history import frames_of, serve, write_segment

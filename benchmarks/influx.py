@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import rig
+from pmud.archive.influx.forwarder import Forwarder
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.c37118.prepared import DataEncoder, block_encoder
 from pmud.config.storage import InfluxSettings
-from pmud.storage.influx.forwarder import Forwarder
 from tests.support.archived import keep
 from tests.support.ports import free_port
 from tests.support.waves import EPOCH_S

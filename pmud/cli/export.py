@@ -18,10 +18,10 @@ def export(
     ] = None,
 ) -> None:
     """Export stored or captured frames as CSV, COMTRADE or Parquet."""
+    from pmud.archive.export.files import export_frames
+    from pmud.archive.opening import open_span
     from pmud.base.files import refuse_to_overwrite
     from pmud.base.instants import read_span
-    from pmud.storage.archive.export import export_frames
-    from pmud.storage.archive.opening import open_span
 
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):

@@ -58,8 +58,8 @@ def modes(
 
     notes: Notes = {}
     if file.is_dir() or is_capture(file):
-        from pmud.storage.archive.measurements import as_measurements
-        from pmud.storage.archive.opening import open_span
+        from pmud.archive.measurements import as_measurements
+        from pmud.archive.opening import open_span
 
         common.clean_up_on_sigterm(1)
         span = context.with_resource(open_span(file, stream, *read_span(first, end), common.say))

@@ -4,12 +4,12 @@ from collections.abc import Collection, Hashable, Iterable
 from functools import partial
 
 from pmud.analysis.quality.model import VoltageEvent
+from pmud.archive.archive import Archive
+from pmud.archive.journal import JournalEntry, thinned
 from pmud.base.conditions import Condition, Severity
 from pmud.base.samples import NS
 from pmud.c37118.status import trigger_cause
 from pmud.core.log import ConditionLog
-from pmud.storage.archive.archive import Archive
-from pmud.storage.archive.journal import JournalEntry, thinned
 from pmud.timing.host import HostClock
 
 # Without an archive, between so many entries and twice as many are kept.

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from pmud.analysis.oscillation_monitor import OscillationMonitor
+from pmud.archive.archive import Archive
+from pmud.archive.record import DisturbanceRecord, Trigger
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
@@ -23,8 +25,6 @@ from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.archive import Archive
-from pmud.storage.archive.record import DisturbanceRecord, Trigger
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
 

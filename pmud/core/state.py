@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from pmud.archive.archive import Archive
+from pmud.archive.influx.progress import Progress
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
@@ -12,8 +14,6 @@ from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.device import Device
 from pmud.core.journal import Journal
 from pmud.core.station import Station
-from pmud.storage.archive.archive import Archive
-from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
 
 CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+from pmud.archive.marks import PmuIdentity
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS
 from pmud.c37118 import Command, Stamp, status
@@ -18,7 +19,6 @@ from pmud.core.log import ThrottledLog
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.state import InvalidFrames, State, StreamState
 from pmud.core.station import FramePart, Offer
-from pmud.storage.archive.marks import PmuIdentity
 from pmud.streaming.aligner import Aligner
 from pmud.streaming.pacing import BRIDGED_AHEAD_S
 from pmud.timing.state import ClockStatus

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import uvloop
 
+from pmud.archive import layout
+from pmud.archive.history.library import Folders
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.linux import network
-from pmud.storage.archive import layout
-from pmud.storage.history.library import Folders
 from pmud.web.indexing import keep_indexing
 from pmud.web.server import HttpServer
 from pmud.web.site import Site

@@ -7,12 +7,12 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from pmud.archive.influx.progress import Progress
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import os_reason
 from pmud.base.worker import start_module
 from pmud.config.storage import InfluxSettings
 from pmud.core.state import State
-from pmud.storage.influx.progress import Progress
 
 _RESTART_S = 5
 
@@ -34,7 +34,7 @@ async def forward(archive: Path, settings: InfluxSettings, state: State) -> None
 
 def _start(order: bytes) -> "subprocess.Popen[bytes]":
     """Settings go by a pipe, since anyone can read a command line."""
-    child = start_module("pmud.storage.influx")
+    child = start_module("pmud.archive.influx")
     assert child.stdin
     with suppress(OSError):
         child.stdin.write(order)

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 from pmud import __version__
+from pmud.archive.device_configs import load_configs
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
@@ -30,7 +31,6 @@ from pmud.linux import alsa
 from pmud.linux.adjtimex import read_kernel_clock
 from pmud.linux.receiver import Receiver
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.device_configs import load_configs
 from pmud.timing.host import HostClock
 from pmud.web.server import HttpServer
 from pmud.web.site import Site

@@ -7,16 +7,16 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from pmud.archive import layout
+from pmud.archive.history.index import LEAST_INDEXED_BYTES
+from pmud.archive.history.library import Folders
+from pmud.archive.influx.client import read_token
+from pmud.archive.writer import ArchiveWriter
 from pmud.config.plan import Plan
 from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core.log import ThrottledLog, log
 from pmud.core.state import State
 from pmud.daemon.forwarders import forward
-from pmud.storage.archive import layout
-from pmud.storage.archive.writer import ArchiveWriter
-from pmud.storage.history.index import LEAST_INDEXED_BYTES
-from pmud.storage.history.library import Folders
-from pmud.storage.influx.client import read_token
 from pmud.web.indexing import keep_indexing
 
 

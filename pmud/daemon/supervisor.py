@@ -14,6 +14,7 @@ from typing import Any
 
 import uvloop
 
+from pmud.archive.record import Trigger
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
 from pmud.base.samples import NS
@@ -30,7 +31,6 @@ from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, WatchedFile, load_with_tables
 from pmud.daemon.service import Service
-from pmud.storage.archive.record import Trigger
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from pydantic import BaseModel, PositiveFloat, ValidationError
 
+from pmud.archive import layout
+from pmud.archive.writer import ArchiveWriter
 from pmud.base.samples import NS
 from pmud.config.device import LONGEST_DELAY_MS
 from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
@@ -15,8 +17,6 @@ from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
 from pmud.linux.adjtimex import read_kernel_clock
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive import layout
-from pmud.storage.archive.writer import ArchiveWriter
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
 from pmud.timing.state import ClockStatus

@@ -15,13 +15,13 @@ from typing import Any
 
 from aiohttp import hdrs, web
 
+from pmud.archive import layout
+from pmud.archive.export import downloads
+from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
-from pmud.storage.archive import layout
-from pmud.storage.history import downloads
-from pmud.storage.history.library import Folders
 from pmud.web.parameters import Parameters
 from pmud.web.replies import RefusalError, attachment_headers, reply
 from pmud.web.site import Site

@@ -6,10 +6,10 @@ from http import HTTPStatus
 
 from aiohttp import web
 
+from pmud.archive.history import library, query, timeline, waveforms
 from pmud.base.errors import InputError
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.base.json_lists import as_json
-from pmud.storage.history import library, query, timeline, waveforms
 from pmud.web.downloads import record_cfg
 from pmud.web.parameters import DEFAULT_POINTS, Parameters
 from pmud.web.replies import RefusalError, reply

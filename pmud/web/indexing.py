@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Callable
 from contextlib import closing
 
+from pmud.archive.history.library import Folders, build_some
 from pmud.base.worker import Worker
-from pmud.storage.history.library import Folders, build_some
 
 _TURN_S, _PAUSE_S, _IDLE_S = 2.0, 10.0, 1.0
 

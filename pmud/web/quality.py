@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from pmud.analysis.quality.model import Aggregate, Results
+from pmud.archive import layout
+from pmud.archive.quality import quality_files
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
 from pmud.core.pmu.quality import PowerQuality
 from pmud.offline.quality.findings import Findings, by_circuit
 from pmud.offline.quality.stored import read_stored
-from pmud.storage.archive import layout
-from pmud.storage.archive.quality import quality_files
 from pmud.web.parameters import Parameters
 from pmud.web.site import SITE
 

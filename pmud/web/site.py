@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
+from pmud.archive.history.index import OutOfTimeError
+from pmud.archive.history.library import Folders
 from pmud.base.background import AsyncWorker
 from pmud.base.errors import RunError
 from pmud.base.json_lists import as_json
 from pmud.core.state import State
-from pmud.storage.history.index import OutOfTimeError
-from pmud.storage.history.library import Folders
 from pmud.web.replies import RefusalError, reply
 
 Result = TypeVar("Result")

@@ -5,11 +5,11 @@ import struct
 import pytest
 
 import pmud
+from pmud.archive.history import index, library, query
 from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.spontaneous import SpontaneousInput
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Origin
-from pmud.storage.history import index, library, query
 from tests.support.devices import Model, config_frame, data_frame, true_phasor, wrap
 from tests.support.site import FIRST, Site
 from tests.support.waves import EPOCH_S, NS

@@ -3,8 +3,8 @@
 import pytest
 
 import pmud
+from pmud.archive.history import library, query, timeline
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
-from pmud.storage.history import library, query, timeline
 from pmud.timing.kernel import UNKNOWN
 from tests.support.devices import Model, true_phasor, wrap
 from tests.support.site import FIRST, Site

@@ -11,11 +11,11 @@ import comtrade
 import numpy as np
 import pytest
 
+from pmud.archive import layout
+from pmud.archive.record import Trigger, write_record
+from pmud.archive.retention import Writing, prune
 from pmud.base.samples import ClockQuality, uniform_rails
 from pmud.config.storage import RetentionLimits
-from pmud.storage.archive import layout
-from pmud.storage.archive.record import Trigger, write_record
-from pmud.storage.archive.retention import Writing, prune
 from tests.support.archived import keep, segments
 from tests.support.browser import console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for

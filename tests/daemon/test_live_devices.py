@@ -13,8 +13,8 @@ import pytest
 import trustme
 
 import pmud
+from pmud.archive.device_configs import load_configs
 from pmud.c37118 import Command, ConfigFrame, wire
-from pmud.storage.device_configs import load_configs
 from tests.support.daemon import Daemon, is_good, pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model, untruths
 from tests.support.needs import ROOT

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from pmud.storage.archive import layout
+from pmud.archive import layout
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, pmud, wait_for
 from tests.support.history import api, serve

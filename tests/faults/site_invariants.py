@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.archive import layout
+from pmud.archive.history import library
 from pmud.base.conditions import Severity
-from pmud.storage.archive import layout
-from pmud.storage.history import library
 from tests.faults import site_outputs
 from tests.faults.site_schedule import FIRST_FAULT_S, LAST_START_S, RECOVERY_S, SiteSchedule
 from tests.faults.site_world import LIMITS, SiteWorld

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.archive import layout
+from pmud.archive.export.tables import arrow_rows, arrow_schema
+from pmud.archive.history import library, query, timeline
+from pmud.archive.reading import Span
 from pmud.base.errors import InputError
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.c37118.series import Series
-from pmud.storage.archive import layout
-from pmud.storage.archive.reading import Span
-from pmud.storage.archive.table_export import arrow_rows, arrow_schema
-from pmud.storage.history import library, query, timeline
 from tests.support.waves import EPOCH_S, NS
 
 _PHASOR_LINE = re.compile(

@@ -10,16 +10,16 @@ from itertools import count
 from pathlib import Path
 from unittest.mock import patch
 
+from pmud.archive import layout
+from pmud.archive.archive import Archive
+from pmud.archive.influx import client, forwarder
+from pmud.archive.influx.lines import lines
 from pmud.c37118 import Command, decode
 from pmud.config.plan import load_plan
 from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.runtime import TICK_S, Runtime
-from pmud.storage.archive import layout
-from pmud.storage.archive.archive import Archive
-from pmud.storage.influx import client, forwarder
-from pmud.storage.influx.lines import lines
 from pmud.timing.host import HostClock
 from pmud.timing.kernel import KernelClock
 from tests.faults.site_devices import SimulatedDevice

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
+from pmud.archive import journal, retention
+from pmud.archive.layout import Segment
 from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
 from pmud.core.stream import Stream
 from pmud.pdc import matching
-from pmud.storage.archive import journal, retention
-from pmud.storage.archive.layout import Segment
 from pmud.streaming.time_source import TimeSourceSelection
 from tests.faults.site_invariants import site_violations
 from tests.faults.site_schedule import Fault, SiteSchedule, draw_site_schedule

@@ -9,6 +9,7 @@ import pytest
 
 from pmud.analysis.quality.meter import Meter
 from pmud.analysis.quality.model import Measured, Results, Setup
+from pmud.archive import layout
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, SampleBlock, uniform_rails
 from pmud.estimation import Channel, Circuit
@@ -18,7 +19,6 @@ from pmud.offline.quality.findings import Findings
 from pmud.offline.quality.local_time import LocalTime
 from pmud.offline.quality.stored import read_stored
 from pmud.offline.quality.verdict import verdict
-from pmud.storage.archive import layout
 from tests.support.needs import ROOT
 from tests.support.quality import TICK_S, circuits, measure, moved, quality, report_of, store, volts
 

@@ -7,11 +7,11 @@ from binascii import crc_hqx
 
 from typer.testing import CliRunner
 
+from pmud.archive.archive import Archive
+from pmud.archive.writer import ArchiveWriter
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
-from pmud.storage.archive.archive import Archive
-from pmud.storage.archive.writer import ArchiveWriter
 from tests.support.daemon import PATIENCE_S
 from tests.support.waves import EPOCH_S, NS
 

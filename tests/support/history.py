@@ -6,9 +6,9 @@ from binascii import crc_hqx
 
 import numpy as np
 
+from pmud.archive import layout
 from pmud.c37118 import ConfigFrame, encode
 from pmud.c37118.model import PhasorChannel, PmuConfig
-from pmud.storage.archive import layout
 from tests.support.daemon import PMUD, http_get, wait_for
 from tests.support.devices import Model, config_frame
 from tests.support.ports import free_port

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pmud.storage.archive.record import write_record
+from pmud.archive.record import write_record
 from tests.support.daemon import pmu_table
 from tests.support.substation import Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS

@@ -16,9 +16,9 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
+from pmud.archive.export import downloads
+from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError
-from pmud.storage.history import downloads
-from pmud.storage.history.library import Folders
 from pmud.web.overview import Overview
 from tests.support.daemon import PATIENCE_S, pmu_table, pmud, wait_for
 from tests.support.devices import Model, true_phasor

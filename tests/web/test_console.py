@@ -6,8 +6,8 @@ import urllib.parse
 import numpy as np
 import pytest
 
-from pmud.storage.archive.journal import VERSION, JournalEntry
-from pmud.storage.archive.lines import LineSpool
+from pmud.archive.journal import VERSION, JournalEntry
+from pmud.archive.lines import LineSpool
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
+from pmud.archive import layout
+from pmud.archive.archive import Archive
+from pmud.archive.marks import PmuIdentity
+from pmud.archive.spool import Described
 from pmud.core.device.ration import Ration
 from pmud.pdc.consumer import UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive import layout
-from pmud.storage.archive.archive import Archive
-from pmud.storage.archive.marks import PmuIdentity
-from pmud.storage.archive.spool import Described
 
 
 class DeviceArchiving:

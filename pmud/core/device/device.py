@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from pmud.analysis.recent import FRESH_NS
 from pmud.analysis.recent_frames import FrameRing
+from pmud.archive.archive import Archive
 from pmud.base.conditions import Condition, ConditionKind, Events
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import PmuConfig, status
@@ -25,7 +26,6 @@ from pmud.core.log import ThrottledLog
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.archive import Archive
 from pmud.timing.site_time import SiteTime
 from pmud.timing.state import ClockStatus
 

@@ -1,8 +1,8 @@
 """Keeps one device from flooding the archive with frames or files."""
 
+from pmud.archive.layout import SLACK_S
 from pmud.base.samples import NS
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.layout import SLACK_S
 
 # A device may send this much at once, as after a stall, and then twice its rate.
 _BURST_NS, _SPEED = 120 * NS, 2

@@ -20,13 +20,13 @@ from pmud.analysis.quality.model import (
     VoltageEvent,
 )
 from pmud.analysis.quality.summary import long_term_severity, whole_two_hours
+from pmud.archive.record import Trigger
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S, SampleBlock
 from pmud.core.journal import Journal
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.pmu.recorder import Recorder
 from pmud.core.station import Reading
-from pmud.storage.archive.record import Trigger
 
 # If the meter falls further behind than this, the oldest samples are dropped, and their interval says so.
 _MOST_WAITING_BYTES = 64 << 20

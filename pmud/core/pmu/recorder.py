@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from pmud.archive.record import DisturbanceRecord, Trigger, scale_of
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.core.pmu.changes import first_change
@@ -15,7 +16,6 @@ from pmud.core.pmu.limits import limits
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.station import Reading
 from pmud.estimation import Reports
-from pmud.storage.archive.record import DisturbanceRecord, Trigger, scale_of
 
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.
 _LATEST_TRIGGER_NS = 2 * NS

@@ -4,10 +4,10 @@ import asyncio
 import time
 from pathlib import Path
 
+from pmud.archive.device_configs import save_configs
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import InputError, os_reason
 from pmud.core.state import State
-from pmud.storage.device_configs import save_configs
 
 _CHECK_S, _RETRY_S = 0.25, 10
 

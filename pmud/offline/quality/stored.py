@@ -9,6 +9,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from pmud.analysis.quality.model import Aggregate, Results, VoltageEvent
+from pmud.archive import layout, quality
+from pmud.archive.lines import read_lines
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS, read_span
@@ -17,8 +19,6 @@ from pmud.offline.quality.choices import PerCircuit, fitting_ratings
 from pmud.offline.quality.findings import Findings, by_circuit
 from pmud.offline.quality.judging import WEEK_S
 from pmud.offline.quality.migration import migrated
-from pmud.storage.archive import layout, quality
-from pmud.storage.archive.lines import read_lines
 
 Say = Callable[[str], None]
 

@@ -1,0 +1,1 @@
+"""A span of frames as a file or a table: CSV, Parquet, COMTRADE and pyarrow."""

@@ -1,0 +1,67 @@
+"""Makes the files that the console offers."""
+
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+from pmud.archive.history.library import Folders, indexes
+from pmud.base.errors import InputError
+from pmud.base.instants import as_utc
+from pmud.base.samples import NS
+from pmud.formats.comtrade.downgrade import record_as_1999
+
+# About 16 hours of one PMU. As CSV, that is three times as large.
+MAX_FRAME_BYTES = 256 << 20
+SUFFIXES = {"csv": ".csv", "comtrade": ".cfg", "parquet": ".parquet"}
+
+
+class ExportQuery(NamedTuple):
+    stream: str | None
+    first_ns: int
+    end_ns: int
+    format: str
+    revision: int
+
+
+def check_export(folders: Folders, query: ExportQuery) -> str:
+    """The stream to export. It raises InputError for a span that is empty or past the limit."""
+    found = indexes(folders, query.stream, 0)
+    if len(found) != 1:
+        raise InputError(
+            f"stream: give one of {', '.join(map(repr, found)):.400}" if found else "there are no frames yet"
+        )
+    ((name, index),) = found.items()
+    size = index.frames.bytes_in(query.first_ns, query.end_ns, MAX_FRAME_BYTES)
+    if size > MAX_FRAME_BYTES:
+        limit = f"the limit for a download is {MAX_FRAME_BYTES >> 20} MiB of frames"
+        raise InputError(f"that span is too long: {limit}. Zoom in, or use `pmud export`.")
+    frames, span_ns = index.frames, (max(0, query.first_ns), query.end_ns)
+    # The size includes some frames on either side of the span, so it cannot tell whether the span is empty.
+    if not any(map(len, frames.between(*span_ns, frames.pieces(*span_ns)))):
+        first, end = (as_utc(each * NS) for each in frames.extent_s)
+        raise InputError(f"no frame lies in that span; those of this stream run from {first} to {end}")
+    return name
+
+
+def _zipped(path: Path) -> Path:
+    """COMTRADE is two files."""
+    with zipfile.ZipFile(target := path.with_suffix(".zip"), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bundle:
+        for part in (path, path.with_suffix(".dat")):
+            bundle.write(part, part.name)
+    return target
+
+
+def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> Path:
+    # pyarrow is large, and the process that answers queries does not need it.
+    from pmud.archive.export.files import export_frames
+    from pmud.archive.reading import Span
+
+    path = folder / (stem + SUFFIXES[query.format])
+    span = Span(archive, query.stream, query.first_ns, query.end_ns, lambda remark: None, Path("the archive"))
+    export_frames(path, span, query.revision, lambda remark: None, lambda done: None)
+    return _zipped(path) if query.format == "comtrade" else path
+
+
+def export_record(record: Path, folder: Path) -> Path:
+    record_as_1999(record, folder / record.name)
+    return _zipped(folder / record.name)

@@ -1,0 +1,20 @@
+"""Writes a span in the format that the file's name asks for."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from pmud.archive.reading import Span
+
+
+def export_frames(
+    path: Path, span: Span, revision: int, say: Callable[[str], None], on_progress: Callable[[float], object]
+) -> None:
+    suffix, batches = path.suffix.lower(), span.read(on_progress)
+    if suffix == ".cfg":
+        from pmud.archive.export.comtrade import write_comtrade
+
+        write_comtrade(path, span, batches, say, revision)
+    else:
+        from pmud.archive.export.tables import write_csv, write_parquet
+
+        (write_csv if suffix == ".csv" else write_parquet)(path, span.columns, batches)

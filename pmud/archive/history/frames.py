@@ -1,0 +1,204 @@
+"""One stream's segments, and their frames for a short span."""
+
+import os
+import time
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pmud.archive import layout
+from pmud.archive.columns import Columns, pmu_values
+from pmud.archive.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
+from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
+from pmud.archive.marks import marked_series
+from pmud.archive.reading import Configs, Known, last_second, salvage
+from pmud.base.samples import DAY_S, NS
+from pmud.c37118 import ConfigFrame, wire
+from pmud.c37118.series import Series
+from pmud.c37118.status import DO_NOT_USE
+
+_CHUNK_BYTES = 4 << 20
+# A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
+_SETTLED_NS = 2 * NS
+# Segments that lie further apart than this come from clocks that disagree.
+_SAME_ERA_S = 100 * DAY_S
+
+
+class Piece(NamedTuple):
+    """Some bytes of a segment."""
+
+    segment: Segment
+    start: int
+    end: int
+
+
+class Period(NamedTuple):
+    """A time in which a stream had one configuration.
+
+    Segments' names give only whole seconds, so the second of a change belongs to the periods on both sides of it.
+    """
+
+    first_ns: int
+    end_ns: int
+    config: ConfigFrame
+
+
+class StreamFrames:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._listed_at = folder, -1
+        self._configs, self._ids = Configs(), dict[int, list[list[int]]]()
+        self.segments: list[Segment] = []
+        """In the order of their first seconds, as is `firsts_s`."""
+        self.firsts_s: list[int] = []
+        self.newest: Segment | None = None
+        """The only one that may still grow."""
+        self.known: list[Known] = []
+        self.columns = Columns([])
+        self._changes: list[tuple[int, Known]] = []  # each configuration, and the second in which it took over
+
+    def refresh(self) -> None:
+        try:
+            changed_ns = self._folder.stat().st_mtime_ns
+        except OSError:
+            changed_ns = 0
+        if changed_ns == self._listed_at:
+            return
+        listed = layout.segments(self._folder)
+        self._listed_at = changed_ns if abs(time.time_ns() - changed_ns) > _SETTLED_NS else -1
+        self.newest, self.segments = max(listed, default=None), sorted(listed, key=lambda each: each.first_s)
+        self.firsts_s = [each.first_s for each in self.segments]
+        self._changes = []
+        for segment in self.segments:
+            if (own := self._configs.of(segment)) and not (self._changes and self._changes[-1][1] is own):
+                self._changes.append((segment.first_s, own))
+        known = list({id(each): each for _, each in self._changes}.values())
+        if list(map(id, known)) != list(map(id, self.known)):
+            self.known, self.columns = known, Columns([each.config for each in known])
+            self._ids.clear()
+
+    @property
+    def extent_s(self) -> tuple[int, int]:
+        """The first second, and the end of what was stored last.
+
+        A wrong time counts only as the end, and only while the stream still has it. An older archive does not say
+        which times were wrong, but those of the future and of years ago must be.
+        """
+        assert self.newest
+        present_s = time.time() + SEGMENT_S
+        right = [each for each in self.segments if not each.has_wrong_time]
+        segments = [each for each in right if each.first_s < present_s] or right
+        if not segments:
+            segments = [each for each in self.segments if abs(each.first_s - self.newest.first_s) < _SAME_ERA_S]
+        newest = max(each for each in segments if segments[-1].first_s - each.first_s < _SAME_ERA_S)
+        last = [each for each in segments if abs(each.first_s - newest.first_s) <= SLACK_S][-8:]
+        if self.newest.first_s < present_s:
+            last.append(self.newest)
+        return segments[0].first_s, 1 + max(last_second(each, self._configs.of(each)) for each in last)
+
+    def beginning_in(self, first_s: int, end_s: int) -> list[Segment]:
+        return self.segments[bisect_left(self.firsts_s, first_s) : bisect_left(self.firsts_s, end_s)]
+
+    def ids(self, config: ConfigFrame) -> list[list[int]]:
+        """For each PMU of a configuration, the ids under which the index keeps its columns."""
+        if id(config) not in self._ids:
+            empty = Series(config, b"")
+            self._ids[id(config)] = [
+                [column_id(key, column) for column, _ in pmu_values("", empty.pmu(place))]
+                for place, key in enumerate(self.columns.station_keys(config))
+            ]
+        return self._ids[id(config)]
+
+    def ids_of(self, segments: Sequence[Segment]) -> list[int]:
+        configs = {id(known): known.config for known in map(self._configs.of, segments) if known}.values()
+        return list(dict.fromkeys(each for config in configs for own in self.ids(config) for each in own))
+
+    def periods(self, first_ns: int, end_ns: int) -> list[Period]:
+        """They cover the whole span. A time with no frames has the configuration before it, or else the first."""
+        changes = self._changes
+        first = max(0, bisect_left(changes, first_ns // NS, key=lambda each: each[0]) - 1)
+        end = max(first + 1, bisect_right(changes, (end_ns - 1) // NS, key=lambda each: each[0]))
+        seconds = [second for second, _ in changes[first + 1 : end]]
+        firsts_ns = [first_ns, *(max(first_ns, second * NS) for second in seconds)]
+        ends_ns = [*(min(end_ns, (second + 1) * NS) for second in seconds), end_ns]
+        return list(map(Period, firsts_ns, ends_ns, (known.config for _, known in changes[first:end])))
+
+    def between(self, first_ns: int, end_ns: int, pieces: Sequence[Piece]) -> Iterator[Series]:
+        """The frames of these pieces that lie in a span."""
+        for piece in pieces:
+            for series, _ in self.read(piece):
+                series.keep((series.times_ns >= first_ns) & (series.times_ns < end_ns))
+                yield series
+
+    def bytes_in(self, first_ns: int, end_ns: int, enough: int) -> int:
+        """About how many bytes of frames a span has. The count stops when it is past `enough`."""
+        size, first_s = 0, max(first_ns // NS, self.firsts_s[0] - SLACK_S)
+        for segment in self.beginning_in(first_s, end_ns // NS - SEGMENT_S):
+            with suppress(FileNotFoundError):
+                size += segment.path.stat().st_size
+            if size > enough:
+                return size
+        return sum(piece.end - piece.start for piece in self.pieces(first_s * NS, end_ns))
+
+    def pieces(self, first_ns: int, end_ns: int) -> list[Piece]:
+        """Where the frames of a span lie, with some more on either side."""
+        first_s, last_s = first_ns // NS, (end_ns - 1) // NS
+        pieces = []
+        for segment in self.beginning_in(first_s - SEGMENT_S + 1, last_s + SLACK_S + 1):
+            try:
+                with segment.path.open("rb", buffering=0) as file:
+                    if known := self._configs.of(segment):
+                        start, end = _search(file.fileno(), known, first_s - SLACK_S, last_s + SLACK_S + 1)
+                        pieces += [Piece(segment, start, end)] * (start < end)
+            except FileNotFoundError:  # retention came first
+                continue
+        return pieces
+
+    def read(self, piece: Piece) -> Iterator[tuple[Series, int]]:
+        """The intact frames, some at a time, and up to where the segment has then been read."""
+        if not (known := self._configs.of(piece.segment)):
+            return
+        position, most = max(piece.start, known.size), -(-_CHUNK_BYTES // known.frame_size) * known.frame_size
+        try:
+            with piece.segment.path.open("rb") as file:
+                is_full = True
+                while is_full and position < piece.end:
+                    data = os.pread(file.fileno(), min(most, piece.end - position), position)
+                    found, is_full = salvage(data, known.frame_size), len(data) == most
+                    position += max(found.end, (most - known.frame_size) * is_full)
+                    yield marked_series(piece.segment, known.config, found.frames), position
+        except FileNotFoundError:
+            return
+
+    def summarise(self, series: Series, summary: Summary) -> None:
+        for place, ids in enumerate(self.ids(series.config) if len(series) else ()):
+            if not (wanted := [k for k, each in enumerate(ids) if each in summary.rows]):
+                continue
+            pmu = series.pmu(place)
+            values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu)
+            extras = np.where(is_locked, values, np.float32(np.nan))
+            extras[[not is_angle(ids[k]) for k in wanted]] = np.nan
+            if wanted[0] == 0:
+                extras[0] = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
+            summary.add_frames([ids[k] for k in wanted], series.times_ns, values, extras)
+
+
+def _search(descriptor: int, known: Known, first_s: int, end_s: int) -> tuple[int, int]:
+    """The bytes between those seconds, or all of them if the search meets damage."""
+    size, file_size = known.frame_size, os.fstat(descriptor).st_size
+
+    def second_of(place: int) -> int:
+        frame = os.pread(descriptor, size, known.size + place * size)
+        if not wire.is_intact(frame):
+            raise LookupError
+        return int.from_bytes(frame[6:10])
+
+    places = range(max(0, file_size - known.size) // size)
+    try:
+        first, end = (bisect_left(places, second, key=second_of) for second in (first_s, end_s))
+    except LookupError:
+        return known.size, file_size
+    return known.size + first * size, known.size + end * size

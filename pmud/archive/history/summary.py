@@ -1,0 +1,108 @@
+"""The least, mean and greatest value of some columns, in intervals of one width."""
+
+from collections.abc import Sequence
+from hashlib import blake2b
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmud.archive.columns import Column, StationKey, pmu_values
+from pmud.base.samples import Floats
+from pmud.c37118.series import PmuSeries
+from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED
+
+LEAST, SUM, GREATEST, COUNT, EXTRA = range(5)
+"""The fields of a cell. The last has two uses, and so two more names."""
+ANY_UNSYNCHRONISED = EXTRA
+"""In a cell of STAT, it is 1 if any usable frame of the interval was unsynchronised."""
+ANGLE_AT_START = EXTRA
+"""In a cell of an angle, it is the angle at the interval's start, if a synchronised frame lies there."""
+FIELDS = 5
+# Some devices round their timestamps to the millisecond.
+_AT_START_NS = 1_000_000
+
+Integers = NDArray[np.int64]
+
+
+def column_id(station: StationKey, column: Column) -> int:
+    """It does not depend on which other stations there are. Its lowest bit is for `is_angle`.
+
+    A channel that changes from a voltage to a current gets another id, so that volts and amperes never mix.
+    """
+    key = tuple(station) if station.device else station[:-1]
+    identity: tuple[object, ...] = key, column.channel, column.quantity
+    if column.is_current:
+        identity += ("current",)
+    digest = blake2b(repr(identity).encode(), digest_size=7).digest()
+    return int.from_bytes(digest) << 1 | (column.quantity == "angle_deg")
+
+
+def is_angle(own_id: int) -> bool:
+    return bool(own_id & 1)
+
+
+def is_synchronised(pmu: PmuSeries) -> NDArray[np.bool_]:
+    return np.asarray(pmu.stat & NOT_SYNCHRONISED == 0)
+
+
+def usable_values(pmu: PmuSeries, places: Sequence[int]) -> NDArray[np.float32]:
+    """Some of a PMU's columns x frames, as the export has them, with NaN for what STAT marks as bad."""
+    columns = [numbers for _, numbers in pmu_values("", pmu)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array([columns[place] for place in places], np.float32)
+    values[~np.isfinite(values)] = np.nan
+    is_measured = np.array(places) > 0  # the first column is STAT itself
+    values[np.ix_(is_measured, pmu.stat & DO_NOT_USE != 0)] = np.nan
+    return values
+
+
+class Summary:
+    """Intervals are numbered since the epoch. `cells` is fields x columns x intervals."""
+
+    def __init__(self, ids: Sequence[int], width_ns: int, first: int, count: int) -> None:
+        self.ids, self.width_ns, self.first = list(ids), width_ns, first
+        self.rows = {each: row for row, each in enumerate(ids)}
+        self.cells: Floats = np.full((FIELDS, len(ids), count), np.nan)
+        self.cells[[SUM, COUNT]] = 0
+
+    @property
+    def means(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.cells[SUM] / self.cells[COUNT])
+
+    def add_frames(
+        self, ids: Sequence[int], times_ns: Integers, values: NDArray[np.float32], extras: NDArray[np.float32]
+    ) -> None:
+        """Values and extras are columns x frames. Only an angle's extra must lie at its interval's start."""
+        is_there = ~np.isnan(values)
+        fields = values, np.where(is_there, values, 0), values, is_there, extras
+        self._add(ids, times_ns, times_ns % self.width_ns < _AT_START_NS, fields)
+
+    def add_cells(self, ids: Sequence[int], width_ns: int, first: int, cells: Floats) -> None:
+        """The cells of a summary whose width divides this one's."""
+        times_ns = (first + np.arange(cells.shape[2])) * width_ns
+        self._add(ids, times_ns, times_ns % self.width_ns == 0, list(cells))
+
+    def _add(
+        self,
+        ids: Sequence[int],
+        times_ns: Integers,
+        is_at_start: NDArray[np.bool_],
+        fields: Sequence[NDArray[np.generic]],
+    ) -> None:
+        places = times_ns // self.width_ns - self.first
+        is_within = (places >= 0) & (places < self.cells.shape[2])
+        if not len(ids) or not is_within.any():
+            return
+        if not is_within.all() or (np.diff(places) < 0).any():
+            order = np.flatnonzero(is_within)[np.argsort(places[is_within], kind="stable")]
+            places, is_at_start, fields = places[order], is_at_start[order], [each[:, order] for each in fields]
+        starts = np.flatnonzero(np.diff(places, prepend=-1))
+        are_angles = np.array([is_angle(each) for each in ids], bool)[:, None]
+        extras = np.where(are_angles & ~is_at_start, np.nan, fields[EXTRA])
+        where = np.ix_(np.array([self.rows[each] for each in ids]), places[starts])
+        for cells, combine, values in zip(
+            self.cells, (np.fmin, np.add, np.fmax, np.add, np.fmax), (*fields[:EXTRA], extras), strict=True
+        ):
+            reduced = combine.reduceat(values, starts, axis=1, dtype=np.float64 if combine is np.add else None)
+            cells[where] = combine(cells[where], reduced)

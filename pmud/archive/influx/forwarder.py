@@ -1,0 +1,233 @@
+"""Reads the archive from a saved position, and writes it to one database."""
+
+import json
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from hashlib import sha256
+from itertools import chain, islice
+from pathlib import Path
+from queue import LifoQueue
+from typing import NamedTuple
+
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from pmud.archive import layout
+from pmud.archive.influx.client import InfluxClient, OutageError, Rejection
+from pmud.archive.influx.lines import lines, withdrawing_lines
+from pmud.archive.influx.progress import Progress
+from pmud.archive.layout import Segment, WithdrawalFile
+from pmud.archive.marks import Withdrawal, marked_series
+from pmud.archive.reading import Configs, read_bytes, salvage
+from pmud.base.errors import os_reason
+from pmud.config.storage import InfluxSettings
+
+# About 10000 lines, which is the batch that InfluxDB asks for.
+_BATCH_BYTES = 70_000
+# InfluxDB 3 answers only at its next flush, once a second. So many requests must be under way at once: these carry
+# the lines of about 500 PMUs.
+_MOST_REQUESTS = 24
+# A step ends after this many batches, so that the progress is reported.
+_STEP_BATCHES = 8 * _MOST_REQUESTS
+_PROBING_LINES = 20
+
+
+class _Position(BaseModel):
+    sequence: int = 0
+    offset: NonNegativeInt = 0
+    right_until_ns: int = 0
+    """The latest timestamp that was sent and not found wrong. A wrong one before it would replace a right point."""
+
+
+class _Saved(BaseModel):
+    version: int = 1
+    streams: dict[str, _Position] = {}
+
+
+_Unread = Segment | WithdrawalFile
+
+
+class _Batch(NamedTuple):
+    stream: str
+    lines: list[str]
+    end: _Position
+    """The stream's position once the lines are stored."""
+    damaged: Path | None
+
+
+def _in_turns(readers: list[Iterator[_Batch]]) -> Iterator[_Batch]:
+    waiting = deque(readers)
+    while waiting:
+        if batch := next(waiting[0], None):
+            yield batch
+            waiting.rotate(-1)
+        else:
+            waiting.popleft()
+
+
+class Forwarder:
+    """A line that is sent twice replaces itself, so a position may lag, but never lead."""
+
+    def __init__(self, archive: Path, settings: InfluxSettings) -> None:
+        self.progress = Progress()
+        self._archive, self._configs = archive, Configs()
+        self._threads = ThreadPoolExecutor(_MOST_REQUESTS)
+        self._clients: LifoQueue[InfluxClient] = LifoQueue()
+        for _ in range(_MOST_REQUESTS):
+            self._clients.put(InfluxClient(settings.url.get_secret_value(), settings.token_file))
+        # This grows while requests succeed, so that a database in trouble gets only one at a time.
+        self._allowed_requests = 1
+        self._unreadable = ""
+        self._path = archive / layout.POSITIONS / f"{sha256(settings.label.encode()).hexdigest()[:16]}.json"
+        try:
+            self._saved = _Saved.model_validate_json(self._path.read_bytes())
+        except (OSError, ValidationError):
+            self._saved = _Saved()
+
+    def step(self) -> bool:
+        """Send some of what is waiting, or raise OutageError. True if more may be waiting."""
+        # The listing comes before the reading: a segment that already had a successor was complete.
+        unread = {name: self._unread(name, folder) for name, folder in layout.streams(self._archive).items()}
+        segments = {name: [each for each in files if isinstance(each, Segment)] for name, files in unread.items()}
+        newest = {name: own[-1] for name, own in segments.items() if own}
+        self.progress.backlog_bytes = sum(self._backlog(name, own) for name, own in segments.items())
+        self._unreadable = ""
+        readers = [self._batches(name, files) for name, files in unread.items() if files]
+        # The streams take turns, so that one stream's backlog does not hold up the others.
+        batches = _in_turns(readers)
+        under_way: deque[tuple[_Batch, Future[list[Rejection]]]] = deque()
+        most, count = max(_STEP_BATCHES, len(readers)), 0
+        try:
+            for batch in islice(batches, most):
+                count += 1
+                under_way.append((batch, self._threads.submit(self._write, batch, newest)))
+                while under_way and (len(under_way) >= self._allowed_requests or under_way[0][1].done()):
+                    self._finish(*under_way.popleft())
+            while under_way:
+                self._finish(*under_way.popleft())
+        except OutageError:
+            self._allowed_requests = 1
+            raise
+        finally:
+            wait([request for _, request in under_way])
+            self._save()
+        self.progress.trouble = self._unreadable
+        return count == most
+
+    def _write(self, batch: _Batch, newest: dict[str, Segment]) -> list[Rejection]:
+        client = self._clients.get()
+        try:
+            return client.write(batch.lines, lambda: chain(self._probes(batch.stream, newest), batch.lines[-1:]))
+        finally:
+            self._clients.put(client)
+
+    def _finish(self, batch: _Batch, request: Future[list[Rejection]]) -> None:
+        """Batches are finished in their order, so a position never passes a batch that has failed."""
+        for count, reason in request.result():
+            self.progress.rejected_lines += count
+            self._note_loss(f"it rejected {self.progress.rejected_lines} line(s) so far: {reason}")
+        if batch.damaged:
+            self._note_loss(f"{batch.damaged} is damaged, and some of its frames are lost")
+        self.progress.lines += len(batch.lines)
+        self._saved.streams[batch.stream] = batch.end
+        if batch.lines:
+            self._allowed_requests = min(2 * self._allowed_requests, _MOST_REQUESTS)
+
+    def _unread(self, name: str, folder: Path) -> list[_Unread]:
+        position = self._saved.streams.setdefault(name, _Position())
+        # With nothing at or after the position, the numbering has begun again.
+        files = layout.stream_files(folder, position.sequence) or layout.stream_files(folder, 0)
+        if files and files[0].sequence != position.sequence:
+            if 0 < position.sequence < files[0].sequence:
+                self._note_loss(f"frames of stream {name} left the archive before they could be sent")
+            elif position.sequence:
+                position.right_until_ns = 0
+            position.sequence, position.offset = files[0].sequence, 0
+        return files
+
+    def _backlog(self, name: str, segments: list[Segment]) -> int:
+        """The segments between the first and the last count as the middle one, to spare a look at each."""
+        with suppress(OSError, IndexError):
+            first, last = segments[0].path.stat().st_size, segments[-1].path.stat().st_size
+            between = (len(segments) - 2) * segments[len(segments) // 2].path.stat().st_size
+            return max(0, (first + between + last if len(segments) > 1 else first) - self._saved.streams[name].offset)
+        return 0
+
+    def _batches(self, name: str, files: list[_Unread]) -> Iterator[_Batch]:
+        """A file that cannot be read holds up only its own stream."""
+        position = self._saved.streams[name]
+        for file in files:
+            if file is not files[0]:
+                position = _Position(sequence=file.sequence, right_until_ns=position.right_until_ns)
+                yield _Batch(name, [], position, None)
+            try:
+                for batch in self._batches_of(name, file, position):
+                    position = batch.end
+                    yield batch
+            except OSError as error:
+                self._unreadable = f"{file.path} cannot be read: {os_reason(error)}"
+                return
+
+    def _batches_of(self, name: str, file: _Unread, start: _Position) -> Iterator[_Batch]:
+        segment = file if isinstance(file, Segment) else file.segment
+        offset, right_until_ns = start.offset, start.right_until_ns
+        known, is_full = self._configs.of(segment), True
+        while known and is_full:
+            offset, count = max(offset, known.size), max(_BATCH_BYTES, 4 * known.frame_size)
+            data = self._read(segment, offset, count)
+            found, is_full = salvage(data, known.frame_size), len(data) == count
+            offset += max(found.end, count - known.frame_size if is_full else 0)
+            series = marked_series(segment, known.config, found.frames)
+            if segment.has_wrong_time:
+                series.keep(series.times_ns > right_until_ns)
+            if isinstance(file, WithdrawalFile):
+                series.keep(series.times_ns >= Withdrawal.load(file.path).first_ns(known.config))
+                batch = list(withdrawing_lines(series, name))
+            else:
+                batch = list(lines(series, name))
+                if len(series) and not segment.has_wrong_time:
+                    right_until_ns = int(series.times_ns.max())
+            end = _Position(sequence=file.sequence, offset=offset, right_until_ns=right_until_ns)
+            yield _Batch(name, batch, end, segment.path if found.holes else None)
+
+    @staticmethod
+    def _read(segment: Segment, offset: int, count: int) -> bytes:
+        try:
+            return read_bytes(segment.path, offset, count)
+        except FileNotFoundError:  # retention came first
+            return b""
+
+    def _probes(self, name: str, newest: dict[str, Segment]) -> Iterator[str]:
+        """Lines of which a database that works takes one. All of one stream's may be bad, so others go first."""
+        others = sorted((each for each in newest.items() if each[0] != name), key=lambda each: -each[1].sequence)
+        for other, segment in others[:_PROBING_LINES]:
+            yield from self._fresh_lines(other, segment)[:1]
+        if name in newest:
+            found = self._fresh_lines(name, newest[name])
+            yield from found[:: 1 + len(found) // _PROBING_LINES]
+
+    def _fresh_lines(self, name: str, newest: Segment) -> list[str]:
+        """Those of the last frame, unless they could replace right points."""
+        known = self._configs.of(newest)
+        if not known or newest.has_wrong_time:
+            return []
+        try:
+            tail = read_bytes(newest.path, max(0, newest.path.stat().st_size - 2 * known.frame_size))
+        except OSError:
+            return []
+        last = salvage(tail, known.frame_size).frames[-known.frame_size :]
+        return list(lines(marked_series(newest, known.config, last), name))
+
+    def _save(self) -> None:
+        """With a full disk, the position lives on in memory."""
+        text = json.dumps(self._saved.model_dump())
+        with suppress(OSError):
+            if not self._path.exists() or self._path.read_text() != text:
+                self._path.parent.mkdir(exist_ok=True)
+                self._path.with_suffix(layout.DRAFT_SUFFIX).write_text(text)
+                self._path.with_suffix(layout.DRAFT_SUFFIX).replace(self._path)
+
+    def _note_loss(self, detail: str) -> None:
+        self.progress.losses += 1
+        self.progress.last_loss = detail

@@ -1,1 +1,0 @@
-"""What is kept: the archive on disk, and its copy in InfluxDB."""
