@@ -10,14 +10,16 @@ from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
-from pmud.archive import journal, layout, quality, retention
-from pmud.archive.lines import Line, LineSpool
+from pmud.archive import layout, retention
+from pmud.archive.events.spool import EventSpool
+from pmud.archive.events.upkeep import timeline_bytes
 from pmud.archive.record import DisturbanceRecord, write_record
 from pmud.archive.recorded_time import RecordedTime
 from pmud.archive.spool import Described
 from pmud.archive.stream_writer import StreamWriter
 from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import os_reason
+from pmud.base.events import Event, Interval
 from pmud.base.samples import NS
 from pmud.config.storage import RetentionLimits, state_folder_advice
 
@@ -25,13 +27,15 @@ from pmud.config.storage import RetentionLimits, state_folder_advice
 MAX_WAITING_BYTES = 32 << 20
 _MAX_RECORD_BYTES = 128 << 20
 _MOST_TROUBLES_SHOWN = 10
+# The event store is pruned when it has grown by this share of the timeline's room.
+_UNPRUNED_SHARE = 1 / 8
 
 Troubles = dict[Path, str]
 """What is wrong, by the folder that it concerns."""
 
 
 class Archive:
-    """Call `write` often, and `keep_house` beside it. Each may have a thread of its own.
+    """Call `write` often, and `write_events` and `keep_house` beside it. Each may have a thread of its own.
 
     It raises RunError or InputError if another writer has the folder. Trouble with the disk is only a condition, and
     stays with the folder that has it.
@@ -47,17 +51,18 @@ class Archive:
         self._streams: dict[str, StreamWriter] = {}
         self._records: deque[tuple[DisturbanceRecord, Callable[[], None]]] = deque()
         self._unsynced: set[Path] = set()
-        self._journal = self._line_spool(folder / layout.EVENTS, journal.VERSION)
-        self._quality: dict[str, LineSpool] = {}
+        self._events = EventSpool(folder)
         self._claim: layout.Claim | None = None
         self._sequence = count()
+        self._last_sequence = 0
         self._write_troubles: Troubles = {}
+        self._event_troubles: Troubles = {}
         self._house_troubles: Troubles = {}
         self._given_bytes = self._taken_bytes = self._blocked_bytes = self._bytes_at_pruning = 0
         self._bytes_at_writes = deque([0] * 4, maxlen=4)
         self._written_ns = clock()
         self._recorded_ns = self._recorded_at_pruning_ns = 0
-        self._lost_until_ns = -LINGER_NS
+        self._lost_until_ns = self._salvaged_until_ns = -LINGER_NS
         self._pruned_for: object = None
         with suppress(OSError):
             self._hold_claim()
@@ -88,18 +93,15 @@ class Archive:
         return stream.waiting_bytes < MAX_WAITING_BYTES / len(self._streams)
 
     def _next_sequence(self) -> int:
-        return next(self._sequence)
+        sequence = self._last_sequence = next(self._sequence)
+        return sequence
 
-    def _line_spool(self, folder: Path, version: int) -> LineSpool:
-        return LineSpool(folder, version, self._next_sequence, self._unsynced.add)
+    def add_event(self, event: Event) -> None:
+        """Store an event, in the place of any earlier one with its key."""
+        self._events.add(event)
 
-    def add_event(self, entry: journal.JournalEntry) -> None:
-        self._journal.add(entry._asdict(), is_minor=entry.kind == "condition")
-
-    def add_quality(self, station: str, kind: str, fields: Line) -> None:
-        if station not in self._quality:
-            self._quality[station] = self._line_spool(layout.quality_folder(self.folder, station), quality.VERSION)
-        self._quality[station].add({"type": kind} | fields)
+    def add_interval(self, interval: Interval) -> None:
+        self._events.add(interval)
 
     def add_record(self, record: DisturbanceRecord, on_written: Callable[[], None]) -> None:
         has_room = sum(each.memory_bytes for each, _ in list(self._records)) < _MAX_RECORD_BYTES
@@ -126,12 +128,16 @@ class Archive:
 
     def conditions(self, now_ns: int) -> Iterator[Condition]:
         troubles = {path.parent: f"cannot delete {path}: {reason}" for path, reason in self.holdings.failures}
-        troubles |= self._house_troubles | self._write_troubles
+        troubles |= self._house_troubles | self._event_troubles | self._write_troubles
         for folder in sorted(troubles)[:_MOST_TROUBLES_SHOWN]:
             yield Condition(ConditionKind.ARCHIVE_FAILED, troubles[folder], topic=str(folder))
         if now_ns < self._lost_until_ns:
             lost = f"{self.frames_lost} frame(s) and {self.records_lost} waveform record(s)"
             yield Condition(ConditionKind.ARCHIVE_LOSS, f"{lost} found no room, in memory or within max_gb")
+        if now_ns < self._salvaged_until_ns:
+            damaged = self.folder / layout.DAMAGED_STORE
+            detail = f"the event store was damaged; pmud has copied what it could read, and left the file as {damaged}"
+            yield Condition(ConditionKind.ARCHIVE_LOSS, detail, topic=layout.EVENT_STORE)
         removals = [removal for each in list(self._streams.values()) if (removal := each.spool.removal)]
         for removed_ns, path in sorted(removals)[-1:]:
             if now_ns - removed_ns < LINGER_NS:
@@ -139,14 +145,18 @@ class Archive:
                 yield Condition(ConditionKind.ARCHIVE_FILE_GONE, detail)
 
     def _attempt(self, folder: Path, work: Callable[[], None], troubles: Troubles) -> bool:
-        """False if it has failed. Trouble of the whole disk is told once, of the archive's own folder."""
+        """False if it has failed."""
         try:
             work()
         except OSError as error:
-            place = self.folder if error.errno in (ENOSPC, EDQUOT, EROFS) else folder
-            troubles[place] = f"cannot write in {place}: {os_reason(error)}{self._advice}"
+            self._note_trouble(folder, error, troubles)
             return False
         return True
+
+    def _note_trouble(self, folder: Path, error: OSError, troubles: Troubles) -> None:
+        """Trouble of the whole disk is told once, of the archive's own folder."""
+        place = self.folder if error.errno in (ENOSPC, EDQUOT, EROFS) else folder
+        troubles[place] = f"cannot write in {place}: {os_reason(error)}{self._advice}"
 
     def _hold_claim(self) -> None:
         if self._claim and self._claim.is_held():
@@ -155,7 +165,8 @@ class Archive:
         self._claim = layout.Claim(self.folder)
         # Retention takes a file for old if its number is low, so no number may be given twice.
         last = max(layout.last_sequence(self.folder), RecordedTime.load(self.folder).last_sequence)
-        self._sequence = count(max(last + 1, next(self._sequence)))
+        self._last_sequence = max(last, next(self._sequence) - 1)
+        self._sequence = count(self._last_sequence + 1)
         self._unsynced |= {self.folder / layout.MARKER, self.folder, self.folder.parent}
 
     def release(self) -> None:
@@ -167,7 +178,7 @@ class Archive:
             claim.close()
 
     def write(self) -> None:
-        """Write the frames and the lines that wait."""
+        """Write the frames that wait."""
         troubles: Troubles = {}
         now_ns = self._clock()
         streams = list(self._streams.values())
@@ -175,9 +186,6 @@ class Archive:
             for stream in streams:
                 flush = partial(stream.flush, self.limits, len(streams), now_ns)
                 stream.has_failed = not self._attempt(stream.folder, flush, troubles)
-            self._attempt(self._journal.folder, partial(self._journal.flush, journal.file_bytes(self.limits)), troubles)
-            for lines in list(self._quality.values()):
-                self._attempt(lines.folder, lines.flush, troubles)
         self._write_troubles = troubles
         self._taken_bytes = self._given_bytes - sum(each.waiting_bytes for each in streams)
         self._blocked_bytes = sum(each.waiting_bytes for each in streams if each.has_failed)
@@ -185,6 +193,13 @@ class Archive:
         if any(each.spool.segment for each in streams):
             self._recorded_ns += now_ns - self._written_ns
         self._written_ns = now_ns
+
+    def write_events(self) -> None:
+        """Write the events and the intervals that wait. A store that is locked or damaged holds up no frame."""
+        troubles: Troubles = {}
+        if self._claim:
+            self._attempt(self.folder / layout.EVENT_STORE, partial(self._events.flush, self._last_sequence), troubles)
+        self._event_troubles = troubles
 
     def keep_house(self, call: Callable[..., Any]) -> None:
         """Write the records and apply the retention. `call` runs a function with its arguments, which may take long."""
@@ -196,6 +211,8 @@ class Archive:
                 if not (self._records and self._attempt(self.folder / layout.RECORDS, write, troubles)):
                     break
         finally:
+            if failure := self.holdings.upkeep.failure:
+                self._note_trouble(self.folder / layout.EVENT_STORE, failure, troubles)
             self._house_troubles = troubles
 
     def _write_record(self, call: Callable[..., Any]) -> None:
@@ -214,10 +231,11 @@ class Archive:
     def _prune(self, call: Callable[..., Any]) -> None:
         spools = [each.spool for each in list(self._streams.values())]
         open_paths = {segment.path for spool in spools if (segment := spool.segment)}
-        line_paths = [each.path for each in (self._journal, *self._quality.values())]
-        # While a file cannot be deleted, it is tried again now and then.
-        retry = self._clock() // LINGER_NS if self.holdings.failures else None
-        occasion = open_paths, line_paths, self.limits, self._records_written, retry
+        growth = self._events.bytes_written // (_UNPRUNED_SHARE * timeline_bytes(self.limits))
+        # While a file cannot be deleted, or the event store cannot be pruned, it is tried again now and then.
+        retry = self._clock() // LINGER_NS if self.holdings.failures or self.holdings.upkeep.failure else None
+        unsalvaged = layout.unsalvaged_stores(self.folder)
+        occasion = open_paths, growth, unsalvaged, self.limits, self._records_written, retry
         if occasion == self._pruned_for:
             return
         totals, recorded_ns = list(self._bytes_at_writes), self._recorded_ns
@@ -226,7 +244,9 @@ class Archive:
         writing = retention.Writing(open_paths, (recorded_ns - self._recorded_at_pruning_ns) / NS, coming_bytes)
         self._recorded_at_pruning_ns = recorded_ns
         self.holdings = call(retention.prune, self.folder, self.limits, writing)
-        self._pruned_for = occasion
+        self._pruned_for = None if self.holdings.upkeep.has_more else occasion
+        if self.holdings.upkeep.has_salvaged:
+            self._salvaged_until_ns = self._clock() + LINGER_NS
         self._bytes_at_pruning = totals[-1]
 
     def sync(self) -> None:

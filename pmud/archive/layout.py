@@ -16,8 +16,17 @@ from pmud.base.samples import NS
 
 MARKER = "pmud-archive"
 VERSION = 1
-STREAMS, RECORDS, POSITIONS, EVENTS, HISTORY = "streams", "records", "influx", "events", "history"
-QUALITY = "quality"
+STREAMS = "streams"
+RECORDS = "records"
+POSITIONS = "influx"
+HISTORY = "history"
+EVENT_STORE = "events.sqlite"
+# What is left of a file from which not everything could be moved into the store.
+DAMAGED_SUFFIX = ".damaged"
+DAMAGED_STORE = EVENT_STORE + DAMAGED_SUFFIX
+# Release 0.1.0 kept events and power quality in these folders, as lines of JSON.
+OLD_JOURNAL = "events"
+OLD_QUALITY = "quality"
 # Withdrawals wait here while their stream's folder cannot be written.
 PARKED = "parked"
 RECORDED_TIME = "recorded.json"
@@ -36,12 +45,13 @@ _SEGMENT_NAME = re.compile(r"(\d{10})_\d{8}T\d{6}Z_(\d+)_([0-9a-f]{8})(?:\.wrong
 _WITHDRAWAL_NAME = re.compile(r"(\d{10})_(.*\.c37)\.withdrawn")
 _RECORD_NAME = re.compile(r"(\d{6},\d{12},\+0,([^,/\0]+),pmud\d+,,([a-z-]+),(\d+))\.(?:cfg|dat|inf|draft)")
 _LINES_NAME = re.compile(r"(\d{10})\.jsonl")
+_UNSALVAGED_NAME = re.compile(r"events\.\d+\.unsalvaged")
 _VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
 
 
 class Segment(NamedTuple):
     sequence: int
-    """Segments, records and files of lines are numbered together, in the order of their making."""
+    """Segments and records are numbered together, in the order of their making."""
     first_s: int
     checksum: str
     """Of its configuration."""
@@ -88,10 +98,6 @@ def stream_folder(archive: Path, name: str) -> Path:
     return archive / STREAMS / _folder_name(name)
 
 
-def quality_folder(archive: Path, station: str) -> Path:
-    return archive / QUALITY / _folder_name(station)
-
-
 def _folder_name(name: str) -> str:
     return re.sub(r'[%/\\:*?"<>|\0]|^\.|\.$', lambda each: f"%{ord(each[0]):02X}", name)
 
@@ -129,8 +135,13 @@ def record_path(archive: Path, name: str) -> Path | None:
     return archive / RECORDS / name if _RECORD_NAME.fullmatch(name) and name.endswith(RECORD_SUFFIXES) else None
 
 
-def new_lines_file(folder: Path, sequence: int) -> Path:
-    return folder / f"{sequence:010d}.jsonl"
+def new_unsalvaged_store(archive: Path) -> Path:
+    """A name for a damaged event store whose rows are still to be copied into a new one."""
+    return archive / f"events.{time.time_ns()}.unsalvaged"
+
+
+def unsalvaged_stores(archive: Path) -> list[Path]:
+    return [archive / name for name in _file_names(archive) if _UNSALVAGED_NAME.fullmatch(name)]
 
 
 def lines_files(folder: Path) -> list[tuple[int, Path]]:
@@ -139,10 +150,6 @@ def lines_files(folder: Path) -> list[tuple[int, Path]]:
     return sorted(
         (int(match[1]), Path(each.path)) for match, each in found if match and each.is_file(follow_symlinks=False)
     )
-
-
-def journal_files(archive: Path) -> list[tuple[int, Path]]:
-    return lines_files(archive / EVENTS)
 
 
 def entries(folder: Path) -> list[os.DirEntry[str]]:
@@ -158,8 +165,8 @@ def streams(archive: Path) -> dict[str, Path]:
     return _named_folders(archive / STREAMS)
 
 
-def quality_stations(archive: Path) -> dict[str, Path]:
-    return _named_folders(archive / QUALITY)
+def old_quality_folders(archive: Path) -> dict[str, Path]:
+    return _named_folders(archive / OLD_QUALITY)
 
 
 def _named_folders(parent: Path) -> dict[str, Path]:
@@ -210,7 +217,7 @@ def record_files(archive: Path) -> Iterator[RecordFile]:
 
 
 def last_sequence(archive: Path) -> int:
-    folders = [*streams(archive).values(), *quality_stations(archive).values(), archive / EVENTS]
+    folders = [*streams(archive).values(), *old_quality_folders(archive).values(), archive / OLD_JOURNAL]
     prefixes = (each.name[:10] for folder in folders for each in entries(folder))
     numbers = [int(each) for each in prefixes if len(each) == 10 and each.isascii() and each.isdigit()]
     return max([0, *numbers, *(each.sequence for each in record_files(archive))])

@@ -13,18 +13,16 @@ from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from pmud.archive import journal, layout
+from pmud.archive import layout
+from pmud.archive.events import importing
+from pmud.archive.events.upkeep import Upkeep, keep_up
 from pmud.archive.layout import Segment
-from pmud.archive.quality import prune_quality
 from pmud.archive.reading import Configs, frame_interval_s
 from pmud.archive.recorded_time import RecordedTime
 from pmud.archive.spool import DISK_BLOCK_BYTES, segment_limits
 from pmud.base.errors import os_reason
 from pmud.base.fairness import fitting_fairly
 from pmud.config.storage import RetentionLimits
-
-# Power quality gets no more than this share of max_gb.
-_QUALITY_SHARE = 0.1
 
 
 class Item(NamedTuple):
@@ -56,6 +54,8 @@ class Holdings(NamedTuple):
     records: int = 0
     failures: tuple[tuple[Path, str], ...] = ()
     """For each folder with files that could not be deleted, one of them and the reason."""
+    upkeep: Upkeep = Upkeep()
+    """That of the event store."""
 
 
 def _on_disk(size: int) -> int:
@@ -124,6 +124,10 @@ class _Deleter:
                 self.failures.setdefault(path.parent, (path, os_reason(error)))
                 return
 
+    def delete_items(self, items: Iterable[Item]) -> None:
+        for item in sorted(items):
+            self.delete(*item.paths)
+
 
 def _records(archive: Path, deleter: _Deleter) -> list[Item]:
     """The complete records. The files of incomplete ones are deleted, so call this only while none is being written."""
@@ -181,17 +185,16 @@ def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> Holdings:
 
     kept_records = _fitting_records(_young(records, last_old_sequence, limits.keep_s), limits)
     record_bytes = sum(each.size for each in kept_records)
-    journal.prune_journal(archive, last_old_sequence, journal.most_bytes(limits), deleter.delete)
-    other_bytes = prune_quality(archive, limits.keep_s, _QUALITY_SHARE * limits.total_bytes, deleter.delete)
-    other_bytes += _size_of(_other_files(archive))
+    deleter.delete_items(set(records) - set(kept_records))
+    upkeep = keep_up(archive, limits, last_old_sequence)
+    other_bytes = _size_of(_other_files(archive))
 
     growing = _growing(segments, writing.open_paths)
     room = limits.total_bytes - max(limits.record_bytes, record_bytes) - other_bytes
     growth_bytes = max(sum(max(0, segment_bytes - each.size) for each in growing), writing.coming_bytes)
     young = sorted({*_young(segments, last_old_sequence, limits.keep_s), *growing})
     kept = _fitting(young, max(room - growth_bytes, room / 2), spared=growing)
-    for item in sorted({*segments, *records} - {*kept, *kept_records}):
-        deleter.delete(*item.paths)
+    deleter.delete_items(set(segments) - set(kept))
     for path in _orphans(archive):
         deleter.delete(path)
 
@@ -199,12 +202,14 @@ def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> Holdings:
     for segment in kept:
         durations_s[segment.owner] += segment.duration_s
     size = other_bytes + record_bytes + sum(each.size for each in kept)
-    return Holdings(size, max(durations_s.values(), default=0), len(kept_records), tuple(deleter.failures.values()))
+    longest_s = max(durations_s.values(), default=0)
+    return Holdings(size, longest_s, len(kept_records), tuple(deleter.failures.values()), upkeep)
 
 
 def _other_files(archive: Path) -> Iterator[Path]:
-    """The journal, the index and the spare configurations."""
-    yield from (path for _, path in layout.journal_files(archive))
+    """The event store, the index and the spare configurations."""
+    yield archive / layout.EVENT_STORE
+    yield from (each.path for each in importing.sources(archive))
     for folder in layout.entries(archive / layout.HISTORY):
         yield from map(Path, layout.entries(Path(folder)))
     for stream_folder in layout.streams(archive).values():

@@ -1,6 +1,7 @@
 """An archive with the threads that write it.
 
-One thread writes the frames. Another syncs them, and has a worker process write the records and apply the retention.
+One thread writes the frames, and one the events. A third syncs the frames, and has a worker process write the records
+and apply the retention.
 """
 
 import threading
@@ -60,11 +61,13 @@ class ArchiveWriter(Archive):
         self._worker = Worker()
         self._sync_due_ns = 0
         self._writer = _DiskThread(self.write)
+        self._event_writer = _DiskThread(self.write_events)
         self._housekeeper = _DiskThread(self._sync_and_keep_house)
 
     def conditions(self, now_ns: int) -> Iterator[Condition]:
-        waited_ns = now_ns - min(thread.busy_since_ns or now_ns for thread in (self._writer, self._housekeeper))
-        if trouble := self._writer.trouble or self._housekeeper.trouble:
+        threads = self._writer, self._event_writer, self._housekeeper
+        waited_ns = now_ns - min(thread.busy_since_ns or now_ns for thread in threads)
+        if trouble := next((thread.trouble for thread in threads if thread.trouble), ""):
             yield Condition(ConditionKind.ARCHIVE_FAILED, f"cannot write in {self.folder}: {trouble}")
         elif waited_ns > _SLOW_NS:
             detail = f"the disk of {self.folder} has been busy for {waited_ns // NS} s"
@@ -80,12 +83,13 @@ class ArchiveWriter(Archive):
             self.keep_house(self._worker.call)
 
     def close(self, patience_s: float = _CLOSING_S) -> None:
-        """It waits this long for the frames to be written, and as long again for the records and the retention."""
+        """It waits this long for the frames to be written, and as long again for the events, and for the records."""
         has_written = self._writer.end(patience_s)
+        has_written &= self._event_writer.end(patience_s)
         self._sync_due_ns = 0
         self._pruned_for = None  # the last pruning saves the time that was recorded
         self._housekeeper.end(patience_s)
         self._worker.close()
-        # If the worker process was what held the second thread up, that thread now ends at once.
+        # If the worker process was what held the housekeeper up, that thread now ends at once.
         if self._housekeeper.end(_WRITE_S) and has_written:
             self.release()

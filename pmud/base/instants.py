@@ -1,8 +1,9 @@
-"""Instants as people write them."""
+"""Instants and spans of UTC, and how people write them."""
 
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS
@@ -11,6 +12,18 @@ EARLIEST_NS, LATEST_NS = -(2**63) + 1, 2**63 - 1
 # A recording with no date counts from about zero.
 LEAST_DATE_S = 365 * DAY_S
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class TimeSpan(NamedTuple):
+    """The UTC instants from `first_ns` up to, but not at, `end_ns`. By default it is all time."""
+
+    first_ns: int = EARLIEST_NS
+    end_ns: int = LATEST_NS
+
+    @classmethod
+    def of_seconds(cls, first_s: float, end_s: float) -> "TimeSpan":
+        """From Unix seconds, which may be infinite."""
+        return cls(*(round(max(EARLIEST_NS, min(LATEST_NS, each * NS))) for each in (first_s, end_s)))
 
 
 def as_utc(time_ns: int) -> str:
@@ -30,10 +43,10 @@ def read_instant(option: str, text: str, unit_s: float = 1.0) -> int:
     return max(EARLIEST_NS, min(LATEST_NS, elapsed // timedelta(microseconds=1) * 1000))
 
 
-def read_span(first: str | None, end: str | None, unit_s: float = 1.0) -> tuple[int, int]:
+def read_span(first: str | None, end: str | None, unit_s: float = 1.0) -> TimeSpan:
     """--from and --to in nanoseconds. Each is a number of this unit or ISO 8601, in UTC unless it names a zone."""
     first_ns = EARLIEST_NS if first is None else read_instant("--from", first, unit_s)
     end_ns = LATEST_NS if end is None else read_instant("--to", end, unit_s)
     if first_ns >= end_ns:
         raise InputError("--from must come before --to")
-    return first_ns, end_ns
+    return TimeSpan(first_ns, end_ns)

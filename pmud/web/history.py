@@ -6,15 +6,17 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from pmud.archive.history import library, query, timeline, waveforms
+from pmud.archive.events import timeline
+from pmud.archive.history import library, query, waveforms
 from pmud.base.errors import InputError
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
+from pmud.base.events import CONDITION, RECORD, START, TRIGGER
 from pmud.base.json_lists import as_json
 from pmud.web.downloads import record_cfg
 from pmud.web.parameters import DEFAULT_POINTS, Parameters
 from pmud.web.replies import RefusalError, reply
 from pmud.web.site import SITE
 
+EVENT_KINDS = (RECORD, TRIGGER, "oscillation", "quality", CONDITION, START)
 ROUTES = web.RouteTableDef()
 WITHOUT_DAEMON = web.RouteTableDef()
 """What `pmud serve` has in the place of a daemon's own routes."""
@@ -58,10 +60,10 @@ async def _series(request: web.Request) -> web.Response:
 async def _events(request: web.Request) -> web.Response:
     site = request.app[SITE]
     given = Parameters(request, ("from", "to", "station", "kind", "text", "limit", "after", "general"))
-    first_ns, end_ns = given.span_ns()
+    for kind in set(given.every("kind")) - set(EVENT_KINDS):
+        raise InputError(f"kind: there is no kind {kind!r:.40}; choose from {', '.join(EVENT_KINDS)}")
     asked = timeline.EventQuery(
-        EARLIEST_NS if first_ns is None else first_ns,
-        LATEST_NS if end_ns is None else end_ns,
+        given.span(),
         given.every("station"),
         given.every("kind"),
         given.text("text") or "",
@@ -71,7 +73,7 @@ async def _events(request: web.Request) -> web.Response:
     )
     if site.state and not site.archive:
         # The few events in memory are not worth a process.
-        return reply(await asyncio.to_thread(as_json, timeline.events, list(site.state.journal.recent), asked))
+        return reply(await asyncio.to_thread(as_json, timeline.events, site.state.journal.recent, asked))
     return await site.query_as_json(timeline.events, site.archive, asked)
 
 

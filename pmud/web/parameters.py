@@ -8,7 +8,7 @@ from urllib.parse import parse_qs
 
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
-from pmud.base.instants import read_instant
+from pmud.base.instants import EARLIEST_NS, LATEST_NS, TimeSpan, read_instant
 
 if TYPE_CHECKING:
     from aiohttp import web
@@ -58,7 +58,13 @@ class Parameters:
             pass
         raise InputError(f"{name}: give a number")
 
+    def span(self) -> TimeSpan:
+        """`from` and `to`. Without one, the span is open at that end."""
+        first_ns, end_ns = self.span_ns()
+        return TimeSpan(EARLIEST_NS if first_ns is None else first_ns, LATEST_NS if end_ns is None else end_ns)
+
     def span_ns(self) -> tuple[int | None, int | None]:
+        """`from` and `to`, or None for one that is not given."""
         first_ns, end_ns = (
             None if (text := self.text(name)) is None else read_instant(name, _LOST_PLUS.sub(r"\1+\2", text[:100]))
             for name in ("from", "to")

@@ -1,19 +1,20 @@
 """What the console's view of power quality is drawn from."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from pmud.analysis.quality.model import Aggregate, Results
-from pmud.archive import layout
-from pmud.archive.quality import quality_files
+from pmud.analysis.quality.model import QUALITY, Aggregate, Results
+from pmud.archive.events.opening import read_store
+from pmud.archive.events.store import EventStore
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
 from pmud.core.pmu.quality import PowerQuality
 from pmud.offline.quality.findings import Findings, by_circuit
-from pmud.offline.quality.stored import read_stored
+from pmud.offline.quality.stored import read_stored, stored_stations
 from pmud.web.parameters import Parameters
 from pmud.web.site import SITE
 
@@ -52,14 +53,18 @@ async def _quality(request: web.Request) -> web.Response:
 
 def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:
     """With no span, it is the last day that has values, and the spectrum is that of the last 3 s if there is one."""
-    folders, live = layout.quality_stations(archive) if archive else {}, query.live
-    stations = list(dict.fromkeys([*query.live_stations, *folders]))
+    return read_store(archive, partial(_answer, query)) if archive else _answer(query, EventStore.in_memory([]))
+
+
+def _answer(query: QualityQuery, store: EventStore) -> dict[str, Any]:
+    live = query.live
+    stations = list(dict.fromkeys([*query.live_stations, *stored_stations(store)]))
     if not stations:
         return {"stations": [], "station": None, "circuits": []}
     if (station := query.station or stations[0]) not in stations:
         raise InputError(f"station: {station!r:.40} has no power quality; choose from {', '.join(stations[:20])}")
-    first_s, end_s = _span(query, folders.get(station))
-    stored = read_stored(folders[station], first_s, end_s)[0] if station in folders else Results.none()
+    first_s, end_s = _span(query, store, station)
+    stored, _ = read_stored(store, station, first_s, end_s)
     stored.ten_minutes.extend(each for each in live.ten_minutes if first_s - each.duration_s < each.start < end_s)
     stored.events.extend(each for each in live.events if first_s - each.duration_s <= each.start < end_s)
     latest = {each.circuit: each for each in live.three_seconds if query.end_s is None}
@@ -67,10 +72,10 @@ def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:
     return {"stations": stations, "station": station, "from": first_s, "to": end_s, "circuits": circuits}
 
 
-def _span(query: QualityQuery, folder: Path | None) -> tuple[float, float]:
+def _span(query: QualityQuery, store: EventStore, station: str) -> tuple[float, float]:
     ends_s = [each.start + each.duration_s for own in query.live[:2] for each in own]
-    if folder and not ends_s:
-        ends_s = [each.last_s + TEN_MINUTES_S for each in quality_files(folder) if each.first_s <= each.last_s][:1]
+    if not ends_s and (last_ns := store.last_measured_ns(QUALITY, station)) is not None:
+        ends_s = [last_ns / NS + TEN_MINUTES_S]
     end_s = max(ends_s, default=0) if query.end_s is None else query.end_s
     first_s = end_s - _USUAL_SPAN_S if query.first_s is None else query.first_s
     if end_s - first_s > MAX_DAYS * DAY_S:

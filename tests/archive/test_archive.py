@@ -12,13 +12,13 @@ import pytest
 
 from pmud.archive import archive as archive_module
 from pmud.archive import layout, spool
-from pmud.archive.journal import JournalEntry
+from pmud.archive.events.timeline import EventQuery, events
 from pmud.archive.marks import PmuIdentity
 from pmud.archive.writer import ArchiveWriter
 from pmud.base.errors import InputError, RunError
 from pmud.c37118 import DataFrame, decode
 from pmud.config.storage import RetentionLimits
-from tests.support.archived import FRAME_BYTES, ROOMY, Exported, TurnedArchive, config, frame, keep, segments
+from tests.support.archived import FRAME_BYTES, ROOMY, Exported, TurnedArchive, config, frame, instant, keep, segments
 from tests.support.daemon import PMUD, number, pmu_table, pmud, wait_for
 from tests.support.needs import ROOT, need
 from tests.support.ports import free_port
@@ -172,9 +172,10 @@ def test_a_folder_that_cannot_be_written_is_named_and_holds_up_nothing_else(fold
     (folder / "streams").mkdir()
     (folder / "streams/bad").write_text("a file where the folder should be")
     archive.record(0, 20, archive.stream("bad", config()), archive.stream("good", config()))
-    archive.add_event(JournalEntry(EPOCH_S * NS, "trigger", "manual"))
+    archive.add_event(instant("trigger", "manual"))
     archive.work()
-    assert archive.troubles[0] == f"cannot write in {folder}/streams/bad: File exists" and layout.journal_files(folder)
+    assert archive.troubles[0] == f"cannot write in {folder}/streams/bad: File exists"
+    assert events(folder, EventQuery())["total"] == 1
     (folder / "streams/bad").unlink()
     archive.work(after_s=31)
     assert not archive.troubles and len(Exported(folder, "--stream", "good").rows) == 20 * 60

@@ -7,18 +7,16 @@ import time
 import pytest
 
 from pmud.archive import layout
-from pmud.archive.history.timeline import EventQuery, events
-from pmud.archive.journal import JournalEntry
+from pmud.archive.events.timeline import EventQuery, events
 from pmud.archive.retention import Writing, prune
 from pmud.base.errors import InputError
 from pmud.base.fairness import fitting_fairly
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.config.plan import load_plan
 from pmud.config.storage import RetentionLimits
 from pmud.core.journal import Journal
 from pmud.timing.host import HostClock
 from pmud.watch.storing import open_archive
-from tests.support.archived import ROOMY, Exported, TurnedArchive, config, keep, segments
+from tests.support.archived import ROOMY, Exported, TurnedArchive, config, instant, keep, segments
 from tests.support.daemon import PATIENCE_S, write_config
 from tests.support.site import Site
 from tests.support.waves import EPOCH_S, NS
@@ -37,10 +35,7 @@ def size_of(folder):
 
 
 def noted(folder):
-    return [
-        (each["kind"], each["station"])
-        for each in events(folder, EventQuery(EARLIEST_NS, LATEST_NS, limit=1000))["events"]
-    ]
+    return [(each["kind"], each["station"]) for each in events(folder, EventQuery(limit=1000))["events"]]
 
 
 def test_age_is_the_length_of_the_streams_own_later_frames(folder):
@@ -53,11 +48,11 @@ def test_a_removed_stream_and_old_events_go_by_the_time_that_pmud_has_recorded_a
     for run in range(5):
         assert bool(list(folder.glob("streams/removed/*"))) == (1 <= run <= 3)
         archive = TurnedArchive(folder, TWO_MINUTES)
-        archive.add_event(JournalEntry(EPOCH_S * NS, "start", "pmud started", station=str(run)))
+        archive.add_event(instant("start", "pmud started", station=str(run)))
         archive.work(after_s=10**6)  # time in which nothing is recorded does not count
         archive.record(50 * run, 50 * run + 50, archive.stream("main" if run else "removed", config()))
         archive.release()
-    assert {station for _, station in noted(folder)} == {"2", "3", "4"}
+    assert {station for _, station in noted(folder)} == {"3", "4"}
 
 
 @pytest.mark.parametrize("data_rate", [-32768, -1, 1])
@@ -133,16 +128,14 @@ def test_a_max_gb_with_no_room_for_each_stream_is_refused(tmp_path):
 
 
 def flapping(second):
-    return [
-        JournalEntry((EPOCH_S + second) * NS, "condition", "device_late", "x" * 150, station=f"S{k}") for k in range(50)
-    ]
+    return [instant("condition", "device_late", second, f"S{k}", "x" * 150) for k in range(50)]
 
 
 def test_flapping_conditions_push_out_neither_a_trigger_nor_a_quiet_stations_condition(folder):
     archive = TurnedArchive(folder, RetentionLimits(1e6, 2e6, 0))
     rare = [("trigger", "RIVER"), ("quality", "S1"), ("condition", "RIVER")]
     for kind, station in rare:
-        archive.add_event(JournalEntry(EPOCH_S * NS, kind, "name", station=station))
+        archive.add_event(instant(kind, "name", station=station))
     for second in range(1, 60):
         for entry in flapping(second):
             archive.add_event(entry)
@@ -154,7 +147,7 @@ def test_the_same_holds_without_an_archive():
     journal = Journal(HostClock())
     journal.note_trigger("RIVER", 0x0801, EPOCH_S * NS, 0)
     for entry in (entry for second in range(60) for entry in flapping(second)):
-        journal._note(entry)
+        journal.note(entry)
     assert journal.recent[0].kind == "trigger" and len(journal.recent) <= 1000
 
 

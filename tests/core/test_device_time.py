@@ -3,8 +3,8 @@
 import pytest
 
 import pmud
-from pmud.archive.history import library, query, timeline
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
+from pmud.archive.events import timeline
+from pmud.archive.history import library, query
 from pmud.timing.kernel import UNKNOWN
 from tests.support.devices import Model, true_phasor, wrap
 from tests.support.site import FIRST, Site
@@ -162,7 +162,7 @@ def test_one_wild_date_is_kept_apart_from_the_historys_span_and_from_the_events(
     (stream,) = (each for each in library.catalogue(library.Folders.of(tmp_path))["streams"] if each["name"] == "D0")
     assert (stream["from"], stream["to"]) == (EPOCH_S, EPOCH_S + 5)
     site.play(1, lambda k, number: site.frame(k, number + off, stat=0x0801))
-    (trigger,) = timeline.events(tmp_path, timeline.EventQuery(EARLIEST_NS, LATEST_NS, kinds=["trigger"]))["events"]
+    (trigger,) = timeline.events(tmp_path, timeline.EventQuery(kinds=["trigger"]))["events"]
     assert trigger["time"] == pytest.approx(EPOCH_S + 4, abs=0.1)
 
 

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-from pmud.archive import layout
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, pmud, wait_for
 from tests.support.history import api, serve
@@ -32,7 +31,7 @@ def test_a_dip_is_counted_recorded_and_stored(daemon, is_killed):
         return api(daemon.http_port, "events", kind=kind)[1]["events"]
 
     wait_for(lambda: events("record") and len(events("quality")) >= 3)
-    wait_for(lambda: layout.quality_stations(archive) and api(daemon.http_port, "quality")[1]["circuits"][0]["events"])
+    wait_for(lambda: api(daemon.http_port, "quality")[1]["circuits"][0]["events"])
     wait_for(lambda: abs(daemon.metric("quality_unbalance_percent")) < 20)
     assert daemon.metric("quality_events_total", kind="dip") >= 1
     record = events("record")[-1]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.archive import layout
+from pmud.archive.events import timeline
 from pmud.archive.export.tables import arrow_rows, arrow_schema
-from pmud.archive.history import library, query, timeline
+from pmud.archive.history import library, query
 from pmud.archive.reading import Span
 from pmud.base.errors import InputError
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
@@ -102,7 +103,7 @@ def traces(world):
 
 
 def events_of_the_sound_device(world):
-    found = timeline.events(world.archive.folder, timeline.EventQuery(EARLIEST_NS, LATEST_NS, limit=1000, text="SOUND"))
+    found = timeline.events(world.archive.folder, timeline.EventQuery(limit=1000, text="SOUND"))
     # A station's name gets its IDCODE if another one has the same name.
     return {(each["time"], each["kind"], each["name"], each["station"]) for each in found["events"]}
 

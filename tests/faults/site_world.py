@@ -3,6 +3,7 @@
 import errno
 import heapq
 import os
+import sqlite3
 import tempfile
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -121,6 +122,7 @@ class SiteWorld:
     def _write(self):
         with self._failing_disk():
             self.archive.write()
+            self.archive.write_events()
             self.archive.keep_house(lambda function, *arguments: function(*arguments))
         if self.devices[-1].has_trait:
             size = sum(each.stat().st_size for each in self.archive.folder.rglob("*") if each.is_file())
@@ -140,13 +142,13 @@ class SiteWorld:
 
             return refuse
 
-        def run_out_of_room(*_):
+        def run_out_of_room(*_, **__):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
         with ExitStack() as stack:
             for name in ("open", "unlink", "stat") if closed else ():
                 stack.enter_context(patch.object(os, name, refusing(getattr(os, name))))
-            for owner, name in ((os, "write"), (Path, "write_bytes")) if is_full else ():
+            for owner, name in ((os, "write"), (Path, "write_bytes"), (sqlite3, "connect")) if is_full else ():
                 stack.enter_context(patch.object(owner, name, run_out_of_room))
             yield
 

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from pmud.archive import journal, retention
+from pmud.archive import retention
+from pmud.archive.events import upkeep
+from pmud.archive.events.store import size_of
 from pmud.archive.layout import Segment
 from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
@@ -34,8 +36,8 @@ def oldest_first(items, owner, size, room, spared=()):
     return items
 
 
-def newest_entries(events, entry, size, room):
-    return oldest_first(events, None, size, room)
+def newest_entries(events, room):
+    return oldest_first(events, None, size_of, room)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +51,7 @@ def newest_entries(events, entry, size, room):
         (Stream, "withdraw", lambda *_: None, ("change in silence", 0), "in the history of main"),
         (retention, "fitting_fairly", oldest_first, ("large and flapping", 70), "not as it is alone"),
         (retention, "fitting_fairly", lambda items, *_: items, ("large and flapping", 70), "the archive has grown"),
-        (journal, "thinned", newest_entries, ("large and flapping", 70), "events differ"),
+        (upkeep, "thinned", newest_entries, ("large and flapping", 70), "events differ"),
     ],
 )
 def test_the_invariants_notice_a_missing_guard(monkeypatch, owner, name, stand_in, fault, complaint):

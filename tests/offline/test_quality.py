@@ -10,6 +10,7 @@ import pytest
 from pmud.analysis.quality.meter import Meter
 from pmud.analysis.quality.model import Measured, Results, Setup
 from pmud.archive import layout
+from pmud.archive.events.opening import read_store
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, SampleBlock, uniform_rails
 from pmud.estimation import Channel, Circuit
@@ -186,7 +187,7 @@ def test_a_store_of_version_one_opens_and_a_torn_line_costs_only_itself(tmp_path
     assert found["phases"]["A"]["thd_percent"] == pytest.approx(4, rel=1e-3) and found["events"][0]["kind"] == "dip"
     assert circuits(tmp_path, "--rated", 460)[0]["events"][0]["extreme_percent"] == pytest.approx(25, abs=0.1)
     path.write_bytes(path.read_bytes()[:-40])
-    results, unread = read_stored(path.parent, 0, 2 * TICK_S)
+    results, unread = read_store(tmp_path, lambda store: read_stored(store, "NORTH", 0, 2 * TICK_S))
     assert (len(results.ten_minutes), len(results.events), unread) == (1, 0, 1)
 
 
@@ -209,11 +210,11 @@ def test_an_overvoltage_that_release_0_1_0_flagged_is_judged_and_its_interruptio
         assert found["intervals"][1]["flagged_frequencies"] == []
 
 
-def test_retention_counts_the_later_values_and_a_station_stays_in_its_folder(tmp_path):
+def test_retention_counts_the_later_values(tmp_path):
     for day in range(4):
         store(tmp_path, [moved(*metered(), 600 * (144 * day + k)) for k in range(144)], "../A/B", keep_days=1.5)
-    results, _ = read_stored(layout.quality_stations(tmp_path)["../A/B"], 0, 2 * TICK_S)
-    assert [each.start for each in results.ten_minutes] == [TICK_S + 600 * k for k in range(288, 576)]
+    results, _ = read_store(tmp_path, lambda store: read_stored(store, "../A/B", 0, 2 * TICK_S))
+    assert [each.start for each in results.ten_minutes] == [TICK_S + 600 * k for k in range(575 - 216, 576)]
 
 
 def test_an_archive_with_no_power_quality_says_how_to_get_it():

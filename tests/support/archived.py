@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 from pmud.archive.archive import Archive
 from pmud.archive.writer import ArchiveWriter
+from pmud.base.events import Event
 from pmud.c37118 import AnalogChannel, ConfigFrame, PhasorChannel, PmuConfig, encode
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
@@ -43,6 +44,12 @@ def keep(folder, frames, limits=ROOMY, name="main", described=None):
     return archive_writer
 
 
+def instant(kind, name, second=0, station="", text=""):
+    """An event with no duration, so many seconds after the epoch."""
+    time_ns = (EPOCH_S + second) * NS
+    return Event(kind, name, time_ns, time_ns, (station,) if station else (), text)
+
+
 def segments(folder):
     return sorted(folder.glob("streams/*/*.c37"))
 
@@ -75,6 +82,7 @@ class TurnedArchive(Archive):
     def work(self, after_s=0.25):
         self.now_ns += round(after_s * NS)
         self.write()
+        self.write_events()
         self.keep_house(lambda function, *arguments: function(*arguments))
 
     def record(self, first_s, end_s, *streams):

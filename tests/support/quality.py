@@ -70,10 +70,13 @@ def moved(result, shift_s):
 
 
 def store(folder, results, station="NORTH", keep_days=20):
-    """One run of a daemon, which is one file."""
+    """One run of a daemon."""
     writer = ArchiveWriter(folder, RetentionLimits.of(keep_days, 10, False))
     for each in results:
-        writer.add_quality(station, "event" if isinstance(each, VoltageEvent) else "ten_minutes", each.model_dump())
+        if isinstance(each, VoltageEvent):
+            writer.add_event(each.as_event(station, is_listed=True))
+        else:
+            writer.add_interval(each.as_interval(station))
     writer.close(120)
     return folder
 

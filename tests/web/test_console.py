@@ -6,8 +6,8 @@ import urllib.parse
 import numpy as np
 import pytest
 
-from pmud.archive.journal import VERSION, JournalEntry
-from pmud.archive.lines import LineSpool
+from pmud.archive.events.opening import writing
+from pmud.base.events import Event
 from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
 from tests.support.daemon import pmu_table, wait_for
 from tests.support.devices import LiveDevice, Model
@@ -145,9 +145,8 @@ def test_unlike_stations_and_bad_urls(processes, tmp_path):
     write_at(folder, "b", ticks(0, 20, 10), 10, size=200, degrees=25)
     write_at(folder, "c", ticks(0, 20, 10), 10, hz=60)
     write_at(folder, "d", ticks(0, 20, 10), 10, stats=0x2000)
-    journal = LineSpool(folder / "events", VERSION, lambda: 1, lambda path: None)
-    journal.add(JournalEntry(EPOCH_S * NS, "oscillation", "oscillation_alarm", station="S", phase="begins")._asdict())
-    journal.flush()
+    with writing(folder) as store:
+        store.put(Event("oscillation", "oscillation_alarm", EPOCH_S * NS, None, ("S",)))
     port = serve(processes, folder)
     with console(port, f"?zone=utc&from={EPOCH_S + 5.29}&to={EPOCH_S + 5.31}", DESKTOP) as page:
         voltage, angle = (page.locator(".chart", has_text=title) for title in ("Voltage", "Angle"))

@@ -6,8 +6,13 @@ from typing import Annotated, Literal, NamedTuple, get_args
 
 from pydantic import BaseModel, Field, FiniteFloat
 
+from pmud.base.conditions import Severity
+from pmud.base.events import Event, Interval
+from pmud.base.samples import NS
 from pmud.estimation import Circuit
 
+QUALITY = "quality"
+"""The kind of its events and its intervals in the event store."""
 ORDERS, THD_ORDERS = 50, 40
 TWO_HOURS_S, FREQUENCY_S = 7200, 10
 EventKind = Literal["dip", "swell", "interruption", "rapid_change", "undervoltage", "overvoltage"]
@@ -161,8 +166,14 @@ class Aggregate(BaseModel):
         """Fit for statistics."""
         return self.is_complete and not self.flagged
 
+    def as_interval(self, station: str) -> Interval:
+        start_ns = round(self.start * NS)
+        return Interval(QUALITY, station, start_ns, start_ns + round(self.duration_s * NS), self.model_dump_json())
+
 
 class VoltageEvent(BaseModel):
+    """The details of a dip, a swell, an interruption, or a lasting or rapid change. Times are Unix seconds."""
+
     circuit: str
     kind: EventKind
     start: FiniteFloat
@@ -195,6 +206,21 @@ class VoltageEvent(BaseModel):
         if self.missing:
             words += ", with samples missing"
         return words
+
+    def as_event(self, station: str, is_listed: bool) -> Event:
+        start_ns = round(self.start * NS)
+        return Event(
+            QUALITY,
+            self.kind,
+            start_ns,
+            start_ns + round(self.duration_s * NS),
+            (station,),
+            self.sentence,
+            Severity.NOTICE if self.kind == "rapid_change" else Severity.WARNING,
+            details=self.model_dump_json(),
+            is_listed=is_listed,
+            is_measurement=True,
+        )
 
 
 class Onset(NamedTuple):

@@ -102,21 +102,18 @@ class PowerQuality(SampleConsumer):
             self._latest_ns = self._now_ns
         for aggregate in results.ten_minutes:
             self.ten_minutes[aggregate.circuit].append(aggregate)
-            self._store("ten_minutes", aggregate)
+            if archive := self._journal.archive:
+                archive.add_interval(aggregate.as_interval(self.pmu.name))
         for event in results.events:
             self.events.append(event)
             self._event_counts[event.circuit, event.kind, event.line_to_line] += 1
-            self._store("event", event)
-            if not event.line_to_line:  # the phases' own event has told of it
-                self._journal.note_voltage_event(self.pmu.name, event, self._now_ns)
+            # Of a dip from line to line, the phases' own event has told the timeline.
+            is_listed = not event.line_to_line and self._journal.has_room_for(self.pmu.name, event.kind, self._now_ns)
+            self._journal.note(event.as_event(self.pmu.name, is_listed))
         if self._recorder and not self.is_closed:
             for circuit, kind, time_ns in results.onsets:
                 detail = f"{kind.replace('_', ' ')} on {circuit}"
                 self._recorder.fire_late(Trigger(time_ns - self._shift_ns, kind.replace("_", "-"), detail))
-
-    def _store(self, kind: str, result: Aggregate | VoltageEvent) -> None:
-        if archive := self._journal.archive:
-            archive.add_quality(self.pmu.name, kind, result.model_dump())
 
     def readings(self) -> Iterator[Reading]:
         for measured in self._setup.circuits:

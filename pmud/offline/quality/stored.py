@@ -4,16 +4,18 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from pmud.analysis.quality.model import Aggregate, Results, VoltageEvent
-from pmud.archive import layout, quality
-from pmud.archive.lines import read_lines
+from pmud.analysis.quality.model import QUALITY, Aggregate, Results, VoltageEvent
+from pmud.archive import layout
+from pmud.archive.events.opening import read_store
+from pmud.archive.events.store import EventStore
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
-from pmud.base.instants import LATEST_NS, read_span
+from pmud.base.instants import LATEST_NS, TimeSpan, read_span
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
 from pmud.offline.quality.choices import PerCircuit, fitting_ratings
 from pmud.offline.quality.findings import Findings, by_circuit
@@ -23,16 +25,24 @@ from pmud.offline.quality.migration import migrated
 Say = Callable[[str], None]
 
 
-def read_stored(folder: Path, first_s: float, end_s: float) -> tuple[Results, int]:
-    """A station's values and events that touch the span, and the number of lines that could not be read."""
-    results, unread = Results.none(), 0
-    files = [each for each in quality.quality_files(folder) if each.may_touch(first_s, end_s)]
-    for line in (line for file in reversed(files) for line in read_lines(file.path, quality.VERSION)):
+def stored_stations(store: EventStore) -> list[str]:
+    """Those that have power quality."""
+    return [station for kind, station in store.measured() if kind == QUALITY]
+
+
+def read_stored(store: EventStore, station: str, first_s: float, end_s: float) -> tuple[Results, int]:
+    """A station's values and events that touch the span, and the number of those that could not be read."""
+    results = Results.none()
+    unread = store.unread_lines[station]
+    for interval in store.intervals(QUALITY, station, TimeSpan.of_seconds(first_s - 1, end_s + 1)):
         try:
-            if line and line.get("type") == quality.EVENT:
-                results.events.append(VoltageEvent.model_validate(line))
-            else:
-                results.ten_minutes.append(Aggregate.model_validate(line))
+            results.ten_minutes.append(Aggregate.model_validate_json(interval.details))
+        except ValidationError:
+            unread += 1
+    # What became of a long dip of release 0.1.0 depends on the events around it.
+    for event in store.measured_events(QUALITY, station, TimeSpan.of_seconds(first_s - DAY_S, end_s + DAY_S)):
+        try:
+            results.events.append(event.details_as(VoltageEvent))
         except ValidationError:
             unread += 1
 
@@ -48,31 +58,44 @@ def read_archive(
 ) -> list[Findings]:
     """Without `first`, the span is the last week if `wants_week`, and otherwise everything."""
     layout.check(archive)
-    if not (folders := layout.quality_stations(archive)):
-        raise InputError(f"{archive}: it has no power quality; add the table [pmu.power_quality] to the configuration")
-    if station is not None and station not in folders:
-        raise InputError(f"--station: {archive} has no power quality of {station!r}; {suggest(station, list(folders))}")
-    first_ns, end_ns = read_span(first, end)
-    circuits = []
-    for name in folders if station is None else [station]:
-        first_s, end_s = first_ns / NS, end_ns / NS
-        starts = [
-            each for file in quality.quality_files(folders[name]) for each in file.intervals if first_s <= each < end_s
-        ]
-        past = [each for each in starts if each < now_s + DAY_S]
-        if end_ns == LATEST_NS and 0 < len(past) < len(starts):
-            say(f"{name}: {len(starts) - len(past)} interval(s) dated in the future are left out; --to takes them")
-            starts = past
-            end_s = now_s + DAY_S
-        if wants_week and first is None and starts:
-            first_s = max(starts) + TEN_MINUTES_S - WEEK_S
-        results, unread = read_stored(folders[name], first_s, end_s)
-        if unread:
-            say(f"{name}: {unread} line(s) are damaged or of a later release, and were left out")
-        circuits += by_circuit(results, name)
+    reader = partial(_read_stations, archive, station, read_span(first, end), wants_week and first is None, now_s)
+    circuits, remarks = read_store(archive, reader)
+    for remark in remarks:
+        say(remark)
     if not circuits:
         raise InputError(f"{archive}: it has no power quality in this span")
     return circuits
+
+
+def _read_stations(
+    archive: Path, station: str | None, span: TimeSpan, wants_last_week: bool, now_s: float, store: EventStore
+) -> tuple[list[Findings], list[str]]:
+    """Each circuit, and what must be said of them."""
+    damage = f"{archive / layout.EVENT_STORE} is damaged, so values and events may be missing"
+    if not (stations := stored_stations(store)):
+        reason = damage if store.is_damaged else "add the table [pmu.power_quality] to the configuration"
+        raise InputError(f"{archive}: it has no power quality; {reason}")
+    if station is not None and station not in stations:
+        raise InputError(f"--station: {archive} has no power quality of {station!r}; {suggest(station, stations)}")
+    circuits = []
+    remarks = [damage] if store.is_damaged else []
+    for name in stations if station is None else [station]:
+        first_s = span.first_ns / NS
+        end_s = span.end_ns / NS
+        starts = [each / NS for each in store.interval_starts_ns(QUALITY, name) if first_s <= each / NS < end_s]
+        past = [each for each in starts if each < now_s + DAY_S]
+        if span.end_ns == LATEST_NS and 0 < len(past) < len(starts):
+            future = len(starts) - len(past)
+            remarks.append(f"{name}: {future} interval(s) dated in the future are left out; --to takes them")
+            starts = past
+            end_s = now_s + DAY_S
+        if wants_last_week and starts:
+            first_s = max(starts) + TEN_MINUTES_S - WEEK_S
+        results, unread = read_stored(store, name, first_s, end_s)
+        if unread:
+            remarks.append(f"{name}: {unread} value(s) or event(s) are damaged, and were left out")
+        circuits += by_circuit(results, name)
+    return circuits, remarks
 
 
 def with_ratings(circuits: Sequence[Findings], rated: PerCircuit[float], say: Say) -> Iterator[Findings]:

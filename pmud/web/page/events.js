@@ -32,7 +32,7 @@ export function eventsView(main, signal, site) {
         parameter("after") && link("‹ Newest", changedUrl({ after: null })),
         found.next && link("Older ›", changedUrl({ after: found.next })),
       ]);
-      message.say("");
+      message.say(found.damaged ? "The event store is damaged, so events may be missing." : "");
     } catch (error) {
       message.say(explain(error));
     }
