@@ -2,16 +2,18 @@
 
 import cmath
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import repair, state, steps, tracker
-from pmud.estimation.adaptation import filter_table
+from pmud.estimation import state, tracker
+from pmud.estimation.additions import repair, steps, tone_fit
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
-from pmud.estimation.circuit import Circuit
-from pmud.estimation.lanes import padded_zeros
+from pmud.estimation.circuit import NEGATIVE, POSITIVE, UNKNOWABLE, ZERO, Circuit
+from pmud.estimation.paper.adaptation import filter_table
+from pmud.estimation.paper.lanes import padded_zeros
+from pmud.estimation.paper.records import WORK_ROWS
 from pmud.estimation.report import COLUMNS, MISSING
 from pmud.estimation.resampler import STEP_CYCLES, Resampler
 
@@ -33,10 +35,10 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
             signal["rotation"] = signal["calibration"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
             signal["corner"] = math.tau * circuit.channels[own].highpass_hz
         if len(circuit.channels) > 1:
-            signals["role"][index + 3 : index + 6] = state.POSITIVE, state.NEGATIVE, state.ZERO
+            signals["role"][index + 3 : index + 6] = POSITIVE, NEGATIVE, ZERO
         if line_to_line:
             zero = signals[index + 5]
-            zero["role"], zero["published"]["phasor"], zero["published"]["flags"] = state.UNKNOWABLE, math.nan, MISSING
+            zero["role"], zero["published"]["phasor"], zero["published"]["flags"] = UNKNOWABLE, math.nan, MISSING
         index += len(circuit.signals)
         row += len(circuit.channels)
     return signals
@@ -55,8 +57,19 @@ def banks_used_by(bank: Bank) -> list[Bank]:
 def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     length = steps.PAST + len(bank.tap_times_s)
-    work, rows = padded_zeros(state.WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
+    work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
     return state.make_tuning(bank, update_hz), work, rows
+
+
+@cache
+def _search_space() -> tuple[Struct, Floats, Floats]:
+    """Scratch space for the search for tones, which all banks share."""
+    length = steps.PAST + tone_fit.SPAN
+    return (
+        np.zeros(1, tone_fit.FIT),
+        padded_zeros(tracker.SAMPLE_ROWS, length),
+        padded_zeros(tone_fit.ROOM_ROWS, length),
+    )
 
 
 class Estimator:
@@ -100,7 +113,7 @@ class Estimator:
 
     @property
     def estimates(self) -> int:
-        return self.updates * int((self._signals["role"] <= state.POSITIVE).sum())
+        return self.updates * int((self._signals["role"] <= POSITIVE).sum())
 
     def restart(self, first_sample: int) -> None:
         centre = -(-(first_sample + self._half) // self._stride) * self._stride
@@ -131,6 +144,7 @@ class Estimator:
             resampler.lowpass.droop,
             self._work,
             self._rows,
+            *_search_space(),
             self._log,
             self.due // self._stride,
             self._weights,

@@ -19,13 +19,16 @@ All frequencies here are in rad/s, and ROCOF is in rad/s^2.
 import math
 from enum import IntEnum
 
+import numpy as np
+
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
-from pmud.estimation import prediction, smoothing, steps
-from pmud.estimation.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.additions import prediction, smoothing, steps
+from pmud.estimation.additions.prediction import AGREEMENT, SUDDEN_ROCOF
+from pmud.estimation.circuit import POSITIVE
+from pmud.estimation.paper.records import FLOAT, INTEGER, fields
+from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
-from pmud.estimation.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
-from pmud.estimation.state import POSITIVE
 
 
 class GateState(IntEnum):
@@ -43,6 +46,18 @@ class GateState(IntEnum):
     """The step has left the window, but a transient still moves the estimates. The frequency is as in COASTING."""
 
 
+GATE = np.dtype(
+    [
+        # A `GateState`, the updates since it began, and the updates in a row in which SAC found no signal.
+        *fields(INTEGER, "state", "updates", "lost_updates"),
+        # The window's variance when the state was last MEASURING, and its greatest recent value.
+        *fields(FLOAT, "variance", "peak_variance"),
+        # The last frequency that was measured on a signal of about that greatest size.
+        *fields(FLOAT, "live_frequency"),
+    ],
+    align=True,
+)
+
 # A fault and the transients after its clearing are over by then. What lasts longer is the signal's own noise.
 _LONGEST_COAST_S = 0.6
 # The signal has ended if its variance has fallen by the first factor; a close fault still leaves a few percent of the
@@ -57,6 +72,8 @@ _CLEAN_BURST, _LONGEST_ACQUISITION_CYCLES = 0.03, 3
 _AS_BEFORE = 5 * AGREEMENT
 # An induced voltage changes from one period to the next by more than this share of its variance.
 _INDUCED_CHANGE = 0.01
+# The keying of ripple control moves the frequency a little, several times a second. Up to this, it counts as noise.
+_KEYING_ERROR = 2 * math.pi * 0.04
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -185,6 +202,16 @@ def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struc
 
 
 @kernel
+def _has_step(signal: Struct, tuning: Struct) -> bool:
+    if signal.was_from_line > signal.is_from_line:
+        return True  # going back from a line voltage to the three phases is a step too
+    if not steps.is_step(signal.steps, signal.variance, tuning):
+        return False
+    deviation = abs(signal.published.rate.imag - signal.prediction.rate.imag)
+    return steps.beyond_keying(signal.steps) > 0 or deviation > _KEYING_ERROR
+
+
+@kernel
 def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struct) -> None:
     """Gather what the next state depends on."""
     gate, forecast = signal.gate, signal.prediction
@@ -212,8 +239,7 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.updates += 1
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
-    # Going back from a line voltage to the three phases is a step too.
-    has_step = steps.is_step(signal.steps, signal.variance, tuning) or signal.was_from_line > signal.is_from_line
+    has_step = _has_step(signal, tuning)
     _observe(signal, has_step, is_whole_cycle, tuning)
 
     gate.state = _next_state(signal, has_step, tuning)
