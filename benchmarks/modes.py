@@ -11,7 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
-from pmud.analysis.oscillation.modes import find_modes
+from pmud.features.oscillation.analysis.modes import find_modes
 from tests.support import swings
 from tests.support.mixed_records import KINDS, mixed_record
 from tests.support.monitored import monitored, ordinary_grid

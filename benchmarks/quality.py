@@ -12,12 +12,12 @@ from daqopen.channelbuffer import AcqBuffer
 from pqopen.powersystem import PowerSystem
 
 from benchmarks import latency, rig
-from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import Measured, Results, Setup
-from pmud.analysis.quality.summary import joined
 from pmud.base.samples import NS, SampleBlock
 from pmud.compliance.quality import DECLARED_V, PST_POINTS, flickering, tone
 from pmud.estimation import Channel, Circuit
+from pmud.features.quality.meter.meter import Meter
+from pmud.features.quality.meter.summary import joined
+from pmud.features.quality.model import Measured, Results, Setup
 
 RATE_HZ, BLOCK = 12800, 1280
 EPOCH_S = 1_800_000_000

@@ -9,22 +9,10 @@ import typer
 
 from pmud import __version__
 from pmud.base.errors import InputError, RunError, os_reason
-from pmud.cli import (
-    check,
-    comply,
-    design,
-    devices,
-    estimate,
-    export,
-    modes,
-    quality,
-    reload,
-    run,
-    serve,
-    simulate,
-    watch,
-)
+from pmud.cli import check, comply, design, devices, estimate, export, reload, run, serve, simulate, watch
 from pmud.cli.common import say
+from pmud.features.oscillation import command as modes
+from pmud.features.quality import command as quality
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for module in (run, check, reload, devices, watch, export, serve, simulate, estimate, modes, quality, comply, design):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import ORDERS, Aggregate, Measured, Results, Setup
 from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
 from pmud.estimation import Channel, Circuit
+from pmud.features.quality.meter.meter import Meter
+from pmud.features.quality.model import ORDERS, Aggregate, Measured, Results, Setup
 from pmud.simulation.signals import PHASE_ANGLES
 
 DISCLAIMER = (

@@ -6,9 +6,9 @@ from pydantic import Field, PlainValidator, model_validator
 
 from pmud.base.files import Table
 from pmud.config.fields import Address, AllowList, ListenAddress, Name, parse_address, split_address
-from pmud.config.oscillation import OscillationSettings
 from pmud.config.tls import DeviceTlsSettings
 from pmud.estimation.bank import Positive
+from pmud.features.oscillation.settings import OscillationSettings
 from pmud.timing.thresholds import THRESHOLDS
 
 LONGEST_DELAY_MS = 10_000

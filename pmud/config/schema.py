@@ -9,12 +9,12 @@ from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
 from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
 from pmud.config.http import HttpSettings
-from pmud.config.oscillation import OscillationSettings
-from pmud.config.quality import QualitySettings
 from pmud.config.source import ChannelNumber, SourceSettings
 from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
 from pmud.config.tls import TlsSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
+from pmud.features.oscillation.settings import OscillationSettings
+from pmud.features.quality.settings import QualitySettings
 
 
 def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from pmud.analysis.oscillation_monitor import OscillationMonitor
 from pmud.archive.archive import Archive
 from pmud.archive.record import DisturbanceRecord, Trigger
 from pmud.base.samples import NS
@@ -19,11 +18,12 @@ from pmud.core.lineup import Lineup
 from pmud.core.log import log
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
-from pmud.core.pmu.quality import PowerQuality
-from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
+from pmud.features.oscillation.monitor import OscillationMonitor
+from pmud.features.quality.live import PowerQuality
+from pmud.features.recorder.recorder import Recorder
 from pmud.pdc.device_config import DeviceConfig
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime

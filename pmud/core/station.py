@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
-from pmud.analysis.oscillation_monitor import OscillationMonitor
-from pmud.analysis.recent import Recent
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
+from pmud.core.recent import Recent
+from pmud.features.oscillation.monitor import OscillationMonitor
 from pmud.timing.state import ClockState, ClockStatus
 
 Offer = Callable[[int, Any, int, int, int], None]

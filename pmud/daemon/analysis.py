@@ -5,12 +5,12 @@ import logging
 import time
 from contextlib import closing
 
-from pmud.analysis.oscillation_monitor import INTERVAL_NS, Findings
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
 from pmud.core.log import ThrottledLog
 from pmud.core.state import State
+from pmud.features.oscillation.monitor import INTERVAL_NS, Findings
 
 
 async def analyse(state: State) -> None:

@@ -6,11 +6,11 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 
-from pmud.analysis.quality.live import measure
 from pmud.base.conditions import ConditionKind
 from pmud.base.worker import Worker
 from pmud.core.log import ThrottledLog
-from pmud.core.pmu.quality import PowerQuality
+from pmud.features.quality.live import PowerQuality
+from pmud.features.quality.meter.batches import measure
 
 # Small batches are pickled quickly, so that no frame waits for the interpreter.
 _BATCH_S = 0.2

@@ -21,7 +21,6 @@ from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
-from pmud.core.pmu.recorder import MANUAL
 from pmud.core.runtime import TICK_S
 from pmud.daemon import terminal
 from pmud.daemon.analysis import analyse
@@ -31,6 +30,7 @@ from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, WatchedFile, load_with_tables
 from pmud.daemon.service import Service
+from pmud.features.recorder.recorder import MANUAL
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000

@@ -7,10 +7,11 @@ from http import HTTPStatus
 from aiohttp import web
 
 from pmud.archive.events import timeline
-from pmud.archive.history import library, query, waveforms
+from pmud.archive.history import library, query
 from pmud.base.errors import InputError
 from pmud.base.events import CONDITION, RECORD, START, TRIGGER
 from pmud.base.json_lists import as_json
+from pmud.features.recorder import waveforms
 from pmud.web.downloads import record_cfg
 from pmud.web.parameters import DEFAULT_POINTS, Parameters
 from pmud.web.replies import RefusalError, reply

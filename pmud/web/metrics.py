@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pmud import __version__
-from pmud.analysis.oscillation.bands import BANDS
-from pmud.analysis.recent import RECENT_S
 from pmud.base.conditions import ConditionKind
 from pmud.c37118.status import DO_NOT_USE
 from pmud.config.derived import QUANTITIES
 from pmud.core import health
+from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import report
+from pmud.features.oscillation.analysis.bands import BANDS
 
 # Each metric's help. A name that ends in _total is a counter.
 METRICS = {

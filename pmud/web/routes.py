@@ -4,7 +4,8 @@ from pathlib import Path
 
 from aiohttp import web
 
-from pmud.web import history, quality
+from pmud.features.quality import console as quality
+from pmud.web import history
 from pmud.web.downloads import Downloads
 from pmud.web.live import LiveRoutes
 from pmud.web.replies import reply

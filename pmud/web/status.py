@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pmud.analysis.oscillation.bands import BANDS
-from pmud.analysis.oscillation_monitor import Findings
-from pmud.analysis.recent import RECENT_S
 from pmud.base.conditions import Condition
 from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
 from pmud.config.derived import QUANTITIES
+from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report
+from pmud.features.oscillation.analysis.bands import BANDS
+from pmud.features.oscillation.monitor import Findings
 from pmud.web.overview import concerning, grouped, station_row
 
 _TREND_POINTS = 5 * RECENT_S

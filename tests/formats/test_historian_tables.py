@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from pmud.base.errors import InputError
+from pmud.features.oscillation.report.choice import choose
+from pmud.features.oscillation.report.even_series import even_series
 from pmud.formats import open_measurements
 from pmud.formats.model import Hints
-from pmud.offline.choice import choose
-from pmud.offline.even_series import even_series
 from tests.support import swings
 from tests.support.modes import assert_one, modes, noisy, run, table
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pmud.analysis.oscillation_monitor import INTERVAL_NS, OscillationMonitor
-from pmud.analysis.recent import RecentReports
 from pmud.base.samples import NS, UNSYNCHRONISED
 from pmud.config.layout import pmu_layout
 from pmud.config.schema import PmuSettings
+from pmud.core.recent import RecentReports
 from pmud.estimation import Channel, Circuit, Reports, report
+from pmud.features.oscillation.monitor import INTERVAL_NS, OscillationMonitor
 from tests.support import swings
 from tests.support.daemon import pmu_table
 

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from typer.testing import CliRunner
 
-from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import Aggregate, Measured, Results, Setup, VoltageEvent
 from pmud.archive.writer import ArchiveWriter
 from pmud.base.samples import NS, SampleBlock
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
 from pmud.estimation import Channel, Circuit
+from pmud.features.quality.meter.meter import Meter
+from pmud.features.quality.model import Aggregate, Measured, Results, Setup, VoltageEvent
 
 TICK_S = 1_774_994_400
 BUS = Circuit("BUS1", (Channel(0), Channel(1), Channel(2)))

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import yaml
 
-from pmud.analysis.quality.model import Results
 from pmud.base.conditions import ConditionKind, Severity
+from pmud.features.quality.model import Results
 from pmud.web import metrics
 from tests.support.browser import console, expect, is_painted
 from tests.support.daemon import http_get, pmu_table, wait_for

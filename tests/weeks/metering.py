@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import Measured, Results, Setup
 from pmud.base.samples import NS, SampleBlock
-from pmud.offline.quality.assessing import by_en50160
-from pmud.offline.quality.event_counts import EventClasses
-from pmud.offline.quality.stored import read_archive
+from pmud.features.quality.meter.meter import Meter
+from pmud.features.quality.model import Measured, Results, Setup
+from pmud.features.quality.report.assessing import by_en50160
+from pmud.features.quality.report.event_counts import EventClasses
+from pmud.features.quality.report.stored import read_archive
 from tests.support.quality import BUS, TICK_S, moved
 from tests.weeks.supply import NOMINAL_HZ, Episode
 from tests.weeks.truth import truth_of, verdict_of

@@ -1,9 +1,9 @@
 """Counts the frames that a device should have sent, and those that did not come."""
 
-from pmud.analysis.recent import RECENT_S
-from pmud.analysis.recent_frames import FrameRing
 from pmud.base.samples import LONG_AGO, NS
 from pmud.core.device.clock import DeviceClock
+from pmud.core.device.recent_frames import FrameRing
+from pmud.core.recent import RECENT_S
 
 
 class Completeness:

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pmud.analysis.recent import RECENT_S
 from pmud.base.samples import NS
+from pmud.core.recent import RECENT_S
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FAULT_CAUSES
 

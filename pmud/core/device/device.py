@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
-from pmud.analysis.recent import FRESH_NS
-from pmud.analysis.recent_frames import FrameRing
 from pmud.archive.archive import Archive
 from pmud.base.conditions import Condition, ConditionKind, Events
 from pmud.base.samples import LONG_AGO, NS
@@ -20,9 +18,11 @@ from pmud.core.device.clock import DeviceClock
 from pmud.core.device.completeness import Completeness
 from pmud.core.device.counters import DeviceCounters
 from pmud.core.device.ration import Ration
+from pmud.core.device.recent_frames import FrameRing
 from pmud.core.device.station import DeviceStation
 from pmud.core.journal import Journal
 from pmud.core.log import ThrottledLog
+from pmud.core.recent import FRESH_NS
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from pmud.analysis.oscillation_monitor import LEAST_RATE, OscillationMonitor
-from pmud.analysis.recent_frames import FrameRing, RecentFrames
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import Floats
 from pmud.c37118 import status
 from pmud.config.device_layout import device_layout
 from pmud.config.device_member import DevicePmu
+from pmud.core.device.recent_frames import FrameRing, RecentFrames
 from pmud.core.station import InputStatus, Offer, Reading, Station
+from pmud.features.oscillation.monitor import LEAST_RATE, OscillationMonitor
 from pmud.timing.state import ClockState
 
 if TYPE_CHECKING:

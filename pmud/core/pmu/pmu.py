@@ -4,8 +4,6 @@ import logging
 import math
 from collections.abc import Iterator
 
-from pmud.analysis.recent import RecentReports
-from pmud.analysis.wiring import WiringCheck
 from pmud.base.backoff import Backoff
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
@@ -18,6 +16,8 @@ from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.counters import InputCounters
 from pmud.core.pmu.intake import PacketIntake
 from pmud.core.pmu.phasors import PhasorEstimation
+from pmud.core.pmu.wiring import WiringCheck
+from pmud.core.recent import RecentReports
 from pmud.core.station import InputStatus, Reading, Station
 from pmud.estimation import Reports
 from pmud.screening.validation import SampleValidator, ScreenedChannel

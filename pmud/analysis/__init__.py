@@ -1,1 +1,0 @@
-"""What is worked out from the measurements: oscillations, their alarms, and wiring checks. It does no I/O."""

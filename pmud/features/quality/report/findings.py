@@ -1,0 +1,48 @@
+"""One circuit's power quality over a span, from a recording or from an archive."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from pmud.features.quality.meter.summary import joined
+from pmud.features.quality.model import Aggregate, Results, VoltageEvent
+
+
+@dataclass
+class Findings:
+    """Each list is in the order of time."""
+
+    name: str
+    station: str = ""
+    ten_minutes: list[Aggregate] = field(default_factory=list)
+    events: list[VoltageEvent] = field(default_factory=list)
+    three_seconds: list[Aggregate] = field(default_factory=list)
+    line_events: list[VoltageEvent] = field(default_factory=list)
+    """Those of the line-to-line voltages, where they are measured beside phases A, B and C."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.station} {self.name}".strip()
+
+    @property
+    def is_voltage(self) -> bool:
+        return not self.ten_minutes or self.ten_minutes[-1].kind == "voltage"
+
+    @cached_property
+    def whole(self) -> Aggregate | None:
+        """The aggregate of the whole span."""
+        return joined(self.ten_minutes) if self.ten_minutes else None
+
+
+def by_circuit(results: Results, station: str = "", names: Iterable[str] = ()) -> list[Findings]:
+    """`names` sets the order of the circuits."""
+    everything: list[Aggregate | VoltageEvent] = [*results.ten_minutes, *results.events]
+    found = {name: Findings(name, station) for name in [*names, *(each.circuit for each in everything)]}
+    for aggregate in sorted(results.ten_minutes, key=lambda each: each.start):
+        found[aggregate.circuit].ten_minutes.append(aggregate)
+    for event in sorted(results.events, key=lambda each: each.start):
+        own = found[event.circuit]
+        (own.line_events if event.line_to_line else own.events).append(event)
+    for aggregate in results.three_seconds:
+        found[aggregate.circuit].three_seconds.append(aggregate)
+    return list(found.values())

@@ -1,0 +1,224 @@
+"""The disturbance recorder: it keeps a PMU's last samples, and makes a record of those around each trigger."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from pmud.archive.record import DisturbanceRecord, Trigger, scale_of
+from pmud.base.conditions import ConditionKind
+from pmud.base.samples import NS, SampleBlock, continuity_ns
+from pmud.core.pmu.consumer import SampleConsumer
+from pmud.core.pmu.limits import limits
+from pmud.core.pmu.pmu import Pmu
+from pmud.core.station import Reading
+from pmud.estimation import Reports
+from pmud.features.recorder.changes import first_change
+
+# A trigger is known this late at most: after the longest window, or after another PMU's slow link.
+_LATEST_TRIGGER_NS = 2 * NS
+# The power quality meter works a second at a time, and knows a rapid change only a second after it.
+_LATEST_VOLTAGE_EVENT_NS = 6 * NS
+# Records that may follow one another at once, before `per_hour` sets the pace.
+_BURST = 20
+_LISTED_TRIGGERS = 50
+MANUAL = "manual"
+
+
+def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
+    """Whether both blocks lie on one grid of sampling instants, with or without a gap between them."""
+    if len(block.samples) != len(last.samples) or abs(block.rate_hz / last.rate_hz - 1) > 1e-4:
+        return False
+    gap_ns, within_ns = block.start_ns - last.end_ns, continuity_ns(last.rate_hz)
+    return gap_ns >= -within_ns and abs(math.remainder(gap_ns, NS / last.rate_hz)) <= within_ns
+
+
+class Recorder(SampleConsumer):
+    """`on_record` gets each finished record. `on_trigger` gets this PMU's own triggers, for the other PMUs."""
+
+    def __init__(
+        self,
+        pmu: Pmu,
+        on_record: Callable[[DisturbanceRecord], None],
+        on_trigger: Callable[[Trigger], object],
+        now_ns: int,
+    ) -> None:
+        assert pmu.settings.recorder
+        self._settings, self._pmu, self._circuits = pmu.settings.recorder, pmu, pmu.phasors.plan.circuits
+        self._on_record, self._on_trigger = on_record, on_trigger
+        self._limits = limits(pmu.settings, pmu.layout)
+        self._latest_ns = _LATEST_VOLTAGE_EVENT_NS if pmu.settings.power_quality else _LATEST_TRIGGER_NS
+        self._records = self._triggers_skipped = 0
+        self._passed: set[tuple[int, int]] = set()  # by output and column
+        self._blocks: deque[SampleBlock] = deque()
+        self._triggers: list[Trigger] = []  # of the open record
+        self._alarm: ConditionKind | None = None
+        self._start_ns = self._end_ns = self._searched_ns = 0
+        self._credit, self._now_ns, self._sampled_ns = float(_BURST), now_ns, now_ns
+        if self._limits:
+            pmu.phasors.watchers.append(self._check_limits)
+
+    def readings(self) -> Iterator[Reading]:
+        yield Reading("records_total", {}, self._records)
+        yield Reading("triggers_skipped_total", {}, self._triggers_skipped)
+
+    def close(self) -> None:
+        self._finish()
+
+    def take(self, block: SampleBlock, now_ns: int) -> None:
+        blocks, self._sampled_ns = self._blocks, now_ns
+        is_next = blocks and -2 < block.start_ns - blocks[-1].end_ns < 2 and block.rate_hz == blocks[-1].rate_hz
+        if blocks and not (is_next and len(block.samples) == len(blocks[-1].samples)):
+            self._cross_break(block)
+        blocks.append(block)
+
+    def _cross_break(self, block: SampleBlock) -> None:
+        """A record has one sample rate and one grid of instants. If the samples leave those, a new record begins."""
+        if _is_on_grid(self._blocks[-1], block):
+            return
+        goes_on = (
+            self._triggers and self._blocks[-1].end_ns < self._end_ns and self._start_ns < block.start_ns < self._end_ns
+        )
+        self._finish()
+        self._blocks.clear()
+        self._searched_ns = 0
+        if goes_on and self._spend_credit():
+            self._triggers = [Trigger(block.start_ns, "continued", "the last record ended at a jump of time or rate")]
+            self._start_ns = block.start_ns
+
+    def _check_limits(self, reports: Reports, now_ns: int) -> None:
+        """A value that crosses a limit triggers a record. Its return within the limit only extends an open record."""
+        for place, row in enumerate(reports.values.reshape(len(reports), -1).tolist()):
+            for limit in self._limits:
+                value, key = row[limit.column], (reports.output, limit.column)
+                if math.isnan(value) or (limit.least <= value <= limit.greatest) != (key in self._passed):
+                    continue
+                time_ns = (reports.first + place) * NS // reports.rate
+                if key in self._passed:
+                    self._passed.remove(key)
+                    self._extend(time_ns)
+                    continue
+                self._passed.add(key)
+                is_low = value < limit.least
+                side, cause = ("under", limit.below) if is_low else ("over", limit.above)
+                detail = f"{limit.name} went {side} {limit.least if is_low else limit.greatest:g} {limit.unit}"
+                self._fire(Trigger(time_ns, cause.name.lower().replace("_", "-"), detail))
+
+    def fire_late(self, trigger: Trigger) -> None:
+        """For a trigger that is known seconds after its time. A finished record may hold it already."""
+        if not self._triggers and self._start_ns <= trigger.time_ns <= self._end_ns:
+            return
+        if self._blocks and abs(trigger.time_ns - self._blocks[-1].end_ns) <= self._latest_ns:
+            self._fire(trigger)
+        else:  # its samples have gone
+            self._triggers_skipped += 1
+
+    def _fire(self, trigger: Trigger) -> None:
+        """For this PMU's own triggers."""
+        if self.record(trigger) and self._settings.trigger_others:
+            self._on_trigger(trigger._replace(cause="other-pmu", detail=f"{self._pmu.name}: {trigger.detail}"))
+
+    def record(self, trigger: Trigger) -> bool:
+        """Open a record or extend one. A trigger whose time is far from the newest samples' is moved to them."""
+        if not self._blocks:
+            return False
+        newest_ns = self._blocks[-1].end_ns
+        if abs(trigger.time_ns - newest_ns) > self._latest_ns:
+            trigger = trigger._replace(time_ns=newest_ns)
+        if self._triggers and trigger.time_ns > self._end_ns:
+            self._finish()
+        if not self._triggers:
+            if trigger.cause != MANUAL and not self._spend_credit():
+                return False
+            self._start_ns, self._end_ns = trigger.time_ns - round(self._settings.before_s * NS), trigger.time_ns
+        if len(self._triggers) < _LISTED_TRIGGERS and all(trigger.detail != each.detail for each in self._triggers):
+            self._triggers.append(trigger)
+        self._extend(trigger.time_ns)
+        return True
+
+    def _extend(self, time_ns: int) -> None:
+        if self._triggers and time_ns <= self._end_ns:
+            last_ns = self._start_ns + round(self._settings.longest_s * NS)
+            self._end_ns = min(last_ns, max(self._end_ns, time_ns + round(self._settings.after_s * NS)))
+
+    def _spend_credit(self) -> bool:
+        if self._credit >= 1:
+            self._credit -= 1
+            return True
+        self._triggers_skipped += 1
+        detail = f"triggers come faster than {self._settings.per_hour:g} an hour, so some are not recorded"
+        self._pmu.events.note(ConditionKind.TRIGGER_CHATTERS, detail, self._now_ns)
+        return False
+
+    def inspect(self, now_ns: int) -> None:
+        """The slow part: look for changes, finish the open record when it is time, and forget old samples."""
+        self._credit = min(_BURST, self._credit + (now_ns - self._now_ns) / NS * self._settings.per_hour / 3600)
+        self._now_ns, blocks = now_ns, self._blocks
+        if not blocks:
+            return
+        if self._settings.change_percent:
+            self._search(self._settings.change_percent / 100)
+        self._watch_oscillations()
+        silent_ns, delay_s = (
+            now_ns - self._sampled_ns,
+            max(each.window_s() for each in self._pmu.phasors.plan.outputs) / 2,
+        )
+        if blocks[-1].end_ns + max(0, silent_ns - _LATEST_TRIGGER_NS) > self._end_ns + round(delay_s * NS):
+            self._finish()
+        oldest_ns = blocks[-1].end_ns + silent_ns - round(self._settings.before_s * NS) - self._latest_ns
+        oldest_ns = min(oldest_ns, self._start_ns) if self._triggers else oldest_ns
+        while blocks and blocks[0].end_ns <= oldest_ns:
+            blocks.popleft()
+
+    def _watch_oscillations(self) -> None:
+        """An oscillation warning triggers a record when it begins, and again if it becomes an alarm."""
+        monitor, limits, before = self._pmu.oscillations, self._pmu.settings.oscillation, self._alarm
+        alarm = monitor.findings.alarm if monitor and limits and limits.record else None
+        self._alarm = alarm.kind if alarm else None
+        if alarm and before not in (alarm.kind, ConditionKind.OSCILLATION_ALARM):
+            self._fire(Trigger(self._blocks[-1].end_ns, "oscillation", alarm.detail))
+
+    def _search(self, share: float) -> None:
+        """Look for a sudden change in the samples that have come, without a gap, since the last search."""
+        settings, run = self._pmu.settings, [self._blocks[-1]]
+        cycle_samples = run[0].rate_hz / settings.nominal_hz
+        from_ns = self._searched_ns - round((2 * cycle_samples + 1) * NS / run[0].rate_hz)
+        for block in islice(reversed(self._blocks), 1, None):
+            if block.end_ns <= from_ns or abs(run[-1].start_ns - block.end_ns) > continuity_ns(block.rate_hz):
+                break
+            run.append(block)
+        first, searched_ns, self._searched_ns = run[-1], self._searched_ns, run[0].end_ns
+        samples = np.concatenate([block.samples for block in reversed(run)], axis=1)
+        skipped = max(0, int((from_ns - first.start_ns) / NS * first.rate_hz))
+        found = []
+        for circuit, described in zip(self._circuits, settings.circuit, strict=True):
+            # A load's current changes all day, so it counts only against a rating.
+            for channel in circuit.channels if circuit.kind == "voltage" or described.rated else ():
+                scale = scale_of(channel, first) or 1
+                rated_peak = math.sqrt(2) * (described.rated or 0) / abs(scale * channel.gain)
+                if (
+                    place := first_change(samples[channel.index, skipped:], cycle_samples, share, rated_peak)
+                ) is not None:
+                    found.append((first.start_ns + round((skipped + place) * NS / first.rate_hz), circuit.name))
+        if found and self._searched_ns > searched_ns:
+            time_ns, name = min(found)
+            self._fire(Trigger(time_ns, "sudden-change", f"the waveform of {name} changed suddenly"))
+
+    def _finish(self) -> None:
+        """Hand over the open record, with what there is."""
+        triggers, self._triggers = self._triggers, []
+        if not triggers:
+            return
+        if blocks := [each for each in self._blocks if each.end_ns > self._start_ns and each.start_ns < self._end_ns]:
+            seconds = blocks[0].start_ns // NS, blocks[-1].end_ns // NS
+            first_shift_s, last_shift_s = (self._pmu.host.timescale.label(second).second - second for second in seconds)
+            pmu = self._pmu.settings
+            self._records += 1
+            circuits, leap = self._circuits, first_shift_s - last_shift_s
+            self._on_record(
+                DisturbanceRecord(
+                    pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_s * NS, leap
+                )
+            )

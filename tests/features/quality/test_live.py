@@ -1,0 +1,67 @@
+"""A PMU's power quality, from its configuration and its packets to its events and its metrics."""
+
+import pytest
+
+from pmud.features.quality.meter import batches as live
+from pmud.features.quality.report.findings import Findings
+from pmud.features.quality.report.report import as_text
+from tests.support.daemon import pmu_table
+from tests.support.substation import BLOCKS_PER_S, Substation, block, native_source
+
+BUS = [{"name": "BUS1", "channels": [0, 1, 2], "rated": 7200}]
+
+
+class Metered:
+    def __init__(self, folder, **settings):
+        self._station = Substation(folder, [pmu_table(native_source(), circuit=BUS, power_quality=settings)])
+        (self.quality,) = self._station.runtime.power_quality.values()
+        self._sent = 0
+
+    def play(self, *levels):
+        """Each level is a share of the rating, and its seconds."""
+        for share, seconds in levels:
+            end = self._sent + round(seconds * BLOCKS_PER_S)
+            self._station.play(end, lambda k, share=share: [block(k, magnitude=7200 * share)], first=self._sent)
+            self._sent = end
+        self.quality.accept(live.measure(self.quality.next_batch()))
+        return self
+
+    def finish(self):
+        self.quality.close()
+        return self.play()
+
+
+@pytest.mark.parametrize(
+    ("settings", "levels", "usual", "changed"),
+    [
+        ({"dip_percent": 80}, [(0.85, 0.3)], ["dip"], ["rapid_change"]),
+        ({"swell_percent": 105}, [(1.07, 0.3)], ["rapid_change"], ["swell"]),
+        ({"interruption_percent": 10}, [(0.08, 0.3)], ["dip"], ["interruption"]),
+        ({"hysteresis_percent": 0.5}, [(0.8, 0.2), (0.91, 0.2), (0.8, 0.2)], ["dip"], ["dip", "dip"]),
+        ({"rapid_change_percent": 1}, [(0.98, 0.3)], [], ["rapid_change"]),
+    ],
+)
+def test_each_threshold_decides_what_is_an_event(tmp_path, settings, levels, usual, changed):
+    for keys, kinds in (({}, usual), (settings, changed)):
+        events = Metered(tmp_path, **keys).play((1, 2), *levels, (1, 2)).finish().quality.events
+        for line_to_line in (False, True):
+            assert [each.kind for each in events if each.line_to_line == line_to_line] == kinds
+
+
+def test_the_line_to_line_voltages_have_metrics_beside_the_phases(tmp_path):
+    readings = list(Metered(tmp_path).play((1, 1), (0.5, 0.2), (1, 7)).quality.readings())
+    assert [each.labels["signal"] for each in readings if each.name == "quality_thd_percent" and each.value < 1] == [
+        *"ABC",
+        *("AB", "BC", "CA"),
+    ]
+    dips = {each.name: each.value for each in readings if each.labels.get("kind") == "dip"}
+    assert dips == {"quality_events_total": 1, "quality_line_events_total": 1}
+
+
+@pytest.mark.parametrize("has_died", [False, True])
+def test_samples_that_were_lost_with_the_worker_are_explained(tmp_path, monkeypatch, has_died):
+    metered = Metered(tmp_path).play((1, 2))
+    if has_died:  # a new process has no meters
+        monkeypatch.setattr(live, "_meters", {})
+    values = list(metered.play((1, 2)).finish().quality.ten_minutes["BUS1"])
+    assert ("worker process failed" in " ".join(as_text(Findings("BUS1", ten_minutes=values)))) == has_died
