@@ -116,9 +116,8 @@ def test_the_wheel_runs_outside_the_checkout_without_the_solver(default_ports, c
     install = [tmp_path / "env/bin/pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt"]
     subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
     serve(processes, [tmp_path / "env/bin/pmud", "run"], tmp_path)
-    assert (
-        "console.js" in http_get("http://127.0.0.1:9712/")[1] and http_get("http://127.0.0.1:9712/chart.js")[0] == 200
-    )
+    assert "console.js" in http_get("http://127.0.0.1:9712/")[1]
+    assert http_get("http://127.0.0.1:9712/features/quality/view.js")[0] == 200
     refused = subprocess.run([tmp_path / "env/bin/pmud", "design", "a.toml"], capture_output=True, text=True)
     assert refused.returncode == 2 and "[design]" in refused.stderr
 

@@ -17,8 +17,13 @@ from pmud.formats.comtrade.writer import ComtradeChannel, Description, data_rows
 if TYPE_CHECKING:
     from pmud.estimation import Channel, Circuit
 
+MANUAL = "manual"
+"""The cause of a record that a person has asked for."""
+
 
 class Trigger(NamedTuple):
+    """A reason to make a record. Its time is continuous."""
+
     time_ns: int
     cause: str
     """For the file's name: lower-case words with hyphens."""

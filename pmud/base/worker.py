@@ -20,13 +20,13 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def start_module(name: str) -> "subprocess.Popen[bytes]":
-    """Run one of pmud's modules as a process, with pipes to its standard input and output."""
+def _start_process() -> "subprocess.Popen[bytes]":
+    """Run this module as a process, with pipes to its standard input and output."""
     search_path = os.pathsep.join(filter(None, [str(Path(pmud.__file__).parents[1]), os.environ.get("PYTHONPATH")]))
     variables = os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
     # In a process group of its own, it does not get the terminal's Ctrl-C, which is for the daemon.
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", name],
+        [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=variables,
@@ -34,7 +34,7 @@ def start_module(name: str) -> "subprocess.Popen[bytes]":
     )
 
 
-def ignore_the_daemons_signals() -> None:
+def _ignore_the_daemons_signals() -> None:
     """systemd sends its signals to every process of a service. The daemon ends its workers when it is done."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1):
         signal.signal(number, signal.SIG_IGN)
@@ -76,7 +76,7 @@ class Worker:
         if self._is_closed:
             raise RunError("its worker process has been stopped")
         try:
-            self._process = self._process or start_module(__name__)
+            self._process = self._process or _start_process()
         except OSError as error:
             raise RunError(f"its worker process cannot be started: {os_reason(error)}") from None
         return self._process
@@ -132,7 +132,7 @@ def _serve(results: BinaryIO) -> None:
 
 
 if __name__ == "__main__":
-    ignore_the_daemons_signals()
+    _ignore_the_daemons_signals()
     with suppress(OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with suppress(OSError):

@@ -3,20 +3,34 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from pmud import __version__
 from pmud.base.errors import InputError, RunError, os_reason
+from pmud.base.features import provided
 from pmud.cli import check, comply, design, devices, estimate, export, reload, run, serve, simulate, watch
 from pmud.cli.common import say
-from pmud.features.oscillation import command as modes
-from pmud.features.quality import command as quality
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (run, check, reload, devices, watch, export, serve, simulate, estimate, modes, quality, comply, design):
-    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    run.run,
+    check.check,
+    reload.reload,
+    devices.devices,
+    watch.watch,
+    export.export,
+    serve.serve,
+    simulate.simulate,
+    estimate.estimate,
+    *provided("command", "COMMAND").values(),
+    comply.comply,
+    design.design,
+)
+for command in _COMMANDS:
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:

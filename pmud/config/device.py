@@ -1,20 +1,27 @@
 """The table [[device]]: another PMU or a PDC, whose frames pmud takes in."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from pmud.base.files import Table
+from pmud.config.feature import FeatureOwner, with_feature_tables
 from pmud.config.fields import Address, AllowList, ListenAddress, Name, parse_address, split_address
 from pmud.config.tls import DeviceTlsSettings
 from pmud.estimation.bank import Positive
-from pmud.features.oscillation.settings import OscillationSettings
 from pmud.timing.thresholds import THRESHOLDS
 
 LONGEST_DELAY_MS = 10_000
 
 
-class DeviceSettings(Table):
+if TYPE_CHECKING:
+    _Features = FeatureOwner
+else:
+    _Features = with_feature_tables("device")
+
+
+class DeviceSettings(_Features):
+    """The table [[device]]."""
+
     name: Name
     address: Annotated[Address, PlainValidator(split_address)]
     idcode: int = Field(ge=0, le=65535, strict=True)
@@ -26,7 +33,6 @@ class DeviceSettings(Table):
     tls: DeviceTlsSettings | None = None
     max_delay_ms: float = Field(THRESHOLDS.longest_latency_ns / 1e6, ge=500, le=LONGEST_DELAY_MS)
     rated: Positive | None = None
-    oscillation: OscillationSettings | None = None
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:

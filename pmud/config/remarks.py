@@ -65,9 +65,8 @@ def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
     if board and board.prescaler > SLOWEST_RATED_PRESCALER:
         least_hz = board.rate_hz * (board.prescaler + 1) / (SLOWEST_RATED_PRESCALER + 1)
         yield f"the board's converter will run under its rated 1 MHz; set sample_rate to {least_hz:.0f} or more"
-    has_limits = pmu.trigger.frequency_hz or pmu.trigger.rocof_hz_s or any(each.trigger for each in pmu.circuit)
-    if pmu.recorder and not (has_limits or pmu.recorder.change_percent or pmu.oscillation):
-        yield "its recorder has no trigger limits of its own, so it fires only when asked"
+    for feature in pmu.features:
+        yield from feature.remarks(pmu)
     for circuit in pmu.circuit if source.format == "sv" else ():
         if circuit.kind == "voltage" and circuit.scale is None and max(circuit.channels) < 4:
             yield f'{circuit.name} is read as voltages, but 9-2LE has currents there; if so, set kind = "current"'

@@ -1,20 +1,19 @@
 """The configuration file. docs/configuration.md describes every key."""
 
 from collections.abc import Hashable, Iterable
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
+from pmud.config.feature import FeatureOwner, with_feature_tables
 from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
 from pmud.config.http import HttpSettings
 from pmud.config.source import ChannelNumber, SourceSettings
-from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
+from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RetentionLimits
 from pmud.config.tls import TlsSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
-from pmud.features.oscillation.settings import OscillationSettings
-from pmud.features.quality.settings import QualitySettings
 
 
 def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
@@ -73,7 +72,15 @@ class Location(Table):
     elevation_m: float | None = Field(None, ge=-1e4, le=1e5)
 
 
-class PmuSettings(Table):
+if TYPE_CHECKING:
+    _Features = FeatureOwner
+else:
+    _Features = with_feature_tables("pmu")
+
+
+class PmuSettings(_Features):
+    """The table [[pmu]]: one ADC, and what pmud makes of its samples."""
+
     station: Name
     idcode: IdCode
     nominal_hz: Literal[50, 60]
@@ -82,9 +89,6 @@ class PmuSettings(Table):
     channel: tuple[ChannelSettings, ...] = ()
     trigger: TriggerSettings = TriggerSettings()
     location: Location | None = None
-    recorder: RecorderSettings | None = None
-    oscillation: OscillationSettings | None = None
-    power_quality: QualitySettings | None = None
 
     @model_validator(mode="after")
     def _voltages_fit(self) -> Self:
@@ -263,9 +267,9 @@ class Settings(Table):
     @model_validator(mode="after")
     def _archive_is_there(self) -> Self:
         _refuse_repeats("influx.url:", (each.label for each in self.influx))
-        users = ["influx"] * bool(self.influx) + [
-            f"pmu[{k}].recorder" for k, pmu in enumerate(self.pmu) if pmu.recorder
-        ]
+        users = ["influx"] if self.influx else []
+        for index, pmu in enumerate(self.pmu):
+            users += [f"pmu[{index}].{each.key}" for each in pmu.features if each.keeps_records]
         if users and not self.archive:
             raise ValueError(f"{users[0]}: it needs the archive; add the table [archive]")
         streams = len(self.device) + sum(each.archive for each in self.stream)
@@ -276,4 +280,5 @@ class Settings(Table):
     @property
     def archive_limits(self) -> RetentionLimits:
         assert self.archive
-        return RetentionLimits.of(self.archive.keep_days, self.archive.max_gb, any(pmu.recorder for pmu in self.pmu))
+        keeps_records = any(each.keeps_records for pmu in self.pmu for each in pmu.features)
+        return RetentionLimits.of(self.archive.keep_days, self.archive.max_gb, keeps_records)

@@ -1,11 +1,11 @@
-"""The tables [archive], [[influx]] and [pmu.recorder]."""
+"""The tables [archive] and [[influx]]."""
 
 import os
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator
 
 from pmud.base.files import Table
 from pmud.base.samples import DAY_S
@@ -74,22 +74,3 @@ class InfluxSettings(Table):
         url = urlsplit(self.url.get_secret_value())
         query = urlencode([(key, value) for key, value in parse_qsl(url.query) if key in _PLACE_KEYS])
         return url._replace(netloc=url.netloc.rpartition("@")[2], query=query, fragment="").geturl()
-
-
-class RecorderSettings(Table):
-    before_s: float = Field(0.5, ge=0, le=60)
-    after_s: float = Field(2, gt=0, le=300)
-    max_s: float | None = Field(None, gt=0, le=600)
-    change_percent: float | None = Field(None, ge=1, le=1000)
-    trigger_others: bool = False
-    per_hour: float = Field(60, gt=0, le=3600)
-
-    @model_validator(mode="after")
-    def _has_room(self) -> Self:
-        if self.longest_s < self.before_s + self.after_s:
-            raise ValueError("max_s: it is less than before_s and after_s together")
-        return self
-
-    @property
-    def longest_s(self) -> float:
-        return self.max_s or min(600, 4 * (self.before_s + self.after_s))

@@ -39,12 +39,7 @@ def _pmu(pmu: PmuPlan) -> Iterator[str]:
     runs_free = source.board or source.type == "audio"
     if (runs_free or source.format == "openpmu") and source.time_error_us is None and source.pps_channel is None:
         yield f"  frames will be unsynchronised: no {'pps_channel' if runs_free else 'time_error_us'} is given"
-    if recorder := settings.recorder:
-        yield f"  waveforms are kept from {recorder.before_s:g} s before a trigger to {recorder.after_s:g} s after it"
-    if settings.power_quality:
-        unrated = [each.name for each in settings.circuit if each.kind == "voltage" and not each.rated]
-        advice = f"; give {', '.join(unrated)} a `rated`, or the voltage at the start counts as the declared one"
-        yield "  power quality is measured" + advice * bool(unrated)
+    yield from (f"  {line}" for each in settings.features for line in each.summary(settings))
     for circuit in settings.circuit:
         scale = f"{circuit.scale:g} per count" if circuit.scale else "the source's own scale"
         yield f"  {circuit.name}: {circuit.kind} on channels {list(circuit.channels)}, {scale}"

@@ -43,6 +43,10 @@ class Recent(ABC):
     def newest_s(self) -> float:
         return (self._newest()[0] - 1) / self.rate
 
+    @property
+    def newest_ns(self) -> int:
+        return (self._newest()[0] - 1) * NS // self.rate
+
     def synchronised_angle(self, second: int, row: int) -> float:
         """In radians, at a whole second, which every rate has. NaN unless the report was good and synchronised."""
         number = second * self.rate

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 from pmud.archive.archive import Archive
-from pmud.archive.record import DisturbanceRecord, Trigger
+from pmud.base.features import provided
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
@@ -13,17 +14,15 @@ from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.device.frame_part import DeviceFramePart
 from pmud.core.device.naming import name_stations
+from pmud.core.device.station import DeviceStation
+from pmud.core.feature import Feature
 from pmud.core.journal import Journal
 from pmud.core.lineup import Lineup
-from pmud.core.log import log
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
-from pmud.features.oscillation.monitor import OscillationMonitor
-from pmud.features.quality.live import PowerQuality
-from pmud.features.recorder.recorder import Recorder
 from pmud.pdc.device_config import DeviceConfig
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
@@ -40,6 +39,9 @@ class Runtime:
 
     def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
         self.state = State(host, Journal(host), last_tick_ns=clock())
+        self.features: dict[str, Feature[Any]] = {
+            name: kind(self.state) for name, kind in provided("live", "FEATURE").items()
+        }
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
         self.lineups: dict[str, Lineup] = {}
@@ -123,7 +125,8 @@ class Runtime:
     def _list_stations(self) -> None:
         """It also ends the streams' subscriptions to the devices' stations."""
         remote = [station for device in self.state.devices.values() for station in device.stations]
-        name_stations(remote, self.pmus)
+        for station in name_stations(remote, self.pmus):
+            self._attach_features(station)
         for station in remote:
             station.offers = []
         self._device_stations = {station.source: station for station in remote}
@@ -175,28 +178,17 @@ class Runtime:
 
     def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)
-        if limits := plan.settings.oscillation:
-            pmu.oscillations = OscillationMonitor(pmu.name, pmu.layout, limits)
-        recorder = None
-        if plan.settings.recorder:
-            recorder = Recorder(pmu, self._keep_record, partial(self.trigger, source=pmu), now_ns)
-            # It goes first, so that it already has the samples of a report that triggers it.
-            pmu.consumers.insert(0, recorder)
-        if plan.settings.power_quality:
-            pmu.consumers.append(PowerQuality(pmu, self.state.journal, recorder, now_ns))
+        for name, feature in self.features.items():
+            if part := feature.attach_pmu(pmu, now_ns):
+                pmu.parts[name] = part
         return pmu
 
-    @property
-    def power_quality(self) -> dict[str, PowerQuality]:
-        """By station."""
-        return {
-            name: each for name, pmu in self.pmus.items() for each in pmu.consumers if isinstance(each, PowerQuality)
-        }
-
-    def _keep_record(self, record: DisturbanceRecord) -> None:
-        if self.state.archive:
-            say = partial(log.info, "%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
-            self.state.archive.add_record(record, on_written=say)
+    def _attach_features(self, station: DeviceStation) -> None:
+        settings = self.state.devices[station.device_name].settings
+        station.parts = {}
+        for name, feature in self.features.items():
+            if part := feature.attach_device_station(station, settings, self._clock()):
+                station.parts[name] = part
 
     def use_archive(self, archive: Archive | None) -> None:
         """Call this after each `apply`."""
@@ -205,11 +197,6 @@ class Runtime:
             stream.find_archive()
         for device in self.state.devices.values():
             device.use_archive(archive)
-
-    def trigger(self, trigger: Trigger, source: Pmu | None = None) -> int:
-        """Fire every recorder but the source's own, and say how many had samples to keep."""
-        consumers = [each for pmu in self.pmus.values() if pmu is not source for each in pmu.consumers]
-        return sum(each.record(trigger) for each in consumers if isinstance(each, Recorder))
 
     def close(self) -> None:
         self.state.journal.keep_only((), self._clock())

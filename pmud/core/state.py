@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from pmud.archive.archive import Archive
 from pmud.archive.influx.progress import Progress
+from pmud.archive.record import Trigger
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
@@ -82,3 +83,8 @@ class State:
     archive: Archive | None = None
     influx: dict[str, Progress] = field(default_factory=dict)
     """By the database's URL."""
+
+    def trigger(self, trigger: Trigger, source: Station | None = None) -> int:
+        """Ask for a record at every station but the source, and say how many had samples to keep."""
+        parts = [part for each in self.stations.values() if each is not source for part in each.parts.values()]
+        return sum(each.on_trigger(trigger, is_own=False) for each in parts)

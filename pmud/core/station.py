@@ -4,15 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
+from pmud.archive.record import Trigger
 from pmud.base.conditions import Condition, Events
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
 from pmud.core.recent import Recent
-from pmud.features.oscillation.monitor import OscillationMonitor
 from pmud.timing.state import ClockState, ClockStatus
 
 Offer = Callable[[int, Any, int, int, int], None]
 """Gives a stream one measurement. The arguments are those of `Aligner.offer`, after the member's place."""
+
+UNIT_NAMES = {"Hz": "hertz", "V": "volts", "A": "amperes", "W": "watts"}
+"""As the names of metrics have them."""
 
 
 class Reading(NamedTuple):
@@ -53,10 +56,49 @@ class FramePart(Protocol):
         """`measurement` is one that the station offered, or None if it is absent. The bits of `stat` are added."""
 
 
-class Station(ABC):
-    """Times are on the monotonic clock."""
+class GridFinding(NamedTuple):
+    """Something amiss in the power system, for the overview."""
 
-    __slots__ = ("clock_status", "device_name", "events", "idcode", "layout", "name", "oscillations", "recent")
+    level: str
+    """It is `warning` or `critical`."""
+    reason: str
+
+
+class StationPart:
+    """What one feature does at one station. Each method does nothing until a subclass gives it work."""
+
+    __slots__ = ()
+
+    def inspect(self, now_ns: int) -> None:
+        """Quick work, twice a second. An exception restarts a local PMU, and is a condition of a device."""
+
+    def readings(self) -> Iterator[Reading]:
+        """The values of its metrics. The station's own label is added by the caller."""
+        yield from ()
+
+    def conditions(self) -> Iterator[Condition]:
+        """Those that hold now. They count only while the station is up."""
+        yield from ()
+
+    def grid_findings(self) -> Iterator[GridFinding]:
+        yield from ()
+
+    def panel(self) -> object:
+        """What the feature's `stationPanel` in the console is to show, fit for JSON."""
+        return None
+
+    def on_trigger(self, trigger: Trigger, is_own: bool) -> bool:
+        """A record is wanted, by a part of this station or by someone else. True if this part makes one."""
+        return False
+
+    def close(self) -> None:
+        """A local PMU is ending. Hand over what is unfinished."""
+
+
+class Station(ABC):
+    """One PMU, whether pmud runs it or a device does. Times are on the monotonic clock."""
+
+    __slots__ = ("clock_status", "device_name", "events", "idcode", "layout", "name", "parts", "recent")
 
     def __init__(
         self,
@@ -72,7 +114,8 @@ class Station(ABC):
         self.name, self.layout, self.clock_status = name, layout, clock_status
         self.recent = recent
         self.events = Events()
-        self.oscillations: OscillationMonitor | None = None
+        self.parts: dict[str, StationPart] = {}
+        """By the name of their feature."""
 
     @abstractmethod
     def is_up(self, now_ns: int) -> bool:
@@ -95,5 +138,10 @@ class Station(ABC):
     def conditions(self, now_ns: int) -> Iterator[Condition]:
         yield from self.events.current(now_ns, self.name)
         yield from self.input_conditions(now_ns)
-        if self.oscillations and self.is_up(now_ns) and (alarm := self.oscillations.findings.alarm):
-            yield alarm
+        for part in self.parts.values() if self.is_up(now_ns) else ():
+            yield from part.conditions()
+
+    def trigger(self, trigger: Trigger) -> None:
+        """Ask for a record of something that has happened at this station."""
+        for part in self.parts.values():
+            part.on_trigger(trigger, is_own=True)

@@ -12,11 +12,12 @@ from pathlib import Path
 import uvloop
 
 from pmud.archive import layout
+from pmud.archive.history.indexing import Indexing
 from pmud.archive.history.library import Folders
+from pmud.base.background import JobRunner
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.linux import network
-from pmud.web.indexing import keep_indexing
 from pmud.web.server import HttpServer
 from pmud.web.site import Site
 
@@ -36,12 +37,12 @@ async def _serve(folders: Folders, hosts: list[str], listener: socket.socket, sa
         asyncio.get_running_loop().add_signal_handler(number, ended.set)
     with closing(HttpServer(Site(folders=folders), HttpAccess(tuple(hosts)))) as server:
         await server.start()
-        indexing = keep_indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}"))
-        tasks = [asyncio.create_task(each) for each in (_accept(listener, server), indexing)]
+        indexing = JobRunner(Indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}")))
+        accepting = asyncio.create_task(_accept(listener, server))
         await ended.wait()
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        accepting.cancel()
+        await indexing.close()
+        await asyncio.gather(accepting, return_exceptions=True)
 
 
 def serve_archive(archive: Path, address: Address, hosts: list[str], say: Callable[[str], None]) -> None:

@@ -1,66 +1,60 @@
-"""Runs each database's forwarder in a process of its own, where it cannot delay a frame."""
+"""The job that sends the archive to one database. It has a worker process of its own, where it cannot delay a frame."""
 
-import asyncio
-import json
-import subprocess
+import random
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
-from pmud.archive.influx.progress import Progress
+from pmud.archive.influx.forwarder import forward_some
+from pmud.archive.influx.progress import Progress, Step
 from pmud.base.conditions import ConditionKind
-from pmud.base.errors import os_reason
-from pmud.base.worker import start_module
+from pmud.base.errors import RunError
+from pmud.base.jobs import Job
 from pmud.config.storage import InfluxSettings
 from pmud.core.state import State
 
-_RESTART_S = 5
+_POLL_S = 1.0
+_LONGEST_BACKOFF_S = 10.0
+_RESTART_S = 5.0
 
 
-async def forward(archive: Path, settings: InfluxSettings, state: State) -> None:
-    """Until it is cancelled."""
-    state.influx[settings.label] = Progress()
-    try:
-        while True:
-            try:
-                reason = f"ended with status {await _run(archive, settings, state)}"
-            except OSError as error:
-                reason = f"failed: {os_reason(error)}"
-            state.influx[settings.label].trouble = f"its forwarder {reason}"
-            await asyncio.sleep(_RESTART_S)
-    finally:
-        state.influx.pop(settings.label, None)
+class Forwarding(Job):
+    """Sends some more in each turn, and is its own schedule. It keeps its progress in the daemon's state."""
 
+    def __init__(self, archive: Path, settings: InfluxSettings, state: State) -> None:
+        self._call = partial(forward_some, archive, settings)
+        self._label = settings.label
+        self._state = state
+        self._pause_s = 0.0
+        self._backoff_s = 0.0
+        self._losses = 0
+        state.influx[self._label] = Progress()
 
-def _start(order: bytes) -> "subprocess.Popen[bytes]":
-    """Settings go by a pipe, since anyone can read a command line."""
-    child = start_module("pmud.archive.influx")
-    assert child.stdin
-    with suppress(OSError):
-        child.stdin.write(order)
-        child.stdin.flush()
-    return child
+    def jobs(self) -> Iterable[Job]:
+        return [self]
 
+    def pause_s(self, busy_s: float) -> float:
+        return self._pause_s
 
-async def _run(archive: Path, settings: InfluxSettings, state: State) -> int:
-    order = {"archive": archive, "url": settings.url.get_secret_value(), "token_file": settings.token_file}
-    child = await asyncio.to_thread(_start, json.dumps(order, default=str).encode() + b"\n")
-    reader, label, losses = asyncio.StreamReader(), settings.label, 0
-    try:
-        pipe, _ = await asyncio.get_running_loop().connect_read_pipe(
-            lambda: asyncio.StreamReaderProtocol(reader), child.stdout
-        )
-        try:
-            async for line in reader:
-                progress = state.influx[label] = Progress(**json.loads(line))
-                if progress.losses > losses:
-                    losses = progress.losses
-                    state.events.note(
-                        ConditionKind.INFLUX_LOSS, f"{label}: {progress.last_loss}", time.monotonic_ns(), label
-                    )
-        finally:
-            pipe.close()
-    finally:
-        child.kill()
-        await asyncio.to_thread(child.wait)
-    return child.returncode
+    def next_call(self, now_ns: int) -> Callable[[], Step]:
+        return self._call
+
+    def accept(self, step: Step) -> None:
+        progress = self._state.influx[self._label] = step.progress
+        if progress.losses > self._losses:
+            detail = f"{self._label}: {progress.last_loss}"
+            self._state.events.note(ConditionKind.INFLUX_LOSS, detail, time.monotonic_ns(), self._label)
+        self._losses = progress.losses
+        if step.retry_after_s is None:
+            self._backoff_s = 0
+            self._pause_s = 0 if step.has_more else _POLL_S
+        else:
+            self._backoff_s = min(max(_POLL_S, 2 * self._backoff_s), _LONGEST_BACKOFF_S)
+            self._pause_s = max(self._backoff_s * random.uniform(0.7, 1), step.retry_after_s)
+
+    def fail(self, error: Exception, now_ns: int) -> None:
+        # An exception's words might hold the URL's password.
+        reason = error if isinstance(error, RunError) else type(error).__name__
+        self._state.influx[self._label].trouble = f"its forwarder failed: {reason}"
+        self._pause_s = _RESTART_S

@@ -7,6 +7,7 @@ from functools import partial
 
 from pmud import __version__
 from pmud.archive.device_configs import load_configs
+from pmud.base.background import JobRunner
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
@@ -19,7 +20,6 @@ from pmud.daemon.devices.saving import ConfigSaver
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
-from pmud.daemon.quality import QualityMeters
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
 from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
@@ -47,7 +47,8 @@ class Service:
         self._sockets = SocketPool(self._poller, self.state)
         self.storage = Storage(self.state)
         self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
-        self._meters = QualityMeters()
+        self._indexing = JobRunner(self.storage.indexing())
+        self._feature_jobs = {each: JobRunner(each) for each in self.runtime.features.values()}
         self._saved: dict[str, DeviceConfig] = {}
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
@@ -99,7 +100,6 @@ class Service:
         self._devices.apply(plan, self.state.devices)
         self.saver.path = plan.device_file
         self.runtime.use_archive(self.storage.writer_for(plan))
-        self._meters.follow(self.runtime.power_quality.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if is_first:
@@ -115,9 +115,7 @@ class Service:
         self._http_address = address
         self._http_server = None
         if address:
-            site = Site(self.state)
-            site.meters = lambda: self.runtime.power_quality
-            server = self._http_server = self._http.enter_context(closing(HttpServer(site, access)))
+            server = self._http_server = self._http.enter_context(closing(HttpServer(Site(self.state), access)))
             await server.start()
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
@@ -148,6 +146,7 @@ class Service:
         self._http.close()
         self._sockets.keep_only()
         self._poller.close()
-        await self._meters.close()
+        await self._indexing.close()
+        await asyncio.gather(*(runner.close(each.closing_s) for each, runner in self._feature_jobs.items()))
         await self.saver.save()
         await self.storage.keep_only(None)

@@ -9,15 +9,16 @@ from pathlib import Path
 
 from pmud.archive import layout
 from pmud.archive.history.index import LEAST_INDEXED_BYTES
+from pmud.archive.history.indexing import Indexing
 from pmud.archive.history.library import Folders
 from pmud.archive.influx.client import read_token
 from pmud.archive.writer import ArchiveWriter
+from pmud.base.background import JobRunner
 from pmud.config.plan import Plan
 from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core.log import ThrottledLog, log
 from pmud.core.state import State
-from pmud.daemon.forwarders import forward
-from pmud.web.indexing import keep_indexing
+from pmud.daemon.forwarders import Forwarding
 
 
 def _folder(plan: Plan) -> Path | None:
@@ -36,7 +37,7 @@ class Storage:
     def __init__(self, state: State) -> None:
         self._state = state
         self._writers: dict[Path, ArchiveWriter] = {}
-        self._forwarders: dict[tuple[Path, InfluxSettings], asyncio.Task[None]] = {}
+        self._forwarders: dict[tuple[Path, InfluxSettings], JobRunner] = {}
 
     async def prepare(self, plan: Plan) -> None:
         """Claim the plan's folder, or raise InputError or RunError."""
@@ -52,27 +53,26 @@ class Storage:
         self._writers[folder].limits = plan.settings.archive_limits
         return self._writers[folder]
 
-    async def index(self) -> None:
-        """Keep the index of the running plan's archive up to date, until it is cancelled."""
+    def indexing(self) -> Indexing:
+        """The job that keeps the index of the running plan's archive up to date."""
 
         def folders() -> Folders | None:
             archive = self._state.archive
             return Folders.of(archive.folder) if archive and archive.size >= LEAST_INDEXED_BYTES else None
 
         complaints = ThrottledLog("history")
-        await keep_indexing(folders, partial(complaints.say, "index", "the index cannot be built", logging.ERROR))
+        return Indexing(folders, partial(complaints.say, "index", "the index cannot be built", logging.ERROR))
 
     async def keep_only(self, running: Plan | None, waiting: Plan | None = None) -> None:
         """Run the forwarders of the running plan, and let go of every folder that neither plan has."""
         folder = running and _folder(running)
         wanted = [(folder, each) for each in running.settings.influx] if running and folder else []
-        ended = [self._forwarders.pop(key) for key in self._forwarders.keys() - set(wanted)]
-        for task in ended:
-            task.cancel()
-        await asyncio.gather(*ended, return_exceptions=True)
+        for key in self._forwarders.keys() - set(wanted):
+            await self._forwarders.pop(key).close()
+            del self._state.influx[key[1].label]
         for key in wanted:
             if key not in self._forwarders:
-                self._forwarders[key] = asyncio.create_task(forward(*key, self._state))
+                self._forwarders[key] = JobRunner(Forwarding(*key, self._state))
         for unused in self._writers.keys() - {folder, waiting and _folder(waiting)}:
             await asyncio.to_thread((archive_writer := self._writers.pop(unused)).close)
             if archive_writer.frames_unwritten:

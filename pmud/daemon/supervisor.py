@@ -14,7 +14,7 @@ from typing import Any
 
 import uvloop
 
-from pmud.archive.record import Trigger
+from pmud.archive.record import MANUAL, Trigger
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
 from pmud.base.samples import NS
@@ -23,14 +23,12 @@ from pmud.config.remarks import remarks
 from pmud.core.log import log
 from pmud.core.runtime import TICK_S
 from pmud.daemon import terminal
-from pmud.daemon.analysis import analyse
 from pmud.daemon.compiling import compile_all
 from pmud.daemon.control import serving
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, WatchedFile, load_with_tables
 from pmud.daemon.service import Service
-from pmud.features.recorder.recorder import MANUAL
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000
@@ -61,9 +59,7 @@ class Supervisor:
             await self._service.prepare(plan)
             await self._service.apply(plan)
             self._spawn(self._work())
-            self._spawn(analyse(self._service.state))
             self._spawn(self._service.saver.run())
-            self._spawn(self._service.storage.index())
             self._spawn(self._reloader.serve(plan))
             if watched:
                 self._spawn(watched.follow(self._reloader.asked.set))
@@ -90,7 +86,7 @@ class Supervisor:
 
     def _record(self) -> None:
         now_ns = time.monotonic_ns() + self._service.state.host.offset_ns
-        if not self._service.runtime.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
+        if not self._service.state.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
             log.warning("SIGUSR1 records nothing: no PMU has both [pmu.recorder] and samples")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:

@@ -1,1 +1,1 @@
-"""What `pmud estimate` and `pmud modes` do with a file: find its circuits, summarise it, and plot it."""
+"""What `pmud estimate` and other commands do with a recording: find its circuits, summarise it, and plot it."""

@@ -1,8 +1,6 @@
 """The routes that ask about the archive's frames and events."""
 
 import asyncio
-import math
-from http import HTTPStatus
 
 from aiohttp import web
 
@@ -10,14 +8,13 @@ from pmud.archive.events import timeline
 from pmud.archive.history import library, query
 from pmud.base.errors import InputError
 from pmud.base.events import CONDITION, RECORD, START, TRIGGER
+from pmud.base.features import event_kinds
 from pmud.base.json_lists import as_json
-from pmud.features.recorder import waveforms
-from pmud.web.downloads import record_cfg
 from pmud.web.parameters import DEFAULT_POINTS, Parameters
-from pmud.web.replies import RefusalError, reply
+from pmud.web.replies import reply
 from pmud.web.site import SITE
 
-EVENT_KINDS = (RECORD, TRIGGER, "oscillation", "quality", CONDITION, START)
+EVENT_KINDS = (RECORD, TRIGGER, *event_kinds(), CONDITION, START)
 ROUTES = web.RouteTableDef()
 WITHOUT_DAEMON = web.RouteTableDef()
 """What `pmud serve` has in the place of a daemon's own routes."""
@@ -76,19 +73,3 @@ async def _events(request: web.Request) -> web.Response:
         # The few events in memory are not worth a process.
         return reply(await asyncio.to_thread(as_json, timeline.events, site.state.journal.recent, asked))
     return await site.query_as_json(timeline.events, site.archive, asked)
-
-
-@ROUTES.get("/api/v1/record")
-async def _record(request: web.Request) -> web.Response:
-    site = request.app[SITE]
-    folders = site.folders()
-    given = Parameters(request, ("name", "from_s", "to_s", "points"))
-    path = record_cfg(folders, given.text("name"))
-    points = given.integer("points", DEFAULT_POINTS)
-    if not 2 <= points <= waveforms.MAX_POINTS:
-        raise InputError(f"points: give 2 to {waveforms.MAX_POINTS}")
-    span_s = given.number("from_s", -math.inf), given.number("to_s", math.inf)
-    try:
-        return await site.query_as_json(waveforms.waveforms, path, *span_s, points)
-    except (InputError, OSError):
-        raise RefusalError(HTTPStatus.NOT_FOUND, "this record has been deleted, or is damaged") from None

@@ -6,14 +6,14 @@ import numpy as np
 
 from pmud import __version__
 from pmud.base.conditions import ConditionKind
+from pmud.base.features import provided
 from pmud.c37118.status import DO_NOT_USE
 from pmud.config.derived import QUANTITIES
 from pmud.core import health
 from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
-from pmud.core.station import Station
+from pmud.core.station import UNIT_NAMES, Station
 from pmud.estimation import report
-from pmud.features.oscillation.analysis.bands import BANDS
 
 # Each metric's help. A name that ends in _total is a counter.
 METRICS = {
@@ -40,18 +40,6 @@ METRICS = {
     "active_power_watts": "Fundamental active power, positive in the current's direction.",
     "reactive_power_vars": "Fundamental reactive power, positive while the current lags.",
     "voltage_unbalance_percent": "The negative sequence over the positive.",
-    "oscillation_frequency_rms_hertz": "RMS of the frequency in a band.",
-    "oscillation_voltage_rms_volts": "RMS of the voltage's magnitude in a band.",
-    "oscillation_power_rms_watts": "RMS of the active power in a band.",
-    "oscillation_mode_hertz": "Frequency of the dominant mode.",
-    "oscillation_damping_percent": "Damping ratio of the dominant mode.",
-    "oscillation_level": "0 when all is well, 1 for a warning, and 2 for an alarm.",
-    "quality_thd_percent": "Total harmonic distortion to order 40, over the last 3 s.",
-    "quality_unbalance_percent": "The negative sequence over the positive, over the last 3 s.",
-    "quality_flicker_pst": "Short-term flicker severity of the last ten minutes, unless they are flagged.",
-    "quality_flicker_plt": "Long-term flicker severity of the last two hours, unless they are flagged.",
-    "quality_events_total": "Dips, swells, interruptions, and lasting or rapid voltage changes.",
-    "quality_line_events_total": "The same in the line-to-line voltages of a circuit above 1 kV.",
     "signal_dead": "1 if there is no sinusoid to track.",
     "residual_decibels": "What the fitted sinusoid leaves of the samples, over that sinusoid.",
     "estimates_held_total": "Estimates whose frequency was predicted through a step, not measured.",
@@ -93,14 +81,11 @@ METRICS = {
     "archive_frames_total": "Frames written to the archive.",
     "archive_frames_lost_total": "Frames that found no room while they waited for the disk.",
     "archive_records_lost_total": "Waveform records that found no room.",
-    "records_total": "Waveform records made.",
-    "triggers_skipped_total": "Triggers that came too often, or too late, to be recorded.",
     "influx_lines_total": "Lines sent to the database.",
     "influx_lines_rejected_total": "Lines that the database would not take.",
     "influx_backlog_bytes": "About how much of the archive is still to be sent.",
 }
-
-_UNIT_NAMES = {"Hz": "hertz", "V": "volts", "A": "amperes", "W": "watts"}
+METRICS |= {name: text for each in provided("live", "FEATURE").values() for name, text in each.metrics.items()}
 
 Sample = tuple[str, dict[str, str], float]
 
@@ -119,7 +104,8 @@ def samples(state: State, clock: Callable[[], int]) -> Iterator[Sample]:
         yield "condition", labels, 1
     for each in list(state.stations.values()):
         now_ns = clock()
-        for name, labels, value in [*_input(each, now_ns), *_measurements(each, now_ns), *_oscillations(each)]:
+        of_features = [reading for part in each.parts.values() for reading in part.readings()]
+        for name, labels, value in [*_input(each, now_ns), *_measurements(each, now_ns), *of_features]:
             yield name, {"station": each.name, **labels}, value
     for device in list(state.devices.values()):
         for name, labels, value in list(device.readings(clock())):
@@ -160,7 +146,7 @@ def _measurements(station: Station, now_ns: int) -> Iterator[Sample]:
     for each in layout.derived:
         yield QUANTITIES[each.quantity][2], {"circuit": each.circuit}, float(each.of(now))
     for circuit in layout.circuits.values():
-        unit = _UNIT_NAMES[circuit.unit]
+        unit = UNIT_NAMES[circuit.unit]
         if circuit.rated:
             yield f"{circuit.kind}_rated_{unit}", {"circuit": circuit.name}, circuit.rated
         for signal, row in circuit.rows.items():
@@ -171,19 +157,6 @@ def _measurements(station: Station, now_ns: int) -> Iterator[Sample]:
             if signal not in ("neg", "zero"):
                 yield "signal_dead", labels, now[row, report.FLAGS] == report.DEAD
                 yield "residual_decibels", labels, now[row, report.RESIDUAL]
-
-
-def _oscillations(station: Station) -> Iterator[Sample]:
-    if not station.oscillations:
-        return
-    bands, dominant, alarm = station.oscillations.findings
-    for watched, values in bands:
-        name = f"oscillation_{watched.quantity}_rms_{_UNIT_NAMES[watched.unit]}"
-        for band, rms in zip(BANDS, values, strict=True):
-            yield name, {"circuit": watched.circuit, "band": band.label}, rms
-    yield "oscillation_mode_hertz", {}, dominant.oscillation.frequency_hz if dominant else np.nan
-    yield "oscillation_damping_percent", {}, 100 * dominant.oscillation.damping if dominant else np.nan
-    yield "oscillation_level", {}, 1 + (alarm.kind is ConditionKind.OSCILLATION_ALARM) if alarm else 0
 
 
 def _stream(stream: StreamState) -> Iterator[Sample]:

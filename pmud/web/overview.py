@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pmud import __version__
-from pmud.base.conditions import Condition, ConditionKind, Severity
+from pmud.base.conditions import Condition, Severity
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.samples import NS, Floats
@@ -62,8 +62,8 @@ def _grid_findings(station: Station, latest: Floats | None) -> Iterator[Finding]
         ]
         if outside := [share for share in shares if abs(share - 1) > _VOLTAGE_SHARE]:
             yield "critical", f"{circuit.name} at {100 * max(outside, key=lambda share: abs(share - 1)):.0f} %"
-    if station.oscillations and (alarm := station.oscillations.findings.alarm):
-        yield "critical" if alarm.kind is ConditionKind.OSCILLATION_ALARM else "warning", "oscillation"
+    for part in station.parts.values():
+        yield from part.grid_findings()
 
 
 def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) -> dict[str, Any]:

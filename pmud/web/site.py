@@ -25,7 +25,6 @@ class Site:
 
     def __init__(self, state: State | None = None, folders: Folders | None = None) -> None:
         self.state = state
-        self.meters: Callable[[], dict[str, Any]] = dict
         self._folders = folders
         self._worker = AsyncWorker()
         self._waiting = 0

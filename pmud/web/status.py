@@ -4,8 +4,6 @@ import math
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from pmud.base.conditions import Condition
 from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
@@ -15,8 +13,6 @@ from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report
-from pmud.features.oscillation.analysis.bands import BANDS
-from pmud.features.oscillation.monitor import Findings
 from pmud.web.overview import concerning, grouped, station_row
 
 _TREND_POINTS = 5 * RECENT_S
@@ -71,24 +67,12 @@ def _station(station: Station, now_ns: int) -> dict[str, Any]:
         "reference": layout.lead.name,
         "losses": {cause: count for cause, count in source.losses.items() if count},
         "circuits": circuits,
-        "oscillations": station.oscillations and _oscillations(station.oscillations.findings),
+        "panels": {feature: part.panel() for feature, part in station.parts.items()},
         "trend_s": RECENT_S,
         "trend_unit": layout.lead.unit,
         "frequency": envelope(window[:, report.FREQUENCY], _TREND_POINTS, 5),
         "rocof": envelope(window[:, report.ROCOF], _TREND_POINTS, 4),
         "magnitude": envelope(window[:, report.MAGNITUDE], _TREND_POINTS, 5),
-    }
-
-
-def _oscillations(findings: Findings) -> dict[str, Any]:
-    return {
-        "bands": [f"{band.label} Hz" for band in BANDS],
-        "rows": [
-            {"name": f"{watched.circuit} {watched.quantity}", "unit": watched.unit, "rms": numbers(np.array(values), 7)}
-            for watched, values in findings.bands
-        ],
-        "mode": findings.dominant and findings.dominant.sentence,
-        "alarm": findings.alarm and findings.alarm.kind.label,
     }
 
 

@@ -305,7 +305,7 @@ def test_no_secret_reaches_the_log_the_page_or_a_command_line(server, daemon, tm
     shown = [daemon.log, *(daemon.get(route)[1] for route in ("/readyz", "/metrics", "/status.json"))]
     children = ["ps", "-o", "pid=,args=", "--ppid", str(daemon.process.pid)]
     shown.append(subprocess.check_output(children, text=True))
-    assert not any(TOKEN in text for text in shown) and shown[-1].count("pmud.archive.influx") == 3
+    assert not any(TOKEN in text for text in shown) and shown[-1].count("pmud.base.worker") >= 3
     assert {each for _, each in server.requests} == {f"Token {TOKEN}", f"Bearer {TOKEN}", "Basic bWU6czNjcjN0LXQwa2Vu"}
     daemon.process.kill()
     states = ["ps", "-o", "stat=", "-p", ",".join(line.split()[0] for line in shown[-1].splitlines())]

@@ -263,8 +263,8 @@ def test_the_oscillation_monitor_watches_a_devices_station():
         return encode(DataFrame(21, (data,), Stamp(number // 50, number % 50 * 20_000)), config)
 
     for _ in range(12):
-        station = site.play(2, swinging).runtime.state.stations["ALDER"]
-        station.oscillations.analyse(station.oscillations.collect(station.recent), site.now_ns)
+        (job,) = site.play(2, swinging).runtime.features["oscillation"].jobs()
+        job.accept(job.next_call(site.now_ns)())
     assert "ALDER: the grid oscillates: 0.80 Hz" in site.conditions["oscillation_alarm"]
     assert np.isclose(site.metric("frequency_max_hertz"), 50.03, atol=1e-3)
 

@@ -158,8 +158,8 @@ def test_text_is_compressed_and_a_record_can_be_fetched_in_parts(processes, tmp_
     archive = shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "archive")
     (data,) = archive.glob("records/*.dat")
     port = serve(processes, archive)
-    _, headers, packed = fetch(port, "/page.css", Accept_Encoding="gzip, br")
-    assert headers["Content-Encoding"] == "gzip" and gzip.decompress(packed) == fetch(port, "/page.css")[2]
+    _, headers, packed = fetch(port, "/web/page/page.css", Accept_Encoding="gzip, br")
+    assert headers["Content-Encoding"] == "gzip" and gzip.decompress(packed) == fetch(port, "/web/page/page.css")[2]
     status, headers, part = fetch(port, f"/records/{data.name}", Range="bytes=100-299")
     assert (status, part) == (206, data.read_bytes()[100:300]) and headers["X-Content-Type-Options"] == "nosniff"
     data.rename(tmp_path / "elsewhere")

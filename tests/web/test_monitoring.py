@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from pmud.base.conditions import ConditionKind, Severity
+from pmud.features.quality.live import QualityFeature
 from pmud.features.quality.model import Results
 from pmud.web import metrics
 from tests.support.browser import console, expect, is_painted
@@ -86,7 +87,7 @@ def test_frames_that_cannot_be_made_are_a_condition_and_do_not_restart_the_pmu(t
 
 def test_flicker_is_a_metric_only_while_it_is_fresh_and_not_flagged(tmp_path):
     station = Substation(tmp_path, [pmu_table(native_source(), power_quality={})]).play(12)
-    (meter,) = station.runtime.power_quality.values()
+    (meter,) = QualityFeature.parts(station.runtime.state).values()
 
     def flicker(values):
         meter.accept(Results(values[-1:], values, [], []))

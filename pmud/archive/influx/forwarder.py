@@ -1,10 +1,12 @@
 """Reads the archive from a saved position, and writes it to one database."""
 
 import json
+import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from hashlib import sha256
 from itertools import chain, islice
 from pathlib import Path
@@ -16,7 +18,7 @@ from pydantic import BaseModel, NonNegativeInt, ValidationError
 from pmud.archive import layout
 from pmud.archive.influx.client import InfluxClient, OutageError, Rejection
 from pmud.archive.influx.lines import lines, withdrawing_lines
-from pmud.archive.influx.progress import Progress
+from pmud.archive.influx.progress import Progress, Step
 from pmud.archive.layout import Segment, WithdrawalFile
 from pmud.archive.marks import Withdrawal, marked_series
 from pmud.archive.reading import Configs, read_bytes, salvage
@@ -231,3 +233,26 @@ class Forwarder:
     def _note_loss(self, detail: str) -> None:
         self.progress.losses += 1
         self.progress.last_loss = detail
+
+
+@cache
+def _forwarder(archive: Path, settings: InfluxSettings) -> Forwarder:
+    forwarder = Forwarder(archive, settings)
+    # From here on, the process runs only when the daemon has nothing to do.
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    return forwarder
+
+
+def forward_some(archive: Path, settings: InfluxSettings) -> Step:
+    """One turn, for a worker process that does nothing else. The forwarder stays there from one call to the next."""
+    forwarder = _forwarder(archive, settings)
+    progress = forwarder.progress
+    try:
+        return Step(progress, has_more=forwarder.step())
+    except OutageError as error:
+        progress.trouble = str(error)
+        return Step(progress, retry_after_s=error.retry_after_s)
+    except OSError as error:
+        progress.trouble = f"the archive cannot be read: {os_reason(error)}"
+        return Step(progress, retry_after_s=0)

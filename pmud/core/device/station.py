@@ -1,25 +1,43 @@
 """One PMU of a device, as a station."""
 
+import logging
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import Floats
 from pmud.c37118 import status
+from pmud.config.device import DeviceSettings
 from pmud.config.device_layout import device_layout
 from pmud.config.device_member import DevicePmu
+from pmud.core.device.clock import DeviceClock
+from pmud.core.device.counters import DeviceCounters
 from pmud.core.device.recent_frames import FrameRing, RecentFrames
+from pmud.core.log import ThrottledLog
 from pmud.core.station import InputStatus, Offer, Reading, Station
-from pmud.features.oscillation.monitor import LEAST_RATE, OscillationMonitor
 from pmud.timing.state import ClockState
-
-if TYPE_CHECKING:
-    from pmud.core.device.device import Device
 
 # No grid runs outside these shares of its nominal frequency. A device that has no frequency sends zero or NaN.
 _POSSIBLE_FREQUENCY = 0.5, 1.9
 _INVALID_WORDS = {1: "an error of its own", 2: "test mode or absent data", 3: "an error, and not to be used"}
+
+
+class StationOwner(Protocol):
+    """What a station needs to know of its device."""
+
+    name: str
+    settings: DeviceSettings
+    clock: DeviceClock
+    counters: DeviceCounters
+    log: ThrottledLog
+
+    @property
+    def has_suspect_time(self) -> bool: ...
+
+    def is_up(self, now_ns: int) -> bool: ...
+
+    def conditions(self, now_ns: int) -> Iterator[Condition]: ...
 
 
 class DeviceStation(Station):
@@ -28,7 +46,7 @@ class DeviceStation(Station):
     __slots__ = ("_device", "end", "offers", "source", "start", "trigger_bit")
     recent: RecentFrames
 
-    def __init__(self, device: "Device", source: DevicePmu, ring: FrameRing, place: int) -> None:
+    def __init__(self, device: StationOwner, source: DevicePmu, ring: FrameRing, place: int) -> None:
         layout = device_layout(source.config, device.settings.rated)
         super().__init__(
             "", layout, RecentFrames(ring, place, layout), device.clock.status, source.config.idcode, device.name
@@ -42,12 +60,6 @@ class DeviceStation(Station):
         """The device's frames have changed around this PMU's block."""
         self.start, self.end = ring.config.blocks[place]
         self.recent = RecentFrames(ring, place, self.layout)
-
-    def rename(self, name: str) -> None:
-        limits = self._device.settings.oscillation
-        if name != self.name and limits and self.source.rate >= LEAST_RATE:
-            self.oscillations = OscillationMonitor(name, self.layout, limits)
-        self.name = name
 
     @property
     def claims_sync(self) -> bool:
@@ -73,6 +85,15 @@ class DeviceStation(Station):
         )
 
     def inspect(self, now_ns: int) -> None:
+        self._check_frequency(now_ns)
+        for feature, part in self.parts.items():
+            try:
+                part.inspect(now_ns)
+            except Exception as error:
+                self._device.log.say("feature", "internal error", logging.ERROR, error)
+                self.events.note(ConditionKind.INTERNAL_ERROR, f"the feature {feature} failed: {error!r:.200}", now_ns)
+
+    def _check_frequency(self, now_ns: int) -> None:
         if not self.is_up(now_ns) or self.recent.claims()[0] & status.DO_NOT_USE:
             return
         frequency_hz = self.recent.float_frequency_hz()

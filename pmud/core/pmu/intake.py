@@ -2,17 +2,18 @@
 
 import logging
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from pmud.adc import DecodeError
 from pmud.adc.batch import Batch
 from pmud.base.samples import NS, SampleBlock
+from pmud.config.schema import PmuSettings
+from pmud.core.log import ThrottledLog
 from pmud.core.pmu import setup
 from pmud.core.pmu.combining import BlockCombiner
+from pmud.core.pmu.counters import InputCounters
 from pmud.screening.senders import Sender, Senders
-
-if TYPE_CHECKING:
-    from pmud.core.pmu.pmu import Pmu
+from pmud.timing.host import HostClock
 
 # A backlog is decoded in runs of up to this many cycles. Longer runs would delay their first frame, and save little.
 _BACKLOG_CYCLES = 3
@@ -20,12 +21,26 @@ _BACKLOG_CYCLES = 3
 _GONE_NS = 2 * NS
 
 
+class IntakeOwner(Protocol):
+    """What an intake needs of its PMU."""
+
+    settings: PmuSettings
+    host: HostClock
+    counters: InputCounters
+    log: ThrottledLog
+    paused_until_ns: int
+
+    def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float: ...
+
+    def restart(self, error: Exception, now_ns: int) -> None: ...
+
+
 class PacketIntake:
-    """Times are on the monotonic clock."""
+    """Decodes the packets of a PMU's one ADC, and turns those of others away. Times are on the monotonic clock."""
 
     __slots__ = ("_combiner", "_counters", "_decoder", "_pmu", "_senders", "packet_ns")
 
-    def __init__(self, pmu: "Pmu", before: "PacketIntake | None") -> None:
+    def __init__(self, pmu: IntakeOwner, before: "PacketIntake | None") -> None:
         """`before` is the intake of the same source, if a reload has replaced its PMU. The sender stays the same."""
         self._pmu, self._counters = pmu, pmu.counters
         self._senders: Senders = before._senders if before else Senders(self._on_new_sender)

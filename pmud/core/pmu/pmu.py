@@ -149,14 +149,14 @@ class Pmu(Station):
         try:
             self._screen.inspect(now_ns)
             self._wiring.check(self.settings, self.layout, self.recent.latest(now_ns))
-            for consumer in self.consumers:
-                consumer.inspect(now_ns)
+            for part in self.parts.values():
+                part.inspect(now_ns)
         except Exception as error:
             self.restart(error, now_ns)
 
     def close(self) -> None:
-        for consumer in self.consumers:
-            consumer.close()
+        for part in self.parts.values():
+            part.close()
 
     def _on_loss(self, cause: str, packets: int) -> None:
         self.counters.lose(cause, packets, self._now_ns)
@@ -203,8 +203,7 @@ class Pmu(Station):
         yield from self.counters.readings()
         for circuit, fault, is_present in self._wiring.faults(self.layout):
             yield Reading("wiring_fault", {"circuit": circuit, "fault": fault}, is_present)
-        for consumer in self.consumers:
-            yield from consumer.readings()
+        yield from self.phasors.readings()
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
         return self.phasors.waveforms(cycles)

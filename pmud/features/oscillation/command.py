@@ -89,3 +89,6 @@ def modes(
         with replacing(plot) as draft:
             draw(draft, file.name, series, found.modes, described)
     print(json.dumps({"modes": described}) if as_json else "\n".join(mode_report.in_words(described)))
+
+
+COMMAND = modes

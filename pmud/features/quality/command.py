@@ -193,3 +193,6 @@ def _measure(recording: "Recording", setup: "Setup", interval: Interval | None) 
     for note in recording.notes.values():
         common.say(f"  {note}")
     return findings
+
+
+COMMAND = quality

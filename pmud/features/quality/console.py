@@ -5,50 +5,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aiohttp import web
-
 from pmud.archive.events.opening import read_store
 from pmud.archive.events.store import EventStore
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
-from pmud.features.quality.live import PowerQuality
-from pmud.features.quality.model import QUALITY, Aggregate, Results
+from pmud.features.quality import QUALITY
+from pmud.features.quality.model import Aggregate, Results
 from pmud.features.quality.report.findings import Findings, by_circuit
 from pmud.features.quality.report.stored import read_stored, stored_stations
-from pmud.web.parameters import Parameters
-from pmud.web.site import SITE
 
-ROUTES = web.RouteTableDef()
 MAX_DAYS, MAX_EVENTS = 31, 200
 _USUAL_SPAN_S = DAY_S
 
 
 class QualityQuery(NamedTuple):
+    """A request of the view. Its times are Unix seconds."""
+
     station: str | None
     first_s: float | None
     end_s: float | None
     live_stations: Sequence[str]
     live: Results
     """What the daemon has in memory of that station."""
-
-    @classmethod
-    def of(cls, request: web.Request, meters: dict[str, PowerQuality], has_archive: bool) -> "QualityQuery":
-        given = Parameters(request, ("station", "from", "to"))
-        station, live = given.text("station") or next(iter(meters), None), Results.none()
-        if station and (meter := meters.get(station)):
-            live.three_seconds.extend(meter.latest.values())
-            if not has_archive:
-                live.ten_minutes.extend(each for own in meter.ten_minutes.values() for each in own)
-                live.events.extend(meter.events)
-        first_s, end_s = (None if each is None else each / NS for each in given.span_ns())
-        return cls(station, first_s, end_s, list(meters), live)
-
-
-@ROUTES.get("/api/v1/quality")
-async def _quality(request: web.Request) -> web.Response:
-    site = request.app[SITE]
-    asked = QualityQuery.of(request, site.meters(), site.archive is not None)
-    return await site.query_as_json(answer, site.archive, asked)
 
 
 def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:

@@ -2,17 +2,21 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
+from typing import ClassVar
 
 from pmud.archive.record import Trigger
+from pmud.base.jobs import Job
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S, SampleBlock
-from pmud.core.journal import Journal
+from pmud.core.feature import Feature, StationJob
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.pmu import Pmu
+from pmud.core.state import State
 from pmud.core.station import Reading
-from pmud.features.quality.meter.batches import Batch
+from pmud.features.quality.meter.batches import Batch, measure
 from pmud.features.quality.meter.summary import long_term_severity, whole_two_hours
 from pmud.features.quality.model import (
     EVENT_KINDS,
@@ -26,7 +30,7 @@ from pmud.features.quality.model import (
     Value,
     VoltageEvent,
 )
-from pmud.features.recorder.recorder import Recorder
+from pmud.features.quality.settings import QualitySettings
 
 # If the meter falls further behind than this, the oldest samples are dropped, and their interval says so.
 _MOST_WAITING_BYTES = 64 << 20
@@ -34,6 +38,8 @@ _MOST_WAITING_BYTES = 64 << 20
 _FRESH_NS = 8 * NS
 # Without an archive, the console has a day's values and so many events.
 _REMEMBERED_EVENTS = 200
+# Small batches are pickled quickly, so that no frame waits for the interpreter.
+_BATCH_S = 0.2
 _meter_numbers = count()
 
 
@@ -41,13 +47,14 @@ def _or_nan(value: Value) -> float:
     return math.nan if value is None else value
 
 
-class PowerQuality(SampleConsumer):
-    """The daemon takes each `next_batch` to the meter, and brings back what it gives to `accept`."""
+class PowerQuality(SampleConsumer, StationJob):
+    """One PMU's power quality. Each turn takes its samples to a meter, which stays in the worker process."""
 
-    def __init__(self, pmu: Pmu, journal: Journal, recorder: Recorder | None, now_ns: int) -> None:
-        settings = pmu.settings.power_quality
-        assert settings
-        self.pmu, self._journal, self._recorder = pmu, journal, recorder if settings.record else None
+    def __init__(self, feature: "QualityFeature", pmu: Pmu, settings: QualitySettings, now_ns: int) -> None:
+        super().__init__(feature, pmu)
+        self.pmu = pmu
+        self._journal = feature.state.journal
+        self._wants_records = settings.record
         circuits = zip(pmu.phasors.plan.circuits, pmu.settings.circuit, strict=True)
         measured = tuple(Measured(circuit, each.rated, each.voltage) for circuit, each in circuits)
         limits = EventLimits(*(getattr(settings, f"{name}_percent") for name in EventLimits._fields))
@@ -80,7 +87,7 @@ class PowerQuality(SampleConsumer):
     def close(self) -> None:
         self.is_closed = True
 
-    def next_batch(self) -> Batch | None:
+    def next_call(self, now_ns: int) -> Callable[[], Results] | None:
         """When the samples have stopped for good, a last batch has the meter give what it still holds."""
         is_last = self.is_closed or self._now_ns - self._sampled_ns > TEN_MINUTES_S * NS
         if not (self._blocks or (is_last and self._is_measuring)):
@@ -88,7 +95,8 @@ class PowerQuality(SampleConsumer):
         blocks, self._blocks, self._waiting_bytes = self._blocks, deque(), 0
         is_first = not self._is_measuring
         self._is_measuring = not is_last
-        return Batch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
+        batch = Batch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
+        return partial(measure, batch)
 
     def _in_utc(self, block: SampleBlock) -> SampleBlock:
         """The samples' time runs on through a leap second, but the intervals follow UTC."""
@@ -110,10 +118,10 @@ class PowerQuality(SampleConsumer):
             # Of a dip from line to line, the phases' own event has told the timeline.
             is_listed = not event.line_to_line and self._journal.has_room_for(self.pmu.name, event.kind, self._now_ns)
             self._journal.note(event.as_event(self.pmu.name, is_listed))
-        if self._recorder and not self.is_closed:
+        if self._wants_records and not self.is_closed:
             for circuit, kind, time_ns in results.onsets:
                 detail = f"{kind.replace('_', ' ')} on {circuit}"
-                self._recorder.fire_late(Trigger(time_ns - self._shift_ns, kind.replace("_", "-"), detail))
+                self.pmu.trigger(Trigger(time_ns - self._shift_ns, kind.replace("_", "-"), detail))
 
     def readings(self) -> Iterator[Reading]:
         for measured in self._setup.circuits:
@@ -151,3 +159,42 @@ class PowerQuality(SampleConsumer):
         pst = recent[-1].phase(phase).pst if recent[-1].is_usable else None
         runs = whole_two_hours(recent)
         return pst, long_term_severity(runs[-1], phase) if runs and all(each.is_usable for each in runs[-1]) else None
+
+
+class QualityFeature(Feature[PowerQuality]):
+    """Runs the PMUs' meters."""
+
+    title = "power quality meter"
+    closing_s = 5
+    metrics: ClassVar = {
+        "quality_thd_percent": "Total harmonic distortion to order 40, over the last 3 s.",
+        "quality_unbalance_percent": "The negative sequence over the positive, over the last 3 s.",
+        "quality_flicker_pst": "Short-term flicker severity of the last ten minutes, unless they are flagged.",
+        "quality_flicker_plt": "Long-term flicker severity of the last two hours, unless they are flagged.",
+        "quality_events_total": "Dips, swells, interruptions, and lasting or rapid voltage changes.",
+        "quality_line_events_total": "The same in the line-to-line voltages of a circuit above 1 kV.",
+    }
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._working: list[PowerQuality] = []
+
+    def attach_pmu(self, pmu: Pmu, now_ns: int) -> PowerQuality | None:
+        if not (settings := QualitySettings.of(pmu.settings)):
+            return None
+        quality = PowerQuality(self, pmu, settings, now_ns)
+        pmu.consumers.append(quality)
+        self._working.append(quality)
+        return quality
+
+    def jobs(self) -> Iterable[Job]:
+        """A PMU that has ended gets one more turn, for its last results."""
+        jobs = self._working
+        self._working = [each for each in jobs if not each.is_closed]
+        return jobs
+
+    def pause_s(self, busy_s: float) -> float:
+        return _BATCH_S
+
+
+FEATURE = QualityFeature

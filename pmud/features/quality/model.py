@@ -10,9 +10,8 @@ from pmud.base.conditions import Severity
 from pmud.base.events import Event, Interval
 from pmud.base.samples import NS
 from pmud.estimation import Circuit
+from pmud.features.quality import QUALITY
 
-QUALITY = "quality"
-"""The kind of its events and its intervals in the event store."""
 ORDERS, THD_ORDERS = 50, 40
 TWO_HOURS_S, FREQUENCY_S = 7200, 10
 EventKind = Literal["dip", "swell", "interruption", "rapid_change", "undervoltage", "overvoltage"]

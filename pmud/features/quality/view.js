@@ -1,11 +1,11 @@
 // Power quality: each circuit's spectrum, its ten-minute trends and its voltage events.
-import { change, explain, get, parameter, poll } from "./api.js";
-import { Chart, colour, prepare, stroke } from "./chart.js";
-import { button, element, labelled, redraw, select, setOptions } from "./dom.js";
-import { NONE, durationText, fixed, isoText, timeText, withUnit, words, zoneName } from "./format.js";
-import { badge, historyAround, link, messageLine, section, table, timeField } from "./parts.js";
-import { signalColour } from "./phasors.js";
-import { numberTicks } from "./ticks.js";
+import { change, explain, get, parameter, poll } from "../../web/page/api.js";
+import { Chart, colour, prepare, stroke } from "../../web/page/chart.js";
+import { button, element, labelled, redraw, select, setOptions } from "../../web/page/dom.js";
+import { NONE, durationText, fixed, isoText, timeText, withUnit, words, zoneName } from "../../web/page/format.js";
+import { badge, historyAround, link, messageLine, section, table, timeField } from "../../web/page/parts.js";
+import { signalColour } from "../../web/page/phasors.js";
+import { numberTicks } from "../../web/page/ticks.js";
 
 const [INTERVAL_S, DAY_S] = [600, 86400];
 const [LEFT, TOP, BOTTOM] = [74, 10, 20];
@@ -110,7 +110,7 @@ function circuitPanel(name, group) {
   return panel;
 }
 
-export function qualityView(main, signal, site) {
+function qualityView(main, signal, site) {
   const [message, content, stations] = [messageLine(), element("div"), select([], "", (station) => change({ station }))];
   const times = ["from", "to"].map((name) => timeField(words(name), (time) => change({ [name]: Number.isFinite(time) ? isoText(time) : null })));
   let [found, panels] = [null, []];
@@ -146,3 +146,5 @@ export function qualityView(main, signal, site) {
   poll(signal, 3000, update);
   return () => update();
 }
+
+export const views = [{ name: "quality", title: "Quality", show: qualityView }];

@@ -1,0 +1,1 @@
+"""The disturbance recorder: a PMU's raw samples around each trigger, as COMTRADE."""

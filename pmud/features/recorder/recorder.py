@@ -7,24 +7,22 @@ from itertools import islice
 
 import numpy as np
 
-from pmud.archive.record import DisturbanceRecord, Trigger, scale_of
+from pmud.archive.record import MANUAL, DisturbanceRecord, Trigger, scale_of
 from pmud.base.conditions import ConditionKind
 from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.limits import limits
 from pmud.core.pmu.pmu import Pmu
-from pmud.core.station import Reading
+from pmud.core.station import Reading, StationPart
 from pmud.estimation import Reports
 from pmud.features.recorder.changes import first_change
+from pmud.features.recorder.settings import RecorderSettings
 
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.
 _LATEST_TRIGGER_NS = 2 * NS
-# The power quality meter works a second at a time, and knows a rapid change only a second after it.
-_LATEST_VOLTAGE_EVENT_NS = 6 * NS
 # Records that may follow one another at once, before `per_hour` sets the pace.
 _BURST = 20
 _LISTED_TRIGGERS = 50
-MANUAL = "manual"
 
 
 def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
@@ -35,26 +33,26 @@ def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
     return gap_ns >= -within_ns and abs(math.remainder(gap_ns, NS / last.rate_hz)) <= within_ns
 
 
-class Recorder(SampleConsumer):
-    """`on_record` gets each finished record. `on_trigger` gets this PMU's own triggers, for the other PMUs."""
+class Recorder(SampleConsumer, StationPart):
+    """One PMU's recorder. `on_record` gets each finished record, and `tell_others` this PMU's own triggers."""
 
     def __init__(
         self,
         pmu: Pmu,
+        settings: RecorderSettings,
         on_record: Callable[[DisturbanceRecord], None],
-        on_trigger: Callable[[Trigger], object],
+        tell_others: Callable[[Trigger], object],
         now_ns: int,
     ) -> None:
-        assert pmu.settings.recorder
-        self._settings, self._pmu, self._circuits = pmu.settings.recorder, pmu, pmu.phasors.plan.circuits
-        self._on_record, self._on_trigger = on_record, on_trigger
+        self._settings, self._pmu, self._circuits = settings, pmu, pmu.phasors.plan.circuits
+        self._on_record, self._tell_others = on_record, tell_others
         self._limits = limits(pmu.settings, pmu.layout)
-        self._latest_ns = _LATEST_VOLTAGE_EVENT_NS if pmu.settings.power_quality else _LATEST_TRIGGER_NS
+        delays_ns = (round((each.trigger_delay_s or 0) * NS) for each in pmu.settings.features)
+        self._latest_ns = max(_LATEST_TRIGGER_NS, *delays_ns)
         self._records = self._triggers_skipped = 0
         self._passed: set[tuple[int, int]] = set()  # by output and column
         self._blocks: deque[SampleBlock] = deque()
         self._triggers: list[Trigger] = []  # of the open record
-        self._alarm: ConditionKind | None = None
         self._start_ns = self._end_ns = self._searched_ns = 0
         self._credit, self._now_ns, self._sampled_ns = float(_BURST), now_ns, now_ns
         if self._limits:
@@ -106,21 +104,25 @@ class Recorder(SampleConsumer):
                 detail = f"{limit.name} went {side} {limit.least if is_low else limit.greatest:g} {limit.unit}"
                 self._fire(Trigger(time_ns, cause.name.lower().replace("_", "-"), detail))
 
-    def fire_late(self, trigger: Trigger) -> None:
-        """For a trigger that is known seconds after its time. A finished record may hold it already."""
+    def on_trigger(self, trigger: Trigger, is_own: bool) -> bool:
+        """A feature may know its trigger only seconds after its time, so a finished record may hold it already."""
+        if not is_own:
+            return self._record(trigger)
         if not self._triggers and self._start_ns <= trigger.time_ns <= self._end_ns:
-            return
+            return False
         if self._blocks and abs(trigger.time_ns - self._blocks[-1].end_ns) <= self._latest_ns:
-            self._fire(trigger)
-        else:  # its samples have gone
-            self._triggers_skipped += 1
+            return self._fire(trigger)
+        self._triggers_skipped += 1  # its samples have gone
+        return False
 
-    def _fire(self, trigger: Trigger) -> None:
+    def _fire(self, trigger: Trigger) -> bool:
         """For this PMU's own triggers."""
-        if self.record(trigger) and self._settings.trigger_others:
-            self._on_trigger(trigger._replace(cause="other-pmu", detail=f"{self._pmu.name}: {trigger.detail}"))
+        is_recorded = self._record(trigger)
+        if is_recorded and self._settings.trigger_others:
+            self._tell_others(trigger._replace(cause="other-pmu", detail=f"{self._pmu.name}: {trigger.detail}"))
+        return is_recorded
 
-    def record(self, trigger: Trigger) -> bool:
+    def _record(self, trigger: Trigger) -> bool:
         """Open a record or extend one. A trigger whose time is far from the newest samples' is moved to them."""
         if not self._blocks:
             return False
@@ -160,7 +162,6 @@ class Recorder(SampleConsumer):
             return
         if self._settings.change_percent:
             self._search(self._settings.change_percent / 100)
-        self._watch_oscillations()
         silent_ns, delay_s = (
             now_ns - self._sampled_ns,
             max(each.window_s() for each in self._pmu.phasors.plan.outputs) / 2,
@@ -171,14 +172,6 @@ class Recorder(SampleConsumer):
         oldest_ns = min(oldest_ns, self._start_ns) if self._triggers else oldest_ns
         while blocks and blocks[0].end_ns <= oldest_ns:
             blocks.popleft()
-
-    def _watch_oscillations(self) -> None:
-        """An oscillation warning triggers a record when it begins, and again if it becomes an alarm."""
-        monitor, limits, before = self._pmu.oscillations, self._pmu.settings.oscillation, self._alarm
-        alarm = monitor.findings.alarm if monitor and limits and limits.record else None
-        self._alarm = alarm.kind if alarm else None
-        if alarm and before not in (alarm.kind, ConditionKind.OSCILLATION_ALARM):
-            self._fire(Trigger(self._blocks[-1].end_ns, "oscillation", alarm.detail))
 
     def _search(self, share: float) -> None:
         """Look for a sudden change in the samples that have come, without a gap, since the last search."""

@@ -1,15 +1,15 @@
 // One disturbance record, with zoom and a cursor. Its times count from the trigger.
-import { change, explain, get, parameter, search } from "./api.js";
-import { Chart } from "./chart.js";
-import { button, element } from "./dom.js";
-import { fixed, timeText, zoneName } from "./format.js";
-import { historyAround, link, messageLine, section } from "./parts.js";
-import { signalColour } from "./phasors.js";
+import { change, explain, get, parameter, search } from "../../web/page/api.js";
+import { Chart } from "../../web/page/chart.js";
+import { button, element } from "../../web/page/dom.js";
+import { fixed, timeText, zoneName } from "../../web/page/format.js";
+import { historyAround, link, messageLine, section } from "../../web/page/parts.js";
+import { signalColour } from "../../web/page/phasors.js";
 
 const AROUND_TRIGGER_S = [-0.1, 0.25];
 const LEAST_SPAN_S = 0.001;
 
-export function recordView(main, signal) {
+function recordView(main, signal) {
   const [title, message, content, name] = [element("h1", {}, "Record"), messageLine(), element("div", { id: "record" }), parameter("name")];
   main.append(title, message, content);
   let record = null;
@@ -67,3 +67,5 @@ export function recordView(main, signal) {
   update();
   return update;
 }
+
+export const views = [{ name: "record", title: "Record", show: recordView, isUnlisted: true }];

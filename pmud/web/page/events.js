@@ -1,10 +1,9 @@
-// One timeline of records, triggers, oscillation alarms and conditions.
+// One timeline of records, triggers, conditions and the features' events.
 import { change, changedUrl, explain, get, parameter, parameters, poll } from "./api.js";
 import { element, labelled, redraw, select, setOptions } from "./dom.js";
 import { isoText, readTime } from "./format.js";
 import { eventTable, link, messageLine, section, timeField } from "./parts.js";
 
-const KINDS = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ["oscillation", "Oscillations"], ["quality", "Dips and swells"], ["condition", "Conditions"]];
 const FILTERS = ["station", "kind", "text", "from", "to", "after"];
 
 export function eventsView(main, signal, site) {
@@ -17,6 +16,7 @@ export function eventsView(main, signal, site) {
   const controls = element("div", { className: "controls" }, labelled("Station", stations), labelled("Kind", kinds), times, labelled("Text", text));
   const note = !site.archive && element("p", { className: "soft" }, "Without [archive] in the configuration, only recent events are kept, and a restart loses them.");
   main.append(element("h1", {}, "Events"), message, section(null, controls), section(null, note, list, pages));
+  const kindOptions = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ...Object.entries(site.eventKinds), ["condition", "Conditions"]];
   const names = new Set(site.stations.flatMap(({ name, device }) => [name, device]).filter(Boolean));
 
   async function load(attempt) {
@@ -39,7 +39,7 @@ export function eventsView(main, signal, site) {
   }
 
   function showFilters() {
-    setOptions(kinds, KINDS, parameter("kind") ?? "");
+    setOptions(kinds, kindOptions, parameter("kind") ?? "");
     text.value = parameter("text") ?? "";
     ["from", "to"].forEach((name, k) => times[k].show(readTime(parameter(name))));
   }

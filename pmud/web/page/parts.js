@@ -4,6 +4,8 @@ import { viewUrl } from "./api.js";
 import { element, labelled, redraw } from "./dom.js";
 
 const AROUND_S = 15;
+// These are noticed only at the next inspection, so their milliseconds mean nothing.
+const ROUGHLY_TIMED = ["condition", "oscillation", "start"];
 
 export const link = (text, href) => element("a", { href }, text);
 export const section = (title, ...children) => element("section", {}, title && element("h2", {}, title), ...children);
@@ -65,7 +67,7 @@ export function eventTable(events, site, { withStation = true } = {}) {
     return element(
       "tr",
       {},
-      element("td", { className: "when" }, timeText(time, ["record", "trigger", "quality"].includes(kind))),
+      element("td", { className: "when" }, timeText(time, !ROUGHLY_TIMED.includes(kind))),
       withStation && element("td", { className: "name" }, station || (stream && `stream ${stream}`)),
       element("td", { className: "what" }, badge(record ? "record" : levelOf(event), title), lasted && element("small", {}, ` ${lasted}`), element("p", {}, text)),
       element("td", { className: "links" }, record && link("Waveforms", viewUrl("record", { name: record })), site.archive && link("History", historyAround(event))),

@@ -53,20 +53,6 @@ function trendPanel(title) {
   return Object.assign(section(null, chart.element), { show });
 }
 
-function oscillationPanel() {
-  const [mode, bands] = [element("p", { id: "mode" }), element("tbody", { id: "bands" })];
-  const panel = section("Oscillations", mode, element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)));
-  panel.show = (found) => {
-    panel.hidden = !found;
-    if (!found) return;
-    const alarm = { oscillation_warning: "Warning: ", oscillation_alarm: "Alarm: " }[found.alarm] ?? "";
-    mode.textContent = alarm + (found.mode ?? "No mode stands out.");
-    const size = (rms, unit) => (unit === "Hz" ? withUnit(rms === null ? null : 1e3 * rms, "mHz") : withUnit(rms, unit));
-    fillTable(bands, [["RMS", ...found.bands], ...found.rows.map((row) => [row.name, ...row.rms.map((rms) => size(rms, row.unit))])]);
-  };
-  return panel;
-}
-
 function frameTime(seconds, errorS) {
   if (!seconds) return "no frame yet";
   const moment = `${timeText(seconds, true)} ${zoneName(seconds)}`;
@@ -97,7 +83,8 @@ export function station(main, signal, site) {
   const [title, source, state, message] = [element("h1", {}, "Station"), element("p", { className: "soft" }), element("p", { id: "state" }), messageLine()];
   const [conditions, circuits, events] = [element("div", { className: "conditions" }), element("div"), element("div", { id: "events" })];
   const [quality, clients] = [element("tbody", { id: "quality" }), element("tbody", { id: "clients" })];
-  const [trends, oscillations] = [["Frequency", "ROCOF", "Magnitude"].map(trendPanel), oscillationPanel()];
+  const trends = ["Frequency", "ROCOF", "Magnitude"].map(trendPanel);
+  const panels = site.features.filter((each) => each.stationPanel).map(({ name, stationPanel }) => ({ name, panel: stationPanel() }));
   const choice = select([], "", (name) => change({ station: name }));
   const content = element(
     "div",
@@ -107,7 +94,7 @@ export function station(main, signal, site) {
     conditions,
     circuits,
     element("div", { className: "row" }, trends),
-    oscillations,
+    panels.map(({ panel }) => panel),
     element("div", { className: "row" }, section("Quality", element("table", {}, quality)), section("PDCs", element("table", {}, clients))),
     section("Latest events", events),
   );
@@ -137,7 +124,10 @@ export function station(main, signal, site) {
     trends[0].show(pmu.frequency, "Hz", pmu.trend_s, () => 0.02);
     trends[1].show(pmu.rocof, "Hz/s", pmu.trend_s, () => 0.2);
     trends[2].show(pmu.magnitude, pmu.trend_unit, pmu.trend_s, (now) => now / 100);
-    oscillations.show(pmu.oscillations);
+    for (const { name, panel } of panels) {
+      panel.hidden = !pmu.panels[name];
+      if (!panel.hidden) panel.show(pmu.panels[name]);
+    }
     fillTable(quality, qualityRows(status));
     fillTable(clients, clientRows(status.streams));
   }

@@ -2,7 +2,8 @@
 
 import pytest
 
-from pmud.features.quality.meter import batches as live
+from pmud.features.quality.live import QualityFeature
+from pmud.features.quality.meter import batches
 from pmud.features.quality.report.findings import Findings
 from pmud.features.quality.report.report import as_text
 from tests.support.daemon import pmu_table
@@ -14,7 +15,7 @@ BUS = [{"name": "BUS1", "channels": [0, 1, 2], "rated": 7200}]
 class Metered:
     def __init__(self, folder, **settings):
         self._station = Substation(folder, [pmu_table(native_source(), circuit=BUS, power_quality=settings)])
-        (self.quality,) = self._station.runtime.power_quality.values()
+        (self.quality,) = QualityFeature.parts(self._station.runtime.state).values()
         self._sent = 0
 
     def play(self, *levels):
@@ -23,7 +24,7 @@ class Metered:
             end = self._sent + round(seconds * BLOCKS_PER_S)
             self._station.play(end, lambda k, share=share: [block(k, magnitude=7200 * share)], first=self._sent)
             self._sent = end
-        self.quality.accept(live.measure(self.quality.next_batch()))
+        self.quality.accept(self.quality.next_call(self._station.now_ns)())
         return self
 
     def finish(self):
@@ -62,6 +63,6 @@ def test_the_line_to_line_voltages_have_metrics_beside_the_phases(tmp_path):
 def test_samples_that_were_lost_with_the_worker_are_explained(tmp_path, monkeypatch, has_died):
     metered = Metered(tmp_path).play((1, 2))
     if has_died:  # a new process has no meters
-        monkeypatch.setattr(live, "_meters", {})
+        monkeypatch.setattr(batches, "_meters", {})
     values = list(metered.play((1, 2)).finish().quality.ten_minutes["BUS1"])
     assert ("worker process failed" in " ".join(as_text(Findings("BUS1", ten_minutes=values)))) == has_died

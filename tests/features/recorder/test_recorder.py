@@ -116,7 +116,7 @@ def test_a_chattering_trigger_is_held_to_its_pace_and_says_so(tmp_path):
     station = Recording(tmp_path, recording_pmu(before_s=0.05, after_s=0.05))
     station.play(120 * 12, sags(*((k / 3, k / 3 + 0.1) for k in range(3, 36))))
     assert 20 <= len(station.records) <= 21 and "60 an hour" in station.conditions["trigger_chatters"]
-    assert station.runtime.trigger(Trigger(0, "manual", "asked")) == 1
+    assert station.runtime.state.trigger(Trigger(0, "manual", "asked")) == 1
 
 
 def test_records_push_out_neither_frames_nor_another_causes_records(tmp_path):

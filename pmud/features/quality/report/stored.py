@@ -16,7 +16,8 @@ from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS, TimeSpan, read_span
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S
-from pmud.features.quality.model import QUALITY, Aggregate, Results, VoltageEvent
+from pmud.features.quality import QUALITY
+from pmud.features.quality.model import Aggregate, Results, VoltageEvent
 from pmud.features.quality.report.choices import PerCircuit, fitting_ratings
 from pmud.features.quality.report.findings import Findings, by_circuit
 from pmud.features.quality.report.judging import WEEK_S
