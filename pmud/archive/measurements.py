@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pmud.archive.reading import Span
+from pmud.archive.span import Span
 from pmud.base.samples import NS
 from pmud.formats.measurements import Chunk, Measurements
 from pmud.formats.table.headings import Heading

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pmud.archive.reading import Span
+from pmud.archive.span import Span
 from pmud.base.errors import InputError
 from pmud.base.samples import NS
 from pmud.formats import is_capture

@@ -17,8 +17,8 @@ from pmud.archive import layout
 from pmud.archive.events import importing
 from pmud.archive.events.upkeep import Upkeep, keep_up
 from pmud.archive.layout import Segment
-from pmud.archive.reading import Configs, frame_interval_s
 from pmud.archive.recorded_time import RecordedTime
+from pmud.archive.span import Configs, frame_interval_s
 from pmud.archive.spool import DISK_BLOCK_BYTES, segment_limits
 from pmud.base.errors import os_reason
 from pmud.base.fairness import fitting_fairly

@@ -11,7 +11,7 @@ from pmud.archive import layout
 from pmud.archive.events import timeline
 from pmud.archive.export.tables import arrow_rows, arrow_schema
 from pmud.archive.history import library, query
-from pmud.archive.reading import Span
+from pmud.archive.span import Span
 from pmud.base.errors import InputError
 from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.c37118.series import Series

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.archive.columns import Column
-from pmud.archive.reading import Span, frame_interval_s
+from pmud.archive.span import Span, frame_interval_s
 from pmud.base.errors import InputError
 from pmud.base.files import replacing
 from pmud.base.samples import NS, Floats

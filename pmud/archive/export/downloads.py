@@ -54,7 +54,7 @@ def _zipped(path: Path) -> Path:
 def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> Path:
     # pyarrow is large, and the process that answers queries does not need it.
     from pmud.archive.export.files import export_frames
-    from pmud.archive.reading import Span
+    from pmud.archive.span import Span
 
     path = folder / (stem + SUFFIXES[query.format])
     span = Span(archive, query.stream, query.first_ns, query.end_ns, lambda remark: None, Path("the archive"))

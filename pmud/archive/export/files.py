@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from pmud.archive.reading import Span
+from pmud.archive.span import Span
 
 
 def export_frames(

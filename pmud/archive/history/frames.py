@@ -15,7 +15,7 @@ from pmud.archive.columns import Columns, pmu_values
 from pmud.archive.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.archive.marks import marked_series
-from pmud.archive.reading import Configs, Known, last_second, salvage
+from pmud.archive.span import Configs, Known, last_second, salvage
 from pmud.base.samples import DAY_S, NS
 from pmud.c37118 import ConfigFrame, wire
 from pmud.c37118.series import Series

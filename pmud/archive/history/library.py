@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pmud import __version__
 from pmud.archive import layout
 from pmud.archive.history.index import Index, OutOfTimeError
-from pmud.archive.reading import frame_interval_s
+from pmud.archive.span import frame_interval_s
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import LATEST_NS

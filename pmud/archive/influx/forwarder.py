@@ -21,7 +21,7 @@ from pmud.archive.influx.lines import lines, withdrawing_lines
 from pmud.archive.influx.progress import Progress, Step
 from pmud.archive.layout import Segment, WithdrawalFile
 from pmud.archive.marks import Withdrawal, marked_series
-from pmud.archive.reading import Configs, read_bytes, salvage
+from pmud.archive.span import Configs, read_bytes, salvage
 from pmud.base.errors import os_reason
 from pmud.config.storage import InfluxSettings
 
