@@ -1,42 +1,21 @@
-"""A span's frames as one table. A channel keeps its column across changes of configuration."""
+"""The columns of a stream's frames. A channel keeps its column across changes of configuration."""
 
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmud.base.names import distinct
+from pmud.base.phase_names import CircuitKind
+from pmud.base.phasor_table import Column, PhasorTable, frame_column
 from pmud.c37118 import ConfigFrame, PmuConfig
 from pmud.c37118.series import PmuSeries, Series
 from pmud.config.device_member import DeviceTag
 
-Quantity = Literal["stat", "frequency_hz", "rocof_hz_s", "magnitude", "angle_deg", "analog", "digital"]
 _ORDER = {"stat": 0, "frequency_hz": 1, "rocof_hz_s": 2, "magnitude": 3, "angle_deg": 3, "analog": 4, "digital": 5}
-
-
-class Column(NamedTuple):
-    station: str
-    channel: str
-    quantity: Quantity
-    is_current: bool = False
-    bit_names: tuple[str, ...] = ()
-
-    @property
-    def is_word(self) -> bool:
-        return self.quantity in ("stat", "digital")
-
-    @property
-    def unit(self) -> str:
-        units = {"frequency_hz": "Hz", "rocof_hz_s": "Hz/s", "angle_deg": "deg", "magnitude": "VA"[self.is_current]}
-        return units.get(self.quantity, "")
-
-    @property
-    def heading(self) -> str:
-        quantity = "" if self.quantity in ("analog", "digital") else self.quantity
-        return " ".join(filter(None, (self.station, self.channel, quantity)))
 
 
 class StationKey(NamedTuple):
@@ -93,7 +72,7 @@ class Columns:
         names = distinct([_station_name(key, idcodes[key.name] > 1) for key in keys])
         self._stations = dict(zip(keys, names, strict=True))
         self.keys = dict(zip(names, keys, strict=True))
-        found = {each[:3]: each for config in configs for each, _ in self.values(Series(config, b""))}
+        found = {each.place: each for config in configs for each, _ in self._values(Series(config, b""))}
         places = {name: place for place, name in enumerate(names)}
         self.all = sorted(found.values(), key=lambda each: (places[each.station], _ORDER[each.quantity]))
 
@@ -116,27 +95,28 @@ class Columns:
         """The first is that of the time."""
         return distinct(["time", *(each.heading for each in self.all)])
 
-    def values(self, series: Series, stations: Container[str] | None = None) -> Iterator[tuple[Column, NDArray[Any]]]:
+    def _values(self, series: Series, stations: Container[str] | None = None) -> Iterator[tuple[Column, NDArray[Any]]]:
         for place, key in enumerate(self.station_keys(series.config)):
             if stations is None or self._stations[key] in stations:
                 yield from pmu_values(self._stations[key], series.pmu(place))
 
-    def table(self, series: Series, wanted: Sequence[Column]) -> list[NDArray[Any] | None]:
-        """None stands for a channel that this configuration lacks."""
-        found = {column[:3]: numbers for column, numbers in self.values(series, {each.station for each in wanted})}
-        return [found.get(column[:3]) for column in wanted]
+    def table(self, series: Series, wanted: Sequence[Column] | None = None) -> PhasorTable:
+        """Decode some frames. Only the stations of the wanted columns cost time."""
+        wanted = self.all if wanted is None else wanted
+        found = {column.place: numbers for column, numbers in self._values(series, {each.station for each in wanted})}
+        return PhasorTable(wanted, series.times_ns, series.time_quality, [found.get(each.place) for each in wanted])
 
 
 def pmu_values(station: str, pmu: PmuSeries) -> Iterator[tuple[Column, NDArray[Any]]]:
     config = pmu.config
-    yield Column(station, "", "stat"), pmu.stat
-    yield Column(station, "", "frequency_hz"), pmu.frequency_hz
-    yield Column(station, "", "rocof_hz_s"), pmu.rocof_hz_s
+    yield frame_column(station, "", "stat"), pmu.stat
+    yield frame_column(station, "", "frequency_hz"), pmu.frequency_hz
+    yield frame_column(station, "", "rocof_hz_s"), pmu.rocof_hz_s
     for place, name in enumerate(distinct([each.name for each in config.phasors])):
-        is_current = config.phasors[place].is_current
-        yield Column(station, name, "magnitude", is_current), pmu.magnitudes[:, place]
-        yield Column(station, name, "angle_deg", is_current), np.degrees(pmu.angles[:, place])
+        kind: CircuitKind = "current" if config.phasors[place].is_current else "voltage"
+        yield frame_column(station, name, "magnitude", kind), pmu.magnitudes[:, place]
+        yield frame_column(station, name, "angle_deg", kind), np.degrees(pmu.angles[:, place])
     for place, name in enumerate(distinct([each.name for each in config.analogs])):
-        yield Column(station, name, "analog"), pmu.analogs[:, place]
+        yield frame_column(station, name, "analog"), pmu.analogs[:, place]
     for place, word in enumerate(config.digitals):
-        yield Column(station, f"digital_{place + 1}", "digital", bit_names=word.names), pmu.digitals[:, place]
+        yield frame_column(station, f"digital_{place + 1}", "digital", bit_names=word.names), pmu.digitals[:, place]

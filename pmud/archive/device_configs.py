@@ -13,14 +13,21 @@ from pmud.pdc.device_config import DeviceConfig
 VERSION = 1
 
 
+def saved_frames(path: Path) -> dict[str, str]:
+    """Each device's frame in hex, by its name. If the file is damaged, there are none."""
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        document = json.loads(path.read_bytes())
+        if document["version"] == VERSION:
+            return dict(document["devices"])
+    return {}
+
+
 def load_configs(path: Path) -> dict[str, DeviceConfig]:
     """By the device's name. What is damaged is left out, since the device will send it again."""
     configs = {}
-    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        document = json.loads(path.read_bytes())
-        for name, frame in document["devices"].items() if document["version"] == VERSION else ():
-            with suppress(FrameError, ValueError, TypeError):
-                configs[name] = DeviceConfig(bytes.fromhex(frame))
+    for name, frame in saved_frames(path).items():
+        with suppress(FrameError, ValueError, TypeError):
+            configs[name] = DeviceConfig(bytes.fromhex(frame))
     return configs
 
 

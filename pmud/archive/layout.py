@@ -20,6 +20,7 @@ STREAMS = "streams"
 RECORDS = "records"
 POSITIONS = "influx"
 HISTORY = "history"
+DEVICES = "devices.json"
 EVENT_STORE = "events.sqlite"
 # What is left of a file from which not everything could be moved into the store.
 DAMAGED_SUFFIX = ".damaged"

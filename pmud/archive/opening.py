@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pmud.archive.span import Span
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
 from pmud.base.samples import NS
 from pmud.formats import is_capture
 
@@ -16,23 +17,25 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def open_span(path: Path, stream: str | None, first_ns: int, end_ns: int, say: Callable[[str], None]) -> Iterator[Span]:
+def open_span(path: Path, stream: str | None, span: TimeSpan, say: Callable[[str], None]) -> Iterator[Span]:
     if not is_capture(path):
-        yield Span(path, stream, first_ns, end_ns, say)
+        yield Span(path, stream, span, say)
         return
     from pmud.archive.from_capture import copy_capture
 
     with tempfile.TemporaryDirectory(prefix="pmud-") as folder:
         senders = copy_capture(path, Path(folder), say)
         if stream is None:
-            _refuse_twins(path, senders, first_ns, end_ns)
-        yield Span(Path(folder), stream, first_ns, end_ns, say, shown_as=path)
+            _refuse_twins(path, senders, span)
+        yield Span(Path(folder), stream, span, say, shown_as=path)
 
 
-def _refuse_twins(path: Path, senders: dict[str, "Sender"], first_ns: int, end_ns: int) -> None:
+def _refuse_twins(path: Path, senders: dict[str, "Sender"], span: TimeSpan) -> None:
     """Devices often keep the factory's name and IDCODE. One after the other, they would be joined as one series."""
     wanted = {
-        name: each for name, each in senders.items() if first_ns // NS <= each.last_s and each.first_s * NS < end_ns
+        name: each
+        for name, each in senders.items()
+        if span.first_ns // NS <= each.last_s and each.first_s * NS < span.end_ns
     }
     hosts: dict[int, str] = {}
     for each in wanted.values():

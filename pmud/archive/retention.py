@@ -18,7 +18,7 @@ from pmud.archive.events import importing
 from pmud.archive.events.upkeep import Upkeep, keep_up
 from pmud.archive.layout import Segment
 from pmud.archive.recorded_time import RecordedTime
-from pmud.archive.span import Configs, frame_interval_s
+from pmud.archive.segments import SegmentReader, frame_interval_s
 from pmud.archive.spool import DISK_BLOCK_BYTES, segment_limits
 from pmud.base.errors import os_reason
 from pmud.base.fairness import fitting_fairly
@@ -80,7 +80,7 @@ class _Rate(NamedTuple):
 @lru_cache(maxsize=4096)
 def _rate(spare: Path, checksum: str) -> _Rate:
     """A large configuration takes long to parse, and is needed at every pruning. It raises LookupError."""
-    if not (known := Configs().of(Segment(0, 0, checksum, spare))) or not known.config.rate:
+    if not (known := SegmentReader().config_of(Segment(0, 0, checksum, spare))) or not known.config.rate:
         raise LookupError
     return _Rate(known.size, known.frame_size / frame_interval_s(known.config))
 

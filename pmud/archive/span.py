@@ -1,129 +1,39 @@
-"""Frames out of segments, past any damage."""
+"""One stream's frames over a span of time, as tables."""
 
-import re
-from binascii import crc_hqx
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from pmud.archive import layout
 from pmud.archive.columns import Columns
 from pmud.archive.layout import Segment
-from pmud.archive.marks import marked_series
 from pmud.archive.ordering import TimeOrder
+from pmud.archive.segments import Hole, SegmentReader
 from pmud.base.errors import InputError, os_reason
 from pmud.base.files import suggest
-from pmud.base.instants import LATEST_NS, as_utc
+from pmud.base.instants import LATEST_NS, TimeSpan, as_utc
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import NS
-from pmud.c37118 import ConfigFrame, FrameError, decode, wire
-from pmud.c37118.prepared import DataEncoder
+from pmud.c37118 import wire
 from pmud.c37118.series import Series
 from pmud.pdc.device_config import unapplied_factors
 
 
-class Known(NamedTuple):
-    """A segment's configuration, its size, and the size of the data frames that it describes."""
-
-    config: ConfigFrame
-    size: int
-    frame_size: int
-
-
-def frame_interval_s(config: ConfigFrame) -> float:
-    return 1 / config.rate if config.rate > 0 else -config.rate
-
-
-class Configs:
-    """Each configuration is parsed once."""
-
-    def __init__(self) -> None:
-        self._known: dict[str, Known] = {}
-
-    def of(self, segment: Segment) -> Known | None:
-        for path in () if segment.checksum in self._known else (segment.path, segment.spare):
-            with suppress(OSError, FrameError), path.open("rb") as file:
-                raw = file.read(4)
-                raw += file.read(max(0, int.from_bytes(raw[2:]) - 4))
-                if layout.config_checksum(raw) == segment.checksum and isinstance(config := decode(raw), ConfigFrame):
-                    self._known[segment.checksum] = Known(config, len(raw), DataEncoder(config).size)
-                    break
-        return self._known.get(segment.checksum)
-
-
-class Salvage(NamedTuple):
-    frames: bytes
-    holes: list[tuple[int, int]]
-    """For each stretch that is no frame: how many frames came before it, and its size."""
-    end: int
-    """Where the last intact frame ends."""
-
-
-def _are_all_intact(data: bytes, frame_size: int) -> bool:
-    """A checksum that starts from 0xFFFF equals one from 0 over a frame with its first two bytes inverted.
-
-    Each intact frame then leaves it at 0 again, so one pass checks them all.
-    """
-    if not data or len(data) % frame_size:
-        return False
-    frames = np.frombuffer(data, np.uint8).reshape(-1, frame_size).copy()
-    is_data = (frames[:, 0] == 0xAA) & (frames[:, 1] >> 4 == wire.DATA)
-    frames[:, :2] ^= 0xFF
-    return bool(is_data.all()) and not crc_hqx(frames.data, 0)
-
-
-def salvage(data: bytes, frame_size: int) -> Salvage:
-    """The intact data frames in these bytes."""
-    if _are_all_intact(data, frame_size):
-        return Salvage(data, [], len(data))
-    head = re.compile(b"\xaa[\x01\x02]" + re.escape(frame_size.to_bytes(2)))
-    frames: list[bytes] = []
-    holes, position, end = [], 0, 0
-    while (match := head.search(data, position)) and (start := match.start()) + frame_size <= len(data):
-        frame, position = data[start : start + frame_size], start + 1
-        if not crc_hqx(frame, 0xFFFF):
-            if start > end:
-                holes.append((len(frames), start - end))
-            frames.append(frame)
-            position = end = start + frame_size
-    return Salvage(b"".join(frames), holes, end)
-
-
-def read_bytes(path: Path, offset: int, count: int = -1) -> bytes:
-    with path.open("rb") as file:
-        file.seek(offset)
-        return file.read(count)
-
-
-def last_second(segment: Segment, known: Known | None) -> int:
-    """That of its last frame, or the latest that it could be."""
-    if known:
-        with suppress(OSError):
-            size = segment.path.stat().st_size
-            tail = read_bytes(segment.path, max(0, size - 4 * known.frame_size))
-            if last := salvage(tail, known.frame_size).frames[-known.frame_size :]:
-                return int.from_bytes(last[6:10])
-            if size < known.size + known.frame_size:
-                return segment.first_s
-    return segment.first_s + layout.SEGMENT_S - 1
-
-
 class Span:
-    """The frames of one stream that are stamped from `first_ns` up to, but not at, `end_ns`, in the order of time."""
+    """The frames of one stream that are stamped within a span, in the order of time."""
 
     def __init__(
         self,
         folder: Path,
         stream: str | None,
-        first_ns: int,
-        end_ns: int,
+        span: TimeSpan,
         say: Callable[[str], None],
         shown_as: Path | None = None,
     ) -> None:
         layout.check(folder)
-        self._first_ns, self._end_ns, self._say, self._configs = first_ns, end_ns, say, Configs()
+        first_ns, end_ns = self._first_ns, self._end_ns = span
+        self._say = say
+        self._reader = SegmentReader()
         folders, archive = layout.streams(folder), shown_as or folder
         if stream is not None and stream not in folders and folders:
             # The name of a captured stream has its address and its IDCODE. Either will do, if only one has it.
@@ -144,7 +54,7 @@ class Span:
         self._segments = sorted(
             (each for own in chosen.values() for each in own), key=lambda s: (s.first_s, s.sequence)
         )
-        self.configs = [known.config for known in dict.fromkeys(map(self._configs.of, self._segments)) if known]
+        self.configs = [known.config for known in dict.fromkeys(map(self._reader.config_of, self._segments)) if known]
         if not self.configs:
             raise InputError(f"{self._segments[0].path}: its configuration and the spare are damaged")
         self.columns = Columns(self.configs)
@@ -162,31 +72,36 @@ class Span:
                 continue
             if segment.first_s * NS >= self._first_ns or (
                 (segment.first_s + layout.SEGMENT_S) * NS > self._first_ns
-                and (self._last_s(segment) + layout.SLACK_S + 1) * NS > self._first_ns
+                and (self._reader.last_second(segment) + layout.SLACK_S + 1) * NS > self._first_ns
             ):
                 yield segment
-
-    def _last_s(self, segment: Segment) -> int:
-        return last_second(segment, self._configs.of(segment))
 
     def _explain_absence(self, segments: list[Segment]) -> str:
         if not segments:
             return "it holds no frames yet"
-        first, last = min(each.first_s for each in segments), self._last_s(max(segments, key=lambda s: s.first_s))
+        first, last = (
+            min(each.first_s for each in segments),
+            self._reader.last_second(max(segments, key=lambda s: s.first_s)),
+        )
         return f"no frame lies in that span; they run from {as_utc(first * NS)} to {as_utc((last + 1) * NS)}"
 
     def _refuse_overlap(self, archive: Path, chosen: dict[str, list[Segment]]) -> None:
         """A stream that was renamed or moved to another port is still one series."""
         if len(chosen) == 1:
             return
-        spans = sorted((each.first_s, self._last_s(each), name) for name, own in chosen.items() for each in own)
+        spans = sorted(
+            (each.first_s, self._reader.last_second(each), name) for name, own in chosen.items() for each in own
+        )
         reached_s: dict[str, int] = {}
         for first_s, last_s, name in spans:
             if any(end_s > first_s for other, end_s in reached_s.items() if other != name):
                 raise InputError(f"{archive}: give --stream, with one of {', '.join(map(repr, chosen))}")
             reached_s[name] = max(last_s, reached_s.get(name, 0))
 
-    def read(self, on_progress: Callable[[float], object]) -> Iterator[Series]:
+    def read(
+        self, wanted: Sequence[Column] | None = None, on_progress: Callable[[float], object] = lambda done: None
+    ) -> Iterator[PhasorTable]:
+        """Some rows at a time, of all the columns unless fewer are wanted."""
         if any(each.has_wrong_time for each in self._segments):
             self._say("some frames in or near this span had wrong timestamps, and are marked as not synchronised")
         if any(each.withdrawals for each in self._segments):
@@ -203,25 +118,30 @@ class Span:
                 count += len(series)
                 first_ns, last_ns = min(first_ns, int(series.times_ns.min())), max(last_ns, int(series.times_ns.max()))
                 order.add(series)
-            yield from order.take_before(earliest_ns[done])
+            yield from (self.columns.table(each, wanted) for each in order.take_before(earliest_ns[done]))
             on_progress(done / len(self._segments))
         if not count:
             raise InputError(self._explain_absence(self._segments))
         self.summary = f"{count} frames, from {as_utc(first_ns)} to {as_utc(last_ns)}"
 
     def _series(self, segment: Segment) -> Series | None:
-        data = segment.path.read_bytes()
-        if not (known := self._configs.of(segment)):
-            if data:
-                self._say(f"{segment.path}: its configuration and the spare are damaged, so its frames are left out")
+        with segment.path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            if not (own := self._reader.config_of(segment)):
+                if size:
+                    self._say(
+                        f"{segment.path}: its configuration and the spare are damaged, so its frames are left out"
+                    )
+                return None
+            if size > own.size and not wire.is_intact(file.read(own.size)):
+                self._say(f"{segment.path}: its configuration is damaged, so a copy was used")
+        # It is one chunk, so that each hole is told with the frames on both sides of it.
+        if not (chunk := next(self._reader.read(segment, end=size, chunk_bytes=size), None)):
             return None
-        if not wire.is_intact(data[: known.size]) and len(data) > known.size:
-            self._say(f"{segment.path}: its configuration is damaged, so a copy was used")
-        found = salvage(data[known.size :], known.frame_size)
-        series = marked_series(segment, known.config, found.frames)
-        rest = len(data) - known.size - found.end
-        for before, size in found.holes + [(len(series), rest)] * (rest > 0):
-            self._report(segment, series, before, -(-size // known.frame_size))
+        series = chunk.series
+        for hole in [*chunk.holes, Hole(len(series), chunk.torn_bytes)]:
+            if hole.size:
+                self._report(segment, series, hole.frames_before, -(-hole.size // own.frame_size))
         series.keep((series.times_ns >= self._first_ns) & (series.times_ns < self._end_ns))
         return series
 

@@ -26,6 +26,8 @@ class PmuSeries(NamedTuple):
 
 
 class Series:
+    """Data frames of one configuration, as they were sent. A PMU's block is decoded only when it is asked for."""
+
     def __init__(self, config: ConfigFrame, frames: bytes) -> None:
         envelope = [("head", "V6"), ("second", ">u4"), ("fraction", ">u4")]
         blocks = [(str(place), block_type(pmu)) for place, pmu in enumerate(config.pmus)]
@@ -64,6 +66,10 @@ class Series:
     @property
     def size_bytes(self) -> int:
         return self._rows.nbytes
+
+    @property
+    def last_soc(self) -> int:
+        return int(self._rows["second"][-1])
 
     @property
     def time_quality(self) -> NDArray[np.uint16]:

@@ -30,7 +30,7 @@ def export(
         raise InputError("--revision takes 1999 or 2013, and is only for a COMTRADE file, whose name ends in .cfg")
     common.clean_up_on_sigterm(1)
     refuse_to_overwrite(output, archive)
-    with open_span(archive, stream, *read_span(first, end), common.say) as span, common.progress_bar() as bar:
+    with open_span(archive, stream, read_span(first, end), common.say) as span, common.progress_bar() as bar:
         task = bar.add_task("exporting", total=1)
         export_frames(output, span, revision or 2013, common.say, lambda done: bar.update(task, completed=done))
     common.say(f"{output}: {span.summary}")

@@ -1,6 +1,7 @@
 """How a stream carries one PMU of a device."""
 
 import math
+import uuid
 from binascii import crc_hqx
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -39,9 +40,18 @@ class DeviceMember:
     @property
     def stored_config(self) -> PmuConfig:
         """As the archive states it. Two devices may give the same name and IDCODE, so its G_PMU_ID names the device."""
-        name = self.source.device.encode()
-        global_id = _TAG_MARK + crc_hqx(name, 0).to_bytes(2) + name[:_TAG_NAME_BYTES].ljust(_TAG_NAME_BYTES)
-        return replace(self.config, global_id=global_id)
+        return replace(self.config, global_id=device_global_id(self.source.device))
+
+
+def local_global_id(station: str, idcode: int) -> bytes:
+    """The G_PMU_ID of a PMU that pmud runs itself."""
+    return uuid.uuid5(uuid.NAMESPACE_OID, f"pmud {idcode} {station}").bytes
+
+
+def device_global_id(device: str) -> bytes:
+    """The G_PMU_ID that a device's PMUs have in the archive of a merged stream."""
+    name = device.encode(errors="replace")
+    return _TAG_MARK + crc_hqx(name, 0).to_bytes(2) + name[:_TAG_NAME_BYTES].ljust(_TAG_NAME_BYTES)
 
 
 class DeviceTag(NamedTuple):

@@ -1,7 +1,6 @@
 """Which of a PMU's measurements a stream carries, and what they are called in its frames."""
 
 import math
-import uuid
 from dataclasses import dataclass, replace
 
 from pmud.base.errors import InputError
@@ -9,6 +8,7 @@ from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
 from pmud.c37118.numbers import LARGEST
 from pmud.config.derived import QUANTITIES
+from pmud.config.device_member import local_global_id
 from pmud.config.layout import pmu_layout
 from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
 from pmud.estimation import Circuit, Output, report
@@ -176,7 +176,7 @@ def _describe(
         analogs,
         # CFG-2 has no agreed scale for integer analogs, so they are always floats.
         format=floats | model.FLOAT_ANALOGS | model.POLAR * (stream.coordinates == "polar"),
-        global_id=uuid.uuid5(uuid.NAMESPACE_OID, f"pmud {pmu.idcode} {pmu.station}").bytes,
+        global_id=local_global_id(pmu.station, pmu.idcode),
         latitude=place.latitude if place else math.inf,
         longitude=place.longitude if place else math.inf,
         elevation_m=place.elevation_m if place and place.elevation_m is not None else math.inf,

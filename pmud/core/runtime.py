@@ -6,6 +6,7 @@ from typing import Any
 
 from pmud.archive.archive import Archive
 from pmud.base.features import provided
+from pmud.base.identity import display_names
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
@@ -13,7 +14,6 @@ from pmud.config.stream_plan import Member, StreamPlan
 from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.device.frame_part import DeviceFramePart
-from pmud.core.device.naming import name_stations
 from pmud.core.device.station import DeviceStation
 from pmud.core.feature import Feature
 from pmud.core.journal import Journal
@@ -125,10 +125,12 @@ class Runtime:
     def _list_stations(self) -> None:
         """It also ends the streams' subscriptions to the devices' stations."""
         remote = [station for device in self.state.devices.values() for station in device.stations]
-        for station in name_stations(remote, self.pmus):
-            self._attach_features(station)
-        for station in remote:
+        names = display_names([each.identity for each in (*remote, *self.pmus.values())])
+        for station, name in zip(remote, names, strict=False):
             station.offers = []
+            if name != station.name:
+                station.name = name
+                self._attach_features(station)
         self._device_stations = {station.source: station for station in remote}
         self.state.stations = {**self.pmus, **{station.name: station for station in remote}}
 
@@ -184,7 +186,7 @@ class Runtime:
         return pmu
 
     def _attach_features(self, station: DeviceStation) -> None:
-        settings = self.state.devices[station.device_name].settings
+        settings = self.state.devices[station.identity.device].settings
         station.parts = {}
         for name, feature in self.features.items():
             if part := feature.attach_device_station(station, settings, self._clock()):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from pmud.archive.record import Trigger
 from pmud.base.conditions import Condition, Events
+from pmud.base.identity import StationIdentity
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
 from pmud.core.recent import Recent
@@ -98,20 +99,16 @@ class StationPart:
 class Station(ABC):
     """One PMU, whether pmud runs it or a device does. Times are on the monotonic clock."""
 
-    __slots__ = ("clock_status", "device_name", "events", "idcode", "layout", "name", "parts", "recent")
+    __slots__ = ("clock_status", "events", "identity", "layout", "name", "parts", "recent")
 
     def __init__(
-        self,
-        name: str,
-        layout: StationLayout,
-        recent: Recent,
-        clock_status: ClockStatus,
-        idcode: int,
-        device_name: str = "",
+        self, identity: StationIdentity, layout: StationLayout, recent: Recent, clock_status: ClockStatus
     ) -> None:
-        """A local PMU has no device."""
-        self.idcode, self.device_name = idcode, device_name
-        self.name, self.layout, self.clock_status = name, layout, clock_status
+        self.identity = identity
+        self.name = "" if identity.device else identity.own_name
+        """Its display name. A device's station gets one when all the stations are known."""
+        self.layout = layout
+        self.clock_status = clock_status
         self.recent = recent
         self.events = Events()
         self.parts: dict[str, StationPart] = {}

@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.measurements import Chunk, Measurements, typed_columns
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table.headings import TIME_NAME, Heading
 from pmud.formats.units import read_unit
@@ -50,5 +50,6 @@ def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
         except (arrow.ArrowException, OSError, KeyError) as error:
             raise InputError(f"{path}: is a damaged Parquet file: {error}") from None
 
+    columns = typed_columns([Heading(name, "") for name in names])
     is_guessed = not stamps and not hints.time_unit
-    return Measurements([Heading(name, "") for name in names], read, 1 if stamps else unit_s, is_guessed)
+    return Measurements(columns, read, 1 if stamps else unit_s, is_guessed)

@@ -19,7 +19,6 @@ from pmud.archive import layout
 from pmud.archive.export import downloads
 from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError, RunError, os_reason
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
 from pmud.web.parameters import Parameters
@@ -88,18 +87,17 @@ class Downloads:
                 return await self._send(request, downloads.export_record, record_cfg(folders, name))
             except InputError:
                 raise RefusalError(HTTPStatus.NOT_FOUND, "this record has been deleted, or is damaged") from None
-        first_ns, end_ns = given.span_ns()
+        span = given.span()
         asked = downloads.ExportQuery(
             given.text("stream"),
-            EARLIEST_NS if first_ns is None else first_ns,
-            LATEST_NS if end_ns is None else end_ns,
+            span,
             given.choice("format", downloads.SUFFIXES, "csv"),
             int(given.choice("revision", ("2013", "1999"), "2013")),
         )
         asked = asked._replace(stream=await self._site.query(downloads.check_export, folders, asked))
         if given.text("dry_run"):
             return reply(b"{}")
-        moment = time.strftime("-%Y%m%dT%H%M%SZ", time.gmtime(max(0, first_ns) // NS)) if first_ns else ""
+        moment = time.strftime("-%Y%m%dT%H%M%SZ", time.gmtime(span.first_ns // NS)) if span.first_ns > 0 else ""
         return await self._send(request, downloads.export_span, folders.archive, asked, f"pmud{moment}")
 
     def _check_room(self) -> None:

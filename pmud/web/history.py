@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import web
 
 from pmud.archive.events import timeline
-from pmud.archive.history import library, query
+from pmud.archive.history import catalogue, query
 from pmud.base.errors import InputError
 from pmud.base.events import CONDITION, RECORD, START, TRIGGER
 from pmud.base.features import event_kinds
@@ -28,13 +28,13 @@ async def _liveness(request: web.Request) -> web.Response:
 @WITHOUT_DAEMON.get("/api/v1/stations")
 async def _stations(request: web.Request) -> web.Response:
     site = request.app[SITE]
-    return await site.query_as_json(library.stations, site.folders())
+    return await site.query_as_json(catalogue.stations, site.folders())
 
 
 @ROUTES.get("/api/v1/streams")
 async def _streams(request: web.Request) -> web.Response:
     site = request.app[SITE]
-    return await site.query_as_json(library.catalogue, site.folders())
+    return await site.query_as_json(catalogue.catalogue, site.folders())
 
 
 @ROUTES.get("/api/v1/series")

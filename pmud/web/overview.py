@@ -82,8 +82,8 @@ def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) 
     clock_state = station.input_status(now_ns).clock_state if station.is_up(now_ns) else None
     return {
         "name": station.name,
-        "idcode": station.idcode,
-        "device": station.device_name or None,
+        "idcode": station.identity.idcode,
+        "device": station.identity.device or None,
         "nominal_hz": layout.nominal_hz,
         "frequency_hz": _number(values[report.FREQUENCY]),
         "voltage_volts": _number(volts),
@@ -96,7 +96,7 @@ def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) 
 
 
 def concerning(station: Station, conditions: Iterable[Condition]) -> list[Condition]:
-    return [each for each in conditions if each.station and each.station in (station.name, station.device_name)]
+    return [each for each in conditions if each.station and each.station in (station.name, station.identity.device)]
 
 
 def grouped(conditions: Iterable[Condition]) -> list[dict[str, Any]]:
@@ -139,15 +139,12 @@ class Overview:
         by_name = defaultdict(list)
         for each in self._conditions:
             by_name[each.station].append(each)
-        rows = (
-            (
-                each,
-                station_row(
-                    each, by_name[each.name] + by_name[each.device_name] * bool(each.device_name), time.monotonic_ns()
-                ),
-            )
-            for each in list(self._state.stations.values())
-        )
+
+        def with_row(station: Station) -> tuple[Station, dict[str, Any]]:
+            own = [each for name in filter(None, (station.name, station.identity.device)) for each in by_name[name]]
+            return station, station_row(station, own, time.monotonic_ns())
+
+        rows = map(with_row, list(self._state.stations.values()))
         self._rows, self._texts, self._made_ns = [each async for each in in_turns(rows)], {}, time.monotonic_ns()
 
     async def conditions(self) -> list[Condition]:

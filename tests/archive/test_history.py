@@ -6,8 +6,8 @@ import shutil
 import numpy as np
 import pytest
 
-from pmud.archive import reading
-from pmud.archive.history import frames, index, library
+from pmud.archive import segments
+from pmud.archive.history import catalogue, index, library
 from pmud.archive.history.library import Folders, build_some
 from pmud.archive.history.query import GAP, INVALID, UNSYNCHRONISED, SeriesQuery, answer
 from pmud.base.errors import InputError
@@ -156,7 +156,8 @@ def test_the_index_is_small_and_a_long_span_reads_few_frames(tmp_path, monkeypat
     build_some(made.folders, 100)
     assert 0 < sum(path.stat().st_size for path in made.index_files) < 0.05 * size
     read = []
-    monkeypatch.setattr(frames, "salvage", lambda data, size: read.append(len(data)) or reading.salvage(data, size))
+    salvage = segments._salvage
+    monkeypatch.setattr(segments, "_salvage", lambda data, size: read.append(len(data)) or salvage(data, size))
     assert set(made.ask()["series"][0]["marks"]) == {0} and sum(read) < size / 30
 
 
@@ -187,7 +188,7 @@ def test_angles_are_compared_across_streams_and_only_while_both_are_synchronised
 
 def test_the_stored_archive_and_its_stored_index_open(tmp_path):
     folders = Folders.of(shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "a"))
-    (stream,) = library.catalogue(folders)["streams"]
+    (stream,) = catalogue.catalogue(folders)["streams"]
     found = answer(folders, SeriesQuery("main", ["NORTH frequency_hz"], None, None, 1000))
     assert stream["from"] == EPOCH_S and np.nanmedian(np.array(found["series"][0]["mean"], float)) == 60.25
     stored = index.read_index_file(ROOT / "tests/stored/history-1.index", 16 * NS, None)

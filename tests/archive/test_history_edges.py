@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from pmud.archive.export import downloads
-from pmud.archive.history import library
+from pmud.archive.history import catalogue
 from pmud.archive.history.library import Folders
 from pmud.archive.history.query import GAP, INVALID, UNPAIRED, UNSYNCHRONISED, SeriesQuery, answer
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
 from tests.support.history import ticks, write_at
 from tests.support.needs import ROOT
 from tests.support.waves import EPOCH_S, NS
@@ -122,7 +123,7 @@ def test_slow_streams_have_a_difference_in_every_interval(tmp_path):
 def test_a_download_inside_a_gap_is_refused_with_the_streams_times(tmp_path):
     write_at(tmp_path, "a", np.r_[ticks(0, 10, 10), ticks(15, 20, 10)], 10)
     write_at(tmp_path, "a", ticks(3600, 3610, 10), 10)
-    query = downloads.ExportQuery("a", (EPOCH_S + 11) * NS, (EPOCH_S + 14) * NS, "csv", 2013)
+    query = downloads.ExportQuery("a", TimeSpan((EPOCH_S + 11) * NS, (EPOCH_S + 14) * NS), "csv", 2013)
     with pytest.raises(InputError, match=r"no frame lies in that span.*08:00:00.* to .*09:00:10"):
         downloads.check_export(Folders.of(tmp_path), query)
 
@@ -138,4 +139,4 @@ def test_a_record_that_is_cut_short_is_not_converted(tmp_path, share):
 def test_two_devices_with_one_name_and_idcode_stay_two(tmp_path):
     for stream in "ab":
         write_at(tmp_path, stream, ticks(0, 1, 10), 10)
-    assert sorted(each["stream"] for each in library.stations(Folders.of(tmp_path))["stations"]) == ["a", "b"]
+    assert sorted(each["stream"] for each in catalogue.stations(Folders.of(tmp_path))["stations"]) == ["a", "b"]

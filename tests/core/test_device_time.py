@@ -4,7 +4,7 @@ import pytest
 
 import pmud
 from pmud.archive.events import timeline
-from pmud.archive.history import library, query
+from pmud.archive.history import catalogue, library, query
 from pmud.timing.kernel import UNKNOWN
 from tests.support.devices import Model, true_phasor, wrap
 from tests.support.site import FIRST, Site
@@ -55,7 +55,7 @@ def test_a_clock_that_is_known_to_be_wrong_is_good_nowhere(tmp_path, kernel, ahe
     assert stats(site)[:2] == [{0}, {0}] and stats(site)[2] <= {0x2000, 0xA000}
     assert exported(site, "main", "S2")[:2] == exported(site, "D2", "S2")[:2] == ([], [])
     assert len(exported(site, "D2", "S2")[2]) == 200 and "D2" in site.conditions["device_time_wrong"]
-    streams = library.catalogue(library.Folders.of(tmp_path))["streams"]
+    streams = catalogue.catalogue(library.Folders.of(tmp_path))["streams"]
     assert [each["name"] for each in streams if each["wrong_time"]] == ["D2"]
     assert not site.runtime.state.stations["S2"].recent.is_synchronised
 
@@ -159,7 +159,7 @@ def test_one_wild_date_is_kept_apart_from_the_historys_span_and_from_the_events(
     site = site_of(1).archiving(tmp_path).play(2)
     off = years * 365 * 86_400 * 50
     site.play(0.02, sending(site, {0: off})).play(2)
-    (stream,) = (each for each in library.catalogue(library.Folders.of(tmp_path))["streams"] if each["name"] == "D0")
+    (stream,) = (each for each in catalogue.catalogue(library.Folders.of(tmp_path))["streams"] if each["name"] == "D0")
     assert (stream["from"], stream["to"]) == (EPOCH_S, EPOCH_S + 5)
     site.play(1, lambda k, number: site.frame(k, number + off, stat=0x0801))
     (trigger,) = timeline.events(tmp_path, timeline.EventQuery(kinds=["trigger"]))["events"]

@@ -13,7 +13,7 @@ from pmud.archive.export.tables import arrow_rows, arrow_schema
 from pmud.archive.history import library, query
 from pmud.archive.span import Span
 from pmud.base.errors import InputError
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
+from pmud.base.instants import TimeSpan
 from pmud.c37118.series import Series
 from tests.support.waves import EPOCH_S, NS
 
@@ -52,10 +52,10 @@ def _magnitude_columns(columns):
 
 
 def _of_an_export(archive, stream):
-    span = Span(archive, stream, EARLIEST_NS, LATEST_NS, lambda remark: None)
-    schema = arrow_schema(span.columns)
-    for series in span.read(lambda done: None):
-        table = arrow_rows(series, span.columns, schema)
+    span = Span(archive, stream, TimeSpan(), lambda remark: None)
+    schema = arrow_schema(span.columns.all)
+    for series in span.read():
+        table = arrow_rows(series, schema)
         for heading, column, idcode in _magnitude_columns(span.columns):
             headings = f"{column.station} stat", heading, heading.replace("magnitude", "angle_deg")
             stats, magnitudes, degrees = (table[each].to_numpy() for each in headings)

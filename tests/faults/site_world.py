@@ -101,9 +101,9 @@ class SiteWorld:
             if device.clock.is_wrong and config is device.config:
                 self.found_wrong.add(frame)
 
-        def all_but_the_large(series, stream):
+        def all_but_the_large(table, stream):
             """Its lines would take most of the time."""
-            return lines(series, stream) if len(series.config.pmus) < 10 else ()
+            return lines(table, stream) if len({each.station for each in table.columns}) < 10 else ()
 
         with ExitStack() as stack:
             stack.enter_context(patch.object(forwarder, "lines", all_but_the_large))

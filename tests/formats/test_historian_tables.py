@@ -68,7 +68,7 @@ def test_a_row_for_each_station(tmp_path, heading, keys, pattern, is_interleaved
     order = np.arange(2 * len(FRAMES)).reshape(2, -1).ravel("F" if is_interleaved else "C")
     columns = stamps(pattern) * 2, np.repeat(keys, len(FRAMES)).tolist(), [*VALUES, *(120 - VALUES)]
     series, _ = read(table(tmp_path, f"Time,{heading},Frequency", *([each[k] for k in order] for each in columns)))
-    assert [each.name for each in series.columns] == [f"{key} Frequency" for key in keys]
+    assert [each.heading for each in series.columns] == [f"{key} Frequency" for key in keys]
     assert_same(series, VALUES, 120 - VALUES)
 
 
@@ -105,7 +105,7 @@ def test_other_words_for_missing(tmp_path, word):
 )
 def test_names_with_spaces_never_shift(tmp_path, header, names):
     series, _ = read(table(tmp_path, header, TIMES_S, VALUES, VALUES, delimiter=" "))
-    assert [each.name for each in series.columns] == (names or ["column 2", "column 3"])
+    assert [each.heading for each in series.columns] == (names or ["column 2", "column 3"])
 
 
 @pytest.mark.parametrize(

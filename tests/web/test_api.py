@@ -19,6 +19,7 @@ import pytest
 from pmud.archive.export import downloads
 from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
 from pmud.web.overview import Overview
 from tests.support.daemon import PATIENCE_S, pmu_table, pmud, wait_for
 from tests.support.devices import Model, true_phasor
@@ -129,10 +130,10 @@ def test_a_third_download_is_refused_until_one_ends_and_queries_go_on(processes,
 def test_a_download_past_the_limit_is_refused_before_it_begins(tmp_path, monkeypatch):
     ramp(tmp_path, 3000)
     monkeypatch.setattr(downloads, "MAX_FRAME_BYTES", 1 << 20)
-    query = downloads.ExportQuery(None, (EPOCH_S + 550) * NS, (EPOCH_S + 650) * NS, "csv", 2013)
+    query = downloads.ExportQuery(None, TimeSpan((EPOCH_S + 550) * NS, (EPOCH_S + 650) * NS), "csv", 2013)
     assert downloads.check_export(Folders.of(tmp_path), query) == "main"
     with pytest.raises(InputError, match="too long"):
-        downloads.check_export(Folders.of(tmp_path), query._replace(end_ns=2**62))
+        downloads.check_export(Folders.of(tmp_path), query._replace(span=query.span._replace(end_ns=2**62)))
 
 
 def test_a_record_as_comtrade_1999_has_the_same_samples(tmp_path):

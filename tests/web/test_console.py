@@ -131,7 +131,7 @@ def test_an_operator_finds_what_happened_at_a_time_by_mouse_and_by_keyboard(proc
         expect(page.get_by_label("From")).to_have_value("2027-01-15T08:11:59")
         expect(page.locator("#plots h3")).to_have_count(3)
         made = page.evaluate(
-            "import('./ticks.js').then((t) => [t.numberTicks(59.987, 60.031, 5, 'Hz'), t.timeTicks(7, 7207, 5)])"
+            "import('./web/page/ticks.js').then((t) => [t.numberTicks(59.987, 60.031, 5, 'Hz'), t.timeTicks(7, 7207, 5)])"
         )
         assert [[label for _, label in each] for each in made] == [
             ["59.99 Hz", "60.00 Hz", "60.01 Hz", "60.02 Hz", "60.03 Hz"],
@@ -150,29 +150,28 @@ def test_unlike_stations_and_bad_urls(processes, tmp_path):
     port = serve(processes, folder)
     with console(port, f"?zone=utc&from={EPOCH_S + 5.29}&to={EPOCH_S + 5.31}", DESKTOP) as page:
         voltage, angle = (page.locator(".chart", has_text=title) for title in ("Voltage", "Angle"))
-        expect(voltage.locator("li")).to_have_text(["S CH (a)", "S CH (b)", "S CH (c)", "S CH (d) (not synchronised)"])
+        expect(voltage.locator("li")).to_have_text(
+            ["S (a 1) CH", "S (b 1) CH", "S (c 1) CH", "S (d 1) CH (not synchronised)"]
+        )
         page.get_by_text("Choose signals").press("Enter")
         page.locator(".picker select").last.select_option("angle_deg")
         page.get_by_role("button", name="Add").press("Enter")
-        expect(angle.locator("li b")).to_have_text(["S CH (a)", "S CH (b)"])
-        expect(page.locator("main")).to_contain_text("No usable angle in this span: S CH (d).")
-        expect(page.locator("main")).to_contain_text("not the reference's: S CH (c).")
+        expect(angle.locator("li b")).to_have_text(["S (a 1) CH", "S (b 1) CH"])
+        expect(page.locator("main")).to_contain_text("No usable angle in this span: S (d 1) CH.")
+        expect(page.locator("main")).to_contain_text("not the reference's: S (c 1) CH.")
         expect(page.locator("#events .badge.critical")).to_have_text("Oscillation alarm")
         expect(page.locator("#events")).to_contain_text("its end is not in the archive")
         for key in ("ArrowRight", "ArrowLeft"):
             voltage.locator("canvas").press(key)
         expect(voltage.locator("output")).to_have_text("2027-01-15 08:00:05.300 UTC")
-        expect(voltage.locator("li").first).to_have_text("S CH (a) 100.00 V at 2027-01-15 08:00:05.000 UTC")
+        expect(voltage.locator("li").first).to_have_text("S (a 1) CH 100.00 V at 2027-01-15 08:00:05.000 UTC")
     with console(port, "?signal=d%0AS+stat&signal=a%0AS+stat", DESKTOP) as page:
         expect(page.get_by_label("Stream")).to_have_value("d")
     with console(port, "?view=history&station=NOPE", DESKTOP) as page:
         expect(page.get_by_role("alert").first).to_have_text('The archive has no station "NOPE".')
         assert not page.locator("canvas").count()
         script = """async () => {
-            const [api, format, { Signals }] = await Promise.all(
-                ["api", "format", "signals"].map((name) => import(`./${name}.js`)));
-            const columns = ["HV1 VB", "HV1 V1"].map((channel) => ({ channel, unit: "V", quantity: "angle_deg" }));
-            const signals = new Signals([{ stations: ["A", "B"].map((name) => ({ name, columns })) }]);
-            return [api.explain(new Error("x")), `${format.readTime("99999999999999")}`, signals.reference.channel];
+            const [api, format] = await Promise.all(["api", "format"].map((name) => import(`./web/page/${name}.js`)));
+            return [api.explain(new Error("x")), `${format.readTime("99999999999999")}`];
         }"""
-        assert page.evaluate(script) == ["The page cannot show this: x.", "NaN", "HV1 V1"]
+        assert page.evaluate(script) == ["The page cannot show this: x.", "NaN"]

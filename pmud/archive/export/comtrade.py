@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.archive.columns import Column
-from pmud.archive.span import Span, frame_interval_s
+from pmud.archive.segments import frame_interval_s
+from pmud.archive.span import Span
 from pmud.base.errors import InputError
 from pmud.base.files import replacing
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import status
-from pmud.c37118.series import Series
 from pmud.formats.comtrade import revision_1999
 from pmud.formats.comtrade.writer import ComtradeChannel, Description, DigitalChannel, data_rows
 
@@ -36,7 +36,7 @@ def _analog(column: Column, revision: int) -> ComtradeChannel:
     name, phase, unit = {
         "frequency_hz": ("Frequency", "F", "Hz"),
         "rocof_hz_s": ("df/dt", "dF", "Hz/s"),
-        "magnitude": (column.channel, "Pm", "VA"[column.is_current]),
+        "magnitude": (column.channel, "Pm", column.unit),
         "angle_deg": (column.channel, "Pa", "deg"),
         "analog": (column.channel, "", "NONE"),
     }[column.quantity]
@@ -53,6 +53,11 @@ def _digitals(words: Sequence[Column]) -> Iterator[DigitalChannel]:
             yield DigitalChannel(
                 f"{word.station}:{name or f'{word.channel} bit {bit}'}", f"{letter}{bit:X}", word.station
             )
+
+
+def _absent(word: Column) -> int:
+    """What stands in a word while the frames lack it."""
+    return status.ABSENT_DATA if word.quantity == "stat" else 0
 
 
 def _tick_ns(span: Span) -> float:
@@ -74,18 +79,19 @@ class _Timeline:
         self.count = self.left_out = self.worst_quality = self.leap = 0
         self.is_even = True
 
-    def take(self, series: Series) -> None:
-        """A record's time must rise, so a frame that repeats an instant is dropped."""
-        before_ns = np.maximum.accumulate(np.r_[self._last_ns, series.times_ns])
-        rises: NDArray[np.bool_] = series.times_ns > before_ns[:-1]
-        self._note_leap(series.time_quality)
-        series.keep(rises)
+    def take(self, table: PhasorTable) -> PhasorTable:
+        """The rows that a record can hold. Its time must rise, so a frame that repeats an instant is dropped."""
+        before_ns = np.maximum.accumulate(np.r_[self._last_ns, table.times_ns])
+        rises: NDArray[np.bool_] = table.times_ns > before_ns[:-1]
+        self._note_leap(table.time_quality)
+        table = table.rows(rises)
         self._last_ns, self.left_out = int(before_ns[-1]), self.left_out + int((~rises).sum())
-        if len(series):
-            self.start_ns = self.start_ns if self.count else int(series.times_ns[0]) // 1000 * 1000
-            even_ns = (self.count + np.arange(len(series))) * self._interval_ns
-            self.is_even &= bool(np.abs(series.times_ns - self.start_ns - even_ns).max() <= _EVEN_WITHIN_NS)
-            self.worst_quality = max(self.worst_quality, int((series.time_quality & 15).max()))
+        if len(table):
+            self.start_ns = self.start_ns if self.count else int(table.times_ns[0]) // 1000 * 1000
+            even_ns = (self.count + np.arange(len(table))) * self._interval_ns
+            self.is_even &= bool(np.abs(table.times_ns - self.start_ns - even_ns).max() <= _EVEN_WITHIN_NS)
+            self.worst_quality = max(self.worst_quality, int((table.time_quality & 15).max()))
+        return table
 
     def _note_leap(self, quality: NDArray[np.uint16]) -> None:
         if (quality & status.LEAP_PENDING).any() and (quality & status.LEAP_OCCURRED).any():
@@ -111,7 +117,7 @@ class _Ranges:
 def write_comtrade(
     path: Path,
     span: Span,
-    batches: Iterable[Series],
+    tables: Iterable[PhasorTable],
     say: Callable[[str], None],
     revision: int = 2013,
 ) -> None:
@@ -119,7 +125,6 @@ def write_comtrade(
     analogs, words = [each for each in columns if not each.is_word], [each for each in columns if each.is_word]
     if not columns:
         raise InputError("these frames hold no PMU")
-    fillers = [np.nan] * len(analogs) + [status.ABSENT_DATA * (each.quantity == "stat") for each in words]
     first, tick_ns = span.configs[0], _tick_ns(span)
     timeline, ranges = _Timeline(frame_interval_s(first) * NS), _Ranges(analogs, words)
     data_path = path.with_suffix(".DAT" if path.suffix.isupper() else ".dat")
@@ -128,14 +133,12 @@ def write_comtrade(
         target = stack.enter_context(data_draft.open("wb"))
         # Integers need the ranges, which are known only at the end. So floats are written first.
         floats = stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) if revision == 1999 else target
-        for series in batches:
-            timeline.take(series)
-            found = zip(span.columns.table(series, analogs + words), fillers, strict=True)
-            numbers = [np.full(len(series), filler) if each is None else each for each, filler in found]
-            values, bits = np.column_stack(numbers[: len(analogs)]), np.column_stack(numbers[len(analogs) :])
-            ticks = (series.times_ns - timeline.start_ns) / tick_ns
-            floats.write(data_rows(timeline.count, ticks, values, np.column_stack([series.time_quality, bits])))
-            timeline.count += len(series)
+        for table in map(timeline.take, tables):
+            values = np.column_stack([table.filled(k, np.nan) for k, each in enumerate(columns) if not each.is_word])
+            bits = np.column_stack([table.filled(k, _absent(each)) for k, each in enumerate(columns) if each.is_word])
+            ticks = (table.times_ns - timeline.start_ns) / tick_ns
+            floats.write(data_rows(timeline.count, ticks, values, np.column_stack([table.time_quality, bits])))
+            timeline.count += len(table)
             if revision == 1999:
                 ranges.take(values, bits)
         description = Description(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pmud.archive.history.library import Folders, indexes
 from pmud.base.errors import InputError
-from pmud.base.instants import as_utc
+from pmud.base.instants import TimeSpan, as_utc
 from pmud.base.samples import NS
 from pmud.formats.comtrade.downgrade import record_as_1999
 
@@ -17,8 +17,7 @@ SUFFIXES = {"csv": ".csv", "comtrade": ".cfg", "parquet": ".parquet"}
 
 class ExportQuery(NamedTuple):
     stream: str | None
-    first_ns: int
-    end_ns: int
+    span: TimeSpan
     format: str
     revision: int
 
@@ -31,11 +30,11 @@ def check_export(folders: Folders, query: ExportQuery) -> str:
             f"stream: give one of {', '.join(map(repr, found)):.400}" if found else "there are no frames yet"
         )
     ((name, index),) = found.items()
-    size = index.frames.bytes_in(query.first_ns, query.end_ns, MAX_FRAME_BYTES)
+    size = index.frames.bytes_in(*query.span, MAX_FRAME_BYTES)
     if size > MAX_FRAME_BYTES:
         limit = f"the limit for a download is {MAX_FRAME_BYTES >> 20} MiB of frames"
         raise InputError(f"that span is too long: {limit}. Zoom in, or use `pmud export`.")
-    frames, span_ns = index.frames, (max(0, query.first_ns), query.end_ns)
+    frames, span_ns = index.frames, (max(0, query.span.first_ns), query.span.end_ns)
     # The size includes some frames on either side of the span, so it cannot tell whether the span is empty.
     if not any(map(len, frames.between(*span_ns, frames.pieces(*span_ns)))):
         first, end = (as_utc(each * NS) for each in frames.extent_s)
@@ -57,7 +56,7 @@ def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> P
     from pmud.archive.span import Span
 
     path = folder / (stem + SUFFIXES[query.format])
-    span = Span(archive, query.stream, query.first_ns, query.end_ns, lambda remark: None, Path("the archive"))
+    span = Span(archive, query.stream, query.span, lambda remark: None, Path("the archive"))
     export_frames(path, span, query.revision, lambda remark: None, lambda done: None)
     return _zipped(path) if query.format == "comtrade" else path
 

@@ -9,12 +9,14 @@ from pmud.archive.span import Span
 def export_frames(
     path: Path, span: Span, revision: int, say: Callable[[str], None], on_progress: Callable[[float], object]
 ) -> None:
-    suffix, batches = path.suffix.lower(), span.read(on_progress)
+    """Write COMTRADE, CSV or Parquet. Only the last two load pyarrow."""
+    suffix = path.suffix.lower()
+    tables = span.read(on_progress=on_progress)
     if suffix == ".cfg":
         from pmud.archive.export.comtrade import write_comtrade
 
-        write_comtrade(path, span, batches, say, revision)
+        write_comtrade(path, span, tables, say, revision)
     else:
         from pmud.archive.export.tables import write_csv, write_parquet
 
-        (write_csv if suffix == ".csv" else write_parquet)(path, span.columns, batches)
+        (write_csv if suffix == ".csv" else write_parquet)(path, span.columns.all, tables)

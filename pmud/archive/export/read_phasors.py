@@ -26,9 +26,9 @@ def read_table(path: str | PathLike[str], stream: str | None, start: Instant, en
     remarks: list[str] = []
     try:
         name = None if stream is None else str(stream)
-        with open_span(Path(path), name, *read_span(_text(start), _text(end)), remarks.append) as span:
-            schema = arrow_schema(span.columns)
-            table = arrow.concat_tables(arrow_rows(each, span.columns, schema) for each in span.read(lambda done: None))
+        with open_span(Path(path), name, read_span(_text(start), _text(end)), remarks.append) as span:
+            schema = arrow_schema(span.columns.all)
+            table = arrow.concat_tables(arrow_rows(each, schema) for each in span.read())
     except InputError as error:
         raise InputError(
             re.sub(rf"(?<!\S)({'|'.join(_ARGUMENTS)})\b", lambda m: _ARGUMENTS[m[0]], str(error))

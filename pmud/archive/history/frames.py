@@ -1,6 +1,5 @@
 """One stream's segments, and their frames for a short span."""
 
-import os
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
@@ -14,14 +13,12 @@ from pmud.archive import layout
 from pmud.archive.columns import Columns, pmu_values
 from pmud.archive.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
-from pmud.archive.marks import marked_series
-from pmud.archive.span import Configs, Known, last_second, salvage
+from pmud.archive.segments import SegmentConfig, SegmentReader
 from pmud.base.samples import DAY_S, NS
-from pmud.c37118 import ConfigFrame, wire
+from pmud.c37118 import ConfigFrame
 from pmud.c37118.series import Series
 from pmud.c37118.status import DO_NOT_USE
 
-_CHUNK_BYTES = 4 << 20
 # A folder's time of change is coarse, so a listing is trusted only if the last change was this long before it.
 _SETTLED_NS = 2 * NS
 # Segments that lie further apart than this come from clocks that disagree.
@@ -50,15 +47,15 @@ class Period(NamedTuple):
 class StreamFrames:
     def __init__(self, folder: Path) -> None:
         self._folder, self._listed_at = folder, -1
-        self._configs, self._ids = Configs(), dict[int, list[list[int]]]()
+        self._reader, self._ids = SegmentReader(), dict[int, list[list[int]]]()
         self.segments: list[Segment] = []
         """In the order of their first seconds, as is `firsts_s`."""
         self.firsts_s: list[int] = []
         self.newest: Segment | None = None
         """The only one that may still grow."""
-        self.known: list[Known] = []
+        self.known: list[SegmentConfig] = []
         self.columns = Columns([])
-        self._changes: list[tuple[int, Known]] = []  # each configuration, and the second in which it took over
+        self._changes: list[tuple[int, SegmentConfig]] = []  # each configuration, and the second in which it took over
 
     def refresh(self) -> None:
         try:
@@ -73,7 +70,7 @@ class StreamFrames:
         self.firsts_s = [each.first_s for each in self.segments]
         self._changes = []
         for segment in self.segments:
-            if (own := self._configs.of(segment)) and not (self._changes and self._changes[-1][1] is own):
+            if (own := self._reader.config_of(segment)) and not (self._changes and self._changes[-1][1] is own):
                 self._changes.append((segment.first_s, own))
         known = list({id(each): each for _, each in self._changes}.values())
         if list(map(id, known)) != list(map(id, self.known)):
@@ -97,7 +94,7 @@ class StreamFrames:
         last = [each for each in segments if abs(each.first_s - newest.first_s) <= SLACK_S][-8:]
         if self.newest.first_s < present_s:
             last.append(self.newest)
-        return segments[0].first_s, 1 + max(last_second(each, self._configs.of(each)) for each in last)
+        return segments[0].first_s, 1 + max(self._reader.last_second(each) for each in last)
 
     def beginning_in(self, first_s: int, end_s: int) -> list[Segment]:
         return self.segments[bisect_left(self.firsts_s, first_s) : bisect_left(self.firsts_s, end_s)]
@@ -113,7 +110,7 @@ class StreamFrames:
         return self._ids[id(config)]
 
     def ids_of(self, segments: Sequence[Segment]) -> list[int]:
-        configs = {id(known): known.config for known in map(self._configs.of, segments) if known}.values()
+        configs = {id(known): known.config for known in map(self._reader.config_of, segments) if known}.values()
         return list(dict.fromkeys(each for config in configs for own in self.ids(config) for each in own))
 
     def periods(self, first_ns: int, end_ns: int) -> list[Period]:
@@ -148,30 +145,16 @@ class StreamFrames:
         first_s, last_s = first_ns // NS, (end_ns - 1) // NS
         pieces = []
         for segment in self.beginning_in(first_s - SEGMENT_S + 1, last_s + SLACK_S + 1):
-            try:
-                with segment.path.open("rb", buffering=0) as file:
-                    if known := self._configs.of(segment):
-                        start, end = _search(file.fileno(), known, first_s - SLACK_S, last_s + SLACK_S + 1)
-                        pieces += [Piece(segment, start, end)] * (start < end)
-            except FileNotFoundError:  # retention came first
-                continue
+            with suppress(FileNotFoundError):  # retention came first
+                start, end = self._reader.offsets(segment, first_s - SLACK_S, last_s + SLACK_S + 1)
+                if start < end:
+                    pieces.append(Piece(segment, start, end))
         return pieces
 
     def read(self, piece: Piece) -> Iterator[tuple[Series, int]]:
         """The intact frames, some at a time, and up to where the segment has then been read."""
-        if not (known := self._configs.of(piece.segment)):
-            return
-        position, most = max(piece.start, known.size), -(-_CHUNK_BYTES // known.frame_size) * known.frame_size
-        try:
-            with piece.segment.path.open("rb") as file:
-                is_full = True
-                while is_full and position < piece.end:
-                    data = os.pread(file.fileno(), min(most, piece.end - position), position)
-                    found, is_full = salvage(data, known.frame_size), len(data) == most
-                    position += max(found.end, (most - known.frame_size) * is_full)
-                    yield marked_series(piece.segment, known.config, found.frames), position
-        except FileNotFoundError:
-            return
+        with suppress(FileNotFoundError):
+            yield from ((each.series, each.position) for each in self._reader.read(*piece))
 
     def summarise(self, series: Series, summary: Summary) -> None:
         for place, ids in enumerate(self.ids(series.config) if len(series) else ()):
@@ -184,21 +167,3 @@ class StreamFrames:
             if wanted[0] == 0:
                 extras[0] = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
             summary.add_frames([ids[k] for k in wanted], series.times_ns, values, extras)
-
-
-def _search(descriptor: int, known: Known, first_s: int, end_s: int) -> tuple[int, int]:
-    """The bytes between those seconds, or all of them if the search meets damage."""
-    size, file_size = known.frame_size, os.fstat(descriptor).st_size
-
-    def second_of(place: int) -> int:
-        frame = os.pread(descriptor, size, known.size + place * size)
-        if not wire.is_intact(frame):
-            raise LookupError
-        return int.from_bytes(frame[6:10])
-
-    places = range(max(0, file_size - known.size) // size)
-    try:
-        first, end = (bisect_left(places, second, key=second_of) for second in (first_s, end_s))
-    except LookupError:
-        return known.size, file_size
-    return known.size + first * size, known.size + end * size

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmud.archive.history.frames import Period, StreamFrames
 from pmud.archive.history.summary import Integers, Summary
-from pmud.archive.span import frame_interval_s
+from pmud.archive.segments import frame_interval_s
 from pmud.base.errors import InputError
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import ConfigFrame

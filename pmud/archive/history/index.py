@@ -18,7 +18,7 @@ from pmud.archive.history.frames import Piece, StreamFrames
 from pmud.archive.history.index_file import CELL_BYTES, Stored, read_index_file, write_index_file
 from pmud.archive.history.summary import Summary
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
-from pmud.archive.span import frame_interval_s
+from pmud.archive.segments import frame_interval_s
 from pmud.base.samples import NS
 
 _BRANCHES, _LEVELS = 8, 6

@@ -5,15 +5,12 @@ import time
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pmud import __version__
 from pmud.archive import layout
 from pmud.archive.history.index import Index, OutOfTimeError
-from pmud.archive.span import frame_interval_s
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
-from pmud.base.instants import LATEST_NS
 
 _ORPHANED_S = 3600
 
@@ -67,41 +64,3 @@ def build_some(folders: Folders, seconds: float) -> bool:
             if entry.name not in kept and time.time() - entry.stat().st_mtime > _ORPHANED_S:
                 shutil.rmtree(entry.path)
     return True
-
-
-def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
-    """Each stream's span, and its stations with their columns."""
-    streams = []
-    for name, index in indexes(folders, None, 0).items():
-        frames = index.frames
-        stations: dict[str, dict[str, Any]] = {
-            station: {"name": station, "idcode": idcode, "columns": []}
-            for station, (_, idcode, *_) in frames.columns.keys.items()
-        }
-        nominals_hz = {
-            key: pmu.nominal_hz
-            for *_, config in frames.periods(0, LATEST_NS)
-            for key, pmu in zip(frames.columns.station_keys(config), config.pmus, strict=True)
-        }
-        for station, key in frames.columns.keys.items():
-            stations[station]["nominal_hz"] = nominals_hz[key]
-        for heading, column in zip(frames.columns.headings[1:], frames.columns.all, strict=True):
-            fields = {"column": heading, "channel": column.channel, "quantity": column.quantity, "unit": column.unit}
-            stations[column.station]["columns"].append(fields)
-        (first_s, end_s), interval_s = frames.extent_s, min(frame_interval_s(each.config) for each in frames.known)
-        times = {"from": first_s, "to": end_s, "wrong_time": all(each.has_wrong_time for each in frames.segments)}
-        streams.append({"name": name, **times, "interval_s": interval_s, "stations": list(stations.values())})
-    return {"streams": streams}
-
-
-def stations(folders: Folders) -> dict[str, Any]:
-    """What /api/v1/stations says where no daemon runs.
-
-    Two devices may give the same name and IDCODE, so a station has a row for each stream that holds it.
-    """
-    rows = [
-        {"name": name, "idcode": idcode, "stream": stream}
-        for stream, index in indexes(folders, None, 0).items()
-        for name, (_, idcode, *_) in index.frames.columns.keys.items()
-    ]
-    return {"stations": rows, "version": __version__, "live": False, "archive": True}

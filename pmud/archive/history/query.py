@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.archive.columns import Column
 from pmud.archive.history.frames import Period
 from pmud.archive.history.grid import Grid, choose_grid, frames_in, interval_ns_of
 from pmud.archive.history.index import Index
@@ -28,6 +27,7 @@ from pmud.archive.history.summary import (
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import as_utc
+from pmud.base.phasor_table import Column, frame_column
 from pmud.base.samples import NS, Floats
 from pmud.c37118.status import DO_NOT_USE
 
@@ -70,7 +70,7 @@ class _Source:
         return column_id(self.index.frames.columns.keys[column.station], column)
 
     def stat_id(self, column: Column) -> int:
-        return self.id_of(Column(column.station, "", "stat"))
+        return self.id_of(frame_column(column.station, "", "stat"))
 
     def within(self, first_ns: int, end_ns: int) -> "_Source":
         """A channel that changes between voltage and current is taken as what it last was in the span."""
@@ -80,7 +80,7 @@ class _Source:
         newest_first = [{each for own in frames.ids(config) for each in own} for config in configs]
 
         def as_it_was(column: Column) -> Column:
-            both = column, column._replace(is_current=not column.is_current)
+            both = column, frame_column(*column.place, "voltage" if column.kind == "current" else "current")
             return next((each for ids in newest_first for each in both if self.id_of(each) in ids), column)
 
         return replace(self, columns=list(map(as_it_was, self.columns)), periods=periods)

@@ -6,7 +6,8 @@ from hashlib import blake2b
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.archive.columns import Column, StationKey, pmu_values
+from pmud.archive.columns import StationKey, pmu_values
+from pmud.base.phasor_table import Column
 from pmud.base.samples import Floats
 from pmud.c37118.series import PmuSeries
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED
@@ -31,7 +32,7 @@ def column_id(station: StationKey, column: Column) -> int:
     """
     key = tuple(station) if station.device else station[:-1]
     identity: tuple[object, ...] = key, column.channel, column.quantity
-    if column.is_current:
+    if column.kind == "current":
         identity += ("current",)
     digest = blake2b(repr(identity).encode(), digest_size=7).digest()
     return int.from_bytes(digest) << 1 | (column.quantity == "angle_deg")

@@ -6,23 +6,28 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from hashlib import sha256
 from itertools import chain, islice
 from pathlib import Path
 from queue import LifoQueue
 from typing import NamedTuple
 
+import numpy as np
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from pmud.archive import layout
+from pmud.archive.columns import Columns
 from pmud.archive.influx.client import InfluxClient, OutageError, Rejection
 from pmud.archive.influx.lines import lines, withdrawing_lines
 from pmud.archive.influx.progress import Progress, Step
 from pmud.archive.layout import Segment, WithdrawalFile
-from pmud.archive.marks import Withdrawal, marked_series
-from pmud.archive.span import Configs, read_bytes, salvage
+from pmud.archive.marks import Withdrawal
+from pmud.archive.segments import SegmentReader
 from pmud.base.errors import os_reason
+from pmud.base.phasor_table import PhasorTable
+from pmud.c37118 import ConfigFrame
+from pmud.c37118.series import Series
 from pmud.config.storage import InfluxSettings
 
 # About 10000 lines, which is the batch that InfluxDB asks for.
@@ -58,6 +63,15 @@ class _Batch(NamedTuple):
     damaged: Path | None
 
 
+@lru_cache(maxsize=1024)
+def _columns(config: ConfigFrame) -> Columns:
+    return Columns([config])
+
+
+def _table(series: Series) -> PhasorTable:
+    return _columns(series.config).table(series)
+
+
 def _in_turns(readers: list[Iterator[_Batch]]) -> Iterator[_Batch]:
     waiting = deque(readers)
     while waiting:
@@ -73,7 +87,7 @@ class Forwarder:
 
     def __init__(self, archive: Path, settings: InfluxSettings) -> None:
         self.progress = Progress()
-        self._archive, self._configs = archive, Configs()
+        self._archive, self._reader = archive, SegmentReader()
         self._threads = ThreadPoolExecutor(_MOST_REQUESTS)
         self._clients: LifoQueue[InfluxClient] = LifoQueue()
         for _ in range(_MOST_REQUESTS):
@@ -173,32 +187,20 @@ class Forwarder:
 
     def _batches_of(self, name: str, file: _Unread, start: _Position) -> Iterator[_Batch]:
         segment = file if isinstance(file, Segment) else file.segment
-        offset, right_until_ns = start.offset, start.right_until_ns
-        known, is_full = self._configs.of(segment), True
-        while known and is_full:
-            offset, count = max(offset, known.size), max(_BATCH_BYTES, 4 * known.frame_size)
-            data = self._read(segment, offset, count)
-            found, is_full = salvage(data, known.frame_size), len(data) == count
-            offset += max(found.end, count - known.frame_size if is_full else 0)
-            series = marked_series(segment, known.config, found.frames)
-            if segment.has_wrong_time:
-                series.keep(series.times_ns > right_until_ns)
-            if isinstance(file, WithdrawalFile):
-                series.keep(series.times_ns >= Withdrawal.load(file.path).first_ns(known.config))
-                batch = list(withdrawing_lines(series, name))
-            else:
-                batch = list(lines(series, name))
-                if len(series) and not segment.has_wrong_time:
-                    right_until_ns = int(series.times_ns.max())
-            end = _Position(sequence=file.sequence, offset=offset, right_until_ns=right_until_ns)
-            yield _Batch(name, batch, end, segment.path if found.holes else None)
-
-    @staticmethod
-    def _read(segment: Segment, offset: int, count: int) -> bytes:
-        try:
-            return read_bytes(segment.path, offset, count)
-        except FileNotFoundError:  # retention came first
-            return b""
+        right_until_ns = start.right_until_ns
+        with suppress(FileNotFoundError):  # retention came first
+            for series, holes, offset, _ in self._reader.read(segment, start.offset, chunk_bytes=_BATCH_BYTES):
+                if segment.has_wrong_time:
+                    series.keep(series.times_ns > right_until_ns)
+                if isinstance(file, WithdrawalFile):
+                    series.keep(series.times_ns >= Withdrawal.load(file.path).first_ns(series.config))
+                    batch = list(withdrawing_lines(_table(series), name))
+                else:
+                    batch = list(lines(_table(series), name))
+                    if len(series) and not segment.has_wrong_time:
+                        right_until_ns = int(series.times_ns.max())
+                end = _Position(sequence=file.sequence, offset=offset, right_until_ns=right_until_ns)
+                yield _Batch(name, batch, end, segment.path if holes else None)
 
     def _probes(self, name: str, newest: dict[str, Segment]) -> Iterator[str]:
         """Lines of which a database that works takes one. All of one stream's may be bad, so others go first."""
@@ -211,15 +213,9 @@ class Forwarder:
 
     def _fresh_lines(self, name: str, newest: Segment) -> list[str]:
         """Those of the last frame, unless they could replace right points."""
-        known = self._configs.of(newest)
-        if not known or newest.has_wrong_time:
+        if newest.has_wrong_time or not (last := self._reader.last_frames(newest)):
             return []
-        try:
-            tail = read_bytes(newest.path, max(0, newest.path.stat().st_size - 2 * known.frame_size))
-        except OSError:
-            return []
-        last = salvage(tail, known.frame_size).frames[-known.frame_size :]
-        return list(lines(marked_series(newest, known.config, last), name))
+        return list(lines(_table(last.chosen(np.array([-1]))), name))
 
     def _save(self) -> None:
         """With a full disk, the position lives on in memory."""

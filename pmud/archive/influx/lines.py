@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.archive.columns import Columns
 from pmud.base.errors import on_one_line
-from pmud.c37118 import ConfigFrame
-from pmud.c37118.series import Series
+from pmud.base.phasor_table import PhasorTable
 from pmud.c37118.status import DO_NOT_USE
 
 # Servers disagree on how to escape a backslash here, so it is replaced by the full-width backslash.
@@ -25,11 +23,6 @@ _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog
 def tag(text: str) -> str:
     text = on_one_line(text)
     return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
-
-
-@lru_cache(maxsize=1024)
-def _columns(config: ConfigFrame) -> Columns:
-    return Columns([config])
 
 
 def _cells(name: str, numbers: NDArray[Any], is_good: list[bool]) -> list[str]:
@@ -45,13 +38,13 @@ def _head(measurement: str, station: str, channel: str, stream: str) -> str:
     return f"{measurement},station={tag(station)}{channel_tag},stream={tag(stream)} "
 
 
-def withdrawing_lines(series: Series, stream: str) -> Iterator[str]:
+def withdrawing_lines(table: PhasorTable, stream: str) -> Iterator[str]:
     """No line can take a value out of the database. These set the STAT of all that are not to be used."""
     ends: list[str] = []
     heads = set()
-    for column, numbers in _columns(series.config).values(series):
+    for column, numbers in table.present():
         if column.quantity == "stat":  # each station's first
-            pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)
+            pairs = zip(numbers.tolist(), table.times_ns.tolist(), strict=True)
             ends = [f"stat={stat}i {time_ns}" for stat, time_ns in pairs if stat & DO_NOT_USE == DO_NOT_USE]
         head = _head(_MEASUREMENTS.get(column.quantity, "pmu"), column.station, column.channel, stream)
         if head not in heads:
@@ -59,7 +52,7 @@ def withdrawing_lines(series: Series, stream: str) -> Iterator[str]:
             yield from (head + end for end in ends)
 
 
-def lines(series: Series, stream: str) -> Iterator[str]:
+def lines(table: PhasorTable, stream: str) -> Iterator[str]:
     """The lines of one channel after another.
 
     A value that STAT marks as bad is left out, or a graph would show it as good.
@@ -67,10 +60,10 @@ def lines(series: Series, stream: str) -> Iterator[str]:
     fields: defaultdict[tuple[str, str, str], list[list[str]]] = defaultdict(list)
     ends: dict[str, list[str]] = {}
     is_good: list[bool] = []
-    for column, numbers in _columns(series.config).values(series):
+    for column, numbers in table.present():
         if column.quantity == "stat":  # each station's first
             is_good = (numbers & DO_NOT_USE == 0).tolist()
-            pairs = zip(numbers.tolist(), series.times_ns.tolist(), strict=True)
+            pairs = zip(numbers.tolist(), table.times_ns.tolist(), strict=True)
             ends[column.station] = [f"stat={stat}i {time_ns}" for stat, time_ns in pairs]
         else:
             name = "value" if column.quantity in ("analog", "digital") else column.quantity

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.identity import StationIdentity
 from pmud.base.samples import Floats
 from pmud.c37118 import status
 from pmud.config.device import DeviceSettings
@@ -41,16 +42,15 @@ class StationOwner(Protocol):
 
 
 class DeviceStation(Station):
-    """One PMU inside a device's frames. Its name is given later, when all the stations are known."""
+    """One PMU inside a device's frames."""
 
     __slots__ = ("_device", "end", "offers", "source", "start", "trigger_bit")
     recent: RecentFrames
 
     def __init__(self, device: StationOwner, source: DevicePmu, ring: FrameRing, place: int) -> None:
         layout = device_layout(source.config, device.settings.rated)
-        super().__init__(
-            "", layout, RecentFrames(ring, place, layout), device.clock.status, source.config.idcode, device.name
-        )
+        identity = StationIdentity(device.name, source.config.station, source.config.idcode)
+        super().__init__(identity, layout, RecentFrames(ring, place, layout), device.clock.status)
         self._device, self.source, self.trigger_bit = device, source, 0
         self.offers: list[tuple[int, Offer]] = []
         """For each stream, the decimation and where to offer the blocks."""
@@ -118,7 +118,7 @@ class DeviceStation(Station):
 
     def readings(self, now_ns: int) -> Iterator[Reading]:
         yield Reading("clock_locked", {}, self.is_up(now_ns) and self._clock_state() is ClockState.LOCKED)
-        yield Reading("device_station_info", {"device": self.device_name, "idcode": str(self.idcode)}, 1)
+        yield Reading("device_station_info", {"device": self.identity.device, "idcode": str(self.identity.idcode)}, 1)
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
         return {}

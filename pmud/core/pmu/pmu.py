@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from pmud.base.backoff import Backoff
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.identity import StationIdentity
 from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
 from pmud.c37118.status import NOT_SYNCHRONISED, clock_bits
 from pmud.config.layout import pmu_layout
@@ -52,9 +53,8 @@ class Pmu(Station):
         """
         settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
         recent = RecentReports(plan.outputs[0].rate, layout.row_count)
-        super().__init__(
-            settings.station, layout, recent, before.clock_status if before else ClockStatus(), settings.idcode
-        )
+        identity = StationIdentity("", settings.station, settings.idcode)
+        super().__init__(identity, layout, recent, before.clock_status if before else ClockStatus())
         self.settings, self.host, self.counters = settings, host, InputCounters(self.events)
         self.log = ThrottledLog(self.name)
         has_same_source = before is not None and before.settings.source == settings.source

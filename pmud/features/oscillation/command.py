@@ -52,18 +52,18 @@ def modes(
     from pmud.features.oscillation.report import mode_report
     from pmud.features.oscillation.report.branches import find_branches
     from pmud.features.oscillation.report.choice import choose
-    from pmud.features.oscillation.report.even_series import even_series, unit_of
+    from pmud.features.oscillation.report.even_series import even_series
     from pmud.formats import is_capture, open_measurements
     from pmud.formats.model import Hints, Notes
 
     notes: Notes = {}
     if file.is_dir() or is_capture(file):
-        from pmud.archive.measurements import as_measurements
         from pmud.archive.opening import open_span
+        from pmud.formats.measurements import Measurements
 
         common.clean_up_on_sigterm(1)
-        span = context.with_resource(open_span(file, stream, *read_span(first, end), common.say))
-        source = as_measurements(span)
+        span = context.with_resource(open_span(file, stream, read_span(first, end), common.say))
+        source = Measurements.of_tables(span.columns.all, span.read)
     else:
         hints = Hints(None, time_unit, delimiter, decimal, date_order=date_order, encoding=encoding)
         source = open_measurements(file, hints, notes)
@@ -78,7 +78,7 @@ def modes(
         raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from None
     for line in (f"{file.name}: {mode_report.extent(series)}", *(f"  {note}" for note in notes.values())):
         common.say(line)
-    units = [unit_of(each) for each in series.columns]
+    units = [each.unit for each in series.columns]
     found = find_modes(series.values, series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else Result([], [])
     for limit in found.limits:
         common.say(f"  {limit}")

@@ -10,7 +10,7 @@ from pmud.base.errors import InputError
 from pmud.base.samples import NS
 from pmud.formats.comtrade.data import read_rows
 from pmud.formats.comtrade.reader import open_header
-from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements
+from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements, typed_columns
 from pmud.formats.model import ChannelInfo, Hints, Notes
 from pmud.formats.table.headings import Heading
 
@@ -51,4 +51,4 @@ def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
                 values = np.vstack([values, rows.words[list(stats)]])
             yield Chunk(tuple(wanted), header.start_ns / NS + elapsed_s, values[list(wanted)])
 
-    return Measurements(columns, read)
+    return Measurements(typed_columns(columns), read)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmud.base.errors import InputError, os_reason
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.measurements import Chunk, Measurements, typed_columns
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table import validity
 from pmud.formats.table.cells import DATE
@@ -68,7 +68,7 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     # A lone station's name adds nothing, but the names in an estimate are the same however many it has.
     is_named = len(keys) > 1 or [cell.lower() for cell in (layout.above or [[]])[-1][:3]] == _ESTIMATE_KEYS
     columns = [titles[k]._replace(name=" ".join((*key * is_named, titles[k].name))) for key, k in owned]
-    return Measurements(columns, read, clock.axis_unit_s, clock.is_unit_guessed)
+    return Measurements(typed_columns(columns), read, clock.axis_unit_s, clock.is_unit_guessed)
 
 
 def _check_dates(path: Path, layout: Layout) -> None:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.phasor_table import Column
 from pmud.base.samples import Floats
 from pmud.c37118.status import DO_NOT_USE
 from pmud.formats.table.cells import Dialect
-from pmud.formats.table.headings import Heading
 
 _NAME = re.compile(
     r"(?i)^(?!.*(?:time|clock))(.*?)(?<![a-z])(stat|status|flags?|quality|(?:is_?)?valid)(?:[ _]?(?:word|flags?))?$"
@@ -53,12 +53,14 @@ def _begins_with(name: str, prefix: str) -> bool:
     return name.startswith(prefix) and not (prefix[-1:].isdigit() and name[len(prefix) :][:1].isdigit())
 
 
-def owners(columns: Sequence[Heading]) -> list[int | None]:
+def owners(columns: Sequence[Column]) -> list[int | None]:
     """For each column, the one that marks it: the one whose name begins like its own, or else a plain one."""
-    prefixes = {k: match[1] for k, each in enumerate(columns) if (match := _NAME.match(each.name))}
+    prefixes = {k: match[1] for k, each in enumerate(columns) if (match := _NAME.match(each.heading))}
     found: list[int | None] = []
     for place, column in enumerate(columns):
-        fitting = [k for k, prefix in prefixes.items() if _begins_with(column.name, prefix) and place not in prefixes]
+        fitting = [
+            k for k, prefix in prefixes.items() if _begins_with(column.heading, prefix) and place not in prefixes
+        ]
         longest = max((len(prefixes[k]) for k in fitting), default=0)
         alike = [k for k in fitting if len(prefixes[k]) == longest]
         # Where a heading repeats, each stands after its values, unless the table begins with one.

@@ -34,9 +34,9 @@ function spanOf(chosen, isLive, intervalS) {
   return { from: Math.max(first, end - last), to: end, follows: true };
 }
 
-// A station's events carry its name, its device's, or both with its IDCODE. Those of pmud itself carry none.
+// A station's events carry one of its names, or its device's. Those of pmud itself carry none.
 async function fetchEvents(chosen, times, attempt) {
-  const names = new Set(chosen.flatMap(({ station, stream, idcode }) => [station, stream, `${station} (${stream} ${idcode})`]));
+  const names = new Set(chosen.flatMap(({ owner }) => [...owner.event_names, owner.device]).filter(Boolean));
   const filter = names.size <= MOST_EVENT_NAMES ? { station: [...names], general: 1 } : {};
   const found = await get("api/v1/events", { ...times, ...filter, limit: MARKED_EVENTS }, attempt);
   return { own: found.events.filter(({ station }) => !station || names.has(station)), isCut: Boolean(found.next) };

@@ -11,38 +11,35 @@ export const kindOf = ({ quantity, unit, channel }) =>
 const ownName = ({ quantity, channel }) =>
   [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])].join(" ").trim();
 
-// The voltage that stands for a station: its first positive sequence, or else its first. No letter may come before
-// V1 or V+, as "HV1 VB" is phase B of a busbar.
-function mainVoltage({ columns }, quantity) {
-  const voltages = columns.filter(({ unit }) => unit === "V");
-  const channel = (voltages.find((each) => /(?<![a-z])V[1+](?!\d)/i.test(each.channel)) ?? voltages[0])?.channel;
-  return columns.find((each) => each.channel === channel && each.quantity === quantity);
-}
+const mainVoltage = ({ columns, main_voltage: channel }, quantity) => columns.find((each) => each.channel === channel && each.quantity === quantity);
 
 export class Signals {
   // `usualReference` names the station that angles are compared with, unless the URL names another.
   constructor(streams, usualReference) {
-    Object.assign(this, { streams, usualReference });
+    this.streams = streams;
+    this.usualReference = usualReference;
     // In a URL, a signal is its stream and its column. A stream's name has no line break.
     this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
       ...station,
       stream,
-      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, idcode: station.idcode, nominalHz: station.nominal_hz, key: `${stream.name}\n${each.column}` })),
+      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, owner: station, nominalHz: station.nominal_hz, key: `${stream.name}\n${each.column}` })),
     })));
     this.byKey = new Map(this.stations.flatMap(({ columns }) => columns.map((each) => [each.key, each])));
-    // The same name and IDCODE in two streams may be one station, or two devices with their maker's settings. So a
-    // station is left out only if it goes on in a stream that began after its own had ended.
-    const isSame = (a, b) => a.name === b.name && a.idcode === b.idcode;
-    const current = this.stations.filter((own) => !this.stations.some((other) => other !== own && isSame(own, other) && other.stream.from >= own.stream.to));
-    // Only so many are shown at first, so every name comes once before any comes again.
-    const isRepeat = (own) => current.find((other) => isSame(own, other)) !== own;
-    this.distinct = [...current.filter((each) => !isRepeat(each)), ...current.filter(isRepeat)];
+    // Each station once, however many streams hold it. Only so many are shown at first, and the stations of devices
+    // that kept their maker's name and IDCODE must not take all those places.
+    const primary = this.stations.filter((each) => each.is_primary);
+    const isRepeat = (own) => primary.find((other) => other.name === own.name && other.idcode === own.idcode) !== own;
+    this.distinct = [...primary.filter((each) => !isRepeat(each)), ...primary.filter(isRepeat)];
   }
 
-  // By its name, by its device's, or by the "NAME (DEVICE IDCODE)" that a shared name gets.
+  // By a name that it has in the live views or in the events, or else by its device's or its stream's.
   stationsCalled(name) {
-    const own = this.distinct.filter((each) => each.name === name);
-    return own.length ? own : this.stations.filter(({ stream, idcode }) => stream.name === name || name.endsWith(`(${stream.name} ${idcode})`));
+    const searches = [
+      () => this.distinct.filter((each) => each.display_name === name),
+      () => this.distinct.filter((each) => each.event_names.includes(name) || each.device === name),
+      () => this.stations.filter((each) => each.event_names.includes(name) || each.name === name || each.stream.name === name),
+    ];
+    return searches.map((search) => search()).find((found) => found.length) ?? [];
   }
 
   get chosen() {
@@ -71,9 +68,9 @@ export class Signals {
     change({ signal: keys.length ? keys : "none", station: null });
   }
 
-  label({ station, channel, stream }) {
-    const isShared = this.stations.filter(({ name }) => name === station).length > 1;
-    return [station, channel, isShared && `(${stream})`].filter(Boolean).join(" ");
+  // A station's second copy is named with its stream.
+  label({ owner, channel, stream }) {
+    return [owner.display_name, channel, !owner.is_primary && `(${stream})`].filter(Boolean).join(" ");
   }
 
   angleOptions() {
@@ -113,7 +110,7 @@ export function signalPicker(signals) {
     const [all, { chosen }] = [signals(), signals()];
     summary.textContent = `Choose signals (${chosen.length} shown${chosen.length === MOST_SIGNALS ? ", which is the limit" : ""})`;
     picker.open ||= !chosen.length;
-    const options = all.stations.map(({ name, stream }, k) => [String(k), all.label({ station: name, stream: stream.name })]);
+    const options = all.stations.map((owner, k) => [String(k), all.label({ owner, channel: "", stream: owner.stream.name })]);
     if (stationChoice.options.length !== options.length + 1) setOptions(stationChoice, [["", "Every station"], ...options], "");
     listSignals();
     redraw(chips, chosen.map(({ key }) => key), () => chosen.map((signal) => {

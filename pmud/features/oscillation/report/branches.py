@@ -1,28 +1,16 @@
 """Finds the measured branches among a file's columns, and each one's energy flow in a mode."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pmud.base.errors import InputError
+from pmud.base.phase_names import SEQUENCES
+from pmud.base.phasor_table import Column
 from pmud.features.oscillation.analysis.energy_flow import Branch, energy_flow
 from pmud.features.oscillation.analysis.modes import Mode
 from pmud.features.oscillation.report.even_series import EvenSeries
-from pmud.formats.table.headings import Heading
-
-# Such as V1, IA, Ib, vc or, in some relays, I1SPM. A small letter must not begin a word, as in "Valley".
-_CODE = re.compile(r"(?<![^\W_])([VUIvui])_?([ABC012+]|[abc](?=n?(?![a-z])))(?!\d)")
-_KINDS = {"V": "V", "U": "V", "I": "I"}
-
-
-class _Phasor(NamedTuple):
-    station: str
-    channel: str
-    kind: str
-    component: str
-    columns: tuple[int, int]
 
 
 class BranchColumns(NamedTuple):
@@ -40,31 +28,19 @@ class Flow(NamedTuple):
     share: float
 
 
-def _phasors(columns: Sequence[Heading]) -> list[_Phasor]:
-    places = {each.name: k for k, each in enumerate(columns)}
-    stations = {match[1] for name in places if (match := re.fullmatch(r"(.*) (?:stat|frequency_hz)", name))}
-    found = []
-    for name, place in places.items():
-        if (own := name.removesuffix(" magnitude")) != name and f"{own} angle_deg" in places:
-            station = max((each for each in stations if own.startswith(f"{each} ")), key=len, default=own.split()[0])
-            channel = own.removeprefix(station).strip()
-            codes = [(letter.upper(), component.upper()) for letter, component in _CODE.findall(channel)]
-            letter, component = codes[-1] if codes and len(channel) > 1 else (channel[:1].upper(), "")
-            kind = {"V": "V", "A": "I"}.get(columns[place].unit) or _KINDS.get(letter, "")
-            found.append(
-                _Phasor(station, channel, kind, component.replace("+", "1"), (place, places[f"{own} angle_deg"]))
-            )
-    return found
-
-
-def find_branches(columns: Sequence[Heading]) -> list[BranchColumns]:
+def find_branches(columns: Sequence[Column]) -> list[BranchColumns]:
     """A current pairs with its station's first voltage of the same phase or sequence."""
-    phasors = _phasors(columns)
-    voltages = {(each.station, each.component): each for each in phasors[::-1] if each.kind == "V"}
+    angles = {(each.station, each.channel): k for k, each in enumerate(columns) if each.quantity == "angle_deg"}
+    phasors = [
+        (each, (k, angles[each.station, each.channel]))
+        for k, each in enumerate(columns)
+        if each.quantity == "magnitude" and (each.station, each.channel) in angles
+    ]
+    voltages = {(each.station, each.phase): places for each, places in phasors[::-1] if each.kind == "voltage"}
     found = [
-        BranchColumns(each.station, each.channel, 3 if each.component.isdigit() else 1, voltage.columns + each.columns)
-        for each in phasors
-        if each.kind == "I" and (voltage := voltages.get((each.station, each.component)))
+        BranchColumns(each.station, each.channel, 3 if each.phase in SEQUENCES else 1, voltage + places)
+        for each, places in phasors
+        if each.kind == "current" and (voltage := voltages.get((each.station, each.phase)))
     ]
     if not found:
         raise InputError(

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmud.base.errors import InputError
+from pmud.base.phasor_table import Column
 from pmud.base.samples import Floats
 from pmud.features.oscillation.analysis.cleaning import runs
 from pmud.features.oscillation.analysis.search import LEAST_SAMPLES, is_usable
 from pmud.features.oscillation.report.row_times import Rows, check_rate, grid, in_order, longest_stretch
 from pmud.formats.measurements import FASTEST_PMU_HZ, Measurements
 from pmud.formats.model import Notes
-from pmud.formats.table.headings import Heading
 from pmud.formats.table.validity import marked_bad, owners
 
 MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
@@ -24,17 +24,12 @@ _ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
 
 @dataclass(frozen=True)
 class EvenSeries:
-    columns: list[Heading]
+    columns: list[Column]
     values: Floats
     first_s: float
     rate_hz: float
     extra: dict[int, Floats]
     """Further columns on the same grid, by their places in the source. They are not searched for modes."""
-
-
-def unit_of(column: Heading) -> str:
-    ending = {"frequency_hz": "Hz", "angle_deg": "deg", "rocof_hz_s": "Hz/s"}.get(column.name.rpartition(" ")[2])
-    return ending or column.unit
 
 
 def _gather(
@@ -53,7 +48,7 @@ def _gather(
     for own, parts in chunks.items():
         times_s, table = (np.hstack(each) for each in zip(*parts, strict=True))
         for owner in sorted({marks[k] for k in own if k in marks} & set(own)):
-            name = source.columns[owner].name
+            name = source.columns[owner].heading
             is_bad, rule = marked_bad(name, table[own.index(owner)])
             table[np.outer([marks.get(k) == owner for k in own], is_bad)] = np.nan
             if is_bad.any():
@@ -83,7 +78,7 @@ def _without_dropouts(values: Floats) -> Floats:
     return values
 
 
-def _unwrapped(values: Floats, places: Floats, column: Heading) -> Floats:
+def _unwrapped(values: Floats, places: Floats, column: Column) -> Floats:
     """An angle is known by its name, or by leaping from one end of a turn to the other."""
     is_present = ~np.isnan(values)
     own, at = values[is_present], places[is_present]
@@ -91,8 +86,10 @@ def _unwrapped(values: Floats, places: Floats, column: Heading) -> Floats:
     for turn in (2 * np.pi, 360.0) if len(own) > 2 else ():
         fits = np.ptp(own) <= 1.001 * turn and np.abs(own).max() <= 1.001 * turn
         leaps = np.abs(steps[(gaps < 1.5) & (np.abs(steps) > turn / 2)])
-        if fits and (_ANGLE.search(f"{column.unit} {column.name}") or (leaps.size and np.median(leaps) > 0.85 * turn)):
-            if turn < 360 and re.search(r"(?i)deg|\u00b0", f"{column.unit} {column.name}"):
+        if fits and (
+            _ANGLE.search(f"{column.unit} {column.heading}") or (leaps.size and np.median(leaps) > 0.85 * turn)
+        ):
+            if turn < 360 and re.search(r"(?i)deg|\u00b0", f"{column.unit} {column.heading}"):
                 continue
             expected = np.median((steps + turn / 2) % turn - turn / 2) * gaps
             values = values.copy()
@@ -121,7 +118,7 @@ def _is_too_slow(times_s: Floats, period_s: float) -> bool:
     return len(times_s) < 2 or float(np.median(np.diff(times_s))) > max(1.5 * period_s, _LONGEST_INTERPOLATED_S)
 
 
-def _on_grid_of(times_s: Floats, values: Floats, column: Heading, grid_s: Floats) -> Floats:
+def _on_grid_of(times_s: Floats, values: Floats, column: Column, grid_s: Floats) -> Floats:
     """A station that has rows of its own, and perhaps another rate, at the times of the grid."""
     period_s = float(np.median(np.diff(times_s))) or 1
     values = _unwrapped(_without_dropouts(values), (times_s - times_s[0]) / period_s, column)
@@ -158,7 +155,7 @@ def even_series(
     for own, group in groups.items():
         if own != lead and _is_too_slow(group.times_s, period_s):
             notes[f"slow {own}"] = (
-                f"{source.columns[own[0]].name} has too few rows a second; analyse it alone (--columns)"
+                f"{source.columns[own[0]].heading} has too few rows a second; analyse it alone (--columns)"
             )
             continue
         for place, values in ((k, each) for k, each in zip(own, group.values, strict=True) if k in rows):
@@ -168,7 +165,7 @@ def even_series(
             else:
                 rows[place] = _on_grid_of(group.times_s, values, column, grid_s)
     usable = [k for k in chosen if is_usable(rows[k]) and np.isnan(rows[k]).mean() < 0.7]
-    if idle := [source.columns[k].name for k in chosen if k not in usable]:
+    if idle := [source.columns[k].heading for k in chosen if k not in usable]:
         notes["idle"] = f"left out, as constant or mostly missing in that span: {', '.join(idle)}"
     values = np.array([rows[k] for k in usable]).reshape(len(usable), count)
     if missing := int(np.isnan(values).sum()):

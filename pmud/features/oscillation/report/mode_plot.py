@@ -12,7 +12,7 @@ from pmud.features.oscillation.analysis.model import Model
 from pmud.features.oscillation.analysis.modes import Mode
 from pmud.features.oscillation.analysis.poles import poles_of
 from pmud.features.oscillation.analysis.search import Fit, Stretch
-from pmud.features.oscillation.report.even_series import EvenSeries, unit_of
+from pmud.features.oscillation.report.even_series import EvenSeries
 from pmud.features.oscillation.report.mode_report import headline, largest_flows
 
 _MEASURED, _FIT, _NOISE = "#0072b2", "#d55e00", "#222222"
@@ -37,7 +37,7 @@ def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
     low, high = np.nanpercentile(values, [0.2, 99.8])
     low, high = np.fmin.reduce(curve, initial=low), np.fmax.reduce(curve, initial=high)
     axes.set(xlabel="seconds from the first row", ylim=(low - (high - low) / 3, high + (high - low) / 3))
-    axes.set_ylabel(f"{series.columns[column].name}, {unit_of(series.columns[column])}".rstrip(", "), parse_math=False)
+    axes.set_ylabel(f"{series.columns[column].heading}, {series.columns[column].unit}".rstrip(", "), parse_math=False)
     axes.ticklabel_format(axis="y", useOffset=False)
 
 

@@ -9,7 +9,7 @@ from pmud.base.errors import printable
 from pmud.base.instants import as_utc
 from pmud.features.oscillation.analysis.modes import Mode
 from pmud.features.oscillation.report.branches import BranchColumns, flows
-from pmud.features.oscillation.report.even_series import EvenSeries, unit_of
+from pmud.features.oscillation.report.even_series import EvenSeries
 
 _LISTED = 6
 # Times between these are shown as dates.
@@ -17,7 +17,7 @@ _UNIX_S = (1e8, 2**32)
 
 
 def extent(series: EvenSeries) -> str:
-    names = [each.name for each in series.columns]
+    names = [each.heading for each in series.columns]
     listed = ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
     duration_s = series.values.shape[1] / series.rate_hz
     return f"{duration_s:.1f} s at {series.rate_hz:.5g} a second, of {listed or 'no column'} (--columns)"
@@ -25,7 +25,7 @@ def extent(series: EvenSeries) -> str:
 
 def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] = ()) -> dict[str, Any]:
     """Angles count from the column where the mode is strongest."""
-    pole, units = mode.pole, [unit_of(each) for each in series.columns]
+    pole, units = mode.pole, [each.unit for each in series.columns]
     known = [k for k, each in enumerate(mode.shape) if not cmath.isnan(each)]
     lead = max((k for k in known if units[k] == units[mode.fit.column]), key=lambda k: abs(mode.shape[k]))
     described = {
@@ -37,12 +37,12 @@ def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] =
         "resolved": pole.is_resolved,
         "amplitude": float(abs(mode.shape[lead])),
         "unit": units[lead],
-        "column": series.columns[lead].name,
+        "column": series.columns[lead].heading,
         "start": series.first_s + mode.first / series.rate_hz,
         "end": series.first_s + mode.end / series.rate_hz,
         "shape": [
             {
-                "column": series.columns[k].name,
+                "column": series.columns[k].heading,
                 "amplitude": float(abs(mode.shape[k])),
                 "unit": units[k],
                 "angle_deg": math.degrees(cmath.phase(mode.shape[k] / mode.shape[lead])),

@@ -1,0 +1,144 @@
+"""What an archive holds: its streams, their stations, and which of those are one and the same."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from pmud import __version__
+from pmud.archive import layout
+from pmud.archive.device_configs import saved_frames
+from pmud.archive.history.frames import StreamFrames
+from pmud.archive.history.library import Folders, indexes
+from pmud.archive.segments import frame_interval_s
+from pmud.base.identity import StationIdentity, display_names
+from pmud.base.instants import LATEST_NS
+from pmud.base.phasor_table import Column
+from pmud.c37118 import PmuConfig
+from pmud.config.device_member import DeviceTag, device_global_id, local_global_id
+
+
+class _Stream(NamedTuple):
+    name: str
+    frames: StreamFrames
+    first_s: int
+    end_s: int
+    interval_s: float
+
+
+class _Copy(NamedTuple):
+    """One station in one stream."""
+
+    stream: _Stream
+    name: str
+    """As the stream's columns have it."""
+    identity: StationIdentity
+    twin: int
+    nominal_hz: int
+
+
+def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
+    """Each stream's span, and its stations with their columns."""
+    streams = [
+        _Stream(name, own.frames, *own.frames.extent_s, min(frame_interval_s(each.config) for each in own.frames.known))
+        for name, own in indexes(folders, None, 0).items()
+    ]
+    copies = list(_copies(streams, saved_frames(folders.archive / layout.DEVICES)))
+    primary = _primary_copies(copies)
+    names = dict(zip(primary, display_names([identity for identity, _ in primary]), strict=True))
+    stations: defaultdict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+    for copy in copies:
+        identity = copy.identity
+        name = names.get((identity, copy.twin)) or identity.plain_name or identity.qualified_name
+        stations[copy.stream.name][copy.name] = {
+            "name": copy.name,
+            "idcode": identity.idcode,
+            "nominal_hz": copy.nominal_hz,
+            "device": identity.device or None,
+            "display_name": name,
+            # Its name in the events depends on which other stations there were at their time.
+            "event_names": [
+                each for each in dict.fromkeys([name, identity.plain_name, identity.qualified_name]) if each
+            ],
+            "is_primary": primary.get((identity, copy.twin)) is copy,
+            "columns": [],
+        }
+    return {"streams": [_described(each, stations[each.name]) for each in streams]}
+
+
+def _copies(streams: list[_Stream], saved_devices: Collection[str]) -> Iterator[_Copy]:
+    # A merged stream has only the start of a device's name, with a checksum of the whole.
+    devices = {device_global_id(name): name for name in (*saved_devices, *(each.name for each in streams))}
+    for stream in streams:
+        columns = stream.frames.columns
+        last_configs = {
+            key: pmu
+            for *_, config in stream.frames.periods(0, LATEST_NS)
+            for key, pmu in zip(columns.station_keys(config), config.pmus, strict=True)
+        }
+        for name, key in columns.keys.items():
+            pmu = last_configs[key]
+            device = stream.name if stream.name in saved_devices else _device_of(pmu, stream.name, devices)
+            yield _Copy(
+                stream, name, StationIdentity(device, pmu.station.strip(), pmu.idcode), key.twin, pmu.nominal_hz
+            )
+
+
+def _device_of(pmu: PmuConfig, stream: str, devices: dict[bytes, str]) -> str:
+    """A PMU that is neither tagged nor one of pmud's own is in the stream of its device."""
+    if tag := DeviceTag.of(pmu):
+        return devices.get(pmu.global_id, tag.short_name)
+    return "" if pmu.global_id == local_global_id(pmu.station, pmu.idcode) else stream
+
+
+def _primary_copies(copies: list[_Copy]) -> dict[tuple[StationIdentity, int], _Copy]:
+    """For each station, the copy to show. It is the device's own stream, or else the one with the most frames.
+
+    A station has none if it goes on, under its name and IDCODE, in a stream that began after its own had ended.
+    """
+    namesakes: defaultdict[tuple[str, int], list[_Stream]] = defaultdict(list)
+    for copy in copies:
+        namesakes[copy.identity.own_name, copy.identity.idcode].append(copy.stream)
+
+    def rank(copy: _Copy) -> tuple[bool, float]:
+        return copy.stream.name != copy.identity.device, copy.stream.interval_s
+
+    primary: dict[tuple[StationIdentity, int], _Copy] = {}
+    for copy in copies:
+        others = (each for each in namesakes[copy.identity.own_name, copy.identity.idcode] if each is not copy.stream)
+        if all(each.first_s < copy.stream.end_s for each in others):
+            station = copy.identity, copy.twin
+            primary[station] = min(primary.get(station, copy), copy, key=rank)
+    return primary
+
+
+def _described(stream: _Stream, stations: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    voltages: defaultdict[str, list[Column]] = defaultdict(list)
+    for heading, column in stream.frames.columns.by_heading.items():
+        fields = {"column": heading, "channel": column.channel, "quantity": column.quantity, "unit": column.unit}
+        stations[column.station]["columns"].append(fields)
+        if column.kind == "voltage":
+            voltages[column.station].append(column)
+    for name, own in voltages.items():
+        # It stands for the station in a chart of several.
+        stations[name]["main_voltage"] = next((each for each in own if each.phase == "pos"), own[0]).channel
+    return {
+        "name": stream.name,
+        "from": stream.first_s,
+        "to": stream.end_s,
+        "wrong_time": all(each.has_wrong_time for each in stream.frames.segments),
+        "interval_s": stream.interval_s,
+        "stations": list(stations.values()),
+    }
+
+
+def stations(folders: Folders) -> dict[str, Any]:
+    """What /api/v1/stations says where no daemon runs.
+
+    Two devices may give the same name and IDCODE, so a station has a row for each stream that holds it.
+    """
+    rows = [
+        {"name": name, "idcode": idcode, "stream": stream}
+        for stream, index in indexes(folders, None, 0).items()
+        for name, (_, idcode, *_) in index.frames.columns.keys.items()
+    ]
+    return {"stations": rows, "version": __version__, "live": False, "archive": True}
