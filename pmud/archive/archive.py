@@ -1,6 +1,5 @@
 """An archive that is being written. Those who give it data only append to queues."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -20,6 +19,7 @@ from pmud.archive.stream_writer import StreamWriter
 from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import os_reason
 from pmud.base.events import Event, Interval
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.storage import RetentionLimits, state_folder_advice
 
@@ -41,7 +41,7 @@ class Archive:
     stays with the folder that has it.
     """
 
-    def __init__(self, folder: Path, limits: RetentionLimits, clock: Callable[[], int] = time.monotonic_ns) -> None:
+    def __init__(self, folder: Path, limits: RetentionLimits, clock: Callable[[], MonotonicNs] = monotonic_ns) -> None:
         self.folder = folder
         self.limits = limits
         self.holdings = retention.Holdings()
@@ -126,7 +126,7 @@ class Archive:
     def size(self) -> int:
         return self.holdings.size + self._bytes_at_writes[-1] - self._bytes_at_pruning
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]:
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         troubles = {path.parent: f"cannot delete {path}: {reason}" for path, reason in self.holdings.failures}
         troubles |= self._house_troubles | self._event_troubles | self._write_troubles
         for folder in sorted(troubles)[:_MOST_TROUBLES_SHOWN]:

@@ -12,6 +12,7 @@ from pmud.archive.marks import PmuIdentity
 from pmud.archive.spool import Described
 from pmud.archive.stream_writer import StreamWriter
 from pmud.base.errors import InputError
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118 import DataFrame, decode, wire
 from pmud.config.fields import Address
@@ -52,7 +53,7 @@ class _CapturedStream(FrameConsumer):
         self.sends_deviation = False
         self.has_changed_unannounced = False
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if (key := hash(frame)) in self._seen or key in self._seen_before:
             return
         if len(self._seen) == _REMEMBERED_FRAMES:
@@ -80,7 +81,7 @@ class _CapturedStream(FrameConsumer):
         self._writer.withdraw(change.frames, map(PmuIdentity.of, change.pmus))
 
     def write(self) -> None:
-        self._writer.flush(_KEEP_ALL, streams=1, now_ns=0)
+        self._writer.flush(_KEEP_ALL, streams=1, now_ns=MonotonicNs(0))
         # A capture may hold more streams than a process may have files open.
         self._writer.close()
 
@@ -110,8 +111,10 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> di
         return streams[name]
 
     layout.Claim(archive).close()
-    listener, time_ns, expired_ns = Listener(consumer_for, False, 4 * MAX_STREAMS), 0, 0
-    for origin, frame, time_ns in synchrophasor_frames(capture, obstacles, say):
+    listener = Listener(consumer_for, False, 4 * MAX_STREAMS)
+    time_ns = expired_ns = MonotonicNs(0)
+    for origin, frame, captured_ns in synchrophasor_frames(capture, obstacles, say):
+        time_ns = MonotonicNs(captured_ns)  # the capture's clock stands in for the stopwatch
         listener.take(frame, origin, time_ns)
         kinds.add(frame[1] >> 4)
         if abs(time_ns - expired_ns) > NS:

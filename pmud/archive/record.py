@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pmud.archive import layout
-from pmud.base.instants import as_utc
+from pmud.base.instants import ContinuousNs, as_utc
 from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock
 from pmud.c37118.status import clock_bits
 from pmud.formats.comtrade.info import DEVICE, Info
@@ -22,9 +22,9 @@ MANUAL = "manual"
 
 
 class Trigger(NamedTuple):
-    """A reason to make a record. Its time is continuous."""
+    """A reason to make a record."""
 
-    time_ns: int
+    time_ns: ContinuousNs
     cause: str
     """For the file's name: lower-case words with hyphens."""
     detail: str

@@ -21,7 +21,7 @@ from pmud.archive.recorded_time import RecordedTime
 from pmud.archive.segments import SegmentReader, frame_interval_s
 from pmud.archive.spool import DISK_BLOCK_BYTES, segment_limits
 from pmud.base.errors import os_reason
-from pmud.base.fairness import fitting_fairly
+from pmud.base.limiting import fitting_fairly
 from pmud.config.storage import RetentionLimits
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pmud.archive import layout
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.config.storage import RetentionLimits
 
@@ -73,7 +74,7 @@ class Spool:
         self._has_wrong_time = False
 
     def flush(
-        self, limits: RetentionLimits, streams: int = 1, now_ns: int = 0, until_frames: int | None = None
+        self, limits: RetentionLimits, streams: int, now_ns: MonotonicNs, until_frames: int | None = None
     ) -> None:
         """Write what waits now, or raise OSError. So many streams share the limits."""
         span_s, most_bytes = segment_limits(limits, streams)
@@ -94,7 +95,7 @@ class Spool:
             self.close()
             raise
 
-    def _check_segment(self, now_ns: int) -> None:
+    def _check_segment(self, now_ns: MonotonicNs) -> None:
         """Writing to a file that has been deleted does not fail."""
         if not (segment := self.segment):
             return

@@ -11,6 +11,7 @@ import numpy as np
 from pmud.archive import layout
 from pmud.archive.marks import PmuIdentity, Withdrawal
 from pmud.archive.spool import Described, Spool, Written
+from pmud.base.instants import MonotonicNs
 from pmud.config.storage import RetentionLimits
 
 # Python's own cost for each frame that waits.
@@ -78,7 +79,7 @@ class StreamWriter:
     def _after_the_frames(self, task: Callable[[], None]) -> None:
         self._tasks.append((self._frames_given, task))
 
-    def flush(self, limits: RetentionLimits, streams: int, now_ns: int) -> None:
+    def flush(self, limits: RetentionLimits, streams: int, now_ns: MonotonicNs) -> None:
         """Write what waits now, or raise OSError. So many streams share the limits."""
         try:
             self._flush(limits, streams, now_ns)
@@ -87,7 +88,7 @@ class StreamWriter:
                 self._park_withdrawals()
             raise
 
-    def _flush(self, limits: RetentionLimits, streams: int, now_ns: int) -> None:
+    def _flush(self, limits: RetentionLimits, streams: int, now_ns: MonotonicNs) -> None:
         spool, frames = self.spool, self._frames_given
         if self._parked != 0:
             self._take_parked()

@@ -5,13 +5,13 @@ and apply the retention.
 """
 
 import threading
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pmud.archive.archive import Archive
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.errors import InputError, RunError, os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
 from pmud.config.storage import RetentionLimits
@@ -36,7 +36,7 @@ class _DiskThread:
         is_last = False
         while not is_last:
             is_last = self._ending.wait(_WRITE_S)
-            self.busy_since_ns = time.monotonic_ns()
+            self.busy_since_ns = monotonic_ns()
             try:
                 self._job()
                 self.trouble = ""
@@ -64,7 +64,7 @@ class ArchiveWriter(Archive):
         self._event_writer = _DiskThread(self.write_events)
         self._housekeeper = _DiskThread(self._sync_and_keep_house)
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]:
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         threads = self._writer, self._event_writer, self._housekeeper
         waited_ns = now_ns - min(thread.busy_since_ns or now_ns for thread in threads)
         if trouble := next((thread.trouble for thread in threads if thread.trouble), ""):
@@ -76,7 +76,7 @@ class ArchiveWriter(Archive):
 
     def _sync_and_keep_house(self) -> None:
         try:
-            if (now_ns := time.monotonic_ns()) >= self._sync_due_ns:
+            if (now_ns := monotonic_ns()) >= self._sync_due_ns:
                 self._sync_due_ns = now_ns + _SYNC_NS
                 self.sync()
         finally:

@@ -1,13 +1,13 @@
 """A worker process as the work loop uses it, and the loop that gives one its jobs."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import ParamSpec, TypeVar
 
+from pmud.base.instants import monotonic_ns
 from pmud.base.jobs import Schedule
 from pmud.base.samples import NS
 from pmud.base.worker import Worker
@@ -56,14 +56,14 @@ class JobRunner:
         await self._do_round()
 
     async def _do_round(self) -> float:
-        began_ns = time.monotonic_ns()
+        began_ns = monotonic_ns()
         for job in list(self._schedule.jobs()):
             try:
                 if call := job.next_call(began_ns):
                     job.accept(await self._worker.call(call))
             except Exception as error:
-                job.fail(error, time.monotonic_ns())
-        return (time.monotonic_ns() - began_ns) / NS
+                job.fail(error, monotonic_ns())
+        return (monotonic_ns() - began_ns) / NS
 
     async def close(self, patience_s: float = 0) -> None:
         """End the process. Given some patience, the jobs first get a last round."""

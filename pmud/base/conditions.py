@@ -3,6 +3,7 @@
 from enum import Enum, StrEnum, unique
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 
 # A condition from a single event lasts this long, so that a scrape sees it.
@@ -116,11 +117,11 @@ class Events:
     def __init__(self) -> None:
         self._latest: dict[tuple[ConditionKind, str], tuple[str, int]] = {}
 
-    def note(self, kind: ConditionKind, detail: str, now_ns: int, topic: str = "") -> None:
+    def note(self, kind: ConditionKind, detail: str, now_ns: MonotonicNs, topic: str = "") -> None:
         """Topics must be a fixed few."""
         self._latest[kind, topic] = detail, now_ns + LINGER_NS
 
-    def current(self, now_ns: int, station: str = "", stream: str = "") -> list[Condition]:
+    def current(self, now_ns: MonotonicNs, station: str = "", stream: str = "") -> list[Condition]:
         return [
             Condition(kind, detail, station, stream, topic)
             for (kind, topic), (detail, until_ns) in self._latest.items()

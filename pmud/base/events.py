@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 from pydantic import BaseModel
 
 from pmud.base.conditions import Severity
+from pmud.base.instants import UtcNs
 
 Details = TypeVar("Details", bound=BaseModel)
 
@@ -28,8 +29,8 @@ class Event:
 
     kind: str
     name: str
-    start_ns: int
-    end_ns: int | None
+    start_ns: UtcNs
+    end_ns: UtcNs | None
     """None while it goes on. For an instant, it is the start."""
     stations: tuple[str, ...] = ()
     """Those that it concerns, or a device. It is empty for an event of pmud itself."""
@@ -57,7 +58,7 @@ class Event:
         """The first of its stations, if it has any."""
         return self.stations[0] if self.stations else ""
 
-    def ended(self, end_ns: int) -> "Event":
+    def ended(self, end_ns: UtcNs) -> "Event":
         return replace(self, end_ns=end_ns)
 
     def details_as(self, model: type[Details]) -> Details:
@@ -69,7 +70,7 @@ class Interval(NamedTuple):
 
     kind: str
     station: str
-    start_ns: int
-    end_ns: int
+    start_ns: UtcNs
+    end_ns: UtcNs
     details: str
     """The JSON of a model that belongs to its kind."""

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
+from pmud.base.instants import MonotonicNs
+
 
 class Job(ABC):
     """One piece of such work. Its methods run on the work loop, so they must be quick."""
@@ -11,7 +13,7 @@ class Job(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def next_call(self, now_ns: int) -> Callable[[], Any] | None:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Any] | None:
         """What the worker process is to do now, if anything. The call and its result must be fit for pickle."""
 
     @abstractmethod
@@ -19,7 +21,7 @@ class Job(ABC):
         """Take the result of that call."""
 
     @abstractmethod
-    def fail(self, error: Exception, now_ns: int) -> None:
+    def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         """One of the two has raised an exception, or the call has. The job gets its next turn all the same."""
 
 

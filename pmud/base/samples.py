@@ -57,6 +57,14 @@ class SampleBlock:
     def end_ns(self) -> int:
         return self.start_ns + int(self.samples.shape[1] * 1e9 / self.rate_hz + 0.5)
 
+    def follows_exactly(self, end_ns: int) -> bool:
+        """Whether it begins at that end of an earlier block, but for the rounding to nanoseconds."""
+        return -2 <= self.start_ns - end_ns <= 2
+
+    def continues(self, end_ns: int, rate_hz: float) -> bool:
+        """Whether it begins so near the end of an earlier block, of that rate, that they are one waveform."""
+        return abs(self.start_ns - end_ns) <= continuity_ns(rate_hz)
+
 
 @lru_cache(maxsize=64)
 def uniform_rails(greatest: float, channels: int) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
+from pmud.base.instants import UtcNs
 from pmud.base.samples import NS
 
 TIME_BASE = 1_000_000
@@ -98,9 +99,9 @@ class ConfigFrame:
     time_base: int = TIME_BASE
     stamp: Stamp = UNSTAMPED
 
-    def time_ns(self, second: int, fraction: int) -> int:
+    def time_ns(self, second: int, fraction: int) -> UtcNs:
         """The instant that a data frame's SOC and FRACSEC name."""
-        return second * NS + fraction * NS // self.time_base
+        return UtcNs(second * NS + fraction * NS // self.time_base)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
+from pmud.base.instants import MonotonicNs
+from pmud.base.limiting import RateLimit
+from pmud.base.samples import NS
 from pmud.c37118 import wire
 from pmud.c37118.codec import config_body, encode_body, pmu_part, wrap
 from pmud.c37118.model import Command, ConfigFrame, ConfigKind, HeaderFrame, PmuConfig, Stamp
@@ -51,23 +54,23 @@ class Replies:
 class Session:
     """The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored."""
 
-    def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
+    def __init__(self, on_fault: Callable[[str, str], None]) -> None:
         self.wants_data = self.has_commanded = False
         self._config_requests: dict[Command, None] = {}  # the latest last
         self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
         self._on_fault = on_fault
-        self._busy_until_s = now_s
+        self._commands = RateLimit(COMMAND_BURST, NS // COMMANDS_PER_S)
 
     @property
     def configs_to_push(self) -> list[Command]:
         """What to send when the layout changes. A client keeps each kind that it has asked for."""
         return list(self._config_requests) or [Command.SEND_CFG2] * self.wants_data
 
-    def wait_s(self, now_s: float) -> float:
+    def wait_s(self, now_ns: MonotonicNs) -> float:
         """How long the client's input must rest, to keep within the command rate."""
-        return max(0.0, self._busy_until_s - now_s - COMMAND_BURST / COMMANDS_PER_S)
+        return self._commands.wait_ns(now_ns) / NS
 
-    def receive(self, data: bytes, idcode: int, now_s: float) -> list[Command]:
+    def receive(self, data: bytes, idcode: int, now_ns: MonotonicNs) -> list[Command]:
         """The requests for a header or a configuration that these bytes complete."""
         frames = self._splitter.feed(data)
         damaged, skipped_bytes = self._splitter.take_counts()
@@ -75,7 +78,7 @@ class Session:
             self._on_fault("bad_crc", "a frame with a bad checksum")
         if skipped_bytes and not damaged:
             self._on_fault("junk", f"{skipped_bytes} bytes that are no frame")
-        self._busy_until_s = max(self._busy_until_s, now_s) + (len(frames) + damaged) / COMMANDS_PER_S
+        self._commands.count(len(frames) + damaged, now_ns)
         commands = [self._obey(frame, idcode) for frame in frames]
         return [command for command in commands if command is not None and command >= Command.SEND_HEADER]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import ClassVar, Generic, TypeVar, cast
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.jobs import Job
 from pmud.config.device import DeviceSettings
 from pmud.core.device.station import DeviceStation
@@ -41,11 +42,13 @@ class Feature(Generic[Part]):
         feature = cls.__module__.split(".")[2]
         return {name: cast(Part, each.parts[feature]) for name, each in state.stations.items() if feature in each.parts}
 
-    def attach_pmu(self, pmu: Pmu, now_ns: int) -> Part | None:
+    def attach_pmu(self, pmu: Pmu, now_ns: MonotonicNs) -> Part | None:
         """Its part for a new local PMU. A part that needs the samples also joins `pmu.consumers`."""
         return None
 
-    def attach_device_station(self, station: DeviceStation, settings: DeviceSettings, now_ns: int) -> Part | None:
+    def attach_device_station(
+        self, station: DeviceStation, settings: DeviceSettings, now_ns: MonotonicNs
+    ) -> Part | None:
         """Its part for a device's station that is new, or has got another name."""
         return None
 
@@ -66,6 +69,6 @@ class StationJob(StationPart, Job):
         self._log = feature.log
         self._station = station
 
-    def fail(self, error: Exception, now_ns: int) -> None:
+    def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         self._log.say("job", "internal error", logging.ERROR, error)
         self._station.events.note(ConditionKind.INTERNAL_ERROR, f"the {self._title} failed: {error!r:.200}", now_ns)

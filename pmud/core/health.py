@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind, Severity
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118.status import DO_NOT_USE
 from pmud.core.device.station import DeviceStation
@@ -20,11 +21,11 @@ _INVALID_WORDS = {
 }
 
 
-def is_alive(state: State, now_ns: int) -> bool:
+def is_alive(state: State, now_ns: MonotonicNs) -> bool:
     return now_ns - state.last_tick_ns < _STALLED_NS
 
 
-def by_owner(state: State, clock: Callable[[], int]) -> Iterator[list[Condition]]:
+def by_owner(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[list[Condition]]:
     """The work loop may run between any two, and a reload may come then."""
     yield list(of_daemon(state, clock()))
     for station in list(state.stations.values()):
@@ -35,14 +36,14 @@ def by_owner(state: State, clock: Callable[[], int]) -> Iterator[list[Condition]
         yield list(of_stream(stream, state, clock()))
 
 
-def conditions(state: State, now_ns: int) -> list[Condition]:
+def conditions(state: State, now_ns: MonotonicNs) -> list[Condition]:
     """The most severe first."""
     found = [each for own in by_owner(state, lambda: now_ns) for each in own]
     # A device's conditions are also those of each of its stations.
     return sorted(dict.fromkeys(found), key=lambda each: list(Severity).index(each.kind.severity))
 
 
-def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
+def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
     if not is_alive(state, now_ns):
         yield Condition(ConditionKind.WORK_LOOP_STALLED, "the work loop has stalled")
     yield from state.port_failures.values()
@@ -63,7 +64,7 @@ def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
     yield from state.events.current(now_ns)
 
 
-def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condition]:
+def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
     settings = stream.plan.settings
     label, out_of_step_s = settings.label, stream.out_of_step_s
     yield from stream.events.current(now_ns, stream=label)
@@ -90,7 +91,9 @@ def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condit
             yield Condition(kind, detail, station, label)
 
 
-def absences(stream: StreamState, state: State, late_ns: Sequence[int], now_ns: int) -> Iterator[tuple[str, Condition]]:
+def absences(
+    stream: StreamState, state: State, late_ns: Sequence[int], now_ns: MonotonicNs
+) -> Iterator[tuple[str, Condition]]:
     """The devices' stations that the stream leaves out for reasons of its own. `late_ns` is when each was last late."""
     settings, rate = stream.plan.settings, stream.plan.config.rate
     for member, last_late_ns in zip(stream.plan.remote, late_ns, strict=True):

@@ -1,5 +1,6 @@
 """Notes what happens, in the log and for the console's timeline."""
 
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
 from functools import partial
 
@@ -8,6 +9,8 @@ from pmud.archive.events.store import size_of
 from pmud.archive.events.upkeep import thinned
 from pmud.base.conditions import Condition, Severity
 from pmud.base.events import CONDITION, START, TRIGGER, Event, event_key
+from pmud.base.instants import MonotonicNs, UtcNs
+from pmud.base.limiting import RateLimit
 from pmud.base.samples import NS
 from pmud.c37118.status import trigger_cause
 from pmud.core.log import ConditionLog
@@ -32,7 +35,7 @@ class Journal:
         self._logs: dict[Hashable, ConditionLog] = {}
         self._lasting: dict[tuple[Hashable, Condition], Event] = {}
         self._last_trigger_ns: dict[str, int] = {}
-        self._used_until_ns: dict[tuple[str, str], int] = {}  # by station and topic
+        self._limits: defaultdict[tuple[str, str], RateLimit] = defaultdict(partial(RateLimit, _BURST, _PACE_NS))
 
     @property
     def recent(self) -> list[Event]:
@@ -51,35 +54,31 @@ class Journal:
             self._recent = {each.key: each for each in thinned(self.recent, _REMEMBERED_BYTES)}
             self._recent_bytes = sum(map(size_of, self.recent))
 
-    def utc_ns(self, now_ns: int) -> int:
+    def utc_ns(self, now_ns: MonotonicNs) -> UtcNs:
         """The host's time, for an event that has none of its own."""
-        second, into_ns = divmod(now_ns + self._host.offset_ns, NS)
-        return self._host.timescale.label(second).second * NS + into_ns
+        return self._host.timescale.utc_ns(self._host.continuous_ns(now_ns))
 
-    def has_room_for(self, station: str, topic: str, now_ns: int) -> bool:
+    def has_room_for(self, station: str, topic: str, now_ns: MonotonicNs) -> bool:
         """Whether the timeline takes one more such event from a station. If so, it is counted."""
-        used_until_ns = max(self._used_until_ns.get((station, topic), now_ns), now_ns)
-        if has_room := used_until_ns - now_ns < _BURST * _PACE_NS:
-            self._used_until_ns[station, topic] = used_until_ns + _PACE_NS
-        return has_room
+        return self._limits[station, topic].admits(now_ns)
 
-    def note_start(self, text: str, now_ns: int) -> None:
+    def note_start(self, text: str, now_ns: MonotonicNs) -> None:
         utc_ns = self.utc_ns(now_ns)
         self.note(Event(START, "pmud started", utc_ns, utc_ns, text=text))
 
-    def follow(self, owner: Hashable, conditions: Iterable[Condition], now_ns: int) -> None:
+    def follow(self, owner: Hashable, conditions: Iterable[Condition], now_ns: MonotonicNs) -> None:
         """Take all the conditions that an owner has now."""
         if owner not in self._logs:
             self._logs[owner] = ConditionLog(now_ns, partial(self._note_condition, owner))
         self._logs[owner].update(conditions, now_ns)
 
-    def keep_only(self, owners: Collection[Hashable], now_ns: int) -> None:
+    def keep_only(self, owners: Collection[Hashable], now_ns: MonotonicNs) -> None:
         """The conditions of the others end, although nothing has mended them."""
         for owner in self._logs.keys() - set(owners):
             for condition in self._logs.pop(owner).lasting:
                 self._note_condition(owner, condition, False, now_ns)
 
-    def note_trigger(self, station: str, stat: int, utc_ns: int | None, now_ns: int) -> None:
+    def note_trigger(self, station: str, stat: int, utc_ns: UtcNs | None, now_ns: MonotonicNs) -> None:
         """If the station's own time is wrong, give none, and the host's is taken."""
         utc_ns = self.utc_ns(now_ns) if utc_ns is None else utc_ns
         is_new = abs(utc_ns - self._last_trigger_ns.get(station, 0)) >= _SAME_TRIGGER_NS
@@ -88,7 +87,7 @@ class Journal:
             text = "the PMU set the trigger bit in STAT"
             self.note(Event(TRIGGER, trigger_cause(stat), utc_ns, utc_ns, (station,), text, Severity.WARNING))
 
-    def _note_condition(self, owner: Hashable, condition: Condition, begins: bool, now_ns: int) -> None:
+    def _note_condition(self, owner: Hashable, condition: Condition, begins: bool, now_ns: MonotonicNs) -> None:
         which = condition._replace(detail="")
         utc_ns = self.utc_ns(now_ns)
         if not begins:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu, device_member
 from pmud.config.stream_plan import StreamPlan
@@ -44,7 +45,7 @@ class Lineup:
         self.left_out = [name for name in offers if name not in fitting]
 
     def choose(
-        self, devices: Mapping[str, Device], carried: tuple[DeviceMember, ...], needs_notice: bool, now_ns: int
+        self, devices: Mapping[str, Device], carried: tuple[DeviceMember, ...], needs_notice: bool, now_ns: MonotonicNs
     ) -> tuple[DeviceMember, ...]:
         """What to carry from now on. A notice that is already running is not started again."""
         self.update(devices, carried)
@@ -57,7 +58,7 @@ class Lineup:
         current = {each.source: each for each in self._members.values()}
         return tuple(current.get(each.source, each) for each in carried)
 
-    def is_due(self, now_ns: int) -> bool:
+    def is_due(self, now_ns: MonotonicNs) -> bool:
         return self.notice_ends_ns is not None and now_ns >= self.notice_ends_ns
 
     def remarks(self, plan: StreamPlan) -> Iterator[Condition]:

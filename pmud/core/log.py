@@ -1,18 +1,24 @@
 """The log, at a bounded rate for anything that the network can provoke."""
 
 import logging
-import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
 from pmud.base.conditions import Condition, Severity
+from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.limiting import RateLimit
 from pmud.base.samples import NS
 
 log = logging.getLogger("pmud")
 
-QUIET_S = 10.0
+QUIET_S = 10
 # The log says nothing of a PMU or a stream that has only just begun.
 _STARTING_NS = 3 * NS // 2
 _LEVELS = {Severity.CRITICAL: logging.ERROR, Severity.WARNING: logging.WARNING, Severity.NOTICE: logging.INFO}
+
+
+def _once_in_a_while() -> RateLimit:
+    return RateLimit(1, QUIET_S * NS)
 
 
 class ThrottledLog:
@@ -20,15 +26,14 @@ class ThrottledLog:
 
     def __init__(self, owner: str) -> None:
         self._owner = owner
-        self._topics: dict[str, tuple[float, int]] = {}
+        self._limits: defaultdict[str, RateLimit] = defaultdict(_once_in_a_while)
+        self._unsaid: Counter[str] = Counter()
 
     def say(self, topic: str, message: str, level: int = logging.WARNING, error: Exception | None = None) -> None:
-        now_s = time.monotonic()
-        quiet_until_s, unsaid = self._topics.get(topic, (0.0, 0))
-        if now_s < quiet_until_s:
-            self._topics[topic] = quiet_until_s, unsaid + 1
+        if not self._limits[topic].admits(monotonic_ns()):
+            self._unsaid[topic] += 1
             return
-        self._topics[topic] = now_s + QUIET_S, 0
+        unsaid = self._unsaid.pop(topic, 0)
         more = f" (and {unsaid} more like it)" if unsaid else ""
         log.log(level, "%s: %s%s", self._owner, message, more, exc_info=error)
 
@@ -42,18 +47,17 @@ class ConditionLog:
     def __init__(self, started_ns: int, on_change: Callable[[Condition, bool, int], None]) -> None:
         self._started_ns, self._on_change = started_ns, on_change
         self.lasting: set[Condition] = set()
-        self._quiet_until_ns: dict[Condition, int] = {}
+        self._limits: defaultdict[Condition, RateLimit] = defaultdict(_once_in_a_while)
 
-    def update(self, conditions: Iterable[Condition], now_ns: int) -> None:
+    def update(self, conditions: Iterable[Condition], now_ns: MonotonicNs) -> None:
         if now_ns - self._started_ns <= _STARTING_NS:
             return
         current = {each._replace(detail=""): each for each in conditions}
         for key, condition in current.items():
-            if key not in self.lasting and now_ns >= self._quiet_until_ns.get(key, now_ns):
+            if key not in self.lasting and self._limits[key].admits(now_ns):
                 log.log(_LEVELS[key.kind.severity], "%s [%s]", condition.sentence, key.kind.label)
                 self._on_change(condition, True, now_ns)
                 self.lasting.add(key)
-                self._quiet_until_ns[key] = now_ns + round(QUIET_S * NS)
         for key in self.lasting - current.keys():
             log.info("%s%s has ended", f"{key.owner}: " * bool(key.owner), key.kind.label)
             self._on_change(key, False, now_ns)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.samples import LONG_AGO, NS, Floats
 from pmud.c37118.status import SYNCHRONISED_WITHIN_S
 from pmud.estimation import Reports, report
@@ -44,8 +45,8 @@ class Recent(ABC):
         return (self._newest()[0] - 1) / self.rate
 
     @property
-    def newest_ns(self) -> int:
-        return (self._newest()[0] - 1) * NS // self.rate
+    def newest_ns(self) -> ContinuousNs:
+        return ContinuousNs((self._newest()[0] - 1) * NS // self.rate)
 
     def synchronised_angle(self, second: int, row: int) -> float:
         """In radians, at a whole second, which every rate has. NaN unless the report was good and synchronised."""
@@ -55,13 +56,13 @@ class Recent(ABC):
         values = self._reports(number, 1, slice(row, row + 1))[0, 0]
         return float(values[report.ANGLE]) if values[report.FLAGS] == 0 else math.nan
 
-    def latest(self, now_ns: int) -> Floats | None:
+    def latest(self, now_ns: MonotonicNs) -> Floats | None:
         end, updated_ns = self._newest()
         if now_ns - updated_ns >= self._fresh_ns:
             return None
         return np.asarray(self._reports(end - 1, 1, slice(None))[0], np.float64)
 
-    def window(self, now_ns: int, signals: slice = slice(None)) -> NDArray[np.float32]:
+    def window(self, now_ns: MonotonicNs, signals: slice = slice(None)) -> NDArray[np.float32]:
         """The last RECENT_S, oldest first, with NaN for every invalid or missing report."""
         (end, updated_ns), length = self._newest(), self._length
         silent_ns = now_ns - updated_ns
@@ -91,7 +92,7 @@ class RecentReports(Recent):
         self._latest: Floats | None = None
         self._end, self._updated_ns, self._synchronised_from = 0, LONG_AGO, 0
 
-    def add(self, reports: Reports, now_ns: int) -> None:
+    def add(self, reports: Reports, now_ns: MonotonicNs) -> None:
         first, values, length = reports.first, reports.values, self._length
         if first != self._end:
             skipped = first - self._end if 0 < first - self._end < length else length
@@ -109,7 +110,7 @@ class RecentReports(Recent):
     def _was_synchronised(self, number: int) -> bool:
         return number >= self._synchronised_from
 
-    def latest(self, now_ns: int) -> Floats | None:
+    def latest(self, now_ns: MonotonicNs) -> Floats | None:
         is_fresh = now_ns - self._updated_ns < self._fresh_ns
         return self._latest[-1] if self._latest is not None and is_fresh else None
 

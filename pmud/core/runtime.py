@@ -7,6 +7,7 @@ from typing import Any
 from pmud.archive.archive import Archive
 from pmud.base.features import provided
 from pmud.base.identity import display_names
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
@@ -37,7 +38,9 @@ _OPENING_NS = 2 * NS
 class Runtime:
     """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
 
-    def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
+    def __init__(
+        self, host: HostClock, clock: Callable[[], MonotonicNs], connect: Callable[[Stream], Transport]
+    ) -> None:
         self.state = State(host, Journal(host), last_tick_ns=clock())
         self.features: dict[str, Feature[Any]] = {
             name: kind(self.state) for name, kind in provided("live", "FEATURE").items()
@@ -82,7 +85,7 @@ class Runtime:
         self._has_new_layout = bool(self.state.devices)
         self._follow_devices(now_ns)
 
-    def _apply_pmus(self, plan: Plan, now_ns: int) -> None:
+    def _apply_pmus(self, plan: Plan, now_ns: MonotonicNs) -> None:
         old, self.pmus = self.pmus, {}
         for station, each in plan.pmus.items():
             pmu = old.get(station)
@@ -154,7 +157,7 @@ class Runtime:
         clock = self.state.devices[member.source.device].clock.status
         return Feed(clock, partial(DeviceFramePart, member), subscribe)
 
-    def _follow_devices(self, now_ns: int) -> None:
+    def _follow_devices(self, now_ns: MonotonicNs) -> None:
         """Bring the streams' layouts in line with the devices', after a notice to any PDC that has the old one."""
         lineups, devices = self.lineups, self.state.devices
         if self._has_new_layout or any(each.is_due(now_ns) for each in lineups.values()):
@@ -168,7 +171,7 @@ class Runtime:
                 del self._opening_ns[place]
                 self.streams[place].transport = self._connect(self.streams[place])
 
-    def _follow_lineup(self, stream: Stream, lineup: Lineup, now_ns: int) -> None:
+    def _follow_lineup(self, stream: Stream, lineup: Lineup, now_ns: MonotonicNs) -> None:
         plan = stream.plan
         has_audience = stream.state.clients or (stream.is_open and plan.settings.transport == "spontaneous")
         remote = lineup.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
@@ -178,7 +181,7 @@ class Runtime:
         stream.follow(plan, self._feeds(plan))
         stream.state.remarks = list(lineup.remarks(plan))
 
-    def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
+    def _new_pmu(self, plan: PmuPlan, now_ns: MonotonicNs, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)
         for name, feature in self.features.items():
             if part := feature.attach_pmu(pmu, now_ns):
@@ -207,7 +210,7 @@ class Runtime:
         for stream in self.streams.values():
             stream.transport.close()
 
-    def tick(self, now_ns: int) -> list[str]:
+    def tick(self, now_ns: MonotonicNs) -> list[str]:
         """Call this every TICK_S. It sends the frames whose wait is over, and gives the stations that it inspected."""
         # After this process has stalled, samples wait in the sockets. Skip one tick, so that they are read before their
         # frames are sent as absent.

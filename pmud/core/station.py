@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from pmud.archive.record import Trigger
 from pmud.base.conditions import Condition, Events
 from pmud.base.identity import StationIdentity
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
 from pmud.core.recent import Recent
@@ -70,7 +71,7 @@ class StationPart:
 
     __slots__ = ()
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """Quick work, twice a second. An exception restarts a local PMU, and is a condition of a device."""
 
     def readings(self) -> Iterator[Reading]:
@@ -115,24 +116,24 @@ class Station(ABC):
         """By the name of their feature."""
 
     @abstractmethod
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         """Whether usable input is coming."""
 
     @abstractmethod
-    def input_status(self, now_ns: int) -> InputStatus: ...
+    def input_status(self, now_ns: MonotonicNs) -> InputStatus: ...
 
     @abstractmethod
-    def input_conditions(self, now_ns: int) -> Iterator[Condition]: ...
+    def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]: ...
 
     @abstractmethod
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         """The metrics that only this kind of station has. The station's own label is added by the caller."""
 
     @abstractmethod
     def waveforms(self, cycles: int) -> dict[str, Floats]:
         """Each circuit's last samples, channels x samples, where the station has any."""
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]:
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         yield from self.events.current(now_ns, self.name)
         yield from self.input_conditions(now_ns)
         for part in self.parts.values() if self.is_up(now_ns) else ():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from pmud.archive.marks import PmuIdentity
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.samples import NS
 from pmud.c37118 import Command, Stamp, status
 from pmud.c37118.model import TIME_BASE
@@ -35,7 +36,7 @@ class Transport(Protocol):
     def follow(self, frames_changed: bool) -> None:
         """The stream has a new plan."""
 
-    def inspect(self, now_ns: int) -> None: ...
+    def inspect(self, now_ns: MonotonicNs) -> None: ...
 
     def close(self) -> None: ...
 
@@ -56,7 +57,7 @@ class _Unopened:
 
     def follow(self, frames_changed: bool) -> None: ...
 
-    def inspect(self, now_ns: int) -> None: ...
+    def inspect(self, now_ns: MonotonicNs) -> None: ...
 
     def close(self) -> None: ...
 
@@ -64,7 +65,7 @@ class _Unopened:
 class Stream:
     replies: Replies
 
-    def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], int]) -> None:
+    def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], MonotonicNs]) -> None:
         self.state = StreamState(plan, clock())
         self.log = ThrottledLog(f"stream {plan.settings.label}")
         self.transport: Transport = _Unopened()
@@ -138,11 +139,11 @@ class Stream:
             frames = (self._clock() - since_ns + NS) * self._rate // NS
             archive.stream_writer(self.plan.settings.label).withdraw(frames, identities)
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         if self._parts:
             self._aligner.tick(now_ns)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The checks that need not be made for each frame."""
         time_source, state = self._aligner.time_source, self.state
         state.out_of_step_s = {
@@ -188,7 +189,7 @@ class Stream:
                 self._count_invalid(name, part.invalid_cause)
             # A device's triggers are noted as its frames come, since it may be in no stream.
             if stat & status.TRIGGERED and not state.stats[name] & status.TRIGGERED and isinstance(part, PmuFramePart):
-                self._daemon.journal.note_trigger(name, stat, second * NS + fraction * 1000, state.sent_ns)
+                self._daemon.journal.note_trigger(name, stat, UtcNs(second * NS + fraction * 1000), state.sent_ns)
             state.stats[name] = stat
         if origin_ns is not None:
             # Only a synchronised host can tell how long the samples took to get here.
@@ -219,7 +220,7 @@ class Stream:
         self.state.faults[cause] += 1
         self.log.say(cause, f"{peer}: {detail}")
 
-    def _on_jump(self, jump_s: float, now_ns: int) -> None:
+    def _on_jump(self, jump_s: float, now_ns: MonotonicNs) -> None:
         self.state.time_jumps += 1
         self.log.say(f"jump {jump_s > 0}", f"timestamps jumped by {jump_s:+.3f} s, to follow the best clock")
         if jump_s < 0:

@@ -1,7 +1,6 @@
 """The job that sends the archive to one database. It has a worker process of its own, where it cannot delay a frame."""
 
 import random
-import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ from pmud.archive.influx.forwarder import forward_some
 from pmud.archive.influx.progress import Progress, Step
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.jobs import Job
 from pmud.config.storage import InfluxSettings
 from pmud.core.state import State
@@ -37,14 +37,14 @@ class Forwarding(Job):
     def pause_s(self, busy_s: float) -> float:
         return self._pause_s
 
-    def next_call(self, now_ns: int) -> Callable[[], Step]:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Step]:
         return self._call
 
     def accept(self, step: Step) -> None:
         progress = self._state.influx[self._label] = step.progress
         if progress.losses > self._losses:
             detail = f"{self._label}: {progress.last_loss}"
-            self._state.events.note(ConditionKind.INFLUX_LOSS, detail, time.monotonic_ns(), self._label)
+            self._state.events.note(ConditionKind.INFLUX_LOSS, detail, monotonic_ns(), self._label)
         self._losses = progress.losses
         if step.retry_after_s is None:
             self._backoff_s = 0
@@ -53,7 +53,7 @@ class Forwarding(Job):
             self._backoff_s = min(max(_POLL_S, 2 * self._backoff_s), _LONGEST_BACKOFF_S)
             self._pause_s = max(self._backoff_s * random.uniform(0.7, 1), step.retry_after_s)
 
-    def fail(self, error: Exception, now_ns: int) -> None:
+    def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         # An exception's words might hold the URL's password.
         reason = error if isinstance(error, RunError) else type(error).__name__
         self._state.influx[self._label].trouble = f"its forwarder failed: {reason}"

@@ -1,13 +1,13 @@
 """The life cycle of a socket or a sound card: open, run, fail, and open again after a back-off."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, Protocol, TypeVar
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.daemon.poller import Poller, Reader
 from pmud.linux.network import AbsentError, interface_index
@@ -109,7 +109,7 @@ class Link(Generic[Handle]):
                 with suppress(OSError):
                     await asyncio.to_thread(handle.close)
             self._failed.clear()
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     async def _run(self) -> None:
         """Until it fails."""

@@ -7,12 +7,12 @@ import queue
 import select
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 
 from pmud.base.errors import printable
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.core.log import log
 
@@ -59,14 +59,14 @@ class Writer:
         except queue.Full:
             self.dropped += 1
 
-    def is_blocked(self, now_ns: int) -> bool:
+    def is_blocked(self, now_ns: MonotonicNs) -> bool:
         since_ns = self._busy_since_ns
         return since_ns is not None and now_ns - since_ns > _BLOCKED_NS
 
     def _run(self) -> None:
         while (line := self._queue.get()) is not _END:
             descriptor, data = line
-            self._busy_since_ns = time.monotonic_ns()
+            self._busy_since_ns = monotonic_ns()
             with suppress(OSError):  # the reader or the terminal may be gone
                 while data:
                     select.select([], [descriptor], [])

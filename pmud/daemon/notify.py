@@ -4,6 +4,8 @@ import os
 import socket
 from contextlib import suppress
 
+from pmud.base.instants import MonotonicNs
+
 
 class Notifier:
     """Does nothing unless systemd has asked for notifications."""
@@ -24,7 +26,7 @@ class Notifier:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
                 link.sendto("\n".join(lines).encode(), socket.MSG_DONTWAIT, self._path)
 
-    def feed_watchdog(self, now_ns: int) -> None:
+    def feed_watchdog(self, now_ns: MonotonicNs) -> None:
         if self._feed_every_ns and now_ns - self._fed_ns >= self._feed_every_ns:
             self._fed_ns = now_ns
             self.send("WATCHDOG=1")

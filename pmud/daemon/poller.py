@@ -8,6 +8,7 @@ import select
 import time
 from collections.abc import Callable
 
+from pmud.base.instants import monotonic_ns
 from pmud.base.samples import NS
 
 Reader = Callable[[], int | None]
@@ -45,7 +46,7 @@ class Poller:
 
     def _dispatch(self) -> None:
         readers, resting, alarms = self._readers, self._resting, self._alarms
-        ready, now_ns = [descriptor for descriptor, _ in self._epoll.poll(0)], time.monotonic_ns()
+        ready, now_ns = [descriptor for descriptor, _ in self._epoll.poll(0)], monotonic_ns()
         while alarms and alarms[0][0] <= now_ns:
             due_ns, descriptor = heapq.heappop(alarms)
             if resting.get(descriptor) == due_ns:

@@ -8,6 +8,7 @@ from hashlib import file_digest
 from pathlib import Path
 
 from pmud.base.errors import InputError, RunError
+from pmud.base.instants import monotonic_ns
 from pmud.base.worker import Worker
 from pmud.config.plan import Plan, load_plan
 from pmud.config.remarks import remarks, remarks_on_reload
@@ -114,7 +115,7 @@ class Reloader:
 
     async def _load(self) -> tuple[Plan | None, ReloadOutcome]:
         state = self._service.state
-        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={monotonic_ns() // 1000}")
         try:
             with closing(Worker()) as worker:
                 plan = await asyncio.to_thread(_load_in_worker, self._path, worker, bool(self._service.runtime.pmus))

@@ -8,6 +8,7 @@ from functools import partial
 from pmud import __version__
 from pmud.archive.device_configs import load_configs
 from pmud.base.background import JobRunner
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
@@ -41,7 +42,7 @@ _READ_TOGETHER_NS = 100_000
 
 class Service:
     def __init__(self) -> None:
-        self.runtime = Runtime(HostClock(), time.monotonic_ns, self._connect)
+        self.runtime = Runtime(HostClock(), monotonic_ns, self._connect)
         self.state = self.runtime.state
         self._poller, self._receiver = Poller(), Receiver()
         self._sockets = SocketPool(self._poller, self.state)
@@ -60,12 +61,12 @@ class Service:
     def _read_clock(self) -> None:
         kernel = read_kernel_clock()
         for _ in range(5):
-            before_ns, utc_ns, after_ns = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+            before_ns, utc_ns, after_ns = monotonic_ns(), time.time_ns(), monotonic_ns()
             if after_ns - before_ns < _READ_TOGETHER_NS:
                 break
         self.state.host.update(utc_ns, after_ns, kernel)
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         self._ticks += 1
         if self._ticks % TICKS_PER_ROUND == 0:
             self._read_clock()
@@ -103,7 +104,7 @@ class Service:
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if is_first:
-            self.state.journal.note_start(f"version {__version__}", time.monotonic_ns())
+            self.state.journal.note_start(f"version {__version__}", monotonic_ns())
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
         if address != self._http_address:
             await self._open_http(address, plan.http_access)

@@ -6,7 +6,6 @@ import resource
 import shutil
 import signal
 import sys
-import time
 from collections.abc import Coroutine
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ import uvloop
 from pmud.archive.record import MANUAL, Trigger
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
@@ -85,8 +85,8 @@ class Supervisor:
         log.info("stopped")
 
     def _record(self) -> None:
-        now_ns = time.monotonic_ns() + self._service.state.host.offset_ns
-        if not self._service.state.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
+        time_ns = self._service.state.host.continuous_ns(monotonic_ns())
+        if not self._service.state.trigger(Trigger(time_ns, MANUAL, "asked for by SIGUSR1")):
             log.warning("SIGUSR1 records nothing: no PMU has both [pmu.recorder] and samples")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
@@ -112,10 +112,10 @@ class Supervisor:
             self._ended.set()
 
     async def _work(self) -> None:
-        state, status_due_ns, dropped = self._service.state, time.monotonic_ns() + NS, 0
+        state, status_due_ns, dropped = self._service.state, monotonic_ns() + NS, 0
         while True:
             await asyncio.sleep(TICK_S)
-            now_ns = time.monotonic_ns()
+            now_ns = monotonic_ns()
             self._service.tick(now_ns)
             self._notifier.feed_watchdog(now_ns)
             if self._writer.dropped > dropped or self._writer.is_blocked(now_ns):
@@ -127,7 +127,7 @@ class Supervisor:
                 status_due_ns = now_ns + _STATUS_NS
                 self._show_status(now_ns)
 
-    def _show_status(self, now_ns: int) -> None:
+    def _show_status(self, now_ns: MonotonicNs) -> None:
         is_log_due = not self._on_terminal and now_ns >= self._status_log_due_ns
         if not (self._on_terminal or is_log_due or self._notifier.is_wanted):
             return

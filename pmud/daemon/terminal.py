@@ -2,6 +2,7 @@
 
 import math
 
+from pmud.base.instants import MonotonicNs
 from pmud.c37118.status import DO_NOT_USE
 from pmud.config.plan import Plan
 from pmud.core.pmu.pmu import Pmu
@@ -36,7 +37,7 @@ def greeting(plan: Plan) -> list[str]:
     return lines
 
 
-def status_line(state: State, now_ns: int) -> str:
+def status_line(state: State, now_ns: MonotonicNs) -> str:
     """Each station's values. Of many stations, those in trouble come first and the last are only counted."""
     troubles = {name: _trouble(station, state, now_ns) for name, station in state.stations.items()}
     troubles |= {name: "no frames" for name, device in state.devices.items() if not device.stations}
@@ -48,13 +49,13 @@ def status_line(state: State, now_ns: int) -> str:
     return f"{';  '.join(parts)}  {sum(len(stream.clients) for stream in state.streams.values())} PDC(s)"
 
 
-def _trouble(station: Station, state: State, now_ns: int) -> str:
+def _trouble(station: Station, state: State, now_ns: MonotonicNs) -> str:
     if station.recent.latest(now_ns) is None:
         return "no samples" if isinstance(station, Pmu) else "no frames"
     return "invalid" * any(stream.stats.get(station.name, 0) & DO_NOT_USE for stream in state.streams.values())
 
 
-def _reading(station: Station, now_ns: int) -> str:
+def _reading(station: Station, now_ns: MonotonicNs) -> str:
     latest, lead = station.recent.latest(now_ns), station.layout.lead
     if latest is None or (values := latest[lead.main_row].tolist())[report.FLAGS] >= report.INVALID:
         return "invalid"

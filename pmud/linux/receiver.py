@@ -10,6 +10,7 @@ import numpy as np
 
 from pmud.adc.batch import Batch, Integers
 from pmud.base.compiler import entry_point
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.screening.senders import Sender
 
@@ -75,7 +76,7 @@ class Receiver:
     __slots__ = ("_headers", "_pointer", "_rows", "batch", "is_known", "now_ns")
 
     def __init__(self) -> None:
-        self.batch, self.is_known, self.now_ns = Batch.empty(ROWS), False, 0
+        self.batch, self.is_known, self.now_ns = Batch.empty(ROWS), False, MonotonicNs(0)
         self._headers, self._rows = np.zeros((ROWS, 8), np.int64), np.zeros((ROWS, _SENDER + _WORDS), np.int64)
         self._pointer = ctypes.c_void_p(self._headers.ctypes.data)
         data, places = self.batch.data, self._rows.ctypes.data + self._rows.strides[0] * np.arange(ROWS)
@@ -92,7 +93,7 @@ class Receiver:
             if (number := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
                 raise OSError(number, os.strerror(number))
             count = 0
-        self.now_ns = now_ns = time.monotonic_ns()
+        self.now_ns = now_ns = monotonic_ns()
         batch, shift_ns = self.batch, now_ns - time.time_ns()
         self.is_known = _digest(
             self._headers, self._rows, count, shift_ns, earliest_ns, now_ns, known, batch.sizes, batch.arrivals_ns

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from pmud.base.samples import SampleBlock, check_rate, continuity_ns
+from pmud.base.samples import SampleBlock, check_rate
 from pmud.estimation import Circuit
 from pmud.formats.model import Recording
 
@@ -29,10 +29,7 @@ class SampleAccount:
 
     def add(self, block: SampleBlock, gave_reports: bool = True) -> None:
         last, count = self._last, block.samples.shape[1]
-        if last and (
-            abs(block.start_ns - last.end_ns) > continuity_ns(last.rate_hz)
-            or abs(block.rate_hz / last.rate_hz - 1) > 1e-3
-        ):
+        if last and (not block.continues(last.end_ns, last.rate_hz) or abs(block.rate_hz / last.rate_hz - 1) > 1e-3):
             self._breaks, self._too_short = self._breaks + 1, self._too_short + self._unreported
             self._has_reported, self._unreported = False, 0
         self._last, self._total, self._has_reported = block, self._total + count, self._has_reported or gave_reports

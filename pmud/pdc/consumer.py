@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.c37118 import PmuConfig
 from pmud.pdc.device_config import DeviceConfig
 
@@ -32,7 +33,7 @@ class FrameConsumer(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """An intact data frame, and the configuration that describes it.
 
         A frame that was late or held back may have an earlier configuration than the one in force.
@@ -51,7 +52,7 @@ class FrameConsumer(ABC):
     def on_unannounced_change(self, change: UnannouncedChange) -> None:
         """It comes before the new configuration."""
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """A data frame waits for a configuration."""
 
     def on_held_settled(self) -> None:

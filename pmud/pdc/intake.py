@@ -1,6 +1,7 @@
 """One stream's bytes on their way to its matcher: cut into frames, and sorted by kind."""
 
 from pmud.base.framing import Splitter
+from pmud.base.instants import MonotonicNs
 from pmud.c37118 import FrameError, wire
 from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.matching import ConfigMatcher
@@ -31,7 +32,7 @@ class FrameIntake:
         self._consumer, self._idcode, self._wanted_kind = consumer, idcode, wanted_kind
         self._has_wanted_kind = False
 
-    def take(self, frame: bytes, now_ns: int) -> None:
+    def take(self, frame: bytes, now_ns: MonotonicNs) -> None:
         """An intact frame of any kind."""
         kind, idcode, config = frame[1] >> 4, frame[4] << 8 | frame[5], self.matcher.config
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118 import wire
 from pmud.pdc.consumer import FrameConsumer
@@ -52,7 +53,9 @@ class Listener:
     def held_bytes(self) -> int:
         return sum(port.intake.matcher.held_bytes for port in self._ports.values())
 
-    def receive(self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: int, faults: FrameConsumer) -> None:
+    def receive(
+        self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: MonotonicNs, faults: FrameConsumer
+    ) -> None:
         """With an `idcode`, only that stream is taken. `faults` hears of the damage."""
         port = self._ports.get((origin, int.from_bytes(datagram[4:6])))
         if port and port.intake.matcher.take_if_next(datagram, now_ns):
@@ -65,7 +68,7 @@ class Listener:
         splitter.discard()
         report_damage(splitter, faults)
 
-    def take(self, frame: bytes, origin: Origin, now_ns: int) -> None:
+    def take(self, frame: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         kind, key = frame[1] >> 4, (origin, int.from_bytes(frame[4:6]))
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
             return
@@ -88,7 +91,7 @@ class Listener:
         port = self._ports[key] = _Port(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
         return port
 
-    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: int) -> None:
+    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: MonotonicNs) -> None:
         """A device may send its data from another port than its configuration."""
         lenders = [
             other
@@ -101,7 +104,7 @@ class Listener:
                 port.config_from = lender
                 port.intake.take(lender.config, now_ns)
 
-    def expire(self, now_ns: int) -> None:
+    def expire(self, now_ns: MonotonicNs) -> None:
         """Call this about once a second."""
         is_full = self.held_bytes > _MAX_HELD_BYTES
         for matcher in [port.intake.matcher for port in self._ports.values()]:
@@ -110,9 +113,9 @@ class Listener:
             elif matcher.held_bytes:
                 matcher.expire(now_ns)
 
-    def finish(self, now_ns: int) -> None:
+    def finish(self, now_ns: MonotonicNs) -> None:
         """No more frames will come."""
         for key, port in self._ports.items():
             if port.has_data and not (port.config or port.config_from):
-                self._borrow_config(key, port, now_ns + _CONFIG_ONLY_NS)
+                self._borrow_config(key, port, MonotonicNs(now_ns + _CONFIG_ONLY_NS))
             port.intake.matcher.finish(now_ns)

@@ -14,6 +14,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118 import FrameError, wire
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
@@ -49,7 +50,7 @@ class _Run:
     """Nothing but a pause parts it from the run before."""
     config: DeviceConfig | None = None
     is_lost: bool = False
-    held: list[tuple[bytes, int]] = field(default_factory=list)
+    held: list[tuple[bytes, MonotonicNs]] = field(default_factory=list)
     strays: "_Run | None" = None
     """Late frames that may belong to this run or an earlier one. They are read only if the layout is unchanged."""
 
@@ -65,7 +66,7 @@ class _Change:
     """A new configuration. Only the frames that follow it show where it begins."""
 
     config: DeviceConfig
-    arrival_ns: int
+    arrival_ns: MonotonicNs
     may_describe_notice: bool
     """If a notice is being held, whether this could be its configuration, as from a sender of the 2005 edition."""
     is_announcement: bool
@@ -112,7 +113,7 @@ class ConfigMatcher:
             return run.config is None and self._change is None
         return self._confirmed_ns is None
 
-    def note_request(self, now_ns: int) -> None:
+    def note_request(self, now_ns: MonotonicNs) -> None:
         self._requests.append(_Moment(self._run, now_ns, self.matched))
         self._is_ever_asked = True
 
@@ -128,14 +129,14 @@ class ConfigMatcher:
         """The connection on which they would be answered has gone."""
         self._requests.clear()
 
-    def take_config(self, raw: bytes, now_ns: int) -> None:
+    def take_config(self, raw: bytes, now_ns: MonotonicNs) -> None:
         """It raises FrameError if the frame cannot be used."""
         try:
             self._take_config(raw, now_ns)
         finally:
             self._tell_held()
 
-    def _take_config(self, raw: bytes, now_ns: int) -> None:
+    def _take_config(self, raw: bytes, now_ns: MonotonicNs) -> None:
         self.configs += 1
         while self._requests and now_ns - self._requests[0].time_ns > _LATE_S * NS:
             self._requests.popleft()
@@ -156,7 +157,7 @@ class ConfigMatcher:
             if self._run is None:
                 self._adopt(self._change, None)
 
-    def _note_proof(self, config: DeviceConfig, request: _Moment | None, now_ns: int) -> None:
+    def _note_proof(self, config: DeviceConfig, request: _Moment | None, now_ns: MonotonicNs) -> None:
         """The configuration was made after its request. One that came unasked may have been passed by some frames."""
         overtaking = _OVERTAKING_NS // config.interval_ns if self._gap_s is not None else 0
         moment = request or _Moment(None, now_ns - _OVERTAKING_NS, self.matched - overtaking)
@@ -197,7 +198,7 @@ class ConfigMatcher:
             if run is asked_in:
                 break
 
-    def take_if_next(self, data: bytes, now_ns: int) -> bool:
+    def take_if_next(self, data: bytes, now_ns: MonotonicNs) -> bool:
         """The usual read is one intact frame that continues its run. False for any other, which is then not taken."""
         run = self._run
         if run is None or run.config is None or data[:6] != run.head or len(data) != run.size or self._change:
@@ -210,7 +211,7 @@ class ConfigMatcher:
         self._consumer.on_frame(run.config, data, now_ns)
         return True
 
-    def take_data(self, frame: bytes, now_ns: int) -> None:
+    def take_data(self, frame: bytes, now_ns: MonotonicNs) -> None:
         """An intact data frame of this stream."""
         run = self._place(frame, _stamp(frame), now_ns)
         self._confirmed_ns = None
@@ -234,7 +235,7 @@ class ConfigMatcher:
                 for frame, arrival_ns in run.held + (run.strays.held if run.strays else []):
                     self._consumer.on_held(frame, arrival_ns)
 
-    def _place(self, frame: bytes, stamp: int, now_ns: int) -> _Run | None:
+    def _place(self, frame: bytes, stamp: int, now_ns: MonotonicNs) -> _Run | None:
         """The frame's run, or None if it could belong to two."""
         run = self._run
         # A device that has just sent a new configuration may have restarted with another time.
@@ -263,7 +264,7 @@ class ConfigMatcher:
             self._describe(run, self.config, frame)
         return run
 
-    def _may_be_overtaken(self, run: _Run, stamp: int, now_ns: int) -> bool:
+    def _may_be_overtaken(self, run: _Run, stamp: int, now_ns: MonotonicNs) -> bool:
         """Whether a frame that comes after a new configuration, with no sign of a change, may have been sent first."""
         change = self._change
         if not (change and run.config and run.fits(change.config)) or run.notices or self._gap_s is None:
@@ -296,7 +297,7 @@ class ConfigMatcher:
             self._lose(self._runs.pop(0))
         return run
 
-    def _follow_change(self, change: _Change, run: _Run, is_new: bool, frame: bytes, now_ns: int) -> _Run:
+    def _follow_change(self, change: _Change, run: _Run, is_new: bool, frame: bytes, now_ns: MonotonicNs) -> _Run:
         """Decide whether the new configuration begins with this frame's run. Gives the frame's run."""
         waited_ns = now_ns - change.arrival_ns
         if not run.fits(change.config):
@@ -379,7 +380,7 @@ class ConfigMatcher:
         else:
             self._consumer.on_early_frames(frames)
 
-    def expire(self, now_ns: int) -> None:
+    def expire(self, now_ns: MonotonicNs) -> None:
         """Give up on frames that have waited too long. After a mere pause, the old layout is then trusted again."""
         for before, run in zip([None, *self._runs], self._runs, strict=False):
             if not (count := sum(now_ns - arrival_ns > HELD_NS for _, arrival_ns in run.held)):
@@ -391,13 +392,13 @@ class ConfigMatcher:
                 self._drop(run, count)
         self._tell_held()
 
-    def finish(self, now_ns: int) -> None:
+    def finish(self, now_ns: MonotonicNs) -> None:
         """No more frames will come."""
         if self._change:
             run = self._run
             is_clear = run and run.config is None and not run.notices and run.fits(self._change.config)
             self._adopt(self._change, run if is_clear else None)
-        self.expire(now_ns + 2 * HELD_NS)
+        self.expire(MonotonicNs(now_ns + 2 * HELD_NS))
 
 
 def _stamp(frame: bytes) -> int:

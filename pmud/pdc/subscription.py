@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import Command, CommandFrame, Stamp, encode, wire
 from pmud.pdc.consumer import FrameConsumer
@@ -75,9 +76,9 @@ class Subscription:
         )
         self.matcher = self._intake.matcher
         self._beside_ns = LONG_AGO
-        self.begin(0)
+        self.begin(MonotonicNs(0))
 
-    def begin(self, now_ns: int) -> None:
+    def begin(self, now_ns: MonotonicNs) -> None:
         """A new connection is open."""
         if self.has_data_beside(now_ns):
             self.matcher.forget_requests()
@@ -91,17 +92,17 @@ class Subscription:
         self._data_ns, self._bytes = now_ns, 0
         self._matched = self._matched_before = self.matcher.matched
 
-    def has_data_beside(self, now_ns: int) -> bool:
+    def has_data_beside(self, now_ns: MonotonicNs) -> bool:
         """Whether data is coming on the UDP port, which needs no connection."""
         return now_ns - self._beside_ns < _FLOWING_NS + (self.matcher.config.interval_ns if self.matcher.config else 0)
 
-    def _note_data(self, is_beside: bool, now_ns: int) -> None:
+    def _note_data(self, is_beside: bool, now_ns: MonotonicNs) -> None:
         if is_beside:
             self._beside_ns = now_ns
         else:
             self._has_own_data = True
 
-    def receive(self, data: bytes, now_ns: int, is_beside: bool = False) -> bool:
+    def receive(self, data: bytes, now_ns: MonotonicNs, is_beside: bool = False) -> bool:
         """Bytes from the connection, or from the UDP port beside it. True if `speak` should be called now."""
         splitter, matcher = self._data_splitter if is_beside else self._splitter, self.matcher
         self._bytes += len(data)
@@ -125,7 +126,7 @@ class Subscription:
             self._requested_ns = LONG_AGO  # a further request need not wait
         return self._requested_ns == LONG_AGO if matcher.wants_config else not self._has_config
 
-    def speak(self, now_ns: int, utc_s: int) -> tuple[bytes, int]:
+    def speak(self, now_ns: MonotonicNs, utc_s: int) -> tuple[bytes, int]:
         """The command to send now, if any, and when to call again. It raises SilenceError if the device is silent."""
         matcher = self.matcher
         matcher.expire(now_ns)
@@ -144,11 +145,11 @@ class Subscription:
         self._must_start &= command is not Command.DATA_ON
         if command is self._request:
             self._requested_ns = now_ns
-            self._check_ns = now_ns + _CHECK_LAYOUT_NS
+            self._check_ns = MonotonicNs(now_ns + _CHECK_LAYOUT_NS)
             matcher.note_request(now_ns)
         return self._frame(command, utc_s), now_ns + _PAUSE_NS
 
-    def _next_command(self, now_ns: int) -> tuple[Command, int]:
+    def _next_command(self, now_ns: MonotonicNs) -> tuple[Command, int]:
         earliest_ns = self._sent_ns + _PAUSE_NS
         if self._may_stop and self._has_own_data and now_ns - self._began_ns >= _UNANSWERED_NS:
             return Command.DATA_OFF, earliest_ns

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, SampleBlock
 
 # Another port of the ADC's machine is taken for the restarted ADC only if the old port has been silent for this long,
@@ -54,7 +55,7 @@ class Senders:
         self._former: dict[Sender, int] = {}
         self._candidates: dict[Sender, int] = {}
 
-    def is_other_adc(self, sender: Sender, now_ns: int) -> bool:
+    def is_other_adc(self, sender: Sender, now_ns: MonotonicNs) -> bool:
         """Whether this sender is known to be another ADC.
 
         A rebooted ADC can be taken for one by mistake, if packets from its old port arrive after those from the new
@@ -68,7 +69,7 @@ class Senders:
             del self.other_adcs[sender]
         return sender in self.other_adcs
 
-    def admits(self, sender: Sender, block: SampleBlock, now_ns: int) -> bool:
+    def admits(self, sender: Sender, block: SampleBlock, now_ns: MonotonicNs) -> bool:
         """Whether these samples are the station's."""
         if sender != self.owner and not self._changes_to(sender, block.duration_ns, now_ns):
             self.settled = None
@@ -81,7 +82,7 @@ class Senders:
         self.settled = sender if self._packets > 1 else None
         return True
 
-    def _changes_to(self, sender: Sender, packet_ns: int, now_ns: int) -> bool:
+    def _changes_to(self, sender: Sender, packet_ns: int, now_ns: MonotonicNs) -> bool:
         owner, silent_ns = self.owner, now_ns - self.heard_ns
         may_go_on = self._packets > 1 or not self._former  # some senders take a new port for each packet
         if owner is None or (self.heard_ns - self._since_ns < _ESTABLISHED_NS and silent_ns > _STRAY_SILENCE_NS):
@@ -103,7 +104,7 @@ class Senders:
         return True
 
 
-def _remember(senders: dict[Sender, int], sender: Sender, now_ns: int) -> None:
+def _remember(senders: dict[Sender, int], sender: Sender, now_ns: MonotonicNs) -> None:
     senders.setdefault(sender, now_ns)
     if len(senders) > _REMEMBERED:
         del senders[next(iter(senders))]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.screening import watch
 from pmud.screening.noise import NoiseSurvey, survey
@@ -172,7 +173,7 @@ class SampleValidator:
         self._pieces.append(block.samples)
         self._gathered, self._end_ns = self._gathered + block.samples.shape[1], block.end_ns
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The slow part: learn which channels carry noise, and how much they carry at most."""
         if self._pieces and self._gathered >= self._wanted:
             pieces, self._pieces = self._pieces, []

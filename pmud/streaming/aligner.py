@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Generic
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
@@ -26,7 +27,7 @@ class Aligner(Generic[Report]):
         wait_ns: int,
         host: HostClock,
         emit: Callable[[int, list[Report | None], int | None], None],
-        on_jump: Callable[[float, int], None],
+        on_jump: Callable[[float, MonotonicNs], None],
     ) -> None:
         self._members, self._emit, self._on_jump = members, emit, on_jump
         self.time_source = TimeSourceSelection(host)
@@ -49,7 +50,9 @@ class Aligner(Generic[Report]):
         if self._pacer.rate == other._pacer.rate:
             self._gathering.continue_from(other._gathering, places)
 
-    def offer(self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: int) -> None:
+    def offer(
+        self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: MonotonicNs
+    ) -> None:
         """`origin_ns` is when the report's instant was, estimated from its samples' arrival."""
         clock_status, time_source, pacer = self._members[member], self.time_source, self._pacer
         if index > pacer.newest or index < pacer.next or clock_status.offset_ns != self._offsets_ns[member]:
@@ -67,7 +70,7 @@ class Aligner(Generic[Report]):
             if self._is_last[member]:
                 self._emit_complete(now_ns)
 
-    def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
+    def _admits(self, clock_status: ClockStatus, index: int, now_ns: MonotonicNs) -> bool:
         time_source, pacer = self.time_source, self._pacer
         if (
             time_source.agrees(clock_status) != (clock_status in time_source.in_step)
@@ -80,7 +83,7 @@ class Aligner(Generic[Report]):
         """Drop a member's waiting reports."""
         self._gathering.discard(member)
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         """Send the frames whose wait is over."""
         if now_ns - self._selected_ns >= _SELECTION_INTERVAL_NS:
             self._select_time_source(now_ns)
@@ -88,7 +91,7 @@ class Aligner(Generic[Report]):
             self._emit_next(now_ns)
         self._emit_complete(now_ns)
 
-    def _select_time_source(self, now_ns: int) -> None:
+    def _select_time_source(self, now_ns: MonotonicNs) -> None:
         time_source, pacer, before_ns = self.time_source, self._pacer, self.time_source.offset_ns
         time_source.select(self._members, now_ns)
         self._selected_ns = now_ns
@@ -103,12 +106,12 @@ class Aligner(Generic[Report]):
         if jump:
             self._on_jump(jump / pacer.rate, now_ns)
 
-    def _emit_complete(self, now_ns: int) -> None:
+    def _emit_complete(self, now_ns: MonotonicNs) -> None:
         pacer, gathering = self._pacer, self._gathering
         # A station whose clock runs ahead must not make frames leave before the others can report.
         while not gathering.is_awaited(pacer.next) and (pacer.has_come(now_ns) or gathering.is_whole(pacer.next)):
             self._emit_next(now_ns)
 
-    def _emit_next(self, now_ns: int) -> None:
+    def _emit_next(self, now_ns: MonotonicNs) -> None:
         index = self._pacer.advance(now_ns)
         self._emit(index, *self._gathering.take(index))

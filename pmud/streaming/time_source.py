@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.timing.host import HostClock
 from pmud.timing.state import ClockStatus, Trust
@@ -54,13 +55,13 @@ class TimeSourceSelection:
     def is_wrong(self) -> bool:
         return self._leaders_trust is Trust.WRONG and not self.follows_host
 
-    def select(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
+    def select(self, clocks: Sequence[ClockStatus], now_ns: MonotonicNs) -> None:
         heard = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         usable = [each for each in clocks if each.trust is not Trust.WRONG] or clocks
         self._select_among(usable, now_ns)
         self.in_step |= {each for each in heard if each.trust is Trust.WRONG and self.agrees(each)}
 
-    def _select_among(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
+    def _select_among(self, clocks: Sequence[ClockStatus], now_ns: MonotonicNs) -> None:
         live = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         if not live:
             self.follows_host |= self._host.is_reference

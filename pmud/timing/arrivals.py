@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 from pmud.timing.thresholds import THRESHOLDS
 
@@ -21,7 +22,7 @@ class _LateRun:
     earlier_least_lag_ns: int | None = None
     """That of the span before."""
 
-    def has_settled(self, lag_ns: int, arrival_ns: int) -> bool:
+    def has_settled(self, lag_ns: int, arrival_ns: MonotonicNs) -> bool:
         """Take one more late block. True if two whole spans show that the lag has stopped shrinking."""
         if arrival_ns < self.span_ends_ns:
             self.least_lag_ns = min(self.least_lag_ns, lag_ns)
@@ -62,7 +63,7 @@ class Arrivals:
         """The blocks up to here came on time and without a gap, but were not pushed."""
         self._skipped_ns, self._end_ns = end_ns - (self._end_ns or end_ns), end_ns
 
-    def push(self, block: SampleBlock, arrival_ns: int, may_hold: bool) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs, may_hold: bool) -> list[SampleBlock]:
         """The blocks that `lag_ns` now accounts for. Without `may_hold`, a late one is given too."""
         end_ns = block.end_ns
         lag_ns = arrival_ns - end_ns

@@ -1,5 +1,6 @@
 """The host's time on the continuous timescale, and how far it can be trusted."""
 
+from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.kernel import UNKNOWN, KernelClock
 from pmud.timing.leap import Leap, Timescale
@@ -26,11 +27,15 @@ class HostClock:
     def synchronised(self) -> bool:
         return self.kernel.state == "synchronised"
 
-    def update(self, utc_ns: int, monotonic_ns: int, kernel: KernelClock) -> None:
+    def continuous_ns(self, now_ns: MonotonicNs) -> ContinuousNs:
+        """The host's own time at a reading of the monotonic clock."""
+        return ContinuousNs(now_ns + self.offset_ns)
+
+    def update(self, utc_ns: int, now_ns: MonotonicNs, kernel: KernelClock) -> None:
         self.kernel, utc_s = kernel, utc_ns // NS
         self.is_reference = self.synchronised and kernel.likely_error_s < THRESHOLDS.reference_error_s
         self.tolerance_ns = THRESHOLDS.host_agreement_ns + round(kernel.likely_error_s * NS) * self.is_reference
         if self.synchronised or kernel.leap_direction:
             midnight_s = (utc_s // DAY_S + 1) * DAY_S
             self.timescale.announce(Leap(midnight_s, kernel.leap_direction) if kernel.leap_direction else None, utc_s)
-        self.offset_ns = self.timescale.continuous_ns(utc_ns, monotonic_ns + self.offset_ns) - monotonic_ns
+        self.offset_ns = self.timescale.continuous_ns(utc_ns, now_ns + self.offset_ns) - now_ns

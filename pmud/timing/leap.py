@@ -5,6 +5,7 @@ Samples are timed in continuous seconds: Unix time plus the leap seconds since t
 
 from typing import NamedTuple
 
+from pmud.base.instants import ContinuousNs, UtcNs
 from pmud.base.samples import DAY_S, NS
 
 _WARNING_S = 59
@@ -52,6 +53,14 @@ class Timescale:
         if abs(nearest_ns - near_ns) > 2 * NS:  # the clock was stepped, so `near_ns` says nothing
             return before_ns if utc_ns < self.leap.midnight_s * NS else after_ns
         return nearest_ns
+
+    def utc_shift_ns(self, continuous_ns: int) -> int:
+        """What to add to a continuous time to get UTC."""
+        second = continuous_ns // NS
+        return (self.label(second).second - second) * NS
+
+    def utc_ns(self, continuous_ns: ContinuousNs) -> UtcNs:
+        return UtcNs(continuous_ns + self.utc_shift_ns(continuous_ns))
 
     def label(self, continuous_s: int) -> Label:
         """C37.118 gives an inserted second the number of the midnight that follows it."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS, SampleBlock, continuity_ns
 from pmud.timing.thresholds import THRESHOLDS
 
@@ -27,7 +28,7 @@ def _is_same_rate(rate_hz: float, other_hz: float) -> bool:
 
 
 def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
-    return abs(block.start_ns - end_ns) <= continuity_ns(rate_hz) and _is_same_rate(block.rate_hz, rate_hz)
+    return block.continues(end_ns, rate_hz) and _is_same_rate(block.rate_hz, rate_hz)
 
 
 class Sequencer:
@@ -51,15 +52,15 @@ class Sequencer:
     def held(self) -> list[SampleBlock]:
         return [each.block for each in self._held]
 
-    def has_paused(self, now_ns: int) -> bool:
+    def has_paused(self, now_ns: MonotonicNs) -> bool:
         return now_ns - self._advanced_ns >= THRESHOLDS.pause_ns
 
     def forget(self) -> None:
         self.end_ns, self._rate_hz, self._held = 0, 0.0, []
 
-    def takes_at_once(self, block: SampleBlock, arrival_ns: int) -> bool:
+    def takes_at_once(self, block: SampleBlock, arrival_ns: MonotonicNs) -> bool:
         """Take the block if it is exactly the next one and none is held."""
-        if -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz and not self._held:
+        if block.follows_exactly(self.end_ns) and block.rate_hz == self._rate_hz and not self._held:
             self.end_ns, self._advanced_ns = block.end_ns, arrival_ns
             return True
         return False
@@ -82,7 +83,7 @@ class Sequencer:
                 self._slipped_ahead_to_ns = first.start_ns if slip_ns > 0 else 0
                 return
 
-    def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""
         if self.takes_at_once(block, arrival_ns):
             return [block]

@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 from statistics import median_low
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.timing.host import HostClock
 from pmud.timing.state import ClockStatus
@@ -55,11 +56,11 @@ class SiteTime:
         self._confirmed_ns = 0
         self._outvoted_since_ns: int | None = None
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         if now_ns - self.selected_ns >= _INTERVAL_NS:
             self.select(now_ns)
 
-    def select(self, now_ns: int) -> None:
+    def select(self, now_ns: MonotonicNs) -> None:
         self.selected_ns = max(now_ns, self.selected_ns + 1)
         live = [each for each in self.clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         if self.host.is_reference or not self._votes:
@@ -99,7 +100,7 @@ class SiteTime:
             offset_ns = max(clock.offset_ns, before.offset_ns - self.drift_ns)
             votes[clock] = _Vote(clock.knows_utc or before.is_locked, clock.steps, offset_ns)
 
-    def _winners(self, live: list[ClockStatus], keepers: set[ClockStatus], now_ns: int) -> list[ClockStatus]:
+    def _winners(self, live: list[ClockStatus], keepers: set[ClockStatus], now_ns: MonotonicNs) -> list[ClockStatus]:
         """The clocks whose time is to replace the present one, if there are any."""
         others = [each for each in live if each not in keepers]
         if self.is_the_hosts and self._has_locked_vote:  # then a slow link is the likelier cause of a lag
@@ -128,7 +129,7 @@ class SiteTime:
         """Whether all the clocks that gave the present time are in this group, with no step in their timestamps."""
         return all(clock in group and clock.steps == vote.steps for clock, vote in self._votes.items())
 
-    def _follow(self, keepers: list[ClockStatus], now_ns: int) -> None:
+    def _follow(self, keepers: list[ClockStatus], now_ns: MonotonicNs) -> None:
         host = self.host
         agreeing = [each for each in keepers if self._agrees_with_host(each.offset_ns)]
         others = [each for each in keepers if not self._agrees_with_host(each.offset_ns)]
@@ -142,7 +143,7 @@ class SiteTime:
         offsets_ns = [each.offset_ns for each in votes if each.is_locked] or [each.offset_ns for each in votes]
         self._take(median_low(offsets_ns), THRESHOLDS.same_time_ns, is_the_hosts=False, now_ns=now_ns)
 
-    def _take(self, offset_ns: int, tolerance_ns: int, is_the_hosts: bool, now_ns: int) -> None:
+    def _take(self, offset_ns: int, tolerance_ns: int, is_the_hosts: bool, now_ns: MonotonicNs) -> None:
         self.offset_ns = offset_ns
         self.tolerance_ns = tolerance_ns
         self.is_the_hosts = is_the_hosts

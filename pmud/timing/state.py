@@ -6,6 +6,7 @@ from enum import Enum, IntEnum, StrEnum, auto
 from typing import NamedTuple
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS, ClockQuality, SampleBlock
 from pmud.timing.thresholds import THRESHOLDS
 
@@ -78,7 +79,7 @@ class ClockStatus:
     steps: int = 0
     """How often a device's timestamps have stepped. A link that gets slower or quicker makes no step."""
 
-    def update(self, offset_ns: int, knows_utc: bool, now_ns: int) -> None:
+    def update(self, offset_ns: int, knows_utc: bool, now_ns: MonotonicNs) -> None:
         self.offset_ns, self.knows_utc, self.updated_ns = offset_ns, knows_utc, now_ns
 
 
@@ -105,13 +106,13 @@ class StateMachine:
     def restart(self) -> None:
         self._apply(ClockEvent.RESTARTED)
 
-    def note_check(self, problem: ClockProblem | None, now_ns: int) -> None:
+    def note_check(self, problem: ClockProblem | None, now_ns: MonotonicNs) -> None:
         if problem:
             self._failure, self._failed_ns = problem, now_ns
         has_recovered = now_ns - self._failed_ns >= THRESHOLDS.recovery_ns
         self._apply(ClockEvent.PASSED_CHECKS if has_recovered else ClockEvent.FAILED_CHECK)
 
-    def note_time(self, block: SampleBlock, now_ns: int) -> None:
+    def note_time(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         """The source's own clock has timed this block."""
         if block.clock.unlocked:
             self._apply(ClockEvent.GAVE_UNLOCKED_TIME)
@@ -121,7 +122,7 @@ class StateMachine:
             self._apply(ClockEvent.GAVE_LOCKED_TIME)
         self._locked_ns = now_ns
 
-    def add_unlocked_time(self, block: SampleBlock, now_ns: int) -> None:
+    def add_unlocked_time(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         """Say in an unlocked block how long ago the lock was lost, which STAT carries."""
         unlocked_for_s = math.inf if self._locked_ns is None else (now_ns - self._locked_ns) // NS
         block.clock = ClockQuality(True, block.clock.error_s, unlocked_for_s)

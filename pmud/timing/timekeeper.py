@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 from pmud.timing.clocks.base import Clock, ClockContext
 from pmud.timing.clocks.counter import CounterClock
@@ -51,7 +52,7 @@ class Timekeeper:
             return [ClockProblem(ConditionKind.CLOCK_UNLOCKED, "the ADC's clock has lost its lock")]
         return []
 
-    def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """The blocks that are now in order and timed. `arrival_ns` is on the monotonic clock."""
         if self._active.times_like_the_last(block, arrival_ns):
             return [block]

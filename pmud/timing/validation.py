@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.host import HostClock
 from pmud.timing.line import clamp
@@ -70,7 +71,7 @@ class TimeValidator(ABC):
         """Check a source whose quickest blocks have this lag, and whose time has jumped this often so far."""
 
     @abstractmethod
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
         """Trust the source at the lag that was just checked. Gives what must be added to its time."""
 
     def _agrees_with_reference(self, lag_ns: int) -> bool:
@@ -119,7 +120,7 @@ class TimestampValidator(TimeValidator):
         self._jumps, self._problem = jumps, problem or self._problem
         return problem
 
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
         self._usual_lag_ns, self._jumps_at_usual_lag, self._problem = lag_ns, self._jumps, None
         self._locked_ns = now_ns if is_locked else None
         return 0
@@ -141,13 +142,13 @@ class TimestampValidator(TimeValidator):
         if self._usual_lag_ns is None:
             return None
         if has_jumped:
-            return self._jump_from_the_host(lag_ns, self._usual_lag_ns, now_ns=time_ns + lag_ns)
+            return self._jump_from_the_host(lag_ns, self._usual_lag_ns, now_ns=MonotonicNs(time_ns + lag_ns))
         is_ahead = lag_ns < self._usual_lag_ns - self.tolerance_ns
         if is_ahead and self._problem and self._problem.kind is ConditionKind.TIME_REFUTED:
             return self._problem  # nothing has changed since the reference clock showed it to be wrong
         return self._lateness(lag_ns - self._usual_lag_ns)
 
-    def _jump_from_the_host(self, lag_ns: int, usual_lag_ns: int, now_ns: int) -> ClockProblem | None:
+    def _jump_from_the_host(self, lag_ns: int, usual_lag_ns: int, now_ns: MonotonicNs) -> ClockProblem | None:
         """A locked clock and the host do not agree by chance, so a jump away from that time is no correction."""
         if self._locked_ns is None or abs(usual_lag_ns + self._host.offset_ns) > THRESHOLDS.host_agreement_ns:
             return None
@@ -177,7 +178,7 @@ class SecondMarkValidator(TimeValidator):
             return self._lateness_under_reference(lag_ns)
         return self._unknown_second(lag_ns)
 
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
         lag_ns, usual_ns = lag_ns - self._seconds_ns, self._usual_lag_ns
         if usual_ns is not None and abs(lag_ns - usual_ns) <= self.tolerance_ns:
             # The usual lag moves no faster than a crystal drifts. Otherwise a backlog that drains in small steps

@@ -7,8 +7,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.daemon.devices.connection import DATAGRAM_BYTES, Connection, Route
 from pmud.pdc.device_config import DeviceConfig
@@ -29,7 +30,7 @@ def commanding(route: Route, terms: Terms, data_link: socket.socket | None, view
 
     def read(connection: Connection, link: socket.socket) -> None:
         with suppress(OSError):
-            connection.receive_beside(link.recv(DATAGRAM_BYTES), time.monotonic_ns())
+            connection.receive_beside(link.recv(DATAGRAM_BYTES), monotonic_ns())
 
     async def attempt() -> None:
         backoff = Backoff()
@@ -41,9 +42,9 @@ def commanding(route: Route, terms: Terms, data_link: socket.socket | None, view
                 await connection.run()
             except RunError as error:
                 # A device may close a connection that is idle, while its data goes on.
-                if isinstance(error, SilenceError) or not subscription.has_data_beside(time.monotonic_ns()):
+                if isinstance(error, SilenceError) or not subscription.has_data_beside(monotonic_ns()):
                     raise
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     return attempt
 
@@ -69,10 +70,10 @@ def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer:
                 async with asyncio.timeout(_CHECK_S):
                     datagram, (host, port, *_) = await asyncio.get_running_loop().sock_recvfrom(link, DATAGRAM_BYTES)
                 origin = Origin(host, port)
-                listener.receive(datagram, origin, idcode, time.monotonic_ns(), consumer_for(origin, ""))
+                listener.receive(datagram, origin, idcode, monotonic_ns(), consumer_for(origin, ""))
             if now_s - checked_s >= _CHECK_S:
                 checked_s = now_s
-                listener.expire(time.monotonic_ns())
+                listener.expire(monotonic_ns())
             if viewer.frames > frames:
                 frames, heard_s = viewer.frames, time.monotonic()
             await asyncio.sleep(0)  # under a flood, receiving never waits
@@ -94,7 +95,7 @@ async def _again_and_again(attempt: Attempt, viewer: Viewer, say: Callable[[str]
             if str(error) != viewer.trouble and not viewer.is_done.is_set():
                 viewer.trouble = str(error)
                 say(f"{viewer.trouble.rstrip('.')}. Trying again.")
-        await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+        await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
 
 async def receive(attempt: Attempt, viewer: Viewer, retry_saying: Callable[[str], None] | None) -> None:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, PositiveFloat, ValidationError
 
 from pmud.archive import layout
 from pmud.archive.writer import ArchiveWriter
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.device import LONGEST_DELAY_MS
 from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
@@ -66,12 +67,12 @@ class StoredStream:
         self.clock = DeviceClock(self._site, ClockStatus(), LONGEST_DELAY_MS * 1_000_000)
         self._site.clocks = [self.clock.status]
 
-    def keep(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def keep(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         time_ns = self.clock.time_of(config.config, frame, arrival_ns)
         keeps_its_time = self.clock.observe(time_ns, arrival_ns, frame, config.interval_ns)
         self.archiving.keep(config, frame, self.clock.is_wrong or not keeps_its_time)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         self._site.tick(now_ns)
         self.clock.inspect(now_ns)
 
@@ -89,14 +90,14 @@ class Storing:
 
     def stream(self, name: str) -> StoredStream | None:
         """None if there are too many."""
-        if (now_ns := time.monotonic_ns()) >= self._inspection_ns:
+        if (now_ns := monotonic_ns()) >= self._inspection_ns:
             self._inspection_ns = now_ns + _INSPECTION_NS
             self._inspect(now_ns)
         if name not in self._streams and len(self._streams) < _MAX_STREAMS:
             self._streams[name] = StoredStream(self._archive, name, self._host)
         return self._streams.get(name)
 
-    def _inspect(self, now_ns: int) -> None:
+    def _inspect(self, now_ns: MonotonicNs) -> None:
         self._host.update(time.time_ns(), now_ns, read_kernel_clock())
         troubles: dict[object, str] = {
             (each.kind, each.topic): each.sentence for each in self._archive.conditions(now_ns)

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.live import Live
 
 from pmud.base.errors import printable
+from pmud.base.instants import MonotonicNs
 from pmud.c37118 import DataFrame, decode
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
@@ -78,7 +79,7 @@ class ViewedStream(FrameConsumer):
         if config.remark:
             self._viewer.tell_once(self._label + config.remark)
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if self._viewer.is_done.is_set():
             return
         if stored := self._stored(config):
@@ -93,7 +94,7 @@ class ViewedStream(FrameConsumer):
         if stored := self._stored(change.config):
             stored.archiving.withdraw(change)
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if (config := self._config) and (stored := self._stored(config)):
             stored.archiving.hold(config, frame, stored.clock.refutes(config.config, frame, arrival_ns), arrival_ns)
 

@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from pmud.base.instants import monotonic_ns
 from pmud.core.state import LATENCY_BOUNDS_S, State
 from pmud.web.metrics import METRICS, samples
 
@@ -74,7 +75,7 @@ class Exposition:
     async def text(self) -> bytes:
         async with self._one_at_a_time:
             families = defaultdict(list)
-            async for name, labels, value in in_turns(samples(self._state, time.monotonic_ns)):
+            async for name, labels, value in in_turns(samples(self._state, monotonic_ns)):
                 families[name].append((labels, float(value)))
             pieces = [piece async for piece in in_turns(_pieces(families))]
             return b"".join([generate_latest(self._process), *pieces, generate_latest(_Fixed(_latency(self._state)))])

@@ -2,13 +2,13 @@
 
 import asyncio
 import json
-import time
 from http import HTTPStatus
 
 from aiohttp import web
 
 from pmud.base.conditions import Severity
 from pmud.base.errors import printable
+from pmud.base.instants import monotonic_ns
 from pmud.core import health
 from pmud.core.state import State
 from pmud.web import status
@@ -49,11 +49,11 @@ class LiveRoutes:
         return reply(await self._exposition.text(), "text/plain; version=0.0.4")
 
     async def _liveness(self, request: web.Request) -> web.Response:
-        is_alive = health.is_alive(self._state, time.monotonic_ns())
+        is_alive = health.is_alive(self._state, monotonic_ns())
         return _health_reply(is_alive, [] if is_alive else ["the work loop has stalled"])
 
     async def _readiness(self, request: web.Request) -> web.Response:
-        conditions = health.conditions(self._state, time.monotonic_ns())
+        conditions = health.conditions(self._state, monotonic_ns())
         is_ready = all(each.kind.severity is not Severity.CRITICAL for each in conditions)
         lines = [f"{each.kind.severity} {each.kind.label}: {printable(each.sentence)}" for each in conditions]
         return _health_reply(is_ready, lines if request[IS_ADMITTED] else ["the conditions need the password"])
@@ -62,7 +62,7 @@ class LiveRoutes:
         conditions = await self._overview.conditions()
         async with self._snapshot_turn:
             await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
-        content = status.snapshot(self._state, request.query.get("station"), conditions, time.monotonic_ns())
+        content = status.snapshot(self._state, request.query.get("station"), conditions, monotonic_ns())
         return reply(json.dumps(content).encode())
 
     async def _stations(self, request: web.Request) -> web.Response:

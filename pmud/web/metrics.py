@@ -7,6 +7,7 @@ import numpy as np
 from pmud import __version__
 from pmud.base.conditions import ConditionKind
 from pmud.base.features import provided
+from pmud.base.instants import MonotonicNs
 from pmud.c37118.status import DO_NOT_USE
 from pmud.config.derived import QUANTITIES
 from pmud.core import health
@@ -90,7 +91,7 @@ METRICS |= {name: text for each in provided("live", "FEATURE").values() for name
 Sample = tuple[str, dict[str, str], float]
 
 
-def samples(state: State, clock: Callable[[], int]) -> Iterator[Sample]:
+def samples(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[Sample]:
     """The work loop may run between any two, and a reload may come then. So what changes is copied first."""
     yield "build_info", {"version": __version__}, 1
     for name in ("synchronised", "unsynchronised", "unknown"):
@@ -128,13 +129,13 @@ def _storage(state: State) -> Iterator[Sample]:
         yield "influx_backlog_bytes", {"url": url}, progress.backlog_bytes
 
 
-def _input(station: Station, now_ns: int) -> Iterator[Sample]:
+def _input(station: Station, now_ns: MonotonicNs) -> Iterator[Sample]:
     yield "source_up", {}, station.is_up(now_ns)
     yield "clock_error_seconds", {}, station.input_status(now_ns).time_error_s
     yield from station.readings(now_ns)
 
 
-def _measurements(station: Station, now_ns: int) -> Iterator[Sample]:
+def _measurements(station: Station, now_ns: MonotonicNs) -> Iterator[Sample]:
     layout, window, lead = station.layout, station.recent.window(now_ns), station.layout.lead.main_row
     now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
     yield "nominal_frequency_hertz", {}, layout.nominal_hz

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import math
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from pmud import __version__
 from pmud.base.conditions import Condition, Severity
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS, Floats
 from pmud.core import health
 from pmud.core.state import State
@@ -66,7 +66,7 @@ def _grid_findings(station: Station, latest: Floats | None) -> Iterator[Finding]
         yield from part.grid_findings()
 
 
-def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) -> dict[str, Any]:
+def station_row(station: Station, conditions: Iterable[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
     """`conditions` are those that concern it."""
     layout, latest, lead = station.layout, station.recent.latest(now_ns), station.layout.lead
     is_good = latest is not None and latest[lead.main_row, report.FLAGS] < report.INVALID
@@ -131,10 +131,10 @@ class Overview:
         self._texts: dict[str | None, bytes] = {}
 
     async def _refresh(self) -> None:
-        if time.monotonic_ns() - self._made_ns < _KEPT_NS:
+        if monotonic_ns() - self._made_ns < _KEPT_NS:
             return
         self._conditions = [
-            each async for part in in_turns(health.by_owner(self._state, time.monotonic_ns)) for each in part
+            each async for part in in_turns(health.by_owner(self._state, monotonic_ns)) for each in part
         ]
         by_name = defaultdict(list)
         for each in self._conditions:
@@ -142,10 +142,10 @@ class Overview:
 
         def with_row(station: Station) -> tuple[Station, dict[str, Any]]:
             own = [each for name in filter(None, (station.name, station.identity.device)) for each in by_name[name]]
-            return station, station_row(station, own, time.monotonic_ns())
+            return station, station_row(station, own, monotonic_ns())
 
         rows = map(with_row, list(self._state.stations.values()))
-        self._rows, self._texts, self._made_ns = [each async for each in in_turns(rows)], {}, time.monotonic_ns()
+        self._rows, self._texts, self._made_ns = [each async for each in in_turns(rows)], {}, monotonic_ns()
 
     async def conditions(self) -> list[Condition]:
         async with self._one_at_a_time:

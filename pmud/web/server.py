@@ -4,7 +4,6 @@ import asyncio
 import json
 import logging
 import socket
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
@@ -13,6 +12,7 @@ from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 
 from pmud.base.errors import InputError
+from pmud.base.instants import monotonic_ns
 from pmud.config.fields import Address, is_allowed
 from pmud.config.http import HttpAccess
 from pmud.core.log import ThrottledLog
@@ -45,7 +45,7 @@ class _Connection:
 
     link: socket.socket
     peer: Address
-    opened_ns: int = field(default_factory=time.monotonic_ns)
+    opened_ns: int = field(default_factory=monotonic_ns)
     asked_ns: int | None = None
     """When its last request came."""
     answering: asyncio.Task[object] | None = None
@@ -153,7 +153,7 @@ class HttpServer:
     @web.middleware
     async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if connection := self._connections.get(request.protocol):
-            connection.asked_ns = time.monotonic_ns()
+            connection.asked_ns = monotonic_ns()
             connection.answering = asyncio.current_task()
             connection.is_download = False
         async with self._turn:

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 from pmud.base.conditions import Condition
+from pmud.base.instants import MonotonicNs
 from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
@@ -21,7 +22,7 @@ _LISTED_CLIENTS, _LISTED_CIRCUITS = 100, 64
 _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RANGE: "out of range", Flag.DEAD: "dead"}
 
 
-def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns: int) -> dict[str, Any]:
+def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
     """The named station, or else the first."""
     station = state.stations.get(name or next(iter(state.stations), ""))
     if station is None:
@@ -40,7 +41,7 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
     }
 
 
-def _station(station: Station, now_ns: int) -> dict[str, Any]:
+def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
     layout, source, row = station.layout, station.input_status(now_ns), station.layout.lead.main_row
     window = station.recent.window(now_ns, slice(row, row + 1))[:, 0]
     latest, waveforms = station.recent.latest(now_ns), station.waveforms(_WAVEFORM_CYCLES)
@@ -83,7 +84,7 @@ def _signal(name: str, values: Floats) -> dict[str, Any]:
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}
 
 
-def _stream(stream: StreamState, station: str, now_ns: int) -> dict[str, Any]:
+def _stream(stream: StreamState, station: str, now_ns: MonotonicNs) -> dict[str, Any]:
     plan = stream.plan
     return {
         "label": plan.settings.label,

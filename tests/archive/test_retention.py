@@ -10,7 +10,7 @@ from pmud.archive import layout
 from pmud.archive.events.timeline import EventQuery, events
 from pmud.archive.retention import Writing, prune
 from pmud.base.errors import InputError
-from pmud.base.fairness import fitting_fairly
+from pmud.base.limiting import fitting_fairly
 from pmud.config.plan import load_plan
 from pmud.config.storage import RetentionLimits
 from pmud.core.journal import Journal

@@ -161,14 +161,14 @@ JUNK = st.binary(max_size=30) | st.sampled_from(
 
 @given(st.lists(st.tuples(JUNK, st.integers(3, 6)), max_size=8), st.lists(st.integers(0, 400)))
 def test_commands_survive_any_splitting_merging_and_junk(parts, cuts):
-    data, session = b"".join(junk + command(code) for junk, code in parts), Session(lambda *_: None, 0)
+    data, session = b"".join(junk + command(code) for junk, code in parts), Session(lambda *_: None)
     pieces = [data[start:end] for start, end in pairwise([0, *sorted(cuts), len(data) + 400])]
     assert [each for piece in pieces for each in session.receive(piece, 1, 0)] == [code for _, code in parts]
 
 
 def test_each_fault_is_named_and_ignored():
     faults = []
-    session = Session(lambda cause, detail: faults.append(cause), 0)
+    session = Session(lambda cause, detail: faults.append(cause))
     version_2 = wire.with_checksum(b"\xaa\x42" + command(5)[2:-2])
     for data in (command(2)[:-1] + b"!", command(2, idcode=9), command(8), encode(HeaderFrame(1, "hi")), b"GET / HTTP"):
         assert session.receive(data, 1, 0) == []
@@ -177,8 +177,8 @@ def test_each_fault_is_named_and_ignored():
 
 
 def test_the_command_rate_is_limited_after_a_burst():
-    session = Session(lambda *_: None, 0)
+    session = Session(lambda *_: None)
     session.receive(command(1) * COMMAND_BURST, 1, 0)
     assert session.wait_s(0) == 0
     session.receive(command(1) * 100, 1, 0)
-    assert session.wait_s(0) == pytest.approx(1) and session.wait_s(1.01) == 0
+    assert session.wait_s(0) == pytest.approx(1) and session.wait_s(1_010_000_000) == 0

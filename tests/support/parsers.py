@@ -50,7 +50,7 @@ def frames(data):
         if isinstance(frame, DataFrame) and len(frame.pmus) == len(reader.config.pmus):
             with suppress(ValueError):  # a later configuration may differ in its channels
                 display.as_json(reader.config, frame)
-    Session(lambda *_: None, 0).receive(data + mended, 1, 0)
+    Session(lambda *_: None).receive(data + mended, 1, 0)
 
 
 def device_bytes(data):

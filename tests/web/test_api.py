@@ -31,7 +31,7 @@ from tests.support.waves import EPOCH_S, NS
 
 
 def overview(world, monkeypatch, reference=None):
-    monkeypatch.setattr("pmud.web.overview.time", type("Clock", (), {"monotonic_ns": lambda: world.now_ns}))
+    monkeypatch.setattr("pmud.web.overview.monotonic_ns", lambda: world.now_ns)
     return json.loads(asyncio.run(Overview(world.runtime.state).text(reference)))
 
 

@@ -131,7 +131,8 @@ def test_an_operator_finds_what_happened_at_a_time_by_mouse_and_by_keyboard(proc
         expect(page.get_by_label("From")).to_have_value("2027-01-15T08:11:59")
         expect(page.locator("#plots h3")).to_have_count(3)
         made = page.evaluate(
-            "import('./web/page/ticks.js').then((t) => [t.numberTicks(59.987, 60.031, 5, 'Hz'), t.timeTicks(7, 7207, 5)])"
+            "import('./web/page/ticks.js')"
+            ".then((t) => [t.numberTicks(59.987, 60.031, 5, 'Hz'), t.timeTicks(7, 7207, 5)])"
         )
         assert [[label for _, label in each] for each in made] == [
             ["59.99 Hz", "60.00 Hz", "60.01 Hz", "60.02 Hz", "60.03 Hz"],

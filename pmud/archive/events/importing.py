@@ -15,7 +15,7 @@ from pmud.archive.events.store import IMPORTED_IDS, EventStore
 from pmud.base.conditions import Severity
 from pmud.base.errors import InputError
 from pmud.base.events import RECORD, START, Event, Interval, event_key
-from pmud.base.instants import EARLIEST_NS, LATEST_NS, read_span
+from pmud.base.instants import EARLIEST_NS, LATEST_NS, UtcNs, read_instant, start_and_end_ns
 from pmud.base.samples import NS
 from pmud.formats.comtrade.info import Info, read_info
 
@@ -49,7 +49,7 @@ class Source(NamedTuple):
 
 class _JournalLine(BaseModel):
     version: Literal[1]
-    time_ns: int = Field(ge=EARLIEST_NS, le=LATEST_NS)
+    time_ns: UtcNs = Field(ge=EARLIEST_NS, le=LATEST_NS)
     kind: str
     name: str
     text: str
@@ -143,8 +143,7 @@ def _take_quality_line(text: bytes, source: Source, store: EventStore) -> None:
     fields = json.loads(text)
     line = _QualityLine.model_validate(fields)
     details = json.dumps({key: fields[key] for key in fields if key not in ("version", "type")}, allow_nan=False)
-    start_ns = round(line.start * NS)
-    end_ns = start_ns + round(line.duration_s * NS)
+    start_ns, end_ns = start_and_end_ns(line.start, line.duration_s)
     if line.type != "event":
         store.put_interval(Interval(_QUALITY, source.station, start_ns, end_ns, details))
         return
@@ -170,10 +169,10 @@ def follow_records(archive: Path, store: EventStore) -> None:
 def _record_event(file: layout.RecordFile, key: str) -> Event:
     """A record's name has its start and a shortened station. Its .inf has the trigger's time and the full name."""
     info = Info()
-    time_ns = layout.record_start_ns(file.stem)
+    time_ns = UtcNs(layout.record_start_ns(file.stem))
     with suppress(InputError, IndexError):
         info = read_info(file.path.with_suffix(".inf"))
-        time_ns = read_span(info.triggers[0][0], None).first_ns
+        time_ns = read_instant("its trigger", info.triggers[0][0])
     cause = file.cause.replace("-", " ")
     text = "; ".join(text for _, text in info.triggers[:_LISTED_TRIGGERS]) or cause
     details = json.dumps({"record": file.stem})

@@ -10,7 +10,7 @@ from pmud.archive.events import importing
 from pmud.archive.events.opening import writing
 from pmud.archive.events.store import EventStore, size_of
 from pmud.base.events import CONDITION, RECORD, Event
-from pmud.base.fairness import fitting_fairly
+from pmud.base.limiting import fitting_fairly
 from pmud.base.samples import NS
 from pmud.config.storage import RetentionLimits
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from pmud.archive.history.library import Folders, build_some
+from pmud.base.instants import MonotonicNs
 from pmud.base.jobs import Job
 
 _TURN_S = 2.0
@@ -28,13 +29,13 @@ class Indexing(Job):
     def pause_s(self, busy_s: float) -> float:
         return self._pause_s
 
-    def next_call(self, now_ns: int) -> Callable[[], bool] | None:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], bool] | None:
         self._pause_s = _IDLE_S
         return partial(build_some, folders, _TURN_S) if (folders := self._folders()) else None
 
     def accept(self, is_up_to_date: bool) -> None:
         self._pause_s = _PAUSE_S if is_up_to_date else 0
 
-    def fail(self, error: Exception, now_ns: int) -> None:
+    def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         self._on_error(error)
         self._pause_s = _PAUSE_S

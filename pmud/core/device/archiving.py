@@ -6,7 +6,8 @@ from pmud.archive import layout
 from pmud.archive.archive import Archive
 from pmud.archive.marks import PmuIdentity
 from pmud.archive.spool import Described
-from pmud.core.device.ration import Ration
+from pmud.base.instants import MonotonicNs
+from pmud.core.device.flood_guard import FloodGuard
 from pmud.pdc.consumer import UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
 
@@ -14,7 +15,7 @@ from pmud.pdc.device_config import DeviceConfig
 class DeviceArchiving:
     """Times are on the monotonic clock."""
 
-    __slots__ = ("_config", "_has_wrong_time", "_held_ration", "_keep", "_name", "_writer", "archive")
+    __slots__ = ("_config", "_has_wrong_time", "_held_guard", "_keep", "_name", "_writer", "archive")
 
     def __init__(self, archive: Archive, name: str) -> None:
         self.archive = archive
@@ -24,7 +25,7 @@ class DeviceArchiving:
         self._config: DeviceConfig | None = None
         self._has_wrong_time = False
         self._keep: Callable[[bytes], None]
-        self._held_ration = Ration(0)
+        self._held_guard = FloodGuard()
 
     def keep(self, config: DeviceConfig, frame: bytes, has_wrong_time: bool) -> None:
         if config is not self._config or has_wrong_time is not self._has_wrong_time:
@@ -35,12 +36,11 @@ class DeviceArchiving:
             self._keep = self.archive.stream(self._name, config.raw, has_wrong_time)
         self._keep(frame)
 
-    def hold(self, last_config: DeviceConfig, frame: bytes, has_wrong_time: bool, now_ns: int) -> None:
+    def hold(self, last_config: DeviceConfig, frame: bytes, has_wrong_time: bool, now_ns: MonotonicNs) -> None:
         """A frame that waits for a configuration. If pmud stops first, it is kept provided that the last one holds."""
         if len(frame) != last_config.frame_size:
             return
-        self._held_ration.refill(now_ns)
-        if not self._held_ration.spend(last_config, int.from_bytes(frame[6:10]), has_wrong_time):
+        if not self._held_guard.refusal(last_config, int.from_bytes(frame[6:10]), has_wrong_time, now_ns):
             raw = last_config.raw
             self._writer.hold(Described(raw, layout.config_checksum(raw), has_wrong_time), frame)
 

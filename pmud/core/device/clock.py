@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import deque
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import ConfigFrame
 from pmud.c37118.status import LEAP_OCCURRED, LEAP_PENDING, claims_sync
@@ -76,12 +77,12 @@ class DeviceClock:
         site = self._site
         return not -site.tolerance_ns - site.drift_ns <= site.offset_ns - offset_ns <= self.max_delay_ns + site.drift_ns
 
-    def time_of(self, config: ConfigFrame, frame: bytes, arrival_ns: int) -> int:
+    def time_of(self, config: ConfigFrame, frame: bytes, arrival_ns: MonotonicNs) -> int:
         """A frame's timestamp, in continuous time."""
         utc_ns = config.time_ns(int.from_bytes(frame[6:10]), int.from_bytes(frame[11:14]))
         return self._site.host.timescale.continuous_ns(utc_ns, arrival_ns + self.status.offset_ns)
 
-    def refutes(self, config: ConfigFrame, frame: bytes, arrival_ns: int) -> bool:
+    def refutes(self, config: ConfigFrame, frame: bytes, arrival_ns: MonotonicNs) -> bool:
         """Whether the timestamp of a frame that is not to be observed is wrong."""
         if self._step_back or int.from_bytes(frame[11:14]) >= config.time_base:
             return True
@@ -98,7 +99,7 @@ class DeviceClock:
             fault = f"are {abs(lag_ns) / NS:.3f} s {'behind' if lag_ns > 0 else 'ahead of'} {witness}"
         return f"its timestamps {fault}, so its frames are marked as not synchronised"
 
-    def observe(self, time_ns: int, arrival_ns: int, frame: bytes, interval_ns: int) -> bool:
+    def observe(self, time_ns: int, arrival_ns: MonotonicNs, frame: bytes, interval_ns: int) -> bool:
         """Take a data frame. False if it strays from the time that the device keeps. Otherwise look at `is_wrong`."""
         status = self.status
         offset_ns = time_ns - arrival_ns
@@ -134,7 +135,7 @@ class DeviceClock:
         earlier_ns, checksum = divmod(seen[bisect_left(seen, time_ns << _CHECKSUM_BITS)], 1 << _CHECKSUM_BITS)
         return earlier_ns == time_ns and checksum != int.from_bytes(frame[-2:])
 
-    def _follow_step_back(self, offset_ns: int, is_repeat: bool, now_ns: int, interval_ns: int) -> None:
+    def _follow_step_back(self, offset_ns: int, is_repeat: bool, now_ns: MonotonicNs, interval_ns: int) -> None:
         """A timestamp that comes again shows a step. That is a fault if it leads away from the clock's settled time."""
         settled = self._settled
         if self._step_back:
@@ -148,14 +149,14 @@ class DeviceClock:
                 self._step_back = _StepBack(behind_ns, settled.offset_ns - min(behind_ns // 2, _LEAST_STEP_NS))
                 self._graded_ns = LONG_AGO
 
-    def _is_backlog(self, time_ns: int, arrival_ns: int, interval_ns: int) -> bool:
+    def _is_backlog(self, time_ns: int, arrival_ns: MonotonicNs, interval_ns: int) -> bool:
         """Whether the frames go on from before a pause, and catch up. If they do not, it was the clock that paused."""
         if arrival_ns - self.status.updated_ns > NS + interval_ns:
             self._backlog = time_ns, arrival_ns
         first_ns, first_arrival_ns = self._backlog
         return arrival_ns - first_arrival_ns <= (time_ns - first_ns) // 2 + _LEAST_STEP_NS and first_ns != LONG_AGO
 
-    def _follow(self, time_ns: int, arrival_ns: int, frame: bytes, is_next: bool) -> bool:
+    def _follow(self, time_ns: int, arrival_ns: MonotonicNs, frame: bytes, is_next: bool) -> bool:
         """Take up another offset. False if a second frame must confirm it first."""
         status = self.status
         offset_ns = time_ns - arrival_ns
@@ -179,7 +180,7 @@ class DeviceClock:
         self._settle(offset_ns, arrival_ns, is_news=is_first or is_jump)
         return True
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """Follow a link that has become slower."""
         if self._greatest_ns != LONG_AGO:
             self._settle(self._greatest_ns, now_ns, is_news=False)
@@ -188,7 +189,7 @@ class DeviceClock:
         elif self.status.updated_ns != LONG_AGO:
             self._judge(now_ns, is_news=False)
 
-    def _note_steadiness(self, now_ns: int) -> None:
+    def _note_steadiness(self, now_ns: MonotonicNs) -> None:
         status, settled = self.status, self._settled
         if not status.knows_utc:
             self._unlocked_ns = now_ns
@@ -199,13 +200,13 @@ class DeviceClock:
         if status.trust in (Trust.FULL, Trust.SLOW) and now_ns - self._unlocked_ns > _SETTLING_NS and not has_stepped:
             self._settled = _Settled(status.offset_ns, status.steps, now_ns)
 
-    def _settle(self, offset_ns: int, now_ns: int, is_news: bool) -> None:
+    def _settle(self, offset_ns: int, now_ns: MonotonicNs, is_news: bool) -> None:
         self.status.offset_ns = offset_ns
         if offset_ns >= self._quickest[0] or now_ns - self._quickest[1] > _QUICKEST_NS:
             self._quickest = offset_ns, now_ns
         self._judge(now_ns, is_news)
 
-    def _judge(self, now_ns: int, is_news: bool) -> None:
+    def _judge(self, now_ns: MonotonicNs, is_news: bool) -> None:
         # The site's time may be the one that has to give way.
         if is_news or (self._is_impossible(self.status.offset_ns) and not self.is_wrong):
             self._site.select(now_ns)

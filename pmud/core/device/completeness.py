@@ -1,5 +1,6 @@
 """Counts the frames that a device should have sent, and those that did not come."""
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.core.device.clock import DeviceClock
 from pmud.core.device.recent_frames import FrameRing
@@ -13,7 +14,7 @@ class Completeness:
         self._end: int | None = None
         self._jumps = 0
 
-    def count(self, ring: FrameRing | None, clock: DeviceClock, now_ns: int) -> tuple[int, int]:
+    def count(self, ring: FrameRing | None, clock: DeviceClock, now_ns: MonotonicNs) -> tuple[int, int]:
         """The expected and the missing frames since the last call. A frame is missing once it is too late to use."""
         if ring is None or ring.updated_ns == LONG_AGO:
             return 0, 0

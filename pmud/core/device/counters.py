@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.core.recent import RECENT_S
 from pmud.core.station import Reading
@@ -40,7 +41,7 @@ class DeviceCounters:
         if latency_ns > self._latency_max_ns:
             self._latency_max_ns = latency_ns
 
-    def end_period(self, expected: int, missing: int, now_ns: int) -> None:
+    def end_period(self, expected: int, missing: int, now_ns: MonotonicNs) -> None:
         self.expected, self.missing = self.expected + expected, self.missing + missing
         periods = self._periods
         periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, expected, missing))

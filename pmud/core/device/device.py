@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from pmud.archive.archive import Archive
 from pmud.base.conditions import Condition, ConditionKind, Events
+from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import PmuConfig, status
 from pmud.config.device import DeviceSettings
@@ -17,7 +18,7 @@ from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
 from pmud.core.device.completeness import Completeness
 from pmud.core.device.counters import DeviceCounters
-from pmud.core.device.ration import Ration
+from pmud.core.device.flood_guard import FloodGuard
 from pmud.core.device.recent_frames import FrameRing
 from pmud.core.device.station import DeviceStation
 from pmud.core.journal import Journal
@@ -58,13 +59,14 @@ class Device(FrameConsumer):
         "_archiving",
         "_completeness",
         "_events",
+        "_guard",
         "_host",
+        "_inspected_ns",
         "_journal",
         "_now",
         "_off_grid_ns",
         "_on_layout",
         "_on_withdraw",
-        "_ration",
         "_ring",
         "clock",
         "config",
@@ -82,7 +84,7 @@ class Device(FrameConsumer):
         settings: DeviceSettings,
         site: SiteTime,
         journal: Journal,
-        now: Callable[[], int],
+        now: Callable[[], MonotonicNs],
         on_layout: Callable[[], None],
         on_withdraw: Callable[[set[DevicePmu], int], None],
         before: "Device | None",
@@ -96,7 +98,7 @@ class Device(FrameConsumer):
         if before and before.settings.description == settings.description:  # it is the same clock
             self.clock = before.clock
             self.clock.max_delay_ns = max_delay_ns
-        self.counters, self._events, self._ration = DeviceCounters(), Events(), Ration(now())
+        self.counters, self._events, self._guard = DeviceCounters(), Events(), FloodGuard()
         self.log, self._journal = ThrottledLog(self.name), journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
@@ -107,6 +109,7 @@ class Device(FrameConsumer):
         """Why the last connection failed or ended."""
         self._ring: FrameRing | None = None
         self._off_grid_ns = LONG_AGO
+        self._inspected_ns = now()
 
     def use_archive(self, archive: Archive | None) -> None:
         if not (self._archiving and self._archiving.archive is archive):
@@ -128,7 +131,7 @@ class Device(FrameConsumer):
         self._completeness = Completeness()
         self._on_layout()
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         soc, word = _STAMP.unpack_from(frame)
         ring, clock, fraction, time_base = self._ring, self.clock, word & 0xFFFFFF, config.config.time_base
         if config is not self.config or not ring or fraction >= time_base:
@@ -164,8 +167,8 @@ class Device(FrameConsumer):
                     offer(number // decimation, block, arrival_ns, 0, now_ns)
 
     def _admit(self, config: DeviceConfig, frame: bytes, soc: int, has_wrong_time: bool) -> bool:
-        """Count a frame and archive it, unless it is past the device's ration."""
-        if refusal := self._ration.spend(config, soc, has_wrong_time):
+        """Count a frame and archive it, unless it is past the device's limits."""
+        if refusal := self._guard.refusal(config, soc, has_wrong_time, self._inspected_ns):
             self.on_fault(*refusal)
             return False
         self.counters.frames += 1
@@ -173,21 +176,21 @@ class Device(FrameConsumer):
             self._archiving.keep(config, frame, has_wrong_time)
         return True
 
-    def _archive_only(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def _archive_only(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """A frame of an earlier layout, or with no proper timestamp."""
         soc, word = _STAMP.unpack_from(frame)
         if word & 0xFFFFFF >= config.config.time_base:
             self.on_fault("wild_time", "a frame's FRACSEC is a second or more")
         self._admit(config, frame, soc, self.clock.refutes(config.config, frame, arrival_ns))
 
-    def _follow_trigger(self, station: DeviceStation, frame: bytes, utc_ns: int) -> None:
+    def _follow_trigger(self, station: DeviceStation, frame: bytes, utc_ns: UtcNs) -> None:
         stat = int.from_bytes(frame[station.start : station.start + 2])
         if station.name:  # it gets one at the next tick
             station.trigger_bit = stat >> 8 & _TRIGGERED
             if station.trigger_bit:
                 self._journal.note_trigger(station.name, stat, None if self.clock.is_wrong else utc_ns, self._now())
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if self._archiving and (config := self.config):
             self._archiving.hold(config, frame, self.clock.refutes(config.config, frame, arrival_ns), self._now())
 
@@ -210,7 +213,7 @@ class Device(FrameConsumer):
         self.log.say("error", "internal error; the device is connected again", logging.ERROR, error)
         self._events.note(ConditionKind.INTERNAL_ERROR, f"its frames caused an error: {error!r:.200}", self._now())
 
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         ring = self._ring
         return ring is not None and now_ns - ring.updated_ns < FRESH_NS + 2 * ring.config.interval_ns
 
@@ -219,14 +222,14 @@ class Device(FrameConsumer):
         is_off_grid = self.clock.status.updated_ns - self._off_grid_ns < _OFF_GRID_LASTS_NS
         return is_off_grid or self.clock.is_wrong
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The work that need not be done for each frame."""
+        self._inspected_ns = now_ns
         if self._ring and self._ring.updated_ns != LONG_AGO:
             self.clock.status.knows_utc = any(station.claims_sync for station in self.stations)
         self.clock.inspect(now_ns)
         for station in self.stations:
             station.inspect(now_ns)
-        self._ration.refill(now_ns)
         expected, missing = self._completeness.count(self._ring, self.clock, now_ns)
         self.counters.end_period(expected, missing, now_ns)
         if self.is_up(now_ns):
@@ -237,7 +240,7 @@ class Device(FrameConsumer):
         found = [each for station in self.stations for each in station.conditions(now_ns)]
         self._journal.follow(self, found or self.conditions(now_ns), now_ns)
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]:
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         yield from self._events.current(now_ns, self.name)
         if self.config and self.config.remark:
             yield Condition(ConditionKind.DEVICE_SCALE, self.config.remark, self.name)
@@ -251,6 +254,6 @@ class Device(FrameConsumer):
             detail = "its timestamps lie between the reporting instants, so streams mark it as not synchronised"
             yield Condition(ConditionKind.DEVICE_TIME_WRONG, detail, self.name)
 
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         yield Reading("device_up", {}, self.is_up(now_ns))
         yield from self.counters.readings()

@@ -6,6 +6,7 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.model import FLOAT_FREQUENCY, FLOAT_PHASORS
 from pmud.c37118.series import block_type, pmu_series
@@ -33,7 +34,7 @@ class FrameRing:
         self._is_wrong = bytearray(self._length)
         self.end, self.updated_ns = 0, LONG_AGO
 
-    def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: int) -> None:
+    def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: MonotonicNs) -> None:
         slot, size = number % self._length, self._size
         self._frames[slot * size : slot * size + size], self._numbers[slot] = frame, number
         self._is_wrong[slot] = has_wrong_time

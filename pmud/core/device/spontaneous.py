@@ -1,5 +1,6 @@
 """A device that takes no commands. Of all that send with its IDCODE, one is followed until it falls silent."""
 
+from pmud.base.instants import MonotonicNs
 from pmud.core.device.device import Device
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
@@ -16,10 +17,10 @@ class SpontaneousInput:
         """The one whose held frames the device keeps aside."""
         self._listener = Listener(lambda origin, _: _Candidate(self, origin), device.settings.cfg3, _MOST_ORIGINS)
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         self._listener.receive(datagram, origin, self.device.settings.idcode, now_ns, self.device)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         self._listener.expire(now_ns)
         is_waiting = self._listener.held_bytes > 0
         self.device.connection_trouble = "data comes, and waits for the device to send its configuration" * is_waiting
@@ -35,7 +36,7 @@ class _Candidate(FrameConsumer):
         if self._owner.followed is self:
             self._owner.device.on_config(config)
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         owner, device = self._owner, self._owner.device
         if owner.followed is not self:
             if owner.followed and device.is_up(arrival_ns):
@@ -53,7 +54,7 @@ class _Candidate(FrameConsumer):
         if self._owner.followed is self:
             self._owner.device.on_unannounced_change(change)
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """A device that has restarted sends from another port, and is not followed until its configuration comes."""
         owner, followed = self._owner, self._owner.followed
         is_successor = followed and followed._origin.host == self._origin.host and not owner.device.is_up(arrival_ns)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.identity import StationIdentity
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import Floats
 from pmud.c37118 import status
 from pmud.config.device import DeviceSettings
@@ -36,9 +37,9 @@ class StationOwner(Protocol):
     @property
     def has_suspect_time(self) -> bool: ...
 
-    def is_up(self, now_ns: int) -> bool: ...
+    def is_up(self, now_ns: MonotonicNs) -> bool: ...
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]: ...
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]: ...
 
 
 class DeviceStation(Station):
@@ -65,7 +66,7 @@ class DeviceStation(Station):
     def claims_sync(self) -> bool:
         return status.claims_sync(*self.recent.claims())
 
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         return self._device.is_up(now_ns)
 
     def _clock_state(self) -> ClockState:
@@ -73,7 +74,7 @@ class DeviceStation(Station):
             return ClockState.SUSPECT
         return ClockState.LOCKED if self.claims_sync else ClockState.FREE_RUNNING
 
-    def input_status(self, now_ns: int) -> InputStatus:
+    def input_status(self, now_ns: MonotonicNs) -> InputStatus:
         device, clock_state = self._device, self._clock_state()
         is_known = self.is_up(now_ns) and clock_state is not ClockState.SUSPECT
         return InputStatus(
@@ -84,7 +85,7 @@ class DeviceStation(Station):
             {"missing": device.counters.missing, **device.counters.faults},
         )
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         self._check_frequency(now_ns)
         for feature, part in self.parts.items():
             try:
@@ -93,7 +94,7 @@ class DeviceStation(Station):
                 self._device.log.say("feature", "internal error", logging.ERROR, error)
                 self.events.note(ConditionKind.INTERNAL_ERROR, f"the feature {feature} failed: {error!r:.200}", now_ns)
 
-    def _check_frequency(self, now_ns: int) -> None:
+    def _check_frequency(self, now_ns: MonotonicNs) -> None:
         if not self.is_up(now_ns) or self.recent.claims()[0] & status.DO_NOT_USE:
             return
         frequency_hz = self.recent.float_frequency_hz()
@@ -106,7 +107,7 @@ class DeviceStation(Station):
             detail = f"its frequency is {frequency_hz:.4g} Hz; it probably sends FREQ as the deviation from nominal"
             self.events.note(ConditionKind.DEVICE_FREQUENCY, detail, now_ns)
 
-    def input_conditions(self, now_ns: int) -> Iterator[Condition]:
+    def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         yield from self._device.conditions(now_ns)
         stat, _ = self.recent.claims()
         if self.is_up(now_ns) and stat & status.DO_NOT_USE:
@@ -116,7 +117,7 @@ class DeviceStation(Station):
         if self.is_up(now_ns) and not self.claims_sync and stat & status.DO_NOT_USE != status.ABSENT_DATA:
             yield Condition(ConditionKind.CLOCK_UNLOCKED, "the PMU says that it is not synchronised", self.name)
 
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         yield Reading("clock_locked", {}, self.is_up(now_ns) and self._clock_state() is ClockState.LOCKED)
         yield Reading("device_station_info", {"device": self.identity.device, "idcode": str(self.identity.idcode)}, 1)
 

@@ -19,7 +19,7 @@ class BlockCombiner:
         """The blocks that must go on now. A block that does not continue the last one goes on at once."""
         first, samples = self._first, block.samples
         duration_ns = samples.shape[1] * 1e9 / block.rate_hz
-        follows = -2 < block.start_ns - self._end_ns < 2
+        follows = block.follows_exactly(self._end_ns)
         self._end_ns = block.start_ns + int(duration_ns + 0.5)
         self.missing_ns -= duration_ns
         if first is None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 
 
@@ -11,7 +12,7 @@ class SampleConsumer(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         """The next block. It has every configured channel and a usable rate, and must not be changed.
 
         Its time may jump from that of the block before.

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from pmud.base.conditions import ConditionKind, Events
+from pmud.base.instants import MonotonicNs
 from pmud.core.station import Reading
 
 LOSS_CAUSES = (
@@ -27,7 +28,7 @@ class InputCounters:
     trouble: str = "no samples have come yet"
     """The last reason why input was not used."""
 
-    def lose(self, cause: str, packets: int, now_ns: int, detail: str = "") -> None:
+    def lose(self, cause: str, packets: int, now_ns: MonotonicNs, detail: str = "") -> None:
         self.losses[cause] += packets
         self.trouble = detail or f"{packets} packet(s): {cause.replace('_', ' ')}"
         if cause not in _HARMLESS_CAUSES:

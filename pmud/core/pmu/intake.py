@@ -6,6 +6,7 @@ from typing import Protocol
 
 from pmud.adc import DecodeError
 from pmud.adc.batch import Batch
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, SampleBlock
 from pmud.config.schema import PmuSettings
 from pmud.core.log import ThrottledLog
@@ -28,11 +29,11 @@ class IntakeOwner(Protocol):
     host: HostClock
     counters: InputCounters
     log: ThrottledLog
-    paused_until_ns: int
+    paused_until_ns: MonotonicNs
 
-    def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float: ...
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs, now_ns: MonotonicNs) -> float: ...
 
-    def restart(self, error: Exception, now_ns: int) -> None: ...
+    def restart(self, error: Exception, now_ns: MonotonicNs) -> None: ...
 
 
 class PacketIntake:
@@ -51,7 +52,7 @@ class PacketIntake:
     def restart(self) -> None:
         self._decoder, self._combiner = setup.decoder(self._pmu.settings), BlockCombiner()
 
-    def on_reload(self, now_ns: int) -> None:
+    def on_reload(self, now_ns: MonotonicNs) -> None:
         self._combiner.missing_ns = 0.0
         if now_ns - self._senders.heard_ns > _GONE_NS:
             self._senders = Senders(self._on_new_sender)
@@ -65,7 +66,7 @@ class PacketIntake:
         """How many more packets it takes to complete a report."""
         return math.ceil(missing_ns / self.packet_ns) if (missing_ns := self._combiner.missing_ns) > 0 else 0
 
-    def receive(self, batch: Batch, first: int, end: int, sender: Sender | None, now_ns: int) -> None:
+    def receive(self, batch: Batch, first: int, end: int, sender: Sender | None, now_ns: MonotonicNs) -> None:
         """Take the rows from `first` up to `end`. `sender` is None where there can be only one, as on a serial line."""
         self._counters.packets += end - first
         try:
@@ -76,7 +77,7 @@ class PacketIntake:
         except Exception as error:
             self._pmu.restart(error, now_ns)
 
-    def _decode_run(self, batch: Batch, first: int, end: int, sender: Sender | None, now_ns: int) -> int:
+    def _decode_run(self, batch: Batch, first: int, end: int, sender: Sender | None, now_ns: MonotonicNs) -> int:
         """Decode the ADC's next packets together, if they continue the last one. Gives how many they were."""
         senders = self._senders
         if sender is not senders.settled or (senders.other_adcs and sender in senders.other_adcs):
@@ -85,7 +86,7 @@ class PacketIntake:
         if not run:
             return 0
         block, count = run
-        senders.heard_ns = arrival_ns = batch.arrivals_ns.item(first + count - 1)
+        senders.heard_ns = arrival_ns = MonotonicNs(batch.arrivals_ns.item(first + count - 1))
         self._pass_on(block, arrival_ns, now_ns)
         return count
 
@@ -96,8 +97,8 @@ class PacketIntake:
         cycle = math.ceil(0.999 * NS / self._pmu.settings.nominal_hz / self.packet_ns)
         return first + wanted + min((end - first - wanted) // cycle, _BACKLOG_CYCLES) * cycle
 
-    def _decode_one(self, batch: Batch, row: int, sender: Sender | None, now_ns: int) -> int:
-        senders, arrival_ns = self._senders, batch.arrivals_ns.item(row)
+    def _decode_one(self, batch: Batch, row: int, sender: Sender | None, now_ns: MonotonicNs) -> int:
+        senders, arrival_ns = self._senders, MonotonicNs(batch.arrivals_ns.item(row))
         if sender and senders.is_other_adc(sender, arrival_ns):
             self._refuse(sender, now_ns)
             return 1
@@ -114,12 +115,12 @@ class PacketIntake:
             self._pass_on(block, arrival_ns, now_ns)
         return 1
 
-    def _pass_on(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> None:
+    def _pass_on(self, block: SampleBlock, arrival_ns: MonotonicNs, now_ns: MonotonicNs) -> None:
         combiner = self._combiner
         for combined in combiner.push(block):
             combiner.missing_ns = self._pmu.push(combined, arrival_ns, now_ns)
 
-    def _refuse(self, sender: Sender, now_ns: int) -> None:
+    def _refuse(self, sender: Sender, now_ns: MonotonicNs) -> None:
         detail = f"samples from {sender} are ignored; the ADC is {self._senders.owner}"
         self._counters.lose("unexpected_sender", 1, now_ns, detail)
 

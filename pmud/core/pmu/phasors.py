@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, UNSYNCHRONISED, Floats, SampleBlock
 from pmud.config.plan import PmuPlan
 from pmud.core.pmu.consumer import SampleConsumer
@@ -14,7 +15,7 @@ class PhasorEstimation(SampleConsumer):
 
     def __init__(self, plan: PmuPlan) -> None:
         self.pipeline = Pipeline(plan.circuits, plan.outputs)
-        self.watchers: list[Callable[[Reports, int], None]] = []
+        self.watchers: list[Callable[[Reports, MonotonicNs], None]] = []
         """Each gets the reports of every output and the time, after the streams have had them."""
         self.clock = UNSYNCHRONISED
         """That of the last report."""
@@ -30,14 +31,14 @@ class PhasorEstimation(SampleConsumer):
         """This replaces the stream's earlier subscription."""
         self._offers[self.plan.outputs.index(output)][stream] = offer
 
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         for reports in self.pipeline.push(block):
             self._offer(reports, block, now_ns)
             for watcher in self.watchers:
                 watcher(reports, now_ns)
             self.clock = reports.clock
 
-    def _offer(self, reports: Reports, block: SampleBlock, now_ns: int) -> None:
+    def _offer(self, reports: Reports, block: SampleBlock, now_ns: MonotonicNs) -> None:
         block_ns = int(block.samples.shape[1] * 1e9 / block.rate_hz)
         last_sample_ns = block.start_ns + block_ns - int(1e9 / block.rate_hz)
         rows = reports.values if len(reports.values) > 1 else (reports.values,)

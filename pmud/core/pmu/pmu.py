@@ -4,9 +4,10 @@ import logging
 import math
 from collections.abc import Iterator
 
-from pmud.base.backoff import Backoff
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.identity import StationIdentity
+from pmud.base.instants import MonotonicNs
+from pmud.base.limiting import Backoff
 from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
 from pmud.c37118.status import NOT_SYNCHRONISED, clock_bits
 from pmud.config.layout import pmu_layout
@@ -45,7 +46,7 @@ class Pmu(Station):
     _timekeeper: Timekeeper
     recent: RecentReports
 
-    def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
+    def __init__(self, plan: PmuPlan, host: HostClock, now_ns: MonotonicNs, before: "Pmu | None") -> None:
         """`before` is the PMU that a reload replaces with this one.
 
         Its clock status is kept, so that no stream changes to a wrong time source during the reload. For the same
@@ -77,14 +78,14 @@ class Pmu(Station):
         channels, detect_frozen = setup.screened_channels(settings), settings.source.detect_frozen
         self._screen = SampleValidator(channels, settings.nominal_hz, detect_frozen, self._on_wild_sample)
 
-    def follow(self, plan: PmuPlan, now_ns: int) -> None:
+    def follow(self, plan: PmuPlan, now_ns: MonotonicNs) -> None:
         """Take up a reloaded plan with the same settings. The streams must then subscribe again."""
         self.phasors.follow(plan)
         self.intake.on_reload(now_ns)
         if self.recent.rate != plan.outputs[0].rate:
             self.recent = RecentReports(plan.outputs[0].rate, self.layout.row_count)
 
-    def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs, now_ns: MonotonicNs) -> float:
         """Take a block as the ADC sent it. Gives the nanoseconds of samples that the next report still needs."""
         self._now_ns = now_ns
         if now_ns < self.paused_until_ns:
@@ -111,7 +112,7 @@ class Pmu(Station):
         self._rate_hz = rate_hz
         return True
 
-    def _consume(self, block: SampleBlock, now_ns: int) -> None:
+    def _consume(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         if self._screen.screen(block):
             self._timekeeper.note_frozen_samples()
         for consumer in self.consumers:
@@ -119,7 +120,7 @@ class Pmu(Station):
         self.counters.samples += block.samples.shape[1]
         self._sampled_ns = now_ns
 
-    def _keep_recent(self, reports: Reports, now_ns: int) -> None:
+    def _keep_recent(self, reports: Reports, now_ns: MonotonicNs) -> None:
         if reports.output == 0:
             self.recent.add(reports, now_ns)
 
@@ -127,20 +128,20 @@ class Pmu(Station):
         """A free-running source has lost count of its samples."""
         self._timekeeper.restart_count()
 
-    def restart(self, error: Exception, now_ns: int) -> None:
+    def restart(self, error: Exception, now_ns: MonotonicNs) -> None:
         """Start afresh after an internal error, with a pause that grows if the error keeps coming."""
         counters = self.counters
         self.log.say("restart", "internal error; this PMU restarts", logging.ERROR, error)
         counters.restarts += 1
         counters.trouble = f"the PMU was restarted after an internal error: {error!r:.200}"
         self.events.note(ConditionKind.INTERNAL_ERROR, counters.trouble, now_ns)
-        self.paused_until_ns = now_ns + self._backoff.after_failure(now_ns)
+        self.paused_until_ns = MonotonicNs(now_ns + self._backoff.after_failure(now_ns))
         self._start_checks()
         self.intake.restart()
         for consumer in self.consumers:
             consumer.restart()
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The checks that need not be made for each block."""
         self._now_ns = now_ns
         if now_ns - self._sampled_ns < NS // 10:
@@ -172,15 +173,15 @@ class Pmu(Station):
 
     # What it is as a station
 
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         return now_ns - self._sampled_ns < _SILENCE_NS
 
-    def input_status(self, now_ns: int) -> InputStatus:
+    def input_status(self, now_ns: MonotonicNs) -> InputStatus:
         error_s = self.phasors.clock.error_s if self.is_up(now_ns) else math.inf
         description = self.settings.source.description
         return InputStatus(description, self._timekeeper.state, error_s, self._rate_hz, self.counters.losses)
 
-    def input_conditions(self, now_ns: int) -> Iterator[Condition]:
+    def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         source = self.settings.source
         if not self.is_up(now_ns):
             detail = f"no usable samples from {source.description}: {self.counters.trouble}"
@@ -196,7 +197,7 @@ class Pmu(Station):
             yield Condition(kind, detail, self.name)
         yield from self._wiring.lasting
 
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         is_locked = self.is_up(now_ns) and not clock_bits(self.phasors.clock)[0] & NOT_SYNCHRONISED
         yield Reading("clock_locked", {}, is_locked)
         yield Reading("input_sample_rate_hertz", {}, self._rate_hz)

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 from pmud.base.errors import RunError, os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.fields import Address
 from pmud.pdc.subscription import Subscription
@@ -37,7 +38,7 @@ class TimeShare:
 
     def rest_ns(self, began_ns: int) -> int:
         """How long its input must rest, after work that began then and has just ended."""
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         if self._paid_until_ns <= began_ns:
             self._paid_until_ns = began_ns
         self._paid_until_ns += 2 * (now_ns - began_ns)
@@ -68,7 +69,7 @@ class Connection:
                 self.peer = self._link.getpeername()[0]
             except OSError as error:
                 raise RunError(self._subscription.explain_end(os_reason(error))) from None
-            self._subscription.begin(time.monotonic_ns())
+            self._subscription.begin(monotonic_ns())
             self._on_open()
             self._listen()
             self._speak()
@@ -79,7 +80,7 @@ class Connection:
                 self._send(self._subscription.farewell(int(time.time())))
         raise AssertionError("a connection ends only with an exception")
 
-    def receive_beside(self, datagram: bytes, now_ns: int) -> None:
+    def receive_beside(self, datagram: bytes, now_ns: MonotonicNs) -> None:
         """Data that has come on the UDP port beside the connection. It is taken even when that has ended."""
         if not self.peer:
             self._subscription.receive(datagram, now_ns, is_beside=True)
@@ -104,7 +105,7 @@ class Connection:
         except OSError as error:
             self._end(RunError(self._subscription.explain_end(os_reason(error))))
             return
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         try:
             if self._subscription.receive(data, now_ns):
                 self._speak()
@@ -124,7 +125,7 @@ class Connection:
     def _speak(self) -> None:
         if self._timer:
             self._timer.cancel()
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         try:
             command, due_ns = self._subscription.speak(now_ns, int(time.time()))
         except Exception as error:

@@ -1,10 +1,10 @@
 """A UDP port on which the data of one or several devices arrives."""
 
-import time
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Protocol
 
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.core.device.device import Device
 from pmud.daemon.devices.connection import DATAGRAM_BYTES, TimeShare
 from pmud.daemon.sockets import Socket
@@ -19,7 +19,7 @@ class Addressee(Protocol):
 
     def may_send(self, host: str) -> bool: ...
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None: ...
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None: ...
 
 
 class DataPort:
@@ -33,7 +33,7 @@ class DataPort:
         link.attach(self._read)
 
     def _read(self) -> int | None:
-        began_ns = time.monotonic_ns()
+        began_ns = monotonic_ns()
         for _ in range(_TURN_DATAGRAMS):
             try:
                 if not self._link.handle:
@@ -43,20 +43,20 @@ class DataPort:
                 break
             self._route(datagram, Origin(host, port))
         rest_ns = self._share.rest_ns(began_ns)
-        return time.monotonic_ns() + rest_ns if rest_ns else None
+        return monotonic_ns() + rest_ns if rest_ns else None
 
     def _route(self, datagram: bytes, origin: Origin) -> None:
         named = self._by_idcode.get(datagram[4:6], ())
         for each in named:
             if each.may_send(origin.host):
-                each.receive(datagram, origin, time.monotonic_ns())
+                each.receive(datagram, origin, monotonic_ns())
                 return
         if named:
             detail = f"{origin.host} sends with its IDCODE, and is ignored; if that is the device, list it in `allow`"
             named[0].device.on_fault("unexpected_sender", detail)
             return
         # It may be a device whose idcode is set wrongly, so those that get nothing hear of it.
-        is_frame, now_ns = datagram[:1] == b"\xaa", time.monotonic_ns()
+        is_frame, now_ns = datagram[:1] == b"\xaa", monotonic_ns()
         cause, what = ("other_idcode", f"IDCODE {int.from_bytes(datagram[4:6])}") if is_frame else ("malformed", "junk")
         for each in self._all:
             if (len(self._all) == 1 and not is_frame) or not each.device.is_up(now_ns):

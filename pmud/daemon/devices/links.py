@@ -1,13 +1,13 @@
 """Keeps each device connected, from one plan to the next."""
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.config.fields import is_allowed
 from pmud.config.plan import Plan
@@ -51,7 +51,7 @@ class _Commanded:
                 device.is_connected = isinstance(error, SilenceError)
             except Exception as error:
                 self._restart(error)
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     def _on_open(self) -> None:
         self._host = self._connection.peer if self._connection else None
@@ -64,7 +64,7 @@ class _Commanded:
         allow = self.device.settings.allow
         return _is_allowed(host, allow) if allow else host.removeprefix("::ffff:") == self._host
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         try:
             if self._connection:
                 self._connection.receive_beside(datagram, now_ns)
@@ -85,14 +85,14 @@ class _Spontaneous:
         while True:
             await asyncio.sleep(0.5)
             try:
-                self._input.inspect(time.monotonic_ns())
+                self._input.inspect(monotonic_ns())
             except Exception as error:
                 self._restart(error)
 
     def may_send(self, host: str) -> bool:
         return _is_allowed(host, self.device.settings.allow)
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         try:
             self._input.receive(datagram, origin, now_ns)
         except Exception as error:

@@ -1,12 +1,12 @@
 """Saves the devices' configuration frames whenever one has changed."""
 
 import asyncio
-import time
 from pathlib import Path
 
 from pmud.archive.device_configs import save_configs
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import InputError, os_reason
+from pmud.base.instants import monotonic_ns
 from pmud.core.state import State
 
 _CHECK_S, _RETRY_S = 0.25, 10
@@ -35,6 +35,6 @@ class ConfigSaver:
         except (OSError, InputError) as error:
             reason = f"{self.path}: {os_reason(error)}" if isinstance(error, OSError) else str(error)
             detail = f"a restart would forget the layout of any device that is down then: {reason}"
-            self._state.events.note(ConditionKind.DEVICES_NOT_SAVED, detail, time.monotonic_ns())
+            self._state.events.note(ConditionKind.DEVICES_NOT_SAVED, detail, monotonic_ns())
             return False
         return True

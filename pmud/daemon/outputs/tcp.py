@@ -3,11 +3,11 @@
 import asyncio
 import logging
 import socket
-import time
 from contextlib import suppress
 from functools import partial
 from typing import cast
 
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Session
 from pmud.config.fields import Address, is_allowed
@@ -32,7 +32,7 @@ class _Connection(asyncio.BufferedProtocol):
         self._buffer = bytearray(_READ_BYTES)
         self._is_encrypted = stream.plan.tls is not None
         self._is_dropped = False
-        self.session = Session(partial(stream.fault, peer), time.monotonic())
+        self.session = Session(partial(stream.fault, peer))
         self.transport: asyncio.Transport | None = None
         """None until any TLS handshake is over, and again once the connection is."""
         self._opening: asyncio.Task[None] | None = asyncio.create_task(self._open())
@@ -59,14 +59,14 @@ class _Connection(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, count: int) -> None:
-        stream, now_s = self._stream, time.monotonic()
-        requests = self.session.receive(bytes(self._buffer[:count]), stream.replies.idcode, now_s)
+        stream, now_ns = self._stream, monotonic_ns()
+        requests = self.session.receive(bytes(self._buffer[:count]), stream.replies.idcode, now_ns)
         self._server.list_receivers()
         for request in requests:
             if self.transport:
                 self.send(stream.reply(request))
                 self._server.drop_if_stalled(self)
-        if wait_s := self.session.wait_s(now_s):
+        if wait_s := self.session.wait_s(now_ns):
             stream.fault(self.peer, "rate_limit", "commands come too fast, and are delayed")
         if self.transport and (wait_s or count == _READ_BYTES):
             self.transport.pause_reading()
@@ -120,9 +120,7 @@ class TcpServer:
             link.setsockopt(socket.IPPROTO_TCP, option, value)
         connection = _Connection(self, self._stream, link, peer)
         self._connections[connection], session = None, connection.session
-        self._stream.state.clients[connection] = ConnectedPdc(
-            str(peer), time.monotonic_ns(), lambda: session.wants_data
-        )
+        self._stream.state.clients[connection] = ConnectedPdc(str(peer), monotonic_ns(), lambda: session.wants_data)
         self._stream.log.say("connected", f"{peer} connected", logging.INFO)
 
     def _makes_room_for(self, peer: Address) -> bool:
@@ -161,7 +159,7 @@ class TcpServer:
             self._stream.fault(connection.peer, "too_slow", "dropped, because it has stopped reading")
             connection.drop()
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         for connection in list(self._connections):
             self.drop_if_stalled(connection)
 

@@ -2,12 +2,12 @@
 
 import errno
 import socket
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from pmud.base.errors import os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.c37118 import Command, wire
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
@@ -67,7 +67,7 @@ class Spontaneous:
     def follow(self, frames_changed: bool) -> None:
         self._frames_to_config = 0
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """There are no clients to look after."""
 
     def close(self) -> None:
@@ -112,16 +112,16 @@ class UdpServer:
             self._forget_unreachable()
             return
         stream, settings, address = self._stream, self._stream.plan.settings, Address(*peer[:2])
-        now_s = time.monotonic()
-        session = self._sessions.get(peer) or Session(partial(stream.fault, address), now_s)
+        now_ns = monotonic_ns()
+        session = self._sessions.get(peer) or Session(partial(stream.fault, address))
         if not is_allowed(address.host, settings.allow):
             stream.fault(address, "not_allowed", "ignored, because `allow` does not list it")
         elif peer not in self._sessions and len(self._sessions) >= settings.max_clients:
             stream.fault(address, "too_many", f"ignored, because max_clients is {settings.max_clients}")
-        elif session.wait_s(now_s):
+        elif session.wait_s(now_ns):
             stream.fault(address, "rate_limit", "commands come too fast, and are ignored")
         else:
-            requests = session.receive(datagram, stream.replies.idcode, now_s)
+            requests = session.receive(datagram, stream.replies.idcode, now_ns)
             # A sender counts as a client only after a valid command.
             if requests or session.wants_data:
                 self._remember(peer, address, session)
@@ -130,7 +130,7 @@ class UdpServer:
                 self._send(stream.reply(request), peer)
 
     def _remember(self, peer: Any, address: Address, session: Session) -> None:
-        self._sessions[peer], self._heard_ns[peer] = session, time.monotonic_ns()
+        self._sessions[peer], self._heard_ns[peer] = session, monotonic_ns()
         client = ConnectedPdc(str(address), self._heard_ns[peer], lambda: session.wants_data)
         self._stream.state.clients.setdefault(peer, client)
 
@@ -166,7 +166,7 @@ class UdpServer:
                 for request in session.configs_to_push:
                     self._send(self._stream.reply(request), peer)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         for peer, session in list(self._sessions.items()):
             if not session.wants_data and now_ns - self._heard_ns[peer] > _IDLE_NS:
                 self._forget(peer)

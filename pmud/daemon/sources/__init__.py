@@ -2,8 +2,10 @@
 
 from typing import Protocol
 
+from pmud.base.instants import MonotonicNs
+
 
 class Source(Protocol):
-    def inspect(self, now_ns: int) -> None: ...
+    def inspect(self, now_ns: MonotonicNs) -> None: ...
 
     def close(self) -> None: ...

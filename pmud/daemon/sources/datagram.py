@@ -2,11 +2,11 @@
 
 import socket
 import struct
-import time
 from contextlib import suppress
 
 from pmud.adc.sv_filter import frame_filter, mark_filter
 from pmud.base.errors import os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.fields import is_allowed
 from pmud.core.pmu.pmu import Pmu
@@ -46,14 +46,15 @@ class DatagramSource:
         self._address = receiver.no_address()
         self._sender: Sender | None = None
         self._mark: tuple[int, bytes] | None = None
-        self._drained_ns = self._heard_ns = self._steady_ns = self._jitter_ns = self._overflows = 0
+        self._heard_ns = MonotonicNs(0)
+        self._drained_ns = self._steady_ns = self._jitter_ns = self._overflows = 0
         link.attach(self._read, self._begin)
 
     def close(self) -> None:
         self._link.attach(None)
 
     def _begin(self, handle: socket.socket) -> None:
-        self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), time.monotonic_ns()
+        self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), monotonic_ns()
         try:
             receiver.stamp_arrivals(handle)
         except OSError as error:
@@ -137,7 +138,7 @@ class DatagramSource:
             )
             self._mark = mark
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         if self._link.handle is None:
             return
         drops, listen = self._kernel_drops(), self._pmu.settings.source.listen

@@ -5,7 +5,6 @@ import errno
 import os
 import re
 import termios
-import time
 from contextlib import suppress
 from typing import cast
 
@@ -14,9 +13,10 @@ from serial_asyncio_fast import SerialTransport, connection_for_serial
 
 from pmud.adc import native
 from pmud.adc.batch import Batch
-from pmud.base.backoff import Backoff
 from pmud.base.errors import os_reason
 from pmud.base.framing import DocumentSplitter, Splitter
+from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
@@ -58,18 +58,18 @@ class _PortProtocol(asyncio.Protocol):
             self._splitter = self._board.splitter()
         elif pmu.settings.source.format == "openpmu":
             self._splitter = DocumentSplitter(re.compile(rb"<OpenPMU[\s>]"), b"</OpenPMU>")
-        self._has_had_packet, self._heard_ns = False, time.monotonic_ns()
+        self._has_had_packet, self._heard_ns = False, monotonic_ns()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(SerialTransport, transport)
-        self._start_board(time.monotonic_ns())
+        self._start_board(monotonic_ns())
 
     def connection_lost(self, error: Exception | None) -> None:
         if not self.failure.done():
             self.failure.set_result(str(error or "it was unplugged"))
 
     def data_received(self, data: bytes) -> None:
-        counters, now_ns = self._pmu.counters, time.monotonic_ns()
+        counters, now_ns = self._pmu.counters, monotonic_ns()
         for packet in self._splitter.feed(data):
             self._has_had_packet, self._heard_ns = True, now_ns
             self._pmu.intake.receive(Batch.of_one(packet, now_ns), 0, 1, None, now_ns)
@@ -80,7 +80,7 @@ class _PortProtocol(asyncio.Protocol):
         elif skipped_bytes and not self._has_had_packet:
             counters.trouble = "bytes come, but no packet; check the format and the baud rate"
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         if not self._transport or self._transport.is_closing():
             return
         try:
@@ -92,7 +92,7 @@ class _PortProtocol(asyncio.Protocol):
         if now_ns - self._heard_ns > _SILENCE_NS:
             self._start_board(now_ns)
 
-    def _start_board(self, now_ns: int) -> None:
+    def _start_board(self, now_ns: MonotonicNs) -> None:
         self._heard_ns = now_ns
         if self._board:
             self._send(self._board.start_commands())
@@ -131,7 +131,7 @@ class SerialSource:
         backoff = Backoff()
         while True:
             self._report(f"cannot read {self._source.device}: {await self._read_until_failure()}")
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     async def _read_until_failure(self) -> str:
         try:
@@ -146,7 +146,7 @@ class SerialSource:
             self._report(None)
         return await connection.failure
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         if self._connection:
             self._connection.inspect(now_ns)
 

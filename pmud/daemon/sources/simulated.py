@@ -2,12 +2,12 @@
 
 import asyncio
 import math
-import time
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.config.source import SIMULATED_SAMPLES_PER_CYCLE
 from pmud.core.pmu.pmu import Pmu
@@ -50,14 +50,14 @@ class SimulatedSource:
         self._timer = asyncio.get_running_loop().call_later(0, self._run)
 
     def _run(self) -> None:
-        host, now_ns, blocks_per_s = self._host, time.monotonic_ns(), self._rate_hz // _BLOCK_SAMPLES
+        host, now_ns, blocks_per_s = self._host, monotonic_ns(), self._rate_hz // _BLOCK_SAMPLES
         complete = (now_ns + host.offset_ns) * blocks_per_s // NS
         self._index = self._index if abs(complete - self._index) < blocks_per_s else complete
         while self._index < complete:
             self._pmu.counters.packets += 1
             self._pmu.push(self._block(self._index, blocks_per_s), now_ns, now_ns)
             self._index += 1
-        wait_ns = (self._index + 1) * NS // blocks_per_s - host.offset_ns - time.monotonic_ns()
+        wait_ns = (self._index + 1) * NS // blocks_per_s - host.offset_ns - monotonic_ns()
         self._timer = asyncio.get_running_loop().call_later(max(0.001, wait_ns / NS), self._run)
 
     def _block(self, index: int, blocks_per_s: int) -> SampleBlock:
@@ -78,7 +78,7 @@ class SimulatedSource:
         start_ns = (index * NS + blocks_per_s // 2) // blocks_per_s
         return SampleBlock(start_ns, float(self._rate_hz), samples, clock, _SCALES)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """There is nothing that could fail."""
 
     def close(self) -> None:

@@ -2,12 +2,12 @@
 
 import os
 import threading
-import time
 from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS, Floats, SampleBlock, uniform_rails
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
@@ -27,7 +27,7 @@ class _Period(NamedTuple):
     first: int
     """The number of its first sample. It is 0 after an overrun, when the count has begun again."""
     counts: Floats
-    arrival_ns: int
+    arrival_ns: MonotonicNs
 
 
 class _Reader:
@@ -60,7 +60,7 @@ class _Reader:
                     self.failure = "its samples were not taken for too long"
                     return
                 if counts.size:
-                    self.periods.append(_Period(first, counts, time.monotonic_ns()))
+                    self.periods.append(_Period(first, counts, monotonic_ns()))
                     first += counts.shape[1]
                     with suppress(OSError):
                         os.write(self._theirs, b"!")
@@ -84,14 +84,14 @@ class SoundCardSource:
         return _Reader(alsa.Capture(str(source.device), self._rate_hz, source.bits, needed, source.channels))
 
     def _begin(self, reader: _Reader) -> None:
-        self._reader, self._heard_ns, self._has_begun = reader, time.monotonic_ns(), False
+        self._reader, self._heard_ns, self._has_begun = reader, monotonic_ns(), False
 
     def _read(self) -> None:
         reader, pmu = self._reader, self._pmu
         has_ended = not os.read(reader.fileno(), 4096)
         while reader.periods:
             first, counts, self._heard_ns = reader.periods.popleft()
-            now_ns = time.monotonic_ns()
+            now_ns = monotonic_ns()
             if not first:
                 pmu.restart_count()
                 if self._has_begun:
@@ -105,7 +105,7 @@ class SoundCardSource:
         if has_ended:
             self._link.fail(reader.failure or f"the capture from {self._source.device} has ended")
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         if self._link.handle and not self._reader.periods and now_ns - self._heard_ns > _SILENCE_NS:
             self._link.fail(f"{self._source.device} gives no samples")
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmud.archive.record import Trigger
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.jobs import Job
 from pmud.base.json_lists import numbers
 from pmud.base.samples import NS
@@ -37,7 +38,7 @@ class StationOscillations(StationJob):
         alarm = self._monitor.findings.alarm
         return alarm.kind if alarm else None
 
-    def next_call(self, now_ns: int) -> Callable[[], OscillationMonitor]:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], OscillationMonitor]:
         return partial(self._monitor.analyse, self._monitor.collect(self._station.recent), now_ns)
 
     def accept(self, monitor: OscillationMonitor) -> None:
@@ -48,7 +49,7 @@ class StationOscillations(StationJob):
         if self._settings.record and alarm and before not in (alarm.kind, ConditionKind.OSCILLATION_ALARM):
             self._station.trigger(Trigger(self._station.recent.newest_ns, "oscillation", alarm.detail))
 
-    def fail(self, error: Exception, now_ns: int) -> None:
+    def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         self._monitor.findings = Findings()
         super().fail(error, now_ns)
 
@@ -97,12 +98,12 @@ class OscillationFeature(Feature[StationOscillations]):
         "oscillation_level": "0 when all is well, 1 for a warning, and 2 for an alarm.",
     }
 
-    def attach_pmu(self, pmu: Pmu, now_ns: int) -> StationOscillations | None:
+    def attach_pmu(self, pmu: Pmu, now_ns: MonotonicNs) -> StationOscillations | None:
         settings = OscillationSettings.of(pmu.settings)
         return StationOscillations(self, pmu, settings) if settings else None
 
     def attach_device_station(
-        self, station: DeviceStation, settings: DeviceSettings, now_ns: int
+        self, station: DeviceStation, settings: DeviceSettings, now_ns: MonotonicNs
     ) -> StationOscillations | None:
         own = OscillationSettings.of(settings)
         return StationOscillations(self, station, own) if own and station.source.rate >= LEAST_RATE else None

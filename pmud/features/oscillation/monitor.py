@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.config.layout import StationLayout
 from pmud.core.recent import Recent
@@ -145,7 +146,7 @@ class OscillationMonitor:
         self._last: list[list[_Followed]] = [[] for _ in self._watched]
         self._ambient: Dominant | None = None
 
-    def analyse(self, reports: Values, now_ns: int) -> Self:
+    def analyse(self, reports: Values, now_ns: MonotonicNs) -> Self:
         """Call it every INTERVAL_NS, with what `collect` has just given."""
         bands, large = [], list[Dominant]()
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
@@ -195,7 +196,7 @@ class OscillationMonitor:
     def _slow_hz(self) -> int:
         return min(hz for hz in range(min(_AMBIENT_HZ, self._rate), self._rate + 1) if self._rate % hz == 0)
 
-    def _look_at_ambient(self, now_ns: int) -> None:
+    def _look_at_ambient(self, now_ns: MonotonicNs) -> None:
         if now_ns < self._ambient_due_ns or len(self._slow) < _AMBIENT_S * self._slow_hz:
             return
         self._ambient_due_ns, self._ambient = now_ns + _AMBIENT_EVERY_NS, None
@@ -208,7 +209,7 @@ class OscillationMonitor:
                     self._watched[0], Oscillation(pole.frequency_hz, pole.damping, pole.amplitude), 0, True
                 )
 
-    def _decide_alarm(self, large: list[Dominant], now_ns: int) -> tuple[Dominant | None, Condition | None]:
+    def _decide_alarm(self, large: list[Dominant], now_ns: MonotonicNs) -> tuple[Dominant | None, Condition | None]:
         """The damping of a small oscillation is mostly chance, so the ambient mode is shown instead."""
         limits, before = self._limits, self.findings
         poor = [each for each in large if 100 * each.oscillation.damping < limits.warning_percent]

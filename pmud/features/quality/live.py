@@ -9,6 +9,7 @@ from itertools import count
 from typing import ClassVar
 
 from pmud.archive.record import Trigger
+from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.jobs import Job
 from pmud.base.samples import DAY_S, NS, TEN_MINUTES_S, SampleBlock
 from pmud.core.feature import Feature, StationJob
@@ -50,7 +51,7 @@ def _or_nan(value: Value) -> float:
 class PowerQuality(SampleConsumer, StationJob):
     """One PMU's power quality. Each turn takes its samples to a meter, which stays in the worker process."""
 
-    def __init__(self, feature: "QualityFeature", pmu: Pmu, settings: QualitySettings, now_ns: int) -> None:
+    def __init__(self, feature: "QualityFeature", pmu: Pmu, settings: QualitySettings, now_ns: MonotonicNs) -> None:
         super().__init__(feature, pmu)
         self.pmu = pmu
         self._journal = feature.state.journal
@@ -72,14 +73,14 @@ class PowerQuality(SampleConsumer, StationJob):
         self.ten_minutes = {each.circuit.name: deque[Aggregate](maxlen=DAY_S // TEN_MINUTES_S) for each in measured}
         self.events: deque[VoltageEvent] = deque(maxlen=_REMEMBERED_EVENTS)
 
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         self._blocks.append(block)
         self._waiting_bytes += block.samples.nbytes
         self._sampled_ns = now_ns
         while self._waiting_bytes > _MOST_WAITING_BYTES:
             self._waiting_bytes -= self._blocks.popleft().samples.nbytes
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         self._now_ns = now_ns
         if now_ns - self._latest_ns > _FRESH_NS:
             self.latest = {}
@@ -87,7 +88,7 @@ class PowerQuality(SampleConsumer, StationJob):
     def close(self) -> None:
         self.is_closed = True
 
-    def next_call(self, now_ns: int) -> Callable[[], Results] | None:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Results] | None:
         """When the samples have stopped for good, a last batch has the meter give what it still holds."""
         is_last = self.is_closed or self._now_ns - self._sampled_ns > TEN_MINUTES_S * NS
         if not (self._blocks or (is_last and self._is_measuring)):
@@ -100,8 +101,7 @@ class PowerQuality(SampleConsumer, StationJob):
 
     def _in_utc(self, block: SampleBlock) -> SampleBlock:
         """The samples' time runs on through a leap second, but the intervals follow UTC."""
-        second = block.start_ns // NS
-        self._shift_ns = (self.pmu.host.timescale.label(second).second - second) * NS
+        self._shift_ns = self.pmu.host.timescale.utc_shift_ns(block.start_ns)
         return replace(block, start_ns=block.start_ns + self._shift_ns) if self._shift_ns else block
 
     def accept(self, results: Results) -> None:
@@ -121,7 +121,7 @@ class PowerQuality(SampleConsumer, StationJob):
         if self._wants_records and not self.is_closed:
             for circuit, kind, time_ns in results.onsets:
                 detail = f"{kind.replace('_', ' ')} on {circuit}"
-                self.pmu.trigger(Trigger(time_ns - self._shift_ns, kind.replace("_", "-"), detail))
+                self.pmu.trigger(Trigger(ContinuousNs(time_ns - self._shift_ns), kind.replace("_", "-"), detail))
 
     def readings(self) -> Iterator[Reading]:
         for measured in self._setup.circuits:
@@ -179,7 +179,7 @@ class QualityFeature(Feature[PowerQuality]):
         super().__init__(state)
         self._working: list[PowerQuality] = []
 
-    def attach_pmu(self, pmu: Pmu, now_ns: int) -> PowerQuality | None:
+    def attach_pmu(self, pmu: Pmu, now_ns: MonotonicNs) -> PowerQuality | None:
         if not (settings := QualitySettings.of(pmu.settings)):
             return None
         quality = PowerQuality(self, pmu, settings, now_ns)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, FiniteFloat
 
 from pmud.base.conditions import Severity
 from pmud.base.events import Event, Interval
-from pmud.base.samples import NS
+from pmud.base.instants import start_and_end_ns
 from pmud.estimation import Circuit
 from pmud.features.quality import QUALITY
 
@@ -166,8 +166,7 @@ class Aggregate(BaseModel):
         return self.is_complete and not self.flagged
 
     def as_interval(self, station: str) -> Interval:
-        start_ns = round(self.start * NS)
-        return Interval(QUALITY, station, start_ns, start_ns + round(self.duration_s * NS), self.model_dump_json())
+        return Interval(QUALITY, station, *start_and_end_ns(self.start, self.duration_s), self.model_dump_json())
 
 
 class VoltageEvent(BaseModel):
@@ -207,12 +206,10 @@ class VoltageEvent(BaseModel):
         return words
 
     def as_event(self, station: str, is_listed: bool) -> Event:
-        start_ns = round(self.start * NS)
         return Event(
             QUALITY,
             self.kind,
-            start_ns,
-            start_ns + round(self.duration_s * NS),
+            *start_and_end_ns(self.start, self.duration_s),
             (station,),
             self.sentence,
             Severity.NOTICE if self.kind == "rapid_change" else Severity.WARNING,

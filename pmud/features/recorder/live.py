@@ -4,6 +4,7 @@ from functools import partial
 from typing import ClassVar
 
 from pmud.archive.record import DisturbanceRecord
+from pmud.base.instants import MonotonicNs
 from pmud.core.feature import Feature
 from pmud.core.log import log
 from pmud.core.pmu.pmu import Pmu
@@ -20,7 +21,7 @@ class RecorderFeature(Feature[Recorder]):
         "triggers_skipped_total": "Triggers that came too often, or too late, to be recorded.",
     }
 
-    def attach_pmu(self, pmu: Pmu, now_ns: int) -> Recorder | None:
+    def attach_pmu(self, pmu: Pmu, now_ns: MonotonicNs) -> Recorder | None:
         if not (settings := RecorderSettings.of(pmu.settings)):
             return None
         recorder = Recorder(pmu, settings, self._keep, partial(self.state.trigger, source=pmu), now_ns)

@@ -9,6 +9,8 @@ import numpy as np
 
 from pmud.archive.record import MANUAL, DisturbanceRecord, Trigger, scale_of
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import ContinuousNs, MonotonicNs
+from pmud.base.limiting import RateLimit
 from pmud.base.samples import NS, SampleBlock, continuity_ns
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.limits import limits
@@ -42,7 +44,7 @@ class Recorder(SampleConsumer, StationPart):
         settings: RecorderSettings,
         on_record: Callable[[DisturbanceRecord], None],
         tell_others: Callable[[Trigger], object],
-        now_ns: int,
+        now_ns: MonotonicNs,
     ) -> None:
         self._settings, self._pmu, self._circuits = settings, pmu, pmu.phasors.plan.circuits
         self._on_record, self._tell_others = on_record, tell_others
@@ -54,7 +56,8 @@ class Recorder(SampleConsumer, StationPart):
         self._blocks: deque[SampleBlock] = deque()
         self._triggers: list[Trigger] = []  # of the open record
         self._start_ns = self._end_ns = self._searched_ns = 0
-        self._credit, self._now_ns, self._sampled_ns = float(_BURST), now_ns, now_ns
+        self._pace = RateLimit(_BURST, round(3600 * NS / settings.per_hour))
+        self._now_ns = self._sampled_ns = now_ns
         if self._limits:
             pmu.phasors.watchers.append(self._check_limits)
 
@@ -65,9 +68,9 @@ class Recorder(SampleConsumer, StationPart):
     def close(self) -> None:
         self._finish()
 
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         blocks, self._sampled_ns = self._blocks, now_ns
-        is_next = blocks and -2 < block.start_ns - blocks[-1].end_ns < 2 and block.rate_hz == blocks[-1].rate_hz
+        is_next = blocks and block.follows_exactly(blocks[-1].end_ns) and block.rate_hz == blocks[-1].rate_hz
         if blocks and not (is_next and len(block.samples) == len(blocks[-1].samples)):
             self._cross_break(block)
         blocks.append(block)
@@ -82,18 +85,20 @@ class Recorder(SampleConsumer, StationPart):
         self._finish()
         self._blocks.clear()
         self._searched_ns = 0
-        if goes_on and self._spend_credit():
-            self._triggers = [Trigger(block.start_ns, "continued", "the last record ended at a jump of time or rate")]
+        if goes_on and self._may_begin_record():
+            self._triggers = [
+                Trigger(ContinuousNs(block.start_ns), "continued", "the last record ended at a jump of time or rate")
+            ]
             self._start_ns = block.start_ns
 
-    def _check_limits(self, reports: Reports, now_ns: int) -> None:
+    def _check_limits(self, reports: Reports, now_ns: MonotonicNs) -> None:
         """A value that crosses a limit triggers a record. Its return within the limit only extends an open record."""
         for place, row in enumerate(reports.values.reshape(len(reports), -1).tolist()):
             for limit in self._limits:
                 value, key = row[limit.column], (reports.output, limit.column)
                 if math.isnan(value) or (limit.least <= value <= limit.greatest) != (key in self._passed):
                     continue
-                time_ns = (reports.first + place) * NS // reports.rate
+                time_ns = ContinuousNs((reports.first + place) * NS // reports.rate)
                 if key in self._passed:
                     self._passed.remove(key)
                     self._extend(time_ns)
@@ -128,11 +133,11 @@ class Recorder(SampleConsumer, StationPart):
             return False
         newest_ns = self._blocks[-1].end_ns
         if abs(trigger.time_ns - newest_ns) > self._latest_ns:
-            trigger = trigger._replace(time_ns=newest_ns)
+            trigger = trigger._replace(time_ns=ContinuousNs(newest_ns))
         if self._triggers and trigger.time_ns > self._end_ns:
             self._finish()
         if not self._triggers:
-            if trigger.cause != MANUAL and not self._spend_credit():
+            if trigger.cause != MANUAL and not self._may_begin_record():
                 return False
             self._start_ns, self._end_ns = trigger.time_ns - round(self._settings.before_s * NS), trigger.time_ns
         if len(self._triggers) < _LISTED_TRIGGERS and all(trigger.detail != each.detail for each in self._triggers):
@@ -145,18 +150,16 @@ class Recorder(SampleConsumer, StationPart):
             last_ns = self._start_ns + round(self._settings.longest_s * NS)
             self._end_ns = min(last_ns, max(self._end_ns, time_ns + round(self._settings.after_s * NS)))
 
-    def _spend_credit(self) -> bool:
-        if self._credit >= 1:
-            self._credit -= 1
+    def _may_begin_record(self) -> bool:
+        if self._pace.admits(self._now_ns):
             return True
         self._triggers_skipped += 1
         detail = f"triggers come faster than {self._settings.per_hour:g} an hour, so some are not recorded"
         self._pmu.events.note(ConditionKind.TRIGGER_CHATTERS, detail, self._now_ns)
         return False
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The slow part: look for changes, finish the open record when it is time, and forget old samples."""
-        self._credit = min(_BURST, self._credit + (now_ns - self._now_ns) / NS * self._settings.per_hour / 3600)
         self._now_ns, blocks = now_ns, self._blocks
         if not blocks:
             return
@@ -179,7 +182,7 @@ class Recorder(SampleConsumer, StationPart):
         cycle_samples = run[0].rate_hz / settings.nominal_hz
         from_ns = self._searched_ns - round((2 * cycle_samples + 1) * NS / run[0].rate_hz)
         for block in islice(reversed(self._blocks), 1, None):
-            if block.end_ns <= from_ns or abs(run[-1].start_ns - block.end_ns) > continuity_ns(block.rate_hz):
+            if block.end_ns <= from_ns or not run[-1].continues(block.end_ns, block.rate_hz):
                 break
             run.append(block)
         first, searched_ns, self._searched_ns = run[-1], self._searched_ns, run[0].end_ns
@@ -197,7 +200,7 @@ class Recorder(SampleConsumer, StationPart):
                     found.append((first.start_ns + round((skipped + place) * NS / first.rate_hz), circuit.name))
         if found and self._searched_ns > searched_ns:
             time_ns, name = min(found)
-            self._fire(Trigger(time_ns, "sudden-change", f"the waveform of {name} changed suddenly"))
+            self._fire(Trigger(ContinuousNs(time_ns), "sudden-change", f"the waveform of {name} changed suddenly"))
 
     def _finish(self) -> None:
         """Hand over the open record, with what there is."""
@@ -205,13 +208,13 @@ class Recorder(SampleConsumer, StationPart):
         if not triggers:
             return
         if blocks := [each for each in self._blocks if each.end_ns > self._start_ns and each.start_ns < self._end_ns]:
-            seconds = blocks[0].start_ns // NS, blocks[-1].end_ns // NS
-            first_shift_s, last_shift_s = (self._pmu.host.timescale.label(second).second - second for second in seconds)
+            first_shift_ns = self._pmu.host.timescale.utc_shift_ns(blocks[0].start_ns)
+            last_shift_ns = self._pmu.host.timescale.utc_shift_ns(blocks[-1].end_ns)
             pmu = self._pmu.settings
             self._records += 1
-            circuits, leap = self._circuits, first_shift_s - last_shift_s
+            circuits, leap = self._circuits, (first_shift_ns - last_shift_ns) // NS
             self._on_record(
                 DisturbanceRecord(
-                    pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_s * NS, leap
+                    pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_ns, leap
                 )
             )

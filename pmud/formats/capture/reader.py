@@ -12,6 +12,7 @@ from pmud.adc import DecodeError
 from pmud.adc.sv import GLOBAL_CLOCK, KNOWN_RATES_HZ, LE_NAMES, SvDecoder
 from pmud.adc.sv_wire import Asdu
 from pmud.base.errors import InputError
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, SampleBlock
 from pmud.formats.capture.frames import frames, sampled_values
 from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
@@ -83,7 +84,7 @@ def open_capture(path: Path, hints: Hints) -> Recording:
             except DecodeError as error:
                 losses[error.cause] += 1
                 continue
-            for block in (ordered for each in blocks for ordered in sequencer.push(each, time_ns)):
+            for block in (ordered for each in blocks for ordered in sequencer.push(each, MonotonicNs(time_ns))):
                 if run and not _joins(run, block):
                     yield _merged(run), share
                     run = []
@@ -180,7 +181,7 @@ class _FreeCounter:
 
 
 def _joins(run: list[SampleBlock], block: SampleBlock) -> bool:
-    return abs(block.start_ns - run[-1].end_ns) <= 2 and block.clipped == run[0].clipped and len(run) < _MERGED_BLOCKS
+    return block.follows_exactly(run[-1].end_ns) and block.clipped == run[0].clipped and len(run) < _MERGED_BLOCKS
 
 
 def _merged(run: list[SampleBlock]) -> SampleBlock:

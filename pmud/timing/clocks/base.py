@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 from pmud.timing.host import HostClock
 from pmud.timing.rules import TimeRules
@@ -34,9 +35,9 @@ class Clock(ABC):
         return None
 
     @abstractmethod
-    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """Take the next block in order. Give those whose time and clock quality are now settled."""
 
-    def times_like_the_last(self, block: SampleBlock, arrival_ns: int) -> bool:
+    def times_like_the_last(self, block: SampleBlock, arrival_ns: MonotonicNs) -> bool:
         """A shortcut past the repair, the sequencer and `time`. True if the block has been taken and timed."""
         return False

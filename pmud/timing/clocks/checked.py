@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.arrivals import Arrivals
 from pmud.timing.clocks.base import Clock, ClockContext
@@ -27,7 +28,7 @@ class CheckedClock(Clock):
         self._arrival_error_s = math.inf
 
     @abstractmethod
-    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: int) -> int:
+    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: MonotonicNs) -> int:
         """The lag at which the first block counts as on time."""
 
     def _on_fallen_behind(self, block: SampleBlock) -> None:
@@ -39,7 +40,7 @@ class CheckedClock(Clock):
         says_unlocked = quality.unlocked and quality is not UNSYNCHRONISED
         return quality if error_s is None or says_unlocked else ClockQuality(False, error_s)
 
-    def _check(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def _check(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """Take a block that the source's clock has timed. Give the blocks that may go on, with their final time."""
         rules, machine, end_ns = self._context.rules, self._context.machine, block.end_ns
         if (rules.replay or rules.on_timescale) and has_possible_date(end_ns):
@@ -63,7 +64,7 @@ class CheckedClock(Clock):
             machine.note_time(each, arrival_ns)
         return blocks
 
-    def _trust(self, block: SampleBlock, arrival_ns: int) -> None:
+    def _trust(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         """Replayed timestamps cannot be checked, and the host's own need not be."""
         machine = self._context.machine
         if machine.state is ClockState.SUSPECT:
@@ -71,14 +72,14 @@ class CheckedClock(Clock):
         machine.note_time(block, arrival_ns)
         self._context.status.update(block.end_ns - arrival_ns, not block.clock.unlocked, arrival_ns)
 
-    def _is_check_due(self, arrivals: Arrivals, now_ns: int) -> bool:
+    def _is_check_due(self, arrivals: Arrivals, now_ns: MonotonicNs) -> bool:
         return (
             now_ns >= self._next_check_ns
             or arrivals.jumps != self._checked_jumps
             or abs(arrivals.lag_ns - self._checked_lag_ns) >= THRESHOLDS.recheck_lag_ns
         )
 
-    def _validate(self, arrivals: Arrivals, block: SampleBlock, now_ns: int) -> None:
+    def _validate(self, arrivals: Arrivals, block: SampleBlock, now_ns: MonotonicNs) -> None:
         machine, validator, lag_ns = self._context.machine, self._validator, arrivals.lag_ns
         machine.note_check(validator.check(lag_ns, arrivals.jumps, block.end_ns), now_ns)
         if machine.state is ClockState.SUSPECT:
@@ -96,7 +97,7 @@ class CheckedClock(Clock):
             self._shift_ns = wanted_shift_ns
         self._arrival_error_s = self._context.host.arrival_error_s + abs(wanted_shift_ns - self._shift_ns) / NS
 
-    def _update_status(self, quality: ClockQuality, now_ns: int) -> None:
+    def _update_status(self, quality: ClockQuality, now_ns: MonotonicNs) -> None:
         host, status = self._context.host, self._context.status
         if host.is_reference:
             status.update(host.offset_ns, True, now_ns)

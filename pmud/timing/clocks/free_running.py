@@ -8,6 +8,7 @@ from collections import deque
 from dataclasses import replace
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import Clock, ClockContext
 from pmud.timing.line import Arrival, Line, clamp, line_under
@@ -55,13 +56,13 @@ class FreeRunningClock(Clock):
     def drop_lock(self) -> None:
         """This clock is never locked."""
 
-    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         self.observe(block, arrival_ns)
         if timed := self.stamp(block, arrival_ns):
             self._context.machine.note_time(timed, arrival_ns)
         return [timed] if timed else []
 
-    def observe(self, block: SampleBlock, arrival_ns: int) -> None:
+    def observe(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         """Improve the line by one block's arrival."""
         end_ns = block.end_ns
         if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns and not self._follows_loss(end_ns, arrival_ns):
@@ -80,7 +81,7 @@ class FreeRunningClock(Clock):
             self._quickest = None
             self._discipline(block.start_ns)
 
-    def stamp(self, block: SampleBlock, arrival_ns: int) -> SampleBlock | None:
+    def stamp(self, block: SampleBlock, arrival_ns: MonotonicNs) -> SampleBlock | None:
         """The block as the line times it, once there is a line."""
         if self.line is None:
             return None
@@ -92,10 +93,10 @@ class FreeRunningClock(Clock):
         """At a wrong rate the frequency would be wrong, so the samples become missing ones."""
         return replace(block, samples=block.samples * math.nan) if self._rate_check.ratio else block
 
-    def _delay_ns(self, line: Line, adc_ns: int, arrival_ns: int) -> int:
+    def _delay_ns(self, line: Line, adc_ns: int, arrival_ns: MonotonicNs) -> int:
         return arrival_ns + self._host_offset_ns - line.at(adc_ns)
 
-    def _follows_loss(self, adc_ns: int, arrival_ns: int) -> bool:
+    def _follows_loss(self, adc_ns: int, arrival_ns: MonotonicNs) -> bool:
         """Whether lost packets explain a break in the count."""
         if self.line is None or adc_ns <= self._end_ns:
             return False
@@ -112,7 +113,7 @@ class FreeRunningClock(Clock):
         if abs(host_step_ns) > THRESHOLDS.step_ns:
             self._context.on_jump(f"the samples' time was stepped by {host_step_ns / NS:+.3f} s, with the host's clock")
             self.line = replace(self.line, time_ns=self.line.time_ns + host_step_ns)
-        delay_ns = self._delay_ns(self.line, newest.adc_ns, newest.adc_ns + newest.lag_ns)
+        delay_ns = self._delay_ns(self.line, newest.adc_ns, MonotonicNs(newest.adc_ns + newest.lag_ns))
         self._late_intervals = self._late_intervals + 1 if abs(delay_ns) > THRESHOLDS.step_ns else 0
         if self._late_intervals >= THRESHOLDS.late_intervals:
             self._step(self.line, newest)

@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import ClockContext
 from pmud.timing.clocks.checked import CheckedClock
@@ -71,7 +72,7 @@ class PulseClock(CheckedClock):
         self.drop_lock()
         block.clock = block.clock._replace(unlocked=True)
 
-    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         self._follow_arrival(block, arrival_ns)
         for edge in self._finder.push(block):
             self._on_edge(edge, block.start_ns)
@@ -87,7 +88,7 @@ class PulseClock(CheckedClock):
             self._context.machine.add_unlocked_time(timed, arrival_ns)
         return [timed] if timed else []
 
-    def _follow_arrival(self, block: SampleBlock, arrival_ns: int) -> None:
+    def _follow_arrival(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         by_arrival, was_behind = self._by_arrival, self._by_arrival.is_behind
         by_arrival.observe(block, arrival_ns)
         if self._seen_restarts != by_arrival.restarts:
@@ -196,5 +197,5 @@ class PulseClock(CheckedClock):
         self._error_s = THRESHOLDS.receiver_error_s + edge_error_s + abs(fitted_ns - start_ns) / NS
         self._last_pulse_ns, self._holdover_after_s = edge.adc_ns, THRESHOLDS.holdover_after_s
 
-    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: int) -> int:
+    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: MonotonicNs) -> int:
         return -self._host.offset_ns

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from pmud.base.conditions import ConditionKind
-from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality, SampleBlock, continuity_ns
+from pmud.base.instants import MonotonicNs
+from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import ClockContext
 from pmud.timing.clocks.checked import CheckedClock
 from pmud.timing.state import ClockProblem, ClockState
@@ -37,7 +38,7 @@ class StampedClock(CheckedClock):
             return None
         return ClockProblem(ConditionKind.TIME_ROUNDED, "the timestamps are rounded to the millisecond")
 
-    def times_like_the_last(self, block: SampleBlock, arrival_ns: int) -> bool:
+    def times_like_the_last(self, block: SampleBlock, arrival_ns: MonotonicNs) -> bool:
         """Most blocks are next in order, on time and locked like the last one. The last check then still holds."""
         if (passed := self._passed) is None:
             return False
@@ -55,7 +56,7 @@ class StampedClock(CheckedClock):
             self._arrivals.skip_to(self._context.sequencer.end_ns)
         return False
 
-    def repair(self, block: SampleBlock, arrival_ns: int) -> None:
+    def repair(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         """Where a timestamp has several readings, choose the one that continues the blocks before it.
 
         That is so around a leap second, when the second has slipped, and when the timestamp was rounded.
@@ -72,16 +73,16 @@ class StampedClock(CheckedClock):
             sequencer.follow_slipped_second(block)
         self._undo_rounding(block, arrival_ns)
 
-    def _undo_rounding(self, block: SampleBlock, arrival_ns: int) -> None:
+    def _undo_rounding(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         """With timestamps that are rounded to the millisecond, no block would continue the one before it."""
         if block.start_ns % MILLISECOND_NS == 0:
             for end_ns in (self._context.sequencer.end_ns, self._last_end_ns):
-                if continuity_ns(block.rate_hz) < abs(block.start_ns - end_ns) < MILLISECOND_NS:
+                if not block.continues(end_ns, block.rate_hz) and abs(block.start_ns - end_ns) < MILLISECOND_NS:
                     block.start_ns, self._rounded_until_ns = end_ns, arrival_ns + THRESHOLDS.rounded_for_ns
                     break
         self._last_end_ns, self._is_rounded = block.end_ns, arrival_ns < self._rounded_until_ns
 
-    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         claimed = block.clock
         block.clock = self._with_stated_error(claimed)
         if self._is_rounded:
@@ -98,5 +99,5 @@ class StampedClock(CheckedClock):
         least_lag_ns = arrivals.lag_ns - THRESHOLDS.recheck_lag_ns
         return _PassedCheck(self._next_check_ns, least_lag_ns, least_lag_ns + THRESHOLDS.jitter_ns, claimed, granted)
 
-    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: int) -> int:
+    def _expected_lag_ns(self, block: SampleBlock, arrival_ns: MonotonicNs) -> int:
         return -self._context.host.offset_ns
