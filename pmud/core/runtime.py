@@ -18,12 +18,12 @@ from pmud.core.device.frame_part import DeviceFramePart
 from pmud.core.device.station import DeviceStation
 from pmud.core.feature import Feature
 from pmud.core.journal import Journal
-from pmud.core.lineup import Lineup
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
+from pmud.core.stream_members import Lineup
 from pmud.pdc.device_config import DeviceConfig
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
