@@ -14,7 +14,7 @@ from pmud.archive.events.spool import EventSpool
 from pmud.archive.events.upkeep import timeline_bytes
 from pmud.archive.record import DisturbanceRecord, write_record
 from pmud.archive.recorded_time import RecordedTime
-from pmud.archive.spool import Described
+from pmud.archive.spool import FrameDescription
 from pmud.archive.stream_writer import StreamWriter
 from pmud.base.conditions import LINGER_NS, Condition, ConditionKind
 from pmud.base.errors import os_reason
@@ -44,7 +44,7 @@ class Archive:
     def __init__(self, folder: Path, limits: RetentionLimits, clock: Callable[[], MonotonicNs] = monotonic_ns) -> None:
         self.folder = folder
         self.limits = limits
-        self.holdings = retention.Holdings()
+        self.contents = retention.ArchiveContents()
         self.frames_lost = self.records_lost = self._records_written = 0
         self._clock = clock
         self._advice = f"; {advice}" if (advice := state_folder_advice(folder)) else ""
@@ -75,10 +75,10 @@ class Archive:
 
     def stream(self, name: str, config_frame: bytes, has_wrong_time: bool = False) -> Callable[[bytes], None]:
         """A function that takes the data frames which this configuration describes."""
-        config = Described(config_frame, layout.config_checksum(config_frame), has_wrong_time)
+        config = FrameDescription(config_frame, layout.config_checksum(config_frame), has_wrong_time)
         return partial(self._add_frame, self.stream_writer(name), config)
 
-    def _add_frame(self, stream: StreamWriter, config: Described, frame: bytes) -> None:
+    def _add_frame(self, stream: StreamWriter, config: FrameDescription, frame: bytes) -> None:
         if self._given_bytes - self._taken_bytes < MAX_WAITING_BYTES or self._has_room_of_its_own(stream):
             self._given_bytes += stream.add(config, frame)
         else:
@@ -124,10 +124,10 @@ class Archive:
 
     @property
     def size(self) -> int:
-        return self.holdings.size + self._bytes_at_writes[-1] - self._bytes_at_pruning
+        return self.contents.size + self._bytes_at_writes[-1] - self._bytes_at_pruning
 
     def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
-        troubles = {path.parent: f"cannot delete {path}: {reason}" for path, reason in self.holdings.failures}
+        troubles = {path.parent: f"cannot delete {path}: {reason}" for path, reason in self.contents.failures}
         troubles |= self._house_troubles | self._event_troubles | self._write_troubles
         for folder in sorted(troubles)[:_MOST_TROUBLES_SHOWN]:
             yield Condition(ConditionKind.ARCHIVE_FAILED, troubles[folder], topic=str(folder))
@@ -211,7 +211,7 @@ class Archive:
                 if not (self._records and self._attempt(self.folder / layout.RECORDS, write, troubles)):
                     break
         finally:
-            if failure := self.holdings.upkeep.failure:
+            if failure := self.contents.upkeep.failure:
                 self._note_trouble(self.folder / layout.EVENT_STORE, failure, troubles)
             self._house_troubles = troubles
 
@@ -233,7 +233,7 @@ class Archive:
         open_paths = {segment.path for spool in spools if (segment := spool.segment)}
         growth = self._events.bytes_written // (_UNPRUNED_SHARE * timeline_bytes(self.limits))
         # While a file cannot be deleted, or the event store cannot be pruned, it is tried again now and then.
-        retry = self._clock() // LINGER_NS if self.holdings.failures or self.holdings.upkeep.failure else None
+        retry = self._clock() // LINGER_NS if self.contents.failures or self.contents.upkeep.failure else None
         unsalvaged = layout.unsalvaged_stores(self.folder)
         occasion = open_paths, growth, unsalvaged, self.limits, self._records_written, retry
         if occasion == self._pruned_for:
@@ -243,9 +243,9 @@ class Archive:
         coming_bytes = 2 * min((later - earlier for earlier, later in pairwise(totals)))
         writing = retention.Writing(open_paths, (recorded_ns - self._recorded_at_pruning_ns) / NS, coming_bytes)
         self._recorded_at_pruning_ns = recorded_ns
-        self.holdings = call(retention.prune, self.folder, self.limits, writing)
-        self._pruned_for = None if self.holdings.upkeep.has_more else occasion
-        if self.holdings.upkeep.has_salvaged:
+        self.contents = call(retention.prune, self.folder, self.limits, writing)
+        self._pruned_for = None if self.contents.upkeep.has_more else occasion
+        if self.contents.upkeep.has_salvaged:
             self._salvaged_until_ns = self._clock() + LINGER_NS
         self._bytes_at_pruning = totals[-1]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pmud.archive import layout
 from pmud.archive.marks import PmuIdentity
-from pmud.archive.spool import Described
+from pmud.archive.spool import FrameDescription
 from pmud.archive.stream_writer import StreamWriter
 from pmud.base.errors import InputError
 from pmud.base.instants import MonotonicNs
@@ -33,7 +33,7 @@ _INSPECTED_S = 10
 _CUT_REMEDY = "capture whole packets, as with tcpdump -s 0"
 
 
-class Sender(NamedTuple):
+class CapturedSender(NamedTuple):
     """Where a captured stream came from, and the seconds of its first and its last frame."""
 
     host: str
@@ -46,7 +46,7 @@ class _CapturedStream(FrameConsumer):
     def __init__(self, writer: StreamWriter) -> None:
         self._writer = writer
         self.frames, self.early_frames, self.faults = 0, 0, Counter[str]()
-        self._described: dict[DeviceConfig, Described] = {}
+        self._described: dict[DeviceConfig, FrameDescription] = {}
         self._seen: set[int] = set()
         self._seen_before: set[int] = set()
         self.seconds: set[int] = set()
@@ -60,7 +60,7 @@ class _CapturedStream(FrameConsumer):
             self._seen, self._seen_before = set(), self._seen
         self._seen.add(key)
         if config not in self._described:
-            self._described[config] = Described(config.raw, layout.config_checksum(config.raw))
+            self._described[config] = FrameDescription(config.raw, layout.config_checksum(config.raw))
         self._writer.add(self._described[config], frame)
         self.frames += 1
         if (second := int.from_bytes(frame[6:10])) not in self.seconds:
@@ -92,7 +92,7 @@ def _has_deviation(config: DeviceConfig, frame: bytes) -> bool:
     return any(0 < abs(each.frequency_hz) < _GREATEST_DEVIATION_HZ for each in data.pmus)
 
 
-def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> dict[str, Sender]:
+def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> dict[str, CapturedSender]:
     """A stream is named by its sender's address and its IDCODE."""
     streams: dict[str, _CapturedStream] = {}
     origins: dict[str, tuple[str, int]] = {}
@@ -135,7 +135,7 @@ def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> di
     if obstacles.cut:
         say(f"{capture}: {obstacles.cut} packet(s) are cut short, and any frames in them are lost; {_CUT_REMEDY}")
     return {
-        name: Sender(*origins[name], min(stream.seconds), max(stream.seconds))
+        name: CapturedSender(*origins[name], min(stream.seconds), max(stream.seconds))
         for name, stream in streams.items()
         if stream.frames
     }

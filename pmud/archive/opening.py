@@ -13,7 +13,7 @@ from pmud.base.samples import NS
 from pmud.formats import is_capture
 
 if TYPE_CHECKING:
-    from pmud.archive.from_capture import Sender
+    from pmud.archive.from_capture import CapturedSender
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def open_span(path: Path, stream: str | None, span: TimeSpan, say: Callable[[str
         yield Span(Path(folder), stream, span, say, shown_as=path)
 
 
-def _refuse_twins(path: Path, senders: dict[str, "Sender"], span: TimeSpan) -> None:
+def _refuse_twins(path: Path, senders: dict[str, "CapturedSender"], span: TimeSpan) -> None:
     """Devices often keep the factory's name and IDCODE. One after the other, they would be joined as one series."""
     wanted = {
         name: each

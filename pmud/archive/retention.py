@@ -46,7 +46,7 @@ class Writing(NamedTuple):
     """What it may write before the next pruning has ended."""
 
 
-class Holdings(NamedTuple):
+class ArchiveContents(NamedTuple):
     """What a pruning has left."""
 
     size: int = 0
@@ -170,7 +170,7 @@ def _growing(segments: list[Item], open_paths: Collection[Path]) -> set[Item]:
     return {each for each in newest.values() if each.paths[0].parent in folders}
 
 
-def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> Holdings:
+def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> ArchiveContents:
     """Delete what is past the limits. Only files that pmud has named are touched."""
     deleter = _Deleter()
     span_s, segment_bytes = segment_limits(limits, len(writing.open_paths))
@@ -203,7 +203,7 @@ def prune(archive: Path, limits: RetentionLimits, writing: Writing) -> Holdings:
         durations_s[segment.owner] += segment.duration_s
     size = other_bytes + record_bytes + sum(each.size for each in kept)
     longest_s = max(durations_s.values(), default=0)
-    return Holdings(size, longest_s, len(kept_records), tuple(deleter.failures.values()), upkeep)
+    return ArchiveContents(size, longest_s, len(kept_records), tuple(deleter.failures.values()), upkeep)
 
 
 def _other_files(archive: Path) -> Iterator[Path]:

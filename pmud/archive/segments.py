@@ -37,7 +37,7 @@ class Hole(NamedTuple):
     size: int
 
 
-class Chunk(NamedTuple):
+class SegmentPart(NamedTuple):
     """The frames of some bytes of a segment."""
 
     series: Series
@@ -72,7 +72,7 @@ class SegmentReader:
 
     def read(
         self, segment: Segment, start: int = 0, end: int | None = None, chunk_bytes: int = _CHUNK_BYTES
-    ) -> Iterator[Chunk]:
+    ) -> Iterator[SegmentPart]:
         """The frames between two offsets, or up to the present end. It raises OSError."""
         if not (own := self.config_of(segment)):
             return
@@ -88,7 +88,7 @@ class SegmentReader:
                 if not is_last:
                     used = max(used, most - own.frame_size)
                 position += used
-                yield Chunk(
+                yield SegmentPart(
                     marked_series(segment, own.config, frames), holes, position, len(data) - used if is_last else 0
                 )
                 if is_last:

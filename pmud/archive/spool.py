@@ -33,7 +33,7 @@ def segment_limits(limits: RetentionLimits, streams: int) -> tuple[int, int]:
     return int(span_s), int(blocks) * DISK_BLOCK_BYTES
 
 
-class Described(NamedTuple):
+class FrameDescription(NamedTuple):
     """A configuration frame, and what pmud has found of the data frames that it describes."""
 
     frame: bytes
@@ -42,7 +42,7 @@ class Described(NamedTuple):
 
 
 @dataclass(slots=True)
-class Written:
+class WrittenSegment:
     """A segment, and which of its spool's frames it has. Those are counted from the spool's first."""
 
     segment: layout.Segment
@@ -62,10 +62,10 @@ class Spool:
         on_change: Callable[[Path], None],
         suffix: str = layout.SEGMENT_SUFFIX,
     ) -> None:
-        self.waiting: deque[tuple[Described, bytes]] = deque()
+        self.waiting: deque[tuple[FrameDescription, bytes]] = deque()
         self.segment: layout.Segment | None = None
         """The open one."""
-        self.recent: deque[Written] = deque(maxlen=_REMEMBERED_SEGMENTS)
+        self.recent: deque[WrittenSegment] = deque(maxlen=_REMEMBERED_SEGMENTS)
         self.removal: tuple[int, Path] | None = None
         """When someone last took an open segment away, and which."""
         self.frames_written = self.bytes_written = 0
@@ -128,7 +128,7 @@ class Spool:
             run.append(frame)
         return run
 
-    def _begin(self, config: Described, frame: bytes) -> None:
+    def _begin(self, config: FrameDescription, frame: bytes) -> None:
         self.close()
         self._newest_s = int.from_bytes(frame[6:10])
         self._has_wrong_time = config.has_wrong_time
@@ -147,7 +147,7 @@ class Spool:
         except OSError:
             segment.path.unlink()
             raise
-        self.recent.append(Written(segment, self._size, len(frame), self.frames_written, self.frames_written))
+        self.recent.append(WrittenSegment(segment, self._size, len(frame), self.frames_written, self.frames_written))
         for path in (segment.spare, *segment.path.parents[:3]):
             self._on_change(path)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmud.archive import layout
 from pmud.archive.marks import PmuIdentity, Withdrawal
-from pmud.archive.spool import Described, Spool, Written
+from pmud.archive.spool import FrameDescription, Spool, WrittenSegment
 from pmud.base.instants import MonotonicNs
 from pmud.config.storage import RetentionLimits
 
@@ -41,7 +41,7 @@ class StreamWriter:
         waiting_frames = self._frames_given - self.spool.frames_written
         return self._bytes_given - self.spool.bytes_written + _OVERHEAD_BYTES * waiting_frames
 
-    def add(self, config: Described, frame: bytes) -> int:
+    def add(self, config: FrameDescription, frame: bytes) -> int:
         """Gives the memory that the frame takes while it waits."""
         self._frames_given += 1
         self._bytes_given += len(frame)
@@ -53,7 +53,7 @@ class StreamWriter:
         self._withdrawals.append((self._frames_given - frames, set(pmus)))
         self._after_the_frames(self._write_next_withdrawal)
 
-    def hold(self, config: Described, frame: bytes) -> None:
+    def hold(self, config: FrameDescription, frame: bytes) -> None:
         """Keep a frame aside, which this configuration probably describes, so that it outlasts the process."""
         if self._held is None:
             self._held = Spool(self.folder, self._next_sequence, self._on_change, layout.HELD_SUFFIX)
@@ -155,7 +155,7 @@ def _delete(held: Spool) -> None:
             written.segment.path.unlink()
 
 
-def _least_stamp(written: Written, first_frame: int) -> tuple[int, int] | None:
+def _least_stamp(written: WrittenSegment, first_frame: int) -> tuple[int, int] | None:
     """SOC and FRACSEC of the earliest frame from that one on. None if they are no longer there."""
     start = written.config_bytes + max(0, first_frame - written.first_frame) * written.frame_bytes
     kind = np.dtype({"names": ["stamp"], "formats": [">u8"], "offsets": [6], "itemsize": written.frame_bytes})

@@ -111,8 +111,8 @@ class Condition(NamedTuple):
         return f"{self.owner}{': ' * bool(self.owner)}{self.detail.rstrip('.')}. {self.kind.remedy}"
 
 
-class Events:
-    """The conditions that come from single events."""
+class RecentConditions:
+    """The conditions that come from a single occurrence. Each lasts for LINGER_NS."""
 
     def __init__(self) -> None:
         self._latest: dict[tuple[ConditionKind, str], tuple[str, int]] = {}

@@ -65,7 +65,7 @@ def watch(
     from pmud.config.tls import DeviceTlsSettings, TlsContext
     from pmud.daemon.devices.connection import Route
     from pmud.linux import network
-    from pmud.pdc.subscription import Terms
+    from pmud.pdc.subscription import SubscriptionSettings
     from pmud.watch import receiving
     from pmud.watch.storing import Storing, open_archive
     from pmud.watch.viewer import Viewer
@@ -95,7 +95,7 @@ def watch(
             attempt = receiving.listening(data_link, idcode, timeout_s, viewer)
         else:
             transport = "udp" if udp else "tcp+udp" if data_link else "tcp"
-            terms = Terms(1 if idcode is None else idcode, cfg3, transport, timeout_s, is_by_hand=True)
+            terms = SubscriptionSettings(1 if idcode is None else idcode, cfg3, transport, timeout_s, is_by_hand=True)
             attempt = receiving.commanding(Route(place, udp, tls), terms, data_link, viewer)
         try:
             asyncio.run(receiving.receive(attempt, viewer, common.say if archive else None))

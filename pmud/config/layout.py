@@ -9,6 +9,14 @@ from pmud.estimation import Circuit, power
 from pmud.estimation.circuit import signal_rows
 from pmud.estimation.power import Derived
 
+# Each quantity's short name in a frame, its unit, and its metric.
+QUANTITIES = {
+    "active_power": ("P", "W", "active_power_watts"),
+    "reactive_power": ("Q", "var", "reactive_power_vars"),
+    "unbalance": ("UNBAL", "%", "voltage_unbalance_percent"),
+}
+
+
 # A device's phasor whose name does not say which phase or sequence it is.
 UNKNOWN_SIGNAL = "phasor"
 

@@ -7,9 +7,8 @@ from pmud.base.errors import InputError
 from pmud.c37118 import model, wire
 from pmud.c37118.codec import PHASOR_UNIT
 from pmud.c37118.numbers import LARGEST
-from pmud.config.derived import QUANTITIES
 from pmud.config.device_member import local_global_id
-from pmud.config.layout import pmu_layout
+from pmud.config.layout import QUANTITIES, pmu_layout
 from pmud.config.schema import CircuitSettings, PmuSettings, StreamSettings
 from pmud.estimation import Circuit, Output, report
 from pmud.estimation.circuit import signal_rows

@@ -71,4 +71,6 @@ class StationJob(StationPart, Job):
 
     def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
         self._log.say("job", "internal error", logging.ERROR, error)
-        self._station.events.note(ConditionKind.INTERNAL_ERROR, f"the {self._title} failed: {error!r:.200}", now_ns)
+        self._station.recent_conditions.note(
+            ConditionKind.INTERNAL_ERROR, f"the {self._title} failed: {error!r:.200}", now_ns
+        )

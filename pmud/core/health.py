@@ -61,13 +61,13 @@ def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
     for label, progress in state.influx.items():
         if progress.trouble:
             yield Condition(ConditionKind.INFLUX_FAILED, f"cannot write to {label}: {progress.trouble}", topic=label)
-    yield from state.events.current(now_ns)
+    yield from state.recent_conditions.current(now_ns)
 
 
 def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
     settings = stream.plan.settings
     label, out_of_step_s = settings.label, stream.out_of_step_s
-    yield from stream.events.current(now_ns, stream=label)
+    yield from stream.recent_conditions.current(now_ns, stream=label)
     yield from stream.remarks
     if stream.stats and now_ns - stream.sent_ns > 2 * NS + 3 * NS // stream.plan.config.rate:
         yield Condition(

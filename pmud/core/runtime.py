@@ -23,7 +23,7 @@ from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
-from pmud.core.stream_members import Lineup
+from pmud.core.stream_members import StreamMembers
 from pmud.pdc.device_config import DeviceConfig
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
@@ -47,7 +47,7 @@ class Runtime:
         }
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
-        self.lineups: dict[str, Lineup] = {}
+        self.members: dict[str, StreamMembers] = {}
         self._clock, self._connect = clock, connect
         self._site_time = SiteTime(host)
         self._turn, self._skipped, self._has_new_layout = 0, False, False
@@ -63,19 +63,19 @@ class Runtime:
         self._apply_devices(plan, saved or {})
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
-        old_lineups, self.lineups = self.lineups, {place: Lineup(each) for place, each in plan.streams.items()}
+        old_members, self.members = self.members, {place: StreamMembers(each) for place, each in plan.streams.items()}
         self._list_stations()
-        for place, lineup in self.lineups.items():
+        for place, own in self.members.items():
             if place not in self.streams:
-                self.streams[place] = Stream(lineup.configured, self.state, self._clock)
+                self.streams[place] = Stream(own.configured, self.state, self._clock)
                 self._opening_ns[place] = now_ns + _OPENING_NS
-            stream, old = self.streams[place], old_lineups.get(place)
-            lineup.update(self.state.devices, stream.plan.remote)
-            if old and old.configured.same_frames(lineup.configured):
-                lineup.notice_ends_ns, remote = old.notice_ends_ns, stream.plan.remote
+            stream, old = self.streams[place], old_members.get(place)
+            own.update(self.state.devices, stream.plan.remote)
+            if old and old.configured.same_frames(own.configured):
+                own.notice_ends_ns, remote = old.notice_ends_ns, stream.plan.remote
             else:
-                remote = lineup.wanted
-            stream_plan = lineup.configured.with_devices(remote) if remote else lineup.configured
+                remote = own.wanted
+            stream_plan = own.configured.with_devices(remote) if remote else own.configured
             stream.state.change_pending, stream.is_device_change_pending, stream.state.remarks = False, False, []
             stream.follow(stream_plan, self._feeds(stream_plan))
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
@@ -159,27 +159,27 @@ class Runtime:
 
     def _follow_devices(self, now_ns: MonotonicNs) -> None:
         """Bring the streams' layouts in line with the devices', after a notice to any PDC that has the old one."""
-        lineups, devices = self.lineups, self.state.devices
-        if self._has_new_layout or any(each.is_due(now_ns) for each in lineups.values()):
+        members, devices = self.members, self.state.devices
+        if self._has_new_layout or any(each.is_due(now_ns) for each in members.values()):
             self._has_new_layout = False
             self._list_stations()
             for place, stream in self.streams.items():
-                if lineups[place].configured.devices:
-                    self._follow_lineup(stream, lineups[place], now_ns)
+                if members[place].configured.devices:
+                    self._follow_members(stream, members[place], now_ns)
         for place, due_ns in list(self._opening_ns.items()):
-            if now_ns >= due_ns or all(devices[name].config for name in lineups[place].configured.devices):
+            if now_ns >= due_ns or all(devices[name].config for name in members[place].configured.devices):
                 del self._opening_ns[place]
                 self.streams[place].transport = self._connect(self.streams[place])
 
-    def _follow_lineup(self, stream: Stream, lineup: Lineup, now_ns: MonotonicNs) -> None:
+    def _follow_members(self, stream: Stream, own: StreamMembers, now_ns: MonotonicNs) -> None:
         plan = stream.plan
         has_audience = stream.state.clients or (stream.is_open and plan.settings.transport == "spontaneous")
-        remote = lineup.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
+        remote = own.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
         if [(each, each.station) for each in remote] != [(each, each.station) for each in plan.remote]:
-            plan = lineup.configured.with_devices(remote)
-        stream.is_device_change_pending = lineup.notice_ends_ns is not None
+            plan = own.configured.with_devices(remote)
+        stream.is_device_change_pending = own.notice_ends_ns is not None
         stream.follow(plan, self._feeds(plan))
-        stream.state.remarks = list(lineup.remarks(plan))
+        stream.state.remarks = list(own.remarks(plan))
 
     def _new_pmu(self, plan: PmuPlan, now_ns: MonotonicNs, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pmud.archive.archive import Archive
 from pmud.archive.influx.progress import Progress
 from pmud.archive.record import Trigger
-from pmud.base.conditions import Condition, Events
+from pmud.base.conditions import Condition, RecentConditions
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
 from pmud.config.stream_plan import StreamPlan
@@ -57,7 +57,7 @@ class StreamState:
     """Why a device's station is absent from the frames although its data comes."""
     remarks: list[Condition] = field(default_factory=list)
     """What is wrong with the stream's layout."""
-    events: Events = field(default_factory=Events)
+    recent_conditions: RecentConditions = field(default_factory=RecentConditions)
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
     latency_sum_s: float = 0.0
     late_frames: int = 0
@@ -76,7 +76,7 @@ class State:
     devices: dict[str, Device] = field(default_factory=dict)
     streams: dict[str, StreamState] = field(default_factory=dict)
     port_failures: dict[object, Condition] = field(default_factory=dict)
-    events: Events = field(default_factory=Events)
+    recent_conditions: RecentConditions = field(default_factory=RecentConditions)
     last_tick_ns: int = 0
     reloads: int = 0
     reload_refusal: str = ""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 from pmud.archive.record import Trigger
-from pmud.base.conditions import Condition, Events
+from pmud.base.conditions import Condition, RecentConditions
 from pmud.base.identity import StationIdentity
 from pmud.base.instants import MonotonicNs
 from pmud.base.samples import Floats
@@ -100,7 +100,7 @@ class StationPart:
 class Station(ABC):
     """One PMU, whether pmud runs it or a device does. Times are on the monotonic clock."""
 
-    __slots__ = ("clock_status", "events", "identity", "layout", "name", "parts", "recent")
+    __slots__ = ("clock_status", "identity", "layout", "name", "parts", "recent", "recent_conditions")
 
     def __init__(
         self, identity: StationIdentity, layout: StationLayout, recent: Recent, clock_status: ClockStatus
@@ -111,7 +111,7 @@ class Station(ABC):
         self.layout = layout
         self.clock_status = clock_status
         self.recent = recent
-        self.events = Events()
+        self.recent_conditions = RecentConditions()
         self.parts: dict[str, StationPart] = {}
         """By the name of their feature."""
 
@@ -134,7 +134,7 @@ class Station(ABC):
         """Each circuit's last samples, channels x samples, where the station has any."""
 
     def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
-        yield from self.events.current(now_ns, self.name)
+        yield from self.recent_conditions.current(now_ns, self.name)
         yield from self.input_conditions(now_ns)
         for part in self.parts.values() if self.is_up(now_ns) else ():
             yield from part.conditions()

@@ -162,7 +162,7 @@ class Stream:
             self._send(index, measurements, origin_ns)
         except Exception as error:
             self.log.say("frame", "internal error; a frame is lost", logging.ERROR, error)
-            self.state.events.note(
+            self.state.recent_conditions.note(
                 ConditionKind.INTERNAL_ERROR, f"a frame could not be sent: {error!r:.200}", self._clock()
             )
 
@@ -225,4 +225,4 @@ class Stream:
         self.log.say(f"jump {jump_s > 0}", f"timestamps jumped by {jump_s:+.3f} s, to follow the best clock")
         if jump_s < 0:
             detail = f"timestamps went back by {-jump_s:.1f} s, because a better clock showed them to be wrong"
-            self.state.events.note(ConditionKind.STREAM_WENT_BACK, detail, now_ns)
+            self.state.recent_conditions.note(ConditionKind.STREAM_WENT_BACK, detail, now_ns)

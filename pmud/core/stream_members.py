@@ -11,7 +11,7 @@ from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.device import Device
 
 
-class Lineup:
+class StreamMembers:
     """`configured` is the stream's plan as the file gives it."""
 
     def __init__(self, configured: StreamPlan) -> None:

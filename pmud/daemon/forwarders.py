@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from pmud.archive.influx.forwarder import forward_some
-from pmud.archive.influx.progress import Progress, Step
+from pmud.archive.influx.progress import Progress, Turn
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
 from pmud.base.instants import MonotonicNs, monotonic_ns
@@ -37,14 +37,14 @@ class Forwarding(Job):
     def pause_s(self, busy_s: float) -> float:
         return self._pause_s
 
-    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Step]:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Turn]:
         return self._call
 
-    def accept(self, step: Step) -> None:
+    def accept(self, step: Turn) -> None:
         progress = self._state.influx[self._label] = step.progress
         if progress.losses > self._losses:
             detail = f"{self._label}: {progress.last_loss}"
-            self._state.events.note(ConditionKind.INFLUX_LOSS, detail, monotonic_ns(), self._label)
+            self._state.recent_conditions.note(ConditionKind.INFLUX_LOSS, detail, monotonic_ns(), self._label)
         self._losses = progress.losses
         if step.retry_after_s is None:
             self._backoff_s = 0

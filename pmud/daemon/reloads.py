@@ -141,7 +141,7 @@ class Reloader:
 
         A notice that is already running is not started again.
         """
-        streams, now_s = self._service.runtime.lineups, time.monotonic()
+        streams, now_s = self._service.runtime.members, time.monotonic()
         notices_s = {
             place: new.settings.change_notice_s
             for place, new in plan.streams.items()

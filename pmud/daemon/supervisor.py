@@ -120,7 +120,7 @@ class Supervisor:
             self._notifier.feed_watchdog(now_ns)
             if self._writer.dropped > dropped or self._writer.is_blocked(now_ns):
                 dropped = self._writer.dropped
-                state.events.note(
+                state.recent_conditions.note(
                     ConditionKind.LOG_BLOCKED, f"the log is not being read; {dropped} line(s) are lost", now_ns
                 )
             if now_ns >= status_due_ns:

@@ -5,7 +5,7 @@ import math
 import sys
 from functools import cache
 
-from pmud.timing.kernel import UNKNOWN, KernelClock
+from pmud.timing.host import UNKNOWN, KernelClock
 
 _TIME_INS, _TIME_DEL, _TIME_ERROR = 1, 2, 5
 _STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40

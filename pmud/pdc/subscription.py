@@ -22,7 +22,7 @@ _FLOWING_NS = NS // 2
 _GAP_S = 1
 
 
-class Terms(NamedTuple):
+class SubscriptionSettings(NamedTuple):
     idcode: int
     wants_cfg3: bool
     transport: str
@@ -65,7 +65,7 @@ class Subscription:
         "terms",
     )  # fmt: skip
 
-    def __init__(self, terms: Terms, consumer: FrameConsumer) -> None:
+    def __init__(self, terms: SubscriptionSettings, consumer: FrameConsumer) -> None:
         self.terms, self._consumer = terms, consumer
         self._request = Command.SEND_CFG3 if terms.wants_cfg3 else Command.SEND_CFG2
         self._intake = FrameIntake(

@@ -1,10 +1,24 @@
 """The host's time on the continuous timescale, and how far it can be trusted."""
 
+import math
+from typing import NamedTuple
+
 from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.samples import DAY_S, NS
-from pmud.timing.kernel import UNKNOWN, KernelClock
 from pmud.timing.leap import Leap, Timescale
 from pmud.timing.thresholds import THRESHOLDS
+
+
+class KernelClock(NamedTuple):
+    state: str
+    """synchronised, unsynchronised or unknown."""
+    error_s: float = math.inf
+    """A bound. It can exceed 1 s between the polls of systemd-timesyncd."""
+    leap_direction: int = 0
+    likely_error_s: float = 0.0
+
+
+UNKNOWN = KernelClock("unknown")
 
 
 class HostClock:

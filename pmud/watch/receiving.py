@@ -14,7 +14,7 @@ from pmud.base.samples import NS
 from pmud.daemon.devices.connection import DATAGRAM_BYTES, Connection, Route
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
-from pmud.pdc.subscription import SilenceError, Subscription, Terms
+from pmud.pdc.subscription import SilenceError, Subscription, SubscriptionSettings
 from pmud.watch.viewer import ViewedStream, Viewer
 
 # A limit is needed, since anyone who can reach the port could fill the memory.
@@ -25,7 +25,7 @@ Attempt = Callable[[], Awaitable[None]]
 """Takes frames until it raises RunError."""
 
 
-def commanding(route: Route, terms: Terms, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
+def commanding(route: Route, terms: SubscriptionSettings, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
     subscription = Subscription(terms, ViewedStream(viewer, lambda _: f"{route.address} {terms.idcode}"))
 
     def read(connection: Connection, link: socket.socket) -> None:

@@ -9,7 +9,7 @@ from pmud.base.conditions import ConditionKind
 from pmud.base.features import provided
 from pmud.base.instants import MonotonicNs
 from pmud.c37118.status import DO_NOT_USE
-from pmud.config.derived import QUANTITIES
+from pmud.config.layout import QUANTITIES
 from pmud.core import health
 from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
@@ -119,7 +119,7 @@ def samples(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[Sample]:
 def _storage(state: State) -> Iterator[Sample]:
     if archive := state.archive:
         yield "archive_bytes", {}, archive.size
-        yield "archive_kept_seconds", {}, archive.holdings.duration_s
+        yield "archive_kept_seconds", {}, archive.contents.duration_s
         yield "archive_frames_total", {}, archive.frames_written
         yield "archive_frames_lost_total", {}, archive.frames_lost
         yield "archive_records_lost_total", {}, archive.records_lost

@@ -9,7 +9,7 @@ from pmud.base.instants import MonotonicNs
 from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
-from pmud.config.derived import QUANTITIES
+from pmud.config.layout import QUANTITIES
 from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
@@ -33,7 +33,7 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
         "conditions": grouped(own + [each for each in conditions if not each.station]),
         "host_clock": state.host.kernel.state,
         "pmu": station_row(station, own, now_ns) | _station(station, now_ns),
-        "archive": archive and {"bytes": archive.size, "records": archive.holdings.records},
+        "archive": archive and {"bytes": archive.size, "records": archive.contents.records},
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
         "streams": [
             _stream(each, station.name, now_ns) for each in state.streams.values() if station.name in each.stats

@@ -65,7 +65,7 @@ def test_the_stored_archive_of_version_1_opens_whole(tmp_path):
     shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "archive")
     exported = Exported(tmp_path / "archive")
     assert exported.numbers() == list(range(30)) and exported.rows[7]["NORTH BUS1 V1 magnitude"] == "7"
-    assert keep(tmp_path / "archive", [30]).holdings.records == 1
+    assert keep(tmp_path / "archive", [30]).contents.records == 1
     assert Exported(tmp_path / "archive").numbers() == list(range(31))
 
 

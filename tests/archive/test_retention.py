@@ -39,7 +39,7 @@ def noted(folder):
 
 
 def test_age_is_the_length_of_the_streams_own_later_frames(folder):
-    assert 120 <= keep(folder, range(10 * MINUTE), TWO_MINUTES).holdings.duration_s <= 130
+    assert 120 <= keep(folder, range(10 * MINUTE), TWO_MINUTES).contents.duration_s <= 130
     numbers = Exported(folder).numbers()
     assert numbers == list(range(numbers[0], 10 * MINUTE)) and 2 * MINUTE <= len(numbers) <= 2.2 * MINUTE
 

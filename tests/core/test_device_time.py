@@ -5,7 +5,7 @@ import pytest
 import pmud
 from pmud.archive.events import timeline
 from pmud.archive.history import catalogue, library, query
-from pmud.timing.kernel import UNKNOWN
+from pmud.timing.host import UNKNOWN
 from tests.support.devices import Model, true_phasor, wrap
 from tests.support.site import FIRST, Site
 from tests.support.substation import SYNCHRONISED

@@ -24,7 +24,7 @@ from pmud.c37118 import (
     wire,
 )
 from pmud.config.device_layout import device_layout
-from pmud.timing.kernel import UNKNOWN
+from pmud.timing.host import UNKNOWN
 from tests.support.daemon import pmu_table
 from tests.support.devices import Model, config_frame, data_frame, true_phasor, untruths
 from tests.support.site import FIRST, Site

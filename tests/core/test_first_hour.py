@@ -11,7 +11,7 @@ from pmud.base.errors import InputError
 from pmud.base.samples import UNSYNCHRONISED, SampleBlock
 from pmud.c37118 import encode
 from pmud.config.plan import load_plan
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import KernelClock
 from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, SYNCHRONISED, Substation, block, native_source
 from tests.support.tshark import dissect

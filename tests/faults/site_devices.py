@@ -7,7 +7,7 @@ from pmud.base.errors import RunError
 from pmud.c37118 import Command
 from pmud.core.device.spontaneous import SpontaneousInput
 from pmud.pdc.listener import Origin
-from pmud.pdc.subscription import Subscription, Terms
+from pmud.pdc.subscription import Subscription, SubscriptionSettings
 from tests.faults.site_schedule import TRAITS
 from tests.support.devices import CHANGE_BIT, Model, config_frame, wrap
 from tests.support.waves import EPOCH_S, NS
@@ -58,7 +58,7 @@ class SimulatedDevice:
             self._input = SpontaneousInput(device)
             self.world.every(0.5, lambda: self._input.inspect(self.world.now_ns))
         else:
-            self._subscription = Subscription(Terms(self.idcode, False, self.transport, 5), device)
+            self._subscription = Subscription(SubscriptionSettings(self.idcode, False, self.transport, 5), device)
             self._connect()
 
     def size(self, *kinds):

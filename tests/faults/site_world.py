@@ -21,8 +21,7 @@ from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.runtime import TICK_S, Runtime
-from pmud.timing.host import HostClock
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import HostClock, KernelClock
 from tests.faults.site_devices import SimulatedDevice
 from tests.support.daemon import write_config
 from tests.support.recording import Recording, recording_pmu, sags

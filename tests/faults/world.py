@@ -13,8 +13,7 @@ import numpy as np
 from pmud.config.plan import load_plan
 from pmud.core import health
 from pmud.core.runtime import TICK_S, TICKS_PER_ROUND, Runtime
-from pmud.timing.host import HostClock
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import HostClock, KernelClock
 from tests.faults.hardware import VOLTS, Adc, pmu_table
 from tests.support.daemon import write_config
 from tests.support.substation import send_packet
@@ -125,7 +124,8 @@ class World:
             size * np.exp(1j * angle) / truth for size, angle in zip(values[1::4], values[2::4], strict=True)
         )
         went_back = any(
-            each.kind.label == "stream_went_back" for each in self.stream.state.events.current(round(self.now_s * NS))
+            each.kind.label == "stream_went_back"
+            for each in self.stream.state.recent_conditions.current(round(self.now_s * NS))
         )
         self.frames.append(Frame(self.now_s, time_s, tuple(values[::4]), errors, tuple(values[3::4]), went_back))
 

@@ -6,7 +6,7 @@ from pmud.c37118 import Command, decode
 from pmud.pdc.consumer import FrameConsumer
 from pmud.pdc.intake import device_splitter
 from pmud.pdc.listener import Listener, Origin
-from pmud.pdc.subscription import Subscription, Terms
+from pmud.pdc.subscription import Subscription, SubscriptionSettings
 from tests.support.devices import CHANGE_BIT, Model, config_frame, untruths, wrap
 from tests.support.site import FIRST
 from tests.support.waves import NS
@@ -44,7 +44,7 @@ def frame(k, notice):
 @pytest.mark.parametrize("slowness", [1, 10, 20, 40, 49, 50, 51, 70])
 def test_a_slow_answer_never_leads_to_a_wrong_value(slowness, notice, is_stale, is_udp):
     checker = Checker()
-    subscription, answer = Subscription(Terms(21, False, "udp" if is_udp else "tcp", 60), checker), None
+    subscription, answer = Subscription(SubscriptionSettings(21, False, "udp" if is_udp else "tcp", 60), checker), None
     subscription.receive(config_frame(21, OLD, FIRST), 0)
     for k in range(300):
         if answer and k >= answer[0]:
@@ -63,7 +63,7 @@ def test_a_slow_answer_never_leads_to_a_wrong_value(slowness, notice, is_stale, 
 @pytest.mark.parametrize("slowness", [60, 75, 110])
 def test_every_request_is_answered_late_with_the_layout_of_its_own_time(slowness, is_stamped):
     checker, requests = Checker(), []
-    subscription = Subscription(Terms(21, False, "udp", 60), checker)
+    subscription = Subscription(SubscriptionSettings(21, False, "udp", 60), checker)
     subscription.receive(config_frame(21, OLD, FIRST), 0)
     for k in range(500):
         if k - slowness in requests:

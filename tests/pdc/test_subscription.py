@@ -3,7 +3,7 @@
 import pytest
 
 from pmud.c37118 import Command
-from pmud.pdc.subscription import Subscription, Terms
+from pmud.pdc.subscription import Subscription, SubscriptionSettings
 from tests.pdc.test_matching import FRAME_NS, OLD, Checker
 from tests.support.devices import config_frame, data_frame
 from tests.support.site import FIRST
@@ -12,7 +12,7 @@ from tests.support.site import FIRST
 def converse(transport, data_is_beside, seconds, answers_while_sending=True, reconnects_every=10**9):
     """With a device whose stream is already running. Gives the commands, the last one too, and the frames taken."""
     checker, commands, is_on = Checker(), [], True
-    subscription = Subscription(Terms(21, False, transport, 60), checker)
+    subscription = Subscription(SubscriptionSettings(21, False, transport, 60), checker)
     for k in range(50 * seconds):
         if k % reconnects_every == 0:
             subscription.begin(k * FRAME_NS)

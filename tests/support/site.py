@@ -8,7 +8,7 @@ from pmud.c37118 import Command, decode
 from pmud.config.plan import load_plan
 from pmud.core import health
 from pmud.core.runtime import Runtime
-from pmud.pdc.subscription import Subscription, Terms
+from pmud.pdc.subscription import Subscription, SubscriptionSettings
 from pmud.timing.host import HostClock
 from pmud.web import metrics
 from tests.support.archived import TurnedArchive
@@ -44,7 +44,8 @@ class Site:
         self.runtime.apply(_plan(f"pmu = {toml(list(self._pmus))}\ndevice = {toml(devices)}\nstream = {toml(stream)}"))
         self.devices = list(self.runtime.state.devices.values())
         self.subscriptions = [
-            Subscription(Terms(each.settings.idcode, each.settings.cfg3, "tcp", 5), each) for each in self.devices
+            Subscription(SubscriptionSettings(each.settings.idcode, each.settings.cfg3, "tcp", 5), each)
+            for each in self.devices
         ]
         return self
 

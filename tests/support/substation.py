@@ -8,8 +8,7 @@ from pmud.c37118 import decode
 from pmud.config.plan import load_plan
 from pmud.core import health
 from pmud.core.runtime import Runtime
-from pmud.timing.host import HostClock
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import HostClock, KernelClock
 from tests.support.daemon import number, pmu_table, write_config
 from tests.support.waves import EPOCH_S, NS, three_phase, true_phasors
 

@@ -6,7 +6,7 @@ import pytest
 from pmud.adc import sv, sv_wire
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.linux.adjtimex import interpret
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import KernelClock
 from tests.support.daemon import pmu_table
 from tests.support.substation import (
     FREQUENCY_HZ,

@@ -6,8 +6,7 @@ import pytest
 from pmud.adc.daqopen import DaqOpenDecoder
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.linux.adjtimex import interpret, read_kernel_clock
-from pmud.timing.host import HostClock
-from pmud.timing.kernel import UNKNOWN, KernelClock
+from pmud.timing.host import UNKNOWN, HostClock, KernelClock
 from tests.support.daemon import pmu_table
 from tests.support.substation import FREQUENCY_HZ, SYNCHRONISED, Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS, SHIFTS

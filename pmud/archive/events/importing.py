@@ -27,7 +27,7 @@ _LASTING_LINES = "key >= ?1 AND key < ?1 || '~' AND end_ns IS NULL"
 _Seconds = Annotated[float, Field(ge=EARLIEST_NS // NS // 2, le=LATEST_NS // NS // 2)]
 
 
-class Source(NamedTuple):
+class ImportSource(NamedTuple):
     """A file whose content belongs in the store."""
 
     path: Path
@@ -71,15 +71,15 @@ class _QualityLine(BaseModel):
     duration_s: _Seconds
 
 
-def sources(archive: Path) -> Iterator[Source]:
+def sources(archive: Path) -> Iterator[ImportSource]:
     """In the order in which they must be imported."""
-    yield from (Source(path, "store") for path in layout.unsalvaged_stores(archive))
+    yield from (ImportSource(path, "store") for path in layout.unsalvaged_stores(archive))
     if journal := layout.lines_files(archive / layout.OLD_JOURNAL):
         last_files = [sequence - 1 for sequence, _ in journal[1:]] + [layout.last_sequence(archive)]
         for (_, path), last_file in zip(journal, last_files, strict=True):
-            yield Source(path, "journal", "", last_file, is_last=path == journal[-1][1])
+            yield ImportSource(path, "journal", "", last_file, is_last=path == journal[-1][1])
     for station, folder in layout.old_quality_folders(archive).items():
-        yield from (Source(path, "quality", station) for _, path in layout.lines_files(folder))
+        yield from (ImportSource(path, "quality", station) for _, path in layout.lines_files(folder))
 
 
 def imported(store: EventStore) -> dict[str, bool]:
@@ -87,13 +87,13 @@ def imported(store: EventStore) -> dict[str, bool]:
     return dict(store.connection.execute("SELECT name, is_whole FROM imported"))
 
 
-def waiting(archive: Path, store: EventStore) -> list[Source]:
+def waiting(archive: Path, store: EventStore) -> list[ImportSource]:
     """The sources that the store lacks."""
     done = imported(store)
     return [each for each in sources(archive) if each.name not in done]
 
 
-def take_in(source: Source, store: EventStore) -> None:
+def take_in(source: ImportSource, store: EventStore) -> None:
     """Import one file, or raise OSError. A line that is torn or damaged costs only itself."""
     store.ids = IMPORTED_IDS
     name = source.name
@@ -125,7 +125,7 @@ def _end_at_next_start(store: EventStore, event: Event) -> None:
         store.connection.execute(cut_off, (start.start_ns, event.key))
 
 
-def _take_journal_line(text: bytes, source: Source, store: EventStore) -> None:
+def _take_journal_line(text: bytes, source: ImportSource, store: EventStore) -> None:
     """A condition had a line for its beginning and another for its end."""
     line = _JournalLine.model_validate(json.loads(text))
     stem = f"{_LINE_KEY}{event_key(line.name, line.station, line.stream, line.topic)} "
@@ -138,7 +138,7 @@ def _take_journal_line(text: bytes, source: Source, store: EventStore) -> None:
         store.put(replace(event, key=stem + event.key), source.last_file)
 
 
-def _take_quality_line(text: bytes, source: Source, store: EventStore) -> None:
+def _take_quality_line(text: bytes, source: ImportSource, store: EventStore) -> None:
     """The journal had a dip too, with its sentence. The two become one event."""
     fields = json.loads(text)
     line = _QualityLine.model_validate(fields)

@@ -73,7 +73,7 @@ def keep_up(archive: Path, limits: RetentionLimits, last_old_file: int) -> Upkee
     return upkeep
 
 
-def _import_some(archive: Path, sources: list[importing.Source]) -> Upkeep:
+def _import_some(archive: Path, sources: list[importing.ImportSource]) -> Upkeep:
     """A file goes only after the store has it safely. One that cannot be read holds up no other."""
     failure = None
     taken = 0
@@ -94,7 +94,7 @@ def _import_some(archive: Path, sources: list[importing.Source]) -> Upkeep:
     return Upkeep(bool(waiting), has_salvaged, failure)
 
 
-def _put_away(archive: Path, source: importing.Source, is_whole: bool) -> None:
+def _put_away(archive: Path, source: importing.ImportSource, is_whole: bool) -> None:
     """A file of which something could not be read is kept, for someone to look at."""
     if source.kind == "store":
         source.path.replace(archive / layout.DAMAGED_STORE)

@@ -20,7 +20,7 @@ _FLOAT_ERROR_NS = 700
 
 
 @dataclass(frozen=True)
-class Grid:
+class PointGrid:
     first_ns: int
     end_ns: int
     starts_ns: Integers
@@ -94,7 +94,7 @@ def _missing_ns(times_ns: Integers, intervals_ns: Floats, first_ns: int, end_ns:
     )
 
 
-def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: float) -> Grid:
+def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: float) -> PointGrid:
     first_ns, end_ns = first_ns - _FLOAT_ERROR_NS, end_ns - _FLOAT_ERROR_NS
     # The frames just outside the span tell whether any are missing at its ends.
     wider_ns = first_ns - round(2 * slowest_ns), end_ns + round(2 * slowest_ns)
@@ -106,10 +106,10 @@ def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: fl
     intervals_ns = np.concatenate([np.full(len(times), interval) for times, interval in found])[places]
     starts_ns = np.union1d(times_ns, _missing_ns(times_ns, intervals_ns, *wider_ns))
     is_each_frame = not (repeats[(times_ns >= first_ns) & (times_ns < end_ns)] > 1).any()
-    return Grid(first_ns, end_ns, starts_ns[(starts_ns >= first_ns) & (starts_ns < end_ns)], 0, is_each_frame)
+    return PointGrid(first_ns, end_ns, starts_ns[(starts_ns >= first_ns) & (starts_ns < end_ns)], 0, is_each_frame)
 
 
-def choose_grid(frames: StreamFrames, first_ns: int, end_ns: int, points: int) -> Grid:
+def choose_grid(frames: StreamFrames, first_ns: int, end_ns: int, points: int) -> PointGrid:
     rates = _rates(frames.periods(first_ns, end_ns))
     if sum((end - first) / interval for first, end, interval in rates) <= points + 1:
         grid = _frame_grid(frames, first_ns, end_ns, max(interval for *_, interval in rates))
@@ -118,4 +118,6 @@ def choose_grid(frames: StreamFrames, first_ns: int, end_ns: int, points: int) -
     width_ns = NS >> 9
     while (count := -(-end_ns // width_ns) - first_ns // width_ns) > points:
         width_ns *= 2
-    return Grid(first_ns, end_ns, np.maximum((first_ns // width_ns + np.arange(count)) * width_ns, first_ns), width_ns)
+    return PointGrid(
+        first_ns, end_ns, np.maximum((first_ns // width_ns + np.arange(count)) * width_ns, first_ns), width_ns
+    )

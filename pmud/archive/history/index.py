@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from pmud.archive import layout
 from pmud.archive.history.frames import Piece, StreamFrames
-from pmud.archive.history.index_file import CELL_BYTES, Stored, read_index_file, write_index_file
+from pmud.archive.history.index_file import CELL_BYTES, IndexFile, read_index_file, write_index_file
 from pmud.archive.history.summary import Summary
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.archive.segments import frame_interval_s
@@ -127,7 +127,7 @@ class Index:
         for piece in rest:
             self._add_frames(summary, piece, first_ns, end_ns)
 
-    def _read(self, node: _Node, wanted: dict[int, int] | None) -> Stored | None:
+    def _read(self, node: _Node, wanted: dict[int, int] | None) -> IndexFile | None:
         return read_index_file(self._folder / node.file_name, self._width_ns(node.level), wanted)
 
     def _is_growing(self, node: _Node) -> bool:
@@ -140,12 +140,12 @@ class Index:
         count = (node.segments[-1].first_s + SEGMENT_S) * NS // width_ns + 1 - first
         return Summary(self.frames.ids_of(node.segments), width_ns, first, count)
 
-    def _branch(self, node: _Node, wanted: dict[int, int]) -> Stored | None:
+    def _branch(self, node: _Node, wanted: dict[int, int]) -> IndexFile | None:
         if self._is_growing(node) or not (stored := self._read(node, wanted)):
             return None
         return stored if stored.sources == _signature(node) else None
 
-    def _leaf(self, node: _Node, wanted: dict[int, int]) -> tuple[Stored | None, list[Piece]]:
+    def _leaf(self, node: _Node, wanted: dict[int, int]) -> tuple[IndexFile | None, list[Piece]]:
         """Its file, which is first brought up to date if much is missing, and the frames that the file lacks."""
         stored, rest = self._unindexed(node, self._read(node, wanted))
         unindexed_bytes = sum(piece.end - piece.start for piece in rest)
@@ -159,9 +159,9 @@ class Index:
             return stored, rest
         summary = self._extend_leaf(node)
         ids = [each for each in summary.ids if each in wanted]
-        return Stored(None, ids, summary.first, summary.cells[:, [summary.rows[each] for each in ids]]), []
+        return IndexFile(None, ids, summary.first, summary.cells[:, [summary.rows[each] for each in ids]]), []
 
-    def _unindexed(self, node: _Node, stored: Stored | None) -> tuple[Stored | None, list[Piece]]:
+    def _unindexed(self, node: _Node, stored: IndexFile | None) -> tuple[IndexFile | None, list[Piece]]:
         """A leaf's sources are each segment's first second and indexed bytes, by its name. Withdrawals have 0 bytes."""
         if stored and any(path.name not in stored.sources for each in node.segments for path in each.withdrawals):
             stored = None

@@ -25,7 +25,7 @@ _HEADER = struct.Struct(f"<{len(_MARK)}sqqIII")
 _ENTRY = np.dtype([("id", "<i8"), ("checksum", "<u4")])
 
 
-class Stored(NamedTuple):
+class IndexFile(NamedTuple):
     sources: Any
     ids: list[int]
     first: int
@@ -53,7 +53,7 @@ def write_index_file(path: Path, summary: Summary, sources: object) -> None:
             draft.unlink()
 
 
-def read_index_file(path: Path, width_ns: int, wanted: Container[int] | None) -> Stored | None:
+def read_index_file(path: Path, width_ns: int, wanted: Container[int] | None) -> IndexFile | None:
     """None if it is missing, damaged, or of another version or width. With no `wanted`, all columns are read."""
     with suppress(OSError, struct.error, ValueError), path.open("rb") as file:
         mark, own_width_ns, first, count, columns, text_bytes = _HEADER.unpack(head := file.read(_HEADER.size))
@@ -73,5 +73,5 @@ def read_index_file(path: Path, width_ns: int, wanted: Container[int] | None) ->
                     return None
         cells = np.frombuffer(b"".join(parts), "<f4").reshape(len(ids), FIELDS, count).swapaxes(0, 1).astype(np.float64)
         cells[SUM] = np.nan_to_num(cells[SUM]) * cells[COUNT]
-        return Stored(json.loads(rest[table_bytes:-4]), ids, first, cells)
+        return IndexFile(json.loads(rest[table_bytes:-4]), ids, first, cells)
     return None

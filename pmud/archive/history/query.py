@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.archive.history.frames import Period
-from pmud.archive.history.grid import Grid, choose_grid, frames_in, interval_ns_of
+from pmud.archive.history.grid import PointGrid, choose_grid, frames_in, interval_ns_of
 from pmud.archive.history.index import Index
 from pmud.archive.history.library import Folders, indexes
 from pmud.archive.history.summary import (
@@ -125,7 +125,7 @@ def _find(folders: Folders, stream: str | None, headings: Sequence[str], key: st
     raise InputError(f"{key}: there is no column {missing[0]!r:.80}; {advice:.400}")
 
 
-def _summarise(source: _Source, ids: Sequence[int], grid: Grid, early_ns: int = 0) -> Summary:
+def _summarise(source: _Source, ids: Sequence[int], grid: PointGrid, early_ns: int = 0) -> Summary:
     """Where the points are frames, those that are stamped up to `early_ns` before a point count for it."""
     summary, early_ns = grid.summary(ids), 0 if grid.width_ns else early_ns
     if grid.width_ns >= source.index.finest_ns:
@@ -180,7 +180,7 @@ def _check_comparable(source: _Source, reference: _Source) -> None:
             )
 
 
-def _must_sample(sources: Sequence[_Source], grid: Grid) -> bool:
+def _must_sample(sources: Sequence[_Source], grid: PointGrid) -> bool:
     if any(grid.width_ns < each.index.finest_ns for each in sources):
         return False
     if all(interval_ns_of(period.config) <= NS for each in sources for period in each.periods):
@@ -189,7 +189,7 @@ def _must_sample(sources: Sequence[_Source], grid: Grid) -> bool:
     return any(size > _MOST_SLOW_BYTES for size in sizes)
 
 
-def _differences(source: _Source, own: Summary, reference: _Source, grid: Grid) -> _Differences:
+def _differences(source: _Source, own: Summary, reference: _Source, grid: PointGrid) -> _Differences:
     """Angles turn with the frequency, so the index cannot hold their differences. It has one sample per interval."""
     ids, base = list(filter(is_angle, own.ids)), reference.columns[0]
     base_id, stat_id = reference.id_of(base), reference.stat_id(base)
@@ -210,7 +210,7 @@ def _differences(source: _Source, own: Summary, reference: _Source, grid: Grid) 
     return found
 
 
-def _most_frames(source: _Source, grid: Grid) -> Floats:
+def _most_frames(source: _Source, grid: PointGrid) -> Floats:
     """How many frames each point can hold, if no timestamp comes twice."""
     widths_ns = np.diff(grid.starts_ns, append=grid.end_ns)
     most = np.ceil(widths_ns / min(interval_ns_of(each.config) for each in source.periods) - 1e-3)
@@ -234,7 +234,9 @@ def _values(summary: Summary, own_id: int) -> dict[str, Floats]:
     return {"min": least, "mean": mean, "max": greatest}
 
 
-def _compared(found: _Differences, own_id: int, own_marks: Integers, grid: Grid) -> tuple[dict[str, Floats], Integers]:
+def _compared(
+    found: _Differences, own_id: int, own_marks: Integers, grid: PointGrid
+) -> tuple[dict[str, Floats], Integers]:
     """The values and the marks of an angle's difference."""
     values, marks = _values(found.usual, own_id), own_marks | found.reference_marks
     values["mean"] = np.where(np.isnan(values["mean"]), _wrapped(_values(found.turned, own_id)["mean"]), values["mean"])

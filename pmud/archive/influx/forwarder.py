@@ -20,7 +20,7 @@ from pmud.archive import layout
 from pmud.archive.columns import Columns
 from pmud.archive.influx.client import InfluxClient, OutageError, Rejection
 from pmud.archive.influx.lines import lines, withdrawing_lines
-from pmud.archive.influx.progress import Progress, Step
+from pmud.archive.influx.progress import Progress, Turn
 from pmud.archive.layout import Segment, WithdrawalFile
 from pmud.archive.marks import Withdrawal
 from pmud.archive.segments import SegmentReader
@@ -240,15 +240,15 @@ def _forwarder(archive: Path, settings: InfluxSettings) -> Forwarder:
     return forwarder
 
 
-def forward_some(archive: Path, settings: InfluxSettings) -> Step:
+def forward_some(archive: Path, settings: InfluxSettings) -> Turn:
     """One turn, for a worker process that does nothing else. The forwarder stays there from one call to the next."""
     forwarder = _forwarder(archive, settings)
     progress = forwarder.progress
     try:
-        return Step(progress, has_more=forwarder.step())
+        return Turn(progress, has_more=forwarder.step())
     except OutageError as error:
         progress.trouble = str(error)
-        return Step(progress, retry_after_s=error.retry_after_s)
+        return Turn(progress, retry_after_s=error.retry_after_s)
     except OSError as error:
         progress.trouble = f"the archive cannot be read: {os_reason(error)}"
-        return Step(progress, retry_after_s=0)
+        return Turn(progress, retry_after_s=0)

@@ -17,7 +17,7 @@ class Progress:
     last_loss: str = ""
 
 
-class Step(NamedTuple):
+class Turn(NamedTuple):
     """What came of one turn."""
 
     progress: Progress

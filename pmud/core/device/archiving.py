@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pmud.archive import layout
 from pmud.archive.archive import Archive
 from pmud.archive.marks import PmuIdentity
-from pmud.archive.spool import Described
+from pmud.archive.spool import FrameDescription
 from pmud.base.instants import MonotonicNs
 from pmud.core.device.flood_guard import FloodGuard
 from pmud.pdc.consumer import UnannouncedChange
@@ -42,7 +42,7 @@ class DeviceArchiving:
             return
         if not self._held_guard.refusal(last_config, int.from_bytes(frame[6:10]), has_wrong_time, now_ns):
             raw = last_config.raw
-            self._writer.hold(Described(raw, layout.config_checksum(raw), has_wrong_time), frame)
+            self._writer.hold(FrameDescription(raw, layout.config_checksum(raw), has_wrong_time), frame)
 
     def release_held(self) -> None:
         self._writer.release_held()

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from pmud.archive.archive import Archive
-from pmud.base.conditions import Condition, ConditionKind, Events
+from pmud.base.conditions import Condition, ConditionKind, RecentConditions
 from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import PmuConfig, status
@@ -16,8 +16,7 @@ from pmud.config.device import DeviceSettings
 from pmud.config.device_member import DevicePmu
 from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
-from pmud.core.device.completeness import Completeness
-from pmud.core.device.counters import DeviceCounters
+from pmud.core.device.counters import Completeness, DeviceCounters
 from pmud.core.device.flood_guard import FloodGuard
 from pmud.core.device.recent_frames import FrameRing
 from pmud.core.device.station import DeviceStation
@@ -58,7 +57,6 @@ class Device(FrameConsumer):
     __slots__ = (
         "_archiving",
         "_completeness",
-        "_events",
         "_guard",
         "_host",
         "_inspected_ns",
@@ -67,6 +65,7 @@ class Device(FrameConsumer):
         "_off_grid_ns",
         "_on_layout",
         "_on_withdraw",
+        "_recent_conditions",
         "_ring",
         "clock",
         "config",
@@ -98,7 +97,7 @@ class Device(FrameConsumer):
         if before and before.settings.description == settings.description:  # it is the same clock
             self.clock = before.clock
             self.clock.max_delay_ns = max_delay_ns
-        self.counters, self._events, self._guard = DeviceCounters(), Events(), FloodGuard()
+        self.counters, self._recent_conditions, self._guard = DeviceCounters(), RecentConditions(), FloodGuard()
         self.log, self._journal = ThrottledLog(self.name), journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
@@ -199,7 +198,7 @@ class Device(FrameConsumer):
             self._archiving.release_held()
 
     def on_unannounced_change(self, change: UnannouncedChange) -> None:
-        self._events.note(ConditionKind.DEVICE_LAYOUT_UNANNOUNCED, change.sentence, self._now())
+        self._recent_conditions.note(ConditionKind.DEVICE_LAYOUT_UNANNOUNCED, change.sentence, self._now())
         if self._archiving:
             self._archiving.withdraw(change)
         if self.config and self.config.is_repeated_by(change.config.raw):
@@ -207,11 +206,13 @@ class Device(FrameConsumer):
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
         self.counters.faults[cause] += frames
-        self._events.note(ConditionKind.DEVICE_BAD_FRAMES, detail, self._now(), cause)
+        self._recent_conditions.note(ConditionKind.DEVICE_BAD_FRAMES, detail, self._now(), cause)
 
     def note_error(self, error: Exception) -> None:
         self.log.say("error", "internal error; the device is connected again", logging.ERROR, error)
-        self._events.note(ConditionKind.INTERNAL_ERROR, f"its frames caused an error: {error!r:.200}", self._now())
+        self._recent_conditions.note(
+            ConditionKind.INTERNAL_ERROR, f"its frames caused an error: {error!r:.200}", self._now()
+        )
 
     def is_up(self, now_ns: MonotonicNs) -> bool:
         ring = self._ring
@@ -236,12 +237,12 @@ class Device(FrameConsumer):
             self.connection_trouble = ""
             if 0 < missing < expected:
                 detail = f"{100 * (1 - self.counters.completeness):.3g} % of its recent frames are missing"
-                self._events.note(ConditionKind.PACKETS_LOST, detail, now_ns)
+                self._recent_conditions.note(ConditionKind.PACKETS_LOST, detail, now_ns)
         found = [each for station in self.stations for each in station.conditions(now_ns)]
         self._journal.follow(self, found or self.conditions(now_ns), now_ns)
 
     def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
-        yield from self._events.current(now_ns, self.name)
+        yield from self._recent_conditions.current(now_ns, self.name)
         if self.config and self.config.remark:
             yield Condition(ConditionKind.DEVICE_SCALE, self.config.remark, self.name)
         if not self.is_up(now_ns):

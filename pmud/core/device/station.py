@@ -92,7 +92,9 @@ class DeviceStation(Station):
                 part.inspect(now_ns)
             except Exception as error:
                 self._device.log.say("feature", "internal error", logging.ERROR, error)
-                self.events.note(ConditionKind.INTERNAL_ERROR, f"the feature {feature} failed: {error!r:.200}", now_ns)
+                self.recent_conditions.note(
+                    ConditionKind.INTERNAL_ERROR, f"the feature {feature} failed: {error!r:.200}", now_ns
+                )
 
     def _check_frequency(self, now_ns: MonotonicNs) -> None:
         if not self.is_up(now_ns) or self.recent.claims()[0] & status.DO_NOT_USE:
@@ -105,7 +107,7 @@ class DeviceStation(Station):
             and not least <= frequency_hz / self.layout.nominal_hz <= greatest
         ):
             detail = f"its frequency is {frequency_hz:.4g} Hz; it probably sends FREQ as the deviation from nominal"
-            self.events.note(ConditionKind.DEVICE_FREQUENCY, detail, now_ns)
+            self.recent_conditions.note(ConditionKind.DEVICE_FREQUENCY, detail, now_ns)
 
     def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         yield from self._device.conditions(now_ns)

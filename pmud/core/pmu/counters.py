@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pmud.base.conditions import ConditionKind, Events
+from pmud.base.conditions import ConditionKind, RecentConditions
 from pmud.base.instants import MonotonicNs
 from pmud.core.station import Reading
 
@@ -17,7 +17,7 @@ _HARMLESS_CAUSES = ("repeated", "other_stream")
 
 @dataclass(slots=True)
 class InputCounters:
-    events: Events
+    recent_conditions: RecentConditions
     packets: int = 0
     samples: int = 0
     skipped_bytes: int = 0
@@ -32,7 +32,7 @@ class InputCounters:
         self.losses[cause] += packets
         self.trouble = detail or f"{packets} packet(s): {cause.replace('_', ' ')}"
         if cause not in _HARMLESS_CAUSES:
-            self.events.note(_CONDITIONS.get(cause, ConditionKind.PACKETS_LOST), self.trouble, now_ns, cause)
+            self.recent_conditions.note(_CONDITIONS.get(cause, ConditionKind.PACKETS_LOST), self.trouble, now_ns, cause)
 
     def readings(self) -> Iterator[Reading]:
         yield Reading("restarts_total", {}, self.restarts)

@@ -4,14 +4,15 @@ import logging
 import math
 from typing import Protocol
 
+import numpy as np
+
 from pmud.adc import DecodeError
 from pmud.adc.batch import Batch
 from pmud.base.instants import MonotonicNs
-from pmud.base.samples import NS, SampleBlock
+from pmud.base.samples import NS, Floats, SampleBlock
 from pmud.config.schema import PmuSettings
 from pmud.core.log import ThrottledLog
 from pmud.core.pmu import setup
-from pmud.core.pmu.combining import BlockCombiner
 from pmud.core.pmu.counters import InputCounters
 from pmud.screening.senders import Sender, Senders
 from pmud.timing.host import HostClock
@@ -127,3 +128,45 @@ class PacketIntake:
     def _on_new_sender(self, sender: Sender) -> None:
         level = logging.WARNING if self._counters.samples else logging.INFO
         self._pmu.log.say("sender", f"samples now come from {sender}", level)
+
+
+class BlockCombiner:
+    __slots__ = ("_end_ns", "_first", "_pieces", "missing_ns")
+
+    def __init__(self) -> None:
+        self.missing_ns = 0.0
+        """How many nanoseconds of samples the next report still needs. The caller sets this after each block."""
+        self._first: SampleBlock | None = None
+        self._pieces: list[Floats] = []
+        self._end_ns = 0
+
+    def push(self, block: SampleBlock) -> tuple[SampleBlock, ...]:
+        """The blocks that must go on now. A block that does not continue the last one goes on at once."""
+        first, samples = self._first, block.samples
+        duration_ns = samples.shape[1] * 1e9 / block.rate_hz
+        follows = block.follows_exactly(self._end_ns)
+        self._end_ns = block.start_ns + int(duration_ns + 0.5)
+        self.missing_ns -= duration_ns
+        if first is None:
+            if follows and self.missing_ns > 0:
+                self._first, self._pieces = block, [samples]
+                return ()
+            self.missing_ns = 0.0
+            return (block,)
+        if (
+            follows
+            and block.rate_hz == first.rate_hz
+            and block.clock == first.clock
+            and block.scales is first.scales
+            and block.rails is first.rails
+            and block.clipped == first.clipped
+            and block.free_running == first.free_running
+            and len(samples) == len(first.samples)
+        ):
+            self._pieces.append(samples)
+            return () if self.missing_ns > 0 else (self._join(first),)
+        return self._join(first), block
+
+    def _join(self, first: SampleBlock) -> SampleBlock:
+        self._first, self.missing_ns, first.samples = None, 0.0, np.concatenate(self._pieces, 1)
+        return first

@@ -8,7 +8,7 @@ from pmud.config.schema import PmuSettings
 from pmud.estimation import report
 
 
-class Limit(NamedTuple):
+class TriggerLimit(NamedTuple):
     column: int
     """Among a report's flattened values."""
     least: float
@@ -19,7 +19,7 @@ class Limit(NamedTuple):
     unit: str
 
 
-def limits(pmu: PmuSettings, layout: StationLayout) -> list[Limit]:
+def limits(pmu: PmuSettings, layout: StationLayout) -> list[TriggerLimit]:
     found = []
     for circuit in pmu.circuit:
         described = layout.circuits[circuit.name]
@@ -27,14 +27,18 @@ def limits(pmu: PmuSettings, layout: StationLayout) -> list[Limit]:
             if circuit.trigger and phase in described.rows:
                 column = described.rows[phase] * report.COLUMNS + report.MAGNITUDE
                 reasons = TriggerReason.LOW_MAGNITUDE, TriggerReason.HIGH_MAGNITUDE
-                found.append(Limit(column, *circuit.trigger, *reasons, f"{circuit.name} phase {phase}", described.unit))
+                found.append(
+                    TriggerLimit(column, *circuit.trigger, *reasons, f"{circuit.name} phase {phase}", described.unit)
+                )
     first = layout.lead.main_row * report.COLUMNS
     if band := pmu.trigger.frequency_hz:
         found.append(
-            Limit(first + report.FREQUENCY, *band, TriggerReason.FREQUENCY, TriggerReason.FREQUENCY, "frequency", "Hz")
+            TriggerLimit(
+                first + report.FREQUENCY, *band, TriggerReason.FREQUENCY, TriggerReason.FREQUENCY, "frequency", "Hz"
+            )
         )
     if most := pmu.trigger.rocof_hz_s:
         found.append(
-            Limit(first + report.ROCOF, -most, most, TriggerReason.ROCOF, TriggerReason.ROCOF, "ROCOF", "Hz/s")
+            TriggerLimit(first + report.ROCOF, -most, most, TriggerReason.ROCOF, TriggerReason.ROCOF, "ROCOF", "Hz/s")
         )
     return found

@@ -56,7 +56,7 @@ class Pmu(Station):
         recent = RecentReports(plan.outputs[0].rate, layout.row_count)
         identity = StationIdentity("", settings.station, settings.idcode)
         super().__init__(identity, layout, recent, before.clock_status if before else ClockStatus())
-        self.settings, self.host, self.counters = settings, host, InputCounters(self.events)
+        self.settings, self.host, self.counters = settings, host, InputCounters(self.recent_conditions)
         self.log = ThrottledLog(self.name)
         has_same_source = before is not None and before.settings.source == settings.source
         self.intake: PacketIntake = PacketIntake(self, before.intake if before and has_same_source else None)
@@ -134,7 +134,7 @@ class Pmu(Station):
         self.log.say("restart", "internal error; this PMU restarts", logging.ERROR, error)
         counters.restarts += 1
         counters.trouble = f"the PMU was restarted after an internal error: {error!r:.200}"
-        self.events.note(ConditionKind.INTERNAL_ERROR, counters.trouble, now_ns)
+        self.recent_conditions.note(ConditionKind.INTERNAL_ERROR, counters.trouble, now_ns)
         self.paused_until_ns = MonotonicNs(now_ns + self._backoff.after_failure(now_ns))
         self._start_checks()
         self.intake.restart()
@@ -169,7 +169,7 @@ class Pmu(Station):
     def _on_wild_sample(self, wild: ScreenedChannel) -> None:
         self.counters.wild_blocks += 1
         detail = f"channel {wild.channel} had a sample far beyond what {wild.circuit} can carry"
-        self.events.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
+        self.recent_conditions.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
 
     # What it is as a station
 

@@ -14,7 +14,7 @@ from pmud.pdc.listener import Origin
 _TURN_DATAGRAMS = 64
 
 
-class Addressee(Protocol):
+class DatagramReceiver(Protocol):
     device: Device
 
     def may_send(self, host: str) -> bool: ...
@@ -25,9 +25,9 @@ class Addressee(Protocol):
 class DataPort:
     """It tells the devices apart by their IDCODE, and then by their address."""
 
-    def __init__(self, link: Socket, addressees: Iterable[Addressee]) -> None:
+    def __init__(self, link: Socket, addressees: Iterable[DatagramReceiver]) -> None:
         self._link, self._share, self._all = link, TimeShare(), list(addressees)
-        self._by_idcode: defaultdict[bytes, list[Addressee]] = defaultdict(list)
+        self._by_idcode: defaultdict[bytes, list[DatagramReceiver]] = defaultdict(list)
         for each in self._all:
             self._by_idcode[each.device.settings.idcode.to_bytes(2)].append(each)
         link.attach(self._read)

@@ -18,7 +18,7 @@ from pmud.daemon.devices.connection import Connection, Route
 from pmud.daemon.devices.data_port import DataPort
 from pmud.daemon.sockets import Need, SocketPool, device_need
 from pmud.pdc.listener import Origin
-from pmud.pdc.subscription import SilenceError, Subscription, Terms
+from pmud.pdc.subscription import SilenceError, Subscription, SubscriptionSettings
 
 # A device that gives no usable frame for this long is connected again.
 TIMEOUT_S = 5.0
@@ -32,7 +32,7 @@ class _Commanded:
     def __init__(self, device: Device) -> None:
         settings, self.device = device.settings, device
         self.tls: TlsContext | None = None
-        terms = Terms(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
+        terms = SubscriptionSettings(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
         self._subscription = Subscription(terms, device)
         self._connection: Connection | None = None
         self._host: str | None = settings.address.host  # its data may come before the first connection

@@ -35,6 +35,6 @@ class ConfigSaver:
         except (OSError, InputError) as error:
             reason = f"{self.path}: {os_reason(error)}" if isinstance(error, OSError) else str(error)
             detail = f"a restart would forget the layout of any device that is down then: {reason}"
-            self._state.events.note(ConditionKind.DEVICES_NOT_SAVED, detail, monotonic_ns())
+            self._state.recent_conditions.note(ConditionKind.DEVICES_NOT_SAVED, detail, monotonic_ns())
             return False
         return True

@@ -47,7 +47,7 @@ def modes(
     low_hz, high_hz = _read_band(band)
     from pmud.base.files import replacing
     from pmud.base.instants import read_span
-    from pmud.features.oscillation.analysis.modes import Result, find_modes
+    from pmud.features.oscillation.analysis.modes import FoundModes, find_modes
     from pmud.features.oscillation.analysis.noise import LOWEST_HZ, SearchBand
     from pmud.features.oscillation.report import mode_report
     from pmud.features.oscillation.report.branches import find_branches
@@ -79,7 +79,9 @@ def modes(
     for line in (f"{file.name}: {mode_report.extent(series)}", *(f"  {note}" for note in notes.values())):
         common.say(line)
     units = [each.unit for each in series.columns]
-    found = find_modes(series.values, series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else Result([], [])
+    found = (
+        find_modes(series.values, series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else FoundModes([], [])
+    )
     for limit in found.limits:
         common.say(f"  {limit}")
     described = [mode_report.describe(mode, series, branches) for mode in found.modes]

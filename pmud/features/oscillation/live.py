@@ -19,7 +19,7 @@ from pmud.core.feature import Feature, StationJob
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.station import UNIT_NAMES, GridFinding, Reading, Station
 from pmud.features.oscillation.analysis.bands import BANDS
-from pmud.features.oscillation.monitor import INTERVAL_NS, LEAST_RATE, Findings, OscillationMonitor
+from pmud.features.oscillation.monitor import INTERVAL_NS, LEAST_RATE, MonitorFindings, OscillationMonitor
 from pmud.features.oscillation.settings import OscillationSettings
 
 _LEAST_PAUSE_S = 0.1
@@ -50,7 +50,7 @@ class StationOscillations(StationJob):
             self._station.trigger(Trigger(self._station.recent.newest_ns, "oscillation", alarm.detail))
 
     def fail(self, error: Exception, now_ns: MonotonicNs) -> None:
-        self._monitor.findings = Findings()
+        self._monitor.findings = MonitorFindings()
         super().fail(error, now_ns)
 
     def conditions(self) -> Iterator[Condition]:

@@ -76,7 +76,7 @@ class Dominant(NamedTuple):
         return f"{frequency_hz:.2f} Hz, {100 * damping:z.1f} % damped, {course}, {place}"
 
 
-class Findings(NamedTuple):
+class MonitorFindings(NamedTuple):
     bands: tuple[tuple[Watched, list[float]], ...] = ()
     dominant: Dominant | None = None
     alarm: Condition | None = None
@@ -137,7 +137,7 @@ class OscillationMonitor:
     """`collect` is quick and `analyse` is slow. A monitor can be pickled, so a worker process can do the second."""
 
     def __init__(self, station: str, layout: StationLayout, limits: OscillationSettings) -> None:
-        self.findings = Findings()
+        self.findings = MonitorFindings()
         self._station, self._limits = station, limits
         self._watched = list(_watched(layout, limits))
         self._history = np.zeros((len(self._watched), 0))
@@ -169,7 +169,7 @@ class OscillationMonitor:
             if growing and (size := growing.amplitude / least_at(growing.frequency_hz)) > _GROWN_SIZE:
                 large.append(Dominant(watched, growing, size))
         self._look_at_ambient(now_ns)
-        self.findings = Findings(tuple(bands), *self._decide_alarm(large, now_ns))
+        self.findings = MonitorFindings(tuple(bands), *self._decide_alarm(large, now_ns))
         return self
 
     def collect(self, recent: Recent) -> Values:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _NAMED_FILES = 3
 
 
-class Interval(StrEnum):
+class IntervalChoice(StrEnum):
     THREE_SECONDS = "3s"
     TEN_MINUTES = "10min"
     TWO_HOURS = "2h"
@@ -63,7 +63,7 @@ def quality(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")] = False,
     interval: Annotated[
-        Interval | None, typer.Option(help="With --json, also list each aggregate of this length.")
+        IntervalChoice | None, typer.Option(help="With --json, also list each aggregate of this length.")
     ] = None,
     html: Annotated[Path | None, _of_report("Write a report to this file.", "FILE")] = None,
     standard: Annotated[Standard | None, _of_report("What to judge by. Default: en50160.", "en50160|ieee519")] = None,
@@ -140,7 +140,7 @@ def quality(
             or nominal_hz
             or lamp
             or scale != 1
-            or interval is Interval.THREE_SECONDS
+            or interval is IntervalChoice.THREE_SECONDS
         ):
             raise InputError(
                 f"{files[0]}: an archive holds ten-minute values, so it takes no option that is about samples"
@@ -182,13 +182,13 @@ def _names(files: list[Path]) -> str:
     return f"{names} and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else names
 
 
-def _measure(recording: "Recording", setup: "Setup", interval: Interval | None) -> list["Findings"]:
+def _measure(recording: "Recording", setup: "Setup", interval: IntervalChoice | None) -> list["Findings"]:
     from pmud.features.quality.report.recordings import measure_recording
 
     with common.progress_bar() as bar:
         task = bar.add_task("measuring", total=1)
         findings = measure_recording(
-            recording, setup, interval is Interval.THREE_SECONDS, lambda done: bar.update(task, completed=done)
+            recording, setup, interval is IntervalChoice.THREE_SECONDS, lambda done: bar.update(task, completed=done)
         )
     for note in recording.notes.values():
         common.say(f"  {note}")

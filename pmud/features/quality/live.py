@@ -17,7 +17,7 @@ from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Reading
-from pmud.features.quality.meter.batches import Batch, measure
+from pmud.features.quality.meter.batches import MeterBatch, measure
 from pmud.features.quality.meter.summary import long_term_severity, whole_two_hours
 from pmud.features.quality.model import (
     EVENT_KINDS,
@@ -96,7 +96,7 @@ class PowerQuality(SampleConsumer, StationJob):
         blocks, self._blocks, self._waiting_bytes = self._blocks, deque(), 0
         is_first = not self._is_measuring
         self._is_measuring = not is_last
-        batch = Batch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
+        batch = MeterBatch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
         return partial(measure, batch)
 
     def _in_utc(self, block: SampleBlock) -> SampleBlock:

@@ -155,7 +155,7 @@ class Recorder(SampleConsumer, StationPart):
             return True
         self._triggers_skipped += 1
         detail = f"triggers come faster than {self._settings.per_hour:g} an hour, so some are not recorded"
-        self._pmu.events.note(ConditionKind.TRIGGER_CHATTERS, detail, self._now_ns)
+        self._pmu.recent_conditions.note(ConditionKind.TRIGGER_CHATTERS, detail, self._now_ns)
         return False
 
     def inspect(self, now_ns: MonotonicNs) -> None:

@@ -19,7 +19,7 @@ _BINARY_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _NO_TIMESTAMP = 0xFFFFFFFF
 
 
-class Rows(NamedTuple):
+class DataRows(NamedTuple):
     """NaN marks what is missing."""
 
     numbers: Floats
@@ -49,7 +49,7 @@ def _check_count(path: Path, header: Header, count: int, verb: str) -> None:
         )
 
 
-def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Iterator[Rows]:
+def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Iterator[DataRows]:
     """The declared rows. Those after them are samples as long as their numbers go on, and then padding."""
     declared, done, last = header.sections[-1][1], 0, math.nan
     for rows in (_ascii if header.file_type == "ASCII" else _binary)(path, offset, header):
@@ -59,7 +59,7 @@ def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Ite
         sound = count if goes_on.all() else owed + int(goes_on.argmin())
         if used := sound if all_samples else owed:
             words = None if rows.words is None else rows.words[:, :used]
-            yield Rows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used], words)
+            yield DataRows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used], words)
         done, last = done + sound, rows.numbers[-1] if count else last
         if sound < count:
             header.notes["padding"] = f"what follows sample {done} is not numbered as samples, and was left out"
@@ -70,7 +70,7 @@ def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Ite
         header.notes["surplus"] = f"{declared} samples are declared, and {done - declared} further samples {fate}"
 
 
-def _binary(path: Path, offset: int, header: Header) -> Iterator[Rows]:
+def _binary(path: Path, offset: int, header: Header) -> Iterator[DataRows]:
     record = _record_type(header)
     length = max(64, BLOCK_VALUES // len(header.analogs))
     with path.open("rb") as file:
@@ -87,10 +87,10 @@ def _binary(path: Path, offset: int, header: Header) -> Iterator[Rows]:
             if header.file_type != "FLOAT32":
                 counts[counts == np.iinfo(rows["analogs"].dtype).min] = np.nan
             ticks = np.where(rows["tick"] == _NO_TIMESTAMP, np.nan, rows["tick"])
-            yield Rows(rows["number"].astype(np.float64), ticks, counts, rows["words"].T)
+            yield DataRows(rows["number"].astype(np.float64), ticks, counts, rows["words"].T)
 
 
-def _ascii(path: Path, offset: int, header: Header) -> Iterator[Rows]:
+def _ascii(path: Path, offset: int, header: Header) -> Iterator[DataRows]:
     width = 2 + len(header.analogs)
     marker = 999_999 if header.revision == 1991 else 99_999
     # A channel whose range goes beyond the marker may truly have that value.
@@ -110,7 +110,7 @@ def _ascii(path: Path, offset: int, header: Header) -> Iterator[Rows]:
         table = table[:, ~np.isnan(table).all(axis=0)]
         counts, done = table[2:], done + table.shape[1]
         counts[(counts == marker) & marked] = np.nan
-        yield Rows(table[0], table[1], counts)
+        yield DataRows(table[0], table[1], counts)
 
 
 def _row(path: Path, number: int, line: str, width: int) -> list[float]:

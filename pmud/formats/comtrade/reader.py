@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pmud.base.errors import InputError
 from pmud.base.files import MAX_TEXT_BYTES, decode_text, detect_encoding, read_text
 from pmud.base.samples import NS, Floats, SampleBlock
-from pmud.formats.comtrade.data import Rows, check_size, read_rows
+from pmud.formats.comtrade.data import DataRows, check_size, read_rows
 from pmud.formats.comtrade.header import Header, parse_header
 from pmud.formats.comtrade.info import DEVICE, Info, read_info
 from pmud.formats.comtrade.stamps import Evidence, StampComparison, excess_ticks
@@ -138,7 +138,7 @@ class _Timestamps:
         self._last_tick: float | None = None
         self._elapsed = 0.0
 
-    def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
+    def blocks(self, rows: DataRows, whole: SampleBlock) -> Iterator[SampleBlock]:
         steps = np.diff(rows.ticks, prepend=rows.ticks[0] if self._last_tick is None else self._last_tick)
         if self._wraps:
             steps[steps < -(2**31)] += 2**32
@@ -166,7 +166,7 @@ class _DeclaredRates:
         changes = np.abs(np.diff(np.log(self._rates_hz)))[np.diff(self._ends) > 0]
         self._tracks_frequency = ((changes > 0) & (changes < _RATE_TRACKING)).any()
 
-    def blocks(self, rows: Rows, whole: SampleBlock) -> Iterator[SampleBlock]:
+    def blocks(self, rows: DataRows, whole: SampleBlock) -> Iterator[SampleBlock]:
         steps = np.diff(rows.ticks, prepend=self._last[1])
         runs = list(self._runs(rows))
         declared_steps = np.concatenate([np.full(run.stop - run.start, 1 / hz / self._tick_s) for run, _, hz in runs])
@@ -187,7 +187,7 @@ class _DeclaredRates:
             for run, start_ns, rate_hz in runs
         )
 
-    def _runs(self, rows: Rows) -> Iterator[tuple[slice, int, float]]:
+    def _runs(self, rows: DataRows) -> Iterator[tuple[slice, int, float]]:
         places = self._done + np.arange(len(rows.numbers))
         rates_hz = self._rates_hz[np.minimum(np.searchsorted(self._ends, places, "right"), len(self._ends) - 1)]
         changes = rates_hz != np.r_[self._rate_hz, rates_hz[:-1]]
@@ -205,7 +205,7 @@ class _DeclaredRates:
             )
         self._done, self._last = self._done + len(places), (rows.numbers[-1], rows.ticks[-1])
 
-    def _steps_s(self, rows: Rows, rates_hz: Floats, changes: NDArray[np.bool_]) -> Floats:
+    def _steps_s(self, rows: DataRows, rates_hz: Floats, changes: NDArray[np.bool_]) -> Floats:
         """The time from each sample's predecessor."""
         stamped = np.diff(rows.ticks, prepend=self._last[1]) * self._tick_s * rates_hz
         numbered = np.diff(rows.numbers, prepend=self._last[0])

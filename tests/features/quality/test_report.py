@@ -148,7 +148,7 @@ def test_a_week_whose_limits_cannot_be_judged_does_not_pass(rated_v, cause):
 )
 def test_ieee_519_judges_a_current_by_its_demand_and_its_short_circuit_ratio(demand_a, short_circuit_a, failures):
     findings = Findings("LOAD", ten_minutes=[each for each in row_of() if each.kind == "current"])
-    assessment = ieee519.assess_current(findings, ieee519.Connection(demand_a + 0.01, short_circuit_a + 1, 400))
+    assessment = ieee519.assess_current(findings, ieee519.CouplingPoint(demand_a + 0.01, short_circuit_a + 1, 400))
     found = {each.limit[:2] for each in assessment.weeks[0].judgements if each.breaches}
     assert (found, assessment.outcome) == (failures, "FAIL" if failures else "PASS")
 

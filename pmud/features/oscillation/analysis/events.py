@@ -25,7 +25,7 @@ _LEAST_QUIET_BEFORE_TRIP_S = 3
 _LEFT_QUIET = 4
 
 
-class Event(NamedTuple):
+class Transient(NamedTuple):
     """Places in the series."""
 
     onset: int
@@ -47,7 +47,7 @@ def _past_means(values: Floats, length: int, before: float) -> Floats:
     return np.asarray((sums[length:-1] - sums[: -length - 1]) / length)
 
 
-def find_event(values: Floats, rate_hz: float) -> Event | None:
+def find_event(values: Floats, rate_hz: float) -> Transient | None:
     """The largest swing of the series, if it begins suddenly."""
 
     def samples(seconds: float) -> int:
@@ -68,7 +68,7 @@ def find_event(values: Floats, rate_hz: float) -> Event | None:
     return _event(onset, cleared, sizes, quiet, samples(_RINGDOWN_S))
 
 
-def find_trip(values: Floats, rate_hz: float) -> Event | None:
+def find_trip(values: Floats, rate_hz: float) -> Transient | None:
     """A lasting change of level that begins out of quiet, as when a generator trips. It has no sharp edge."""
 
     def samples(seconds: float) -> int:
@@ -93,10 +93,10 @@ def find_trip(values: Floats, rate_hz: float) -> Event | None:
     return _event(onset, onset + samples(_MARGIN_S), sizes, quiet, samples(_RINGDOWN_S))
 
 
-def _event(onset: int, cleared: int, sizes: Floats, quiet: float, ringdown: int) -> Event:
+def _event(onset: int, cleared: int, sizes: Floats, quiet: float, ringdown: int) -> Transient:
     end = cleared + ringdown
     has_died = _median(sizes[end : end + ringdown]) < 2 * quiet
-    return Event(onset, cleared, end if has_died else len(sizes))
+    return Transient(onset, cleared, end if has_died else len(sizes))
 
 
 def _last_jolt(values: Floats, onset: int, length: int) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.samples import Floats
-from pmud.features.oscillation.analysis.events import Event, find_trip
+from pmud.features.oscillation.analysis.events import Transient, find_trip
 from pmud.features.oscillation.analysis.model import MOST_TERMS, Model
 from pmud.features.oscillation.analysis.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, SearchBand
 from pmud.features.oscillation.analysis.poles import Pole, poles_of
@@ -44,7 +44,7 @@ class Mode:
     """Its amplitude and phase in each column."""
 
 
-class Result(NamedTuple):
+class FoundModes(NamedTuple):
     modes: list[Mode]
     """Strongest first."""
     limits: list[str]
@@ -67,7 +67,7 @@ def _telling_columns(models: list[Model]) -> list[int]:
     return chosen
 
 
-def _grid_trip(columns: Floats, rate_hz: float, units: list[str]) -> Event | None:
+def _grid_trip(columns: Floats, rate_hz: float, units: list[str]) -> Transient | None:
     """A trip moves every station alike, so their mean shows it through the noise and the swings of each."""
     usual = max(units, key=units.count)
     steps = np.diff(columns[[each == usual for each in units]])
@@ -139,7 +139,7 @@ def _limits(fits: list[Fit], band: SearchBand) -> list[str]:
     return sentences
 
 
-def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBand = EVERY_FREQUENCY) -> Result:
+def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBand = EVERY_FREQUENCY) -> FoundModes:
     """Every column must be usable; NaN marks what is missing.
 
     What lies outside `band` is fitted too, since it would leak into the band, but is not listed.
@@ -177,7 +177,7 @@ def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBa
         energy *= float(np.nansum(weights * np.abs(shape / pole.amplitude) ** 2))
         ranked.append((energy, Mode(pole, fit, finding.first, finding.end, shape)))
     ranked.sort(key=lambda each: -each[0])
-    return Result([mode for energy, mode in ranked if energy >= _least_energy(mode, ranked)], _limits(fits, band))
+    return FoundModes([mode for energy, mode in ranked if energy >= _least_energy(mode, ranked)], _limits(fits, band))
 
 
 def _least_energy(mode: Mode, ranked: list[tuple[float, Mode]]) -> float:

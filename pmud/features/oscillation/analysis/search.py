@@ -10,7 +10,7 @@ import numpy as np
 from pmud.base.samples import Floats
 from pmud.features.oscillation.analysis.cleaning import runs
 from pmud.features.oscillation.analysis.episodes import Episode, find_episodes, obvious_episode
-from pmud.features.oscillation.analysis.events import Event, find_event
+from pmud.features.oscillation.analysis.events import Transient, find_event
 from pmud.features.oscillation.analysis.model import SAME_PEAK, Model
 from pmud.features.oscillation.analysis.noise import ELECTROMECHANICAL_HZ, LOWEST_HZ, MOST_DAMPING, SearchBand
 from pmud.features.oscillation.analysis.poles import Pole, poles_of
@@ -136,13 +136,13 @@ def _outside(holes: list[tuple[int, int]], count: int) -> Stretch | None:
     return Stretch(int(starts[longest]), int(ends[longest]))
 
 
-def _next_event(rest: Floats, rate_hz: float, trip: Event | None) -> Event | None:
+def _next_event(rest: Floats, rate_hz: float, trip: Transient | None) -> Transient | None:
     """A sudden one of the series' own, or else the grid's trip if no event has covered that yet."""
     is_open = trip and not np.isnan(rest[trip.onset : trip.cleared + round(_LEAD_S * rate_hz)]).all()
     return find_event(rest, rate_hz) or (trip if is_open else None)
 
 
-def _stretches(values: Floats, rate_hz: float, trip: Event | None) -> list[Stretch]:
+def _stretches(values: Floats, rate_hz: float, trip: Transient | None) -> list[Stretch]:
     """One after each event, and one for the rest."""
     after_events, holes, rest = list[Stretch](), list[tuple[int, int]](), values.copy()
     while len(holes) < MOST_EVENTS and is_usable(rest) and (event := _next_event(rest, rate_hz, trip)):
@@ -158,7 +158,9 @@ def _stretches(values: Floats, rate_hz: float, trip: Event | None) -> list[Stret
     return [*after_events, outside] if is_long or not after_events else after_events
 
 
-def search(column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand], trip: Event | None) -> list[Fit]:
+def search(
+    column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand], trip: Transient | None
+) -> list[Fit]:
     """The series is cut at a trip only if it rings after it, since in a short piece an ambient mode looks forced."""
     fit = cache(partial(_fit, column, values, rate_hz=rate_hz, bands=bands))
     plain = _stretches(values, rate_hz, None)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 _meters: dict[int, "Meter"] = {}
 
 
-class Batch(NamedTuple):
+class MeterBatch(NamedTuple):
     meter: int
     setup: Setup
     blocks: Sequence[SampleBlock]
@@ -20,7 +20,7 @@ class Batch(NamedTuple):
     is_last: bool
 
 
-def measure(batch: Batch) -> Results:
+def measure(batch: MeterBatch) -> Results:
     """After an exception, or in a new process, the next batch gets a new meter."""
     # The daemon imports this module only to name this function, and so never loads the meter.
     from pmud.features.quality.meter.meter import Meter

@@ -19,7 +19,7 @@ _SAME_RATE = 1e-3
 _AT_RAIL, _STATED = 1, 2
 
 
-class Chunk(NamedTuple):
+class SampleChunk(NamedTuple):
     """Places count samples from the first one here, which is `offset` samples into its run."""
 
     samples: Floats
@@ -58,7 +58,7 @@ class Chunker:
         self._anchors: list[tuple[int, int]] = []
         self._length, self._after, self._before = (math.ceil(each * block.rate_hz) for each in (1, _AFTER_S, _BEFORE_S))
 
-    def push(self, block: SampleBlock) -> Iterator[Chunk]:
+    def push(self, block: SampleBlock) -> Iterator[SampleChunk]:
         last = self._last
         gap_ns = block.start_ns - last.end_ns if last else 0
         if (
@@ -76,7 +76,7 @@ class Chunker:
         while self._count >= self._next + self._length + self._after:
             yield self._cut(is_last=False)
 
-    def finish(self) -> Iterator[Chunk]:
+    def finish(self) -> Iterator[SampleChunk]:
         while self._last and self._next < self._count:
             yield self._cut(is_last=self._next + self._length >= self._count)
         self._last = None
@@ -104,7 +104,7 @@ class Chunker:
             marks.append(mark)
         self._samples, self._marks, self._waiting = np.concatenate(samples, axis=1), np.concatenate(marks, axis=1), []
 
-    def _cut(self, is_last: bool) -> Chunk:
+    def _cut(self, is_last: bool) -> SampleChunk:
         assert self._last
         if self._waiting:
             self._gather()
@@ -119,7 +119,7 @@ class Chunker:
             del self._anchors[0]
         places, times_ns = np.array([*self._anchors, (self._count, self._last.end_ns)]).T
         anchors = (places - start).astype(float), np.maximum.accumulate(times_ns - times_ns[0]) / NS
-        chunk = Chunk(
+        chunk = SampleChunk(
             samples, clipped, self._next - start, end - start, start, self._rate_hz, int(times_ns[0]), anchors, is_last
         )
         self._samples, self._marks = self._samples[:, kept.start :], self._marks[:, kept.start :]

@@ -28,7 +28,7 @@ _LEAST_FLICKER_SHARE = 0.9
 _ON_TIME_NS = NS // 50
 
 
-class Interval:
+class IntervalSums:
     def __init__(self, start_ns: int, channels: int) -> None:
         self.start_ns = self.end_ns = start_ns
         self.windows = 0
@@ -90,7 +90,7 @@ class Interval:
         )
 
 
-class TenMinutes(Interval):
+class TenMinutes(IntervalSums):
     """It also has the frequency of each 10 s, and the flicker."""
 
     def __init__(self, start_ns: int, channels: int) -> None:

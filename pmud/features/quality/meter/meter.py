@@ -7,14 +7,14 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
-from pmud.features.quality.meter.chunks import Chunk, Chunker
+from pmud.features.quality.meter.chunks import Chunker, SampleChunk
 from pmud.features.quality.meter.cycles import Cycles, half_cycle_rms
 from pmud.features.quality.meter.declared import DeclaredVoltage, HalfCycles
 from pmud.features.quality.meter.events import EventDetector
 from pmud.features.quality.meter.flicker import Flickermeter
-from pmud.features.quality.meter.intervals import HARMONICS, OFFSET, UNBALANCES, Interval, TenMinutes
+from pmud.features.quality.meter.intervals import HARMONICS, OFFSET, UNBALANCES, IntervalSums, TenMinutes
 from pmud.features.quality.meter.offsets import steady_offsets
-from pmud.features.quality.meter.rows import Rows
+from pmud.features.quality.meter.rows import MeterRows
 from pmud.features.quality.meter.spectrum import EDGE_REACH
 from pmud.features.quality.meter.windows import WindowMeter
 from pmud.features.quality.model import FREQUENCY_S, LINE_PHASES, Aggregate, Measured, Results, Setup
@@ -63,7 +63,7 @@ class _Group:
         self._members = members
         self._with_three_seconds = with_three_seconds
         self._is_restart = is_restart
-        self._rows = Rows(members)
+        self._rows = MeterRows(members)
         self.chunker = Chunker([self._rows.channels[row] for row in self._rows.inputs], setup.nominal_hz)
         self._window_cycles = setup.nominal_hz // 5
         self._window_meter = WindowMeter(members, self._rows, setup.nominal_hz)
@@ -74,21 +74,21 @@ class _Group:
         if lead.adds_line_voltages:
             self._detectors.append(EventDetector(lead.circuit.name, LINE_PHASES, setup.nominal_hz, setup.limits, True))
         self._ten_minutes: dict[int, TenMinutes] = {}
-        self._three_seconds: list[Interval] = []
+        self._three_seconds: list[IntervalSums] = []
 
-    def _begin_run(self, chunk: Chunk, results: Results) -> None:
+    def _begin_run(self, chunk: SampleChunk, results: Results) -> None:
         setup, start_ns = self._setup, chunk.time_ns(0)
         self._turn = self._nominal_turn = math.tau * setup.nominal_hz / chunk.rate_hz
         self._flicker = Flickermeter(chunk.rate_hz, setup.nominal_hz, setup.lamp_for(self._members[0]))
         # These count samples from the run's start. A window's smooth edge must lie within the samples.
         self._window_start, self._last_crossings = float(EDGE_REACH), [-math.inf] * self._rows.leading.stop
         self._tick_ns = ((start_ns + _ROUNDING_NS) // _TICK_NS + 1) * _TICK_NS
-        self._filling: Interval | None = None
+        self._filling: IntervalSums | None = None
         self._filled = 0, 0  # its windows so far, and its tick
         if any(each.end_ns > start_ns + NS for each in self._ten_minutes.values()):  # the time has gone back
             self.close(None, results)
 
-    def take(self, chunk: Chunk, results: Results) -> None:
+    def take(self, chunk: SampleChunk, results: Results) -> None:
         if chunk.offset + chunk.first == 0:
             self._begin_run(chunk, results)
         samples = self._rows.expand(chunk.samples)
@@ -116,7 +116,7 @@ class _Group:
             self._is_restart = False
         return self._ten_minutes[start_ns]
 
-    def _count_cycles(self, chunk: Chunk, cycles: Cycles) -> None:
+    def _count_cycles(self, chunk: SampleChunk, cycles: Cycles) -> None:
         first_ns, end_ns = chunk.time_ns(chunk.first), chunk.time_ns(chunk.end)
         ticks_ns = range((first_ns // _FREQUENCY_NS + 1) * _FREQUENCY_NS, end_ns, _FREQUENCY_NS)
         for from_ns, to_ns in pairwise([first_ns, *ticks_ns, end_ns]):
@@ -125,7 +125,7 @@ class _Group:
                 counted = cycles.count(end) - cycles.count(first) if cycles.is_measured(first, end) else None
                 self._interval_at(from_ns).add_cycles(from_ns, to_ns, counted)
 
-    def _next_windows(self, chunk: Chunk, cycles: Cycles) -> list[tuple[float, float, int]]:
+    def _next_windows(self, chunk: SampleChunk, cycles: Cycles) -> list[tuple[float, float, int]]:
         """Each one's start, end and ten minutes. At a tick, a new one begins while the last still runs to its end."""
         windows, start = [], self._window_start - chunk.offset
         while start < chunk.end:
@@ -138,7 +138,7 @@ class _Group:
         self._window_start = start + chunk.offset
         return windows
 
-    def _short_window(self, chunk: Chunk, cycles: Cycles) -> tuple[list[tuple[float, float, int]], int]:
+    def _short_window(self, chunk: SampleChunk, cycles: Cycles) -> tuple[list[tuple[float, float, int]], int]:
         """One window of as many whole cycles as a short record has, and their number."""
         last = chunk.samples.shape[1] - EDGE_REACH - 1
         count = min(int(cycles.count(last) - cycles.count(EDGE_REACH)), self._window_cycles)
@@ -146,7 +146,7 @@ class _Group:
             return [], count
         return [(EDGE_REACH, cycles.later(EDGE_REACH, count), self._tick_ns - _TICK_NS)], count
 
-    def _measure_windows(self, chunk: Chunk, samples: Floats, offsets: Floats, cycles: Cycles) -> None:
+    def _measure_windows(self, chunk: SampleChunk, samples: Floats, offsets: Floats, cycles: Cycles) -> None:
         windows = self._next_windows(chunk, cycles)
         count = self._window_cycles
         if chunk.is_last and not (windows or self._has_windows):
@@ -178,15 +178,15 @@ class _Group:
                 owner.add(values[own], is_clipped[own], durations_s[own], chunk.time_ns(ends[own[-1]]))
                 owner.is_class_a &= count == self._window_cycles
 
-    def _three_seconds_of(self, start_ns: int, tick_ns: int) -> Interval:
+    def _three_seconds_of(self, start_ns: int, tick_ns: int) -> IntervalSums:
         """That of the next window. One is begun every fifteen windows, and at each tick."""
         if not self._filling or self._filled == (_WINDOWS_IN_3_S, tick_ns) or self._filled[1] != tick_ns:
-            self._filling, self._filled = Interval(start_ns, self._rows.count), (0, tick_ns)
+            self._filling, self._filled = IntervalSums(start_ns, self._rows.count), (0, tick_ns)
             self._three_seconds += [self._filling] * self._with_three_seconds
         self._filled = self._filled[0] + 1, tick_ns
         return self._filling
 
-    def _measure_flicker(self, chunk: Chunk, lead: Floats) -> None:
+    def _measure_flicker(self, chunk: SampleChunk, lead: Floats) -> None:
         pinst, places = self._flicker.take(lead[:, chunk.first : chunk.end], chunk.offset + chunk.first)
         if not len(places):
             return
@@ -200,7 +200,7 @@ class _Group:
         if split < len(places):
             last.add_pinst(pinst[:, split:], (len(places) - split) * step_s)
 
-    def _find_events(self, chunk: Chunk, lead: Floats, cycles: Cycles, results: Results) -> None:
+    def _find_events(self, chunk: SampleChunk, lead: Floats, cycles: Cycles, results: Results) -> None:
         times_ns: list[Floats] = []
         values: list[Floats] = []
         centres: list[Floats] = []
@@ -237,7 +237,7 @@ class _Group:
                 break
             results.three_seconds.extend(self._aggregates(self._three_seconds.pop(0)))
 
-    def _aggregates(self, interval: Interval) -> list[Aggregate]:
+    def _aggregates(self, interval: IntervalSums) -> list[Aggregate]:
         return [
             interval.aggregate(
                 rows,

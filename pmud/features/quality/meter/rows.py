@@ -19,7 +19,7 @@ class _Derived(NamedTuple):
     second: int
 
 
-class Rows:
+class MeterRows:
     """The first circuit's phases come first, then its line-to-line voltages if it adds them, then the others."""
 
     def __init__(self, members: Sequence[Measured]) -> None:

@@ -43,6 +43,6 @@ def by_ieee519(circuits: Sequence[Findings], demand_a: PerCircuit[float], short_
         demand, short_circuit = (
             each.by_name(own.title, own.name) or each.usual for each in (demand_a, short_circuit_a)
         )
-        return ieee519.assess_current(own, ieee519.Connection(demand, short_circuit, max(levels_v)))
+        return ieee519.assess_current(own, ieee519.CouplingPoint(demand, short_circuit, max(levels_v)))
 
     return Study(ieee519.TITLE, ieee519.METHOD, [(each, assess(each)) for each in circuits])

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import groupby
 
-from pmud.features.quality.report.judging import Assessment, Coverage, Judgement, Outcome, Week
+from pmud.features.quality.report.judging import Assessment, Coverage, Judgement, Verdict, Week
 from pmud.features.quality.report.local_time import LocalTime
 from pmud.offline.html_page import section, table
 
@@ -44,7 +44,7 @@ def _week(week: Week, clock: LocalTime) -> Iterator[str]:
 
 def _cells(judgement: Judgement) -> tuple[str, ...]:
     limit = judgement.limit
-    results = {Outcome.PASS: "pass", Outcome.FAIL: "FAIL", Outcome.INCOMPLETE: judgement.lack}
+    results = {Verdict.PASS: "pass", Verdict.FAIL: "FAIL", Verdict.INCOMPLETE: judgement.lack}
     return (
         "-" if limit.value is None else f"{limit.value:.4g} {limit.unit}",
         "-" if judgement.measured is None else f"{judgement.measured:.2f} {limit.unit}",

@@ -9,14 +9,14 @@ from pmud import __version__
 from pmud.features.quality.report import html_limits, html_measurements
 from pmud.features.quality.report.assessing import Study
 from pmud.features.quality.report.findings import Findings
-from pmud.features.quality.report.judging import Assessment, Outcome
+from pmud.features.quality.report.judging import Assessment, Verdict
 from pmud.features.quality.report.local_time import LocalTime
 from pmud.features.quality.report.report import length, remarks
 from pmud.features.quality.report.verdict import verdict
 from pmud.offline.html_page import page, section, table
 
 _INSTRUMENT = "The measurement follows the class A methods of IEC 61000-4-30, but pmud has no certificate."
-_STYLES = {Outcome.PASS: "verdict", Outcome.FAIL: "verdict failed", Outcome.INCOMPLETE: "verdict incomplete"}
+_STYLES = {Verdict.PASS: "verdict", Verdict.FAIL: "verdict failed", Verdict.INCOMPLETE: "verdict incomplete"}
 
 
 class Cover(NamedTuple):
@@ -35,7 +35,7 @@ def render(study: Study, cover: Cover, clock: LocalTime, now_s: float) -> str:
         if assessment:
             style, words = _STYLES[assessment.outcome], verdict(assessment, clock)
         elif findings.is_voltage:
-            style, words = _STYLES[Outcome.INCOMPLETE], "INCOMPLETE. There are no ten-minute values."
+            style, words = _STYLES[Verdict.INCOMPLETE], "INCOMPLETE. There are no ten-minute values."
         else:
             continue
         parts.append(f'<section><h4>{escape(findings.title)}</h4><p class="{style}">{escape(words)}</p></section>')

@@ -49,7 +49,7 @@ _IDLE_SHARE = 0.01
 _CURRENT_PERCENTILES = {95: 1, 99: 1.5}
 
 
-class Connection(NamedTuple):
+class CouplingPoint(NamedTuple):
     """What the limits of a current depend on."""
 
     demand_a: float | None
@@ -72,7 +72,7 @@ def assess_voltage(findings: Findings) -> Assessment:
     return Assessment(basis, values, list(values[-1].phases), weeks, obstacles, _OMISSIONS)
 
 
-def assess_current(findings: Findings, connection: Connection) -> Assessment:
+def assess_current(findings: Findings, connection: CouplingPoint) -> Assessment:
     values = findings.ten_minutes
     demand_a, short_circuit_a, line_v = connection
     limits = None

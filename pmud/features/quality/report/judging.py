@@ -23,7 +23,7 @@ Series = Sequence[tuple[float, Value]]
 """The start and the value of each interval that may be judged."""
 
 
-class Outcome(StrEnum):
+class Verdict(StrEnum):
     PASS = "PASS"
     INCOMPLETE = "INCOMPLETE"
     FAIL = "FAIL"
@@ -68,8 +68,8 @@ class Judgement(NamedTuple):
         return periods
 
     @property
-    def outcome(self) -> Outcome:
-        return Outcome.FAIL if self.breaches else Outcome.INCOMPLETE if self.lack else Outcome.PASS
+    def outcome(self) -> Verdict:
+        return Verdict.FAIL if self.breaches else Verdict.INCOMPLETE if self.lack else Verdict.PASS
 
 
 def percentile(values: Sequence[float], share_percent: float) -> float:
@@ -140,12 +140,12 @@ class Week(NamedTuple):
     judgements: list[Judgement]
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> Verdict:
         outcomes = {each.outcome for each in self.judgements}
-        if Outcome.FAIL in outcomes:
-            return Outcome.FAIL
+        if Verdict.FAIL in outcomes:
+            return Verdict.FAIL
         is_enough = self.coverage.share_of_week >= LEAST_SHARE_OF_WEEK
-        return Outcome.PASS if is_enough and outcomes == {Outcome.PASS} else Outcome.INCOMPLETE
+        return Verdict.PASS if is_enough and outcomes == {Verdict.PASS} else Verdict.INCOMPLETE
 
 
 class Assessment(NamedTuple):
@@ -164,11 +164,11 @@ class Assessment(NamedTuple):
     """What the standard also limits, and pmud does not judge."""
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> Verdict:
         outcomes = {each.outcome for each in self.weeks}
-        if Outcome.FAIL in outcomes:
-            return Outcome.FAIL
-        return Outcome.PASS if outcomes == {Outcome.PASS} and not self.obstacles else Outcome.INCOMPLETE
+        if Verdict.FAIL in outcomes:
+            return Verdict.FAIL
+        return Verdict.PASS if outcomes == {Verdict.PASS} and not self.obstacles else Verdict.INCOMPLETE
 
 
 def _week_spans(first_s: float, end_s: float) -> Iterator[tuple[float, float]]:

@@ -1,6 +1,6 @@
 """An assessment's verdict, in words."""
 
-from pmud.features.quality.report.judging import LEAST_SHARE_OF_WEEK, Assessment, Outcome, Week
+from pmud.features.quality.report.judging import LEAST_SHARE_OF_WEEK, Assessment, Verdict, Week
 from pmud.features.quality.report.local_time import LocalTime
 
 _NAMED_FAILURES, _NAMED_WEEKS = 8, 4
@@ -10,11 +10,11 @@ def verdict(assessment: Assessment, clock: LocalTime) -> str:
     weeks = assessment.weeks
     judgements = [each for week in weeks for each in week.judgements]
     sentences = [f"{assessment.outcome}."]
-    if assessment.outcome is Outcome.FAIL:
+    if assessment.outcome is Verdict.FAIL:
         sentences += _failures(weeks, clock)
-    elif assessment.outcome is Outcome.PASS:
+    elif assessment.outcome is Verdict.PASS:
         sentences.append("Every limit that was judged was met.")
-    elif any(each.outcome is Outcome.PASS for each in judgements):
+    elif any(each.outcome is Verdict.PASS for each in judgements):
         sentences.append("No limit was exceeded.")
     else:
         sentences.append("No limit could be judged.")
@@ -25,7 +25,7 @@ def verdict(assessment: Assessment, clock: LocalTime) -> str:
             f"The limits are for a week, and only {int(100 * least)} % of one is usable; {needed} is needed."
         )
     sentences += assessment.obstacles
-    if unjudged := {each.limit.quantity for each in judgements if each.outcome is Outcome.INCOMPLETE}:
+    if unjudged := {each.limit.quantity for each in judgements if each.outcome is Verdict.INCOMPLETE}:
         sentences.append(f"{len(unjudged)} limit(s) could not be judged.")
     return " ".join([*sentences, f"Not judged: {' and '.join(assessment.omissions)}."])
 
@@ -39,7 +39,7 @@ def _failures(weeks: list[Week], clock: LocalTime) -> list[str]:
     names = [f"{quantity} ({', '.join(sorted(own))})" if own else quantity for quantity, own in phases.items()]
     sentences = [f"Beyond the limit: {_some(names, _NAMED_FAILURES)}."]
     if len(weeks) > 1:
-        starts = [clock.minute(each.first_s) for each in weeks if each.outcome is Outcome.FAIL]
+        starts = [clock.minute(each.first_s) for each in weeks if each.outcome is Verdict.FAIL]
         sentences.append(f"This is so in {len(starts)} of {len(weeks)} weeks, from {_some(starts, _NAMED_WEEKS)}.")
     return sentences
 
