@@ -1,3 +1,5 @@
+"""Lets `python -m pmud` run the command line."""
+
 from pmud.cli import main
 
 main()

@@ -13,6 +13,8 @@ class DecodeError(ValueError):
 
 
 class Decoder:
+    """Turns the packets of one wire format into sample blocks."""
+
     __slots__ = ()
 
     @property

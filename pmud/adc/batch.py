@@ -16,6 +16,8 @@ _ROW_BYTES = 65536 + 4096 + 64
 
 @dataclass(slots=True)
 class Batch:
+    """Several packets as the rows of one array, each with its size and its arrival."""
+
     data: Bytes
     """A row for each packet."""
     sizes: Integers

@@ -92,6 +92,8 @@ def _holds_samples(frame: bytes) -> bool:
 
 
 class DaqOpenDecoder(Decoder):
+    """Decodes the frames of one board."""
+
     def __init__(self, board: Board) -> None:
         self._board = board
         channels = len(board.pins)

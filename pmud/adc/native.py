@@ -42,10 +42,13 @@ def _is_intact(packet: bytes) -> bool:
 
 
 def splitter() -> Splitter:
+    """Finds the packets in a stream of bytes, as on a serial line."""
     return Splitter(re.compile(MARKER), _HEADER.size, _size, _is_intact)
 
 
 class NativeDecoder(Decoder):
+    """Decodes native packets."""
+
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         _check(packet)
         fields = _HEADER.unpack_from(packet)

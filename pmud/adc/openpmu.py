@@ -152,7 +152,10 @@ def _fraction_ns(stated_ns: int, frame: int | None, count: int, rate_hz: float) 
 
 
 def encode(block: SampleBlock, kinds: str = "") -> bytes:
-    """The block must hold 16-bit counts, and start a whole number of its lengths into the second."""
+    """A block as one datagram.
+
+    The block must hold 16-bit counts, and start a whole number of its lengths into the second.
+    """
     channels, count = block.samples.shape
     second, fraction_ns = divmod(block.start_ns, NS)
     moment = datetime.fromtimestamp(second, UTC)

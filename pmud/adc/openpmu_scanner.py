@@ -127,7 +127,10 @@ def _scan(
 
 
 class Scanner:
-    """Its template is a datagram with NULs for the digits of the date and the time, and no decimals or frame number."""
+    """Reads the datagrams that match one template.
+
+    Its template is a datagram with NULs for the digits of the date and the time, and no decimals or frame number.
+    """
 
     __slots__ = ("_shape", "_spans", "_template")
 
@@ -173,4 +176,5 @@ _shared = lru_cache(maxsize=64)(Scanner)
 
 
 def warm_up() -> None:
+    """Compile this module's kernels."""
     Scanner(b"", b"", b"", (1, 1)).scan_one(b"", np.zeros(3, np.int64))

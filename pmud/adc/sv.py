@@ -26,7 +26,10 @@ _SYNCHRONISED = ClockQuality(False, 4e-6)
 
 
 class SvDecoder(Decoder):
-    """With no `sv_id`, the first stream that is seen is taken. With no rate, it is learned at the wrap."""
+    """Decodes one stream of Sampled Values.
+
+    With no `sv_id`, the first stream that is seen is taken. With no rate, it is learned at the wrap.
+    """
 
     def __init__(
         self,
@@ -134,7 +137,7 @@ class SvDecoder(Decoder):
 
 
 def to_asdus(block: SampleBlock, sv_id: str) -> list[Asdu]:
-    """The block must hold counts, at a whole rate."""
+    """A block's samples as ASDUs. The block must hold counts, at a whole rate."""
     first = round(block.start_ns % NS * block.rate_hz / NS)
     words = np.zeros((*block.samples.T.shape, 2), ">i4")
     words[..., 0], words[..., 1] = np.nan_to_num(block.samples.T), np.isnan(block.samples.T)

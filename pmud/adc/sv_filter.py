@@ -69,6 +69,7 @@ def mark_filter(place: int, mark: bytes) -> tuple[Step, ...]:
 
 
 def frame_filter(sv_id: str | None) -> tuple[Step, ...]:
+    """The program that passes Sampled Values, and only those of this svID if one is given."""
     steps: list[Step] = [(_SET_X, 0, 0, 0), (_LOAD_AT_X[2], 0, 0, 12)]
     for ethertype, length in TAG_BYTES.items():
         steps += [(_IF_EQUAL, 0, 1, ethertype), (_SET_X, 0, 0, length)]

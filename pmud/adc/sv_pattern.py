@@ -81,7 +81,7 @@ def _layout(size: int, channels: int, places: tuple[Places, ...]) -> tuple[Bytes
 
 
 class Pattern:
-    """From a packet whose ASDUs make one block."""
+    """The layout of one stream's packets. From a packet whose ASDUs make one block."""
 
     __slots__ = ("_channels", "_example", "_mask", "_places", "instants")
 
@@ -100,4 +100,5 @@ class Pattern:
 
 
 def warm_up() -> None:
+    """Compile this module's kernels."""
     Pattern(b"", [Asdu(b"", 0, 0, b"")]).scan(Batch.empty(1), 0, 0, 0, 1)

@@ -109,6 +109,7 @@ def read_ethernet(frame: bytes) -> list[Asdu]:
 
 
 def is_routed(datagram: bytes) -> bool:
+    """Whether a datagram begins as R-SV does."""
     return datagram.startswith(b"\x01\x40\xa2")
 
 
@@ -155,11 +156,13 @@ def _apdu(asdus: Sequence[Asdu]) -> bytes:
 
 
 def write_ethernet(asdus: Sequence[Asdu]) -> bytes:
+    """One Ethernet frame with these ASDUs."""
     apdu = _apdu(asdus)
     return _DESTINATION + _LOCAL_SOURCE + struct.pack(">HHH4x", ETHERTYPE, _APPID, 8 + len(apdu)) + apdu
 
 
 def write_routed(asdus: Sequence[Asdu], number: int) -> bytes:
+    """One R-SV datagram with these ASDUs."""
     apdu = _apdu(asdus)
     payload = struct.pack(">BBHH", 0x82, 0, _APPID, len(apdu) + 2) + apdu
     rest = struct.pack(">IH12xI", number % 2**32, 1, len(payload)) + payload

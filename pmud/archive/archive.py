@@ -35,7 +35,9 @@ Troubles = dict[Path, str]
 
 
 class Archive:
-    """Call `write` often, and `write_events` and `keep_house` beside it. Each may have a thread of its own.
+    """An archive that is being written.
+
+    Call `write` often, and `write_events` and `keep_house` beside it. Each may have a thread of its own.
 
     It raises RunError or InputError if another writer has the folder. Trouble with the disk is only a condition, and
     stays with the folder that has it.

@@ -108,6 +108,7 @@ class Columns:
 
 
 def pmu_values(station: str, pmu: PmuSeries) -> Iterator[tuple[Column, NDArray[Any]]]:
+    """Each of one PMU's columns with its numbers, STAT first."""
     config = pmu.config
     yield frame_column(station, "", "stat"), pmu.stat
     yield frame_column(station, "", "frequency_hz"), pmu.frequency_hz

@@ -23,7 +23,10 @@ def saved_frames(path: Path) -> dict[str, str]:
 
 
 def load_configs(path: Path) -> dict[str, DeviceConfig]:
-    """By the device's name. What is damaged is left out, since the device will send it again."""
+    """The saved configurations.
+
+    By the device's name. What is damaged is left out, since the device will send it again.
+    """
     configs = {}
     for name, frame in saved_frames(path).items():
         with suppress(FrameError, ValueError, TypeError):
@@ -32,7 +35,7 @@ def load_configs(path: Path) -> dict[str, DeviceConfig]:
 
 
 def save_configs(path: Path, frames: dict[str, bytes]) -> None:
-    """It raises OSError or InputError."""
+    """Write the file anew. It raises OSError or InputError."""
     if not path.parent.is_dir():
         raise InputError(f"{path.parent}: there is no such folder")
     with replacing(path) as draft:

@@ -93,7 +93,7 @@ def _has_deviation(config: DeviceConfig, frame: bytes) -> bool:
 
 
 def copy_capture(capture: Path, archive: Path, say: Callable[[str], None]) -> dict[str, CapturedSender]:
-    """A stream is named by its sender's address and its IDCODE."""
+    """Copy every stream, and say where each came from. A stream is named by its sender's address and its IDCODE."""
     streams: dict[str, _CapturedStream] = {}
     origins: dict[str, tuple[str, int]] = {}
     sequence = count(1)

@@ -51,6 +51,8 @@ _VERSION_LINE = re.compile(rb"pmud archive, version (\d+)\n")
 
 
 class Segment(NamedTuple):
+    """A file with a configuration frame and then data frames, as its name describes it."""
+
     sequence: int
     """Segments and records are numbered together, in the order of their making."""
     first_s: int
@@ -83,6 +85,8 @@ class WithdrawalFile(NamedTuple):
 
 
 class RecordFile(NamedTuple):
+    """One of the files of a disturbance record, as its name describes it."""
+
     sequence: int
     station: str
     cause: str
@@ -91,11 +95,12 @@ class RecordFile(NamedTuple):
 
 
 def config_checksum(frame: bytes) -> str:
-    """Of all but the frame's timestamp."""
+    """The checksum of a configuration frame, without its timestamp."""
     return f"{zlib.crc32(frame[:6] + frame[14:-2]):08x}"
 
 
 def stream_folder(archive: Path, name: str) -> Path:
+    """The folder of a stream or a device."""
     return archive / STREAMS / _folder_name(name)
 
 
@@ -106,24 +111,29 @@ def _folder_name(name: str) -> str:
 def new_segment(
     folder: Path, sequence: int, first_s: int, checksum: str, has_wrong_time: bool = False, suffix: str = SEGMENT_SUFFIX
 ) -> Segment:
+    """The segment that would begin with a frame of this second."""
     moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(first_s))
     ending = _WRONG_TIME + suffix if has_wrong_time else suffix
     return Segment(sequence, first_s, checksum, folder / f"{sequence:010d}_{moment}_{first_s}_{checksum}{ending}")
 
 
 def withdrawal_name(segment: Segment, sequence: int) -> str:
+    """The name of a file that takes back some of this segment's values."""
     return f"{sequence:010d}_{segment.path.name}.withdrawn"
 
 
 def record_stem(sequence: int, start_ns: int, station: str, idcode: int, cause: str) -> str:
-    """As in IEEE C37.232: date, time, zone, station, device and company, and then two fields of our own."""
+    """The name of a record's files, without their ending.
+
+    As in IEEE C37.232: date, time, zone, station, device and company, and then two fields of our own.
+    """
     moment = time.strftime("%y%m%d,%H%M%S", time.gmtime(start_ns // NS)) + f"{start_ns % NS // 1000:06d}"
     name = re.sub(r"[^\w+-]", "_", station)[:32]
     return f"{moment},+0,{name},pmud{idcode},,{cause},{sequence}"
 
 
 def record_start_ns(stem: str) -> int:
-    """0 if its digits are no time."""
+    """The time in a record's name, or 0 if its digits are no time."""
     try:
         moment = datetime.strptime(stem[:19], "%y%m%d,%H%M%S%f").replace(tzinfo=UTC)
     except ValueError:
@@ -132,7 +142,10 @@ def record_start_ns(stem: str) -> int:
 
 
 def record_path(archive: Path, name: str) -> Path | None:
-    """Only a name that pmud could have given is accepted, so no request can reach another file."""
+    """The path of a record's file.
+
+    Only a name that pmud could have given is accepted, so no request can reach another file.
+    """
     return archive / RECORDS / name if _RECORD_NAME.fullmatch(name) and name.endswith(RECORD_SUFFIXES) else None
 
 
@@ -142,11 +155,12 @@ def new_unsalvaged_store(archive: Path) -> Path:
 
 
 def unsalvaged_stores(archive: Path) -> list[Path]:
+    """The damaged event stores whose rows are still to be copied, oldest first."""
     return [archive / name for name in _file_names(archive) if _UNSALVAGED_NAME.fullmatch(name)]
 
 
 def lines_files(folder: Path) -> list[tuple[int, Path]]:
-    """Each with its sequence number, oldest first."""
+    """The files of lines that release 0.1.0 wrote in a folder, each with its sequence number, oldest first."""
     found = ((_LINES_NAME.fullmatch(each.name), each) for each in entries(folder))
     return sorted(
         (int(match[1]), Path(each.path)) for match, each in found if match and each.is_file(follow_symlinks=False)
@@ -154,7 +168,7 @@ def lines_files(folder: Path) -> list[tuple[int, Path]]:
 
 
 def entries(folder: Path) -> list[os.DirEntry[str]]:
-    """A folder that is closed to pmud counts as empty, so that it holds up no other."""
+    """What a folder holds. A folder that is closed to pmud counts as empty, so that it holds up no other."""
     try:
         with os.scandir(folder) as found:
             return list(found)
@@ -163,10 +177,12 @@ def entries(folder: Path) -> list[os.DirEntry[str]]:
 
 
 def streams(archive: Path) -> dict[str, Path]:
+    """Each stream's folder, by the stream's name."""
     return _named_folders(archive / STREAMS)
 
 
 def old_quality_folders(archive: Path) -> dict[str, Path]:
+    """The folders in which release 0.1.0 kept power quality, by station."""
     return _named_folders(archive / OLD_QUALITY)
 
 
@@ -186,6 +202,7 @@ def _file_names(folder: Path, least_sequence: int = 0) -> list[str]:
 
 
 def segments(folder: Path, least_sequence: int = 0) -> list[Segment]:
+    """A stream's segments, in the order of their making."""
     return [each for each in stream_files(folder, least_sequence) if isinstance(each, Segment)]
 
 
@@ -204,20 +221,24 @@ def stream_files(folder: Path, least_sequence: int = 0) -> list[Segment | Withdr
 
 
 def held(folder: Path) -> list[Segment]:
+    """A stream's files of frames that wait for a configuration."""
     return [each for name in _file_names(folder) if name.endswith(HELD_SUFFIX) and (each := _segment(folder, name))]
 
 
 def spares(folder: Path) -> list[Path]:
+    """A stream's spare copies of its configuration frames."""
     return [folder / name for name in _file_names(folder) if _SPARE_NAME.fullmatch(name)]
 
 
 def record_files(archive: Path) -> Iterator[RecordFile]:
+    """Every file of every record, in no order."""
     for each in entries(archive / RECORDS):
         if (match := _RECORD_NAME.fullmatch(each.name)) and each.is_file(follow_symlinks=False):
             yield RecordFile(int(match[4]), match[2], match[3], match[1], Path(each.path))
 
 
 def last_sequence(archive: Path) -> int:
+    """The highest number that a file of the archive has."""
     folders = [*streams(archive).values(), *old_quality_folders(archive).values(), archive / OLD_JOURNAL]
     prefixes = (each.name[:10] for folder in folders for each in entries(folder))
     numbers = [int(each) for each in prefixes if len(each) == 10 and each.isascii() and each.isdigit()]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def open_span(path: Path, stream: str | None, span: TimeSpan, say: Callable[[str], None]) -> Iterator[Span]:
+    """One stream's frames over a span. A capture is first copied into a temporary archive."""
     if not is_capture(path):
         yield Span(path, stream, span, say)
         return

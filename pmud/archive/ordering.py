@@ -26,7 +26,10 @@ def _is_unsynchronised(series: Series) -> NDArray[np.bool_]:
 
 
 class TimeOrder:
-    """Of frames with the same timestamp, a synchronised one comes first. Otherwise they keep their order."""
+    """Holds frames back until they can be given in the order of time.
+
+    Of frames with the same timestamp, a synchronised one comes first. Otherwise they keep their order.
+    """
 
     def __init__(self) -> None:
         self._waiting: list[Series] = []

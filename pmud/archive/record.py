@@ -32,7 +32,10 @@ class Trigger(NamedTuple):
 
 @dataclass(frozen=True)
 class DisturbanceRecord:
-    """Times are continuous. The blocks lie in order on one grid of samples, with or without gaps."""
+    """The samples around one or more triggers, ready to be written.
+
+    Times are continuous. The blocks lie in order on one grid of samples, with or without gaps.
+    """
 
     station: str
     idcode: int
@@ -84,6 +87,7 @@ def _counts(record: DisturbanceRecord, grid: _Grid, channels: "list[Channel]") -
 
 
 def scale_of(channel: "Channel", block: SampleBlock) -> float:
+    """A channel's volts or amperes per count: its own, or else the block's."""
     return channel.scale or (1.0 if block.scales is None else float(block.scales[channel.index]))
 
 

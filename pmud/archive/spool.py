@@ -53,7 +53,10 @@ class WrittenSegment:
 
 
 class Spool:
-    """One thread appends to `waiting`, and another does the rest. A frame that cannot be written stays."""
+    """Writes one stream's frames into segments.
+
+    One thread appends to `waiting`, and another does the rest. A frame that cannot be written stays.
+    """
 
     def __init__(
         self,

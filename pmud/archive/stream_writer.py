@@ -20,7 +20,10 @@ _MOST_HELD_BYTES = 16 << 20
 
 
 class StreamWriter:
-    """One thread calls `flush` and `close`. Another calls the rest, which only append to queues."""
+    """Writes one stream's folder.
+
+    One thread calls `flush` and `close`. Another calls the rest, which only append to queues.
+    """
 
     def __init__(self, folder: Path, next_sequence: Callable[[], int], on_change: Callable[[Path], None]) -> None:
         self.folder = folder

@@ -11,6 +11,8 @@ LINGER_NS = 30 * NS
 
 
 class Severity(StrEnum):
+    """How much a condition or an event matters."""
+
     CRITICAL = "critical"
     """PDCs are not getting good frames, so the daemon is not ready."""
     WARNING = "warning"
@@ -94,6 +96,8 @@ class ConditionKind(Enum):
 
 
 class Condition(NamedTuple):
+    """A problem that holds now, and whose it is."""
+
     kind: ConditionKind
     detail: str
     """What was seen, with its figures."""

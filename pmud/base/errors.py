@@ -20,5 +20,5 @@ def os_reason(error: OSError) -> str:
 
 
 def on_one_line(text: str) -> str:
-    """For formats with no escapes: what cannot be printed becomes a space."""
+    """A text for formats with no escapes: what cannot be printed becomes a space."""
     return "".join(each if each.isprintable() else " " for each in text)

@@ -51,6 +51,7 @@ def _without_repeats(text: bytes) -> bytes:
 
 
 def decode_text(data: bytes, encoding: str | None = None) -> str:
+    """Bytes as tidy text, with plain line ends. Without an encoding, that is detected."""
     text = unicodedata.normalize("NFC", data.decode(encoding or detect_encoding(data), errors="replace"))
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
@@ -67,6 +68,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    """A user's text file, however it was saved."""
     return decode_text(_read_bytes(path), encoding)
 
 
@@ -84,6 +86,7 @@ def read_utf8(path: Path) -> str:
 
 
 def read_toml(path: Path, model: type[Model]) -> Model:
+    """A TOML file as a model. It raises InputError."""
     text = read_utf8(path)
     try:
         document = tomllib.loads(text)
@@ -96,6 +99,7 @@ def read_toml(path: Path, model: type[Model]) -> Model:
 
 
 def validate(document: object, model: type[Model], origin: str) -> Model:
+    """A document as a model. The InputError names the origin and each faulty key."""
     try:
         return model.model_validate(document, context={"folder": Path(origin).parent})
     except ValidationError as error:
@@ -106,6 +110,7 @@ def validate(document: object, model: type[Model], origin: str) -> Model:
 
 
 def suggest(word: str, known: Sequence[str]) -> str:
+    """Advice on a word that is not known: the nearest that is, or else all of them."""
     close = difflib.get_close_matches(word, known, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
@@ -171,5 +176,6 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def refuse_to_overwrite(output: Path, *inputs: Path) -> None:
+    """Raise InputError if the output is one of the inputs."""
     if output.exists() and any(output.samefile(each) for each in inputs if each.exists()):
         raise InputError(f"{output}: is the input; name another file for the output")

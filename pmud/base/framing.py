@@ -19,7 +19,9 @@ class _Counts:
 
 
 class Splitter(_Counts):
-    """`start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one.
+    """Cuts a stream of bytes into frames, past any junk.
+
+    `start` matches the first `header_size` bytes of a frame at most. `size_of` gives 0 for a false one.
 
     Once one call has checked `most_wasted_bytes` in vain, it discards the rest of its input.
     """

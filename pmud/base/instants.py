@@ -47,11 +47,13 @@ def start_and_end_ns(start_s: float, duration_s: float) -> tuple[UtcNs, UtcNs]:
 
 
 def as_utc(time_ns: int) -> str:
+    """A time in ISO 8601, to the microsecond."""
     moment = _EPOCH + timedelta(microseconds=time_ns // 1000)
     return f"{moment:%Y-%m-%dT%H:%M:%S.%f}".removesuffix(".000000") + "Z"
 
 
 def read_instant(option: str, text: str, unit_s: float = 1.0) -> UtcNs:
+    """A number of this unit, or ISO 8601 in UTC unless it names a zone. An error names the option."""
     with suppress(ArithmeticError):
         if abs(seconds := Decimal(text) * Decimal(repr(unit_s))) < 2**63 // NS:
             return UtcNs(round(seconds * NS))

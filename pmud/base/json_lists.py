@@ -15,7 +15,7 @@ def as_json(function: Callable[..., object], *arguments: object) -> bytes:
 
 
 def numbers(values: NDArray[np.floating[Any]], decimals: int) -> list[float | None]:
-    """JSON has no NaN."""
+    """An array as rounded numbers, with None for NaN, which JSON lacks."""
     rounded = np.round(values.astype(np.float64), decimals).tolist()
     return [value if math.isfinite(value) else None for value in rounded]
 

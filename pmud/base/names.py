@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """A repeated name gets a number."""
+    """Names of which no two are the same. A repeated one gets a number."""
     found: dict[str, None] = {}
     counts: dict[str, int] = {}
     for name in (each.strip() or "unnamed" for each in names):

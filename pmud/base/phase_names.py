@@ -37,7 +37,7 @@ class PhasorName(NamedTuple):
 
 
 def split_name(name: str) -> PhasorName | None:
-    """None if the name is of no usual form."""
+    """Take a phasor's name apart. None if it is of no usual form."""
     name = name.strip()
     if match := _MICRO_PMU_NAME.fullmatch(name):
         return PhasorName("", "", _PHASES[match[2]], "current" if match[1].upper() == "C" else "voltage", True)

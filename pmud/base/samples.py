@@ -68,6 +68,7 @@ class SampleBlock:
 
 @lru_cache(maxsize=64)
 def uniform_rails(greatest: float, channels: int) -> Floats:
+    """The rails of a converter whose channels all reach from minus this count to plus it."""
     return np.array([[-greatest] * channels, [greatest] * channels], np.float64)
 
 

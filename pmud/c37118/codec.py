@@ -60,10 +60,12 @@ def pmu_part(pmu: PmuConfig, kind: ConfigKind) -> bytes:
 
 
 def config_body(frame: ConfigFrame, parts: list[bytes]) -> tuple[int, bytes]:
+    """The type and the body of a configuration frame, from its PMUs' encoded parts."""
     return wire.CONFIG_TYPES[frame.kind], wire.CONFIG_SHELLS[frame.kind].build({**vars(frame), "pmus": parts})
 
 
 def wrap(frame_type: int, body: bytes, idcode: int, stamp: Stamp) -> bytes:
+    """A whole frame: the body with its head and its checksum."""
     size = len(body) + wire.ENVELOPE_BYTES
     if size > wire.MAX_FRAME_BYTES:
         raise FrameError(f"the frame would take {size} bytes, and the limit is {wire.MAX_FRAME_BYTES}")

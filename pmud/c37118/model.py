@@ -20,6 +20,8 @@ ConfigKind = Literal[1, 2, 3]
 
 
 class Command(IntEnum):
+    """What a command frame asks for."""
+
     DATA_OFF = 1
     DATA_ON = 2
     SEND_HEADER = 3
@@ -41,6 +43,8 @@ UNSTAMPED = Stamp()
 
 @dataclass(frozen=True)
 class PhasorChannel:
+    """One phasor, as a configuration frame describes it."""
+
     name: str
     is_current: bool = False
     scale: float = 1.0
@@ -54,6 +58,8 @@ class PhasorChannel:
 
 @dataclass(frozen=True)
 class AnalogChannel:
+    """One analog value, as a configuration frame describes it."""
+
     name: str
     kind: int = 0
     user_scale: int = 1
@@ -64,6 +70,8 @@ class AnalogChannel:
 
 @dataclass(frozen=True)
 class DigitalWord:
+    """Sixteen digital channels, as a configuration frame describes them."""
+
     names: tuple[str, ...]
     normal: int = 0
     in_use: int = 0xFFFF
@@ -71,6 +79,8 @@ class DigitalWord:
 
 @dataclass(frozen=True)
 class PmuConfig:
+    """One PMU's part of a configuration frame."""
+
     station: str
     idcode: int
     nominal_hz: int
@@ -91,6 +101,8 @@ class PmuConfig:
 
 @dataclass(frozen=True)
 class ConfigFrame:
+    """A CFG-1, CFG-2 or CFG-3 frame."""
+
     idcode: int
     pmus: tuple[PmuConfig, ...]
     rate: int
@@ -119,6 +131,8 @@ class PmuData:
 
 @dataclass(frozen=True)
 class DataFrame:
+    """A data frame: the values of each PMU at one instant."""
+
     idcode: int
     pmus: tuple[PmuData, ...]
     stamp: Stamp = UNSTAMPED
@@ -126,6 +140,8 @@ class DataFrame:
 
 @dataclass(frozen=True)
 class HeaderFrame:
+    """A header frame, which has text for people."""
+
     idcode: int
     text: str
     stamp: Stamp = UNSTAMPED
@@ -133,6 +149,8 @@ class HeaderFrame:
 
 @dataclass(frozen=True)
 class CommandFrame:
+    """A command frame."""
+
     idcode: int
     command: int
     extension: bytes = b""

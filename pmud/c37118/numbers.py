@@ -56,6 +56,7 @@ def _phasor_to_wire(
 
 
 def phasor_from_wire(form: int, channel: PhasorChannel, first: float, second: float) -> tuple[float, float]:
+    """A phasor's magnitude and its angle in radians, from its two numbers in a frame."""
     if form & FLOAT_PHASORS:
         return (first, second) if form & POLAR else cmath.polar(complex(first, second))
     if second == ABSENT and (form & POLAR or first == ABSENT):
@@ -65,12 +66,14 @@ def phasor_from_wire(form: int, channel: PhasorChannel, first: float, second: fl
 
 
 def frequency_from_wire(pmu: PmuConfig, frequency: float, rocof: float) -> tuple[float, float]:
+    """The frequency in Hz and the ROCOF in Hz/s, from FREQ and DFREQ."""
     if pmu.format & FLOAT_FREQUENCY:
         return frequency, rocof
     return pmu.nominal_hz + _present(frequency) / COUNTS_PER_HZ, _present(rocof) / COUNTS_PER_HZ_S
 
 
 def analogs_from_wire(pmu: PmuConfig, numbers: Sequence[float]) -> tuple[float, ...]:
+    """The analog values in their own units, from their numbers in a frame."""
     if pmu.format & FLOAT_ANALOGS:
         return tuple(numbers)
     return tuple(_present(count) * each.scale + each.offset for each, count in zip(pmu.analogs, numbers, strict=True))

@@ -13,6 +13,7 @@ _ENVELOPE = struct.Struct(">HHHII")
 
 
 def block_struct(pmu: PmuConfig) -> struct.Struct:
+    """The layout of one PMU's block in a data frame."""
     phasor = "ff" if pmu.format & FLOAT_PHASORS else "Hh" if pmu.format & POLAR else "hh"
     frequency = "ff" if pmu.format & FLOAT_FREQUENCY else "hh"
     analog = "f" if pmu.format & FLOAT_ANALOGS else "h"
@@ -36,6 +37,8 @@ def block_encoder(pmu: PmuConfig) -> Callable[..., bytes]:
 
 
 class DataEncoder:
+    """Puts the PMUs' blocks together as the data frames of one configuration."""
+
     def __init__(self, config: ConfigFrame) -> None:
         self.size = wire.ENVELOPE_BYTES + sum(block_struct(pmu).size for pmu in config.pmus)
         self._idcode = config.idcode

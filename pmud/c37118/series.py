@@ -81,6 +81,8 @@ class Series:
 
 
 def block_type(pmu: PmuConfig) -> np.dtype[np.void]:
+    """The layout of one PMU's block, for NumPy."""
+
     def number(float_bit: int) -> str:
         return ">f4" if pmu.format & float_bit else ">i2"
 
@@ -96,6 +98,7 @@ def block_type(pmu: PmuConfig) -> np.dtype[np.void]:
 
 
 def pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
+    """One PMU's values, from an array of its blocks."""
     frequency_hz, rocof_hz_s = block["frequency"].astype(np.float64).T
     if not pmu.format & FLOAT_FREQUENCY:
         frequency_hz = pmu.nominal_hz + _present(frequency_hz) / COUNTS_PER_HZ

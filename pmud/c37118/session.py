@@ -52,7 +52,10 @@ class Replies:
 
 
 class Session:
-    """The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored."""
+    """One client's commands to a stream.
+
+    The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored.
+    """
 
     def __init__(self, on_fault: Callable[[str, str], None]) -> None:
         self.wants_data = self.has_commanded = False

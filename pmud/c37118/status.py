@@ -26,6 +26,8 @@ CLOCK_FAULT = 15
 
 
 class TriggerReason(IntEnum):
+    """The reasons in STAT's lowest four bits that pmud itself gives."""
+
     LOW_MAGNITUDE = 1
     HIGH_MAGNITUDE = 2
     FREQUENCY = 4
@@ -44,6 +46,7 @@ def clock_bits(clock: ClockQuality) -> tuple[int, int]:
 
 
 def claims_sync(stat: int, quality: int) -> bool:
+    """Whether both STAT and the frame's time quality say that the PMU is synchronised."""
     return not (stat & NOT_SYNCHRONISED or quality & 15)
 
 
@@ -56,6 +59,7 @@ def stated_error_s(stat: int, quality: int) -> float:
 
 
 def trigger_cause(stat: int) -> str:
+    """The reason for a trigger, in words."""
     causes = ("manual", "low magnitude", "high magnitude", "angle", "frequency", "ROCOF", "reserved", "digital")
     return causes[stat & 15] if stat & 15 < len(causes) else "user-defined"
 

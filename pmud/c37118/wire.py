@@ -51,6 +51,7 @@ class _ForeignName(str):
 
 
 def short_name(name: str) -> bytes:
+    """A name as CFG-2 has it: 16 ASCII characters."""
     if isinstance(name, _ForeignName):
         return name.raw
     return name.encode("ascii", "replace")[:SHORT_NAME_BYTES].ljust(SHORT_NAME_BYTES)
@@ -158,6 +159,7 @@ CONFIG_SHELLS = {kind: _configuration(kind, GreedyBytes) for kind in CONFIG_PMUS
 
 @lru_cache(maxsize=8)
 def data_body(pmus: tuple[PmuConfig, ...]) -> Any:
+    """The layout of a data frame's body, for these PMUs."""
     return Sequence(*map(_data_block, pmus), Terminated)
 
 
@@ -173,14 +175,18 @@ def _data_block(pmu: PmuConfig) -> Any:
 
 
 def with_checksum(frame: bytes) -> bytes:
+    """A frame with its CRC added."""
     return frame + crc_hqx(frame, 0xFFFF).to_bytes(2)
 
 
 def is_intact(frame: bytes) -> bool:
+    """Whether a frame's CRC is right."""
     return crc_hqx(frame, 0xFFFF) == 0
 
 
 def frame_splitter(max_bytes: int = MAX_FRAME_BYTES, most_wasted_bytes: float = math.inf) -> Splitter:
+    """Finds the frames in a stream of bytes."""
+
     def size_of(header: bytes) -> int:
         size = int.from_bytes(header[2:])
         return size if ENVELOPE_BYTES <= size <= max_bytes else 0

@@ -49,6 +49,7 @@ def _options(
 
 
 def main() -> None:
+    """Run a command. An error becomes one message and an exit status."""
     # The matrices are small, and BLAS threads would only spin beside the work loop.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,3 +1,5 @@
+"""`pmud check`."""
+
 from pathlib import Path
 from typing import Annotated
 

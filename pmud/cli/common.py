@@ -23,11 +23,15 @@ _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 class PerformanceClass(StrEnum):
+    """The choices of --class."""
+
     P = "P"
     M = "M"
 
 
 class TimeUnit(StrEnum):
+    """The choices of --time-unit."""
+
     S = "s"
     MS = "ms"
     US = "us"
@@ -35,17 +39,21 @@ class TimeUnit(StrEnum):
 
 
 class DateOrder(StrEnum):
+    """The choices of --date-order."""
+
     DMY = "dmy"
     MDY = "mdy"
 
 
 def positive(value: float | None) -> float | None:
+    """Check that an option is above zero, if it is given."""
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("must be a positive number")
     return value
 
 
 def finite(value: float | None) -> float | None:
+    """Check that an option is a finite number, if it is given."""
     if value is not None and not math.isfinite(value):
         raise typer.BadParameter("must be a finite number")
     return value
@@ -126,7 +134,10 @@ def choose_output(
     rate: int | None,
     plain: bool = False,
 ) -> "Output":
-    """With no nominal frequency, the bank's is taken, or else 60 Hz."""
+    """The bank and the rate that a command's options ask for.
+
+    With no nominal frequency, the bank's is taken, or else 60 Hz.
+    """
     from pmud.estimation import Output, default_bank, load_bank
 
     if bank_name is None:
@@ -142,7 +153,7 @@ def choose_output(
 
 
 def check_dialect(delimiter: str | None, decimal: str | None) -> str | None:
-    """Gives the delimiter as a character."""
+    """Check --delimiter and --decimal, and give the delimiter as a character."""
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if decimal not in (None, ".", ",") or (delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n')):
         raise InputError("--decimal takes . or , and --delimiter takes one character")
@@ -150,6 +161,7 @@ def check_dialect(delimiter: str | None, decimal: str | None) -> str | None:
 
 
 def check_plot(plot: Path | None, other: Path | None) -> None:
+    """Check --plot before any work is done."""
     if plot:
         require("matplotlib", "plot", "--plot")
         if plot.suffix.lower() not in _PLOT_SUFFIXES or plot == other:
@@ -157,6 +169,7 @@ def check_plot(plot: Path | None, other: Path | None) -> None:
 
 
 def require(module: str, extra: str, purpose: str) -> None:
+    """Raise InputError, which names the extra to install, if a module is missing."""
     if importlib.util.find_spec(module) is None:
         raise InputError(f"{purpose} needs {module}; in pmud's folder, run: pip install '.[{extra}]'")
 
@@ -167,6 +180,7 @@ def say(message: str) -> None:
 
 
 def progress_bar() -> "Progress":
+    """A progress bar that shows only on a terminal."""
     from rich.console import Console
     from rich.progress import Progress
 
@@ -176,4 +190,5 @@ def progress_bar() -> "Progress":
 
 
 def clean_up_on_sigterm(status: int) -> None:
+    """Have SIGTERM end the command with this status, so that its temporary files are deleted."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(status))

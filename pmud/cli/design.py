@@ -1,3 +1,5 @@
+"""`pmud design`."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,3 +1,5 @@
+"""`pmud devices`."""
+
 from contextlib import suppress
 from typing import Annotated
 

@@ -1,3 +1,5 @@
+"""`pmud estimate`."""
+
 import sys
 import tempfile
 from collections.abc import Iterator

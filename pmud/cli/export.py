@@ -1,3 +1,5 @@
+"""`pmud export`."""
+
 from pathlib import Path
 from typing import Annotated
 

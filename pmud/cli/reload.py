@@ -1,3 +1,5 @@
+"""`pmud reload`."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,3 +1,5 @@
+"""`pmud run`."""
+
 import signal
 from enum import StrEnum
 from pathlib import Path
@@ -10,6 +12,8 @@ from pmud.cli.common import clean_up_on_sigterm
 
 
 class LogFormat(StrEnum):
+    """The choices of --log-format."""
+
     TEXT = "text"
     JSON = "json"
 

@@ -1,3 +1,5 @@
+"""`pmud serve`."""
+
 from pathlib import Path
 from typing import Annotated
 

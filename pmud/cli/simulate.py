@@ -1,3 +1,5 @@
+"""`pmud simulate`."""
+
 import math
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -15,6 +17,8 @@ _LAG_DEG = 20
 
 
 class WireFormat(StrEnum):
+    """The choices of --format."""
+
     NATIVE = "native"
     OPENPMU = "openpmu"
     DAQOPEN = "daqopen"

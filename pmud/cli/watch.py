@@ -1,3 +1,5 @@
+"""`pmud watch`."""
+
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated

@@ -20,6 +20,8 @@ _SILENT = 1e-3
 
 
 class Level(NamedTuple):
+    """What one channel was found to carry."""
+
     rms: float
     """In counts, without any offset."""
     peak_share: float

@@ -15,6 +15,7 @@ _SERVERS = ("pulse", "pipewire")
 
 
 def sound_cards() -> list[tuple[str, str]]:
+    """The name and the description of each sound card and sound server that ALSA offers."""
     hinted = dict(alsa.hinted_devices())
     cards = dict(alsa.cards()) | {name: text for name, text in hinted.items() if name.startswith("hw:")}
     return [*cards.items(), *((name, hinted[name]) for name in _SERVERS if name in hinted)]
@@ -26,6 +27,7 @@ def _section(title: str, rows: Sequence[tuple[str, str]]) -> Iterator[str]:
 
 
 def inventory() -> Iterator[str]:
+    """Lines that list this machine's sound cards, serial ports and network interfaces."""
     try:
         yield from _section("Sound cards", sound_cards())
     except RunError as error:
@@ -37,6 +39,7 @@ def inventory() -> Iterator[str]:
 
 
 def comments(lines: Iterator[str] | Sequence[str]) -> str:
+    """Lines as comments of TOML."""
     return "".join(f"# {printable(line)}\n" for line in lines)
 
 
@@ -55,7 +58,7 @@ def _configuration(nominal_hz: int, source: dict[str, object], circuit: list[str
 
 
 def for_sound_card(source: dict[str, object], levels: Sequence[Level], volts: float | None) -> str:
-    """With no levels, the mains is taken to be on channel 0."""
+    """A configuration for a sound card. With no levels, the mains is taken to be on channel 0."""
     mains = max((k for k, each in enumerate(levels) if each.mains_hz), key=lambda k: levels[k].rms, default=None)
     pulse = next((k for k, each in enumerate(levels) if each.has_pulse), None)
     circuit = [f"channels = [{int(pulse == 0) if mains is None else mains}]"]
@@ -74,6 +77,7 @@ def for_sound_card(source: dict[str, object], levels: Sequence[Level], volts: fl
 
 
 def without_sound_card() -> str:
+    """A configuration for an ADC that sends native packets."""
     ports = sorted(port.device for port in comports() if port.vid)
     place = {"type": "serial", "device": ports[0]} if ports else {"type": "udp", "listen": "127.0.0.1:48001"}
     return _configuration(60, {**place, "format": "native"}, ["channels = [0, 1, 2]"])

@@ -30,6 +30,8 @@ class DevicePmu(NamedTuple):
 
 @dataclass(frozen=True)
 class DeviceMember:
+    """One PMU of a device, as one stream carries it."""
+
     source: DevicePmu
     config: PmuConfig
     """As the stream states it."""
@@ -70,6 +72,7 @@ class DeviceTag(NamedTuple):
 
 
 def device_member(station: str, source: DevicePmu, stream: StreamSettings, rate: int) -> DeviceMember:
+    """Work out how a stream of this rate carries a device's PMU."""
     pmu, decimation = source.config, source.rate // rate if source.rate > 0 and source.rate % rate == 0 else 0
     is_polar = stream.coordinates == "polar"
     # A float has no range, so nothing says how to make an integer of it.

@@ -12,6 +12,8 @@ Network = IPv4Network | IPv6Network
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 
@@ -34,6 +36,7 @@ def split_address(text: object) -> Address:
 
 
 def parse_address(text: object) -> Address:
+    """IP:PORT, or localhost:PORT. It raises ValueError."""
     host, port = split_address(text)
     try:
         return Address(str(ip_address("127.0.0.1" if host == "localhost" else host)), port)
@@ -49,7 +52,7 @@ def _network(text: object) -> Network:
 
 
 def is_allowed(host: str, networks: tuple[Network, ...] | None) -> bool:
-    """No list allows everyone."""
+    """Whether `allow` lets this address in. No list allows everyone."""
     if networks is None:
         return True
     address = ip_address(host.partition("%")[0])
@@ -58,6 +61,7 @@ def is_allowed(host: str, networks: tuple[Network, ...] | None) -> bool:
 
 
 def beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    """A relative path counts from the folder of the file that has it."""
     return Path(info.context["folder"], path) if info.context else path
 
 
@@ -68,7 +72,7 @@ def _printable(name: str) -> str:
 
 
 def parse_host_name(text: str) -> str:
-    """As a browser sends it."""
+    """A host's name as a browser sends it. It raises ValueError."""
     with suppress(UnicodeError):
         name = text.strip().lower().removesuffix(".").encode("idna").decode()
         if re.fullmatch(r"[a-z0-9_.-]+", name):

@@ -23,6 +23,8 @@ UNKNOWN_SIGNAL = "phasor"
 
 @dataclass(frozen=True)
 class CircuitLayout:
+    """One circuit of a station, and the rows of its signals."""
+
     name: str
     kind: Literal["voltage", "current"]
     rows: dict[str, int]
@@ -43,6 +45,8 @@ class CircuitLayout:
 
 @dataclass(frozen=True)
 class StationLayout:
+    """A station's circuits, and the powers and unbalances that follow from them."""
+
     nominal_hz: int
     circuits: dict[str, CircuitLayout]
     lead: CircuitLayout
@@ -55,6 +59,7 @@ class StationLayout:
 
 
 def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout:
+    """The layout of a local PMU."""
     rows = signal_rows(circuits)
     layouts = [
         CircuitLayout(
@@ -66,7 +71,10 @@ def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout
 
 
 def station_layout(nominal_hz: int, circuits: list[CircuitLayout]) -> StationLayout:
-    """A device may send a frequency and no phasor. Its lead is then a circuit that is not listed."""
+    """The layout of a station with these circuits.
+
+    A device may send a frequency and no phasor. Its lead is then a circuit that is not listed.
+    """
     by_name = {each.name: each for each in circuits}
     leads = [each for each in circuits if each.kind == "voltage"] or circuits
     lead = leads[0] if leads else CircuitLayout("the station", "voltage", {UNKNOWN_SIGNAL: 0})

@@ -39,6 +39,8 @@ _SIMULATED = {
 
 @dataclass
 class PmuPlan:
+    """A local PMU: its settings, its circuits, and the outputs that the streams need of it."""
+
     settings: PmuSettings
     circuits: tuple[Circuit, ...]
     outputs: list[Output] = field(default_factory=list)
@@ -62,6 +64,8 @@ class PmuPlan:
 
 @dataclass(frozen=True)
 class Plan:
+    """A whole configuration, checked and ready to run."""
+
     settings: Settings
     pmus: dict[str, PmuPlan]
     streams: dict[str, StreamPlan]
@@ -78,7 +82,7 @@ class Plan:
 
 
 def load_plan(path: Path | None) -> Plan:
-    """With no file, the built-in simulated grid."""
+    """Load and check a configuration. With no file, the built-in simulated grid."""
     settings = validate(_SIMULATED, Settings, "built-in") if path is None else read_toml(path, Settings)
     pmus = {pmu.station: PmuPlan(pmu, _circuits(pmu)) for pmu in settings.pmu}
     streams, device_tls = {}, dict[str, TlsContext]()
@@ -119,15 +123,20 @@ def _device_file(settings: Settings, path: Path) -> Path:
 
 
 def correction(pmu: PmuSettings, index: int) -> ChannelSettings:
+    """A channel's corrections, or the defaults if it has none."""
     return next((each for each in pmu.channel if each.index == index), ChannelSettings(index=index))
 
 
 def scale(pmu: PmuSettings, circuit: CircuitSettings) -> float | None:
-    """None takes the source's own. Sampled Values do not say which channels are currents."""
+    """A circuit's volts or amperes per count.
+
+    None takes the source's own. Sampled Values do not say which channels are currents.
+    """
     return circuit.scale or (sv.SCALES[circuit.kind] if pmu.source.format == "sv" else None)
 
 
 def delay_s(pmu: PmuSettings, index: int) -> float:
+    """A channel's whole delay: the configured one, less the board's own skew."""
     board = pmu.source.board
     return correction(pmu, index).delay_us / 1e6 - (board.skew_s(index) if board else 0)
 

@@ -14,6 +14,7 @@ from pmud.linux.network import interface_index
 
 
 def remarks(plan: Plan) -> Iterator[str]:
+    """The warnings about a plan."""
     for pmu in plan.settings.pmu:
         yield from (f"{pmu.station}: {remark}" for remark in _of_pmu(pmu))
     for stream in plan.streams.values():
@@ -35,6 +36,7 @@ def remarks(plan: Plan) -> Iterator[str]:
 
 
 def remarks_on_reload(plan: Plan) -> Iterator[str]:
+    """The further warnings that hold only for a reload."""
     if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
         paths = [each.token_file for each in plan.settings.influx]
         paths += [path for each in plan.settings.stream if each.tls for _, path in each.tls]

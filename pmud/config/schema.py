@@ -25,6 +25,8 @@ def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
 
 
 class ChannelSettings(Table):
+    """The table [[pmu.channel]]: one channel's calibration."""
+
     index: ChannelNumber
     gain: float = 1.0
     offset: float = 0.0
@@ -41,6 +43,8 @@ class ChannelSettings(Table):
 
 
 class CircuitSettings(Table):
+    """The table [[pmu.circuit]]: the channels of one voltage or current."""
+
     name: Name
     kind: Literal["voltage", "current"] = "voltage"
     channels: tuple[ChannelNumber, ...]
@@ -62,11 +66,15 @@ class CircuitSettings(Table):
 
 
 class TriggerSettings(Table):
+    """A PMU's `trigger` limits."""
+
     frequency_hz: Band | None = None
     rocof_hz_s: Positive | None = None
 
 
 class Location(Table):
+    """A PMU's `location`, for CFG-3."""
+
     latitude: float = Field(ge=-90, le=90)
     longitude: float = Field(ge=-180, le=180)
     elevation_m: float | None = Field(None, ge=-1e4, le=1e5)
@@ -142,6 +150,8 @@ class PmuSettings(_Features):
 
 
 class StreamSettings(Table):
+    """The table [[stream]]: what is sent, and to whom."""
+
     idcode: IdCode
     name: Name | None = None
     transport: Literal["tcp", "udp", "tcp+udp", "spontaneous"] = "tcp"
@@ -209,6 +219,8 @@ class StreamSettings(Table):
 
 
 class Settings(Table):
+    """The whole file."""
+
     http: HttpSettings | None = None
     pmu: tuple[PmuSettings, ...] = ()
     device: tuple[DeviceSettings, ...] = ()

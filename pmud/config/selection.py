@@ -48,12 +48,14 @@ class Selection:
 
 
 def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
+    """The words by which a stream's `phasors` may name a signal."""
     return signal, f"{circuit}.{signal}", f"{pmu.station}.{circuit}.{signal}"
 
 
 def select(
     pmu: PmuSettings, circuits: tuple[Circuit, ...], stream: StreamSettings, output: Output, sample_rate_hz: float
 ) -> Selection:
+    """Work out what a stream carries of one PMU."""
     rows, settings = signal_rows(circuits), {circuit.name: circuit for circuit in pmu.circuit}
     lead, lead_key = pmu.lead_circuit, pmu.lead_signal
     measurable = [key for key in rows if key[1] != "zero" or settings[key[0]].wiring == "phase"]

@@ -38,6 +38,8 @@ SIMULATED_SAMPLES_PER_CYCLE = 128
 
 
 class SourceSettings(Table):
+    """Where a PMU's samples come from, and how they are timed."""
+
     type: Literal["udp", "serial", "ethernet", "audio", "simulated"]
     format: Literal["openpmu", "native", "daqopen", "sv"] | None = None
     listen: ListenAddress | None = None

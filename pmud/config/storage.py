@@ -33,6 +33,8 @@ def state_folder_advice(archive: Path) -> str | None:
 
 
 class RetentionLimits(NamedTuple):
+    """How long and how much an archive keeps."""
+
     keep_s: float
     total_bytes: float
     record_bytes: float
@@ -44,12 +46,16 @@ class RetentionLimits(NamedTuple):
 
 
 class ArchiveSettings(Table):
+    """The table [archive]."""
+
     path: FilePath = Field("archive", validate_default=True)
     keep_days: float = Field(KEEP_DAYS, gt=0, le=1e5)
     max_gb: float = Field(MAX_GB, gt=0, le=1e6)
 
 
 class InfluxSettings(Table):
+    """The table [[influx]]: one database."""
+
     url: SecretStr
     token_file: FilePath | None = None
 

@@ -11,6 +11,7 @@ from pmud.config.stream_plan import StreamPlan
 
 
 def summarise(plan: Plan) -> Iterator[str]:
+    """The lines that `pmud check` prints."""
     for pmu in plan.pmus.values():
         yield from _pmu(pmu)
     for device in plan.settings.device:

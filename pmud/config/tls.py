@@ -11,19 +11,26 @@ from pmud.config.fields import FilePath
 
 
 class TlsSettings(Table):
+    """A server's `tls`. With `client_ca`, clients need a certificate."""
+
     certificate: FilePath
     key: FilePath
     client_ca: FilePath | None = None
 
 
 class DeviceTlsSettings(Table):
+    """A device's `tls`, where pmud is the client."""
+
     ca: FilePath | None = None
     certificate: FilePath | None = None
     key: FilePath | None = None
 
 
 class TlsContext:
-    """An SSL context cannot be sent between processes, so a copy of this loads the files again."""
+    """The SSL context of a `tls` table.
+
+    An SSL context cannot be sent between processes, so a copy of this loads the files again.
+    """
 
     def __init__(self, settings: TlsSettings | DeviceTlsSettings) -> None:
         self.settings = settings

@@ -22,11 +22,15 @@ _INVALID_WORDS = {
 
 
 def is_alive(state: State, now_ns: MonotonicNs) -> bool:
+    """Whether the work loop still turns."""
     return now_ns - state.last_tick_ns < _STALLED_NS
 
 
 def by_owner(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[list[Condition]]:
-    """The work loop may run between any two, and a reload may come then."""
+    """The conditions of the daemon, and then of each station, device and stream.
+
+    The work loop may run between any two, and a reload may come then.
+    """
     yield list(of_daemon(state, clock()))
     for station in list(state.stations.values()):
         yield list(station.conditions(clock()))
@@ -44,6 +48,7 @@ def conditions(state: State, now_ns: MonotonicNs) -> list[Condition]:
 
 
 def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
+    """The conditions that belong to no station, device or stream."""
     if not is_alive(state, now_ns):
         yield Condition(ConditionKind.WORK_LOOP_STALLED, "the work loop has stalled")
     yield from state.port_failures.values()
@@ -65,6 +70,7 @@ def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
 
 
 def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
+    """A stream's conditions, with those of the stations that it cannot carry."""
     settings = stream.plan.settings
     label, out_of_step_s = settings.label, stream.out_of_step_s
     yield from stream.recent_conditions.current(now_ns, stream=label)

@@ -18,7 +18,10 @@ FRESH_NS = NS // 2
 
 
 class Recent(ABC):
-    """Reports are numbered since the epoch. Their values are (reports x) signals x columns."""
+    """A station's reports of the last RECENT_S.
+
+    Reports are numbered since the epoch. Their values are (reports x) signals x columns.
+    """
 
     __slots__ = ("_fresh_ns", "_length", "rate")
 
@@ -81,7 +84,7 @@ class Recent(ABC):
 
 
 class RecentReports(Recent):
-    """Those of a local PMU's first output."""
+    """The recent reports of a local PMU's first output."""
 
     __slots__ = ("_end", "_latest", "_ring", "_synchronised_from", "_updated_ns")
 

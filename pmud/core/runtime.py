@@ -36,7 +36,10 @@ _OPENING_NS = 2 * NS
 
 
 class Runtime:
-    """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
+    """The PMUs, devices, streams and features of the running plan.
+
+    `clock` reads monotonic nanoseconds. `connect` gives a new stream its transport.
+    """
 
     def __init__(
         self, host: HostClock, clock: Callable[[], MonotonicNs], connect: Callable[[Stream], Transport]

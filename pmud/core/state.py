@@ -23,6 +23,8 @@ LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0
 
 @dataclass
 class ConnectedPdc:
+    """One client of a stream."""
+
     address: str
     connected_ns: int
     wants_data: Callable[[], bool]
@@ -38,6 +40,8 @@ class InvalidFrames:
 
 @dataclass
 class StreamState:
+    """One stream's clients, counters and troubles."""
+
     plan: StreamPlan
     sent_ns: int
     change_pending: bool = False
@@ -70,6 +74,8 @@ class StreamState:
 
 @dataclass
 class State:
+    """Everything of a running daemon that the web and the features may look at."""
+
     host: HostClock
     journal: Journal
     stations: dict[str, Station] = field(default_factory=dict)

@@ -63,6 +63,8 @@ class _Unopened:
 
 
 class Stream:
+    """Aligns its stations' reports, and sends each frame to its transport and to the archive."""
+
     replies: Replies
 
     def __init__(self, plan: StreamPlan, daemon: State, clock: Callable[[], MonotonicNs]) -> None:

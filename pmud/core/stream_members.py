@@ -12,7 +12,7 @@ from pmud.core.device.device import Device
 
 
 class StreamMembers:
-    """`configured` is the stream's plan as the file gives it."""
+    """The devices' PMUs that one stream should carry. `configured` is the stream's plan as the file gives it."""
 
     def __init__(self, configured: StreamPlan) -> None:
         self.configured = configured

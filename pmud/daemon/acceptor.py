@@ -16,6 +16,8 @@ _BROKEN = (errno.EBADF, errno.EINVAL, errno.ENOTSOCK)
 
 
 class Acceptor:
+    """Gives each new connection to `on_client`. While descriptors are short, it complains and waits."""
+
     def __init__(
         self, link: Socket, on_client: Callable[[socket.socket, Address], None], complain: Callable[[str], None]
     ) -> None:

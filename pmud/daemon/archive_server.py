@@ -46,6 +46,7 @@ async def _serve(folders: Folders, hosts: list[str], listener: socket.socket, sa
 
 
 def serve_archive(archive: Path, address: Address, hosts: list[str], say: Callable[[str], None]) -> None:
+    """Serve an archive's console until SIGTERM or SIGINT."""
     layout.check(archive)
     folders = Folders.of(Path(os.path.abspath(archive)))
     with suppress(OSError):

@@ -15,11 +15,15 @@ COMPILED_MODULES = (tracker, resampler, watch, openpmu_scanner, sv_pattern, rece
 
 
 def compile_all(before_compiling: Callable[[], None] = lambda: None) -> None:
+    """Load every kernel, and first compile those that the cache lacks."""
     compiler.prepare([module.warm_up for module in COMPILED_MODULES], before_compiling)
 
 
 def compile_beside(worker: Worker) -> None:
-    """For a running daemon that gets its first PMU. Call it from a thread, which then only loads the code."""
+    """Compile the kernels in a worker process.
+
+    For a running daemon that gets its first PMU. Call it from a thread, which then only loads the code.
+    """
     worker.call(_warm_up_all)
     _warm_up_all()
 

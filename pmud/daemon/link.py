@@ -18,6 +18,8 @@ _INTERFACE_CHECK_S = 0.25
 
 
 class Closable(Protocol):
+    """A socket or a sound card."""
+
     def fileno(self) -> int: ...
 
     def close(self) -> None: ...
@@ -27,7 +29,10 @@ Handle = TypeVar("Handle", bound=Closable)
 
 
 class Link(Generic[Handle]):
-    """`opener` raises RunError. `on_trouble` gets why the link is down, or None when it is up again."""
+    """Keeps one socket or sound card open.
+
+    `opener` raises RunError. `on_trouble` gets why the link is down, or None when it is up again.
+    """
 
     def __init__(
         self,

@@ -90,6 +90,7 @@ class _Handler(logging.Handler):
 
 @contextmanager
 def logging_to_stderr(as_json: bool) -> Iterator[Writer]:
+    """Send the log to standard error, through a thread of its own, until the block ends."""
     with closing(Writer()) as writer:
         handler = _Handler(writer)
         handler.setFormatter(_Formatter(as_json))

@@ -8,7 +8,7 @@ from pmud.base.instants import MonotonicNs
 
 
 class Notifier:
-    """Does nothing unless systemd has asked for notifications."""
+    """Tells systemd the daemon's state. Does nothing unless systemd has asked for notifications."""
 
     def __init__(self) -> None:
         path = os.environ.get("NOTIFY_SOCKET", "")

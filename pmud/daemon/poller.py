@@ -19,7 +19,9 @@ _ABSOLUTE = 1
 
 
 class Poller:
-    """uvloop stops watching a socket for good at its first POLLERR.
+    """Calls each descriptor's reader when it has input.
+
+    uvloop stops watching a socket for good at its first POLLERR.
 
     So the sockets are in an epoll of our own, and uvloop watches only that.
     """

@@ -13,12 +13,15 @@ _TIMEOUT_S = 80
 
 
 class ReloadOutcome(NamedTuple):
+    """What the daemon says of a reload."""
+
     exit_status: int
     """0 if the configuration was accepted, 2 if it is bad, and 1 if what it needs cannot be had."""
     lines: list[str]
 
 
 def request_reload(path: Path) -> ReloadOutcome:
+    """Ask the daemon at this socket to reload, and wait for its answer."""
     try:
         with socket.socket(socket.AF_UNIX) as link:
             link.settimeout(_TIMEOUT_S)

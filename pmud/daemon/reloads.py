@@ -69,6 +69,8 @@ class WatchedFile:
 
 
 class Reloader:
+    """Takes the requests for a reload, and carries them out one at a time."""
+
     def __init__(self, path: Path | None, service: Service, notifier: Notifier) -> None:
         self._path, self._service, self._notifier = path, service, notifier
         self.asked = asyncio.Event()

@@ -41,6 +41,8 @@ _READ_TOGETHER_NS = 100_000
 
 
 class Service:
+    """The runtime with all its input and output."""
+
     def __init__(self) -> None:
         self.runtime = Runtime(HostClock(), monotonic_ns, self._connect)
         self.state = self.runtime.state

@@ -22,6 +22,8 @@ Socket = Link[socket.socket]
 
 
 class Need(NamedTuple):
+    """One socket, by how it is opened. Equal needs share it."""
+
     opener: Callable[..., socket.socket]
     arguments: tuple[object, ...]
     interface: str | None = None
@@ -30,6 +32,7 @@ class Need(NamedTuple):
 
 
 def source_need(pmu: PmuSettings) -> Need | None:
+    """The socket on which a PMU's packets arrive, if they do so."""
     source, interface = pmu.source, pmu.source.interface
     if source.type == "ethernet":
         return Need(network.ethernet, (interface, frame_filter(source.sv_id)), interface, pmu.station)
@@ -39,6 +42,7 @@ def source_need(pmu: PmuSettings) -> Need | None:
 
 
 def device_need(device: DeviceSettings) -> Need | None:
+    """The UDP port on which a device's data arrives, if that is not its connection."""
     if not (address := device.data_address):
         return None
     interface = device.interface if address.ip.is_multicast else None
@@ -46,17 +50,20 @@ def device_need(device: DeviceSettings) -> Need | None:
 
 
 def command_need(stream: StreamSettings) -> Need | None:
+    """The socket on which a stream takes commands, if it does."""
     if not stream.listen:
         return None
     return Need(network.udp_listener, (stream.listen, None)) if stream.transport == "udp" else tcp_need(stream.listen)
 
 
 def data_need(stream: StreamSettings) -> Need | None:
+    """The socket from which a stream sends to `send_to`, if it does."""
     arguments = (stream.send_to, stream.interface, stream.multicast_ttl)
     return Need(network.udp_sender, arguments, stream.interface) if stream.send_to else None
 
 
 def tcp_need(address: Address) -> Need:
+    """A TCP listener."""
     return Need(network.tcp_listener, (address,))
 
 
@@ -84,6 +91,8 @@ def report_to(state: State, station: str = "", stream: str = "") -> Callable[[st
 
 
 class SocketPool:
+    """The open sockets, by their need."""
+
     def __init__(self, poller: Poller, state: State) -> None:
         self._poller, self._state = poller, state
         self._links: dict[Need, Socket] = {}

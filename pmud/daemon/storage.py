@@ -34,6 +34,8 @@ def _take_over(folder: Path, limits: RetentionLimits) -> ArchiveWriter:
 
 
 class Storage:
+    """The writers of the running and the waiting plan, and the forwarders of the running one."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self._writers: dict[Path, ArchiveWriter] = {}

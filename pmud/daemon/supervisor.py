@@ -36,7 +36,10 @@ _STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
 
 
 class Supervisor:
-    """It ends the process only for an error that belongs to no one PMU, frame or connection."""
+    """Runs the daemon's tasks, and takes its signals.
+
+    It ends the process only for an error that belongs to no one PMU, frame or connection.
+    """
 
     def __init__(self, path: Path | None, writer: Writer) -> None:
         self._writer, self._notifier = writer, Notifier()
@@ -148,6 +151,8 @@ async def _supervise(
 
 
 def run_daemon(path: Path | None, log_as_json: bool, control: Path | None, reload_on_change: bool) -> None:
+    """What `pmud run` does. It returns when the daemon has stopped."""
+
     def announce_compiling() -> None:
         # The log's thread must have ended before the compiling children are forked.
         with logging_to_stderr(log_as_json):

@@ -14,10 +14,12 @@ _LISTED_STATIONS = 8
 
 
 def with_unit(value: float, unit: str) -> str:
+    """A value and its unit, in thousands from 1000 up."""
     return f"{value / 1000:.3f} k{unit}" if value >= 1000 else f"{value:.2f} {unit}"
 
 
 def greeting(plan: Plan) -> list[str]:
+    """The lines that the log begins with."""
     lines = [f"{station} reads {pmu.settings.source.description}" for station, pmu in plan.pmus.items()]
     lines += [f"{device.name} is {device.description}" for device in plan.settings.device]
     lines = (

@@ -24,6 +24,8 @@ _COMTRADE_DATA = re.compile(rb"[\0\1]\0\0\0|\s*0*[01]\s*,\s*-?\d*\s*,")
 
 
 class Format(NamedTuple):
+    """One format: how it is recognised, and where its reader is."""
+
     recognises: Callable[[Path, bytes, Hints], bool]
     """It gets the file's first bytes too."""
     module: str
@@ -68,10 +70,12 @@ MEASUREMENT_FORMATS = (
 
 
 def is_capture(path: Path) -> bool:
+    """Whether a path is a pcap or pcapng file."""
     return path.is_file() and _is_capture(path, read_head(path), Hints())
 
 
 def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a file of a PMU's measurements, in whichever format it is."""
     head = read_head(path)
     if _is_audio(path, head, hints):
         raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
@@ -81,6 +85,7 @@ def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
 
 
 def open_recording(path: Path, hints: Hints) -> Recording:
+    """Open a file of waveforms, in whichever format it is."""
     head = read_head(path)
     found = next(each for each in FORMATS if each.recognises(path, head, hints))
     raw: Recording = getattr(import_module(found.module), found.reader)(path, hints)

@@ -16,6 +16,7 @@ _OPEN_LENGTHS = (0xFFFFFFFF, 0x7FFFFFFF)
 
 
 def open_audio(path: Path, hints: Hints) -> Recording:
+    """Open a WAV or FLAC file."""
     try:
         info = soundfile.info(path)
     except soundfile.LibsndfileError as error:

@@ -18,6 +18,7 @@ _MARKED_S = 0.002
 
 
 def conditioned(blocks: Blocks, notes: Notes) -> Blocks:
+    """A reader's blocks, decimated if they are too fast, and with their clipping marked."""
     return _marked(_averaged(blocks, notes), notes)
 
 

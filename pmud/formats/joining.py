@@ -18,7 +18,10 @@ _JOINT_GAP_NS = NS // 50
 
 
 def joined(recordings: Sequence[Recording]) -> Recording:
-    """In the order of their times. Files without a date that overlap follow one another, in the order given."""
+    """Several recordings as one.
+
+    In the order of their times. Files without a date that overlap follow one another, in the order given.
+    """
     first, *others = recordings
     if not others:
         return first

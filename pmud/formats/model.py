@@ -37,6 +37,7 @@ class Hints:
 
 
 def check_channel_count(path: Path, count: int) -> None:
+    """Refuse a file with too many channels."""
     if count > MAX_FILE_CHANNELS:
         raise InputError(
             f"{path}: has more than the limit of {MAX_FILE_CHANNELS} channels; save fewer of them. "
@@ -46,6 +47,8 @@ def check_channel_count(path: Path, count: int) -> None:
 
 @dataclass(frozen=True)
 class ChannelInfo:
+    """What a file says about one channel."""
+
     number: int
     name: str
     unit: str = ""
@@ -76,6 +79,8 @@ class ChannelInfo:
 
 @dataclass
 class Recording:
+    """An open file of waveforms, whose samples are read on demand."""
+
     path: Path
     channels: list[ChannelInfo]
     read: Callable[[], Blocks]

@@ -27,6 +27,7 @@ def _numbers(column: Any) -> Floats:
 
 
 def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a Parquet file of measurements."""
     try:
         schema = arrow.parquet.read_schema(path)
     except (arrow.ArrowException, OSError) as error:

@@ -19,7 +19,7 @@ _LEAST_SAMPLES = 4
 
 
 class Regrid:
-    """Times are rising seconds from `origin_ns`."""
+    """Interpolates uneven samples onto an even grid. Times are rising seconds from `origin_ns`."""
 
     def __init__(self, origin_ns: int, mean_rate_hz: float, scales: Floats | None = None) -> None:
         self._origin_ns, self._scales = origin_ns, scales

@@ -23,6 +23,7 @@ _EMPTY_CELLS = ["", " ", "NA", "N/A", "#N/A", "null"]
 
 
 def encoding_of(path: Path, offset: int = 0) -> str:
+    """The encoding of the text that begins at this offset of a file."""
     with path.open("rb") as raw:
         raw.seek(offset)
         return detect_encoding(raw.read(_PROBED_BYTES))

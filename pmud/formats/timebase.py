@@ -27,7 +27,10 @@ _SMOOTH_CHANGE, _STEERED_RATE = 0.05, 0.1
 
 
 class Timebase:
-    """Times are rising seconds from `origin_ns`. `tick_s` is their resolution, if that is known."""
+    """Turns samples with times of their own into even blocks.
+
+    Times are rising seconds from `origin_ns`. `tick_s` is their resolution, if that is known.
+    """
 
     def __init__(self, origin_ns: int, notes: Notes, tick_s: float = 0.0) -> None:
         self._origin_ns, self._notes, self._tick_s = origin_ns, notes, tick_s

@@ -30,6 +30,8 @@ _LONG_CURRENT_SYMBOL = re.compile(r"(?<![a-z])i[a-z]?(?:l[ _]?[123]|[abc][a-z]?|
 
 
 class Unit(NamedTuple):
+    """What a unit measures, and its size."""
+
     measures: str = ""
     """A kind, "time", "rate", "relative" or "other"; empty if the unit is not known."""
     factor: float = 1.0
@@ -41,6 +43,7 @@ class Unit(NamedTuple):
 
 
 def read_unit(text: str) -> Unit:
+    """The unit that a text names. If it names none, the unit measures nothing."""
     text = "".join(normalize("NFKC", text).split())
     if (unit := _plain(text)).measures:
         return unit

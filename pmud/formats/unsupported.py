@@ -43,7 +43,7 @@ _FORMATS = (
 
 
 def refuse_if_unsupported(path: Path, head: bytes) -> None:
-    """`head` is the file's first bytes."""
+    """Refuse a format that pmud cannot read, and say how to convert it. `head` is the file's first bytes."""
     for each in _FORMATS:
         if each.head.match(head) and (not each.suffixes or path.suffix.lower() in each.suffixes):
             raise InputError(f"{path}: is {each.name}, which pmud cannot read. {each.remedy}")

@@ -26,6 +26,7 @@ class _Timex(ctypes.Structure):
 
 
 def interpret(result: int, status: int, max_error_us: int, estimated_error_us: int) -> KernelClock:
+    """The clock's state, from what adjtimex has given."""
     if result < 0:
         return UNKNOWN
     if result == _TIME_ERROR or status & _STA_UNSYNC:
@@ -46,6 +47,7 @@ def _libc() -> ctypes.CDLL:
 
 
 def read_kernel_clock() -> KernelClock:
+    """The clock's state now."""
     if sys.platform != "linux":
         return UNKNOWN
     timex = _Timex()  # with no modes set, the call changes nothing

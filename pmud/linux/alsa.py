@@ -45,6 +45,7 @@ class OverrunError(Exception):
 
 @cache
 def library() -> Any:
+    """The ALSA library, loaded. If it is missing, the error says how to install it."""
     try:
         alsa = ctypes.CDLL("libasound.so.2")
     except OSError:
@@ -111,7 +112,10 @@ def hinted_devices() -> Iterator[tuple[str, str]]:
 
 
 class Capture:
-    """It raises RunError. Only one thread may use it at a time. With no rate, it takes the nearest to the usual."""
+    """A sound card that is open for capture.
+
+    It raises RunError. Only one thread may use it at a time. With no rate, it takes the nearest to the usual.
+    """
 
     def __init__(
         self, device: str, rate_hz: int | None, bits: int, least_channels: int, channels: int | None = None

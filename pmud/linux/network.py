@@ -71,7 +71,7 @@ def look_up(address: Endpoint) -> Endpoint:
 
 
 def interface_index(interface: str | None) -> int:
-    """0 if there is none. An interface that is removed and made again has a new one."""
+    """A network interface's number, or 0 if there is no such interface."""
     try:
         return socket.if_nametoindex(interface) if interface else 0
     except OSError:
@@ -79,6 +79,7 @@ def interface_index(interface: str | None) -> int:
 
 
 def tcp_listener(address: Endpoint) -> socket.socket:
+    """A socket that listens for TCP connections."""
     with _opening(f"TCP {address}", _family(address), socket.SOCK_STREAM) as link:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         link.bind(resolved(address))
@@ -87,7 +88,10 @@ def tcp_listener(address: Endpoint) -> socket.socket:
 
 
 def udp_listener(address: Endpoint, interface: str | None = None) -> socket.socket:
-    """A multicast address is joined, on the given interface or the system's choice."""
+    """A socket that receives datagrams at this address.
+
+    A multicast address is joined, on the given interface or the system's choice.
+    """
     group = ip_address(address[0])
     with _opening(f"UDP {address}", _family(address), socket.SOCK_DGRAM) as link:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
@@ -106,6 +110,7 @@ def udp_listener(address: Endpoint, interface: str | None = None) -> socket.sock
 
 
 def udp_sender(address: Endpoint, interface: str | None = None, multicast_ttl: int = 1) -> socket.socket:
+    """A socket for sending to this address, which may be a multicast group."""
     with _opening(f"UDP to {address}", _family(address), socket.SOCK_DGRAM) as link:
         index = socket.if_nametoindex(interface) if interface else 0
         if link.family == socket.AF_INET:
@@ -130,6 +135,7 @@ def ethernet(interface: str, frame_filter: Sequence[Sequence[int]]) -> socket.so
 
 
 def attach_filter(link: socket.socket, steps: Sequence[Sequence[int]]) -> None:
+    """Have the kernel run a classic BPF program on a socket's packets."""
     so_attach_filter = 26
     program = array("B", b"".join(struct.pack("HBBI", *step) for step in steps))
     link.setsockopt(socket.SOL_SOCKET, so_attach_filter, struct.pack("HP", len(steps), program.buffer_info()[0]))

@@ -59,10 +59,12 @@ def stamp_arrivals(link: socket.socket) -> None:
 
 
 def no_address() -> Integers:
+    """A socket address that no sender has."""
     return np.zeros(_WORDS, np.int64)
 
 
 def sender_at(address: Integers) -> Sender:
+    """The sender that a socket address names."""
     raw = address.tobytes()
     family, port = int(address[0]) & 0xFFFF, int.from_bytes(raw[2:4])
     if family == socket.AF_PACKET:
@@ -105,5 +107,6 @@ class Receiver:
 
 
 def warm_up() -> None:
+    """Compile this module's kernels."""
     table, column = np.zeros((0, 0), np.int64), no_address()
     _digest(table, table, 0, 0, 0, 0, column, column, column)

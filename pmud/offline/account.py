@@ -10,6 +10,8 @@ from pmud.formats.model import Recording
 
 
 class SampleAccount:
+    """Counts a recording's samples, its breaks, and what could not be used."""
+
     def __init__(self, recording: Recording, circuits: Sequence[Circuit], nominal_hz: int) -> None:
         self._recording, self._nominal_hz = recording, nominal_hz
         self._rows = sorted({channel.index for circuit in circuits for channel in circuit.channels})

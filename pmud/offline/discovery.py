@@ -24,13 +24,15 @@ Group = tuple[list[int], str]
 
 
 class Found(NamedTuple):
+    """One circuit of a recording, and why its channels go together."""
+
     circuit: Circuit
     channels: list[ChannelInfo]
     description: str
 
 
 def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, scale: float = 1.0) -> list[Found]:
-    """`wanted` lists names or numbers, and makes one circuit."""
+    """A recording's circuits. `wanted` lists names or numbers, and makes one circuit."""
     stated = _stated_groups(recording) if wanted is None else []
     groups = (
         [(_named_group(recording, wanted), "")] if wanted is not None else stated or _found_groups(recording, survey)
@@ -146,6 +148,7 @@ def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> It
 
 
 def find_nominal_hz(recording: Recording, survey: Survey, circuits: Sequence[Circuit]) -> int:
+    """A recording's nominal frequency. It raises InputError if nothing shows it."""
     if recording.nominal_hz:
         return recording.nominal_hz
     if peak_hz := survey.mains_hz([channel.index for circuit in circuits for channel in circuit.channels]):

@@ -51,6 +51,8 @@ def _missing(first: int, following: Reports) -> Iterator[Reports]:
 
 
 class CsvWriter:
+    """Writes reports as the rows of `pmud estimate`."""
+
     def __init__(self, file: TextIO, pipeline: Pipeline, diagnostics: bool) -> None:
         self._file, self._diagnostics = file, diagnostics
         self._labels = [f"{as_text_cell(circuit)},{signal}" for circuit, signal in pipeline.signals]

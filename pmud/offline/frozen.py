@@ -40,6 +40,8 @@ def _length(seconds: float, rate_hz: float) -> int:
 
 
 class FrozenScreen:
+    """Screens the blocks of one recording."""
+
     def __init__(self, survey: Survey, rows: Sequence[int], notes: Notes) -> None:
         self._survey = survey
         self._rows = list(rows)

@@ -42,6 +42,7 @@ h4 + p { margin-top: 0; }
 
 
 def page(title: str, body: str) -> str:
+    """A whole page with this title and body."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>pmud: {escape(title)}</title><style>{_STYLE}</style></head><body>
@@ -70,6 +71,7 @@ def section(title: str, body: str) -> str:
 
 
 def image(figure: Figure, description: str, dpi: int = 100) -> str:
+    """A figure as an image inside the page."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=dpi)
     return (

@@ -15,6 +15,8 @@ from pmud.offline.survey import Survey
 
 
 class OpenedRecording(NamedTuple):
+    """A recording with its circuits and its grid."""
+
     recording: Recording
     survey: Survey
     found: list[Found]
@@ -35,7 +37,10 @@ def open_waveforms(
     nominal_hz: int | None,
     usual_hz: int | None = None,
 ) -> OpenedRecording:
-    """The grid is `nominal_hz`, or else the file's own, or else `usual_hz`, or else that of the waveform."""
+    """Open one or more files as one recording, and find its circuits.
+
+    The grid is `nominal_hz`, or else the file's own, or else `usual_hz`, or else that of the waveform.
+    """
     raw = joined([open_recording(path, hints) for path in paths])
     survey = Survey(raw)
     found = choose_circuits(raw, survey, channels, scale)

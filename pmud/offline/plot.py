@@ -24,7 +24,10 @@ _PANELS = (
 
 
 class Plot:
-    """A long series is thinned to the least and greatest of each stretch, so short events stay visible."""
+    """Gathers one circuit's reports, and draws them.
+
+    A long series is thinned to the least and greatest of each stretch, so short events stay visible.
+    """
 
     def __init__(self, recording: Recording, pipeline: Pipeline) -> None:
         rows = pipeline.signals

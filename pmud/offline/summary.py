@@ -8,6 +8,7 @@ from pmud.offline.discovery import Found
 
 
 def of_channels(recording: Recording, found: Sequence[Found], scale: float) -> Iterator[str]:
+    """The lines that say which channels are used, and as what."""
     for each in found:
         yield f"  {each.description}"
         yield from (f"    {_label(info)}: {_conversion(info, scale)}" for info in each.channels)

@@ -26,6 +26,8 @@ _LIKE_SHARE, _OPEN_SHARE = 0.3, 0.05
 
 
 class Survey:
+    """The start of a recording, and what can be told from it."""
+
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
 

@@ -30,6 +30,8 @@ class UnannouncedChange(NamedTuple):
 
 
 class FrameConsumer(ABC):
+    """Takes one stream's configurations, frames and faults."""
+
     __slots__ = ()
 
     @abstractmethod

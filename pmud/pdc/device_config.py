@@ -20,7 +20,10 @@ MAX_BYTES_PER_S = 4_000_000
 
 
 class DeviceConfig:
-    """It raises FrameError for a frame that cannot be read, or is past a limit."""
+    """A device's configuration frame, parsed.
+
+    It raises FrameError for a frame that cannot be read, or is past a limit.
+    """
 
     __slots__ = ("blocks", "config", "frame_size", "interval_ns", "notice_mask", "raw", "remark")
 

@@ -11,10 +11,12 @@ _MOST_WASTED_BYTES = 1 << 20
 
 
 def device_splitter() -> Splitter:
+    """Finds the frames in a device's bytes, and spends only so much on junk."""
     return wire.frame_splitter(most_wasted_bytes=_MOST_WASTED_BYTES)
 
 
 def report_damage(splitter: Splitter, consumer: FrameConsumer) -> None:
+    """Tell the consumer of the damaged frames and the junk that a splitter has met."""
     damaged, skipped_bytes = splitter.take_counts()
     if damaged:
         consumer.on_fault("checksum", "bad checksum", damaged)
@@ -23,7 +25,10 @@ def report_damage(splitter: Splitter, consumer: FrameConsumer) -> None:
 
 
 class FrameIntake:
-    """With an `idcode`, frames of other streams are refused. `wanted_kind` is wire.CFG2 or wire.CFG3."""
+    """Sorts one stream's frames by kind.
+
+    With an `idcode`, frames of other streams are refused. `wanted_kind` is wire.CFG2 or wire.CFG3.
+    """
 
     __slots__ = ("_consumer", "_has_wanted_kind", "_idcode", "_wanted_kind", "matcher")
 

@@ -18,6 +18,8 @@ _MAX_HELD_BYTES = 64 << 20
 
 
 class Origin(NamedTuple):
+    """Where a stream comes from."""
+
     host: str
     port: int
     flow: Hashable = None
@@ -36,7 +38,10 @@ class _Port:
 
 
 class Listener:
-    """`consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the longest silent goes."""
+    """Sorts unasked frames by their sender and IDCODE.
+
+    `consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the longest silent goes.
+    """
 
     def __init__(
         self, consumer_for: Callable[[Origin, int], FrameConsumer], wants_cfg3: bool, most_streams: int

@@ -84,7 +84,9 @@ class _Moment(NamedTuple):
 
 
 class ConfigMatcher:
-    """`gap_s` is the longest pause across which the layout is trusted. It is None if frames cannot be lost or passed,
+    """Gives each data frame the configuration that describes it.
+
+    `gap_s` is the longest pause across which the layout is trusted. It is None if frames cannot be lost or passed,
     as on one TCP connection.
     """
 

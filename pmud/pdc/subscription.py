@@ -23,6 +23,8 @@ _GAP_S = 1
 
 
 class SubscriptionSettings(NamedTuple):
+    """What is asked of a device, and how long its answer may take."""
+
     idcode: int
     wants_cfg3: bool
     transport: str
@@ -36,7 +38,9 @@ class SilenceError(RunError):
 
 
 class Subscription:
-    """It outlives its connections, so that frames which are held back can still be read after a new one.
+    """The client's side of one device's stream.
+
+    It outlives its connections, so that frames which are held back can still be read after a new one.
 
     A device may have one switch for a UDP stream that several PDCs share. So data is only ever turned off if it comes
     on the connection itself.

@@ -19,6 +19,8 @@ _KAISER_BETA = 18
 
 
 class NoiseSurvey(NamedTuple):
+    """One channel's noise and level, and the size of its converter's steps."""
+
     bits: float
     """The entropy of one sample's noise. It is 0 for a channel with no noise."""
     mean: float

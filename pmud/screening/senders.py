@@ -18,6 +18,8 @@ _REMEMBERED = 64
 
 
 class Sender(NamedTuple):
+    """The machine and the port that a datagram came from."""
+
     machine: str
     """An IP or MAC address."""
     port: int = 0

@@ -42,6 +42,8 @@ class ScreenedChannel(NamedTuple):
 
 
 class SampleValidator:
+    """Screens the blocks of one source."""
+
     __slots__ = (
         "_cycle_samples",
         "_detect_frozen",

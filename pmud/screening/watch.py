@@ -105,4 +105,5 @@ def inspect(samples: Floats, time_ns: int, cycle_samples: int, watches: Struct) 
 
 
 def warm_up() -> None:
+    """Compile this module's kernels."""
     inspect(np.zeros((1, 1)), 0, 1, np.zeros(1, WATCH))

@@ -21,7 +21,7 @@ _ASDUS_PER_FRAME = {12800: 8, 14400: 6, 15360: 8}
 
 
 def pulse_per_second(times_s: Floats, rc_s: float = _PULSE_RC_S) -> Floats:
-    """From 0 to 1, behind an RC filter."""
+    """A receiver's pulse, as an ADC samples it. From 0 to 1, behind an RC filter."""
     since_s = times_s % 1
     charge = -np.expm1(-np.minimum(since_s, _PULSE_WIDTH_S) / rc_s)
     return np.asarray(charge * np.exp(-np.maximum(0, since_s - _PULSE_WIDTH_S) / rc_s))

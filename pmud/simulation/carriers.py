@@ -17,6 +17,8 @@ _PATIENCE_S = 0.05
 
 
 class Carrier(Protocol):
+    """A socket or a port that takes a simulated ADC's packets."""
+
     def send(self, packet: bytes) -> None: ...
 
     def close(self) -> None: ...

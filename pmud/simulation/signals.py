@@ -28,7 +28,7 @@ class Truth(NamedTuple):
 
 
 class Waveform(Protocol):
-    """Times count from a UTC second."""
+    """A test signal whose true phasors are known. Times count from a UTC second."""
 
     def truth(self, times_s: Floats) -> Truth: ...
 

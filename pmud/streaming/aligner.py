@@ -16,7 +16,10 @@ _SELECTION_INTERVAL_NS = NS // 10
 
 
 class Aligner(Generic[Report]):
-    """Times are on the monotonic clock. `emit` gets a frame's number, its reports, and when its instant was."""
+    """Gathers the stations' reports of each instant, and says when their frame leaves.
+
+    Times are on the monotonic clock. `emit` gets a frame's number, its reports, and when its instant was.
+    """
 
     def __init__(
         self,

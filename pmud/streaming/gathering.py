@@ -9,7 +9,10 @@ Report = TypeVar("Report")
 
 
 class Gathering(Generic[Report]):
-    """A report that a local PMU has skipped will never come. One of a member that `may_reorder` is still awaited."""
+    """The reports that wait for their frames.
+
+    A report that a local PMU has skipped will never come. One of a member that `may_reorder` is still awaited.
+    """
 
     def __init__(self, may_reorder: Sequence[bool], wait_frames: int) -> None:
         self._members, self._may_reorder, self._wait_frames = len(may_reorder), may_reorder, wait_frames

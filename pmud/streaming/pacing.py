@@ -14,7 +14,9 @@ _CRAWL_NS = NS // 4
 
 
 class Pacer:
-    """The leaders are the stations whose time the stream follows.
+    """Decides which frame is next, and when it is due.
+
+    The leaders are the stations whose time the stream follows.
 
     The stream keeps the pace of the quickest leader. While they are all silent, it runs on at their last pace.
     """

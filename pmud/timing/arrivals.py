@@ -36,7 +36,10 @@ class _LateRun:
 
 
 class Arrivals:
-    """`on_dropped` gets the number of held blocks that turned out to be unusable."""
+    """Follows how long after their time a source's blocks arrive.
+
+    `on_dropped` gets the number of held blocks that turned out to be unusable.
+    """
 
     __slots__ = (
         "_end_ns", "_held", "_is_late_after_gap", "_late_run", "_on_dropped", "_skipped_ns", "_tolerance_ns", "jumps",

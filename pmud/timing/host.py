@@ -10,6 +10,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class KernelClock(NamedTuple):
+    """The state of the host's clock, as the kernel knows it."""
+
     state: str
     """synchronised, unsynchronised or unknown."""
     error_s: float = math.inf
@@ -22,6 +24,8 @@ UNKNOWN = KernelClock("unknown")
 
 
 class HostClock:
+    """The host's clock, as it was last read."""
+
     def __init__(self) -> None:
         self.timescale = Timescale()
         self.kernel = UNKNOWN

@@ -12,12 +12,16 @@ _WARNING_S = 59
 
 
 class Leap(NamedTuple):
+    """One leap second."""
+
     midnight_s: int
     direction: int
     """1 for an inserted second, -1 for a deleted one."""
 
 
 class Label(NamedTuple):
+    """The second of UTC that a frame states, with its flags of a leap second."""
+
     second: int
     pending: bool = False
     occurred: bool = False
@@ -25,6 +29,8 @@ class Label(NamedTuple):
 
 
 class Timescale:
+    """Converts between continuous time and UTC."""
+
     def __init__(self) -> None:
         self.leap: Leap | None = None
         """The coming leap second, or else the last one."""

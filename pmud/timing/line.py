@@ -9,6 +9,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class Arrival(NamedTuple):
+    """A time on the ADC's count, and how far the monotonic clock was ahead of it at the arrival."""
+
     adc_ns: int
     """The end of a block, in the ADC's own time."""
     lag_ns: int
@@ -38,6 +40,7 @@ class Line:
 
 
 def clamp(value: float, limit: float) -> float:
+    """A value, kept within plus and minus the limit."""
     return min(max(value, -limit), limit)
 
 

@@ -64,6 +64,8 @@ def _slope(earlier: Arrival, later: Arrival) -> float:
 
 
 class RateCheck:
+    """Compares one ADC's count of samples with the host's clock."""
+
     def __init__(self) -> None:
         self.ratio: float | None = None
         """The true rate over the stated one, while they differ."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class TimeRules:
+    """How one source's time is to be taken and checked."""
+
     stated_error_s: float | None = None
     """The time error that the operator states, for a format that has no lock flag."""
     counts_within_second: bool = False

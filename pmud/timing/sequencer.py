@@ -32,7 +32,10 @@ def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
 
 
 class Sequencer:
-    """`on_loss` gets a cause and a number of packets. `on_jump` gets a description. Arrivals are on a steady clock."""
+    """Puts a source's blocks in order.
+
+    `on_loss` gets a cause and a number of packets. `on_jump` gets a description. Arrivals are on a steady clock.
+    """
 
     __slots__ = (
         "_advanced_ns", "_held", "_on_jump", "_on_loss", "_rate_hz", "_slipped_ahead_to_ns", "_unbroken_since_ns",

@@ -12,6 +12,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class ClockState(StrEnum):
+    """How far a source's time can be trusted."""
+
     ACQUIRING = "acquiring"
     """The source's own clock has not yet given a time that could be checked."""
     FREE_RUNNING = "free-running"
@@ -25,6 +27,8 @@ class ClockState(StrEnum):
 
 
 class ClockEvent(Enum):
+    """What can change a clock's state."""
+
     RESTARTED = auto()
     """The source has begun to count anew, or has changed to another kind of clock."""
     FAILED_CHECK = auto()
@@ -36,6 +40,7 @@ class ClockEvent(Enum):
 
 
 def next_state(state: ClockState, event: ClockEvent, was_ever_locked: bool) -> ClockState:
+    """The state after an event."""
     match state, event:
         case _, ClockEvent.FAILED_CHECK:
             return ClockState.SUSPECT
@@ -50,6 +55,8 @@ def next_state(state: ClockState, event: ClockEvent, was_ever_locked: bool) -> C
 
 
 class ClockProblem(NamedTuple):
+    """What is wrong with a source's time."""
+
     kind: ConditionKind
     detail: str
 

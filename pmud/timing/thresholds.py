@@ -11,6 +11,8 @@ MILLISECOND_NS = 1_000_000
 class Thresholds:
     # The order of packets
 
+    """The limits, each with its reason."""
+
     reorder_ns: int = 40 * MILLISECOND_NS
     """How long a block waits for an earlier one that is missing. It is class P's latency limit at 50 Hz."""
     backward_jump_ns: int = 100 * MILLISECOND_NS

@@ -17,7 +17,9 @@ from pmud.timing.state import ClockProblem, ClockState, ClockStatus, StateMachin
 
 
 class Timekeeper:
-    """A source has two clocks, because each packet may say that its time is only a count of samples.
+    """Gives each of a source's blocks its time and its quality.
+
+    A source has two clocks, because each packet may say that its time is only a count of samples.
 
     `on_loss` gets a cause and a number of packets. `on_jump` gets a description of a jump of the time. Both may be
     replaced.

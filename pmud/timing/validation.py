@@ -44,6 +44,7 @@ def likely_cause(ahead_s: float) -> str:
 
 
 def has_possible_date(time_ns: int) -> bool:
+    """Whether a frame can carry this time."""
     return 0 <= time_ns < _LAST_INSTANT_NS
 
 
@@ -53,6 +54,8 @@ def whole_seconds_ns(span_ns: int) -> int:
 
 
 class TimeValidator(ABC):
+    """Checks one source's time against its arrivals and the host's clock."""
+
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         self._host = host
         self.max_delay_ns = max_delay_ns or THRESHOLDS.longest_delay_ns
@@ -102,7 +105,7 @@ class TimeValidator(ABC):
 
 
 class TimestampValidator(TimeValidator):
-    """For a source that states the date and the time."""
+    """Checks the time of a source that states the date and the time."""
 
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         super().__init__(host, max_delay_ns)
@@ -161,7 +164,10 @@ class TimestampValidator(TimeValidator):
 
 
 class SecondMarkValidator(TimeValidator):
-    """For a pulse or a sample counter, which marks the start of each second but does not say which second it is."""
+    """Checks the time of a source that marks only the second.
+
+    For a pulse or a sample counter, which marks the start of each second but does not say which second it is.
+    """
 
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         super().__init__(host, max_delay_ns)

@@ -19,6 +19,7 @@ def _number(value: float) -> float | None:
 
 
 def as_json(config: ConfigFrame, frame: DataFrame) -> dict[str, Any]:
+    """One frame, as `pmud watch --json` gives it."""
     return {
         "idcode": frame.idcode,
         "time": frame.stamp.second + frame.stamp.fraction / config.time_base,
@@ -52,6 +53,7 @@ def _pmu_json(pmu: PmuConfig, data: PmuData) -> dict[str, Any]:
 
 
 def as_table(config: ConfigFrame, frame: DataFrame, count: int) -> RenderableType:
+    """One frame, for a terminal."""
     moment = datetime.fromtimestamp(frame.stamp.second + frame.stamp.fraction / config.time_base, UTC)
     rate = f"{config.rate} frames/s" if config.rate > 0 else f"a frame every {-config.rate} s"
     parts: list[RenderableType] = [Text(f"{moment:%F %T.%f} UTC  IDCODE {frame.idcode}, {rate}, {count} received")]

@@ -26,6 +26,7 @@ Attempt = Callable[[], Awaitable[None]]
 
 
 def commanding(route: Route, terms: SubscriptionSettings, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
+    """An attempt that connects to a device, commands it, and takes its frames."""
     subscription = Subscription(terms, ViewedStream(viewer, lambda _: f"{route.address} {terms.idcode}"))
 
     def read(connection: Connection, link: socket.socket) -> None:
@@ -56,7 +57,7 @@ def _spontaneous_name(host: str, config: DeviceConfig) -> str:
 
 
 def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer: Viewer) -> Attempt:
-    """With an `idcode`, only that stream."""
+    """An attempt that takes the frames which come unasked. With an `idcode`, only that stream."""
 
     def consumer_for(origin: Origin, label: str) -> ViewedStream:
         return ViewedStream(viewer, partial(_spontaneous_name, origin.host), f"{origin.host}{label}: ")

@@ -45,7 +45,10 @@ def _own_limits(folder: Path) -> _OwnLimits | None:
 def open_archive(
     folder: Path, keep_days: float | None, max_gb: float | None, say: Callable[[str], None]
 ) -> ArchiveWriter:
-    """In an archive that it has not made, it deletes only by the limits that it is given."""
+    """Open an archive for `pmud watch` to write.
+
+    In an archive that it has not made, it deletes only by the limits that it is given.
+    """
     if own := _own_limits(folder):
         own = _OwnLimits(keep_days=keep_days or own.keep_days, max_gb=max_gb or own.max_gb)
         archive = ArchiveWriter(folder, RetentionLimits.of(own.keep_days, own.max_gb, has_recorder=False))

@@ -20,6 +20,8 @@ _MAX_REMARKS = 1024
 
 
 class Viewer:
+    """Shows and stores frames, and counts them."""
+
     def __init__(self, count: int | None, as_json: bool, storing: Storing | None, say: Callable[[str], None]) -> None:
         self.is_done = asyncio.Event()
         self.frames, self.interval_s = 0, 0.0
@@ -64,7 +66,10 @@ class Viewer:
 
 
 class ViewedStream(FrameConsumer):
-    """`name` is the stream's in the archive. `label` goes before each of its faults."""
+    """Gives one stream's frames to the viewer.
+
+    `name` is the stream's in the archive. `label` goes before each of its faults.
+    """
 
     def __init__(self, viewer: Viewer, name: Callable[[DeviceConfig], str], label: str = "") -> None:
         self._viewer, self._name, self._label = viewer, name, label

@@ -67,6 +67,8 @@ def _latency(state: State) -> Metric:
 
 
 class Exposition:
+    """Answers the scrapes, one at a time."""
+
     def __init__(self, state: State) -> None:
         self._state, self._one_at_a_time = state, asyncio.Lock()
         self._process = CollectorRegistry()

@@ -92,7 +92,10 @@ Sample = tuple[str, dict[str, str], float]
 
 
 def samples(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[Sample]:
-    """The work loop may run between any two, and a reload may come then. So what changes is copied first."""
+    """The value of every metric.
+
+    The work loop may run between any two, and a reload may come then. So what changes is copied first.
+    """
     yield "build_info", {"version": __version__}, 1
     for name in ("synchronised", "unsynchronised", "unknown"):
         yield "host_clock_state", {"state": name}, state.host.kernel.state == name

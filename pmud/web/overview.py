@@ -67,7 +67,7 @@ def _grid_findings(station: Station, latest: Floats | None) -> Iterator[Finding]
 
 
 def station_row(station: Station, conditions: Iterable[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
-    """`conditions` are those that concern it."""
+    """One station, as /api/v1/stations gives it. `conditions` are those that concern it."""
     layout, latest, lead = station.layout, station.recent.latest(now_ns), station.layout.lead
     is_good = latest is not None and latest[lead.main_row, report.FLAGS] < report.INVALID
     values = latest[lead.main_row].tolist() if latest is not None and is_good else [math.nan] * report.COLUMNS
@@ -96,6 +96,7 @@ def station_row(station: Station, conditions: Iterable[Condition], now_ns: Monot
 
 
 def concerning(station: Station, conditions: Iterable[Condition]) -> list[Condition]:
+    """The conditions of a station and of its device."""
     return [each for each in conditions if each.station and each.station in (station.name, station.identity.device)]
 
 
@@ -122,7 +123,7 @@ def _rank(row: dict[str, Any]) -> tuple[int, int]:
 
 
 class Overview:
-    """It works on the work loop, in short turns."""
+    """Answers /api/v1/stations for all viewers. It works on the work loop, in short turns."""
 
     def __init__(self, state: State) -> None:
         self._state, self._one_at_a_time, self._made_ns = state, asyncio.Lock(), 0

@@ -72,7 +72,7 @@ class _QualityLine(BaseModel):
 
 
 def sources(archive: Path) -> Iterator[ImportSource]:
-    """In the order in which they must be imported."""
+    """The files that belong in the store, in the order in which they must be imported."""
     yield from (ImportSource(path, "store") for path in layout.unsalvaged_stores(archive))
     if journal := layout.lines_files(archive / layout.OLD_JOURNAL):
         last_files = [sequence - 1 for sequence, _ in journal[1:]] + [layout.last_sequence(archive)]

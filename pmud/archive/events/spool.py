@@ -12,7 +12,7 @@ _MOST_WAITING = 10_000
 
 
 class EventSpool:
-    """One thread calls `add`, and another calls `flush`."""
+    """The rows that wait for the store. One thread calls `add`, and another calls `flush`."""
 
     def __init__(self, archive: Path) -> None:
         self.bytes_written = 0

@@ -41,7 +41,7 @@ def timeline_bytes(limits: RetentionLimits) -> float:
 
 
 def thinned(events: Sequence[Event], room_bytes: float) -> list[Event]:
-    """Those that fit. Conditions get only half of the room if the others need it, and each station gets its share."""
+    """The events that fit. Conditions get only half of the room if the others need it, and each station its share."""
 
     def fitting(own: list[Event], room_bytes: float) -> list[Event]:
         return fitting_fairly(own, lambda each: (each.kind, each.station), size_of, room_bytes)

@@ -121,6 +121,7 @@ def write_comtrade(
     say: Callable[[str], None],
     revision: int = 2013,
 ) -> None:
+    """Write the tables of a span as a .cfg and a .dat file."""
     columns = span.columns.all
     analogs, words = [each for each in columns if not each.is_word], [each for each in columns if each.is_word]
     if not columns:

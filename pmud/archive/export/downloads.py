@@ -16,6 +16,8 @@ SUFFIXES = {"csv": ".csv", "comtrade": ".cfg", "parquet": ".parquet"}
 
 
 class ExportQuery(NamedTuple):
+    """A request to download a span."""
+
     stream: str | None
     span: TimeSpan
     format: str
@@ -51,6 +53,7 @@ def _zipped(path: Path) -> Path:
 
 
 def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> Path:
+    """Write a span into the folder, and give the file's path."""
     # pyarrow is large, and the process that answers queries does not need it.
     from pmud.archive.export.files import export_frames
     from pmud.archive.span import Span
@@ -62,5 +65,6 @@ def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> P
 
 
 def export_record(record: Path, folder: Path) -> Path:
+    """Write a record as COMTRADE 1999 into the folder, and give the path of the zip file."""
     record_as_1999(record, folder / record.name)
     return _zipped(folder / record.name)

@@ -23,6 +23,7 @@ def _text(instant: Instant) -> str | None:
 
 
 def read_table(path: str | PathLike[str], stream: str | None, start: Instant, end: Instant) -> Any:
+    """A span as a `pyarrow.Table`. Its errors name the function's arguments, and not the command's options."""
     remarks: list[str] = []
     try:
         name = None if stream is None else str(stream)

@@ -42,6 +42,7 @@ def _exact_seconds(times_ns: NDArray[np.int64]) -> Any:
 
 
 def write_csv(path: Path, columns: Sequence[Column], tables: Iterable[PhasorTable]) -> None:
+    """Write the tables as one CSV file, with exact times."""
     headings = _headings(columns)
     with replacing(path) as draft, draft.open("wb") as file:
         file.write((",".join(map(as_text_cell, headings)) + "\n").encode())
@@ -51,16 +52,19 @@ def write_csv(path: Path, columns: Sequence[Column], tables: Iterable[PhasorTabl
 
 
 def arrow_schema(columns: Sequence[Column]) -> Any:
+    """The schema of an export: the time, these columns and the time quality."""
     kinds = [arrow.float64(), *(_array(each, None, 0).type for each in columns), arrow.int32()]
     return arrow.schema(zip(_headings(columns), kinds, strict=True))
 
 
 def arrow_rows(table: PhasorTable, schema: Any) -> Any:
+    """A table as a `pyarrow.Table` of that schema."""
     times_s = table.times_ns // NS + table.times_ns % NS / NS
     return arrow.table([times_s, *_arrays(table)], schema=schema)
 
 
 def write_parquet(path: Path, columns: Sequence[Column], tables: Iterable[PhasorTable]) -> None:
+    """Write the tables as one Parquet file."""
     schema = arrow_schema(columns)
     with replacing(path) as draft, arrow.parquet.ParquetWriter(draft, schema, compression="zstd") as writer:
         for table in tables:

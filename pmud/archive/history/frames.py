@@ -45,6 +45,8 @@ class Period(NamedTuple):
 
 
 class StreamFrames:
+    """One stream's segments and configurations, as they were at the last `refresh`."""
+
     def __init__(self, folder: Path) -> None:
         self._folder, self._listed_at = folder, -1
         self._reader, self._ids = SegmentReader(), dict[int, list[list[int]]]()

@@ -21,6 +21,8 @@ _FLOAT_ERROR_NS = 700
 
 @dataclass(frozen=True)
 class PointGrid:
+    """The points of one reply, by their starts."""
+
     first_ns: int
     end_ns: int
     starts_ns: Integers
@@ -54,6 +56,7 @@ class PointGrid:
 
 
 def interval_ns_of(config: ConfigFrame) -> float:
+    """The time between two frames. A rate of zero counts as one a second."""
     return (frame_interval_s(config) or 1) * NS
 
 
@@ -74,6 +77,7 @@ def _rates(periods: Sequence[Period]) -> list[tuple[int, int, float]]:
 
 
 def frames_in(frames: StreamFrames, first_ns: int, end_ns: int) -> Iterator[Series]:
+    """The frames of a span. It raises InputError if they are too many to read."""
     pieces = frames.pieces(max(0, first_ns), end_ns)
     if (size := sum(piece.end - piece.start for piece in pieces)) > MAX_FRAME_BYTES:
         limit = f"the limit is {MAX_FRAME_BYTES >> 20}"
@@ -110,6 +114,7 @@ def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: fl
 
 
 def choose_grid(frames: StreamFrames, first_ns: int, end_ns: int, points: int) -> PointGrid:
+    """The finest grid with at most so many points."""
     rates = _rates(frames.periods(first_ns, end_ns))
     if sum((end - first) / interval for first, end, interval in rates) <= points + 1:
         grid = _frame_grid(frames, first_ns, end_ns, max(interval for *_, interval in rates))

@@ -45,7 +45,10 @@ class _Node(NamedTuple):
 
 
 class Index:
-    """Call `refresh` before each use. It sets the time after which building raises OutOfTimeError."""
+    """One stream's index.
+
+    Call `refresh` before each use. It sets the time after which building raises OutOfTimeError.
+    """
 
     def __init__(self, stream_folder: Path, folder: Path) -> None:
         self.frames, self._folder = StreamFrames(stream_folder), folder

@@ -26,6 +26,8 @@ _ENTRY = np.dtype([("id", "<i8"), ("checksum", "<u4")])
 
 
 class IndexFile(NamedTuple):
+    """What was read from one file of the index."""
+
     sources: Any
     ids: list[int]
     first: int
@@ -33,7 +35,7 @@ class IndexFile(NamedTuple):
 
 
 def write_index_file(path: Path, summary: Summary, sources: object) -> None:
-    """It is derived data, so a failure costs only time, and a torn file is noticed by its checksums."""
+    """Save a summary. It is derived data, so a failure costs only time, and a torn file is noticed by its checksums."""
     filled = np.flatnonzero(summary.cells[COUNT].any(axis=0))
     first, end = (int(filled[0]), int(filled[-1]) + 1) if len(filled) else (0, 0)
     cells = summary.cells[..., first:end].astype("<f4")
@@ -54,7 +56,10 @@ def write_index_file(path: Path, summary: Summary, sources: object) -> None:
 
 
 def read_index_file(path: Path, width_ns: int, wanted: Container[int] | None) -> IndexFile | None:
-    """None if it is missing, damaged, or of another version or width. With no `wanted`, all columns are read."""
+    """Load some columns of a summary.
+
+    None if it is missing, damaged, or of another version or width. With no `wanted`, all columns are read.
+    """
     with suppress(OSError, struct.error, ValueError), path.open("rb") as file:
         mark, own_width_ns, first, count, columns, text_bytes = _HEADER.unpack(head := file.read(_HEADER.size))
         table_bytes, column_bytes = columns * _ENTRY.itemsize, count * CELL_BYTES

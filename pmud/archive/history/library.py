@@ -16,6 +16,8 @@ _ORPHANED_S = 3600
 
 
 class Folders(NamedTuple):
+    """Where an archive and its index lie."""
+
     archive: Path
     history: Path
     """The indexes. It lies in the archive, unless that cannot be written."""
@@ -31,13 +33,14 @@ def _index(stream_folder: Path, folder: Path) -> Index:
 
 
 def open_index(folders: Folders, stream_folder: Path, patience_s: float) -> Index:
+    """One stream's index, refreshed. It may build what it lacks for so long."""
     index = _index(stream_folder, folders.history / stream_folder.name)
     index.refresh(patience_s)
     return index
 
 
 def indexes(folders: Folders, stream: str | None, patience_s: float) -> dict[str, Index]:
-    """Of the named stream, or of all; but only of those that have frames."""
+    """The index of the named stream, or those of all; but only of streams that have frames."""
     streams = layout.streams(folders.archive)
     if stream is not None and stream not in streams:
         advice = suggest(stream, list(streams)) if streams else "the archive holds no frames yet"

@@ -47,6 +47,8 @@ _HALF_TURN = 180
 
 
 class SeriesQuery(NamedTuple):
+    """A request for some columns over a span. A missing end is that of the stream."""
+
     stream: str | None
     columns: Sequence[str]
     first_ns: int | None
@@ -252,6 +254,7 @@ def _listed(values: Floats) -> list[float | None]:
 
 
 def check_limits(query: SeriesQuery) -> None:
+    """Raise InputError for a query that asks too much."""
     if not 2 <= query.points <= MAX_POINTS:
         raise InputError(f"points: give 2 to {MAX_POINTS}")
     if not 1 <= len(query.columns) <= MAX_COLUMNS:
@@ -263,6 +266,7 @@ def check_limits(query: SeriesQuery) -> None:
 
 
 def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
+    """The reply of /api/v1/series."""
     check_limits(query)
     source = _find(folders, query.stream, query.columns, "column")
     frames, first_ns, end_ns = source.index.frames, query.first_ns, query.end_ns

@@ -26,7 +26,9 @@ Integers = NDArray[np.int64]
 
 
 def column_id(station: StationKey, column: Column) -> int:
-    """It does not depend on which other stations there are. Its lowest bit is for `is_angle`.
+    """The number under which the index keeps a column.
+
+    It does not depend on which other stations there are. Its lowest bit is for `is_angle`.
 
     A channel that changes from a voltage to a current gets another id, so that volts and amperes never mix.
     """
@@ -39,10 +41,12 @@ def column_id(station: StationKey, column: Column) -> int:
 
 
 def is_angle(own_id: int) -> bool:
+    """Whether a column's id is that of an angle."""
     return bool(own_id & 1)
 
 
 def is_synchronised(pmu: PmuSeries) -> NDArray[np.bool_]:
+    """For each frame, whether STAT says that it is synchronised."""
     return np.asarray(pmu.stat & NOT_SYNCHRONISED == 0)
 
 
@@ -58,7 +62,10 @@ def usable_values(pmu: PmuSeries, places: Sequence[int]) -> NDArray[np.float32]:
 
 
 class Summary:
-    """Intervals are numbered since the epoch. `cells` is fields x columns x intervals."""
+    """The cells of some columns, for a run of intervals.
+
+    Intervals are numbered since the epoch. `cells` is fields x columns x intervals.
+    """
 
     def __init__(self, ids: Sequence[int], width_ns: int, first: int, count: int) -> None:
         self.ids, self.width_ns, self.first = list(ids), width_ns, first

@@ -61,6 +61,7 @@ def _dropped_lines(body: str) -> int | None:
 
 
 def read_token(path: Path) -> str:
+    """The token, or USER:PASSWORD, that a file holds."""
     token = read_text(path).strip()
     if not (token and token.isprintable() and (token.isascii() or ":" in token)):
         raise InputError(f"{path}: it must hold only the token, or USER:PASSWORD, on one line")

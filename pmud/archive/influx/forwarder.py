@@ -83,7 +83,10 @@ def _in_turns(readers: list[Iterator[_Batch]]) -> Iterator[_Batch]:
 
 
 class Forwarder:
-    """A line that is sent twice replaces itself, so a position may lag, but never lead."""
+    """Sends one archive to one database.
+
+    A line that is sent twice replaces itself, so a position may lag, but never lead.
+    """
 
     def __init__(self, archive: Path, settings: InfluxSettings) -> None:
         self.progress = Progress()

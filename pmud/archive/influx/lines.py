@@ -21,6 +21,7 @@ _MEASUREMENTS = {"magnitude": "phasor", "angle_deg": "phasor", "analog": "analog
 
 @lru_cache(maxsize=4096)
 def tag(text: str) -> str:
+    """A text as the value of a tag."""
     text = on_one_line(text)
     return re.sub(r"[ ,=]", r"\\\g<0>", _AMBIGUOUS_BACKSLASH.sub("\uff3c", text))
 
@@ -39,7 +40,10 @@ def _head(measurement: str, station: str, channel: str, stream: str) -> str:
 
 
 def withdrawing_lines(table: PhasorTable, stream: str) -> Iterator[str]:
-    """No line can take a value out of the database. These set the STAT of all that are not to be used."""
+    """The lines that correct frames which were sent already.
+
+    No line can take a value out of the database. These set the STAT of all that are not to be used.
+    """
     ends: list[str] = []
     heads = set()
     for column, numbers in table.present():

@@ -13,7 +13,7 @@ from pmud.pdc.device_config import DeviceConfig
 
 
 class DeviceArchiving:
-    """Times are on the monotonic clock."""
+    """Archives one device's frames. Times are on the monotonic clock."""
 
     __slots__ = ("_config", "_has_wrong_time", "_held_guard", "_keep", "_name", "_writer", "archive")
 

@@ -46,7 +46,10 @@ class _StepBack(NamedTuple):
 
 
 class DeviceClock:
-    """The offset follows the quickest frames, so it is the device's time less its link's least delay."""
+    """Follows and judges one device's time.
+
+    The offset follows the quickest frames, so it is the device's time less its link's least delay.
+    """
 
     __slots__ = (
         "_backlog", "_graded_ns", "_greatest_ns", "_jump_ns", "_newest_ns", "_quickest", "_seen", "_settled", "_site",

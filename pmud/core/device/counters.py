@@ -26,6 +26,8 @@ class _Period(NamedTuple):
 
 
 class DeviceCounters:
+    """One device's totals, and its completeness and latency of the last RECENT_S."""
+
     __slots__ = (
         "_latency_max_ns", "_latency_sum_ns", "_periods", "_timed", "connections", "expected", "faults", "frames",
         "missing",
@@ -76,7 +78,10 @@ class DeviceCounters:
 
 
 class Completeness:
-    """It counts by the device's own clock, which runs on while the device is silent."""
+    """Counts the frames that a device should have sent, and those that did not come.
+
+    It counts by the device's own clock, which runs on while the device is silent.
+    """
 
     def __init__(self) -> None:
         self._end: int | None = None

@@ -48,7 +48,9 @@ def _place_in_second(fraction: int, time_base: int, rate: int) -> tuple[int, int
 
 
 class Device(FrameConsumer):
-    """Times are on the monotonic clock.
+    """Another PMU or a PDC, whose frames pmud takes in.
+
+    Times are on the monotonic clock.
 
     `on_layout` is called when its stations have changed. `on_withdraw` is called with the PMUs whose blocks since
     some time are not to be used.

@@ -42,6 +42,8 @@ def _converter(source: PmuConfig, target: PmuConfig) -> Callable[[bytes], bytes]
 
 
 class DeviceFramePart:
+    """Passes a device's blocks into one stream, with pmud's marks, and converted if the stream needs that."""
+
     __slots__ = ("_absent", "_convert", "_kept_bits", "_marks", "invalid_cause", "leap_bits", "time_quality")
     invalid_causes = ("missing", "out_of_range", "marked")
 

@@ -23,7 +23,10 @@ _FREQUENCY_SHARE = 0.9
 
 
 class FrameRing:
-    """Frames are numbered since the epoch. A device that is slower than one a second leaves numbers unused."""
+    """A device's frames of the last RECENT_S.
+
+    Frames are numbered since the epoch. A device that is slower than one a second leaves numbers unused.
+    """
 
     __slots__ = ("_frames", "_is_wrong", "_length", "_numbers", "_size", "config", "end", "rate", "updated_ns")
 

@@ -10,6 +10,8 @@ _MOST_ORIGINS = 8
 
 
 class SpontaneousInput:
+    """Takes the datagrams for one such device, and chooses whose to follow."""
+
     def __init__(self, device: Device) -> None:
         self.device = device
         self.followed: _Candidate | None = None

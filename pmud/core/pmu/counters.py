@@ -17,6 +17,8 @@ _HARMLESS_CAUSES = ("repeated", "other_stream")
 
 @dataclass(slots=True)
 class InputCounters:
+    """The totals of one PMU's input. A loss also becomes a condition."""
+
     recent_conditions: RecentConditions
     packets: int = 0
     samples: int = 0

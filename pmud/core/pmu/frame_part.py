@@ -19,6 +19,8 @@ _CLOCK_KEPT_S = 10
 
 
 class PmuFramePart:
+    """Encodes a local PMU's reports for one stream."""
+
     __slots__ = (
         "_absent",
         "_absent_frames",

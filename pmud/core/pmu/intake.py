@@ -131,6 +131,8 @@ class PacketIntake:
 
 
 class BlockCombiner:
+    """Joins an ADC's short blocks until they complete a report, since what follows costs the same for any length."""
+
     __slots__ = ("_end_ns", "_first", "_pieces", "missing_ns")
 
     def __init__(self) -> None:

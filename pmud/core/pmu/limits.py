@@ -9,6 +9,8 @@ from pmud.estimation import report
 
 
 class TriggerLimit(NamedTuple):
+    """The range in which one value sets no trigger."""
+
     column: int
     """Among a report's flattened values."""
     least: float
@@ -20,6 +22,7 @@ class TriggerLimit(NamedTuple):
 
 
 def limits(pmu: PmuSettings, layout: StationLayout) -> list[TriggerLimit]:
+    """All of a PMU's limits."""
     found = []
     for circuit in pmu.circuit:
         described = layout.circuits[circuit.name]

@@ -11,6 +11,8 @@ from pmud.estimation import Output, Pipeline, Reports
 
 
 class PhasorEstimation(SampleConsumer):
+    """One PMU's estimation pipeline, and who gets its reports."""
+
     __slots__ = ("_offers", "clock", "pipeline", "plan", "watchers")
 
     def __init__(self, plan: PmuPlan) -> None:

@@ -19,6 +19,7 @@ _GREATEST = {"voltage": 5e6, "current": 2e6}
 
 
 def decoder(settings: PmuSettings) -> Decoder:
+    """The decoder for a PMU's source."""
     source = settings.source
     if source.board:
         return DaqOpenDecoder(source.board)
@@ -29,6 +30,7 @@ def decoder(settings: PmuSettings) -> Decoder:
 
 
 def time_rules(settings: PmuSettings) -> TimeRules:
+    """What a PMU's settings say about the time of its source."""
     source = settings.source
     return TimeRules(
         stated_error_s=None if source.time_error_us is None else source.time_error_us / 1e6,
@@ -44,6 +46,7 @@ def time_rules(settings: PmuSettings) -> TimeRules:
 
 
 def screened_channels(settings: PmuSettings) -> list[ScreenedChannel]:
+    """Each channel in use, with the greatest values that its circuit can have."""
     found = []
     for circuit in settings.circuit:
         greatest = _GREATEST[circuit.kind]

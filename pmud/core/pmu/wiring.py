@@ -68,6 +68,8 @@ def _suspects(pmu: PmuSettings, layout: StationLayout, rows: list[list[float]]) 
 
 
 class WiringCheck:
+    """One PMU's suspected mistakes. One counts when several checks in a row have found it."""
+
     def __init__(self) -> None:
         self.lasting: list[Condition] = []
         self._checks: dict[tuple[ConditionKind, str], int] = {}

@@ -23,6 +23,8 @@ _BUSY_NS = NS // 2
 
 
 class Route(NamedTuple):
+    """How a device is reached."""
+
     address: Address
     is_udp: bool
     tls: ssl.SSLContext | None
@@ -47,6 +49,8 @@ class TimeShare:
 
 
 class Connection:
+    """Carries one subscription's commands and frames, until it fails."""
+
     __slots__ = (
         "_ended", "_link", "_loop", "_on_open", "_read_bytes", "_rest", "_route", "_share", "_subscription", "_timer",
         "peer",

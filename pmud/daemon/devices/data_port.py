@@ -15,6 +15,8 @@ _TURN_DATAGRAMS = 64
 
 
 class DatagramReceiver(Protocol):
+    """What takes one device's datagrams from a shared port."""
+
     device: Device
 
     def may_send(self, host: str) -> bool: ...
@@ -23,7 +25,10 @@ class DatagramReceiver(Protocol):
 
 
 class DataPort:
-    """It tells the devices apart by their IDCODE, and then by their address."""
+    """One UDP port, and the devices that send to it.
+
+    It tells the devices apart by their IDCODE, and then by their address.
+    """
 
     def __init__(self, link: Socket, addressees: Iterable[DatagramReceiver]) -> None:
         self._link, self._share, self._all = link, TimeShare(), list(addressees)

@@ -104,6 +104,8 @@ class _Spontaneous:
 
 
 class DeviceLinks:
+    """The connections and data ports of all the devices."""
+
     def __init__(self, sockets: SocketPool) -> None:
         self._sockets = sockets
         self._links: dict[Device, tuple[_Commanded | _Spontaneous, asyncio.Task[None]]] = {}

@@ -13,6 +13,8 @@ _CHECK_S, _RETRY_S = 0.25, 10
 
 
 class ConfigSaver:
+    """Keeps the file of devices up to date."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self.path = Path()

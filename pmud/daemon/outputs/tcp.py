@@ -99,7 +99,10 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 class TcpServer:
-    """It accepts connections itself, so that the allow-list and the client limit apply before any TLS handshake."""
+    """A stream's TCP listener and its clients.
+
+    It accepts connections itself, so that the allow-list and the client limit apply before any TLS handshake.
+    """
 
     def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
         self._stream, self.data_sender = stream, data_sender

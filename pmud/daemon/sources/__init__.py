@@ -6,6 +6,8 @@ from pmud.base.instants import MonotonicNs
 
 
 class Source(Protocol):
+    """What gives one PMU its samples."""
+
     def inspect(self, now_ns: MonotonicNs) -> None: ...
 
     def close(self) -> None: ...

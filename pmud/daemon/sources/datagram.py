@@ -34,7 +34,10 @@ _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
 
 
 class DatagramSource:
-    """It sleeps through the packets that can complete no report, and then takes them all at once."""
+    """Gives a PMU the packets of a socket.
+
+    It sleeps through the packets that can complete no report, and then takes them all at once.
+    """
 
     __slots__ = (
         "_address", "_descriptor", "_drained_ns", "_heard_ns", "_jitter_ns", "_link", "_mark", "_overflows", "_pmu",

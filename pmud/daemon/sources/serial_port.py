@@ -122,6 +122,8 @@ def _reason(error: Exception) -> str:
 
 
 class SerialSource:
+    """Reads one serial port, and opens it again whenever it fails."""
+
     def __init__(self, pmu: Pmu, state: State) -> None:
         self._pmu, self._source, self._report = pmu, pmu.settings.source, report_to(state, pmu.name)
         self._connection: _PortProtocol | None = None

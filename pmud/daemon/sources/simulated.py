@@ -33,6 +33,8 @@ def _swinging(signals: tuple[Signal, Signal], size_mhz: float, start_s: int, eve
 
 
 class SimulatedSource:
+    """Makes one PMU's samples as their time comes."""
+
     def __init__(self, pmu: Pmu, host: HostClock) -> None:
         self._pmu, self._host = pmu, host
         nominal_hz = pmu.settings.nominal_hz

@@ -72,6 +72,8 @@ class _Reader:
 
 
 class SoundCardSource:
+    """Gives a PMU the samples of one sound card."""
+
     def __init__(self, pmu: Pmu, poller: Poller, state: State) -> None:
         self._pmu, self._source = pmu, pmu.settings.source
         self._rate_hz = round(self._source.sample_rate or 0)

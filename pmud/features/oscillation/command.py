@@ -1,3 +1,5 @@
+"""`pmud modes`."""
+
 import json
 from pathlib import Path
 from typing import Annotated

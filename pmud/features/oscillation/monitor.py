@@ -44,6 +44,8 @@ _AMBIENT_S, _AMBIENT_HZ, _AMBIENT_EVERY_NS = 600, 10, 120 * NS
 
 
 class Watched(NamedTuple):
+    """One quantity that the monitor watches."""
+
     quantity: str
     circuit: str
     unit: str
@@ -53,6 +55,8 @@ class Watched(NamedTuple):
 
 
 class Dominant(NamedTuple):
+    """The oscillation that matters most, and where it is strongest."""
+
     watched: Watched
     oscillation: Oscillation
     size: float
@@ -77,6 +81,8 @@ class Dominant(NamedTuple):
 
 
 class MonitorFindings(NamedTuple):
+    """What the last analysis has found."""
+
     bands: tuple[tuple[Watched, list[float]], ...] = ()
     dominant: Dominant | None = None
     alarm: Condition | None = None
@@ -134,7 +140,10 @@ def _watched(layout: StationLayout, limits: OscillationSettings) -> Iterator[Wat
 
 
 class OscillationMonitor:
-    """`collect` is quick and `analyse` is slow. A monitor can be pickled, so a worker process can do the second."""
+    """One station's history, and what was last found in it.
+
+    `collect` is quick and `analyse` is slow. A monitor can be pickled, so a worker process can do the second.
+    """
 
     def __init__(self, station: str, layout: StationLayout, limits: OscillationSettings) -> None:
         self.findings = MonitorFindings()

@@ -1,3 +1,5 @@
+"""`pmud quality`."""
+
 import json
 import time
 from enum import StrEnum
@@ -18,17 +20,23 @@ _NAMED_FILES = 3
 
 
 class IntervalChoice(StrEnum):
+    """The choices of --interval."""
+
     THREE_SECONDS = "3s"
     TEN_MINUTES = "10min"
     TWO_HOURS = "2h"
 
 
 class Lamp(StrEnum):
+    """The choices of --lamp."""
+
     V120 = "120"
     V230 = "230"
 
 
 class Standard(StrEnum):
+    """The choices of --standard."""
+
     EN50160 = "en50160"
     IEEE519 = "ieee519"
 

@@ -30,7 +30,10 @@ class QualityQuery(NamedTuple):
 
 
 def answer(archive: Path | None, query: QualityQuery) -> dict[str, Any]:
-    """With no span, it is the last day that has values, and the spectrum is that of the last 3 s if there is one."""
+    """The reply of /api/v1/quality.
+
+    With no span, it is the last day that has values, and the spectrum is that of the last 3 s if there is one.
+    """
     return read_store(archive, partial(_answer, query)) if archive else _answer(query, EventStore.in_memory([]))
 
 

@@ -30,7 +30,7 @@ Spectrum = Annotated[list[Value], Field(min_length=ORDERS, max_length=ORDERS)]
 
 
 class EventLimits(NamedTuple):
-    """In percent of the declared voltage."""
+    """The thresholds of voltage events, in percent of the declared voltage."""
 
     dip: float = 90
     swell: float = 110
@@ -67,6 +67,8 @@ class Measured:
 
 @dataclass(frozen=True)
 class Setup:
+    """What one meter measures, and by which thresholds."""
+
     circuits: tuple[Measured, ...]
     nominal_hz: int
     lamp_v: int | None = None
@@ -82,6 +84,8 @@ class Setup:
 
 
 class PhaseValues(BaseModel):
+    """One phase's values over an interval."""
+
     rms: Value = None
     offset: Value = None
     """The steady DC offset, which was removed before anything was measured."""
@@ -228,6 +232,8 @@ class Onset(NamedTuple):
 
 
 class Results(NamedTuple):
+    """What a meter has given."""
+
     three_seconds: list[Aggregate]
     ten_minutes: list[Aggregate]
     events: list[VoltageEvent]

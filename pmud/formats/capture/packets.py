@@ -36,6 +36,8 @@ _BLOCKS = {
 
 
 class Packet(NamedTuple):
+    """One captured packet."""
+
     time_ns: int
     link_type: int
     data: bytes
@@ -60,7 +62,7 @@ class _BoundedReader:
 
 
 def packets(path: Path) -> Iterator[tuple[Packet, float]]:
-    """With each comes the share of the file so far."""
+    """A capture's packets. With each comes the share of the file so far."""
     size = path.stat().st_size
     with path.open("rb") as raw:
         file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MARK) else raw

@@ -50,6 +50,7 @@ class _Stream(NamedTuple):
 
 
 def open_capture(path: Path, hints: Hints) -> Recording:
+    """Open the Sampled Values in a capture."""
     stream, survey = _choose_stream(path, hints)
     count, rate_hz = len(survey[0][1].samples) // 8, round(hints.sample_rate_hz or _rate_hz(path, survey))
     _check_usable(path, stream, survey, rate_hz, hints)

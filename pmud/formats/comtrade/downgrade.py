@@ -31,7 +31,7 @@ def _read_description(path: Path) -> Description:
 
 
 def record_as_1999(source: Path, target: Path) -> None:
-    """Both name a .cfg file."""
+    """Write one of pmud's records again as COMTRADE 1999. Both name a .cfg file."""
     try:
         description = _read_description(source)
         rows = np.fromfile(source.with_suffix(".dat"), row_type("<f4", len(description.analogs), 0))

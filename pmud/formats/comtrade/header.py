@@ -21,6 +21,8 @@ _ZONE = re.compile(r"([+-]?)(\d\d?)(?:[h:](\d\d)?)?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Analog:
+    """One analog channel, with its scale and its declared limits."""
+
     info: ChannelInfo
     scale: float
     offset: float
@@ -31,6 +33,8 @@ class Analog:
 
 @dataclass(frozen=True)
 class Header:
+    """What a .cfg file says."""
+
     revision: int
     analogs: list[Analog]
     digitals: list[tuple[str, str]]
@@ -84,6 +88,7 @@ class _Lines:
 
 
 def parse_header(path: Path, text: str, date_order: str | None) -> Header:
+    """Read the text of a .cfg file. It raises InputError."""
     lines = _Lines(path, text)
     identity = lines.fields("the station's name")
     device, year = "".join(identity[1:2]), identity[2:]

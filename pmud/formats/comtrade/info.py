@@ -16,6 +16,8 @@ _VERSION = 1
 
 
 class Info(BaseModel):
+    """What a .inf file says."""
+
     station: str = ""
     triggers: list[tuple[str, str]] = []
     """Each one's time and cause."""
@@ -34,6 +36,7 @@ class Info(BaseModel):
 
 
 def read_info(path: Path) -> Info:
+    """Read a .inf file. It raises InputError."""
     parser = ConfigParser(interpolation=None, strict=False, allow_no_value=True)
     try:
         parser.read_string(read_text(path))

@@ -28,6 +28,7 @@ def _heading(channel: ChannelInfo) -> Heading:
 
 
 def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a record of phasors. One of waveforms is refused."""
     header, data_path, offset = open_header(path, hints)
     rate_hz, analogs = header.sections[0][0], header.analogs
     # A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.

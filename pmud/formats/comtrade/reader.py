@@ -31,7 +31,7 @@ _RATE_TRACKING = 0.1
 
 
 def open_header(path: Path, hints: Hints) -> tuple[Header, Path, int]:
-    """With the file that holds the data, and where the data begins in it."""
+    """A record's header. With the file that holds the data, and where the data begins in it."""
     if path.suffix.lower() == ".cff":
         text, offset = _split_combined(path, hints.encoding)
         header, data_path = parse_header(path, text, hints.date_order), path
@@ -43,6 +43,7 @@ def open_header(path: Path, hints: Hints) -> tuple[Header, Path, int]:
 
 
 def open_comtrade(path: Path, hints: Hints) -> Recording:
+    """Open a record of waveforms."""
     header, data_path, offset = open_header(path, hints)
     info = _own_info(path, header)
     scales, offsets, least, greatest = np.array([[a.scale, a.offset, a.least, a.greatest] for a in header.analogs]).T
@@ -93,6 +94,7 @@ def _cut_at_clipping(block: SampleBlock, info: Info, origin_ns: int) -> Iterator
 
 
 def siblings(path: Path, suffix: str) -> list[Path]:
+    """The files beside this one with its name and another ending, in any case of letters."""
     return [each for each in sorted(path.parent.iterdir()) if each.name.lower() == (path.stem + suffix).lower()]
 
 

@@ -36,7 +36,10 @@ def describe(description: Description, least: Floats, greatest: Floats) -> Descr
 
 
 def convert_rows(floats: BinaryIO, target: BinaryIO, description: Description) -> None:
-    """`description` is the one that `describe` gave. A value outside its channel's range becomes a missing one."""
+    """Copy rows of floats as rows of 16-bit integers.
+
+    `description` is the one that `describe` gave. A value outside its channel's range becomes a missing one.
+    """
     counts = len(description.analogs), -(-len(description.digitals) // 16)
     float_row, integer_row = row_type("<f4", *counts), row_type("<i2", *counts)
     scales, offsets = np.array([(each.scale, each.offset) for each in description.analogs]).T

@@ -23,6 +23,8 @@ _COARSEST_TICK = 0.02
 
 
 class Evidence(Enum):
+    """What the timestamps show about the declared rate."""
+
     AGREE = auto()
     ROUNDED_STEP = auto()
     """The timestamps only add up the declared step, rounded."""

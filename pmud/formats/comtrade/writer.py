@@ -15,6 +15,8 @@ _LARGEST_FLOAT = 3.4028e38
 
 
 class ComtradeChannel(NamedTuple):
+    """One analog channel to write."""
+
     name: str
     phase: str
     circuit: str
@@ -27,6 +29,8 @@ class ComtradeChannel(NamedTuple):
 
 
 class DigitalChannel(NamedTuple):
+    """One digital channel to write."""
+
     name: str
     phase: str
     circuit: str = ""
@@ -34,7 +38,7 @@ class DigitalChannel(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """Times are Unix time, and are written to the microsecond."""
+    """All that the .cfg file says. Times are Unix time, and are written to the microsecond."""
 
     station: str
     device: str
@@ -90,6 +94,7 @@ def _date_and_time(time_ns: int) -> str:
 
 
 def row_type(analog_type: str, analogs: int, words: int) -> np.dtype[np.void]:
+    """The layout of one row of a binary .dat file."""
     return np.dtype(
         [("number", "<u4"), ("tick", "<u4"), ("analogs", analog_type, (analogs,)), ("words", "<u2", (words,))]
     )

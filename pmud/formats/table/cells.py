@@ -53,6 +53,8 @@ def _month(name: str) -> int:
 
 @dataclass(frozen=True)
 class Dialect:
+    """How a table writes its cells, numbers and dates."""
+
     delimiter: str
     decimal: str
     day_first: bool = True

@@ -18,6 +18,8 @@ _STEP_LABEL = r"delta[_ ]?[xt]\b|hresolution|(?:sampl\w*|time|\bx)[ _]?(?:interv
 
 
 class Heading(NamedTuple):
+    """The name and the unit above one column."""
+
     name: str
     unit: str
 
@@ -109,7 +111,10 @@ def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
 
 
 def stated_rate_hz(layout: Layout) -> float | None:
-    """From a line such as `Sample rate: 1.6 kHz` or `Delta_X 0.000625`, or from a column headed Increment."""
+    """The sample rate that a table states.
+
+    From a line such as `Sample rate: 1.6 kHz` or `Delta_X 0.000625`, or from a column headed Increment.
+    """
     names, values = [[], [], *layout.above][-2:]
     lines = ["\t".join(row) for row in layout.above]
     lines += [f"dt {value}" for name, value in zip(names, values, strict=False) if name.lower() == "increment"]

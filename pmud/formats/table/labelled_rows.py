@@ -29,7 +29,10 @@ Reader = Callable[[str], float | None]
 
 
 def heading_of(layout: Layout, column: int) -> str:
-    """From the last of the rows with the most names. A row of units, or a first row with a bad cell, has fewer."""
+    """A column's heading as it was written.
+
+    From the last of the rows with the most names. A row of units, or a first row with a bad cell, has fewer.
+    """
 
     def names(row: list[str]) -> int:
         words = (cell.strip("()[] ") for cell in row if layout.dialect.number(cell) is None)

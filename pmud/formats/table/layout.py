@@ -23,6 +23,8 @@ _BREAK_IN_CELL = "\u2028"
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a table's numbers are, and what stands above them."""
+
     dialect: Dialect
     columns: list[int]
     """Those that hold numbers."""
@@ -39,6 +41,7 @@ class Layout:
 
 
 def find_layout(path: Path, hints: Hints) -> Layout:
+    """Work out a file's layout. It raises InputError."""
     encoding = hints.encoding or encoding_of(path)
     _, text, _ = next(text_chunks(path, encoding), (1, "", 0))
     head = "\n".join(text.split("\n", _PROBED_LINES)[:_PROBED_LINES])
@@ -64,6 +67,7 @@ def find_layout(path: Path, hints: Hints) -> Layout:
 
 
 def layout_notes(layout: Layout, read_as_text: Collection[int] = ()) -> Notes:
+    """What the user should be told about how the file was read."""
     dialect = layout.dialect
     marks = f"cells parted by {dialect.delimiter!r} (--delimiter), decimal mark {dialect.decimal!r} (--decimal)"
     notes = {"layout": f"the data begins on line {layout.first_data_line}; {marks}"}

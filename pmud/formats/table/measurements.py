@@ -28,6 +28,7 @@ _HAS_CLOCK = re.compile(r"\d:\d\d")
 
 
 def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a text table of measurements."""
     try:
         layout = _with_empty_columns(find_layout(path, hints))
     except OSError as error:

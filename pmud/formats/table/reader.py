@@ -21,6 +21,7 @@ _ROUNDED_STEPS = 6
 
 
 def open_table(path: Path, hints: Hints) -> Recording:
+    """Open a text table of waveforms."""
     layout = find_layout(path, hints)
     check_channel_count(path, len(layout.columns) - 1)
     titles, first = headings(layout), next(tables(path, layout, {}))[0]

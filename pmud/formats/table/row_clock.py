@@ -62,6 +62,8 @@ def _time_base(fractions: Floats) -> float:
 
 
 class RowClock:
+    """Turns a table's columns of time into seconds."""
+
     def __init__(self, layout: Layout, titles: list[Heading], time: int, first: Floats, hints: Hints) -> None:
         """`first` is the table's first chunk, and `time` the place of its time column."""
         title, column = titles[time], layout.columns[time]

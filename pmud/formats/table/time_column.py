@@ -32,6 +32,8 @@ def find_time(titles: list[Heading], table: Floats) -> tuple[int | None, list[in
 
 
 class TimeColumn:
+    """Turns the time column of a table of waveforms into seconds."""
+
     def __init__(self, layout: Layout, place: int, title: Heading, first: Floats, hints: Hints) -> None:
         column, row = layout.columns[place], layout.examples[0]
         self._place, self._origin = place, float(first[place, 0])

@@ -30,6 +30,7 @@ _LARGEST_CODE = 255
 
 
 def is_validity(name: str) -> bool:
+    """Whether a heading is that of such a column."""
     return bool(_NAME.match(name))
 
 

@@ -13,6 +13,8 @@ from pmud.timing.validation import TimeValidator, has_possible_date, whole_secon
 
 
 class CheckedClock(Clock):
+    """A clock whose time passes through the checks, and moves its state."""
+
     __slots__ = (
         "_arrival_error_s", "_arrivals", "_checked_jumps", "_checked_lag_ns", "_context", "_next_check_ns",
         "_shift_ns", "_validator",

@@ -20,7 +20,10 @@ def _blank(block: SampleBlock) -> None:
 
 
 class CounterClock(CheckedClock):
-    """It counts the seconds on from the first block. The validator then says which second of UTC that was."""
+    """The clock of an ADC that gives each sample's place in the second.
+
+    It counts the seconds on from the first block. The validator then says which second of UTC that was.
+    """
 
     __slots__ = ("_last_end_ns", "_last_stray_ns", "_scatter_ends_ns", "_shuffled_until_ns")
 

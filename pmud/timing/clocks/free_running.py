@@ -18,6 +18,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class FreeRunningClock(Clock):
+    """Times an ADC's count of samples by the host's clock."""
+
     def __init__(self, context: ClockContext) -> None:
         self._context, self._host = context, context.host
         self.line: Line | None = None

@@ -25,6 +25,8 @@ class _PassedCheck(NamedTuple):
 
 
 class StampedClock(CheckedClock):
+    """Takes each packet's own timestamp, and checks it."""
+
     __slots__ = ("_is_rounded", "_last_end_ns", "_passed", "_rounded_until_ns")
 
     def __init__(self, context: ClockContext) -> None:

@@ -25,6 +25,8 @@ _TOO_SHARP = (-0.5, 1.0)
 
 
 class Edge(NamedTuple):
+    """One edge of a pulse, on the ADC's own count."""
+
     adc_ns: int
     uncertainty_s: float
     height: float
@@ -34,6 +36,8 @@ class Edge(NamedTuple):
 
 
 class EdgeFinder:
+    """Finds the edges in one channel's blocks."""
+
     def __init__(self, rules: TimeRules) -> None:
         self._rules, self._channel, self._skew_ns = rules, rules.pps_channel or 0, round(rules.pps_skew_s * NS)
         self._last_ns = {False: -2 * NS, True: -2 * NS}  # of a falling and a rising edge that rang

@@ -11,12 +11,16 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class Pulse(NamedTuple):
+    """An edge, and the second that it marks."""
+
     edge: Edge
     second: int
     """The second of continuous time that it marks."""
 
 
 class PulseFit(NamedTuple):
+    """The line through some pulses, and how well it fits them."""
+
     last: Pulse
     offset_s: np.polynomial.Polynomial
     """True time less the ADC's, by seconds from the last pulse."""
@@ -29,7 +33,10 @@ class PulseFit(NamedTuple):
 
 
 def fit_pulses(pulses: deque[Pulse]) -> PulseFit:
-    """It removes the oldest pulses while the fit is poor, so that one false pulse does not spoil it for long."""
+    """Fit a line to the last pulses.
+
+    It removes the oldest pulses while the fit is poor, so that one false pulse does not spoil it for long.
+    """
     allowed_s = THRESHOLDS.receiver_error_s + pulses[-1].edge.uncertainty_s + THRESHOLDS.pulse_stray_s / 4
     while (fit := _fit(pulses)).scatter_s > allowed_s and len(pulses) > THRESHOLDS.pulses_to_lock:
         pulses.popleft()

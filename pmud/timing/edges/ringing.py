@@ -26,7 +26,7 @@ _LEAST_RINGING = 0.005
 
 
 class Placed(NamedTuple):
-    """In samples. A pulse that ends within a few dozen of them counts as its first edge alone."""
+    """Where an edge lies. In samples. A pulse that ends within a few dozen of them counts as its first edge alone."""
 
     place: float
     uncertainty: float
@@ -59,7 +59,10 @@ def _lowpass(rate_hz: int) -> _Lowpass:
 
 
 def find_edges(values: Floats, rate_hz: float, width: float | None, must_ring: bool) -> Iterator[Placed]:
-    """`width` is the pulse's, if it is known. Without a filter that rings, a sharp edge could lie anywhere."""
+    """The edges in samples that a steep filter has made ring.
+
+    `width` is the pulse's, if it is known. Without a filter that rings, a sharp edge could lie anywhere.
+    """
     lowpass = _lowpass(round(rate_hz))
     margin, changes = 3 * lowpass.reach, np.abs(values[2:] - values[:-2])
     if not changes.max(initial=0) > _OVER_NOISE * np.median(changes[::8]):

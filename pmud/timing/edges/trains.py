@@ -8,6 +8,7 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 def are_alike(height: float, other_height: float) -> bool:
+    """Whether two edges are of about one height."""
     return 1 / THRESHOLDS.alike_heights < height / other_height < THRESHOLDS.alike_heights
 
 

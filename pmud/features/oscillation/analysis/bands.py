@@ -10,6 +10,8 @@ from pmud.base.samples import Floats
 
 
 class Band(NamedTuple):
+    """A band of frequencies, and the window over which its RMS is taken."""
+
     label: str
     least_hz: float
     greatest_hz: float
@@ -32,7 +34,10 @@ def _window(length: int) -> tuple[Floats, Floats]:
 
 
 def band_rms(values: Floats, rate_hz: float, band: Band) -> float:
-    """Over the series' last stretch. NaN until half of that is there, and for a band beyond the rate."""
+    """A series' RMS in one band.
+
+    Over the series' last stretch. NaN until half of that is there, and for a band beyond the rate.
+    """
     last = values[-round(band.window_s * rate_hz) :]
     if 2 * len(last) < band.window_s * rate_hz or band.least_hz >= rate_hz / 2:
         return math.nan

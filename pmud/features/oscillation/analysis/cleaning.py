@@ -19,6 +19,7 @@ def runs(marks: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 
 def moving_mean(values: Floats, length: int) -> Floats:
+    """The mean of each run of so many values."""
     sums = np.cumsum(np.pad(values, (length // 2 + 1, length - length // 2 - 1), "edge"))
     return np.asarray((sums[length:] - sums[:-length]) / length)
 
@@ -41,7 +42,9 @@ def _resolution(values: Floats, steps: Floats) -> float:
 
 
 class CleanSeries:
-    """`values` may have NaN, but not only that.
+    """A series without its gaps, spikes and steps.
+
+    `values` may have NaN, but not only that.
 
     A bad stretch is bridged by a line. Where that would be a jump, the rest of the series is moved to meet it.
     """

@@ -44,6 +44,8 @@ class Envelope(NamedTuple):
 
 
 class Baseband:
+    """A series shifted down by an oscillation's frequency, so that the envelope is what remains to fit."""
+
     def __init__(self, spectrum: Complexes, noise: Floats, duration_s: float, frequency_hz: float) -> None:
         """The spectrum and the noise begin at the first bin above 0 Hz."""
         centre = min(max(1, round(frequency_hz * duration_s)), len(spectrum))

@@ -43,6 +43,8 @@ _MARGINAL_DAMPING, _MARGINAL_PRICE = 0.012, 10.0
 
 
 class Episode(NamedTuple):
+    """One such oscillation, with the places in the series between which it lasts."""
+
     pole: Pole
     wave: Complexes
     """As an analytic signal, over the whole series."""

@@ -63,7 +63,10 @@ def _fit(points: Floats, span_s: float) -> Oscillation | None:
 def growing_swing(
     values: Floats, is_present: NDArray[np.bool_], rate_hz: float, least_amplitude: float
 ) -> Oscillation | None:
-    """`values` must have no gaps. The amplitude is the swing's present size."""
+    """The swing that grows fast at a series' end, if there is one.
+
+    `values` must have no gaps. The amplitude is the swing's present size.
+    """
     block = 1
     while (length := block * _POINTS) <= len(values) and _MOST_CYCLES * rate_hz / length > LOWEST_HZ:
         points = values[-length:].reshape(_POINTS, block).mean(axis=1)

@@ -26,6 +26,8 @@ _window = functools.lru_cache(maxsize=64)(np.hanning)
 
 
 class Oscillation(NamedTuple):
+    """One oscillation at the end of a series."""
+
     frequency_hz: float
     damping: float
     amplitude: float
@@ -62,7 +64,10 @@ def _lines_hz(values: Floats, rate_hz: float, least_amplitude: Callable[[float],
 def latest_oscillations(
     values: Floats, is_present: NDArray[np.bool_], rate_hz: float, least_amplitude: Callable[[float], float]
 ) -> list[Oscillation]:
-    """`values` must have no gaps. `least_amplitude` gives the size that matters at a frequency."""
+    """The oscillations at a series' end.
+
+    `values` must have no gaps. `least_amplitude` gives the size that matters at a frequency.
+    """
     fits = (_fit(values, is_present, rate_hz, hz) for hz in _lines_hz(values, rate_hz, least_amplitude))
     return [each for each in fits if each]
 

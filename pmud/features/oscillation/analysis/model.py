@@ -42,6 +42,8 @@ def _priced(fit: tuple[Swings, Noise]) -> float:
 
 
 class Model:
+    """The swings and the noise that explain one series so far."""
+
     def __init__(self, values: Floats, rate_hz: float, is_settling: bool = False) -> None:
         """`is_settling` says that the series begins just after an event."""
         self.series = CleanSeries(values, rate_hz)

@@ -35,6 +35,8 @@ _RANKED_S = 10
 
 @dataclass(frozen=True)
 class Mode:
+    """One mode, with the fit that found it and its shape across the series."""
+
     pole: Pole
     fit: Fit
     first: int
@@ -45,6 +47,8 @@ class Mode:
 
 
 class FoundModes(NamedTuple):
+    """The modes, and the limits of the search that were reached."""
+
     modes: list[Mode]
     """Strongest first."""
     limits: list[str]

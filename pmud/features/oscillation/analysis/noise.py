@@ -26,6 +26,8 @@ _TRIED_DAMPINGS = (0.002, 0.006, 0.02, 0.05, 0.12)
 
 
 class SearchBand(NamedTuple):
+    """The frequencies between which modes are sought."""
+
     low_hz: float
     high_hz: float
 
@@ -35,6 +37,8 @@ class SearchBand(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
+    """A fitted spectrum of noise: a smooth floor, and the peaks of ambient modes."""
+
     cost: float
     """-2 log likelihood."""
     knots: Floats
@@ -51,7 +55,10 @@ def peak_shapes(frequencies_hz: Floats, peaks: Floats) -> Floats:
 
 
 class NoiseFitter:
-    """For periodograms at these frequencies, which are the multiples of the first."""
+    """Fits a floor and peaks to a periodogram.
+
+    For periodograms at these frequencies, which are the multiples of the first.
+    """
 
     def __init__(self, frequencies_hz: Floats) -> None:
         self._all_hz = frequencies_hz

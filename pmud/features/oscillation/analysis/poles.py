@@ -24,7 +24,7 @@ _STEADY_NEPERS = 0.35
 
 
 class Pole(NamedTuple):
-    """Uncertainties are the half-widths of 95 % intervals."""
+    """One mode's frequency, damping and kind. Uncertainties are the half-widths of 95 % intervals."""
 
     kind: ModeKind
     frequency_hz: float

@@ -32,6 +32,7 @@ _LEAST_AMBIENT_DAMPING = 0.025
 
 
 def is_usable(values: Floats) -> bool:
+    """Whether a series has enough values, and is not constant."""
     steps = np.diff(values)
     return bool(np.count_nonzero(~np.isnan(steps)) >= LEAST_SAMPLES - 1 and (np.abs(steps) > 0).any())
 
@@ -59,6 +60,8 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The model and the episodes of one stretch of one column."""
+
     column: int
     stretch: Stretch
     episodes: list[Episode]
@@ -67,6 +70,8 @@ class Fit:
 
 
 class Finding(NamedTuple):
+    """One mode of one fit, with the places between which it lasts."""
+
     pole: Pole
     fit: Fit
     first: int
@@ -106,6 +111,7 @@ def _is_a_swing(pole: Pole) -> bool:
 
 
 def findings_of(fit: Fit) -> list[Finding]:
+    """The modes in a fit."""
     first, end = fit.stretch.first, fit.stretch.end
     found = [Finding(each.pole, fit, first + each.first, first + each.end, each.wave) for each in fit.episodes]
     found += [Finding(pole, fit, first, end) for pole in poles_of(fit.model)]
@@ -161,7 +167,10 @@ def _stretches(values: Floats, rate_hz: float, trip: Transient | None) -> list[S
 def search(
     column: int, values: Floats, rate_hz: float, bands: Sequence[SearchBand], trip: Transient | None
 ) -> list[Fit]:
-    """The series is cut at a trip only if it rings after it, since in a short piece an ambient mode looks forced."""
+    """Fit one series.
+
+    The series is cut at a trip only if it rings after it, since in a short piece an ambient mode looks forced.
+    """
     fit = cache(partial(_fit, column, values, rate_hz=rate_hz, bands=bands))
     plain = _stretches(values, rate_hz, None)
     cut = _stretches(values, rate_hz, trip) if trip else plain

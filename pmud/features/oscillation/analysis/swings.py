@@ -24,6 +24,8 @@ _QUICKEST_SETTLING_S = 0.4
 
 @dataclass(frozen=True)
 class Swings:
+    """Fitted damped sinusoids, and what they leave of the series."""
+
     poles: Complexes
     amplitudes: Complexes
     """Each swing is the real part of its amplitude times its row of `SwingFitter.waves`."""
@@ -35,6 +37,8 @@ class Swings:
 
 
 class SwingFitter:
+    """Fits a trend and damped sinusoids to one series."""
+
     def __init__(self, series: CleanSeries, rate_hz: float, is_settling: bool = False) -> None:
         self._series, self.rate_hz, count = series, rate_hz, len(series.values)
         self.times_s, self.duration_s = np.arange(count) / rate_hz, count / rate_hz

@@ -14,6 +14,8 @@ from pmud.features.oscillation.report.even_series import EvenSeries
 
 
 class BranchColumns(NamedTuple):
+    """The columns of one current and of its voltage."""
+
     station: str
     channel: str
     phases: int
@@ -23,6 +25,8 @@ class BranchColumns(NamedTuple):
 
 
 class Flow(NamedTuple):
+    """One branch's energy flow, as a share of the largest."""
+
     station: str
     channel: str
     share: float
@@ -51,7 +55,7 @@ def find_branches(columns: Sequence[Column]) -> list[BranchColumns]:
 
 
 def flows(mode: Mode, branches: Sequence[BranchColumns], series: EvenSeries) -> list[Flow]:
-    """From the strongest source down to the strongest sink."""
+    """Each branch's energy flow in a mode, from the strongest source down to the strongest sink."""
     rates = []
     for branch in branches:
         volts, voltage_deg, amperes, current_deg = (series.extra[k][mode.first : mode.end] for k in branch.columns)

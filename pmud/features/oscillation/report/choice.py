@@ -24,7 +24,10 @@ def _without_phases(columns: Sequence[Column], places: list[int]) -> list[int]:
 
 
 def choose(columns: Sequence[Column], wanted: str | None) -> list[int]:
-    """A wanted word is a column's name, or else a part of the names of several."""
+    """The places of the columns to analyse.
+
+    A wanted word is a column's name, or else a part of the names of several.
+    """
     every = list(range(len(columns)))
     if wanted is None:
         every = [k for k in every if not (_BOOKKEEPING.search(columns[k].heading) or is_validity(columns[k].heading))]

@@ -24,6 +24,8 @@ _ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
 
 @dataclass(frozen=True)
 class EvenSeries:
+    """The chosen columns on an even grid of time."""
+
     columns: list[Column]
     values: Floats
     first_s: float
@@ -132,7 +134,10 @@ def _on_grid_of(times_s: Floats, values: Floats, column: Column, grid_s: Floats)
 def even_series(
     source: Measurements, chosen: list[int], first_s: float, end_s: float, notes: Notes, extra: Sequence[int] = ()
 ) -> EvenSeries:
-    """The grid is that of the station with the most rows. Faster rows than any PMU's are decimated."""
+    """Read the chosen columns onto one even grid.
+
+    The grid is that of the station with the most rows. Faster rows than any PMU's are decimated.
+    """
     wanted = list(dict.fromkeys([*chosen, *extra]))
     groups = _gather(source, wanted, first_s, end_s, notes)
     lead = max(groups, key=lambda own: len(groups[own].times_s), default=())

@@ -87,6 +87,7 @@ def _flows(axes: Axes, described: dict[str, Any]) -> None:
 
 
 def draw(path: Path, title: str, series: EvenSeries, modes: list[Mode], described: list[dict[str, Any]]) -> None:
+    """Write the picture into a file."""
     has_shape, has_flows = bool(modes) and len(series.columns) > 1, bool(modes) and "flows" in described[0]
     figure = Figure(figsize=(15 if has_flows else 12, 8), layout="constrained")
     headlines = [headline(mode) for mode in described[:4]] or ["no mode"]

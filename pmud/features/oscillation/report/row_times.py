@@ -18,6 +18,8 @@ _FOLDING_HZ = 5
 
 
 class Rows(NamedTuple):
+    """Values at times that need not be even."""
+
     times_s: Floats
     values: Floats
     """Columns x rows."""
@@ -68,6 +70,7 @@ def _spread(times_s: Floats, values: Floats, notes: Notes) -> Floats:
 
 
 def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
+    """Refuse a rate that shows the time's unit to be wrong, and warn of one that is too slow."""
     remedy = "If the time is not in seconds, give --time-unit. If it is, give --time-unit s."
     if is_unit_guessed and not _SLOWEST_HZ < rate_hz < _FASTEST_HZ:
         raise InputError(f"the time column gives {rate_hz:.3g} rows a second, which is not plausible. {remedy}")
@@ -81,7 +84,7 @@ def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
 
 
 def longest_stretch(times_s: Floats, period_s: float) -> slice:
-    """A gap that is longer than all the rows together, as a wild timestamp makes, is not bridged."""
+    """The rows to keep. A gap that is longer than all the rows together, as a wild timestamp makes, is not bridged."""
     edges = np.r_[0, np.flatnonzero(np.diff(times_s) > period_s * len(times_s)) + 1, len(times_s)]
     longest = int(np.diff(edges).argmax())
     return slice(int(edges[longest]), int(edges[longest + 1]))

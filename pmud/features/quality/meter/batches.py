@@ -13,6 +13,8 @@ _meters: dict[int, "Meter"] = {}
 
 
 class MeterBatch(NamedTuple):
+    """The next samples for one meter."""
+
     meter: int
     setup: Setup
     blocks: Sequence[SampleBlock]
@@ -21,7 +23,7 @@ class MeterBatch(NamedTuple):
 
 
 def measure(batch: MeterBatch) -> Results:
-    """After an exception, or in a new process, the next batch gets a new meter."""
+    """Run a batch through its meter. After an exception, or in a new process, the next batch gets a new meter."""
     # The daemon imports this module only to name this function, and so never loads the meter.
     from pmud.features.quality.meter.meter import Meter
 

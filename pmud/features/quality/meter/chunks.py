@@ -20,7 +20,10 @@ _AT_RAIL, _STATED = 1, 2
 
 
 class SampleChunk(NamedTuple):
-    """Places count samples from the first one here, which is `offset` samples into its run."""
+    """One second of samples, with some more on either side.
+
+    Places count samples from the first one here, which is `offset` samples into its run.
+    """
 
     samples: Floats
     """Channels x samples, in volts and amperes. The chunk itself is the part from `first` to `end`."""
@@ -45,6 +48,8 @@ class SampleChunk(NamedTuple):
 
 
 class Chunker:
+    """Gathers blocks, and gives out each chunk when it is whole."""
+
     def __init__(self, channels: Sequence[Channel], nominal_hz: int) -> None:
         self._channels, self._rows = channels, [each.index for each in channels]
         self._offsets = np.array([[each.offset] for each in channels])

@@ -46,7 +46,10 @@ def _fundamentals(samples: Floats, hop: int, turn: float) -> tuple[NDArray[np.co
 
 
 class Cycles:
-    """Places count samples, and turns are radians for each sample. While every phase is dead, the last turn holds."""
+    """The cycles of a fundamental in one chunk.
+
+    Places count samples, and turns are radians for each sample. While every phase is dead, the last turn holds.
+    """
 
     def __init__(self, samples: Floats, nominal_turn: float, last_turn: float) -> None:
         hop, count = round(math.pi / nominal_turn), samples.shape[1]

@@ -26,6 +26,8 @@ class HalfCycles(NamedTuple):
 
 
 class DeclaredVoltage:
+    """One circuit's declared voltage. Without a rating, it is learnt from the samples."""
+
     def __init__(self, rated_v: float | None, surveyed_v: float | None) -> None:
         self.volts = rated_v or surveyed_v
         self._is_rated = bool(rated_v)

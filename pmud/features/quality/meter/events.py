@@ -71,7 +71,7 @@ class _Open:
 
 
 class EventDetector:
-    """Values are in percent of the declared voltage."""
+    """Finds one circuit's voltage events. Values are in percent of the declared voltage."""
 
     def __init__(
         self, circuit: str, phases: Sequence[str], nominal_hz: int, limits: EventLimits, line_to_line: bool = False

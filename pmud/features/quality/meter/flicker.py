@@ -50,6 +50,8 @@ def _smooth(values: Floats, share: float, state: Floats) -> tuple[Floats, Floats
 
 
 class Flickermeter:
+    """Turns a circuit's samples into the instantaneous flicker sensation."""
+
     def __init__(self, rate_hz: float, nominal_hz: int, lamp_v: int) -> None:
         self._step = max(1, int(rate_hz / _SLOW_HZ))
         self._slow_hz = rate_hz / self._step

@@ -29,6 +29,8 @@ _ON_TIME_NS = NS // 50
 
 
 class IntervalSums:
+    """The sums of one interval's windows so far."""
+
     def __init__(self, start_ns: int, channels: int) -> None:
         self.start_ns = self.end_ns = start_ns
         self.windows = 0
@@ -91,7 +93,7 @@ class IntervalSums:
 
 
 class TenMinutes(IntervalSums):
-    """It also has the frequency of each 10 s, and the flicker."""
+    """The sums of ten minutes. It also has the frequency of each 10 s, and the flicker."""
 
     def __init__(self, start_ns: int, channels: int) -> None:
         super().__init__(start_ns, channels)

@@ -16,11 +16,12 @@ _USUAL_DISTORTION, _MOST_DISTORTION, _OVER_NOISE = 3, 100, 3
 
 
 def known(values: Floats) -> list[Value]:
+    """Numbers as values, with None for what is not finite."""
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
 def phase_values(rms: float, offset: float, harmonics: Floats, interharmonics: Floats) -> PhaseValues:
-    """From RMS values. THD has only the orders that were measured."""
+    """One phase's values. From RMS values. THD has only the orders that were measured."""
     distortion = math.sqrt(np.nansum(harmonics[1:THD_ORDERS] ** 2)) if math.isfinite(harmonics[1]) else math.nan
     most = _MOST_DISTORTION if harmonics[0] > _OVER_NOISE * interharmonics[1] else _USUAL_DISTORTION
     fundamental = harmonics[0] if most * harmonics[0] > np.nan_to_num(distortion) else math.nan
@@ -58,7 +59,10 @@ def _joined_phase(parts: Sequence[Aggregate], name: str, weights: Floats) -> Pha
 
 
 def joined(parts: Sequence[Aggregate]) -> Aggregate:
-    """Of one circuit, in order. It spans their samples, and each counts by how much of it was measured."""
+    """One aggregate from several.
+
+    Of one circuit, in order. It spans their samples, and each counts by how much of it was measured.
+    """
     weights, last = np.array([each.measured_s for each in parts]), parts[-1]
     mean_powers = known(_mean([[getattr(each, name) for name in POWER_FIELDS] for each in parts], weights))
     # A current's unbalance counts by its square, as within an aggregate.

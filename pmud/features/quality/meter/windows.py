@@ -14,6 +14,8 @@ from pmud.features.quality.model import LINE_PHASES, Measured
 
 
 class WindowMeter:
+    """Measures the windows of one group of circuits."""
+
     def __init__(self, members: Sequence[Measured], rows: MeterRows, nominal_hz: int) -> None:
         self._members = members
         self._rows = rows

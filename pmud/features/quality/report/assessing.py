@@ -11,6 +11,8 @@ from pmud.features.quality.report.judging import Assessment, line_voltage_v
 
 
 class Study(NamedTuple):
+    """The circuits of one report, each with its assessment."""
+
     title: str
     method: str
     circuits: list[tuple[Findings, Assessment | None]]
@@ -18,6 +20,7 @@ class Study(NamedTuple):
 
 
 def by_en50160(circuits: Sequence[Findings]) -> Study:
+    """Assess the voltages by EN 50160."""
     if not any(each.is_voltage for each in circuits):
         raise InputError("--html: EN 50160 is about voltages, and there are only currents here")
     assessed = [(each, en50160.assess(each) if each.is_voltage and each.ten_minutes else None) for each in circuits]
@@ -25,6 +28,7 @@ def by_en50160(circuits: Sequence[Findings]) -> Study:
 
 
 def by_ieee519(circuits: Sequence[Findings], demand_a: PerCircuit[float], short_circuit_a: PerCircuit[float]) -> Study:
+    """Assess the voltages and the currents by IEEE 519."""
     currents = [each for each in circuits if not each.is_voltage]
     for option in (demand_a, short_circuit_a):
         option.check_names(list(dict.fromkeys(name for each in currents for name in (each.name, each.title))))

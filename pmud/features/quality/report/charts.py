@@ -26,6 +26,8 @@ _ITIC_LOWER = ((0.02, 0), (0.02, 70), (0.5, 70), (0.5, 80), (10, 80), (10, 90), 
 
 
 class Panel(NamedTuple):
+    """One chart of a figure of trends."""
+
     label: str
     lines: Mapping[str, Callable[[Aggregate], Value]]
     """Each line's name, and its value in an interval. None leaves that interval out."""
@@ -43,6 +45,7 @@ def _legend(axes: Axes) -> None:
 
 
 def trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTime) -> Figure:
+    """A figure of ten-minute values, with one panel under another."""
     drawing = _figure(0.4 + _PANEL_IN * len(panels))
     every = drawing.subplots(len(panels), 1, sharex=True, squeeze=False)[:, 0]
     starts = np.array([each.start for each in values])
@@ -116,7 +119,7 @@ def spectrum(percents: Mapping[str, Sequence[Value]], limits: Mapping[int, float
 
 
 def itic(classes: Mapping[str, Sequence[VoltageEvent]]) -> Figure:
-    """An event that is longer than the chart stands at its edge."""
+    """The events on the ITIC curve. An event that is longer than the chart stands at its edge."""
     drawing = _figure(3.4)
     axes = drawing.subplots()
     axes.plot(*zip(*_ITIC_UPPER, strict=True), color=_LIMIT_COLOUR, label="ITIC curve")

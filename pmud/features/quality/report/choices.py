@@ -19,6 +19,8 @@ _PLAUSIBLE = 1.5
 
 @dataclass(frozen=True)
 class PerCircuit(Generic[Choice]):
+    """One option's usual value, and its values for named circuits."""
+
     option: str
     usual: Choice | None = None
     named: dict[str, Choice] = field(default_factory=dict)
@@ -48,6 +50,7 @@ class PerCircuit(Generic[Choice]):
 
 
 def positive_number(text: str) -> float:
+    """An option's value as a number above zero."""
     try:
         value = float(text)
     except ValueError:
@@ -58,6 +61,7 @@ def positive_number(text: str) -> float:
 
 
 def channel_kind(text: str) -> ChannelKind:
+    """An option's value as a kind of channel."""
     if text.lower() not in ("voltage", "current"):
         raise ValueError("voltage or current")
     return "voltage" if text.lower() == "voltage" else "current"

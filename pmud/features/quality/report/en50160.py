@@ -84,7 +84,7 @@ def _level(value: Aggregate) -> _Level:
 
 
 def assess(findings: Findings) -> Assessment:
-    """It must be a voltage, with ten-minute values."""
+    """Set a circuit against the limits. It must be a voltage, with ten-minute values."""
     values = findings.ten_minutes
     last = values[-1]
     level = _level(last)

@@ -13,6 +13,8 @@ LONGEST_SHORT_INTERRUPTION_S = 180
 
 
 class EventClasses(NamedTuple):
+    """A circuit's events, sorted into their classes."""
+
     dips: list[VoltageEvent]
     swells: list[VoltageEvent]
     short_interruptions: list[VoltageEvent]
@@ -42,6 +44,7 @@ class EventClasses(NamedTuple):
 
 
 def by_depth_and_duration(events: Sequence[VoltageEvent], lower_edges: Sequence[float]) -> list[list[int]]:
+    """The number of events in each cell of the standard's table."""
     counts = [[0] * len(DURATIONS_S) for _ in lower_edges]
     for event in events:
         row = next(k for k, edge in enumerate(lower_edges) if event.extreme_percent >= edge)

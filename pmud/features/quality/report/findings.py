@@ -35,7 +35,7 @@ class Findings:
 
 
 def by_circuit(results: Results, station: str = "", names: Iterable[str] = ()) -> list[Findings]:
-    """`names` sets the order of the circuits."""
+    """Results, sorted by circuit and by time. `names` sets the order of the circuits."""
     everything: list[Aggregate | VoltageEvent] = [*results.ten_minutes, *results.events]
     found = {name: Findings(name, station) for name in [*names, *(each.circuit for each in everything)]}
     for aggregate in sorted(results.ten_minutes, key=lambda each: each.start):

@@ -23,7 +23,10 @@ class Spans:
 def reflagged(
     values: Sequence[Aggregate], counted: Sequence[VoltageEvent], excused: Sequence[VoltageEvent]
 ) -> list[Aggregate]:
-    """A flag that no excused event explains stays, since its own event may not have been stored yet."""
+    """The intervals without the flags that only excused events gave them.
+
+    A flag that no excused event explains stays, since its own event may not have been stored yet.
+    """
     flagging = Spans(each for each in counted if each.kind in FLAGGING_KINDS)
     excusing = Spans(excused)
 

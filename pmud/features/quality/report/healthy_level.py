@@ -22,13 +22,15 @@ _LASTING_CYCLES = 500
 
 
 class HealthyLevel(NamedTuple):
+    """A circuit's healthy voltage, and whether the recording leaves it in doubt."""
+
     volts: float
     """Of the circuit's own channels, so from line to line if they are."""
     is_doubtful: bool
 
 
 def healthy_level(survey: Survey, circuit: Circuit, nominal_hz: int) -> HealthyLevel | None:
-    """None if the survey saw no mains voltage."""
+    """A circuit's voltage while it is healthy. None if the survey saw no mains voltage."""
     rows = [each.index for each in circuit.channels]
     runs = [own * circuit.channels[0].gain for own in survey.cycles(rows, nominal_hz)]
     if not runs or not any(map(survey.is_mains, rows)):

@@ -13,6 +13,7 @@ _HEADINGS = ("Limit", "Measured", "Phase", "Result")
 
 
 def weeks(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
+    """The HTML of each week's table."""
     if len(assessment.weeks) > 1:
         rows = [
             (clock.period(each.first_s, each.end_s), f"{100 * each.coverage.share_of_week:.1f} %", each.outcome)

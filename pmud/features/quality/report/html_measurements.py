@@ -48,6 +48,7 @@ def _trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTi
 
 
 def voltage_trends(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
+    """The HTML of a voltage's trends."""
     values, phases = assessment.values, assessment.phases
     last = values[-1]
     limits = {each.quantity: [each.value or 0] for each in _limits(assessment)}

@@ -30,6 +30,7 @@ class Cover(NamedTuple):
 
 
 def render(study: Study, cover: Cover, clock: LocalTime, now_s: float) -> str:
+    """The whole report, as HTML."""
     parts = [f"<h1>{study.title}</h1>", _particulars(study, cover, clock, now_s), "<h2>Result</h2>"]
     for findings, assessment in study.circuits:
         if assessment:

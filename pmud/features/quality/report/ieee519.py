@@ -58,6 +58,7 @@ class CouplingPoint(NamedTuple):
 
 
 def assess_voltage(findings: Findings) -> Assessment:
+    """Set a voltage's harmonics against their limits."""
     values = findings.ten_minutes
     line_v = line_voltage_v(values[-1])
     limits = next(
@@ -73,6 +74,7 @@ def assess_voltage(findings: Findings) -> Assessment:
 
 
 def assess_current(findings: Findings, connection: CouplingPoint) -> Assessment:
+    """Set a current's harmonics against the limits of its point of coupling."""
     values = findings.ten_minutes
     demand_a, short_circuit_a, line_v = connection
     limits = None

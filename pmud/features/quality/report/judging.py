@@ -24,12 +24,16 @@ Series = Sequence[tuple[float, Value]]
 
 
 class Verdict(StrEnum):
+    """What came of judging something."""
+
     PASS = "PASS"
     INCOMPLETE = "INCOMPLETE"
     FAIL = "FAIL"
 
 
 class Limit(NamedTuple):
+    """A value that a share of a quantity's intervals must keep within."""
+
     quantity: str
     share_percent: float
     """So many of the values must be within the limit."""
@@ -50,6 +54,8 @@ class Breach(NamedTuple):
 
 
 class Judgement(NamedTuple):
+    """How one week has kept one limit."""
+
     limit: Limit
     measured: Value
     """The limit's percentile, on the worst phase."""
@@ -78,6 +84,7 @@ def percentile(values: Sequence[float], share_percent: float) -> float:
 
 
 def judge(limit: Limit, phases: Mapping[str, Series], lack: str = "") -> Judgement:
+    """Set each phase's values against a limit, and keep the worst."""
     levels: dict[str, float] = {}
     breaches = []
     is_sparse = False
@@ -132,7 +139,7 @@ class Coverage(NamedTuple):
 
 
 class Week(NamedTuple):
-    """It is shorter only if the whole span is."""
+    """The judgements of one week. It is shorter only if the whole span is."""
 
     first_s: float
     end_s: float
@@ -202,6 +209,7 @@ def line_voltage_v(value: Aggregate) -> float | None:
 
 
 def has_displaced_neutral(value: Aggregate) -> bool:
+    """Whether the zero sequence shows the neutral to be far from earth."""
     return (value.zero_unbalance_percent or 0) > _DISPLACED_NEUTRAL_PERCENT
 
 
@@ -213,4 +221,5 @@ def highest_order(values: Sequence[Aggregate], phases: Sequence[str]) -> int:
 
 
 def harmonic_series(values: Sequence[Aggregate], phases: Sequence[str], order: int) -> dict[str, Series]:
+    """One order's values over time, by phase."""
     return {name: [(each.start, each.phase(name).harmonics_percent[order - 1]) for each in values] for name in phases}

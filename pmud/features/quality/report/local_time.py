@@ -10,6 +10,8 @@ from pmud.base.instants import LEAST_DATE_S
 
 @dataclass(frozen=True)
 class LocalTime:
+    """Writes times in one zone."""
+
     zone: tzinfo | None = UTC
     """None is this computer's."""
 

@@ -12,6 +12,7 @@ _SLACK_S = 0.1
 
 
 def migrated(stored: Results) -> Results:
+    """Stored results as today's meter would have given them."""
     circuits = by_circuit(stored)
     results = Results.none()
     lasting: list[VoltageEvent] = []

@@ -105,6 +105,7 @@ def plan_circuits(
 def measure_recording(
     recording: Recording, setup: Setup, with_three_seconds: bool, on_progress: Callable[[float], object]
 ) -> list[Findings]:
+    """Run a recording through the meter, and give each circuit's findings."""
     findings = _measure(recording, setup, with_three_seconds, on_progress)
     # If the line was energised after the survey, the events before that were measured against a dead line's voltage.
     circuits = tuple(

@@ -24,10 +24,12 @@ _MOST_EMPTY_DAYS = 366
 
 
 def moment(time_s: float) -> str:
+    """A time in UTC, or in seconds if the file has no date."""
     return as_utc(round(time_s * 1000) * 10**6) if time_s > LEAST_DATE_S else f"{time_s:.3f} s"
 
 
 def length(seconds: float) -> str:
+    """A duration, in a unit that suits it."""
     size, unit = next(
         each
         for each in ((DAY_S, "days"), (3600, "hours"), (60, "minutes"), (1, "s"))
@@ -37,6 +39,7 @@ def length(seconds: float) -> str:
 
 
 def figure(value: Value, form: str = ".2f") -> str:
+    """A value in this format, or a dash if it was not measured."""
     return "-" if value is None else format(value, form)
 
 
@@ -91,6 +94,7 @@ def _whole_as_json(findings: Findings, whole: Aggregate) -> dict[str, Any]:
 
 
 def as_json(findings: Findings, interval: str | None = None) -> dict[str, Any]:
+    """One circuit, as `pmud quality --json` gives it."""
     empty: dict[str, Any] = {"kind": "voltage", "unbalance_percent": None, "phases": {}, "frequency_hz": []}
     fields = _whole_as_json(findings, findings.whole) if findings.whole else empty
     for key, events in (("events", findings.events), ("line_events", findings.line_events)):
@@ -105,6 +109,7 @@ def as_json(findings: Findings, interval: str | None = None) -> dict[str, Any]:
 
 
 def as_text(findings: Findings) -> Iterator[str]:
+    """One circuit's lines for a terminal."""
     whole = findings.whole
     if whole and whole.measured_s:
         yield f"{findings.title}: {whole.kind}, {length(whole.measured_s)} measured"

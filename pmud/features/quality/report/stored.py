@@ -27,7 +27,7 @@ Say = Callable[[str], None]
 
 
 def stored_stations(store: EventStore) -> list[str]:
-    """Those that have power quality."""
+    """The stations that have power quality in the store."""
     return [station for kind, station in store.measured() if kind == QUALITY]
 
 
@@ -57,7 +57,10 @@ def read_stored(store: EventStore, station: str, first_s: float, end_s: float) -
 def read_archive(
     archive: Path, station: str | None, first: str | None, end: str | None, wants_week: bool, now_s: float, say: Say
 ) -> list[Findings]:
-    """Without `first`, the span is the last week if `wants_week`, and otherwise everything."""
+    """The circuits of one station, or of all.
+
+    Without `first`, the span is the last week if `wants_week`, and otherwise everything.
+    """
     layout.check(archive)
     reader = partial(_read_stations, archive, station, read_span(first, end), wants_week and first is None, now_s)
     circuits, remarks = read_store(archive, reader)
@@ -100,7 +103,7 @@ def _read_stations(
 
 
 def with_ratings(circuits: Sequence[Findings], rated: PerCircuit[float], say: Say) -> Iterator[Findings]:
-    """A circuit is named alone, or after its station."""
+    """The circuits as they compare with --rated. A circuit is named alone, or after its station."""
     voltages = [each for each in circuits if each.is_voltage]
     rated.check_names(list(dict.fromkeys(name for each in voltages for name in (each.name, each.title))))
     levels_v = {each.title: _star_level_v(each) for each in voltages if not rated.by_name(each.title, each.name)}

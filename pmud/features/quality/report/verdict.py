@@ -7,6 +7,7 @@ _NAMED_FAILURES, _NAMED_WEEKS = 8, 4
 
 
 def verdict(assessment: Assessment, clock: LocalTime) -> str:
+    """The verdict, its reasons, and what was not judged."""
     weeks = assessment.weeks
     judgements = [each for week in weeks for each in week.judgements]
     sentences = [f"{assessment.outcome}."]
