@@ -30,11 +30,13 @@ test-lowest:
 	build/lowest/bin/python -m pmud.daemon.compiling
 	build/lowest/bin/$(PYTEST)
 
-lint: .venv/installed-dev
+lint: .venv/installed-dev node_modules/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	node_modules/.bin/biome check --error-on-warnings
+	node_modules/.bin/tsc
 
 # Both classes at every required rate. The reports go to build/.
 comply: .venv/installed-dev
@@ -84,6 +86,11 @@ soak: .venv/installed-dev
 fuzz: .venv/installed-dev
 	$(BIN)/pip install --quiet atheris
 	$(BIN)/python -m benchmarks.fuzz
+
+# Only the lint needs Node.
+node_modules/installed: package.json
+	npm install --no-package-lock --no-audit --no-fund --ignore-scripts
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -18,7 +18,10 @@ from pmud.base.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBloc
 MARKER = b"PMUS"
 VERSION = 1
 MAX_PACKET_BYTES = 32768
-LOCKED, CLIPPED, FREE_RUNNING, HAS_SCALES = 1, 2, 4, 8
+LOCKED = 1
+CLIPPED = 2
+FREE_RUNNING = 4
+HAS_SCALES = 8
 SAMPLE_TYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<i2"), 2: np.dtype("<i4"), 3: np.dtype("<f4")}
 
 _HEADER = struct.Struct("<4sBBBBHBxIIIII")
@@ -56,16 +59,20 @@ class NativeDecoder(Decoder):
         dtype = SAMPLE_TYPES[sample_type]
         if nanosecond >= NS or not samples_in or not seconds or bits > 8 * dtype.itemsize:
             raise DecodeError("malformed", "the time, the rate or the converter's width is out of range")
-        offset, scales, rails = _HEADER.size, None, None
+        offset = _HEADER.size
+        scales = None
+        rails = None
         if flags & HAS_SCALES:
-            scales, offset = _scales(packet[offset : offset + 4 * channels]), offset + 4 * channels
+            scales = _scales(packet[offset : offset + 4 * channels])
+            offset = offset + 4 * channels
         # Casting a signalling NaN would warn; it means a missing value like any other.
         with np.errstate(invalid="ignore") if dtype.kind == "f" else nullcontext():
             samples = np.ndarray((count, channels), dtype, packet, offset).T.astype(np.float64, order="C")
         if bits and dtype.kind == "i":
             rails = uniform_rails(2 ** (bits - 1) - 1, channels)
         clock = ClockQuality(not flags & LOCKED, math.inf if error_ns == _UNKNOWN_ERROR else error_ns / NS)
-        clipped, free_running = -bool(flags & CLIPPED), bool(flags & FREE_RUNNING)
+        clipped = -bool(flags & CLIPPED)
+        free_running = bool(flags & FREE_RUNNING)
         start_ns = second * NS + nanosecond
         return [SampleBlock(start_ns, samples_in / seconds, samples, clock, scales, rails, clipped, free_running)]
 

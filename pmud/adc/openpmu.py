@@ -53,7 +53,8 @@ class OpenPmuDecoder(Decoder):
         self._next = 0  # the frame that a run may begin with, or 0 for none
 
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        layout, self._next = self._layout, 0
+        layout = self._layout
+        self._next = 0
         if layout and self._scanner and (samples := self._scanner.scan_one(packet, self._stamp)).size:
             digits, stated_ns, frame = self._stamp.tolist()
             self._second_ns = _second_of_digits(digits) * NS
@@ -63,21 +64,26 @@ class OpenPmuDecoder(Decoder):
             start_ns, samples, layout = parse(packet)
             if self._layout and not np.array_equal(layout.scales, self._layout.scales):
                 self._autoranging = _AUTORANGE_DATAGRAMS
-            self._layout, self._scanner = layout, Scanner.learn(packet, layout.shape)
+            self._layout = layout
+            self._scanner = Scanner.learn(packet, layout.shape)
         rails: Floats | None = layout.rails
         if self._autoranging:
-            rails, self._autoranging = None, self._autoranging - 1
+            rails = None
+            self._autoranging = self._autoranging - 1
         return [SampleBlock(start_ns, layout.rate_hz, samples, UNSYNCHRONISED, layout.scales, rails)]
 
     def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:
-        layout, frame = self._layout, self._next
+        layout = self._layout
+        frame = self._next
         if not (frame and layout and self._scanner) or self._autoranging:
             return None
-        count, rate_hz = layout.shape[1], layout.rate_hz
+        count = layout.shape[1]
+        rate_hz = layout.rate_hz
         samples = self._scanner.scan(batch.data, batch.sizes, first, end, count * 1e9 / rate_hz, self._stamp)
         if not (packets := samples.shape[1] // count):
             return None
-        self._next, start_ns = frame + packets, self._second_ns + round(frame * count * NS / rate_hz)
+        self._next = frame + packets
+        start_ns = self._second_ns + round(frame * count * NS / rate_hz)
         return SampleBlock(start_ns, rate_hz, samples, UNSYNCHRONISED, layout.scales, layout.rails), packets
 
 
@@ -171,7 +177,8 @@ def encode(block: SampleBlock, kinds: str = "") -> bytes:
         f"<Channels>{channels}</Channels>",
     ]
     for index, counts in enumerate(block.samples):
-        kind, phase = kinds[index : index + 1] or "V", "abc"[index % 3]
+        kind = kinds[index : index + 1] or "V"
+        phase = "abc"[index % 3]
         lines += [
             f"<Channel_{index}>",
             f"<Name>{kind}{phase}</Name>",

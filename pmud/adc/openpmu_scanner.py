@@ -38,7 +38,8 @@ def _group(packet: Bytes, start: int, characters: int) -> int:
 @kernel
 def _decode_payload(packet: Bytes, start: int, length: int, counts: Floats) -> bool:
     """Big-endian 16-bit counts from base64. Three counts take eight characters."""
-    whole, seen = counts.size // 3, 0
+    whole = counts.size // 3
+    seen = 0
     for group in range(whole):
         bits = _group(packet, start + 8 * group, 8)
         seen |= bits
@@ -63,19 +64,22 @@ def _number(packet: Bytes, start: int) -> tuple[int, int]:
     """Up to nine digits: their value, and how many they are."""
     value = count = 0
     while count < 9 and start + count < packet.size and 48 <= packet[start + count] <= 57:
-        value, count = 10 * value + int(packet[start + count]) - 48, count + 1
+        value = 10 * value + int(packet[start + count]) - 48
+        count = count + 1
     return value, count
 
 
 @kernel
 def _read_stamp(packet: Bytes, template: Bytes, head: int, middle: int) -> tuple[int, int, int, int]:
     """The stamp, and how far the packet's rest lies behind the template's; -1 if it is laid out otherwise."""
-    digits, is_wrong = 0, packet.size < template.size
+    digits = 0
+    is_wrong = packet.size < template.size
     for i in range(0 if is_wrong else head):
         if template[i]:
             is_wrong |= packet[i] != template[i]
         else:
-            digits, is_wrong = 10 * digits + int(packet[i]) - 48, is_wrong or not 48 <= packet[i] <= 57
+            digits = 10 * digits + int(packet[i]) - 48
+            is_wrong = is_wrong or not 48 <= packet[i] <= 57
     fraction, decimals = _number(packet, head)
     frame, places = _number(packet, middle + decimals)
     if is_wrong or not (decimals and places) or packet.size != template.size + decimals + places:
@@ -88,7 +92,9 @@ def _read_stamp(packet: Bytes, template: Bytes, head: int, middle: int) -> tuple
 def _read_payloads(packet: Bytes, template: Bytes, spans: Integers, samples: Floats, first: int, count: int) -> bool:
     """Whether the packet equals the template from the stamp on, but for base64 in the payloads' spans."""
     for channel in range(len(samples) + 1):
-        position, start, end = spans[channel, 1], spans[channel + 1, 0], spans[channel + 1, 1]
+        position = spans[channel, 1]
+        start = spans[channel + 1, 0]
+        end = spans[channel + 1, 1]
         if _differs(packet[position:], template[position:start]):
             return False
         if channel < len(samples) and not _decode_payload(
@@ -136,7 +142,8 @@ class Scanner:
 
     def __init__(self, head: bytes, middle: bytes, rest: bytes, shape: tuple[int, int]) -> None:
         template = head + middle + rest
-        self._shape, self._template = shape, np.frombuffer(bytearray(template), np.uint8)
+        self._shape = shape
+        self._template = np.frombuffer(bytearray(template), np.uint8)
         # The empty span at the end stands for what follows the last payload.
         payloads = [match.span(1) for match in _PAYLOAD.finditer(template)]
         self._spans = np.array([(len(head), len(head + middle)), *payloads, (len(template), len(template))])

@@ -17,7 +17,8 @@ SCALES = {"current": 1e-3, "voltage": 1e-2}
 LE_SCALES = np.repeat([SCALES["current"], SCALES["voltage"]], 4)
 # Four frames of eight ASDUs.
 _RECENT_COUNTERS = 32
-LOCAL_CLOCK, GLOBAL_CLOCK = 1, 2
+LOCAL_CLOCK = 1
+GLOBAL_CLOCK = 2
 # These values of smpSynch each name a local clock.
 _NAMED_CLOCKS = range(5, 255)
 
@@ -40,7 +41,8 @@ class SvDecoder(Decoder):
         trusts_local_clock: bool = False,
     ) -> None:
         self._good_clocks = {GLOBAL_CLOCK, LOCAL_CLOCK, *_NAMED_CLOCKS} if trusts_local_clock else {GLOBAL_CLOCK}
-        self._read, self._nominal_hz = read, nominal_hz
+        self._read = read
+        self._nominal_hz = nominal_hz
         self._sv_id = None if sv_id is None else sv_id.encode()
         self._stated_hz = self._rate_hz = round(rate_hz or 0)
         self._counters = deque([-1], _RECENT_COUNTERS)
@@ -56,7 +58,8 @@ class SvDecoder(Decoder):
     def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
         blocks = self.blocks(asdus := self._read(packet), arrival_utc_ns)
         if len(blocks) == 1 and blocks[0].samples.shape[1] == len(asdus):
-            self._pattern, self._synch = Pattern(packet, asdus), asdus[0].synch
+            self._pattern = Pattern(packet, asdus)
+            self._synch = asdus[0].synch
             self._mark = (place := asdus[0].places.sv_id - 1), packet[place : place + 1 + len(asdus[0].sv_id)]
         return blocks
 
@@ -115,7 +118,8 @@ class SvDecoder(Decoder):
 
     def _block(self, run: list[Asdu], arrival_utc_ns: int) -> SampleBlock:
         words = np.frombuffer(b"".join(asdu.samples for asdu in run), ">i4").reshape(len(run), -1, 2)
-        samples, quality = words[..., 0].T.astype(np.float64, order="C"), words[..., 1].T
+        samples = words[..., 0].T.astype(np.float64, order="C")
+        quality = words[..., 1].T
         clipped = 0
         if (quality & (UNUSABLE | OVERFLOW)).any():
             unusable = np.where(quality & OVERFLOW, UNUSABLE & ~FOLLOW_OVERFLOW, UNUSABLE)

@@ -8,12 +8,22 @@ from pmud.adc.sv_wire import ETHERTYPE, TAG_BYTES
 Step = tuple[int, int, int, int]
 """The operation, how many steps to skip if its test holds and if it fails, and its operand."""
 
-_LOAD, _LOAD_AT_X = 0x20, {4: 0x40, 2: 0x48, 1: 0x50}
-_SET_A, _SET_X, _ADD, _ADD_X, _A_TO_X = 0x00, 0x01, 0x04, 0x0C, 0x07
-_IF_EQUAL, _IF_GREATER, _IF_ANY_BIT, _RETURN = 0x15, 0x25, 0x45, 0x06
+_LOAD = 0x20
+_LOAD_AT_X = {4: 0x40, 2: 0x48, 1: 0x50}
+_SET_A = 0x00
+_SET_X = 0x01
+_ADD = 0x04
+_ADD_X = 0x0C
+_A_TO_X = 0x07
+_IF_EQUAL = 0x15
+_IF_GREATER = 0x25
+_IF_ANY_BIT = 0x45
+_RETURN = 0x06
 _RANDOM = 2**32 - 4096 + 56
 # Stand-ins for the jumps to the program's last three parts.
-_FOREIGN, _ACCEPT, _DROP = -4, -2, -1
+_FOREIGN = -4
+_ACCEPT = -2
+_DROP = -1
 # Of other streams, one frame in this many gets through, so that a mistyped sv_id can be told from a dead bus.
 _ONE_IN = 8192
 _LONGEST_ID = 127

@@ -36,7 +36,8 @@ def _read_instant(packet: Bytes, place: int, samples: Floats, column: int) -> bo
     qualities = 0
     for channel in range(len(samples)):
         at = place + 8 * channel
-        value, quality = np.int32(_word(packet, at) << 16 | _word(packet, at + 2)), _word(packet, at + 6)
+        value = np.int32(_word(packet, at) << 16 | _word(packet, at + 2))
+        quality = _word(packet, at + 6)
         samples[channel, column] = np.nan if quality & UNUSABLE else value
         qualities |= quality
     return not qualities & OVERFLOW
@@ -86,7 +87,8 @@ class Pattern:
     __slots__ = ("_channels", "_example", "_mask", "_places", "instants")
 
     def __init__(self, packet: bytes, asdus: list[Asdu]) -> None:
-        self._example, self._channels = np.frombuffer(bytearray(packet), np.uint8), len(asdus[0].samples) // 8
+        self._example = np.frombuffer(bytearray(packet), np.uint8)
+        self._channels = len(asdus[0].samples) // 8
         self._mask, self._places = _layout(len(packet), self._channels, tuple(each.places for each in asdus))
         self.instants = len(asdus)
 

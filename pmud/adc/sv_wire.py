@@ -12,10 +12,17 @@ ETHERTYPE = 0x88BA
 TAG_BYTES = {0x8100: 4, 0x88A8: 4, 0x892F: 6}
 _APPID = 0x4000
 _SIMULATED = 0x80
-_DESTINATION, _LOCAL_SOURCE = bytes.fromhex("010ccd040000"), bytes.fromhex("020000000001")
+_DESTINATION = bytes.fromhex("010ccd040000")
+_LOCAL_SOURCE = bytes.fromhex("020000000001")
 _TIME_OF_REFRESH = 0x84
 _PACKET_NUMBER = (10, 14)
-_SV_ID, _COUNT, _REVISION, _SYNCH, _RATE, _SAMPLES, _RATE_MODE = 0x80, 0x82, 0x83, 0x85, 0x86, 0x87, 0x88
+_SV_ID = 0x80
+_COUNT = 0x82
+_REVISION = 0x83
+_SYNCH = 0x85
+_RATE = 0x86
+_SAMPLES = 0x87
+_RATE_MODE = 0x88
 
 
 Span = tuple[int, int]
@@ -51,10 +58,13 @@ def _elements(data: bytes, position: int, end: int) -> Iterator[tuple[int, Span]
     while position < end:
         if position + 2 > end:
             raise DecodeError("truncated", "an element without a length")
-        tag, length, position = data[position], data[position + 1], position + 2
+        tag = data[position]
+        length = data[position + 1]
+        position = position + 2
         if length > 127:
             width = length - 128
-            length, position = int.from_bytes(data[position : position + width]), position + width
+            length = int.from_bytes(data[position : position + width])
+            position = position + width
         if position + length > end:
             raise DecodeError("truncated", "an element runs past the end of its frame")
         yield tag, (position, position + length)
@@ -70,7 +80,8 @@ def _asdus(packet: bytes, start: int, simulated: bool, appid: int, unread: list[
     for _, content in _elements(packet, *dict(_elements(packet, *body)).get(0xA2, (0, 0))):
         spans = dict(_elements(packet, *content))
         fields = {tag: packet[first:end] for tag, (first, end) in spans.items()}
-        samples, count = fields.get(_SAMPLES, b""), fields.get(_COUNT, b"")
+        samples = fields.get(_SAMPLES, b"")
+        count = fields.get(_COUNT, b"")
         if _SV_ID not in fields or len(count) != 2 or len(samples) % 8 or not 0 < len(samples) <= 8 * MAX_CHANNELS:
             raise DecodeError("malformed", "an ASDU without svID, smpCnt or whole samples")
         synch, rate, mode = (int.from_bytes(fields.get(tag, b"")[:2]) for tag in (_SYNCH, _RATE, _RATE_MODE))
@@ -96,7 +107,8 @@ def _asdus(packet: bytes, start: int, simulated: bool, appid: int, unread: list[
 
 def read_ethernet(frame: bytes) -> list[Asdu]:
     """Frames of other protocols give nothing."""
-    position, tags = 12, []
+    position = 12
+    tags = []
     while (ethertype := int.from_bytes(frame[position : position + 2])) in TAG_BYTES:
         tags.append((position + 2, position + TAG_BYTES[ethertype]))
         position += TAG_BYTES[ethertype]
@@ -123,7 +135,8 @@ def read_routed(datagram: bytes) -> list[Asdu]:
             raise DecodeError("malformed", "R-SV that is encrypted or of an unknown version")
         position = 28 if version == 1 else 27 + vector_bytes
         end = position + 4 + struct.unpack_from(">I", datagram, position)[0]
-        position, asdus = position + 4, []
+        position = position + 4
+        asdus = []
         while position < min(end, len(datagram)) and datagram[position] == 0x82:
             simulated, appid = struct.unpack_from(">x?H", datagram, position)
             # Senders disagree on the element's own length field, so the APDU's is used.

@@ -175,7 +175,8 @@ class Archive:
         """Close the files, and let go of the folder."""
         for stream in list(self._streams.values()):
             stream.close()
-        claim, self._claim = self._claim, None
+        claim = self._claim
+        self._claim = None
         if claim:
             claim.close()
 
@@ -240,7 +241,8 @@ class Archive:
         occasion = open_paths, growth, unsalvaged, self.limits, self._records_written, retry
         if occasion == self._pruned_for:
             return
-        totals, recorded_ns = list(self._bytes_at_writes), self._recorded_ns
+        totals = list(self._bytes_at_writes)
+        recorded_ns = self._recorded_ns
         # A pruning takes up to two writes. The least of the last few leaves a single burst out.
         coming_bytes = 2 * min((later - earlier for earlier, later in pairwise(totals)))
         writing = retention.Writing(open_paths, (recorded_ns - self._recorded_at_pruning_ns) / NS, coming_bytes)

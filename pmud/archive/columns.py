@@ -79,7 +79,9 @@ class Columns:
     def station_keys(self, config: ConfigFrame) -> list[StationKey]:
         pmus = [(_identity(pmu), pmu) for pmu in config.pmus]
         identities = [(each, DeviceTag.of(pmu) if each in self.shared_identities else None) for each, pmu in pmus]
-        counts, seen, keys = Counter(identities), Counter[object](), []
+        counts = Counter(identities)
+        seen = Counter[object]()
+        keys = []
         for identity in identities:
             (name, idcode), device = identity
             keys.append(StationKey(name, idcode, seen[identity], counts[identity], device))

@@ -45,7 +45,9 @@ class CapturedSender(NamedTuple):
 class _CapturedStream(FrameConsumer):
     def __init__(self, writer: StreamWriter) -> None:
         self._writer = writer
-        self.frames, self.early_frames, self.faults = 0, 0, Counter[str]()
+        self.frames = 0
+        self.early_frames = 0
+        self.faults = Counter[str]()
         self._described: dict[DeviceConfig, FrameDescription] = {}
         self._seen: set[int] = set()
         self._seen_before: set[int] = set()

@@ -36,7 +36,8 @@ SEGMENT_SUFFIX = ".c37"
 # A file like a segment, of frames that wait for their device's configuration.
 HELD_SUFFIX = ".held"
 # A segment spans at most the first of these. Its timestamps may go back, but by no more than the second.
-SEGMENT_S, SLACK_S = 600, 10
+SEGMENT_S = 600
+SLACK_S = 10
 _SPARE_NAME = re.compile(r"([0-9a-f]{8})\.configuration")
 # A reader looks for the .cfg, so it is written last and deleted first.
 RECORD_SUFFIXES = (".cfg", ".dat", ".inf")

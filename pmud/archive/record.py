@@ -62,7 +62,8 @@ class _Grid:
             missing = round((block.start_ns - before.end_ns) * before.rate_hz / NS)
             self.places.append(self.places[-1] + before.samples.shape[1] + missing)
         self.count = self.places[-1] + blocks[-1].samples.shape[1]
-        places, first = np.array([*self.places, self.count]), blocks[0]
+        places = np.array([*self.places, self.count])
+        first = blocks[0]
         times_ns = np.array([*(block.start_ns for block in blocks), blocks[-1].end_ns]) - first.start_ns
         misses_ns = times_ns - places * (NS / first.rate_hz)
         slope_ns, shift_ns = np.polyfit(places, misses_ns, 1) if np.abs(misses_ns).max() > 2 else (0.0, 0.0)
@@ -73,11 +74,9 @@ class _Grid:
 
 def _counts(record: DisturbanceRecord, grid: _Grid, channels: "list[Channel]") -> Floats:
     """Samples x channels, in the first block's counts."""
-    counts, rows, first = (
-        np.full((grid.count, len(channels)), np.nan),
-        [each.index for each in channels],
-        record.blocks[0],
-    )
+    counts = np.full((grid.count, len(channels)), np.nan)
+    rows = [each.index for each in channels]
+    first = record.blocks[0]
     for place, block in zip(grid.places, record.blocks, strict=True):
         part = block.samples[rows].T
         if block.scales is not first.scales:
@@ -92,7 +91,8 @@ def scale_of(channel: "Channel", block: SampleBlock) -> float:
 
 
 def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[ComtradeChannel]:
-    first, analogs = record.blocks[0], list[ComtradeChannel]()
+    first = record.blocks[0]
+    analogs = list[ComtradeChannel]()
     for circuit in record.circuits:
         letter, unit = ("V", "V") if circuit.kind == "voltage" else ("I", "A")
         phases = ("AB", "BC") if len(circuit.channels) == 2 else "ABC"
@@ -102,11 +102,9 @@ def _analogs(record: DisturbanceRecord, counts: Floats, late_s: float) -> list[C
             rails = (
                 [-reach, reach] if first.rails is None else first.rails[:, channel.index].astype(np.float32).tolist()
             )
-            name, offset, skew_s = (
-                f"{circuit.name} {letter}{phase}",
-                0 - channel.offset * scale,
-                late_s - channel.delay_s,
-            )
+            name = f"{circuit.name} {letter}{phase}"
+            offset = 0 - channel.offset * scale
+            skew_s = late_s - channel.delay_s
             analogs.append(ComtradeChannel(name, phase, circuit.name, unit, scale, offset, skew_s, *rails))
     return analogs
 
@@ -128,8 +126,10 @@ def _info(record: DisturbanceRecord, grid: _Grid, channels: "list[Channel]") -> 
 
 def write_record(archive: Path, sequence: int, record: DisturbanceRecord) -> None:
     """The .cfg appears last, and only once all three files are on the disk."""
-    grid, channels = _Grid(record.blocks), [channel for circuit in record.circuits for channel in circuit.channels]
-    counts, clock = _counts(record, grid, channels), max(block.clock for block in record.blocks)
+    grid = _Grid(record.blocks)
+    channels = [channel for circuit in record.circuits for channel in circuit.channels]
+    counts = _counts(record, grid, channels)
+    clock = max(block.clock for block in record.blocks)
     start_ns = (grid.start_ns + 500) // 1000 * 1000
     description = Description(
         record.station,

@@ -152,9 +152,12 @@ def _salvage(data: bytes, frame_size: int) -> tuple[bytes, list[Hole], int]:
         return data, [], len(data)
     head = re.compile(b"\xaa[\x01\x02]" + re.escape(frame_size.to_bytes(2)))
     frames: list[bytes] = []
-    holes, position, end = [], 0, 0
+    holes = []
+    position = 0
+    end = 0
     while (match := head.search(data, position)) and (start := match.start()) + frame_size <= len(data):
-        frame, position = data[start : start + frame_size], start + 1
+        frame = data[start : start + frame_size]
+        position = start + 1
         if not crc_hqx(frame, 0xFFFF):
             if start > end:
                 holes.append(Hole(len(frames), start - end))

@@ -34,7 +34,8 @@ class Span:
         first_ns, end_ns = self._first_ns, self._end_ns = span
         self._say = say
         self._reader = SegmentReader()
-        folders, archive = layout.streams(folder), shown_as or folder
+        folders = layout.streams(folder)
+        archive = shown_as or folder
         if stream is not None and stream not in folders and folders:
             # The name of a captured stream has its address and its IDCODE. Either will do, if only one has it.
             having = [name for name in folders if stream in (*name.split(" "), name.rpartition(":")[0].strip("[]"))]
@@ -79,10 +80,8 @@ class Span:
     def _explain_absence(self, segments: list[Segment]) -> str:
         if not segments:
             return "it holds no frames yet"
-        first, last = (
-            min(each.first_s for each in segments),
-            self._reader.last_second(max(segments, key=lambda s: s.first_s)),
-        )
+        first = min(each.first_s for each in segments)
+        last = self._reader.last_second(max(segments, key=lambda s: s.first_s))
         return f"no frame lies in that span; they run from {as_utc(first * NS)} to {as_utc((last + 1) * NS)}"
 
     def _refuse_overlap(self, archive: Path, chosen: dict[str, list[Segment]]) -> None:
@@ -106,7 +105,10 @@ class Span:
             self._say("some frames in or near this span had wrong timestamps, and are marked as not synchronised")
         if any(each.withdrawals for each in self._segments):
             self._say("some frames in or near this span may have had another layout, and are marked as not to be used")
-        count, first_ns, last_ns, order = 0, self._end_ns, self._first_ns, TimeOrder()
+        count = 0
+        first_ns = self._end_ns
+        last_ns = self._first_ns
+        order = TimeOrder()
         earliest_ns = [(each.first_s - layout.SLACK_S) * NS for each in self._segments] + [LATEST_NS]
         for done, segment in enumerate(self._segments, 1):
             try:
@@ -116,7 +118,8 @@ class Span:
                 series = None
             if series:
                 count += len(series)
-                first_ns, last_ns = min(first_ns, int(series.times_ns.min())), max(last_ns, int(series.times_ns.max()))
+                first_ns = min(first_ns, int(series.times_ns.min()))
+                last_ns = max(last_ns, int(series.times_ns.max()))
                 order.add(series)
             yield from (self.columns.table(each, wanted) for each in order.take_before(earliest_ns[done]))
             on_progress(done / len(self._segments))

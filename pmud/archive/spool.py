@@ -17,7 +17,8 @@ from pmud.config.storage import RetentionLimits
 _SEGMENT_BYTES = 16 << 20
 DISK_BLOCK_BYTES = 4096
 # Retention takes whole segments. So each is a small part of either limit, and of its stream's share of the room.
-_PARTS, _PARTS_OF_A_SHARE = 32, 8
+_PARTS = 32
+_PARTS_OF_A_SHARE = 8
 # A segment may still be this many times as large as its configuration, which each must repeat.
 _LEAST_CONFIGS = 4
 _RUN_FRAMES = 256
@@ -72,7 +73,10 @@ class Spool:
         self.removal: tuple[int, Path] | None = None
         """When someone last took an open segment away, and which."""
         self.frames_written = self.bytes_written = 0
-        self._folder, self._next_sequence, self._on_change, self._suffix = folder, next_sequence, on_change, suffix
+        self._folder = folder
+        self._next_sequence = next_sequence
+        self._on_change = on_change
+        self._suffix = suffix
         self._descriptor = self._inode = self._size = self._newest_s = self._heard_ns = 0
         self._has_wrong_time = False
 
@@ -116,11 +120,13 @@ class Spool:
 
     def _run(self, span_s: int, most_bytes: int, most_frames: int) -> list[bytes]:
         """The next frames, as far as they belong in the open segment."""
-        segment, size = self.segment, self._size
+        segment = self.segment
+        size = self._size
         run: list[bytes] = []
         for place in range(min(most_frames, _RUN_FRAMES)):
             config, frame = self.waiting[place]
-            second, size = int.from_bytes(frame[6:10]), size + len(frame)
+            second = int.from_bytes(frame[6:10])
+            size = size + len(frame)
             if not segment or config.checksum != segment.checksum or config.has_wrong_time != self._has_wrong_time:
                 break
             if size > most_bytes and size > _LEAST_CONFIGS * len(config.frame):
@@ -140,7 +146,8 @@ class Spool:
         )
         self._folder.mkdir(parents=True, exist_ok=True)
         self._descriptor = os.open(segment.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
-        self.segment, self._size = segment, 0
+        self.segment = segment
+        self._size = 0
         try:
             self._inode = os.fstat(self._descriptor).st_ino
             while self._size < len(config.frame):
@@ -156,7 +163,8 @@ class Spool:
 
     def _append(self, run: list[bytes]) -> None:
         assert self.segment
-        data, written = b"".join(run), 0
+        data = b"".join(run)
+        written = 0
         try:
             while written < len(data):
                 written += os.write(self._descriptor, data[written:])

@@ -92,7 +92,8 @@ class StreamWriter:
             raise
 
     def _flush(self, limits: RetentionLimits, streams: int, now_ns: MonotonicNs) -> None:
-        spool, frames = self.spool, self._frames_given
+        spool = self.spool
+        frames = self._frames_given
         if self._parked != 0:
             self._take_parked()
         while self._tasks:

@@ -28,7 +28,8 @@ class _DiskThread:
     def __init__(self, job: Callable[[], None]) -> None:
         self.trouble = ""
         self.busy_since_ns: int | None = None
-        self._job, self._ending = job, threading.Event()
+        self._job = job
+        self._ending = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

@@ -15,7 +15,10 @@ class _CheckedFiles:
     """Stands in front of numba's cache files. Damaged code is compiled again, and a failure to save is ignored."""
 
     def __init__(self, files: Any, dumps: Callable[[object], bytes]) -> None:
-        self._load, self._save, self._flush, self._dumps = files.load, files.save, files.flush, dumps
+        self._load = files.load
+        self._save = files.save
+        self._flush = files.flush
+        self._dumps = dumps
         self._load_index = files._load_index
 
     def load(self, key: object) -> object:
@@ -70,7 +73,8 @@ def harden(compiled: Any) -> Callable[[], bool]:
         machine = compiled.targetctx.codegen().magic_tuple
     except (AttributeError, ImportError):
         return lambda: False
-    cache._cache_file, cache.load_overload = files, load
+    cache._cache_file = files
+    cache.load_overload = load
     cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
     return partial(files.has_code_for, machine)
 

@@ -83,7 +83,8 @@ class ConditionKind(Enum):
     IDCODE_SHARED = _NOTICE, "Give each PMU its own IDCODE, because PDCs tell them apart by that."
 
     def __init__(self, severity: Severity, remedy: str) -> None:
-        self.severity, self.remedy = severity, remedy
+        self.severity = severity
+        self.remedy = remedy
 
     @property
     def is_of_the_grid(self) -> bool:
@@ -112,7 +113,8 @@ class Condition(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        return f"{self.owner}{': ' * bool(self.owner)}{self.detail.rstrip('.')}. {self.kind.remedy}"
+        words = f"{self.detail.rstrip('.')}. {self.kind.remedy}"
+        return f"{self.owner}: {words}" if self.owner else words
 
 
 class RecentConditions:

@@ -11,7 +11,10 @@ from pmud.base.instants import UtcNs
 
 Details = TypeVar("Details", bound=BaseModel)
 
-CONDITION, TRIGGER, START, RECORD = "condition", "trigger", "start", "record"
+CONDITION = "condition"
+TRIGGER = "trigger"
+START = "start"
+RECORD = "record"
 """Kinds of events. A feature may have further ones."""
 
 

@@ -1,15 +1,6 @@
 """The list of features. Each is a package in `pmud/features/`, and nothing else in pmud names or imports it.
 
-A feature has those of these parts that it needs. Each is loaded only by the program that uses it.
-
-| File | Gives | Which is |
-|---|---|---|
-| `__init__.py` | `EVENT_KINDS` | Each kind of event that it notes, with its title in the console's filter |
-| `settings.py` | `SETTINGS` | Its table in the configuration: a subclass of `config.feature.FeatureSettings` |
-| `live.py` | `FEATURE` | Its work in the daemon, with its metrics: a subclass of `core.feature.Feature` |
-| `routes.py` | `ROUTES` | Its HTTP routes: an `aiohttp.web.RouteTableDef` |
-| `view.js` | `views`, `stationPanel` | Its part of the console, as `web/page/console.js` describes |
-| `command.py` | `COMMAND` | A function that becomes a command of `pmud` |
+Each part of a feature is loaded only by the program that uses it. docs/architecture.md lists the parts.
 """
 
 from importlib import import_module

@@ -35,14 +35,18 @@ class Splitter(_Counts):
         most_wasted_bytes: float = math.inf,
     ) -> None:
         self._most_wasted_bytes = most_wasted_bytes
-        self._start, self._header_size, self._size_of, self._is_intact = (start, header_size, size_of, is_intact)
+        self._start = start
+        self._header_size = header_size
+        self._size_of = size_of
+        self._is_intact = is_intact
         self.waiting = b""
         """What may be the start of a frame."""
         self._searched = 0
 
     def feed(self, data: bytes) -> list[bytes]:
         """The intact frames that these bytes complete."""
-        buffer, frames = self.waiting + data, []
+        buffer = self.waiting + data
+        frames = []
         used = position = damaged_ahead = wasted_bytes = 0
         unfinished = None
         while (match := self._start.search(buffer, position)) and match.start() + self._header_size <= len(buffer):
@@ -64,7 +68,9 @@ class Splitter(_Counts):
                 self.skipped_bytes += start - used
                 self.damaged += damaged_ahead
                 used = position = end
-                unfinished, damaged_ahead, wasted_bytes = None, 0, wasted_bytes - cost_bytes
+                unfinished = None
+                damaged_ahead = 0
+                wasted_bytes = wasted_bytes - cost_bytes
             elif unfinished is None:
                 self.damaged += 1
             else:
@@ -77,14 +83,17 @@ class Splitter(_Counts):
 
     def discard(self) -> None:
         self.skipped_bytes += len(self.waiting)
-        self.waiting, self._searched = b"", 0
+        self.waiting = b""
+        self._searched = 0
 
 
 class DocumentSplitter(_Counts):
     """Cuts out text documents, which have an opening and a closing tag instead of a size."""
 
     def __init__(self, opening: re.Pattern[bytes], closing: bytes, max_bytes: int = 65535) -> None:
-        self._opening, self._closing, self._max_bytes = opening, closing, max_bytes
+        self._opening = opening
+        self._closing = closing
+        self._max_bytes = max_bytes
         self._buffer = b""
 
     def feed(self, data: bytes) -> list[bytes]:

@@ -22,7 +22,8 @@ UtcNs = NewType("UtcNs", int)
 
 monotonic_ns = cast(Callable[[], MonotonicNs], time.monotonic_ns)
 
-EARLIEST_NS, LATEST_NS = -(2**63) + 1, 2**63 - 1
+EARLIEST_NS = -(2**63) + 1
+LATEST_NS = 2**63 - 1
 # A recording with no date counts from about zero.
 LEAST_DATE_S = 365 * DAY_S
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

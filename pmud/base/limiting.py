@@ -45,7 +45,8 @@ class Backoff:
     """How long to wait before trying again. The wait doubles while the failures go on."""
 
     def __init__(self, longest_ns: int = NS) -> None:
-        self._wait_ns, self._longest_ns = _FIRST_NS, longest_ns
+        self._wait_ns = _FIRST_NS
+        self._longest_ns = longest_ns
         self._tried_ns: int | None = None
 
     def after_failure(self, now_ns: MonotonicNs) -> int:

@@ -82,7 +82,8 @@ class Worker:
         return self._process
 
     def _end(self) -> int | None:
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process is None:
             return None
         process.kill()
@@ -137,7 +138,8 @@ if __name__ == "__main__":
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with suppress(OSError):
         os.nice(5)
-    pipe, sys.stdout = sys.stdout.buffer, sys.stderr
+    pipe = sys.stdout.buffer
+    sys.stdout = sys.stderr
     with suppress(BrokenPipeError):
         _serve(pipe)
     os._exit(0)

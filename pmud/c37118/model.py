@@ -9,10 +9,16 @@ from pmud.base.instants import UtcNs
 from pmud.base.samples import NS
 
 TIME_BASE = 1_000_000
-POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
+POLAR = 1
+FLOAT_PHASORS = 2
+FLOAT_ANALOGS = 4
+FLOAT_FREQUENCY = 8
 
 # CFG-3's flags for what was done to a phasor.
-DECIMATED, MAGNITUDE_CALIBRATED, ANGLE_CALIBRATED, DERIVED = 1 << 3, 1 << 7, 1 << 8, 1 << 10
+DECIMATED = 1 << 3
+MAGNITUDE_CALIBRATED = 1 << 7
+ANGLE_CALIBRATED = 1 << 8
+DERIVED = 1 << 10
 # The first kind of analog value that the standard leaves to the user.
 USER_ANALOG = 65
 

@@ -27,7 +27,8 @@ class _Rounder:
 
 def to_wire(pmu: PmuConfig, values: Sequence[float]) -> tuple[list[float], bool]:
     """The numbers for magnitudes and angles, frequency, ROCOF and analogs, and whether any saturated."""
-    rounded, end = _Rounder(), 2 * len(pmu.phasors)
+    rounded = _Rounder()
+    end = 2 * len(pmu.phasors)
     numbers: list[float] = []
     for channel, magnitude, angle in zip(pmu.phasors, values[0:end:2], values[1:end:2], strict=True):
         numbers += _phasor_to_wire(pmu.format, channel, magnitude, angle, rounded)
@@ -49,7 +50,8 @@ def _phasor_to_wire(
     if math.isnan(magnitude) or math.isnan(angle):
         # No value of a magnitude is reserved for "absent", so a polar phasor is marked absent by its angle alone.
         return (0 if form & POLAR else ABSENT), ABSENT
-    counts, angle = magnitude / channel.scale, math.remainder(angle + channel.angle_offset, math.tau)
+    counts = magnitude / channel.scale
+    angle = math.remainder(angle + channel.angle_offset, math.tau)
     if form & POLAR:
         return rounded(counts, 0, 0xFFFF), rounded(angle * COUNTS_PER_RAD)
     return rounded(counts * math.cos(angle)), rounded(counts * math.sin(angle))

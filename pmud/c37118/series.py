@@ -31,7 +31,8 @@ class Series:
     def __init__(self, config: ConfigFrame, frames: bytes) -> None:
         envelope = [("head", "V6"), ("second", ">u4"), ("fraction", ">u4")]
         blocks = [(str(place), block_type(pmu)) for place, pmu in enumerate(config.pmus)]
-        self.config, self._rows = config, np.frombuffer(frames, [*envelope, *blocks, ("checksum", "V2")])
+        self.config = config
+        self._rows = np.frombuffer(frames, [*envelope, *blocks, ("checksum", "V2")])
         fractions = (self._rows["fraction"] & 0xFFFFFF).astype(np.int64)
         self.times_ns = self._rows["second"].astype(np.int64) * NS + fractions * NS // config.time_base
 
@@ -46,7 +47,8 @@ class Series:
         if wanted.dtype == np.bool_ and wanted.all():
             return self
         part = copy(self)
-        part._rows, part.times_ns = self._rows[wanted], self.times_ns[wanted]
+        part._rows = self._rows[wanted]
+        part.times_ns = self.times_ns[wanted]
         return part
 
     def mark(self, bits: int, frames: NDArray[np.bool_], places: Iterable[int]) -> None:
@@ -106,19 +108,22 @@ def pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
     analogs = block["analogs"].astype(np.float64)
     if not pmu.format & FLOAT_ANALOGS:
         analogs = _present(analogs) * [each.scale for each in pmu.analogs] + [each.offset for each in pmu.analogs]
-    stat, digitals = block["stat"].astype(np.uint16), block["digitals"].astype(np.uint16)
+    stat = block["stat"].astype(np.uint16)
+    digitals = block["digitals"].astype(np.uint16)
     return PmuSeries(pmu, stat, frequency_hz, rocof_hz_s, *_polar(pmu, block["phasors"]), analogs, digitals)
 
 
 def _polar(pmu: PmuConfig, pairs: Any) -> tuple[Floats, Floats]:
-    first, second = pairs[..., 0].astype(np.float64), pairs[..., 1].astype(np.float64)
+    first = pairs[..., 0].astype(np.float64)
+    second = pairs[..., 1].astype(np.float64)
     is_polar = bool(pmu.format & POLAR)
     if pmu.format & FLOAT_PHASORS:
         return (first, second) if is_polar else (np.hypot(first, second), np.arctan2(second, first))
     absence = np.where((second == ABSENT) & (is_polar | (first == ABSENT)), np.nan, 0)
     counts = first % 0x10000 if is_polar else np.hypot(first, second)
     angles = second / COUNTS_PER_RAD if is_polar else np.arctan2(second, first)
-    scales, offsets = [each.scale for each in pmu.phasors], [each.angle_offset for each in pmu.phasors]
+    scales = [each.scale for each in pmu.phasors]
+    offsets = [each.angle_offset for each in pmu.phasors]
     return counts * scales + absence, angles - offsets + absence
 
 

@@ -38,7 +38,8 @@ class Replies:
 
     def __init__(self, config: ConfigFrame, header: str) -> None:
         self.idcode = config.idcode
-        short, long = [_part(pmu, 2) for pmu in config.pmus], [_part(pmu, 3) for pmu in config.pmus]
+        short = [_part(pmu, 2) for pmu in config.pmus]
+        long = [_part(pmu, 3) for pmu in config.pmus]
         self._bodies = {
             Command.SEND_HEADER: encode_body(HeaderFrame(config.idcode, header)),
             Command.SEND_CFG1: config_body(replace(config, kind=1), short),
@@ -67,7 +68,7 @@ class Session:
     @property
     def configs_to_push(self) -> list[Command]:
         """What to send when the layout changes. A client keeps each kind that it has asked for."""
-        return list(self._config_requests) or [Command.SEND_CFG2] * self.wants_data
+        return list(self._config_requests) or ([Command.SEND_CFG2] if self.wants_data else [])
 
     def wait_s(self, now_ns: MonotonicNs) -> float:
         """How long the client's input must rest, to keep within the command rate."""
@@ -86,7 +87,8 @@ class Session:
         return [command for command in commands if command is not None and command >= Command.SEND_HEADER]
 
     def _obey(self, frame: bytes, idcode: int) -> Command | None:
-        addressee, code = int.from_bytes(frame[4:6]), int.from_bytes(frame[14:16])
+        addressee = int.from_bytes(frame[4:6])
+        code = int.from_bytes(frame[14:16])
         if frame[1] >> 4 != wire.COMMAND or len(frame) < _PLAIN_COMMAND_BYTES:
             self._on_fault("unsupported", "a frame that is not a command")
         elif addressee != idcode:
@@ -94,7 +96,8 @@ class Session:
         elif not Command.DATA_OFF <= code <= Command.SEND_CFG3:
             self._on_fault("unsupported", f"the unsupported command {code}")
         else:
-            command, self.has_commanded = Command(code), True
+            command = Command(code)
+            self.has_commanded = True
             if command <= Command.DATA_ON:
                 self.wants_data = command is Command.DATA_ON
             elif command >= Command.SEND_CFG1:

@@ -15,7 +15,9 @@ TRIGGERED = 0x0800
 CHANGE_PENDING = 0x0400
 DATA_MODIFIED = 0x0200
 
-LEAP_DELETED, LEAP_OCCURRED, LEAP_PENDING = 0x40, 0x20, 0x10
+LEAP_DELETED = 0x40
+LEAP_OCCURRED = 0x20
+LEAP_PENDING = 0x10
 
 # The error that alone makes 1 % TVE at 60 Hz. A clock that may be this far off is not synchronised.
 SYNCHRONISED_WITHIN_S = 26e-6
@@ -52,7 +54,8 @@ def claims_sync(stat: int, quality: int) -> bool:
 
 def stated_error_s(stat: int, quality: int) -> float:
     """The bound on the time error that a frame states, or infinity if it states none."""
-    code, nibble = stat >> 6 & 7, quality & 15
+    code = stat >> 6 & 7
+    nibble = quality & 15
     if code == 7 or nibble > len(_UNLOCKED_ERRORS_S) or not (code or nibble):
         return math.inf
     return max(_TIME_ERRORS_S[code - 1] if code else 0, _UNLOCKED_ERRORS_S[nibble - 1] if nibble else 0)

@@ -108,7 +108,7 @@ def _channels(name: Any) -> tuple[Any, ...]:
 def _configuration(kind: int, pmu: Any) -> Any:
     return Struct(
         # Receivers disagree on how the fragments of a CFG-3 are joined, so pmud neither sends nor reads fragments.
-        *["fragment" / Const(0, Int16ub)] * (kind == 3),
+        *(["fragment" / Const(0, Int16ub)] if kind == 3 else []),
         "time_base_flags" / Default(Int8ub, 0),
         "time_base" / Int24ub,
         "pmus" / PrefixedArray(Int16ub, pmu),

@@ -23,7 +23,8 @@ def design(
     from pmud.design import solver
     from pmud.design.spec import Spec
 
-    wanted, output = read_toml(spec, Spec), output or spec.with_suffix(".json")
+    wanted = read_toml(spec, Spec)
+    output = output or spec.with_suffix(".json")
     refuse_to_overwrite(output, spec)
     with replacing(output) as draft:
         try:

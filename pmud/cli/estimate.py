@@ -61,7 +61,8 @@ def estimate(
     for line in summary.of_channels(recording, opened.found, scale):
         common.say(line)
 
-    pipeline, picture = Pipeline(opened.circuits, [chosen]), None
+    pipeline = Pipeline(opened.circuits, [chosen])
+    picture = None
     with ExitStack() as stack:
         writer = estimates.CsvWriter(stack.enter_context(_whole_text(output)), pipeline, diagnostics)
         if plot:

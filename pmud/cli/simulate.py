@@ -117,7 +117,8 @@ def simulate(
         nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, survey, [circuit])
         replay = Replay(opened, circuit)
         common.say(f"replaying {replay.duration_s:.1f} s of {found.description}")
-        length_s, is_current = min(duration or math.inf, replay.duration_s), circuit.kind == "current"
+        length_s = min(duration or math.inf, replay.duration_s)
+        is_current = circuit.kind == "current"
         wired = adc.AnalogInput(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
         if wire_format is WireFormat.NATIVE or (wire_format is WireFormat.OPENPMU and replay.rate_hz % 100 == 0):
             sample_rate = sample_rate or replay.rate_hz

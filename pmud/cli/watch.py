@@ -73,7 +73,8 @@ def watch(
     from pmud.watch.viewer import Viewer
 
     try:
-        place, data_place = split_address(address), split_address(data_on) if data_on else None
+        place = split_address(address)
+        data_place = split_address(data_on) if data_on else None
     except ValueError as error:
         raise InputError(str(error)) from None
     tls_files = DeviceTlsSettings(ca=tls_ca, certificate=tls_certificate, key=tls_key)

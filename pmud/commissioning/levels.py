@@ -12,8 +12,10 @@ from pmud.linux import alsa
 from pmud.timing.edges.ringing import find_edges
 
 # Long enough for two pulses, after the card's input has settled.
-_SETTLING_S, _LISTENING_S = 0.3, 2.2
-_QUIET, _LOUD = 0.1, 0.9
+_SETTLING_S = 0.3
+_LISTENING_S = 2.2
+_QUIET = 0.1
+_LOUD = 0.9
 # The share of a channel's power that a mains voltage has in its fundamental, at the least.
 _MAINS_SHARE = 0.5
 _SILENT = 1e-3
@@ -45,7 +47,8 @@ class Level(NamedTuple):
 
 
 def _level(counts: Floats, rate_hz: int, full_scale: float) -> Level:
-    centred, peak_share = counts - counts.mean(), float(np.abs(counts).max() / full_scale)
+    centred = counts - counts.mean()
+    peak_share = float(np.abs(counts).max() / full_scale)
     power = np.abs(np.fft.rfft(centred * np.hanning(len(counts)))) ** 2
     hz = np.fft.rfftfreq(len(counts), 1 / rate_hz)
     near = np.abs(hz - hz[power.argmax()]) < 2
@@ -61,7 +64,9 @@ def _level(counts: Floats, rate_hz: int, full_scale: float) -> Level:
 
 def listen(device: str, rate_hz: int | None, bits: int, channels: int | None) -> tuple[int, list[Level]]:
     """The rate that the card took, and each channel's level."""
-    pieces, count, deadline_s = [], 0, time.monotonic() + 4 * _LISTENING_S
+    pieces = []
+    count = 0
+    deadline_s = time.monotonic() + 4 * _LISTENING_S
     with closing(alsa.Capture(device, rate_hz, bits, 1, channels)) as capture:
         rate_hz = capture.rate_hz
         while count < (_SETTLING_S + _LISTENING_S) * rate_hz:
@@ -71,6 +76,7 @@ def listen(device: str, rate_hz: int | None, bits: int, channels: int | None) ->
                 pieces.append(capture.read(0.1))
                 count += pieces[-1].shape[1]
             except alsa.OverrunError:
-                pieces, count = [], 0
+                pieces = []
+                count = 0
     counts = np.hstack(pieces)[:, round(_SETTLING_S * rate_hz) :]
     return rate_hz, [_level(each, rate_hz, 2 ** (bits - 1)) for each in counts]

@@ -11,9 +11,12 @@ from pmud.c37118.codec import PHASOR_UNIT
 from pmud.config.schema import StreamSettings
 
 # CFG-2 does not give these, so the stream's CFG-3 must not claim any: a reserved code, and the mark for "not known".
-_UNKNOWN_COMPONENT, _UNKNOWN_CLASS, _UNKNOWN_US = 3, "?", -1
+_UNKNOWN_COMPONENT = 3
+_UNKNOWN_CLASS = "?"
+_UNKNOWN_US = -1
 _LARGEST_PHUNIT = 2**24 - 1
-_TAG_MARK, _TAG_NAME_BYTES = b"\0D", 12
+_TAG_MARK = b"\0D"
+_TAG_NAME_BYTES = 12
 
 
 class DevicePmu(NamedTuple):
@@ -73,7 +76,8 @@ class DeviceTag(NamedTuple):
 
 def device_member(station: str, source: DevicePmu, stream: StreamSettings, rate: int) -> DeviceMember:
     """Work out how a stream of this rate carries a device's PMU."""
-    pmu, decimation = source.config, source.rate // rate if source.rate > 0 and source.rate % rate == 0 else 0
+    pmu = source.config
+    decimation = source.rate // rate if source.rate > 0 and source.rate % rate == 0 else 0
     is_polar = stream.coordinates == "polar"
     # A float has no range, so nothing says how to make an integer of it.
     stays_integer = stream.format == "integer" and not pmu.format & model.FLOAT_PHASORS

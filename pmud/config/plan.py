@@ -85,7 +85,8 @@ def load_plan(path: Path | None) -> Plan:
     """Load and check a configuration. With no file, the built-in simulated grid."""
     settings = validate(_SIMULATED, Settings, "built-in") if path is None else read_toml(path, Settings)
     pmus = {pmu.station: PmuPlan(pmu, _circuits(pmu)) for pmu in settings.pmu}
-    streams, device_tls = {}, dict[str, TlsContext]()
+    streams = {}
+    device_tls = dict[str, TlsContext]()
     for index, stream in enumerate(settings.stream):
         with _naming(f"{path}: stream[{index}]"):
             local = [pmus[station] for station in (pmus if stream.pmus is None else stream.pmus)]

@@ -63,7 +63,8 @@ def absences(plan: Plan) -> Iterator[str]:
 
 
 def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
-    source, board = pmu.source, pmu.source.board
+    source = pmu.source
+    board = pmu.source.board
     if board and board.prescaler > SLOWEST_RATED_PRESCALER:
         least_hz = board.rate_hz * (board.prescaler + 1) / (SLOWEST_RATED_PRESCALER + 1)
         yield f"the board's converter will run under its rated 1 MHz; set sample_rate to {least_hz:.0f} or more"

@@ -102,7 +102,8 @@ class PmuSettings(_Features):
     def _voltages_fit(self) -> Self:
         voltages = {circuit.name: circuit for circuit in self.circuit if circuit.kind == "voltage"}
         for index, circuit in enumerate(self.circuit):
-            key, name = f"circuit[{index}].voltage", circuit.voltage
+            key = f"circuit[{index}].voltage"
+            name = circuit.voltage
             if name and circuit.kind != "current":
                 raise ValueError(f'{key}: only a circuit with kind = "current" has power')
             if name and name not in voltages:
@@ -119,7 +120,8 @@ class PmuSettings(_Features):
         _refuse_repeats("circuit: the name", (circuit.name for circuit in self.circuit))
         _refuse_repeats("channel: index", (channel.index for channel in self.channel))
         used = {channel for circuit in self.circuit for channel in circuit.channels}
-        pps, count = self.source.pps_channel, self.source.channel_count
+        pps = self.source.pps_channel
+        count = self.source.channel_count
         if pps in used:
             raise ValueError(f"source.pps_channel: channel {pps} is in a circuit; the pulse needs one of its own")
         for key, highest in (("circuit.channels", max(used)), ("source.pps_channel", pps or 0)):
@@ -260,7 +262,8 @@ class Settings(Table):
 
     @model_validator(mode="after")
     def _streams_have_members(self) -> Self:
-        stations, devices = [pmu.station for pmu in self.pmu], [device.name for device in self.device]
+        stations = [pmu.station for pmu in self.pmu]
+        devices = [device.name for device in self.device]
         for index, stream in enumerate(self.stream):
             for key, what, named, known in (
                 ("pmus", "station", stream.pmus, stations),

@@ -11,7 +11,8 @@ from pmud.base.files import Table
 from pmud.base.samples import DAY_S
 from pmud.config.fields import FilePath
 
-KEEP_DAYS, MAX_GB = 20, 10
+KEEP_DAYS = 20
+MAX_GB = 10
 # Waveform records get this much of max_gb and no more, so that they never push out a frame.
 _RECORDS_SHARE = 0.2
 # With less room than this for each stream, the files that must stay open would not fit.
@@ -22,7 +23,8 @@ _PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
 
 def state_folder_advice(archive: Path) -> str | None:
     """What to say of an archive that pmud's systemd unit would not let it write."""
-    archive, state = Path(os.path.abspath(archive)), os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    archive = Path(os.path.abspath(archive))
+    state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
     existing = next(each for each in (archive, *archive.parents) if os.path.exists(each))
     # Outside the service, as in `pmud check`, only the place of its configuration gives it away.
     is_confined = not os.access(existing, os.W_OK) if state else archive.is_relative_to("/etc/pmud")

@@ -51,7 +51,11 @@ class StreamPlan:
         tls: TlsContext | None,
         remote: tuple[DeviceMember, ...] = (),
     ) -> None:
-        self.settings, self.local, self.devices, self.tls, self.remote = settings, local, devices, tls, remote
+        self.settings = settings
+        self.local = local
+        self.devices = devices
+        self.tls = tls
+        self.remote = remote
         self.members: tuple[Member | DeviceMember, ...] = local + remote
         configs = tuple(member.selection.config for member in local) + tuple(member.config for member in remote)
         # CFGCNT follows from the layout, so that it differs after a change even across a restart.
@@ -65,8 +69,10 @@ class StreamPlan:
         header = f"pmud {__version__}."
         if banks := ", ".join(sorted({member.output.bank.name for member in self.local})):
             header += f" SAC estimator with bank {banks}. Damping is in 1/s, ROCOD in 1/s^2."
-        header += " P is in W, Q in var, UNBAL in percent." * any(member.selection.derived for member in self.local)
-        return header + " It passes on the data of other devices." * bool(self.devices)
+        header += (
+            " P is in W, Q in var, UNBAL in percent." if any(member.selection.derived for member in self.local) else ""
+        )
+        return header + (" It passes on the data of other devices." if self.devices else "")
 
     def with_devices(self, remote: tuple[DeviceMember, ...]) -> "StreamPlan":
         return StreamPlan(self.settings, self.config.rate, self.local, self.devices, self.tls, remote)
@@ -107,7 +113,8 @@ class StreamPlan:
 
     def devices_that_fit(self, offers: Sequence[tuple[str, Sequence[DeviceMember]]]) -> set[str]:
         """Each device is taken whole, in this order, while every kind of frame stays within its limit."""
-        used, fitting = _sizes([member.selection.config for member in self.local]), set()
+        used = _sizes([member.selection.config for member in self.local])
+        fitting = set()
         for device, members in offers:
             total = [a + b for a, b in zip(used, _sizes([member.config for member in members]), strict=True)]
             if max(total) + _CONFIG_SHELL_BYTES <= self.limit_bytes:

@@ -15,7 +15,7 @@ def summarise(plan: Plan) -> Iterator[str]:
     for pmu in plan.pmus.values():
         yield from _pmu(pmu)
     for device in plan.settings.device:
-        yield f"\nDevice {device.name}: {printable(device.description)}" + ", with TLS" * bool(device.tls)
+        yield f"\nDevice {device.name}: {printable(device.description)}" + (", with TLS" if device.tls else "")
     for stream in plan.streams.values():
         if stream.local:
             yield from _stream(stream, [plan.pmus[member.station] for member in stream.local])
@@ -24,8 +24,8 @@ def summarise(plan: Plan) -> Iterator[str]:
         if stream.devices:
             yield f"  the PMUs of {', '.join(stream.devices)}, with a wait of {stream.settings.wait_ms:g} ms"
     if archive := plan.settings.archive:
-        amounts = [f"{plan.bytes_per_s * DAY_S / 1e9:.3g} GB of frames a day"] * bool(plan.bytes_per_s)
-        amounts += ["what the devices send"] * bool(plan.settings.device)
+        amounts = [f"{plan.bytes_per_s * DAY_S / 1e9:.3g} GB of frames a day"] if plan.bytes_per_s else []
+        amounts += ["what the devices send"] if plan.settings.device else []
         yield f"\nArchive {archive.path}: {', and '.join(amounts) or 'no frames'}"
         yield from (f"  sent on to {each.label}" for each in plan.settings.influx)
     if warnings := [f"warning: {printable(each)}" for each in (*remarks(plan), *absences(plan))]:
@@ -33,7 +33,8 @@ def summarise(plan: Plan) -> Iterator[str]:
 
 
 def _pmu(pmu: PmuPlan) -> Iterator[str]:
-    settings, source = pmu.settings, pmu.settings.source
+    settings = pmu.settings
+    source = pmu.settings.source
     yield f"\nPMU {settings.station}, IDCODE {settings.idcode}, {settings.nominal_hz} Hz: {source.description}"
     if source.board:
         yield f"  the board will sample at {source.board.rate_hz:.2f} a second"
@@ -47,7 +48,8 @@ def _pmu(pmu: PmuPlan) -> Iterator[str]:
 
 
 def _stream(stream: StreamPlan, pmus: list[PmuPlan]) -> Iterator[str]:
-    config, banks = stream.config, sorted({member.output.bank.name for member in stream.local})
+    config = stream.config
+    banks = sorted({member.output.bank.name for member in stream.local})
     yield (
         f"\nStream {stream.settings.place}, IDCODE {config.idcode}: class {config.pmus[0].performance_class}, "
         f"bank {', '.join(banks)}, {config.rate} frames/s of {DataEncoder(config).size} bytes"

@@ -72,7 +72,8 @@ def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
 def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
     """A stream's conditions, with those of the stations that it cannot carry."""
     settings = stream.plan.settings
-    label, out_of_step_s = settings.label, stream.out_of_step_s
+    label = settings.label
+    out_of_step_s = stream.out_of_step_s
     yield from stream.recent_conditions.current(now_ns, stream=label)
     yield from stream.remarks
     if stream.stats and now_ns - stream.sent_ns > 2 * NS + 3 * NS // stream.plan.config.rate:
@@ -88,7 +89,8 @@ def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterato
             kind = ConditionKind.OUT_OF_STEP
             detail = f"its time is {out_of_step_s[station]:+.2f} s from the stream's, so it is left out"
         elif stat & DO_NOT_USE or now_ns - invalid.breaks_ns[0] < _INTERMITTENT_NS:
-            kind, detail = ConditionKind.FRAMES_INVALID, f"frames are invalid: {_INVALID_WORDS[invalid.cause]}"
+            kind = ConditionKind.FRAMES_INVALID
+            detail = f"frames are invalid: {_INVALID_WORDS[invalid.cause]}"
         else:
             continue
         # A critical condition of the station's own says more about the cause.
@@ -101,19 +103,21 @@ def absences(
     stream: StreamState, state: State, late_ns: Sequence[int], now_ns: MonotonicNs
 ) -> Iterator[tuple[str, Condition]]:
     """The devices' stations that the stream leaves out for reasons of its own. `late_ns` is when each was last late."""
-    settings, rate = stream.plan.settings, stream.plan.config.rate
+    settings = stream.plan.settings
+    rate = stream.plan.config.rate
     for member, last_late_ns in zip(stream.plan.remote, late_ns, strict=True):
-        name, source = member.station, member.source
-        station, is_missing = state.stations.get(name), stream.invalid_frames[name].cause == "missing"
+        name = member.station
+        source = member.source
+        station = state.stations.get(name)
+        is_missing = stream.invalid_frames[name].cause == "missing"
         is_intermittent = now_ns - stream.invalid_frames[name].breaks_ns[0] < _INTERMITTENT_NS
         if not (isinstance(station, DeviceStation) and station.source == source):
-            kind, detail = (
-                ConditionKind.DEVICE_CHANGED,
-                "its layout has changed, so it is absent until the stream's does",
-            )
+            kind = ConditionKind.DEVICE_CHANGED
+            detail = "its layout has changed, so it is absent until the stream's does"
         elif not member.decimation:
             own = f"{source.rate} frames a second" if source.rate > 0 else f"a frame every {-source.rate} s"
-            kind, detail = ConditionKind.DEVICE_RATE, f"it sends {own}, but the stream needs {rate} a second"
+            kind = ConditionKind.DEVICE_RATE
+            detail = f"it sends {own}, but the stream needs {rate} a second"
         elif (
             now_ns - last_late_ns < NS + NS // rate
             and is_missing

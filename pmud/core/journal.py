@@ -21,7 +21,8 @@ _REMEMBERED_BYTES = 175_000
 # Several streams may show the same trigger of a PMU, each at its own rate.
 _SAME_TRIGGER_NS = NS
 # A station's triggers, and its voltage events, are noted up to this many at once, and then one in this long.
-_BURST, _PACE_NS = 60, 60 * NS
+_BURST = 60
+_PACE_NS = 60 * NS
 
 
 class Journal:

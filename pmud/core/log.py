@@ -45,7 +45,8 @@ class ConditionLog:
     """
 
     def __init__(self, started_ns: int, on_change: Callable[[Condition, bool, int], None]) -> None:
-        self._started_ns, self._on_change = started_ns, on_change
+        self._started_ns = started_ns
+        self._on_change = on_change
         self.lasting: set[Condition] = set()
         self._limits: defaultdict[Condition, RateLimit] = defaultdict(_once_in_a_while)
 
@@ -59,6 +60,6 @@ class ConditionLog:
                 self._on_change(condition, True, now_ns)
                 self.lasting.add(key)
         for key in self.lasting - current.keys():
-            log.info("%s%s has ended", f"{key.owner}: " * bool(key.owner), key.kind.label)
+            log.info("%s%s has ended", f"{key.owner}: " if key.owner else "", key.kind.label)
             self._on_change(key, False, now_ns)
             self.lasting.remove(key)

@@ -26,7 +26,9 @@ class Recent(ABC):
     __slots__ = ("_fresh_ns", "_length", "rate")
 
     def __init__(self, rate: int, fresh_ns: int) -> None:
-        self.rate, self._fresh_ns, self._length = rate, fresh_ns, RECENT_S * rate
+        self.rate = rate
+        self._fresh_ns = fresh_ns
+        self._length = RECENT_S * rate
 
     @abstractmethod
     def _newest(self) -> tuple[int, int]:
@@ -93,10 +95,14 @@ class RecentReports(Recent):
         # Single precision steps by 4 uHz at 60 Hz, which is finer than any display needs.
         self._ring = np.full((self._length, signals, report.COLUMNS), np.nan, np.float32)
         self._latest: Floats | None = None
-        self._end, self._updated_ns, self._synchronised_from = 0, LONG_AGO, 0
+        self._end = 0
+        self._updated_ns = LONG_AGO
+        self._synchronised_from = 0
 
     def add(self, reports: Reports, now_ns: MonotonicNs) -> None:
-        first, values, length = reports.first, reports.values, self._length
+        first = reports.first
+        values = reports.values
+        length = self._length
         if first != self._end:
             skipped = first - self._end if 0 < first - self._end < length else length
             self._ring[np.arange(first - skipped, first) % length] = np.nan
@@ -104,7 +110,9 @@ class RecentReports(Recent):
             self._ring[start : start + len(values)] = values
         else:
             self._ring[np.arange(first, first + len(values)) % length] = values
-        self._latest, self._end, self._updated_ns = values, first + len(values), now_ns
+        self._latest = values
+        self._end = first + len(values)
+        self._updated_ns = now_ns
         if reports.clock.unlocked or reports.clock.error_s >= SYNCHRONISED_WITHIN_S:
             self._synchronised_from = self._end
         elif first < self._synchronised_from:  # its time has gone back

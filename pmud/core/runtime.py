@@ -51,9 +51,12 @@ class Runtime:
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
         self.members: dict[str, StreamMembers] = {}
-        self._clock, self._connect = clock, connect
+        self._clock = clock
+        self._connect = connect
         self._site_time = SiteTime(host)
-        self._turn, self._skipped, self._has_new_layout = 0, False, False
+        self._turn = 0
+        self._skipped = False
+        self._has_new_layout = False
         self._opening_ns: dict[str, int] = {}
 
     def apply(self, plan: Plan, saved: Mapping[str, DeviceConfig] | None = None) -> None:
@@ -66,16 +69,19 @@ class Runtime:
         self._apply_devices(plan, saved or {})
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
-        old_members, self.members = self.members, {place: StreamMembers(each) for place, each in plan.streams.items()}
+        old_members = self.members
+        self.members = {place: StreamMembers(each) for place, each in plan.streams.items()}
         self._list_stations()
         for place, own in self.members.items():
             if place not in self.streams:
                 self.streams[place] = Stream(own.configured, self.state, self._clock)
                 self._opening_ns[place] = now_ns + _OPENING_NS
-            stream, old = self.streams[place], old_members.get(place)
+            stream = self.streams[place]
+            old = old_members.get(place)
             own.update(self.state.devices, stream.plan.remote)
             if old and old.configured.same_frames(own.configured):
-                own.notice_ends_ns, remote = old.notice_ends_ns, stream.plan.remote
+                own.notice_ends_ns = old.notice_ends_ns
+                remote = stream.plan.remote
             else:
                 remote = own.wanted
             stream_plan = own.configured.with_devices(remote) if remote else own.configured
@@ -89,7 +95,8 @@ class Runtime:
         self._follow_devices(now_ns)
 
     def _apply_pmus(self, plan: Plan, now_ns: MonotonicNs) -> None:
-        old, self.pmus = self.pmus, {}
+        old = self.pmus
+        self.pmus = {}
         for station, each in plan.pmus.items():
             pmu = old.get(station)
             if pmu is None or pmu.settings != each.settings:
@@ -101,7 +108,8 @@ class Runtime:
                 pmu.close()
 
     def _apply_devices(self, plan: Plan, saved: Mapping[str, DeviceConfig]) -> None:
-        old, self.state.devices = self.state.devices, {}
+        old = self.state.devices
+        self.state.devices = {}
         for settings in plan.settings.device:
             device = before = old.get(settings.name)
             if device is None or device.settings != settings:
@@ -162,7 +170,8 @@ class Runtime:
 
     def _follow_devices(self, now_ns: MonotonicNs) -> None:
         """Bring the streams' layouts in line with the devices', after a notice to any PDC that has the old one."""
-        members, devices = self.members, self.state.devices
+        members = self.members
+        devices = self.state.devices
         if self._has_new_layout or any(each.is_due(now_ns) for each in members.values()):
             self._has_new_layout = False
             self._list_stations()

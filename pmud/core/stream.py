@@ -71,7 +71,9 @@ class Stream:
         self.state = StreamState(plan, clock())
         self.log = ThrottledLog(f"stream {plan.settings.label}")
         self.transport: Transport = _Unopened()
-        self._daemon, self._host, self._clock = daemon, daemon.host, clock
+        self._daemon = daemon
+        self._host = daemon.host
+        self._clock = clock
         self._aligner: Aligner[Any] = Aligner(plan.config.rate, [], [], 0, 0, self._host, self._emit, self._on_jump)
         self._parts: list[FramePart] = []
         self._quality = status.CLOCK_FAULT
@@ -88,7 +90,8 @@ class Stream:
 
     def follow(self, plan: StreamPlan, feeds: Sequence[Feed]) -> None:
         """Take up a plan, with a feed for each of its members, and tell the clients of any change."""
-        old, names = self.plan, [member.station for member in plan.members]
+        old = self.plan
+        names = [member.station for member in plan.members]
         has_changed = (plan.config, plan.members) != (old.config, old.members)
         if has_changed or not self._parts or plan.settings.wait_ms != old.settings.wait_ms or names != self._names:
             self._lay_out(plan, feeds, names)
@@ -101,18 +104,23 @@ class Stream:
             self.find_archive()
 
     def _lay_out(self, plan: StreamPlan, feeds: Sequence[Feed], names: list[str]) -> None:
-        state, is_running = self.state, bool(self._parts)
-        self.replies, self._names = plan.replies, names
+        state = self.state
+        is_running = bool(self._parts)
+        self.replies = plan.replies
+        self._names = names
         self._encoder = DataEncoder(plan.config)
-        self._rate, self._latency_limit_s = plan.config.rate, plan.latency_limit_s
+        self._rate = plan.config.rate
+        self._latency_limit_s = plan.latency_limit_s
         self._parts = [feed.new_part() for feed in feeds]
         self._device_parts = self._parts[len(plan.local) :]
         state.stats = {name: state.stats.get(name, status.ABSENT_DATA) for name in names}
         keys = [(name, cause) for name, part in zip(names, self._parts, strict=True) for cause in part.invalid_causes]
         state.invalid = {key: state.invalid.get(key, 0) for key in keys}
         state.invalid_frames = {name: state.invalid_frames.get(name) or InvalidFrames() for name in names}
-        delay_ns, wait_ns = round(plan.delay_s * NS), round(plan.settings.wait_ms * 1e6)
-        clocks, may_reorder = [feed.clock for feed in feeds], [False] * len(plan.local) + [True] * len(plan.remote)
+        delay_ns = round(plan.delay_s * NS)
+        wait_ns = round(plan.settings.wait_ms * 1e6)
+        clocks = [feed.clock for feed in feeds]
+        may_reorder = [False] * len(plan.local) + [True] * len(plan.remote)
         aligner = Aligner(self._rate, clocks, may_reorder, delay_ns, wait_ns, self._host, self._emit, self._on_jump)
         if is_running:
             old = {member.source: place for place, member in enumerate(self.plan.members)}
@@ -123,7 +131,8 @@ class Stream:
 
     def find_archive(self) -> None:
         """Call this when the daemon's archive has changed."""
-        archive, settings = self._daemon.archive, self.plan.settings
+        archive = self._daemon.archive
+        settings = self.plan.settings
         self._keep = {}
         if archive and settings.archive and self._parts:
             config = self.plan.with_device_tags(self.reply(Command.SEND_CFG3))
@@ -147,7 +156,8 @@ class Stream:
 
     def inspect(self, now_ns: MonotonicNs) -> None:
         """The checks that need not be made for each frame."""
-        time_source, state = self._aligner.time_source, self.state
+        time_source = self._aligner.time_source
+        state = self.state
         state.out_of_step_s = {
             station.name: (station.clock_status.offset_ns - time_source.offset_ns) / NS
             for station in filter(None, map(self._daemon.stations.get, self._names))
@@ -169,7 +179,9 @@ class Stream:
             )
 
     def _send(self, index: int, measurements: list[Any], origin_ns: int | None) -> None:
-        state, parts, rate = self.state, self._parts, self._rate
+        state = self.state
+        parts = self._parts
+        rate = self._rate
         notice = status.CHANGE_PENDING if state.change_pending or self.is_device_change_pending else 0
         blocks = [part.encode(measurement, notice) for part, measurement in zip(parts, measurements, strict=True)]
         # The frame carries the best time quality. If that is not zero, the standard requires every STAT to be unlocked.
@@ -184,7 +196,8 @@ class Stream:
         if self._keep:
             self._keep[self._aligner.time_source.is_wrong](encoded)
 
-        state.frames, state.sent_ns = state.frames + 1, self._clock()
+        state.frames = state.frames + 1
+        state.sent_ns = self._clock()
         for name, part, block in zip(self._names, parts, blocks, strict=True):
             stat = block[0] << 8 | block[1]
             if stat & status.DO_NOT_USE:

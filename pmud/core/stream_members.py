@@ -24,7 +24,8 @@ class StreamMembers:
 
     def update(self, devices: Mapping[str, Device], carried: tuple[DeviceMember, ...]) -> None:
         """Work out what the stream should carry. A device that it carries already keeps its room."""
-        plan, known = self.configured, self._members
+        plan = self.configured
+        known = self._members
         offers = {
             name: [
                 known.get((each.name, each.source))

@@ -21,7 +21,9 @@ class Acceptor:
     def __init__(
         self, link: Socket, on_client: Callable[[socket.socket, Address], None], complain: Callable[[str], None]
     ) -> None:
-        self._link, self._on_client, self._complain = link, on_client, complain
+        self._link = link
+        self._on_client = on_client
+        self._complain = complain
         self._retry: asyncio.TimerHandle | None = None
         link.attach(self._accept)
 

@@ -16,6 +16,8 @@ _REQUEST_TIMEOUT_S = 10
 
 @asynccontextmanager
 async def serving(path: Path, reload: Callable[[], Awaitable[ReloadOutcome]]) -> AsyncIterator[None]:
+    """Answer requests for a reload at this path, until the block ends."""
+
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, ValueError):
             try:

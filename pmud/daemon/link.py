@@ -42,7 +42,10 @@ class Link(Generic[Handle]):
         interface: str | None = None,
     ) -> None:
         self.handle: Handle | None = None
-        self._opener, self._poller, self._on_trouble, self._interface = opener, poller, on_trouble, interface
+        self._opener = opener
+        self._poller = poller
+        self._on_trouble = on_trouble
+        self._interface = interface
         self._reader: Reader | None = None
         self._on_open: Callable[[Handle], None] | None = None
         self._failed = asyncio.Event()
@@ -62,7 +65,8 @@ class Link(Generic[Handle]):
 
     def attach(self, reader: Reader | None, on_open: Callable[[Handle], None] | None = None) -> None:
         """`reader` runs when there is input or an error. `on_open` gets this handle and every later one."""
-        self._reader, self._on_open = reader, on_open
+        self._reader = reader
+        self._on_open = on_open
         if self.handle:
             self._adopt(self.handle)
 
@@ -95,7 +99,8 @@ class Link(Generic[Handle]):
             self._on_open(handle)
 
     def _release(self) -> Handle | None:
-        handle, self.handle = self.handle, None
+        handle = self.handle
+        self.handle = None
         if handle:
             self._poller.forget(handle.fileno())
         return handle

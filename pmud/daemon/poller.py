@@ -32,7 +32,8 @@ class Poller:
         self._resting: dict[int, int] = {}  # until when
         self._alarms: list[tuple[int, int]] = []  # a heap of the same, with some that are void
         # The loop's own timers count in milliseconds.
-        self._timer, self._setting = _LIBC.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC), (ctypes.c_int64 * 4)()
+        self._timer = _LIBC.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC)
+        self._setting = (ctypes.c_int64 * 4)()
         self._set_for_ns = 0
         self._epoll.register(self._timer, select.EPOLLIN)
         asyncio.get_running_loop().add_reader(self._epoll.fileno(), self._dispatch)
@@ -47,8 +48,11 @@ class Poller:
             self._epoll.unregister(descriptor)
 
     def _dispatch(self) -> None:
-        readers, resting, alarms = self._readers, self._resting, self._alarms
-        ready, now_ns = [descriptor for descriptor, _ in self._epoll.poll(0)], monotonic_ns()
+        readers = self._readers
+        resting = self._resting
+        alarms = self._alarms
+        ready = [descriptor for descriptor, _ in self._epoll.poll(0)]
+        now_ns = monotonic_ns()
         while alarms and alarms[0][0] <= now_ns:
             due_ns, descriptor = heapq.heappop(alarms)
             if resting.get(descriptor) == due_ns:

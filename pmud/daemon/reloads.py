@@ -72,7 +72,9 @@ class Reloader:
     """Takes the requests for a reload, and carries them out one at a time."""
 
     def __init__(self, path: Path | None, service: Service, notifier: Notifier) -> None:
-        self._path, self._service, self._notifier = path, service, notifier
+        self._path = path
+        self._service = service
+        self._notifier = notifier
         self.asked = asyncio.Event()
         self._notice_begins_s: dict[str, float] = {}
         self._switch_s = 0.0
@@ -91,17 +93,21 @@ class Reloader:
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.asked.wait(), _CHECK_S if waiting else None)
-            outcome, listeners = None, []
+            outcome = None
+            listeners = []
             if self.asked.is_set():
                 # Whoever asks from now on may have changed the file again, and gets the next reload's outcome.
                 self.asked.clear()
-                listeners, self._listeners = self._listeners, []
+                listeners = self._listeners
+                self._listeners = []
                 plan, outcome = await self._load()
                 waiting = plan or waiting
                 await service.keep_only(running, waiting)
             if waiting and self._is_notice_over():
                 await service.apply(waiting)
-                running, waiting, self._notice_begins_s = waiting, None, {}
+                running = waiting
+                waiting = None
+                self._notice_begins_s = {}
                 service.state.reloads += 1
                 log.info("the new configuration is in effect")
             for listener in listeners:
@@ -143,7 +149,8 @@ class Reloader:
 
         A notice that is already running is not started again.
         """
-        streams, now_s = self._service.runtime.members, time.monotonic()
+        streams = self._service.runtime.members
+        now_s = time.monotonic()
         notices_s = {
             place: new.settings.change_notice_s
             for place, new in plan.streams.items()

@@ -46,7 +46,8 @@ class Service:
     def __init__(self) -> None:
         self.runtime = Runtime(HostClock(), monotonic_ns, self._connect)
         self.state = self.runtime.state
-        self._poller, self._receiver = Poller(), Receiver()
+        self._poller = Poller()
+        self._receiver = Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self.storage = Storage(self.state)
         self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
@@ -63,7 +64,9 @@ class Service:
     def _read_clock(self) -> None:
         kernel = read_kernel_clock()
         for _ in range(5):
-            before_ns, utc_ns, after_ns = monotonic_ns(), time.time_ns(), monotonic_ns()
+            before_ns = monotonic_ns()
+            utc_ns = time.time_ns()
+            after_ns = monotonic_ns()
             if after_ns - before_ns < _READ_TOGETHER_NS:
                 break
         self.state.host.update(utc_ns, after_ns, kernel)

@@ -33,7 +33,8 @@ class Need(NamedTuple):
 
 def source_need(pmu: PmuSettings) -> Need | None:
     """The socket on which a PMU's packets arrive, if they do so."""
-    source, interface = pmu.source, pmu.source.interface
+    source = pmu.source
+    interface = pmu.source.interface
     if source.type == "ethernet":
         return Need(network.ethernet, (interface, frame_filter(source.sv_id)), interface, pmu.station)
     if source.listen and source.listen.ip.is_multicast:
@@ -94,7 +95,8 @@ class SocketPool:
     """The open sockets, by their need."""
 
     def __init__(self, poller: Poller, state: State) -> None:
-        self._poller, self._state = poller, state
+        self._poller = poller
+        self._state = state
         self._links: dict[Need, Socket] = {}
 
     def __getitem__(self, need: Need | None) -> Socket:

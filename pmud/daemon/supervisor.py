@@ -32,7 +32,8 @@ from pmud.daemon.service import Service
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000
-_STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
+_STATUS_NS = NS // 2
+_LOGGED_STATUS_NS = 60 * NS
 
 
 class Supervisor:
@@ -42,7 +43,8 @@ class Supervisor:
     """
 
     def __init__(self, path: Path | None, writer: Writer) -> None:
-        self._writer, self._notifier = writer, Notifier()
+        self._writer = writer
+        self._notifier = Notifier()
         self._tasks: set[asyncio.Task[None]] = set()
         self._ended = asyncio.Event()
         self._failed = False
@@ -115,7 +117,9 @@ class Supervisor:
             self._ended.set()
 
     async def _work(self) -> None:
-        state, status_due_ns, dropped = self._service.state, monotonic_ns() + NS, 0
+        state = self._service.state
+        status_due_ns = monotonic_ns() + NS
+        dropped = 0
         while True:
             await asyncio.sleep(TICK_S)
             now_ns = monotonic_ns()

@@ -26,9 +26,10 @@ def greeting(plan: Plan) -> list[str]:
         lines if len(lines) <= _LISTED_STATIONS else [f"{len(plan.pmus)} PMUs and {len(plan.settings.device)} devices"]
     )
     for stream in plan.streams.values():
-        settings, config = stream.settings, stream.config
+        settings = stream.settings
+        config = stream.config
         line = f"C37.118 on {settings.place}: IDCODE {config.idcode}, "
-        line += f"class {stream.performance_class}, " * bool(stream.local) + f"{config.rate} frames/s"
+        line += (f"class {stream.performance_class}, " if stream.local else "") + f"{config.rate} frames/s"
         if settings.transport == "tcp" and not settings.tls:
             line += f". Try: pmud watch {settings.listen} --idcode {config.idcode}"
         lines.append(line)
@@ -54,11 +55,12 @@ def status_line(state: State, now_ns: MonotonicNs) -> str:
 def _trouble(station: Station, state: State, now_ns: MonotonicNs) -> str:
     if station.recent.latest(now_ns) is None:
         return "no samples" if isinstance(station, Pmu) else "no frames"
-    return "invalid" * any(stream.stats.get(station.name, 0) & DO_NOT_USE for stream in state.streams.values())
+    return "invalid" if any(stream.stats.get(station.name, 0) & DO_NOT_USE for stream in state.streams.values()) else ""
 
 
 def _reading(station: Station, now_ns: MonotonicNs) -> str:
-    latest, lead = station.recent.latest(now_ns), station.layout.lead
+    latest = station.recent.latest(now_ns)
+    lead = station.layout.lead
     if latest is None or (values := latest[lead.main_row].tolist())[report.FLAGS] >= report.INVALID:
         return "invalid"
     frequency = "no frequency" if math.isnan(values[report.FREQUENCY]) else f"{values[report.FREQUENCY]:.4f} Hz"

@@ -34,14 +34,18 @@ def with_infinities(block: SampleBlock) -> Floats:
 
 def _averaged(blocks: Blocks, notes: Notes) -> Blocks:
     """An oscilloscope's rate, brought down to one that the resampler takes."""
-    rest, factor = None, 0
+    rest = None
+    factor = 0
     for block, share in blocks:
         if not 1.01 * MAX_RATE_HZ < block.rate_hz < 1.01 * MAX_FILE_RATE_HZ:
             yield block, share
             continue
-        samples, period_ns, first_ns = with_infinities(block), NS / block.rate_hz, 0.0
+        samples = with_infinities(block)
+        period_ns = NS / block.rate_hz
+        first_ns = 0.0
         if rest and abs(block.start_ns - rest.start_ns) < _SLIP_NS and abs(block.rate_hz / rest.rate_hz - 1) < 1e-3:
-            samples, first_ns = np.hstack([rest.samples, samples]), -rest.samples.shape[1] * period_ns
+            samples = np.hstack([rest.samples, samples])
+            first_ns = -rest.samples.shape[1] * period_ns
         else:
             factor = math.ceil(block.rate_hz / _AVERAGED_HZ)
         notes["averaged"] = f"{block.rate_hz:.0f} samples a second were averaged {factor} at a time"
@@ -63,7 +67,8 @@ def _marked(blocks: Blocks, notes: Notes) -> Blocks:
         count += int(is_over.sum())
         notes["over range"] = f"{count} value(s) were over range, and count as clipped"
         peaks = np.abs(np.where(np.isfinite(block.samples), block.samples, 0)).max(axis=1, keepdims=True)
-        samples, length = np.clip(block.samples, -peaks, peaks), math.ceil(_MARKED_S * block.rate_hz)
+        samples = np.clip(block.samples, -peaks, peaks)
+        length = math.ceil(_MARKED_S * block.rate_hz)
         starts = np.arange(0, samples.shape[1], length)
         stretches = np.logical_or.reduceat(is_over, starts, axis=1)
         changes = np.flatnonzero(np.diff(stretches, axis=1).any(axis=0)) + 1

@@ -36,7 +36,8 @@ def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
     times = stamps or [each for each in schema if _is_number(each.type) and TIME_NAME.search(each.name)]
     if not times:
         raise InputError(f"{path}: needs a column of timestamps, or one of seconds that is named time")
-    time, unit_s = times[0].name, read_unit(times[0].type.unit if stamps else hints.time_unit or "s").factor
+    time = times[0].name
+    unit_s = read_unit(times[0].type.unit if stamps else hints.time_unit or "s").factor
     names = [each.name for each in schema if _is_number(each.type) and each.name != time]
     notes["time"] = f"the time is the column {time!r}"
     if others := [each for each in schema.names if each not in (time, *names)]:

@@ -22,22 +22,27 @@ class Regrid:
     """Interpolates uneven samples onto an even grid. Times are rising seconds from `origin_ns`."""
 
     def __init__(self, origin_ns: int, mean_rate_hz: float, scales: Floats | None = None) -> None:
-        self._origin_ns, self._scales = origin_ns, scales
+        self._origin_ns = origin_ns
+        self._scales = scales
         self._rate_hz = 1000.0 * math.ceil(min(2 * mean_rate_hz, 2e6) / 1000)
-        self._times_s, self._samples = np.empty(0), np.empty((0, 0))
+        self._times_s = np.empty(0)
+        self._samples = np.empty((0, 0))
         self._next = -math.inf
         self.unused = 0
 
     def push(self, times_s: Floats, samples: Floats) -> Iterator[SampleBlock]:
         if len(self._times_s):
-            times_s, samples = np.r_[self._times_s, times_s], np.hstack([self._samples, samples])
+            times_s = np.r_[self._times_s, times_s]
+            samples = np.hstack([self._samples, samples])
         edges = [0, *(np.flatnonzero(np.diff(times_s) > _LONGEST_STEP_S) + 1).tolist()]
         for first, end in pairwise(edges):
             yield from self._run(times_s[first:end], samples[:, first:end], spared=0)
-        times_s, samples = times_s[edges[-1] :], samples[:, edges[-1] :]
+        times_s = times_s[edges[-1] :]
+        samples = samples[:, edges[-1] :]
         if len(times_s) > 2 * _REACH:
             yield from self._run(times_s, samples, spared=_REACH)
-        self._times_s, self._samples = times_s[-2 * _REACH :], samples[:, -2 * _REACH :]
+        self._times_s = times_s[-2 * _REACH :]
+        self._samples = samples[:, -2 * _REACH :]
 
     def flush(self) -> Iterator[SampleBlock]:
         return self._run(self._times_s, self._samples, spared=0)
@@ -70,7 +75,8 @@ def _bridged(times_s: Floats, row: Floats) -> Floats:
 
 def _spline(times_s: Floats, samples: Floats) -> CubicHermiteSpline:
     """Its slopes are bounded, or an edge within a tiny step would swing it wildly over the long step beside it."""
-    steps_s, rises = np.diff(times_s), np.abs(np.diff(samples))
+    steps_s = np.diff(times_s)
+    rises = np.abs(np.diff(samples))
     longer_s = np.maximum(np.r_[steps_s[0], steps_s], np.r_[steps_s, steps_s[-1]])
     steepest = 2 * maximum_filter1d(np.hstack([rises, rises[:, -1:]]), 6) / longer_s
     slopes = CubicSpline(times_s, samples, axis=1)(times_s, 1)

@@ -34,7 +34,8 @@ def text_chunks(path: Path, encoding: str, offset: int = 0) -> Iterator[tuple[in
     size = path.stat().st_size
     with path.open("rb") as raw:
         raw.seek(offset)
-        text, number = io.TextIOWrapper(raw, encoding, errors="replace"), 1
+        text = io.TextIOWrapper(raw, encoding, errors="replace")
+        number = 1
         while chunk := text.read(_CHUNK_CHARACTERS):
             chunk += text.readline(_MAX_LINE_CHARACTERS + 1)
             for padding in "\x1a\0\ufeff":
@@ -55,7 +56,8 @@ def plain_numbers(
         return _spaced_numbers(text.replace(".", "?").replace(",", ".") if decimal == "," else text, columns)
     from pyarrow import ArrowException, csv, py_buffer
 
-    names, data = [f"f{column}" for column in columns], text.encode()
+    names = [f"f{column}" for column in columns]
+    data = text.encode()
     try:
         table = csv.read_csv(
             py_buffer(data + b"\n" if keep_blank_lines else data),

@@ -23,7 +23,8 @@ _ROUNDING = 0.6
 # A solver's extra point cuts a step in two, and one of the parts is under this share of it.
 _CUT_STEP = 0.55
 # A recorder that steers its sampling changes the step by under this share at a time, and its rate by under a tenth.
-_SMOOTH_CHANGE, _STEERED_RATE = 0.05, 0.1
+_SMOOTH_CHANGE = 0.05
+_STEERED_RATE = 0.1
 
 
 class Timebase:
@@ -33,7 +34,9 @@ class Timebase:
     """
 
     def __init__(self, origin_ns: int, notes: Notes, tick_s: float = 0.0) -> None:
-        self._origin_ns, self._notes, self._tick_s = origin_ns, notes, tick_s
+        self._origin_ns = origin_ns
+        self._notes = notes
+        self._tick_s = tick_s
         self._next_s = self._period_s = self._tolerance_s = np.nan
         self._regrid: Regrid | None = None
         self._unused = 0
@@ -71,7 +74,8 @@ class Timebase:
 
     def _run(self, first: int, end: int, line: tuple[float, float]) -> tuple[slice, int, float]:
         """The run's samples, its first instant in nanoseconds, and its rate."""
-        self._next_s, self._period_s = line[0] + (end - first) * line[1], line[1]
+        self._next_s = line[0] + (end - first) * line[1]
+        self._period_s = line[1]
         return slice(first, end), round(line[0] * NS), 1 / line[1]
 
     def _runs(self, times_s: Floats) -> Iterator[tuple[slice, int, float]]:
@@ -84,7 +88,8 @@ class Timebase:
         if len(times_s) >= _LEAST_RUN and not _fitted(times_s, _ROUNDING * tolerance_s):
             neighbours_s = np.maximum(np.r_[steps_s[1], steps_s[:-1]], np.r_[steps_s[1:], steps_s[-2]])
             edges[1:1] = (np.flatnonzero(steps_s > 1.5 * neighbours_s + tolerance_s / 2) + 1).tolist()
-        todo, self._tolerance_s = list(pairwise(edges))[::-1], tolerance_s
+        todo = list(pairwise(edges))[::-1]
+        self._tolerance_s = tolerance_s
         while todo:
             first, end = todo.pop()
             run_s = times_s[first:end]
@@ -122,9 +127,11 @@ def _is_uneven(times_s: Floats, samples: Floats) -> bool:
         return False
     usual_s = np.median(steps_s)
     rises = np.diff(np.nan_to_num(samples[:8], posinf=0, neginf=0))
-    slopes, middles_s = rises / steps_s, times_s[1:] - steps_s / 2
+    slopes = rises / steps_s
+    middles_s = times_s[1:] - steps_s / 2
     bends = np.diff(slopes) / np.diff(middles_s) * usual_s**2
-    by_stamps, by_count = np.abs(np.diff(bends)), np.abs(np.diff(rises, 2))
+    by_stamps = np.abs(np.diff(bends))
+    by_count = np.abs(np.diff(rises, 2))
     sizes = np.median(np.abs(rises), axis=1)
     has_short_steps = steps_s.min() < _SHORT_STEP * usual_s and len(np.unique(np.round(steps_s / usual_s, 2))) > 3
     if _is_smoother(by_stamps, by_count, sizes, 1.5 if has_short_steps else 0.7):
@@ -136,7 +143,8 @@ def _is_uneven(times_s: Floats, samples: Floats) -> bool:
 
 def _is_smoother(by_stamps: Floats, by_count: Floats, sizes: Floats, factor: float) -> bool:
     """The smoothest channel decides. A noisy or constant one would show no difference."""
-    by_stamps, by_count = np.median(by_stamps, axis=1), np.median(by_count, axis=1)
+    by_stamps = np.median(by_stamps, axis=1)
+    by_count = np.median(by_count, axis=1)
     best = np.argmin(np.where(sizes > 0, np.minimum(by_stamps, by_count), np.inf) / np.maximum(sizes, 1e-300))
     return bool(by_stamps[best] < factor * by_count[best])
 

@@ -7,8 +7,12 @@ from functools import cache
 
 from pmud.timing.host import UNKNOWN, KernelClock
 
-_TIME_INS, _TIME_DEL, _TIME_ERROR = 1, 2, 5
-_STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40
+_TIME_INS = 1
+_TIME_DEL = 2
+_TIME_ERROR = 5
+_STA_INS = 0x10
+_STA_DEL = 0x20
+_STA_UNSYNC = 0x40
 # Between polls the kernel widens its bound at 500 ppm, the worst crystal that it can correct. NTP expects 15 ppm.
 _LIKELY_SHARE_OF_BOUND = 15 / 500
 

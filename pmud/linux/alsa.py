@@ -18,7 +18,9 @@ from pmud.base.samples import Floats
 PERIOD_S = 0.004
 USUAL_RATE_HZ = 48_000
 _BUFFER_S = 0.5
-_CAPTURE, _NONBLOCKING, _INTERLEAVED = 1, 1, 3
+_CAPTURE = 1
+_NONBLOCKING = 1
+_INTERLEAVED = 3
 _REASONS = {
     errno.EBUSY: "another program has it; a desktop's sound server may",
     errno.EACCES: "no permission; add the user to the group audio",
@@ -62,7 +64,8 @@ def library() -> Any:
 
 def cards() -> Iterator[tuple[str, str]]:
     """The name and description of each card's capture devices. Most ALSA configurations hide these from the hints."""
-    alsa, number = library(), c_int(-1)
+    alsa = library()
+    number = c_int(-1)
     while alsa.snd_card_next(byref(number)) >= 0 and number.value >= 0:
         control = c_void_p()
         if alsa.snd_ctl_open(byref(control), f"hw:{number.value}".encode(), 0) >= 0:
@@ -73,7 +76,8 @@ def cards() -> Iterator[tuple[str, str]]:
 
 
 def _capture_devices(control: c_void_p) -> Iterator[tuple[str, str]]:
-    alsa, device = library(), c_int(-1)
+    alsa = library()
+    device = c_int(-1)
     card, pcm = (
         ctypes.create_string_buffer(size) for size in (alsa.snd_ctl_card_info_sizeof(), alsa.snd_pcm_info_sizeof())
     )
@@ -91,7 +95,8 @@ def _capture_devices(control: c_void_p) -> Iterator[tuple[str, str]]:
 
 def hinted_devices() -> Iterator[tuple[str, str]]:
     """The name and description of each capture device that ALSA's configuration advertises."""
-    alsa, hints = library(), POINTER(c_void_p)()
+    alsa = library()
+    hints = POINTER(c_void_p)()
 
     def field(hint: int, name: bytes) -> str:
         pointer = c_void_p(alsa.snd_device_name_get_hint(c_void_p(hint), name))
@@ -120,7 +125,10 @@ class Capture:
     def __init__(
         self, device: str, rate_hz: int | None, bits: int, least_channels: int, channels: int | None = None
     ) -> None:
-        self._alsa, self._device, self._bits, self._pcm = library(), device, bits, c_void_p()
+        self._alsa = library()
+        self._device = device
+        self._bits = bits
+        self._pcm = c_void_p()
         self._check(self._alsa.snd_pcm_open(byref(self._pcm), device.encode(), _CAPTURE, _NONBLOCKING))
         try:
             self._set_up(rate_hz, least_channels, channels)
@@ -136,7 +144,8 @@ class Capture:
         return result
 
     def _set_up(self, rate_hz: int | None, least_channels: int, channels: int | None) -> None:
-        alsa, pcm = self._alsa, self._pcm
+        alsa = self._alsa
+        pcm = self._pcm
         wishes = ctypes.create_string_buffer(alsa.snd_pcm_hw_params_sizeof())
         self._check(alsa.snd_pcm_hw_params_any(pcm, wishes))
         self._check(
@@ -160,7 +169,8 @@ class Capture:
             -(rate_hz not in (None, rate.value)), f"it cannot sample at {rate_hz}; set sample_rate = {rate.value}"
         )
         self.rate_hz = rate.value
-        period, buffer = c_ulong(round(PERIOD_S * rate.value)), c_ulong(round(_BUFFER_S * rate.value))
+        period = c_ulong(round(PERIOD_S * rate.value))
+        buffer = c_ulong(round(_BUFFER_S * rate.value))
         self._check(alsa.snd_pcm_hw_params_set_period_size_near(pcm, wishes, byref(period), None))
         self._check(alsa.snd_pcm_hw_params_set_buffer_size_near(pcm, wishes, byref(buffer)))
         self._check(alsa.snd_pcm_hw_params(pcm, wishes))
@@ -168,7 +178,8 @@ class Capture:
 
     def read(self, timeout_s: float) -> Floats:
         """The counts that have come, as channels x samples; none if the time runs out."""
-        alsa, pcm = self._alsa, self._pcm
+        alsa = self._alsa
+        pcm = self._pcm
         count = alsa.snd_pcm_wait(pcm, c_int(round(1000 * timeout_s)))
         if count > 0:
             count = alsa.snd_pcm_readi(pcm, self._raw.ctypes.data_as(c_void_p), c_ulong(len(self._raw)))
@@ -180,7 +191,8 @@ class Capture:
 
     def _counts(self, count: int) -> Floats:
         """Each sample's bytes go to the top of 32 bits, which gives it its sign."""
-        words, width = np.zeros((self.channels, count, 4), np.uint8), self._format.bits // 8
+        words = np.zeros((self.channels, count, 4), np.uint8)
+        width = self._format.bits // 8
         words[..., 4 - width :] = self._raw[:count, :, :width].transpose(1, 0, 2)
         return np.asarray(words.view("<i4")[..., 0] / 2.0 ** (32 - self._bits))
 

@@ -124,7 +124,10 @@ def udp_sender(address: Endpoint, interface: str | None = None, multicast_ttl: i
 
 def ethernet(interface: str, frame_filter: Sequence[Sequence[int]]) -> socket.socket:
     """A packet socket behind a BPF program, which also takes the multicast frames that the card would filter."""
-    sol_packet, add_membership, all_multicast, all_protocols = 263, 1, 2, 3
+    sol_packet = 263
+    add_membership = 1
+    all_multicast = 2
+    all_protocols = 3
     with _opening(f"raw Ethernet on {interface}", socket.AF_PACKET, socket.SOCK_RAW) as link:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
         attach_filter(link, frame_filter)

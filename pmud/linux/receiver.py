@@ -20,8 +20,13 @@ _SO_TIMESTAMPNS = 35
 _NAME_AT, _NAME_BYTES, _VECTOR_AT, _VECTORS, _CONTROL_AT, _CONTROL_BYTES, _FLAGS, _SIZE = range(8)
 # What each header points to, in rows of our own: the sender's address, a control message with a timespec, and a
 # struct iovec. Then comes a copy of the address, since the kernel leaves the rest of a short one as it was.
-_NAME, _SECOND, _NANOSECOND, _VECTOR, _SENDER = 0, 6, 7, 8, 10
-_CONTROL, _WORDS = 4, 4
+_NAME = 0
+_SECOND = 6
+_NANOSECOND = 7
+_VECTOR = 8
+_SENDER = 10
+_CONTROL = 4
+_WORDS = 4
 # PyDLL keeps the interpreter lock during a call. That is cheaper, and these sockets never block.
 _LIBC = ctypes.PyDLL(None, use_errno=True)
 
@@ -41,7 +46,8 @@ def _digest(
     """Note sizes and arrivals, and make the headers ready again. True if every sender is the known one."""
     is_known = True
     for k in range(count):
-        header, row = headers[k], rows[k]
+        header = headers[k]
+        row = rows[k]
         arrival_ns = row[_SECOND] * NS + row[_NANOSECOND] + shift_ns if header[_CONTROL_BYTES] else now_ns
         # The kernel stamps packets by the wall clock, which may be stepped. So the time is kept within what is
         # possible.
@@ -66,7 +72,8 @@ def no_address() -> Integers:
 def sender_at(address: Integers) -> Sender:
     """The sender that a socket address names."""
     raw = address.tobytes()
-    family, port = int(address[0]) & 0xFFFF, int.from_bytes(raw[2:4])
+    family = int(address[0]) & 0xFFFF
+    port = int.from_bytes(raw[2:4])
     if family == socket.AF_PACKET:
         return Sender(raw[12 : 12 + raw[11]].hex(":"))
     return Sender(socket.inet_ntop(family, raw[4:8] if family == socket.AF_INET else raw[8:24]), port)
@@ -78,10 +85,14 @@ class Receiver:
     __slots__ = ("_headers", "_pointer", "_rows", "batch", "is_known", "now_ns")
 
     def __init__(self) -> None:
-        self.batch, self.is_known, self.now_ns = Batch.empty(ROWS), False, MonotonicNs(0)
-        self._headers, self._rows = np.zeros((ROWS, 8), np.int64), np.zeros((ROWS, _SENDER + _WORDS), np.int64)
+        self.batch = Batch.empty(ROWS)
+        self.is_known = False
+        self.now_ns = MonotonicNs(0)
+        self._headers = np.zeros((ROWS, 8), np.int64)
+        self._rows = np.zeros((ROWS, _SENDER + _WORDS), np.int64)
         self._pointer = ctypes.c_void_p(self._headers.ctypes.data)
-        data, places = self.batch.data, self._rows.ctypes.data + self._rows.strides[0] * np.arange(ROWS)
+        data = self.batch.data
+        places = self._rows.ctypes.data + self._rows.strides[0] * np.arange(ROWS)
         self._headers[:, [_NAME_AT, _VECTOR_AT, _CONTROL_AT]] = places[:, None] + 8 * np.array(
             [_NAME, _VECTOR, _CONTROL]
         )
@@ -96,7 +107,8 @@ class Receiver:
                 raise OSError(number, os.strerror(number))
             count = 0
         self.now_ns = now_ns = monotonic_ns()
-        batch, shift_ns = self.batch, now_ns - time.time_ns()
+        batch = self.batch
+        shift_ns = now_ns - time.time_ns()
         self.is_known = _digest(
             self._headers, self._rows, count, shift_ns, earliest_ns, now_ns, known, batch.sizes, batch.arrivals_ns
         )
@@ -108,5 +120,6 @@ class Receiver:
 
 def warm_up() -> None:
     """Compile this module's kernels."""
-    table, column = np.zeros((0, 0), np.int64), no_address()
+    table = np.zeros((0, 0), np.int64)
+    column = no_address()
     _digest(table, table, 0, 0, 0, 0, column, column, column)

@@ -13,7 +13,8 @@ class SampleAccount:
     """Counts a recording's samples, its breaks, and what could not be used."""
 
     def __init__(self, recording: Recording, circuits: Sequence[Circuit], nominal_hz: int) -> None:
-        self._recording, self._nominal_hz = recording, nominal_hz
+        self._recording = recording
+        self._nominal_hz = nominal_hz
         self._rows = sorted({channel.index for circuit in circuits for channel in circuit.channels})
         self._at_unusable_rates = self._total = self._missing = self._breaks = self._too_short = self._unreported = 0
         self._last: SampleBlock | None = None
@@ -30,11 +31,16 @@ class SampleAccount:
             on_progress(share)
 
     def add(self, block: SampleBlock, gave_reports: bool = True) -> None:
-        last, count = self._last, block.samples.shape[1]
+        last = self._last
+        count = block.samples.shape[1]
         if last and (not block.continues(last.end_ns, last.rate_hz) or abs(block.rate_hz / last.rate_hz - 1) > 1e-3):
-            self._breaks, self._too_short = self._breaks + 1, self._too_short + self._unreported
-            self._has_reported, self._unreported = False, 0
-        self._last, self._total, self._has_reported = block, self._total + count, self._has_reported or gave_reports
+            self._breaks = self._breaks + 1
+            self._too_short = self._too_short + self._unreported
+            self._has_reported = False
+            self._unreported = 0
+        self._last = block
+        self._total = self._total + count
+        self._has_reported = self._has_reported or gave_reports
         self._unreported = 0 if self._has_reported else self._unreported + count
         self._missing += sum(int(np.count_nonzero(np.isnan(block.samples[row]))) for row in self._rows)
 

@@ -48,7 +48,7 @@ def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, sc
             for place, info in zip(places, infos, strict=True)
         )
         circuit = Circuit(name, inputs, "current" if infos[0].measures == "current" else "voltage")
-        description = f"{name}: {_WIRINGS[len(infos)]}" + f", {reason} (--channels)" * bool(reason)
+        description = f"{name}: {_WIRINGS[len(infos)]}" + (f", {reason} (--channels)" if reason else "")
         if len(places) == 3 and any(map(survey.is_mains, places)) and not survey.is_three_phase(places):
             description += "; at the start they are not of a size and 120 degrees apart"
         found.append(Found(circuit, infos, description))
@@ -91,7 +91,7 @@ def _common_name(names: Sequence[str]) -> str:
         return names[0]
     shared = "".join(letters[0] for letters in zip(*names, strict=True) if len(set(letters)) == 1)
     shared = re.sub(r"([ _-])[ _-]+", r"\1", re.sub(r"\(\)|\[\]", "", shared)).strip(" _-")
-    return "-" * all(name.startswith("-") for name in names) + shared if shared else "circuit"
+    return ("-" if all(name.startswith("-") for name in names) else "") + shared if shared else "circuit"
 
 
 def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
@@ -127,7 +127,7 @@ def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
     lone = [
         k for k in free if not found or ((channels[k].measures or "voltage") not in covered() and survey.is_mains(k))
     ]
-    return found + [([k], "since no others go with it" * (len(channels) > 1)) for k in lone]
+    return found + [([k], "since no others go with it" if len(channels) > 1 else "") for k in lone]
 
 
 def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> Iterator[list[int]]:
@@ -140,7 +140,8 @@ def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> It
         yield [place, place + 1, place + 2]
     for parts in (*_LINE_PAIRS, *_PHASE_LETTERS):
         for match in re.finditer(parts[0], name):
-            head, tail = name[: match.start()], name[match.end() :]
+            head = name[: match.start()]
+            tail = name[match.end() :]
             names = [head + part + tail for part in parts[1:]]
             plausible = not parts[0].isdecimal() or _BEFORE_PHASE_DIGIT.search(head)
             if plausible and all(each in by_name for each in names):

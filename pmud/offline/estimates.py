@@ -25,7 +25,8 @@ def estimate_recording(
     recording: Recording, pipeline: Pipeline, output: Output, on_progress: Callable[[float], object]
 ) -> Iterator[Reports]:
     """Reports from the first full window to the last. Those in a gap are invalid."""
-    expected, account = None, SampleAccount(recording, pipeline.circuits, output.bank.nominal_hz)
+    expected = None
+    account = SampleAccount(recording, pipeline.circuits, output.bank.nominal_hz)
     for block in account.usable_blocks(on_progress):
         batches = pipeline.push(block)
         account.add(block, bool(batches))
@@ -54,9 +55,10 @@ class CsvWriter:
     """Writes reports as the rows of `pmud estimate`."""
 
     def __init__(self, file: TextIO, pipeline: Pipeline, diagnostics: bool) -> None:
-        self._file, self._diagnostics = file, diagnostics
+        self._file = file
+        self._diagnostics = diagnostics
         self._labels = [f"{as_text_cell(circuit)},{signal}" for circuit, signal in pipeline.signals]
-        file.write(HEADER + ",held,residual_db" * diagnostics + "\n")
+        file.write(f"{HEADER},held,residual_db\n" if diagnostics else f"{HEADER}\n")
 
     def write(self, reports: Reports) -> None:
         measured = reports.values[..., : report.FLAGS].copy()
@@ -64,7 +66,7 @@ class CsvWriter:
         # JSON has every float at full precision, and is far quicker than formatting each.
         numbers = _ROWS.dump_json(measured.reshape(-1, report.FLAGS).tolist()).decode()
         rows = numbers[2:-2].replace("null", "").split("],[")
-        times = [f"{'-' * (ns < 0)}{abs(ns) // NS}.{abs(ns) % NS:09d}" for ns in reports.times_ns.tolist()]
+        times = [f"{'-' if ns < 0 else ''}{abs(ns) // NS}.{abs(ns) % NS:09d}" for ns in reports.times_ns.tolist()]
         heads = [f"{time},{label}" for time in times for label in self._labels]
         tails = ["1" if each else "0" for each in reports.valid.ravel().tolist()]
         if self._diagnostics:

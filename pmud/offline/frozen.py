@@ -17,7 +17,8 @@ from pmud.formats.model import Blocks, Notes
 from pmud.offline.survey import Survey
 
 # A flat top lasts under half a cycle. A rectifier's three currents are flat together for a sixth of one.
-_FLAT_S, _JOINTLY_FLAT_S = 0.012, 0.004
+_FLAT_S = 0.012
+_JOINTLY_FLAT_S = 0.004
 _LEAST_FLAT_SAMPLES = 4
 # A channel that stands nearer to zero or to its centre than this share of its RMS may be dead.
 _AT_REST = 0.05

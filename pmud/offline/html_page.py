@@ -58,7 +58,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_column
         own = "".join(
             f'<{tag} class="{"text" * (k < text_columns)}">{escape(str(cell))}</{tag}>' for k, cell in enumerate(cells)
         )
-        return f'<tr class="{"failed" * ("FAIL" in cells)}">{own}</tr>\n'
+        return f'<tr class="{"failed" if "FAIL" in cells else ""}">{own}</tr>\n'
 
     body = "".join(row("td", each) for each in rows)
     head = f"<thead>{row('th', headings)}</thead>" if headings else ""

@@ -42,15 +42,14 @@ class Plot:
     def add(self, reports: Reports) -> None:
         values = np.where(reports.valid[..., None], reports.values, np.nan)[:, list(self._rows.values())]
         self._times_ns = np.concatenate([self._times_ns, reports.times_ns])
-        self._least, self._greatest = (np.concatenate([self._least, values]), np.concatenate([self._greatest, values]))
+        self._least = np.concatenate([self._least, values])
+        self._greatest = np.concatenate([self._greatest, values])
         if len(self._times_ns) > _MAX_POINTS:
             self._stretch_ns = max(self._stretch_ns, int(np.ptp(self._times_ns)) // (_MAX_POINTS // 4))
             starts = np.flatnonzero(np.diff(self._times_ns // self._stretch_ns, prepend=-1))
             self._times_ns = self._times_ns[starts]
-            self._least, self._greatest = (
-                np.fmin.reduceat(self._least, starts),
-                np.fmax.reduceat(self._greatest, starts),
-            )
+            self._least = np.fmin.reduceat(self._least, starts)
+            self._greatest = np.fmax.reduceat(self._greatest, starts)
 
     def save(self, path: Path) -> None:
         figure = Figure(figsize=(11, 11), layout="constrained")
@@ -60,7 +59,8 @@ class Plot:
         values[..., report.ANGLE] *= 180 / math.pi
         in_thousands = bool(self._unit and np.fmax.reduce(values[..., report.MAGNITUDE], axis=None) >= 2000)
         values[..., report.MAGNITUDE] /= 1000 if in_thousands else 1
-        held, shade = (values[..., report.HELD] > 0).any(axis=1), None
+        held = (values[..., report.HELD] > 0).any(axis=1)
+        shade = None
         panels = figure.subplots(len(_PANELS), sharex=True)
         for axes, (column, label, least_span) in zip(panels, _PANELS, strict=True):
             for place, signal in enumerate(self._rows):
@@ -74,12 +74,16 @@ class Plot:
                     times_s, 0, 1, held, color="#f0c040", alpha=0.35, linewidth=1, transform=axes.get_xaxis_transform()
                 )
             margin = max(0, least_span - (high - low)) / 2
-            axes.set(ylim=(low - margin, high + margin), ylabel=label.format(unit="k" * in_thousands + self._unit))
+            axes.set(
+                ylim=(low - margin, high + margin),
+                ylabel=label.format(unit=f"k{self._unit}" if in_thousands else self._unit),
+            )
             axes.ticklabel_format(axis="y", useOffset=False)
             axes.grid(alpha=0.3)
         handles, labels = panels[0].get_legend_handles_labels()
         if shade:
-            handles, labels = [*handles, shade], [*labels, "held through a step"]
+            handles = [*handles, shade]
+            labels = [*labels, "held through a step"]
         panels[0].legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False)
         panels[-1].set_xlabel("seconds from the first report")
         with warnings.catch_warnings():

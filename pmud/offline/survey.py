@@ -22,7 +22,8 @@ _TOLERANCE_DEG = 20
 # This time holds whole cycles of either grid.
 _WHOLE_CYCLES_S = 0.1
 # Phases are within the first of these shares of the strongest, unless they are open and under the second.
-_LIKE_SHARE, _OPEN_SHARE = 0.3, 0.05
+_LIKE_SHARE = 0.3
+_OPEN_SHARE = 0.05
 
 
 class Survey:
@@ -35,12 +36,16 @@ class Survey:
     def _runs(self) -> list[tuple[float, Floats]]:
         """Each unbroken run's rate and samples."""
         runs: list[tuple[float, list[Floats]]] = []
-        end_ns, values, seconds = 0, 0, 0.0
+        end_ns = 0
+        values = 0
+        seconds = 0.0
         for block, _ in islice(self._recording.read(), _MOST_BLOCKS):
             if not runs or abs(block.start_ns - end_ns) > 10_000 or abs(block.rate_hz / runs[-1][0] - 1) > 1e-3:
                 runs.append((block.rate_hz, []))
             runs[-1][1].append(block.samples * (1 if block.scales is None else block.scales[:, None]))
-            end_ns, values, seconds = block.end_ns, values + block.samples.size, seconds + block.duration_ns / 1e9
+            end_ns = block.end_ns
+            values = values + block.samples.size
+            seconds = seconds + block.duration_ns / 1e9
             if values > _SURVEYED_VALUES or seconds > 8 * _SURVEYED_S:
                 break
         return [(rate_hz, np.clip(np.nan_to_num(np.hstack(parts)), -1e15, 1e15)) for rate_hz, parts in runs]
@@ -73,7 +78,8 @@ class Survey:
             length = min(samples.shape[1], round(_WINDOW_S * rate_hz))
             if mains_hz and length >= max(8, 1.5 * rate_hz / mains_hz):
                 windows = samples[:, : samples.shape[1] // length * length].reshape(count, -1, length)
-                windows, taper = windows - windows.mean(axis=2, keepdims=True), np.hanning(length)
+                windows = windows - windows.mean(axis=2, keepdims=True)
+                taper = np.hanning(length)
                 phasors = windows @ (taper * np.exp(-2j * np.pi * mains_hz / rate_hz * np.arange(length))) / taper.sum()
                 is_mains = 2 * np.abs(phasors) ** 2 > _LEAST_MAINS_SHARE * windows.var(axis=2)
                 found.append(phasors * is_mains)

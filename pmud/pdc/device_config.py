@@ -29,7 +29,8 @@ class DeviceConfig:
 
     def __init__(self, raw: bytes) -> None:
         config = decode_config(raw, MAX_PMUS, MAX_CHANNELS)
-        self.raw, self.config = raw, replace(config, pmus=tuple(map(_checked, config.pmus)))
+        self.raw = raw
+        self.config = replace(config, pmus=tuple(map(_checked, config.pmus)))
         self.remark = unapplied_factors(config)
         edges = list(accumulate((block_struct(pmu).size for pmu in config.pmus), initial=wire.BODY_START))
         self.blocks = list(pairwise(edges))

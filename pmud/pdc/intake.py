@@ -34,12 +34,16 @@ class FrameIntake:
 
     def __init__(self, consumer: FrameConsumer, gap_s: int | None, idcode: int | None, wanted_kind: int) -> None:
         self.matcher = ConfigMatcher(consumer, gap_s)
-        self._consumer, self._idcode, self._wanted_kind = consumer, idcode, wanted_kind
+        self._consumer = consumer
+        self._idcode = idcode
+        self._wanted_kind = wanted_kind
         self._has_wanted_kind = False
 
     def take(self, frame: bytes, now_ns: MonotonicNs) -> None:
         """An intact frame of any kind."""
-        kind, idcode, config = frame[1] >> 4, frame[4] << 8 | frame[5], self.matcher.config
+        kind = frame[1] >> 4
+        idcode = frame[4] << 8 | frame[5]
+        config = self.matcher.config
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
             return
         expected = config.config.idcode if self._idcode is None and config and kind == wire.DATA else self._idcode

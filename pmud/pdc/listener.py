@@ -46,7 +46,8 @@ class Listener:
     def __init__(
         self, consumer_for: Callable[[Origin, int], FrameConsumer], wants_cfg3: bool, most_streams: int
     ) -> None:
-        self._consumer_for, self._most_streams = consumer_for, most_streams
+        self._consumer_for = consumer_for
+        self._most_streams = most_streams
         self._wanted_kind = wire.CFG3 if wants_cfg3 else wire.CFG2
         self._ports: dict[tuple[Origin, int], _Port] = {}
 
@@ -74,7 +75,8 @@ class Listener:
         report_damage(splitter, faults)
 
     def take(self, frame: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
-        kind, key = frame[1] >> 4, (origin, int.from_bytes(frame[4:6]))
+        kind = frame[1] >> 4
+        key = (origin, int.from_bytes(frame[4:6]))
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
             return
         port = self._ports.get(key) or self._add(key)
@@ -84,7 +86,9 @@ class Listener:
             if not (port.config or port.config_from):
                 self._borrow_config(key, port, now_ns)
         else:
-            port.config_ns, port.config, port.config_from = port.config_ns if port.config else now_ns, frame, None
+            port.config_ns = port.config_ns if port.config else now_ns
+            port.config = frame
+            port.config_from = None
             for borrower in self._ports.values() if not port.has_data else ():
                 if borrower.config_from is port:
                     borrower.intake.take(frame, now_ns)

@@ -25,7 +25,8 @@ HELD_NS = 65 * NS
 MAX_HELD_BYTES = 8 << 20
 _MAX_RUNS = 64
 # A stamp is SOC, the quality byte and FRACSEC as one integer, with the quality cleared.
-_STAMP_MASK, _STAMP_SECOND = 0xFFFFFFFF00FFFFFF, 1 << 32
+_STAMP_MASK = 0xFFFFFFFF00FFFFFF
+_STAMP_SECOND = 1 << 32
 # A frame that is further behind the newest than this is not late. Its device's clock has gone back.
 _LATE_S = 10
 # On UDP, a configuration frame and a data frame may pass one another by this much.
@@ -98,7 +99,8 @@ class ConfigMatcher:
     def __init__(self, consumer: FrameConsumer, gap_s: int | None) -> None:
         self.config: DeviceConfig | None = None
         self.matched = self.held_bytes = self.configs = 0
-        self._consumer, self._gap_s = consumer, gap_s
+        self._consumer = consumer
+        self._gap_s = gap_s
         self._runs: list[_Run] = []
         self._run: _Run | None = None  # the one that the next frame may continue
         self._change: _Change | None = None
@@ -150,7 +152,8 @@ class ConfigMatcher:
         if newest and replaced and replaced.is_repeated_by(raw) and _is_made_before(raw, _stamp(newest.raw)):
             return
         if self.config and self.config.is_repeated_by(raw):
-            self._change, self._confirmed_ns = None, now_ns
+            self._change = None
+            self._confirmed_ns = now_ns
             self._confirm(self.config, asked_in, raw)
             self._note_proof(self.config, request, now_ns)
         elif not (self._change and self._change.config.is_repeated_by(raw)):
@@ -208,7 +211,8 @@ class ConfigMatcher:
         stamp = int.from_bytes(data[6:14]) & _STAMP_MASK
         if not 0 <= stamp - run.last <= _STAMP_SECOND or crc_hqx(data, 0xFFFF) or not run.is_like(data):
             return False
-        run.last, self._confirmed_ns = stamp, None
+        run.last = stamp
+        self._confirmed_ns = None
         self.matched += 1
         self._consumer.on_frame(run.config, data, now_ns)
         return True
@@ -256,9 +260,12 @@ class ConfigMatcher:
         if run and is_like and self._may_be_overtaken(run, stamp, now_ns):
             return None
         if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
-            run.first, run.last, is_new = min(run.first, stamp), stamp, False
+            run.first = min(run.first, stamp)
+            run.last = stamp
+            is_new = False
         else:
-            run, is_new = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs)), True
+            run = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs))
+            is_new = True
         if change := self._change:
             return self._follow_change(change, run, is_new, frame, now_ns)
         is_fresh = self._confirmed_ns is not None and not self._is_stale(now_ns - self._confirmed_ns)
@@ -312,7 +319,8 @@ class ConfigMatcher:
             return run
         if run.config:
             # The old layout was in force during this run, so any notice in it comes before the change.
-            change.may_describe_notice, change.follows_known_frames = False, True
+            change.may_describe_notice = False
+            change.follows_known_frames = True
             if not (change.is_announcement or (run.notices and not self._is_ever_asked)):
                 self._doubt(run.config, run.config.places_changed_in(change.config))
             run.last = max(run.first, run.last - 1)  # this frame is no longer part of it
@@ -326,7 +334,8 @@ class ConfigMatcher:
 
     def _adopt(self, change: _Change, first: _Run | None, frame: bytes = b"") -> None:
         """Take up a new configuration from the run `first` on, and settle the runs that were held before that."""
-        old, new = self.config, change.config
+        old = self.config
+        new = change.config
         # A sender of the 2011 edition sends the new configuration unasked, just before the bit falls.
         ends_notice = first and not (first.held or first.notices or change.may_describe_notice)
         for run in self._runs:
@@ -344,7 +353,10 @@ class ConfigMatcher:
         if old and first and first.fits(old) and old.notice_mask != new.notice_mask and not change.is_announcement:
             # Blocks have moved, so what seemed to be a notice may have been some value that was read as a STAT.
             self._doubt(old, old.places_changed_in(new))
-        self.config, self._superseded, self._change, self._confirmed_ns = new, old, None, change.arrival_ns
+        self.config = new
+        self._superseded = old
+        self._change = None
+        self._confirmed_ns = change.arrival_ns
         self._proven = _Moment(None, change.arrival_ns, self.matched)
         self._consumer.on_config(new)
         if first:
@@ -354,9 +366,12 @@ class ConfigMatcher:
         newest = newest or (run.held[-1][0] if run.held else b"")
         if newest and run.mask and run.mask != config.notice_mask:
             # Only now can every PMU's change bit be found. If one has moved, the frames before that are in doubt.
-            run.mask, run.notices = config.notice_mask, int.from_bytes(newest) & config.notice_mask
+            run.mask = config.notice_mask
+            run.notices = int.from_bytes(newest) & config.notice_mask
             self._drop(run, max((k for k, (frame, _) in enumerate(run.held, 1) if not run.is_like(frame)), default=0))
-        held, run.held, run.config = run.held, [], config
+        held = run.held
+        run.held = []
+        run.config = config
         self.held_bytes -= len(held) * (run.size + _OVERHEAD_BYTES)
         self.matched += len(held)
         self._has_settled |= bool(held)

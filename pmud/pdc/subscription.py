@@ -70,7 +70,8 @@ class Subscription:
     )  # fmt: skip
 
     def __init__(self, terms: SubscriptionSettings, consumer: FrameConsumer) -> None:
-        self.terms, self._consumer = terms, consumer
+        self.terms = terms
+        self._consumer = consumer
         self._request = Command.SEND_CFG3 if terms.wants_cfg3 else Command.SEND_CFG2
         self._intake = FrameIntake(
             consumer,
@@ -88,12 +89,14 @@ class Subscription:
             self.matcher.forget_requests()
         else:
             self.matcher.restart()
-        self._splitter, self._data_splitter = device_splitter(), device_splitter()
+        self._splitter = device_splitter()
+        self._data_splitter = device_splitter()
         self._may_stop = self._must_start = True
         self._has_config = self._has_own_data = False
         self._began_ns = self._check_ns = now_ns
         self._sent_ns = self._requested_ns = LONG_AGO
-        self._data_ns, self._bytes = now_ns, 0
+        self._data_ns = now_ns
+        self._bytes = 0
         self._matched = self._matched_before = self.matcher.matched
 
     def has_data_beside(self, now_ns: MonotonicNs) -> bool:
@@ -108,7 +111,8 @@ class Subscription:
 
     def receive(self, data: bytes, now_ns: MonotonicNs, is_beside: bool = False) -> bool:
         """Bytes from the connection, or from the UDP port beside it. True if `speak` should be called now."""
-        splitter, matcher = self._data_splitter if is_beside else self._splitter, self.matcher
+        splitter = self._data_splitter if is_beside else self._splitter
+        matcher = self.matcher
         self._bytes += len(data)
         if not splitter.waiting and matcher.take_if_next(data, now_ns):
             if is_beside or not self._has_own_data:
@@ -136,7 +140,9 @@ class Subscription:
         matcher.expire(now_ns)
         is_first_config = not self._has_config and not matcher.wants_config
         if is_first_config or matcher.matched > self._matched:
-            self._has_config, self._matched, self._data_ns = True, matcher.matched, now_ns
+            self._has_config = True
+            self._matched = matcher.matched
+            self._data_ns = now_ns
         interval_ns = matcher.config.interval_ns if matcher.config and self._has_config else 0
         silent_from_ns = self._data_ns + round(self.terms.timeout_s * NS) + interval_ns
         if now_ns >= silent_from_ns:
@@ -191,7 +197,9 @@ class Subscription:
             return f"the device sent its configuration, but no data {waited}. If it sends data by UDP, {advice}."
         if self._bytes:
             return f"{self._bytes} bytes came {waited}, but no readable configuration. Is this a C37.118 device?"
-        advice = " Give --idcode." * self.terms.is_by_hand + " Older devices have no CFG-3." * self.terms.wants_cfg3
+        advice = (" Give --idcode." if self.terms.is_by_hand else "") + (
+            " Older devices have no CFG-3." if self.terms.wants_cfg3 else ""
+        )
         if self.terms.transport == "udp":
             setting = "--data-on" if self.terms.is_by_hand else "listen"
             advice += f" If it answers at a preset port, give that as {setting}."

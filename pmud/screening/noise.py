@@ -42,7 +42,8 @@ def survey(counts: Floats) -> NoiseSurvey:
     quarter = spectra.shape[1] // 4
     noise = float(np.partition(spectra, quarter)[:, quarter].min()) / math.sqrt(_QUARTILE)
     ordered = np.sort(counts)
-    gaps, peak = np.diff(ordered), float(max(-ordered[0], ordered[-1]))
+    gaps = np.diff(ordered)
+    peak = float(max(-ordered[0], ordered[-1]))
     step = max(float(gaps.min(initial=peak, where=gaps > 0)), _FINEST_STEP * peak)
     bits = math.log2(math.sqrt(4 * math.pi) * noise / step) if noise > _NOISY_STEPS * step > 0 else 0.0
     window = _window(halves.shape[1])

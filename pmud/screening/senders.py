@@ -80,12 +80,14 @@ class Senders:
             for candidate in self._candidates:
                 _remember(self.other_adcs, candidate, now_ns)
             self._candidates.clear()
-        self.heard_ns, self._packets = now_ns, self._packets + 1
+        self.heard_ns = now_ns
+        self._packets = self._packets + 1
         self.settled = sender if self._packets > 1 else None
         return True
 
     def _changes_to(self, sender: Sender, packet_ns: int, now_ns: MonotonicNs) -> bool:
-        owner, silent_ns = self.owner, now_ns - self.heard_ns
+        owner = self.owner
+        silent_ns = now_ns - self.heard_ns
         may_go_on = self._packets > 1 or not self._former  # some senders take a new port for each packet
         if owner is None or (self.heard_ns - self._since_ns < _ESTABLISHED_NS and silent_ns > _STRAY_SILENCE_NS):
             self._since_ns = now_ns
@@ -100,7 +102,8 @@ class Senders:
             return False
         else:
             _remember(self._former, owner, now_ns)
-        self.owner, self._packets = sender, 0
+        self.owner = sender
+        self._packets = 0
         self._candidates.clear()
         self._on_change(sender)
         return True

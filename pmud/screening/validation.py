@@ -17,7 +17,8 @@ from pmud.screening.noise import NoiseSurvey, survey
 _SURVEY_CYCLES = 32
 _SURVEY_SAMPLES = (512, 4096)
 # Freezing can be seen only on a channel with noise. So a channel without any is surveyed more often.
-_QUIET_SURVEY_NS, _NOISY_SURVEY_NS = 5 * NS, 60 * NS
+_QUIET_SURVEY_NS = 5 * NS
+_NOISY_SURVEY_NS = 60 * NS
 # A channel's entropy is rounded down to one of these. Each change of it makes the earlier cycles' hashes useless.
 _BITS = (1, 2, 4, 8)
 # A channel is dead if it is this near to its mean, as a share of its last RMS.
@@ -71,7 +72,10 @@ class SampleValidator:
         detect_frozen: bool,
         on_wild: Callable[[ScreenedChannel], None],
     ) -> None:
-        self._inputs, self._nominal_hz, self._detect_frozen, self._on_wild = inputs, nominal_hz, detect_frozen, on_wild
+        self._inputs = inputs
+        self._nominal_hz = nominal_hz
+        self._detect_frozen = detect_frozen
+        self._on_wild = on_wild
         self._watches = np.zeros(len(inputs), watch.WATCH)
         self._watches["channel"] = [each.channel for each in inputs]
         self._watches["spike_limit"], self._watches["peak"] = math.inf, -math.inf
@@ -122,7 +126,8 @@ class SampleValidator:
     def _adjust(self, block: SampleBlock) -> None:
         if not self._rate_hz:
             self._begin_survey(block.rate_hz)
-        self._scales, self._rate_hz = block.scales, block.rate_hz
+        self._scales = block.scales
+        self._rate_hz = block.rate_hz
         self._cycle_samples = round(block.rate_hz / self._nominal_hz)
         for row in range(len(self._inputs)):
             self._watches["limit"][row] = self._limit(row, self._has_wrong_rating[row])
@@ -134,7 +139,8 @@ class SampleValidator:
         return each.limits[has_wrong_rating] / scale + abs(each.offset) if scale else math.inf
 
     def _mark_missing(self, block: SampleBlock) -> None:
-        watches, frozen = self._watches, []
+        watches = self._watches
+        frozen = []
         for row, each in enumerate(self._inputs):
             if (
                 watches["is_wild"][row]
@@ -150,7 +156,8 @@ class SampleValidator:
         wild = [each for each, is_wild in zip(self._inputs, watches["is_wild"], strict=True) if is_wild]
         for each in wild:
             self._on_wild(each)
-        self.frozen, block.samples = sorted(set(frozen)), block.samples.copy()
+        self.frozen = sorted(set(frozen))
+        block.samples = block.samples.copy()
         block.samples[frozen + [each.channel for each in wild]] = np.nan
 
     def _is_dead(self, circuit: str, block: SampleBlock) -> bool:
@@ -167,23 +174,27 @@ class SampleValidator:
     def _begin_survey(self, rate_hz: float) -> None:
         least, most = _SURVEY_SAMPLES
         self._wanted = min(max(_SURVEY_CYCLES * round(rate_hz / self._nominal_hz), least), most)
-        self._pieces, self._gathered = [], 0
+        self._pieces = []
+        self._gathered = 0
 
     def _gather(self, block: SampleBlock) -> None:
         if not self._pieces or abs(block.start_ns - self._end_ns) > NS / block.rate_hz / 2:
             self._pieces, self._gathered, self._repeats = [], 0, self._watches["repeats"].copy()
         self._pieces.append(block.samples)
-        self._gathered, self._end_ns = self._gathered + block.samples.shape[1], block.end_ns
+        self._gathered = self._gathered + block.samples.shape[1]
+        self._end_ns = block.end_ns
 
     def inspect(self, now_ns: MonotonicNs) -> None:
         """The slow part: learn which channels carry noise, and how much they carry at most."""
         if self._pieces and self._gathered >= self._wanted:
-            pieces, self._pieces = self._pieces, []
+            pieces = self._pieces
+            self._pieces = []
             learned = [
                 self._learn(row, np.concatenate([piece[each.channel] for piece in pieces])[: self._wanted])
                 for row, each in enumerate(self._inputs)
             ]
-            self._wanted, self._surveyed_ns = 0, now_ns if any(learned) else None
+            self._wanted = 0
+            self._surveyed_ns = now_ns if any(learned) else None
         rest_ns = _NOISY_SURVEY_NS if self._watches["bits"].all() else _QUIET_SURVEY_NS
         if self._rate_hz and not self._wanted and (self._surveyed_ns is None or now_ns - self._surveyed_ns >= rest_ns):
             self._begin_survey(self._rate_hz)
@@ -208,7 +219,8 @@ class SampleValidator:
 
 
 def _is_clipped(block: SampleBlock, channel: int) -> bool:
-    counts, rails = block.samples[channel], block.rails
+    counts = block.samples[channel]
+    rails = block.rails
     return bool(block.clipped >> channel & 1) or (
         rails is not None and bool(counts.min() <= rails[0, channel] or counts.max() >= rails[1, channel])
     )

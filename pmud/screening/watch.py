@@ -46,7 +46,9 @@ def _end_cycle(watch: Struct, time_ns: int) -> None:
     if watch.peak > -np.inf:
         oldest = watch.cycles % _REMEMBERED_CYCLES
         watch.peak_hashes[oldest], watch.peak_times_ns[oldest] = watch.peak_hash, time_ns
-    watch.cycles, watch.in_cycle, watch.peak = watch.cycles + 1, 0, -np.inf
+    watch.cycles = watch.cycles + 1
+    watch.in_cycle = 0
+    watch.peak = -np.inf
 
 
 @kernel
@@ -55,8 +57,13 @@ def _follow(counts: Floats, flat_samples: int, watch: Struct) -> None:
 
     The shift drops old samples, so the hash covers just enough to hold HASH_BITS of noise.
     """
-    shift, last, run = np.uint64(max(watch.bits, 1)), watch.last, watch.equal_run
-    hashed, peak, peak_hash, longest = watch.hash, watch.peak, watch.peak_hash, 0
+    shift = np.uint64(max(watch.bits, 1))
+    last = watch.last
+    run = watch.equal_run
+    hashed = watch.hash
+    peak = watch.peak
+    peak_hash = watch.peak_hash
+    longest = 0
     for i in range(counts.size):
         count = counts[i]
         raw = np.float64(count).view(np.uint64)
@@ -64,8 +71,13 @@ def _follow(counts: Floats, flat_samples: int, watch: Struct) -> None:
         run = run + 1 if count == last else 0
         is_peak = (count > peak) & (run == 0)
         peak, peak_hash = (count, hashed) if is_peak else (peak, peak_hash)
-        longest, last = max(longest, run), count
-    watch.hash, watch.peak, watch.peak_hash, watch.equal_run, watch.last = hashed, peak, peak_hash, run, last
+        longest = max(longest, run)
+        last = count
+    watch.hash = hashed
+    watch.peak = peak
+    watch.peak_hash = peak_hash
+    watch.equal_run = run
+    watch.last = last
     watch.is_flat |= longest >= flat_samples
     watch.in_cycle += counts.size
 
@@ -73,14 +85,18 @@ def _follow(counts: Floats, flat_samples: int, watch: Struct) -> None:
 @kernel
 def _is_wild(counts: Floats, watch: Struct) -> bool:
     """Whether a sample is past the limit, or stands alone far above all that the channel has carried."""
-    suspect, suspects, is_wild = min(watch.limit, watch.spike_limit), 0, False
-    earlier, before = abs(watch.earlier), abs(watch.last)
+    suspect = min(watch.limit, watch.spike_limit)
+    suspects = 0
+    is_wild = False
+    earlier = abs(watch.earlier)
+    before = abs(watch.last)
     for i in range(counts.size):
         suspects += abs(counts[i]) > suspect
     for i in range(counts.size if suspects or before > suspect else 0):
         size = abs(counts[i])
         is_wild |= size > watch.limit or before > max(watch.spike_limit, SPIKE_RATIO * max(earlier, size))
-        earlier, before = before, size
+        earlier = before
+        before = size
     watch.earlier = counts[counts.size - 2] if counts.size > 1 else watch.last
     return is_wild
 
@@ -90,8 +106,10 @@ def inspect(samples: Floats, time_ns: int, cycle_samples: int, watches: Struct) 
     """Update each watch's findings. True if any of them matters."""
     matters = False
     for watch in watches:
-        counts, start = samples[watch.channel], 0
-        watch.is_wild, watch.is_flat = _is_wild(counts, watch), 0
+        counts = samples[watch.channel]
+        start = 0
+        watch.is_wild = _is_wild(counts, watch)
+        watch.is_flat = 0
         flat_samples = max(_LEAST_FLAT_SAMPLES, HASH_BITS // max(watch.bits, 1))
         while start < counts.size:
             end = min(counts.size, start + max(1, cycle_samples - watch.in_cycle))

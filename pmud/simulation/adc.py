@@ -90,13 +90,15 @@ def make_encoder(
         return [native.encode(block) if wire_format == "native" else openpmu.encode(block, kinds)]
 
     def sampled_values(block: SampleBlock) -> list[bytes]:
-        values, first = np.zeros((8, block.samples.shape[1])), 0 if wired.is_current else 4
+        values = np.zeros((8, block.samples.shape[1]))
+        first = 0 if wired.is_current else 4
         if wired.has_currents:
             values[4:7], values[:3] = block.samples[:3], block.samples[3:]
         else:
             values[first : first + len(block.samples)] = block.samples
         block.samples = np.round(values / sv.LE_SCALES[:, None])
-        asdus, count = sv.to_asdus(block, sv_id), _ASDUS_PER_FRAME.get(round(rate_hz), 1)
+        asdus = sv.to_asdus(block, sv_id)
+        count = _ASDUS_PER_FRAME.get(round(rate_hz), 1)
         frames = [asdus[start : start + count] for start in range(0, len(asdus), count)]
         return [
             sv_wire.write_ethernet(each) if on_ethernet else sv_wire.write_routed(each, next(numbers))
@@ -110,7 +112,8 @@ def send_packets(
     wired: AnalogInput, rate_hz: float, nominal_hz: int, encode: Callable[[SampleBlock], list[bytes]], carrier: Carrier
 ) -> None:
     """Each packet leaves just after its last sample. One with a missing sample is not sent."""
-    count, origin_s = packet_samples(rate_hz, nominal_hz), math.floor(time.time()) + 1
+    count = packet_samples(rate_hz, nominal_hz)
+    origin_s = math.floor(time.time()) + 1
     free_running = bool(wired.crystal_error or wired.with_pulse)
     for first in itertools.count(0, count):
         adc_s = (first + np.arange(count)) / rate_hz

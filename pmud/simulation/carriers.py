@@ -53,7 +53,8 @@ class Terminal:
         if link.exists() and not (link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")):
             raise InputError(f"{link}: exists already; name a new path for the pseudo-terminal")
         self._master, self._slave = os.openpty()
-        self._link, self._is_heard = link, True
+        self._link = link
+        self._is_heard = True
         tty.setraw(self._slave)
         os.set_blocking(self._master, False)
         try:

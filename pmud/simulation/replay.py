@@ -17,11 +17,13 @@ class Replay:
     """Time counts from the first sample. Gaps, and both ends, read NaN."""
 
     def __init__(self, recording: Recording, circuit: Circuit) -> None:
-        self._recording, self._channels = recording, circuit.channels
+        self._recording = recording
+        self._channels = circuit.channels
         self.peak = self.rate_hz = self.duration_s = 0.0
         for block in self._blocks():
             if not self.rate_hz:
-                self.rate_hz, self._origin_ns = block.rate_hz, block.start_ns
+                self.rate_hz = block.rate_hz
+                self._origin_ns = block.start_ns
             self.peak = max(self.peak, float(np.abs(block.samples[np.isfinite(block.samples)]).max(initial=0)))
             self.duration_s = (block.end_ns - self._origin_ns) / NS
         if not self.rate_hz:
@@ -39,7 +41,8 @@ class Replay:
 
     def samples(self, times_s: Floats) -> Floats:
         self._advance(self._origin_ns + round(times_s[0] * NS), self._origin_ns + round(times_s[-1] * NS))
-        run, delays_s = self._run, np.array([[channel.delay_s] for channel in self._channels])
+        run = self._run
+        delays_s = np.array([[channel.delay_s] for channel in self._channels])
         places = (times_s + delays_s - (run.start_ns - self._origin_ns) / NS) * run.rate_hz
         taps = np.floor(places + 1e-6).astype(int)[..., None] + np.arange(1 - _REACH, _REACH + 1)
         offsets = taps - places[..., None]
@@ -57,4 +60,5 @@ class Replay:
                 block = SampleBlock(start_ns, block.rate_hz, np.hstack([tail, block.samples]))
             elif first_ns < block.start_ns:
                 return
-            self._run, self._following = block, next(self._ahead, None)
+            self._run = block
+            self._following = next(self._ahead, None)

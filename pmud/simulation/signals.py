@@ -37,7 +37,8 @@ class Waveform(Protocol):
 
 def balanced(magnitude: Floats | float, phase: Floats, shift_order: int = 1) -> Floats:
     """Three sinusoids of this RMS magnitude, `shift_order` times 120 degrees apart."""
-    peak, shifts = math.sqrt(2) * magnitude, shift_order * PHASE_ANGLES[:, None]
+    peak = math.sqrt(2) * magnitude
+    shifts = shift_order * PHASE_ANGLES[:, None]
     return np.asarray(np.cos(shifts) * (peak * np.cos(phase)) - np.sin(shifts) * (peak * np.sin(phase)))
 
 
@@ -88,7 +89,8 @@ class Signal:
         magnitude, angle = self._polar(times_s)
         start_s, end_s = self.ramp_span_s
         rad_s = 2 * math.pi * self.modulation_hz
-        cosine, sine = np.cos(rad_s * times_s), np.sin(rad_s * times_s)
+        cosine = np.cos(rad_s * times_s)
+        sine = np.sin(rad_s * times_s)
         envelope = 1 + self.amplitude_depth * cosine
         damping = self.amplitude_depth * rad_s * sine / envelope
         ramped_hz = self.ramp_hz_s * (np.clip(times_s, start_s, end_s) - start_s)

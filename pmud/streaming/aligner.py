@@ -32,7 +32,9 @@ class Aligner(Generic[Report]):
         emit: Callable[[int, list[Report | None], int | None], None],
         on_jump: Callable[[float, MonotonicNs], None],
     ) -> None:
-        self._members, self._emit, self._on_jump = members, emit, on_jump
+        self._members = members
+        self._emit = emit
+        self._on_jump = on_jump
         self.time_source = TimeSourceSelection(host)
         self._pacer = Pacer(rate, delay_ns, wait_ns)
         # A device may report an instant before the local PMUs' windows around it have ended.
@@ -57,7 +59,9 @@ class Aligner(Generic[Report]):
         self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: MonotonicNs
     ) -> None:
         """`origin_ns` is when the report's instant was, estimated from its samples' arrival."""
-        clock_status, time_source, pacer = self._members[member], self.time_source, self._pacer
+        clock_status = self._members[member]
+        time_source = self.time_source
+        pacer = self._pacer
         if index > pacer.newest or index < pacer.next or clock_status.offset_ns != self._offsets_ns[member]:
             if not self._admits(clock_status, index, now_ns):
                 self._offsets_ns[member] = None
@@ -74,7 +78,8 @@ class Aligner(Generic[Report]):
                 self._emit_complete(now_ns)
 
     def _admits(self, clock_status: ClockStatus, index: int, now_ns: MonotonicNs) -> bool:
-        time_source, pacer = self.time_source, self._pacer
+        time_source = self.time_source
+        pacer = self._pacer
         if (
             time_source.agrees(clock_status) != (clock_status in time_source.in_step)
             or index - pacer.next > self._horizon
@@ -95,7 +100,9 @@ class Aligner(Generic[Report]):
         self._emit_complete(now_ns)
 
     def _select_time_source(self, now_ns: MonotonicNs) -> None:
-        time_source, pacer, before_ns = self.time_source, self._pacer, self.time_source.offset_ns
+        time_source = self.time_source
+        pacer = self._pacer
+        before_ns = self.time_source.offset_ns
         time_source.select(self._members, now_ns)
         self._selected_ns = now_ns
         has_moved = abs(time_source.offset_ns - before_ns) >= SAME_TIME_NS
@@ -110,7 +117,8 @@ class Aligner(Generic[Report]):
             self._on_jump(jump / pacer.rate, now_ns)
 
     def _emit_complete(self, now_ns: MonotonicNs) -> None:
-        pacer, gathering = self._pacer, self._gathering
+        pacer = self._pacer
+        gathering = self._gathering
         # A station whose clock runs ahead must not make frames leave before the others can report.
         while not gathering.is_awaited(pacer.next) and (pacer.has_come(now_ns) or gathering.is_whole(pacer.next)):
             self._emit_next(now_ns)

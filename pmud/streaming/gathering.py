@@ -15,7 +15,9 @@ class Gathering(Generic[Report]):
     """
 
     def __init__(self, may_reorder: Sequence[bool], wait_frames: int) -> None:
-        self._members, self._may_reorder, self._wait_frames = len(may_reorder), may_reorder, wait_frames
+        self._members = len(may_reorder)
+        self._may_reorder = may_reorder
+        self._wait_frames = wait_frames
         self._pending: dict[int, tuple[list[Report | None], int]] = {}
         self._latest = [LONG_AGO] * self._members
         self._checked = 0
@@ -28,7 +30,8 @@ class Gathering(Generic[Report]):
 
     def clear(self) -> None:
         self._pending.clear()
-        self._latest, self._checked = [LONG_AGO] * self._members, 0
+        self._latest = [LONG_AGO] * self._members
+        self._checked = 0
 
     def discard(self, member: int) -> None:
         for reports, _ in self._pending.values():

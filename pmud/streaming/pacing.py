@@ -22,7 +22,9 @@ class Pacer:
     """
 
     def __init__(self, rate: int, delay_ns: int, wait_ns: int) -> None:
-        self.rate, self._delay_ns, self._wait_ns = rate, delay_ns, wait_ns
+        self.rate = rate
+        self._delay_ns = delay_ns
+        self._wait_ns = wait_ns
         self.next = LONG_AGO
         """The number of the next frame."""
         self.newest = LONG_AGO
@@ -39,12 +41,15 @@ class Pacer:
         """Take over the timeline of a stream that a reload has changed."""
         if other.has_begun:
             self.next = (other.next - 1) * self.rate // other.rate + 1
-            self._lag_ns, self._block_ns = other._lag_ns - other._delay_ns + self._delay_ns, other._block_ns
-            self._in_step_ns, self._sent_ns = other._in_step_ns, other._sent_ns
+            self._lag_ns = other._lag_ns - other._delay_ns + self._delay_ns
+            self._block_ns = other._block_ns
+            self._in_step_ns = other._in_step_ns
+            self._sent_ns = other._sent_ns
 
     def follow_clock(self, offset_ns: int, now_ns: MonotonicNs) -> int:
         """Take up the time that is the monotonic clock plus this. Gives the frames that the stream jumped by."""
-        self._lag_ns, self.newest = self._delay_ns - offset_ns, LONG_AGO
+        self._lag_ns = self._delay_ns - offset_ns
+        self.newest = LONG_AGO
         is_bridged = -BRIDGED_BEHIND_S * self.rate <= self._last_come(now_ns) - self.next <= BRIDGED_AHEAD_S * self.rate
         return 0 if is_bridged else self._jump(now_ns)
 
@@ -57,7 +62,8 @@ class Pacer:
             self.newest = index
         elif now_ns - self._in_step_ns <= self._wait_ns + NS // self.rate:
             return
-        self._lag_ns, self._block_ns = origin_ns - index * NS // self.rate + self._delay_ns, block_ns
+        self._lag_ns = origin_ns - index * NS // self.rate + self._delay_ns
+        self._block_ns = block_ns
 
     def skip_standstill(self, now_ns: MonotonicNs) -> int:
         """Gives the frames that the stream jumped by."""
@@ -75,7 +81,8 @@ class Pacer:
         return now_ns - self._sent_ns >= max(_CRAWL_NS, 3 * NS // self.rate) + self._wait_ns * (not is_ahead)
 
     def advance(self, now_ns: MonotonicNs) -> int:
-        self.next, self._sent_ns = self.next + 1, now_ns
+        self.next = self.next + 1
+        self._sent_ns = now_ns
         return self.next - 1
 
     def _last_come(self, now_ns: MonotonicNs) -> int:
@@ -83,5 +90,6 @@ class Pacer:
 
     def _jump(self, now_ns: MonotonicNs) -> int:
         jump = self._last_come(now_ns) - self.next if self.has_begun else 0
-        self.next, self._sent_ns = self._last_come(now_ns), now_ns
+        self.next = self._last_come(now_ns)
+        self._sent_ns = now_ns
         return jump

@@ -11,7 +11,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 SAME_TIME_NS = THRESHOLDS.same_time_ns
 # A station that has gone silent counts for less. So one live station outweighs one such, but not two.
-_LIVE_WEIGHT, _SILENT_WEIGHT = 3, 2
+_LIVE_WEIGHT = 3
+_SILENT_WEIGHT = 2
 # Another time must be the best for this long before it is selected, so that stations which start together all count.
 _SWITCH_NS = NS // 4
 
@@ -66,13 +67,15 @@ class TimeSourceSelection:
         if not live:
             self.follows_host |= self._host.is_reference
             if self.follows_host:
-                self.offset_ns, self.in_step = self._host.offset_ns, set()
+                self.offset_ns = self._host.offset_ns
+                self.in_step = set()
             return
         silent = [each for each in clocks if each in self.in_step and now_ns - each.updated_ns >= THRESHOLDS.live_ns]
         candidates = [_Candidate(each, each.offset_ns, _LIVE_WEIGHT) for each in live]
         candidates += [_Candidate(each, self.offset_ns, _SILENT_WEIGHT) for each in silent]
         groups = self._group_by_time(candidates)
-        present, best = groups[0], max(filter(None, groups), key=self._rank)
+        present = groups[0]
+        best = max(filter(None, groups), key=self._rank)
         have_moved_together = not present and all(each.clock in self.in_step for each in best)
         if best is present or have_moved_together or (self.is_wrong and live[0].trust is not Trust.WRONG):
             self._follow(best)
@@ -112,4 +115,5 @@ class TimeSourceSelection:
         self.offset_ns = min(offsets_ns, key=lambda offset_ns: abs(offset_ns - near_ns))
         self.in_step = {each.clock for each in group}
         self._leaders = {each.clock for each in leaders}
-        self.follows_host, self._outweighed_since_ns = False, None
+        self.follows_host = False
+        self._outweighed_since_ns = None

@@ -30,7 +30,8 @@ class _LateRun:
         earlier_ns = self.earlier_least_lag_ns
         if earlier_ns is not None and abs(self.least_lag_ns - earlier_ns) <= THRESHOLDS.steady_delay_ns:
             return True
-        self.earlier_least_lag_ns, self.least_lag_ns = self.least_lag_ns, lag_ns
+        self.earlier_least_lag_ns = self.least_lag_ns
+        self.least_lag_ns = lag_ns
         self.span_ends_ns = arrival_ns + THRESHOLDS.delay_span_ns
         return False
 
@@ -51,7 +52,8 @@ class Arrivals:
         """The lag of the quickest blocks."""
         self.jumps = 0
         """How often the timestamps moved while the arrivals did not move with them."""
-        self._tolerance_ns, self._on_dropped = tolerance_ns, on_dropped
+        self._tolerance_ns = tolerance_ns
+        self._on_dropped = on_dropped
         self._held: deque[SampleBlock] = deque()
         self._late_run: _LateRun | None = None
         self._end_ns: int | None = None
@@ -64,7 +66,8 @@ class Arrivals:
 
     def skip_to(self, end_ns: int) -> None:
         """The blocks up to here came on time and without a gap, but were not pushed."""
-        self._skipped_ns, self._end_ns = end_ns - (self._end_ns or end_ns), end_ns
+        self._skipped_ns = end_ns - (self._end_ns or end_ns)
+        self._end_ns = end_ns
 
     def push(self, block: SampleBlock, arrival_ns: MonotonicNs, may_hold: bool) -> list[SampleBlock]:
         """The blocks that `lag_ns` now accounts for. Without `may_hold`, a late one is given too."""
@@ -82,13 +85,15 @@ class Arrivals:
                 # After a gap, a late block could be joined to samples that it does not follow.
                 return self._hold(block) if may_hold or self._is_late_after_gap else [block]
             self._settle_at(self._late_run.least_lag_ns)
-        drift_ns, self._skipped_ns = (end_ns - block.start_ns + self._skipped_ns) // THRESHOLDS.drift_parts, 0
+        drift_ns = (end_ns - block.start_ns + self._skipped_ns) // THRESHOLDS.drift_parts
+        self._skipped_ns = 0
         self.lag_ns = min(lag_ns, self.lag_ns + drift_ns)
         if self._late_run is None:
             return [block]
         caught_up = [*self._held, block]
         self._held.clear()
-        self._late_run, self._is_late_after_gap = None, False
+        self._late_run = None
+        self._is_late_after_gap = False
         return caught_up
 
     def _cross_gap(self, gap_ns: int, lag_ns: int) -> None:
@@ -97,13 +102,16 @@ class Arrivals:
         if gap_ns < 0:
             self.lag_ns -= gap_ns
         self.jumps += gap_ns < 0 or lag_ns < self.lag_ns - THRESHOLDS.jitter_ns
-        self._late_run, self._is_late_after_gap = None, lag_ns > self.lag_ns + self._tolerance_ns
+        self._late_run = None
+        self._is_late_after_gap = lag_ns > self.lag_ns + self._tolerance_ns
 
     def _settle_at(self, lag_ns: int) -> None:
         """The blocks have not caught up. If that began at a gap, the timestamps jumped there."""
         self._drop_held()
-        self.lag_ns, self.jumps = lag_ns, self.jumps + self._is_late_after_gap
-        self._late_run, self._is_late_after_gap = None, False
+        self.lag_ns = lag_ns
+        self.jumps = self.jumps + self._is_late_after_gap
+        self._late_run = None
+        self._is_late_after_gap = False
 
     def _hold(self, block: SampleBlock) -> list[SampleBlock]:
         self._held.append(block)

@@ -50,7 +50,8 @@ class HostClock:
         return ContinuousNs(now_ns + self.offset_ns)
 
     def update(self, utc_ns: int, now_ns: MonotonicNs, kernel: KernelClock) -> None:
-        self.kernel, utc_s = kernel, utc_ns // NS
+        self.kernel = kernel
+        utc_s = utc_ns // NS
         self.is_reference = self.synchronised and kernel.likely_error_s < THRESHOLDS.reference_error_s
         self.tolerance_ns = THRESHOLDS.host_agreement_ns + round(kernel.likely_error_s * NS) * self.is_reference
         if self.synchronised or kernel.leap_direction:

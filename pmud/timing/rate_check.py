@@ -14,7 +14,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 class _Scale:
     def __init__(self, arrivals_per_point: int, agreement: float) -> None:
-        self._arrivals_per_point, self._agreement = arrivals_per_point, agreement
+        self._arrivals_per_point = arrivals_per_point
+        self._agreement = agreement
         self._gathered: list[Arrival] = []
         self._groups: deque[list[Arrival]] = deque(maxlen=THRESHOLDS.rate_slopes + 1)
         self.points: deque[Arrival] = deque(maxlen=THRESHOLDS.rate_slopes + 1)
@@ -31,7 +32,8 @@ class _Scale:
 
     def even_error(self) -> float | None:
         """The slope of the lag, if it is even and beyond any crystal's error."""
-        first, last = self.points[0], self.points[-1]
+        first = self.points[0]
+        last = self.points[-1]
         if abs(last.lag_ns - first.lag_ns) < THRESHOLDS.rate_evidence_ns:
             return None
         # On a steep slope the least lag of a group is at its end, whatever its jitter. So the slope is taken out first.
@@ -40,7 +42,8 @@ class _Scale:
             return None
         if min(slopes) * max(slopes) <= 0 or min(slopes) < 1 / THRESHOLDS.backlog_speed - 1:
             return None
-        least, greatest = min(map(abs, slopes)), max(map(abs, slopes))
+        least = min(map(abs, slopes))
+        greatest = max(map(abs, slopes))
         return trend if least > THRESHOLDS.crystal_error and greatest < self._agreement * least else None
 
     def rules_out(self, error: float) -> bool:

@@ -43,7 +43,8 @@ class Sequencer:
     )  # fmt: skip
 
     def __init__(self, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]) -> None:
-        self._on_loss, self._on_jump = on_loss, on_jump
+        self._on_loss = on_loss
+        self._on_jump = on_jump
         self.end_ns = 0
         """Where the next block should start, or 0 before the first."""
         self._rate_hz = 0.0
@@ -59,12 +60,15 @@ class Sequencer:
         return now_ns - self._advanced_ns >= THRESHOLDS.pause_ns
 
     def forget(self) -> None:
-        self.end_ns, self._rate_hz, self._held = 0, 0.0, []
+        self.end_ns = 0
+        self._rate_hz = 0.0
+        self._held = []
 
     def takes_at_once(self, block: SampleBlock, arrival_ns: MonotonicNs) -> bool:
         """Take the block if it is exactly the next one and none is held."""
         if block.follows_exactly(self.end_ns) and block.rate_hz == self._rate_hz and not self._held:
-            self.end_ns, self._advanced_ns = block.end_ns, arrival_ns
+            self.end_ns = block.end_ns
+            self._advanced_ns = arrival_ns
             return True
         return False
 
@@ -92,7 +96,8 @@ class Sequencer:
             return [block]
         lag_ns = arrival_ns - block.end_ns
         if self._continues(block):
-            self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
+            self.end_ns = block.end_ns
+            self._rate_hz = block.rate_hz
             released = [block, *self._release_followers(block, lag_ns)] if self._held else [block]
         elif self._held and self._continues(self._held[-1].block):  # the second has slipped to the held block
             released = self._release_followers(block, lag_ns) + self.push(block, arrival_ns)
@@ -130,7 +135,8 @@ class Sequencer:
 
     def _follow_run(self, place: int, lag_ns: int) -> list[SampleBlock]:
         """Move the timeline to the run of held blocks that begins at this place."""
-        earlier, self._held = self._held[:place], self._held[place:]
+        earlier = self._held[:place]
+        self._held = self._held[place:]
         first = self._held[0].block
         # Earlier blocks that lie inside the gap are counted with it. Any others have a wrong timestamp.
         if wild := sum(not self.end_ns < held.block.start_ns < first.start_ns for held in earlier):
@@ -152,13 +158,16 @@ class Sequencer:
 
     def _release_followers(self, last: SampleBlock, lag_ns: int) -> list[SampleBlock]:
         """The held blocks that now continue the timeline. `lag_ns` is that of the block that has just come."""
-        released, kept = [], []
+        released = []
+        kept = []
         for held in sorted(self._held, key=lambda held: held.block.start_ns):
-            block, ahead_ns = held.block, held.block.start_ns - self.end_ns
+            block = held.block
+            ahead_ns = held.block.start_ns - self.end_ns
             # If the held block came much earlier than the new one, by their timestamps, one of those is wrong.
             is_timely = held.lag_ns >= lag_ns - THRESHOLDS.early_block_ns - 2 * block.duration_ns
             if is_timely and _follows(block, self.end_ns, self._rate_hz):
-                self.end_ns, self._rate_hz = held.end_ns, block.rate_hz
+                self.end_ns = held.end_ns
+                self._rate_hz = block.rate_hz
                 released.append(block)
             elif is_timely and 0 < ahead_ns <= THRESHOLDS.reorder_ns + 2 * block.duration_ns:
                 kept.append(held)

@@ -87,7 +87,9 @@ class ClockStatus:
     """How often a device's timestamps have stepped. A link that gets slower or quicker makes no step."""
 
     def update(self, offset_ns: int, knows_utc: bool, now_ns: MonotonicNs) -> None:
-        self.offset_ns, self.knows_utc, self.updated_ns = offset_ns, knows_utc, now_ns
+        self.offset_ns = offset_ns
+        self.knows_utc = knows_utc
+        self.updated_ns = now_ns
 
 
 class StateMachine:
@@ -115,7 +117,8 @@ class StateMachine:
 
     def note_check(self, problem: ClockProblem | None, now_ns: MonotonicNs) -> None:
         if problem:
-            self._failure, self._failed_ns = problem, now_ns
+            self._failure = problem
+            self._failed_ns = now_ns
         has_recovered = now_ns - self._failed_ns >= THRESHOLDS.recovery_ns
         self._apply(ClockEvent.PASSED_CHECKS if has_recovered else ClockEvent.FAILED_CHECK)
 

@@ -35,8 +35,11 @@ class Timekeeper:
         on_loss: Callable[[str, int], None],
         on_jump: Callable[[str], None],
     ) -> None:
-        self.rules, self.on_loss, self.on_jump = rules, on_loss, on_jump
-        self._machine, self._sequencer = StateMachine(), Sequencer(self._lose, self._jump)
+        self.rules = rules
+        self.on_loss = on_loss
+        self.on_jump = on_jump
+        self._machine = StateMachine()
+        self._sequencer = Sequencer(self._lose, self._jump)
         context = ClockContext(rules, host, self._sequencer, self._machine, status, self._lose, self._jump)
         self._for_timestamps = CounterClock(context) if rules.counts_within_second else StampedClock(context)
         self._for_counts = FreeRunningClock(context) if rules.pps_channel is None else PulseClock(context)

@@ -120,11 +120,14 @@ class TimestampValidator(TimeValidator):
             problem = self._against_its_past(lag_ns, time_ns, has_jumped=jumps != self._jumps_at_usual_lag)
         if jumps != self._jumps and not problem:
             problem = ClockProblem(ConditionKind.TIME_JUMPED, "the ADC's timestamps have jumped")
-        self._jumps, self._problem = jumps, problem or self._problem
+        self._jumps = jumps
+        self._problem = problem or self._problem
         return problem
 
     def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
-        self._usual_lag_ns, self._jumps_at_usual_lag, self._problem = lag_ns, self._jumps, None
+        self._usual_lag_ns = lag_ns
+        self._jumps_at_usual_lag = self._jumps
+        self._problem = None
         self._locked_ns = now_ns if is_locked else None
         return 0
 
@@ -185,18 +188,22 @@ class SecondMarkValidator(TimeValidator):
         return self._unknown_second(lag_ns)
 
     def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
-        lag_ns, usual_ns = lag_ns - self._seconds_ns, self._usual_lag_ns
+        lag_ns = lag_ns - self._seconds_ns
+        usual_ns = self._usual_lag_ns
         if usual_ns is not None and abs(lag_ns - usual_ns) <= self.tolerance_ns:
             # The usual lag moves no faster than a crystal drifts. Otherwise a backlog that drains in small steps
             # could move it by a whole second.
             lag_ns = usual_ns + round(clamp(lag_ns - usual_ns, (now_ns - self._accepted_ns) / THRESHOLDS.drift_parts))
-        self._usual_lag_ns, self._accepted_ns = lag_ns, now_ns
+        self._usual_lag_ns = lag_ns
+        self._accepted_ns = now_ns
         return self._seconds_ns
 
     def _against_its_past(self, lag_ns: int) -> ClockProblem | None:
         """Without a reference clock, count the seconds on, or take them from a host that agrees closely."""
-        agreement_ns, from_host_ns = THRESHOLDS.host_agreement_ns, lag_ns + self._host.offset_ns
-        has_stepped, self._from_host_ns = abs(from_host_ns - self._from_host_ns) > agreement_ns // 2, from_host_ns
+        agreement_ns = THRESHOLDS.host_agreement_ns
+        from_host_ns = lag_ns + self._host.offset_ns
+        has_stepped = abs(from_host_ns - self._from_host_ns) > agreement_ns // 2
+        self._from_host_ns = from_host_ns
         if self._usual_lag_ns is not None and abs(lag_ns - self._usual_lag_ns) <= self.tolerance_ns:
             return None
         # A host that was far off, and agrees again without a step, has drifted by a whole second.

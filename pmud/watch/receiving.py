@@ -65,7 +65,9 @@ def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer:
     listener = Listener(lambda origin, code: consumer_for(origin, f", IDCODE {code}"), False, _MOST_STREAMS)
 
     async def attempt() -> None:
-        frames, heard_s, checked_s = viewer.frames, time.monotonic(), 0.0
+        frames = viewer.frames
+        heard_s = time.monotonic()
+        checked_s = 0.0
         while (now_s := time.monotonic()) < heard_s + timeout_s + viewer.interval_s:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_CHECK_S):
@@ -76,7 +78,8 @@ def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer:
                 checked_s = now_s
                 listener.expire(monotonic_ns())
             if viewer.frames > frames:
-                frames, heard_s = viewer.frames, time.monotonic()
+                frames = viewer.frames
+                heard_s = time.monotonic()
             await asyncio.sleep(0)  # under a flood, receiving never waits
         if listener.has_config:
             raise RunError(f"no readable data frame came in {timeout_s:g} s")
@@ -106,5 +109,5 @@ async def receive(attempt: Attempt, viewer: Viewer, retry_saying: Callable[[str]
     await asyncio.wait([work, done], return_when=asyncio.FIRST_COMPLETED)
     work.cancel()
     done.cancel()
-    with suppress(asyncio.CancelledError, *[RunError] * viewer.is_done.is_set()):
+    with suppress(asyncio.CancelledError, *([RunError] if viewer.is_done.is_set() else [])):
         await work

@@ -24,19 +24,25 @@ class Viewer:
 
     def __init__(self, count: int | None, as_json: bool, storing: Storing | None, say: Callable[[str], None]) -> None:
         self.is_done = asyncio.Event()
-        self.frames, self.interval_s = 0, 0.0
+        self.frames = 0
+        self.interval_s = 0.0
         self.trouble = ""
         """The last reason that was given for a new connection."""
         self.storing = storing
-        self._count, self._as_json, self._say = count, as_json, say
-        self._console, self._shown_s = Console(), 0.0
+        self._count = count
+        self._as_json = as_json
+        self._say = say
+        self._console = Console()
+        self._shown_s = 0.0
         self._live = Live(console=self._console, auto_refresh=False)
         self._remarks: set[str] = set()
 
     def take(self, config: DeviceConfig, raw: bytes) -> None:
         if self.trouble:
             self._say("frames come again")
-        self.frames, self.interval_s, self.trouble = self.frames + 1, max(0, -config.config.rate), ""
+        self.frames = self.frames + 1
+        self.interval_s = max(0, -config.config.rate)
+        self.trouble = ""
         self._show(config, raw)
         if self.frames == self._count:
             self.is_done.set()
@@ -49,7 +55,8 @@ class Viewer:
         if self._as_json:
             print(json.dumps(display.as_json(config.config, frame)), flush=True)
             return
-        table, self._shown_s = display.as_table(config.config, frame, self.frames), time.monotonic()
+        table = display.as_table(config.config, frame, self.frames)
+        self._shown_s = time.monotonic()
         if console.is_terminal:
             self._live.start()
             self._live.update(table, refresh=True)
@@ -72,7 +79,9 @@ class ViewedStream(FrameConsumer):
     """
 
     def __init__(self, viewer: Viewer, name: Callable[[DeviceConfig], str], label: str = "") -> None:
-        self._viewer, self._name, self._label = viewer, name, label
+        self._viewer = viewer
+        self._name = name
+        self._label = label
         self._config: DeviceConfig | None = None
 
     def _stored(self, config: DeviceConfig | None) -> StoredStream | None:

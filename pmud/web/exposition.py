@@ -21,7 +21,8 @@ from pmud.web.metrics import METRICS, samples
 
 Item = TypeVar("Item")
 
-_TURN_S, _PAUSE_S = 0.0005, 0.001
+_TURN_S = 0.0005
+_PAUSE_S = 0.001
 # Formatting this many samples takes less than a turn.
 _PIECE_SAMPLES = 50
 
@@ -35,6 +36,7 @@ class _Fixed(Collector):
 
 
 async def in_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
+    """The items, with a pause for the work loop after each short turn."""
     turn_ends_s = time.monotonic() + _TURN_S
     for item in items:
         yield item
@@ -70,7 +72,8 @@ class Exposition:
     """Answers the scrapes, one at a time."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._one_at_a_time = state, asyncio.Lock()
+        self._state = state
+        self._one_at_a_time = asyncio.Lock()
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)
 

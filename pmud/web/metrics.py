@@ -139,8 +139,12 @@ def _input(station: Station, now_ns: MonotonicNs) -> Iterator[Sample]:
 
 
 def _measurements(station: Station, now_ns: MonotonicNs) -> Iterator[Sample]:
-    layout, window, lead = station.layout, station.recent.window(now_ns), station.layout.lead.main_row
-    now, least, greatest = window[-1], np.fmin.reduce(window), np.fmax.reduce(window)
+    layout = station.layout
+    window = station.recent.window(now_ns)
+    lead = station.layout.lead.main_row
+    now = window[-1]
+    least = np.fmin.reduce(window)
+    greatest = np.fmax.reduce(window)
     yield "nominal_frequency_hertz", {}, layout.nominal_hz
     yield "frequency_hertz", {}, now[lead, report.FREQUENCY]
     yield "frequency_min_hertz", {}, least[lead, report.FREQUENCY]

@@ -22,7 +22,9 @@ from pmud.web.exposition import in_turns
 
 LEVELS = ("good", "unknown", "warning", "critical")
 # The critical limits are those of the alert rules in deploy/prometheus.
-_FREQUENCY_WARNING_HZ, _FREQUENCY_CRITICAL_HZ, _VOLTAGE_SHARE = 0.2, 0.5, 0.1
+_FREQUENCY_WARNING_HZ = 0.2
+_FREQUENCY_CRITICAL_HZ = 0.5
+_VOLTAGE_SHARE = 0.1
 # All viewers share one look at the stations for this long.
 _KEPT_NS = NS // 2
 # Angles are compared at the last whole second that is this old, so that the slower stations have reported it.
@@ -68,7 +70,9 @@ def _grid_findings(station: Station, latest: Floats | None) -> Iterator[Finding]
 
 def station_row(station: Station, conditions: Iterable[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
     """One station, as /api/v1/stations gives it. `conditions` are those that concern it."""
-    layout, latest, lead = station.layout, station.recent.latest(now_ns), station.layout.lead
+    layout = station.layout
+    latest = station.recent.latest(now_ns)
+    lead = station.layout.lead
     is_good = latest is not None and latest[lead.main_row, report.FLAGS] < report.INVALID
     values = latest[lead.main_row].tolist() if latest is not None and is_good else [math.nan] * report.COLUMNS
     volts = values[report.MAGNITUDE] if lead.kind == "voltage" else math.nan
@@ -118,7 +122,8 @@ def grouped(conditions: Iterable[Condition]) -> list[dict[str, Any]]:
 
 
 def _rank(row: dict[str, Any]) -> tuple[int, int]:
-    grid, data = LEVELS.index(row["grid"]["level"]), LEVELS.index(row["data"]["level"])
+    grid = LEVELS.index(row["grid"]["level"])
+    data = LEVELS.index(row["data"]["level"])
     return -max(grid, data), -grid
 
 
@@ -126,7 +131,9 @@ class Overview:
     """Answers /api/v1/stations for all viewers. It works on the work loop, in short turns."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._one_at_a_time, self._made_ns = state, asyncio.Lock(), 0
+        self._state = state
+        self._one_at_a_time = asyncio.Lock()
+        self._made_ns = 0
         self._rows: list[tuple[Station, dict[str, Any]]] = []
         self._conditions: list[Condition] = []
         self._texts: dict[str | None, bytes] = {}
@@ -146,7 +153,9 @@ class Overview:
             return station, station_row(station, own, monotonic_ns())
 
         rows = map(with_row, list(self._state.stations.values()))
-        self._rows, self._texts, self._made_ns = [each async for each in in_turns(rows)], {}, monotonic_ns()
+        self._rows = [each async for each in in_turns(rows)]
+        self._texts = {}
+        self._made_ns = monotonic_ns()
 
     async def conditions(self) -> list[Condition]:
         async with self._one_at_a_time:

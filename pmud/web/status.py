@@ -18,7 +18,8 @@ from pmud.web.overview import concerning, grouped, station_row
 
 _TREND_POINTS = 5 * RECENT_S
 _WAVEFORM_CYCLES = 2
-_LISTED_CLIENTS, _LISTED_CIRCUITS = 100, 64
+_LISTED_CLIENTS = 100
+_LISTED_CIRCUITS = 64
 _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RANGE: "out of range", Flag.DEAD: "dead"}
 
 
@@ -27,7 +28,8 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
     station = state.stations.get(name or next(iter(state.stations), ""))
     if station is None:
         return {"stations": list(state.stations), "pmu": None}
-    own, archive = concerning(station, conditions), state.archive
+    own = concerning(station, conditions)
+    archive = state.archive
     return {
         "stations": list(state.stations),
         "conditions": grouped(own + [each for each in conditions if not each.station]),
@@ -42,9 +44,12 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
 
 
 def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
-    layout, source, row = station.layout, station.input_status(now_ns), station.layout.lead.main_row
+    layout = station.layout
+    source = station.input_status(now_ns)
+    row = station.layout.lead.main_row
     window = station.recent.window(now_ns, slice(row, row + 1))[:, 0]
-    latest, waveforms = station.recent.latest(now_ns), station.waveforms(_WAVEFORM_CYCLES)
+    latest = station.recent.latest(now_ns)
+    waveforms = station.waveforms(_WAVEFORM_CYCLES)
     circuits = [
         {
             "name": name,
@@ -80,7 +85,7 @@ def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
 def _signal(name: str, values: Floats) -> dict[str, Any]:
     magnitude, angle, frequency_hz = numbers(values[: report.FREQUENCY + 1], 5)
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
-    flags += ["held"] * bool(values[report.HELD] > 0)
+    flags += ["held"] if values[report.HELD] > 0 else []
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}
 
 

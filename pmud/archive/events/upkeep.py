@@ -15,7 +15,8 @@ from pmud.base.samples import NS
 from pmud.config.storage import RetentionLimits
 
 # The timeline gets this much, which is about 25000 events, but no more than this share of max_gb.
-_TIMELINE_BYTES, _TIMELINE_SHARE = 8 << 20, 0.05
+_TIMELINE_BYTES = 8 << 20
+_TIMELINE_SHARE = 0.05
 # A full timeline is thinned to this share of its room, so that it need not be read again at once.
 _THINNED_SHARE = 0.75
 # Intervals, with the events that were measured in them, get no more than this share of max_gb.

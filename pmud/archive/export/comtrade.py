@@ -85,7 +85,8 @@ class _Timeline:
         rises: NDArray[np.bool_] = table.times_ns > before_ns[:-1]
         self._note_leap(table.time_quality)
         table = table.rows(rises)
-        self._last_ns, self.left_out = int(before_ns[-1]), self.left_out + int((~rises).sum())
+        self._last_ns = int(before_ns[-1])
+        self.left_out = self.left_out + int((~rises).sum())
         if len(table):
             self.start_ns = self.start_ns if self.count else int(table.times_ns[0]) // 1000 * 1000
             even_ns = (self.count + np.arange(len(table))) * self._interval_ns
@@ -123,14 +124,18 @@ def write_comtrade(
 ) -> None:
     """Write the tables of a span as a .cfg and a .dat file."""
     columns = span.columns.all
-    analogs, words = [each for each in columns if not each.is_word], [each for each in columns if each.is_word]
+    analogs = [each for each in columns if not each.is_word]
+    words = [each for each in columns if each.is_word]
     if not columns:
         raise InputError("these frames hold no PMU")
-    first, tick_ns = span.configs[0], _tick_ns(span)
-    timeline, ranges = _Timeline(frame_interval_s(first) * NS), _Ranges(analogs, words)
+    first = span.configs[0]
+    tick_ns = _tick_ns(span)
+    timeline = _Timeline(frame_interval_s(first) * NS)
+    ranges = _Ranges(analogs, words)
     data_path = path.with_suffix(".DAT" if path.suffix.isupper() else ".dat")
     with ExitStack() as stack:
-        draft, data_draft = stack.enter_context(replacing(path)), stack.enter_context(replacing(data_path))
+        draft = stack.enter_context(replacing(path))
+        data_draft = stack.enter_context(replacing(data_path))
         target = stack.enter_context(data_draft.open("wb"))
         # Integers need the ranges, which are known only at the end. So floats are written first.
         floats = stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) if revision == 1999 else target

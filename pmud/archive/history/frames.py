@@ -48,8 +48,10 @@ class StreamFrames:
     """One stream's segments and configurations, as they were at the last `refresh`."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._listed_at = folder, -1
-        self._reader, self._ids = SegmentReader(), dict[int, list[list[int]]]()
+        self._folder = folder
+        self._listed_at = -1
+        self._reader = SegmentReader()
+        self._ids = dict[int, list[list[int]]]()
         self.segments: list[Segment] = []
         """In the order of their first seconds, as is `firsts_s`."""
         self.firsts_s: list[int] = []
@@ -68,7 +70,8 @@ class StreamFrames:
             return
         listed = layout.segments(self._folder)
         self._listed_at = changed_ns if abs(time.time_ns() - changed_ns) > _SETTLED_NS else -1
-        self.newest, self.segments = max(listed, default=None), sorted(listed, key=lambda each: each.first_s)
+        self.newest = max(listed, default=None)
+        self.segments = sorted(listed, key=lambda each: each.first_s)
         self.firsts_s = [each.first_s for each in self.segments]
         self._changes = []
         for segment in self.segments:
@@ -76,7 +79,8 @@ class StreamFrames:
                 self._changes.append((segment.first_s, own))
         known = list({id(each): each for _, each in self._changes}.values())
         if list(map(id, known)) != list(map(id, self.known)):
-            self.known, self.columns = known, Columns([each.config for each in known])
+            self.known = known
+            self.columns = Columns([each.config for each in known])
             self._ids.clear()
 
     @property
@@ -134,7 +138,8 @@ class StreamFrames:
 
     def bytes_in(self, first_ns: int, end_ns: int, enough: int) -> int:
         """About how many bytes of frames a span has. The count stops when it is past `enough`."""
-        size, first_s = 0, max(first_ns // NS, self.firsts_s[0] - SLACK_S)
+        size = 0
+        first_s = max(first_ns // NS, self.firsts_s[0] - SLACK_S)
         for segment in self.beginning_in(first_s, end_ns // NS - SEGMENT_S):
             with suppress(FileNotFoundError):
                 size += segment.path.stat().st_size
@@ -144,7 +149,8 @@ class StreamFrames:
 
     def pieces(self, first_ns: int, end_ns: int) -> list[Piece]:
         """Where the frames of a span lie, with some more on either side."""
-        first_s, last_s = first_ns // NS, (end_ns - 1) // NS
+        first_s = first_ns // NS
+        last_s = (end_ns - 1) // NS
         pieces = []
         for segment in self.beginning_in(first_s - SEGMENT_S + 1, last_s + SLACK_S + 1):
             with suppress(FileNotFoundError):  # retention came first
@@ -163,7 +169,8 @@ class StreamFrames:
             if not (wanted := [k for k, each in enumerate(ids) if each in summary.rows]):
                 continue
             pmu = series.pmu(place)
-            values, is_locked = usable_values(pmu, wanted), is_synchronised(pmu)
+            values = usable_values(pmu, wanted)
+            is_locked = is_synchronised(pmu)
             extras = np.where(is_locked, values, np.float32(np.nan))
             extras[[not is_angle(ids[k]) for k in wanted]] = np.nan
             if wanted[0] == 0:

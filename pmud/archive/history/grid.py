@@ -44,7 +44,8 @@ class PointGrid:
 
     def frames_due(self, periods: Sequence[Period], longer_ns: int = 0) -> Floats:
         """The fewest frames that each interval holds if none is missing, were it longer by `longer_ns`."""
-        due, edges_ns = np.zeros(len(self.starts_ns)), np.append(self.starts_ns, self.end_ns)
+        due = np.zeros(len(self.starts_ns))
+        edges_ns = np.append(self.starts_ns, self.end_ns)
         for first_ns, end_ns, interval_ns in _rates(periods):
             first = max(0, int(np.searchsorted(edges_ns, first_ns, "right")) - 1)
             own_ns = edges_ns[first : np.searchsorted(edges_ns, end_ns) + 1]
@@ -64,7 +65,8 @@ def _rates(periods: Sequence[Period]) -> list[tuple[int, int, float]]:
     """Each rate's start, end and time between frames. The second in which a rate changes goes to the slower one."""
     rates: list[tuple[int, int, float]] = []
     for first_ns, end_ns, config in periods:
-        interval_ns, start_ns = interval_ns_of(config), first_ns
+        interval_ns = interval_ns_of(config)
+        start_ns = first_ns
         if rates:
             last_first_ns, last_end_ns, last_interval_ns = rates[-1]
             if interval_ns == last_interval_ns:
@@ -99,7 +101,8 @@ def _missing_ns(times_ns: Integers, intervals_ns: Floats, first_ns: int, end_ns:
 
 
 def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: float) -> PointGrid:
-    first_ns, end_ns = first_ns - _FLOAT_ERROR_NS, end_ns - _FLOAT_ERROR_NS
+    first_ns = first_ns - _FLOAT_ERROR_NS
+    end_ns = end_ns - _FLOAT_ERROR_NS
     # The frames just outside the span tell whether any are missing at its ends.
     wider_ns = first_ns - round(2 * slowest_ns), end_ns + round(2 * slowest_ns)
     found = [(each.times_ns, interval_ns_of(each.config)) for each in frames_in(frames, *wider_ns) if len(each)]

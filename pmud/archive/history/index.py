@@ -21,7 +21,8 @@ from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.archive.segments import frame_interval_s
 from pmud.base.samples import NS
 
-_BRANCHES, _LEVELS = 8, 6
+_BRANCHES = 8
+_LEVELS = 6
 # A node holds 8 x 8 x 8 intervals. So each of them is as long as the whole window of a node three levels down.
 _WINDOW_LEVELS = 3
 _WINDOW_INTERVALS = _BRANCHES**_WINDOW_LEVELS
@@ -51,8 +52,10 @@ class Index:
     """
 
     def __init__(self, stream_folder: Path, folder: Path) -> None:
-        self.frames, self._folder = StreamFrames(stream_folder), folder
-        self.finest_ns, self._deadline_s = NS, 0.0
+        self.frames = StreamFrames(stream_folder)
+        self._folder = folder
+        self.finest_ns = NS
+        self._deadline_s = 0.0
         self._naming = ""
         self._checked: dict[str, int] = {}  # the signatures of the nodes that `build` has found up to date
 
@@ -61,7 +64,8 @@ class Index:
         # A station's columns get other ids when a second device takes its name, so the files must be made anew.
         shared = sorted(self.frames.columns.shared_identities)
         self._naming = f"_{zlib.crc32(repr(shared).encode()):08x}" if shared else ""
-        self._deadline_s, finest_s = time.monotonic() + patience_s, 1
+        self._deadline_s = time.monotonic() + patience_s
+        finest_s = 1
         for config, _, frame_size in self.frames.known:
             cell_bytes = CELL_BYTES * sum(map(len, self.frames.ids(config)))
             while cell_bytes > _FINEST_SHARE * frame_size * finest_s / (frame_interval_s(config) or 1):
@@ -85,8 +89,10 @@ class Index:
             for piece in self.frames.pieces(first_ns, end_ns):
                 self._add_frames(summary, piece, first_ns, end_ns)
             return
-        width_ns, finer = self._width_ns(level), max(0, level - _WINDOW_LEVELS) if level else -1
-        inner_ns, inner_end_ns = -(-first_ns // width_ns) * width_ns, end_ns // width_ns * width_ns
+        width_ns = self._width_ns(level)
+        finer = max(0, level - _WINDOW_LEVELS) if level else -1
+        inner_ns = -(-first_ns // width_ns) * width_ns
+        inner_end_ns = end_ns // width_ns * width_ns
         if inner_ns >= inner_end_ns:
             self._fill(summary, first_ns, end_ns, finer)
             return
@@ -111,7 +117,8 @@ class Index:
             yield _Node(level, window, segments, f"{level}_{window}{self._naming}.index")
 
     def _children(self, node: _Node, first_s: int = 0, end_s: int = 2**32) -> Iterator[_Node]:
-        own_first_s, own_end_s = node.segments[0].first_s, node.segments[-1].first_s + 1
+        own_first_s = node.segments[0].first_s
+        own_end_s = node.segments[-1].first_s + 1
         return self._nodes(node.level - 1, max(first_s, own_first_s), min(end_s, own_end_s))
 
     def _add_frames(self, summary: Summary, piece: Piece, first_ns: int, end_ns: int) -> None:
@@ -188,7 +195,8 @@ class Index:
             summary.add_cells([stored.ids[row] for row in kept], summary.width_ns, stored.first, stored.cells[:, kept])
         sources |= {path.name: (each.first_s, 0) for each in node.segments for path in each.withdrawals}
         for piece in rest:
-            name, first_s = piece.segment.path.name, piece.segment.first_s
+            name = piece.segment.path.name
+            first_s = piece.segment.first_s
             for series, end in self.frames.read(piece):
                 self.frames.summarise(series, summary)
                 sources[name] = first_s, end
@@ -203,10 +211,12 @@ class Index:
 
     def build(self) -> None:
         """Bring every file up to date, the newest first, and delete those of windows that have no segment."""
-        present, needed = {each.name for each in layout.entries(self._folder)}, set()
+        present = {each.name for each in layout.entries(self._folder)}
+        needed = set()
         for level in range(_LEVELS):
             for node in reversed(list(self._nodes(level, 0, 2**32))):
-                name, signature = node.file_name, _signature(node)
+                name = node.file_name
+                signature = _signature(node)
                 if level and (self._is_growing(node) or len(list(self._children(node))) < 2):
                     continue
                 needed.add(name)

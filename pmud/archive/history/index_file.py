@@ -40,7 +40,8 @@ def write_index_file(path: Path, summary: Summary, sources: object) -> None:
     first, end = (int(filled[0]), int(filled[-1]) + 1) if len(filled) else (0, 0)
     cells = summary.cells[..., first:end].astype("<f4")
     cells[SUM] = summary.means[:, first:end]
-    columns, text = [cells[:, row].tobytes() for row in range(len(summary.ids))], json.dumps(sources).encode()
+    columns = [cells[:, row].tobytes() for row in range(len(summary.ids))]
+    text = json.dumps(sources).encode()
     head = _HEADER.pack(_MARK, summary.width_ns, summary.first + first, end - first, len(columns), len(text))
     head += np.array(list(zip(summary.ids, map(zlib.crc32, columns), strict=True)), _ENTRY).tobytes() + text
     draft = path.with_name(f"{path.name}.{os.getpid()}.draft")
@@ -62,14 +63,16 @@ def read_index_file(path: Path, width_ns: int, wanted: Container[int] | None) ->
     """
     with suppress(OSError, struct.error, ValueError), path.open("rb") as file:
         mark, own_width_ns, first, count, columns, text_bytes = _HEADER.unpack(head := file.read(_HEADER.size))
-        table_bytes, column_bytes = columns * _ENTRY.itemsize, count * CELL_BYTES
+        table_bytes = columns * _ENTRY.itemsize
+        column_bytes = count * CELL_BYTES
         start = _HEADER.size + table_bytes + text_bytes + 4
         if (mark, own_width_ns, os.fstat(file.fileno()).st_size) != (_MARK, width_ns, start + columns * column_bytes):
             return None
         rest = file.read(start - _HEADER.size)
         if zlib.crc32(head + rest[:-4]) != int.from_bytes(rest[-4:]):
             return None
-        ids, parts = [], []
+        ids = []
+        parts = []
         for row, (column, checksum) in enumerate(np.frombuffer(rest, _ENTRY, columns).tolist()):
             if wanted is None or column in wanted:
                 ids.append(column)

@@ -53,7 +53,8 @@ def indexes(folders: Folders, stream: str | None, patience_s: float) -> dict[str
 
 def build_some(folders: Folders, seconds: float) -> bool:
     """Work on the indexes for about this long. True if they are then up to date."""
-    end_s, streams = time.monotonic() + seconds, layout.streams(folders.archive).values()
+    end_s = time.monotonic() + seconds
+    streams = layout.streams(folders.archive).values()
     try:
         for folder in streams:
             with suppress(OSError):  # a query of that stream tells the reason

@@ -31,14 +31,21 @@ from pmud.base.phasor_table import Column, frame_column
 from pmud.base.samples import NS, Floats
 from pmud.c37118.status import DO_NOT_USE
 
-MAX_POINTS, MAX_COLUMNS, MAX_VALUES = 10_000, 64, 100_000
-GAP, INVALID, UNSYNCHRONISED, UNPAIRED, REPEATED = 1, 2, 4, 8, 16
+MAX_POINTS = 10_000
+MAX_COLUMNS = 64
+MAX_VALUES = 100_000
+GAP = 1
+INVALID = 2
+UNSYNCHRONISED = 4
+UNPAIRED = 8
+REPEATED = 16
 # A query builds what the index lacks, but only for this long.
 _PATIENCE_S = 20
 _END_OF_TIME_NS = 2**32 * NS
 # Frames of two streams are of one instant if they agree to this, plus one count of the coarser TIME_BASE. That count is
 # allowed for only up to a millisecond.
-_SAME_INSTANT_NS, _COARSEST_COUNT_NS = 100_000, 1_000_000
+_SAME_INSTANT_NS = 100_000
+_COARSEST_COUNT_NS = 1_000_000
 # A stream with less than one frame a second seldom has one at an interval's start. Its angles are compared frame by
 # frame, as long as that takes no more than this.
 _MOST_SLOW_BYTES = 16 << 20
@@ -129,7 +136,8 @@ def _find(folders: Folders, stream: str | None, headings: Sequence[str], key: st
 
 def _summarise(source: _Source, ids: Sequence[int], grid: PointGrid, early_ns: int = 0) -> Summary:
     """Where the points are frames, those that are stamped up to `early_ns` before a point count for it."""
-    summary, early_ns = grid.summary(ids), 0 if grid.width_ns else early_ns
+    summary = grid.summary(ids)
+    early_ns = 0 if grid.width_ns else early_ns
     if grid.width_ns >= source.index.finest_ns:
         source.index.fill(summary, grid.first_ns, grid.end_ns)
         return summary
@@ -165,7 +173,8 @@ def _wrapped(degrees: Any) -> Any:
 def _at_instants(times_ns: Integers, values: NDArray[np.float32], wanted_ns: Integers, tolerance_ns: int) -> Floats:
     """The value at each wanted time. It is NaN if there is none, or if a clock step has left several that differ."""
     order = np.argsort(times_ns, kind="stable")
-    times_ns, padded = times_ns[order], np.append(values[order], np.nan)
+    times_ns = times_ns[order]
+    padded = np.append(values[order], np.nan)
     first, end = np.searchsorted(times_ns, [wanted_ns - tolerance_ns, wanted_ns + tolerance_ns + 1])
     return np.where((first < end) & (padded[first] == padded[end - 1]), padded[first], np.nan)
 
@@ -193,8 +202,10 @@ def _must_sample(sources: Sequence[_Source], grid: PointGrid) -> bool:
 
 def _differences(source: _Source, own: Summary, reference: _Source, grid: PointGrid) -> _Differences:
     """Angles turn with the frequency, so the index cannot hold their differences. It has one sample per interval."""
-    ids, base = list(filter(is_angle, own.ids)), reference.columns[0]
-    base_id, stat_id = reference.id_of(base), reference.stat_id(base)
+    ids = list(filter(is_angle, own.ids))
+    base = reference.columns[0]
+    base_id = reference.id_of(base)
+    stat_id = reference.stat_id(base)
     count_ns = max(NS // each.config.time_base for each in (*source.periods, *reference.periods))
     tolerance_ns = _SAME_INSTANT_NS + min(count_ns, _COARSEST_COUNT_NS)
     bases = _summarise(reference, [stat_id, base_id], grid, tolerance_ns)
@@ -240,7 +251,8 @@ def _compared(
     found: _Differences, own_id: int, own_marks: Integers, grid: PointGrid
 ) -> tuple[dict[str, Floats], Integers]:
     """The values and the marks of an angle's difference."""
-    values, marks = _values(found.usual, own_id), own_marks | found.reference_marks
+    values = _values(found.usual, own_id)
+    marks = own_marks | found.reference_marks
     values["mean"] = np.where(np.isnan(values["mean"]), _wrapped(_values(found.turned, own_id)["mean"]), values["mean"])
     is_unpaired = np.isnan(values["min"]) & (marks == 0)
     if found.is_sampled and grid.first_ns % grid.width_ns:
@@ -269,25 +281,33 @@ def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
     """The reply of /api/v1/series."""
     check_limits(query)
     source = _find(folders, query.stream, query.columns, "column")
-    frames, first_ns, end_ns = source.index.frames, query.first_ns, query.end_ns
+    frames = source.index.frames
+    first_ns = query.first_ns
+    end_ns = query.end_ns
     if first_ns is None or end_ns is None:
         first_s, end_s = frames.extent_s
-        first_ns, end_ns = first_s * NS if first_ns is None else first_ns, end_s * NS if end_ns is None else end_ns
+        first_ns = first_s * NS if first_ns is None else first_ns
+        end_ns = end_s * NS if end_ns is None else end_ns
     if first_ns >= end_ns:
         first, end = (as_utc(each * NS) for each in frames.extent_s)
         raise InputError(f"that span is empty; the frames of this stream run from {first} to {end}")
-    source, grid = source.within(first_ns, end_ns), choose_grid(frames, first_ns, end_ns, query.points)
-    ids, stat_ids = list(map(source.id_of, source.columns)), list(map(source.stat_id, source.columns))
-    summary, differences = _summarise(source, stat_ids + ids, grid), None
+    source = source.within(first_ns, end_ns)
+    grid = choose_grid(frames, first_ns, end_ns, query.points)
+    ids = list(map(source.id_of, source.columns))
+    stat_ids = list(map(source.stat_id, source.columns))
+    summary = _summarise(source, stat_ids + ids, grid)
+    differences = None
     if query.reference is not None:
         reference = _find(folders, query.reference_stream or source.stream, [query.reference], "reference")
         reference = reference.within(first_ns, end_ns)
         _check_comparable(source, reference)
         differences = _differences(source, summary, reference, grid)
-    replies, due = [], grid.frames_due(source.periods) if grid.width_ns else 1
+    replies = []
+    due = grid.frames_due(source.periods) if grid.width_ns else 1
     most_frames = _most_frames(source, grid)
     for heading, column, own_id, stat_id in zip(query.columns, source.columns, ids, stat_ids, strict=True):
-        values, marks = _values(summary, own_id), _marks(summary.cells[:, summary.rows[stat_id]], due, most_frames)
+        values = _values(summary, own_id)
+        marks = _marks(summary.cells[:, summary.rows[stat_id]], due, most_frames)
         is_sampled = False
         if differences and is_angle(own_id):
             (values, marks), is_sampled = _compared(differences, own_id, marks, grid), differences.is_sampled

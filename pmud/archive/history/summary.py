@@ -68,7 +68,9 @@ class Summary:
     """
 
     def __init__(self, ids: Sequence[int], width_ns: int, first: int, count: int) -> None:
-        self.ids, self.width_ns, self.first = list(ids), width_ns, first
+        self.ids = list(ids)
+        self.width_ns = width_ns
+        self.first = first
         self.rows = {each: row for row, each in enumerate(ids)}
         self.cells: Floats = np.full((FIELDS, len(ids), count), np.nan)
         self.cells[[SUM, COUNT]] = 0
@@ -104,7 +106,9 @@ class Summary:
             return
         if not is_within.all() or (np.diff(places) < 0).any():
             order = np.flatnonzero(is_within)[np.argsort(places[is_within], kind="stable")]
-            places, is_at_start, fields = places[order], is_at_start[order], [each[:, order] for each in fields]
+            places = places[order]
+            is_at_start = is_at_start[order]
+            fields = [each[:, order] for each in fields]
         starts = np.flatnonzero(np.diff(places, prepend=-1))
         are_angles = np.array([is_angle(each) for each in ids], bool)[:, None]
         extras = np.where(are_angles & ~is_at_start, np.nan, fields[EXTRA])

@@ -85,7 +85,8 @@ class InfluxClient:
     """
 
     def __init__(self, url: str, token_file: Path | None) -> None:
-        self._url, self._token_file = urlsplit(url), token_file
+        self._url = urlsplit(url)
+        self._token_file = token_file
         kind = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
         self._connection = kind(self._url.hostname or "", self._url.port or kind.default_port, timeout=_TIMEOUT_S)
         self._secrets = {unquote(self._url.password or ""), dict(parse_qsl(self._url.query)).get("p", "")}
@@ -93,7 +94,9 @@ class InfluxClient:
 
     def write(self, lines: Sequence[str], fresh_lines: Callable[[], Iterable[str]]) -> list[Rejection]:
         """Each line is stored or rejected, or else OutageError is raised. `fresh_lines` gives the newest ones."""
-        size, rejections, is_working = self._most_lines, [], False
+        size = self._most_lines
+        rejections = []
+        is_working = False
         todo = [lines[start : start + size] for start in range(0, len(lines), size)][::-1]
         while todo:
             batch = todo.pop()

@@ -90,7 +90,8 @@ class Forwarder:
 
     def __init__(self, archive: Path, settings: InfluxSettings) -> None:
         self.progress = Progress()
-        self._archive, self._reader = archive, SegmentReader()
+        self._archive = archive
+        self._reader = SegmentReader()
         self._threads = ThreadPoolExecutor(_MOST_REQUESTS)
         self._clients: LifoQueue[InfluxClient] = LifoQueue()
         for _ in range(_MOST_REQUESTS):
@@ -116,7 +117,8 @@ class Forwarder:
         # The streams take turns, so that one stream's backlog does not hold up the others.
         batches = _in_turns(readers)
         under_way: deque[tuple[_Batch, Future[list[Rejection]]]] = deque()
-        most, count = max(_STEP_BATCHES, len(readers)), 0
+        most = max(_STEP_BATCHES, len(readers))
+        count = 0
         try:
             for batch in islice(batches, most):
                 count += 1
@@ -162,13 +164,15 @@ class Forwarder:
                 self._note_loss(f"frames of stream {name} left the archive before they could be sent")
             elif position.sequence:
                 position.right_until_ns = 0
-            position.sequence, position.offset = files[0].sequence, 0
+            position.sequence = files[0].sequence
+            position.offset = 0
         return files
 
     def _backlog(self, name: str, segments: list[Segment]) -> int:
         """The segments between the first and the last count as the middle one, to spare a look at each."""
         with suppress(OSError, IndexError):
-            first, last = segments[0].path.stat().st_size, segments[-1].path.stat().st_size
+            first = segments[0].path.stat().st_size
+            last = segments[-1].path.stat().st_size
             between = (len(segments) - 2) * segments[len(segments) // 2].path.stat().st_size
             return max(0, (first + between + last if len(segments) > 1 else first) - self._saved.streams[name].offset)
         return 0

@@ -193,7 +193,8 @@ class DeviceClock:
             self._judge(now_ns, is_news=False)
 
     def _note_steadiness(self, now_ns: MonotonicNs) -> None:
-        status, settled = self.status, self._settled
+        status = self.status
+        settled = self._settled
         if not status.knows_utc:
             self._unlocked_ns = now_ns
         # After a step forward, the time before it may be the right one.

@@ -37,7 +37,9 @@ class DeviceCounters:
         self.frames = self.expected = self.missing = self.connections = 0
         self.faults = dict.fromkeys(DEVICE_FAULT_CAUSES, 0)
         self._periods: deque[_Period] = deque()
-        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+        self._timed = 0
+        self._latency_sum_ns = 0
+        self._latency_max_ns = -math.inf
 
     def note_latency(self, latency_ns: int) -> None:
         self._timed += 1
@@ -46,10 +48,13 @@ class DeviceCounters:
             self._latency_max_ns = latency_ns
 
     def end_period(self, expected: int, missing: int, now_ns: MonotonicNs) -> None:
-        self.expected, self.missing = self.expected + expected, self.missing + missing
+        self.expected = self.expected + expected
+        self.missing = self.missing + missing
         periods = self._periods
         periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, expected, missing))
-        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+        self._timed = 0
+        self._latency_sum_ns = 0
+        self._latency_max_ns = -math.inf
         while now_ns - periods[0].end_ns > RECENT_S * NS:
             periods.popleft()
 
@@ -94,11 +99,13 @@ class Completeness:
         first = self._end
         end = (now_ns + clock.status.offset_ns - clock.max_delay_ns) * ring.rate // NS
         if first is None or clock.jumps != self._jumps:
-            self._end, self._jumps = ring.end, clock.jumps
+            self._end = ring.end
+            self._jumps = clock.jumps
             return 0, 0
         if end <= first:
             return 0, 0
-        self._end, step = end, max(1, ring.config.interval_ns // NS)
+        self._end = end
+        step = max(1, ring.config.interval_ns // NS)
         first = max(first, end - RECENT_S * ring.rate // 2)  # older ones may have left the ring
         expected = -(-end // step) + -first // step
         return expected, max(0, expected - ring.count(first, end))

@@ -91,7 +91,10 @@ class Device(FrameConsumer):
         before: "Device | None",
     ) -> None:
         """`before` is the device that a reload replaces with this one. The streams still hold its clock status."""
-        self.settings, self.name, self._now, self._on_layout = settings, settings.name, now, on_layout
+        self.settings = settings
+        self.name = settings.name
+        self._now = now
+        self._on_layout = on_layout
         self._on_withdraw = on_withdraw
         self._host = site.host
         max_delay_ns = round(settings.max_delay_ms * 1e6)
@@ -99,8 +102,11 @@ class Device(FrameConsumer):
         if before and before.settings.description == settings.description:  # it is the same clock
             self.clock = before.clock
             self.clock.max_delay_ns = max_delay_ns
-        self.counters, self._recent_conditions, self._guard = DeviceCounters(), RecentConditions(), FloodGuard()
-        self.log, self._journal = ThrottledLog(self.name), journal
+        self.counters = DeviceCounters()
+        self._recent_conditions = RecentConditions()
+        self._guard = FloodGuard()
+        self.log = ThrottledLog(self.name)
+        self._journal = journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
         self.stations: list[DeviceStation] = []
@@ -121,8 +127,12 @@ class Device(FrameConsumer):
         if self._ring and self.config and self.config.is_repeated_by(config.raw):
             self.config = config
             return
-        ring, old = FrameRing(config), {station.source: station for station in self.stations}
-        self.config, self._ring, self.stations, twins = config, ring, [], Counter[PmuConfig]()
+        ring = FrameRing(config)
+        old = {station.source: station for station in self.stations}
+        self.config = config
+        self._ring = ring
+        self.stations = []
+        twins = Counter[PmuConfig]()
         for place, pmu in enumerate(replace(each, change_count=0) for each in config.config.pmus):
             source = DevicePmu(self.name, pmu, config.config.rate, config.config.kind, twins[pmu])
             twins[pmu] += 1
@@ -134,7 +144,10 @@ class Device(FrameConsumer):
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         soc, word = _STAMP.unpack_from(frame)
-        ring, clock, fraction, time_base = self._ring, self.clock, word & 0xFFFFFF, config.config.time_base
+        ring = self._ring
+        clock = self.clock
+        fraction = word & 0xFFFFFF
+        time_base = config.config.time_base
         if config is not self.config or not ring or fraction >= time_base:
             self._archive_only(config, frame, arrival_ns)
             return

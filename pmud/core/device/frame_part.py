@@ -22,12 +22,14 @@ def _converter(source: PmuConfig, target: PmuConfig) -> Callable[[bytes], bytes]
 
     if units(source) == units(target):
         return None
-    unpack, pack = block_struct(source).unpack, block_encoder(target)
+    unpack = block_struct(source).unpack
+    pack = block_encoder(target)
     phasors_end = 1 + 2 * len(source.phasors)
     analogs_end = phasors_end + 2 + len(source.analogs)
 
     def convert(block: bytes) -> bytes:
-        fields, values = unpack(block), list[float]()
+        fields = unpack(block)
+        values = list[float]()
         for channel, first, second in zip(source.phasors, fields[1::2], fields[2::2], strict=False):
             values += numbers.phasor_from_wire(source.format, channel, first, second)
         return pack(
@@ -55,15 +57,22 @@ class DeviceFramePart:
         self._marks = status.DATA_MODIFIED * (member.decimation > 1)
         # PDCs know the first frame of a new layout by its cleared change bit. So there the device's own is cleared too.
         self._kept_bits = ~status.CHANGE_PENDING
-        self.time_quality, self.leap_bits, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+        self.time_quality = status.CLOCK_FAULT
+        self.leap_bits = 0
+        self.invalid_cause = "missing"
 
     def encode(self, measurement: Block | None, stat: int) -> bytes:
-        kept_bits, self._kept_bits = self._kept_bits, -1
+        kept_bits = self._kept_bits
+        self._kept_bits = -1
         if measurement is None:
-            self.time_quality, self.leap_bits, self.invalid_cause = status.CLOCK_FAULT, 0, "missing"
+            self.time_quality = status.CLOCK_FAULT
+            self.leap_bits = 0
+            self.invalid_cause = "missing"
             return (stat | status.ABSENT_DATA | status.NOT_SYNCHRONISED).to_bytes(2) + self._absent
         block, quality, marks = measurement
-        self.time_quality, self.leap_bits, self.invalid_cause = quality & 15, quality & _LEAP_BITS, "marked"
+        self.time_quality = quality & 15
+        self.leap_bits = quality & _LEAP_BITS
+        self.invalid_cause = "marked"
         if self.time_quality:
             # The frame's time quality is that of its best PMU, so this one's doubt must stand in its own STAT.
             marks |= status.NOT_SYNCHRONISED

@@ -32,13 +32,17 @@ class FrameRing:
 
     def __init__(self, config: DeviceConfig) -> None:
         self.config, self.rate = config, max(1, config.config.rate)
-        self._length, self._size = RECENT_S * self.rate, config.frame_size
-        self._frames, self._numbers = bytearray(self._length * self._size), array("q", [-1]) * self._length
+        self._length = RECENT_S * self.rate
+        self._size = config.frame_size
+        self._frames = bytearray(self._length * self._size)
+        self._numbers = array("q", [-1]) * self._length
         self._is_wrong = bytearray(self._length)
-        self.end, self.updated_ns = 0, LONG_AGO
+        self.end = 0
+        self.updated_ns = LONG_AGO
 
     def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: MonotonicNs) -> None:
-        slot, size = number % self._length, self._size
+        slot = number % self._length
+        size = self._size
         self._frames[slot * size : slot * size + size], self._numbers[slot] = frame, number
         self._is_wrong[slot] = has_wrong_time
         # A late frame leaves the end where it is, but a clock that went back moves it.
@@ -47,7 +51,8 @@ class FrameRing:
         self.updated_ns = now_ns
 
     def count(self, first: int, end: int) -> int:
-        numbers, length = self._numbers, self._length
+        numbers = self._numbers
+        length = self._length
         return sum(numbers[number % length] == number for number in range(first, end))
 
     def claims(self, place: int, number: int) -> tuple[int, int]:
@@ -68,7 +73,8 @@ class FrameRing:
 
     def blocks(self, place: int, first: int, count: int) -> tuple[NDArray[np.void], NDArray[np.bool_]]:
         """One PMU's blocks, and which of them have come."""
-        kind, start = block_type(self.config.config.pmus[place]), self.config.blocks[place][0]
+        kind = block_type(self.config.config.pmus[place])
+        start = self.config.blocks[place][0]
         blocks: NDArray[np.void] = np.ndarray(self._length, kind, self._frames, start, (self._size,))
         numbers = np.arange(first, first + count)
         slots = numbers % self._length
@@ -82,7 +88,9 @@ class RecentFrames(Recent):
 
     def __init__(self, ring: FrameRing, place: int, layout: StationLayout) -> None:
         super().__init__(ring.rate, FRESH_NS + ring.config.interval_ns)
-        self._ring, self._place, self._layout = ring, place, layout
+        self._ring = ring
+        self._place = place
+        self._layout = layout
 
     def _newest(self) -> tuple[int, int]:
         return self._ring.end, self._ring.updated_ns
@@ -105,7 +113,8 @@ class RecentFrames(Recent):
         values = np.full((count, layout.row_count, report.COLUMNS), np.nan, np.float32)
         with np.errstate(invalid="ignore", over="ignore"):
             series = pmu_series(self._ring.config.config.pmus[self._place], blocks)
-            phasors, lead = values[:, : series.magnitudes.shape[1]], values[:, layout.lead.main_row]
+            phasors = values[:, : series.magnitudes.shape[1]]
+            lead = values[:, layout.lead.main_row]
             phasors[..., report.MAGNITUDE], phasors[..., report.ANGLE] = series.magnitudes, series.angles
             is_frequency = np.abs(series.frequency_hz / layout.nominal_hz - 1) <= _FREQUENCY_SHARE
             lead[:, report.FREQUENCY] = np.where(is_frequency, series.frequency_hz, np.nan)

@@ -25,12 +25,15 @@ class SpontaneousInput:
     def inspect(self, now_ns: MonotonicNs) -> None:
         self._listener.expire(now_ns)
         is_waiting = self._listener.held_bytes > 0
-        self.device.connection_trouble = "data comes, and waits for the device to send its configuration" * is_waiting
+        self.device.connection_trouble = (
+            "data comes, and waits for the device to send its configuration" if is_waiting else ""
+        )
 
 
 class _Candidate(FrameConsumer):
     def __init__(self, owner: SpontaneousInput, origin: Origin) -> None:
-        self._owner, self._origin = owner, origin
+        self._owner = owner
+        self._origin = origin
         self._config: DeviceConfig | None = None
 
     def on_config(self, config: DeviceConfig) -> None:
@@ -39,7 +42,8 @@ class _Candidate(FrameConsumer):
             self._owner.device.on_config(config)
 
     def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
-        owner, device = self._owner, self._owner.device
+        owner = self._owner
+        device = self._owner.device
         if owner.followed is not self:
             if owner.followed and device.is_up(arrival_ns):
                 sender = f"{self._origin.host}, port {self._origin.port}"
@@ -58,7 +62,8 @@ class _Candidate(FrameConsumer):
 
     def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """A device that has restarted sends from another port, and is not followed until its configuration comes."""
-        owner, followed = self._owner, self._owner.followed
+        owner = self._owner
+        followed = self._owner.followed
         is_successor = followed and followed._origin.host == self._origin.host and not owner.device.is_up(arrival_ns)
         if followed in (self, None) or is_successor:
             owner.holder = self

@@ -52,7 +52,9 @@ class DeviceStation(Station):
         layout = device_layout(source.config, device.settings.rated)
         identity = StationIdentity(device.name, source.config.station, source.config.idcode)
         super().__init__(identity, layout, RecentFrames(ring, place, layout), device.clock.status)
-        self._device, self.source, self.trigger_bit = device, source, 0
+        self._device = device
+        self.source = source
+        self.trigger_bit = 0
         self.offers: list[tuple[int, Offer]] = []
         """For each stream, the decimation and where to offer the blocks."""
         self.move(ring, place)
@@ -75,7 +77,8 @@ class DeviceStation(Station):
         return ClockState.LOCKED if self.claims_sync else ClockState.FREE_RUNNING
 
     def input_status(self, now_ns: MonotonicNs) -> InputStatus:
-        device, clock_state = self._device, self._clock_state()
+        device = self._device
+        clock_state = self._clock_state()
         is_known = self.is_up(now_ns) and clock_state is not ClockState.SUSPECT
         return InputStatus(
             f"device {device.name}: {device.settings.description}",

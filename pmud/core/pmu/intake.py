@@ -44,14 +44,16 @@ class PacketIntake:
 
     def __init__(self, pmu: IntakeOwner, before: "PacketIntake | None") -> None:
         """`before` is the intake of the same source, if a reload has replaced its PMU. The sender stays the same."""
-        self._pmu, self._counters = pmu, pmu.counters
+        self._pmu = pmu
+        self._counters = pmu.counters
         self._senders: Senders = before._senders if before else Senders(self._on_new_sender)
         self.packet_ns = float(NS)
         """How long the samples of the last packet lasted."""
         self.restart()
 
     def restart(self) -> None:
-        self._decoder, self._combiner = setup.decoder(self._pmu.settings), BlockCombiner()
+        self._decoder = setup.decoder(self._pmu.settings)
+        self._combiner = BlockCombiner()
 
     def on_reload(self, now_ns: MonotonicNs) -> None:
         self._combiner.missing_ns = 0.0
@@ -99,7 +101,8 @@ class PacketIntake:
         return first + wanted + min((end - first - wanted) // cycle, _BACKLOG_CYCLES) * cycle
 
     def _decode_one(self, batch: Batch, row: int, sender: Sender | None, now_ns: MonotonicNs) -> int:
-        senders, arrival_ns = self._senders, MonotonicNs(batch.arrivals_ns.item(row))
+        senders = self._senders
+        arrival_ns = MonotonicNs(batch.arrivals_ns.item(row))
         if sender and senders.is_other_adc(sender, arrival_ns):
             self._refuse(sender, now_ns)
             return 1
@@ -144,14 +147,16 @@ class BlockCombiner:
 
     def push(self, block: SampleBlock) -> tuple[SampleBlock, ...]:
         """The blocks that must go on now. A block that does not continue the last one goes on at once."""
-        first, samples = self._first, block.samples
+        first = self._first
+        samples = block.samples
         duration_ns = samples.shape[1] * 1e9 / block.rate_hz
         follows = block.follows_exactly(self._end_ns)
         self._end_ns = block.start_ns + int(duration_ns + 0.5)
         self.missing_ns -= duration_ns
         if first is None:
             if follows and self.missing_ns > 0:
-                self._first, self._pieces = block, [samples]
+                self._first = block
+                self._pieces = [samples]
                 return ()
             self.missing_ns = 0.0
             return (block,)
@@ -170,5 +175,7 @@ class BlockCombiner:
         return self._join(first), block
 
     def _join(self, first: SampleBlock) -> SampleBlock:
-        self._first, self.missing_ns, first.samples = None, 0.0, np.concatenate(self._pieces, 1)
+        self._first = None
+        self.missing_ns = 0.0
+        first.samples = np.concatenate(self._pieces, 1)
         return first

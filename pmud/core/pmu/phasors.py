@@ -50,7 +50,9 @@ class PhasorEstimation(SampleConsumer):
                 offer(index, (row, reports.clock), instant_ns, block_ns, now_ns)
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
-        rows, first, waveforms = self.pipeline.recent_waveform(cycles), 0, {}
+        rows = self.pipeline.recent_waveform(cycles)
+        first = 0
+        waveforms = {}
         for circuit in self.plan.circuits:
             waveforms[circuit.name] = rows[first : first + len(circuit.channels)]
             first += len(circuit.channels)

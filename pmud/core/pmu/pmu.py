@@ -52,30 +52,38 @@ class Pmu(Station):
         Its clock status is kept, so that no stream changes to a wrong time source during the reload. For the same
         source, so are the sender and all that is known of the clock: a reload must not make a wrong clock trusted.
         """
-        settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
+        settings = plan.settings
+        layout = pmu_layout(plan.settings, plan.circuits)
         recent = RecentReports(plan.outputs[0].rate, layout.row_count)
         identity = StationIdentity("", settings.station, settings.idcode)
         super().__init__(identity, layout, recent, before.clock_status if before else ClockStatus())
-        self.settings, self.host, self.counters = settings, host, InputCounters(self.recent_conditions)
+        self.settings = settings
+        self.host = host
+        self.counters = InputCounters(self.recent_conditions)
         self.log = ThrottledLog(self.name)
         has_same_source = before is not None and before.settings.source == settings.source
         self.intake: PacketIntake = PacketIntake(self, before.intake if before and has_same_source else None)
         self.phasors = PhasorEstimation(plan)
         self.phasors.watchers.append(self._keep_recent)
         self.consumers: list[SampleConsumer] = [self.phasors]
-        self._wiring, self._backoff = WiringCheck(), Backoff()
-        self._channels_needed, self._rate_hz = settings.channels_needed, 0.0
+        self._wiring = WiringCheck()
+        self._backoff = Backoff()
+        self._channels_needed = settings.channels_needed
+        self._rate_hz = 0.0
         self._now_ns = self.paused_until_ns = now_ns
         self._sampled_ns = LONG_AGO
         self._start_checks()
         if before and has_same_source and before._timekeeper.rules == self._timekeeper.rules:
             self._timekeeper = before._timekeeper
-            self._timekeeper.on_loss, self._timekeeper.on_jump = self._on_loss, self._on_jump
+            self._timekeeper.on_loss = self._on_loss
+            self._timekeeper.on_jump = self._on_jump
 
     def _start_checks(self) -> None:
-        settings, rules = self.settings, setup.time_rules(self.settings)
+        settings = self.settings
+        rules = setup.time_rules(self.settings)
         self._timekeeper = Timekeeper(rules, self.host, self.clock_status, self._on_loss, self._on_jump)
-        channels, detect_frozen = setup.screened_channels(settings), settings.source.detect_frozen
+        channels = setup.screened_channels(settings)
+        detect_frozen = settings.source.detect_frozen
         self._screen = SampleValidator(channels, settings.nominal_hz, detect_frozen, self._on_wild_sample)
 
     def follow(self, plan: PmuPlan, now_ns: MonotonicNs) -> None:

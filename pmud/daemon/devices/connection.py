@@ -16,7 +16,8 @@ from pmud.config.fields import Address
 from pmud.pdc.subscription import Subscription
 
 # This takes a whole TLS record, so that nothing waits unseen in the TLS layer. A datagram is taken whole.
-_STREAM_READ_BYTES, DATAGRAM_BYTES = 16384, 65536
+_STREAM_READ_BYTES = 16384
+DATAGRAM_BYTES = 65536
 _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 # A sender may keep the work loop busy for this long at once, and then for half of the time.
 _BUSY_NS = NS // 2
@@ -57,8 +58,11 @@ class Connection:
     )  # fmt: skip
 
     def __init__(self, route: Route, subscription: Subscription, on_open: Callable[[], None] = lambda: None) -> None:
-        self._route, self._subscription, self._on_open = route, subscription, on_open
-        self._loop, self._share = asyncio.get_running_loop(), TimeShare()
+        self._route = route
+        self._subscription = subscription
+        self._on_open = on_open
+        self._loop = asyncio.get_running_loop()
+        self._share = TimeShare()
         self._read_bytes = DATAGRAM_BYTES if route.is_udp else _STREAM_READ_BYTES
         self._timer: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None
@@ -158,7 +162,8 @@ class Connection:
 
 
 async def _open(route: Route, timeout_s: float) -> socket.socket:
-    loop, kind = asyncio.get_running_loop(), socket.SOCK_DGRAM if route.is_udp else socket.SOCK_STREAM
+    loop = asyncio.get_running_loop()
+    kind = socket.SOCK_DGRAM if route.is_udp else socket.SOCK_STREAM
     try:
         found = await loop.getaddrinfo(*route.address, type=kind)
     except (OSError, UnicodeError):
@@ -205,7 +210,8 @@ async def _shake_hands(link: ssl.SSLSocket) -> None:
 
 
 async def _until_ready(link: socket.socket, is_to_write: bool) -> None:
-    loop, is_ready = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    is_ready = asyncio.Event()
     watch, forget = (loop.add_writer, loop.remove_writer) if is_to_write else (loop.add_reader, loop.remove_reader)
     watch(link.fileno(), is_ready.set)
     try:

@@ -31,7 +31,9 @@ class DataPort:
     """
 
     def __init__(self, link: Socket, addressees: Iterable[DatagramReceiver]) -> None:
-        self._link, self._share, self._all = link, TimeShare(), list(addressees)
+        self._link = link
+        self._share = TimeShare()
+        self._all = list(addressees)
         self._by_idcode: defaultdict[bytes, list[DatagramReceiver]] = defaultdict(list)
         for each in self._all:
             self._by_idcode[each.device.settings.idcode.to_bytes(2)].append(each)
@@ -61,7 +63,8 @@ class DataPort:
             named[0].device.on_fault("unexpected_sender", detail)
             return
         # It may be a device whose idcode is set wrongly, so those that get nothing hear of it.
-        is_frame, now_ns = datagram[:1] == b"\xaa", monotonic_ns()
+        is_frame = datagram[:1] == b"\xaa"
+        now_ns = monotonic_ns()
         cause, what = ("other_idcode", f"IDCODE {int.from_bytes(datagram[4:6])}") if is_frame else ("malformed", "junk")
         for each in self._all:
             if (len(self._all) == 1 and not is_frame) or not each.device.is_up(now_ns):

@@ -30,7 +30,8 @@ _is_allowed = lru_cache(maxsize=4096)(is_allowed)
 
 class _Commanded:
     def __init__(self, device: Device) -> None:
-        settings, self.device = device.settings, device
+        settings = device.settings
+        self.device = device
         self.tls: TlsContext | None = None
         terms = SubscriptionSettings(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
         self._subscription = Subscription(terms, device)
@@ -38,7 +39,8 @@ class _Commanded:
         self._host: str | None = settings.address.host  # its data may come before the first connection
 
     async def run(self) -> None:
-        device, backoff = self.device, Backoff(_LONGEST_WAIT_NS)
+        device = self.device
+        backoff = Backoff(_LONGEST_WAIT_NS)
         while True:
             route = Route(
                 device.settings.address, device.settings.transport == "udp", self.tls.context if self.tls else None
@@ -79,7 +81,8 @@ class _Commanded:
 
 class _Spontaneous:
     def __init__(self, device: Device) -> None:
-        self.device, self._input = device, SpontaneousInput(device)
+        self.device = device
+        self._input = SpontaneousInput(device)
 
     async def run(self) -> None:
         while True:

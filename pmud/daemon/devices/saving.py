@@ -9,7 +9,8 @@ from pmud.base.errors import InputError, os_reason
 from pmud.base.instants import monotonic_ns
 from pmud.core.state import State
 
-_CHECK_S, _RETRY_S = 0.25, 10
+_CHECK_S = 0.25
+_RETRY_S = 10
 
 
 class ConfigSaver:

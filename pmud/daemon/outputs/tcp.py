@@ -28,7 +28,10 @@ _TCP_OPTIONS = {socket.TCP_KEEPIDLE: 30, socket.TCP_KEEPINTVL: 10, socket.TCP_KE
 
 class _Connection(asyncio.BufferedProtocol):
     def __init__(self, server: "TcpServer", stream: Stream, link: socket.socket, peer: Address) -> None:
-        self._server, self._stream, self._link, self.peer = server, stream, link, peer
+        self._server = server
+        self._stream = stream
+        self._link = link
+        self.peer = peer
         self._buffer = bytearray(_READ_BYTES)
         self._is_encrypted = stream.plan.tls is not None
         self._is_dropped = False
@@ -59,7 +62,8 @@ class _Connection(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, count: int) -> None:
-        stream, now_ns = self._stream, monotonic_ns()
+        stream = self._stream
+        now_ns = monotonic_ns()
         requests = self.session.receive(bytes(self._buffer[:count]), stream.replies.idcode, now_ns)
         self._server.list_receivers()
         for request in requests:
@@ -105,7 +109,8 @@ class TcpServer:
     """
 
     def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
-        self._stream, self.data_sender = stream, data_sender
+        self._stream = stream
+        self.data_sender = data_sender
         self._connections: dict[_Connection, None] = {}  # in order of arrival
         self._receivers: list[_Connection] = []
         self._tls = stream.plan.settings.tls
@@ -127,7 +132,8 @@ class TcpServer:
         self._stream.log.say("connected", f"{peer} connected", logging.INFO)
 
     def _makes_room_for(self, peer: Address) -> bool:
-        stream, settings = self._stream, self._stream.plan.settings
+        stream = self._stream
+        settings = self._stream.plan.settings
         if not is_allowed(peer.host, settings.allow):
             stream.fault(peer, "not_allowed", "refused, because `allow` does not list it")
             return False
@@ -167,7 +173,8 @@ class TcpServer:
             self.drop_if_stalled(connection)
 
     def follow(self, frames_changed: bool) -> None:
-        stream, plan = self._stream, self._stream.plan
+        stream = self._stream
+        plan = self._stream.plan
         self._bytes_per_s = DataEncoder(plan.config).size * plan.config.rate
         self._max_queued_bytes = plan.settings.queue_s * self._bytes_per_s + 4 * stream.replies.largest_bytes
         for connection in list(self._connections):

@@ -20,7 +20,9 @@ from pmud.linux import network
 
 _IDLE_NS = 60 * NS
 _NO_WAY_OUT = (errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL, errno.EBADF)
-_IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25
+_IP_PKTINFO = 8
+_IP_RECVERR = 11
+_IPV6_RECVERR = 25
 _Ancillary = list[tuple[int, int, bytes]]
 
 
@@ -28,14 +30,16 @@ class DataSender:
     """Sends to the stream's `send_to`."""
 
     def __init__(self, stream: Stream, sockets: SocketPool) -> None:
-        self._stream, self._sockets = stream, sockets
+        self._stream = stream
+        self._sockets = sockets
         self._settings: object = None
 
     def send(self, frame: bytes) -> None:
         settings = self._stream.plan.settings
         try:
             if settings is not self._settings and settings.send_to:
-                self._link, self._target = (self._sockets[data_need(settings)], network.resolved(settings.send_to))
+                self._link = self._sockets[data_need(settings)]
+                self._target = network.resolved(settings.send_to)
                 self._settings = settings
             if self._link.handle:
                 self._link.handle.sendto(frame, self._target)
@@ -49,8 +53,10 @@ class Spontaneous:
     """Data without pause, and a CFG-2 now and then for whoever has just begun to listen."""
 
     def __init__(self, stream: Stream, sender: DataSender) -> None:
-        self._stream, self._sender = stream, sender
-        self._frames_to_config, self._notice = 0, 0
+        self._stream = stream
+        self._sender = sender
+        self._frames_to_config = 0
+        self._notice = 0
 
     def send_data(self, frame: bytes) -> None:
         plan = self._stream.plan
@@ -89,7 +95,8 @@ class UdpServer:
     """Commands come in datagrams, and everything goes back to the port that they came from."""
 
     def __init__(self, stream: Stream, link: Socket) -> None:
-        self._stream, self._link = stream, link
+        self._stream = stream
+        self._link = link
         self._sessions: dict[Any, Session] = {}
         self._heard_ns: dict[Any, int] = {}
         self._origins: dict[Any, _Ancillary] = {}
@@ -111,7 +118,9 @@ class UdpServer:
         except OSError:
             self._forget_unreachable()
             return
-        stream, settings, address = self._stream, self._stream.plan.settings, Address(*peer[:2])
+        stream = self._stream
+        settings = self._stream.plan.settings
+        address = Address(*peer[:2])
         now_ns = monotonic_ns()
         session = self._sessions.get(peer) or Session(partial(stream.fault, address))
         if not is_allowed(address.host, settings.allow):

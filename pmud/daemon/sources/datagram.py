@@ -19,10 +19,12 @@ MAX_BACKLOG_NS = NS // 4
 _MAX_SHED_BATCHES = 64
 # The packet that completes a report is looked for when it should have come, and this much later at most. That is the
 # latency which it costs.
-_LEAST_MARGIN_NS, _MOST_MARGIN_NS = 100_000, 700_000
+_LEAST_MARGIN_NS = 100_000
+_MOST_MARGIN_NS = 700_000
 # The expected arrival time moves by 1/_SMOOTHING of a packet's lateness. Lateness beyond _FAR_NS is no jitter, and is
 # followed at once.
-_SMOOTHING, _FAR_NS = 8, NS // 50
+_SMOOTHING = 8
+_FAR_NS = NS // 50
 # At most this many packets are left to wait. A socket's default buffer holds a few times as many.
 _MOST_WAITING = 100
 # No packet is left to wait longer than this, or it would be taken for a backlog. A long window's first report is far
@@ -30,7 +32,8 @@ _MOST_WAITING = 100
 _LONGEST_WAIT_NS = NS // 25
 # A multicast membership ends without notice when its interface goes. So a silent group is joined again after this long.
 _REJOIN_NS = 3 * NS
-_SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")
+_SO_MEMINFO = 55
+_MEMINFO = struct.Struct("9I")
 
 
 class DatagramSource:
@@ -45,7 +48,9 @@ class DatagramSource:
     )  # fmt: skip
 
     def __init__(self, pmu: Pmu, link: Socket, shared: receiver.Receiver) -> None:
-        self._pmu, self._link, self._receiver = pmu, link, shared
+        self._pmu = pmu
+        self._link = link
+        self._receiver = shared
         self._address = receiver.no_address()
         self._sender: Sender | None = None
         self._mark: tuple[int, bytes] | None = None
@@ -57,7 +62,9 @@ class DatagramSource:
         self._link.attach(None)
 
     def _begin(self, handle: socket.socket) -> None:
-        self._socket, self._descriptor, self._heard_ns = handle, handle.fileno(), monotonic_ns()
+        self._socket = handle
+        self._descriptor = handle.fileno()
+        self._heard_ns = monotonic_ns()
         try:
             receiver.stamp_arrivals(handle)
         except OSError as error:
@@ -85,7 +92,8 @@ class DatagramSource:
         # One batch for each turn of the loop, so that no source can starve another.
         if not (count := self._receive()):
             return None
-        pmu, batch = self._pmu, self._receiver.batch
+        pmu = self._pmu
+        batch = self._receiver.batch
         self._heard_ns = now_ns = self._receiver.now_ns
         if now_ns - batch.arrivals_ns.item(0) >= MAX_BACKLOG_NS:
             pmu.counters.lose("overload", count + self._shed(), now_ns, "the daemon fell behind and shed input")
@@ -99,7 +107,8 @@ class DatagramSource:
         return self._next_look_ns(count, batch.arrivals_ns.item(count - 1)) if count < receiver.ROWS else None
 
     def _next_look_ns(self, count: int, last_ns: int) -> int | None:
-        packet_ns, wanted = self._pmu.intake.packet_ns, self._pmu.intake.packets_wanted()
+        packet_ns = self._pmu.intake.packet_ns
+        wanted = self._pmu.intake.packets_wanted()
         late_ns = last_ns - self._steady_ns - round(count * packet_ns)
         if not 0 < late_ns < _FAR_NS:
             late_ns = 0
@@ -144,7 +153,8 @@ class DatagramSource:
     def inspect(self, now_ns: MonotonicNs) -> None:
         if self._link.handle is None:
             return
-        drops, listen = self._kernel_drops(), self._pmu.settings.source.listen
+        drops = self._kernel_drops()
+        listen = self._pmu.settings.source.listen
         if drops > self._overflows:
             self._pmu.counters.lose("overload", drops - self._overflows, now_ns, "the socket's buffer overflowed")
         self._overflows = drops

@@ -50,7 +50,9 @@ class _PortProtocol(asyncio.Protocol):
     """One open port, until it fails."""
 
     def __init__(self, pmu: Pmu, port: _Port) -> None:
-        self._pmu, self._port, self._board = pmu, port, pmu.settings.source.board
+        self._pmu = pmu
+        self._port = port
+        self._board = pmu.settings.source.board
         self._transport: SerialTransport | None = None
         self.failure: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._splitter: Splitter | DocumentSplitter = native.splitter()
@@ -58,7 +60,8 @@ class _PortProtocol(asyncio.Protocol):
             self._splitter = self._board.splitter()
         elif pmu.settings.source.format == "openpmu":
             self._splitter = DocumentSplitter(re.compile(rb"<OpenPMU[\s>]"), b"</OpenPMU>")
-        self._has_had_packet, self._heard_ns = False, monotonic_ns()
+        self._has_had_packet = False
+        self._heard_ns = monotonic_ns()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(SerialTransport, transport)
@@ -69,9 +72,11 @@ class _PortProtocol(asyncio.Protocol):
             self.failure.set_result(str(error or "it was unplugged"))
 
     def data_received(self, data: bytes) -> None:
-        counters, now_ns = self._pmu.counters, monotonic_ns()
+        counters = self._pmu.counters
+        now_ns = monotonic_ns()
         for packet in self._splitter.feed(data):
-            self._has_had_packet, self._heard_ns = True, now_ns
+            self._has_had_packet = True
+            self._heard_ns = now_ns
             self._pmu.intake.receive(Batch.of_one(packet, now_ns), 0, 1, None, now_ns)
         damaged, skipped_bytes = self._splitter.take_counts()
         counters.skipped_bytes += skipped_bytes
@@ -125,7 +130,9 @@ class SerialSource:
     """Reads one serial port, and opens it again whenever it fails."""
 
     def __init__(self, pmu: Pmu, state: State) -> None:
-        self._pmu, self._source, self._report = pmu, pmu.settings.source, report_to(state, pmu.name)
+        self._pmu = pmu
+        self._source = pmu.settings.source
+        self._report = report_to(state, pmu.name)
         self._connection: _PortProtocol | None = None
         self._task = asyncio.create_task(self._keep_open())
 

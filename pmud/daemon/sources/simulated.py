@@ -19,8 +19,10 @@ _BLOCK_SAMPLES = SIMULATED_SAMPLES_PER_CYCLE // 4
 # The signal repeats after this, which keeps its times small enough for a float.
 _PERIOD_S = 3600
 # A fault on phase A: what it makes of each voltage and current, and the cycles that it lasts.
-_FAULT, _FAULT_CYCLES = np.array([[0.6], [1], [1], [4], [1], [1]]), 8
-_SWING_HZ, _SWING_DAMPING = 1.2, 0.015
+_FAULT = np.array([[0.6], [1], [1], [4], [1], [1]])
+_FAULT_CYCLES = 8
+_SWING_HZ = 1.2
+_SWING_DAMPING = 0.015
 
 
 @lru_cache(maxsize=256)
@@ -36,7 +38,8 @@ class SimulatedSource:
     """Makes one PMU's samples as their time comes."""
 
     def __init__(self, pmu: Pmu, host: HostClock) -> None:
-        self._pmu, self._host = pmu, host
+        self._pmu = pmu
+        self._host = host
         nominal_hz = pmu.settings.nominal_hz
         self._rate_hz = SIMULATED_SAMPLES_PER_CYCLE * nominal_hz
         self._voltage = Signal(
@@ -48,11 +51,14 @@ class SimulatedSource:
             harmonics=((5, 0.02),),
         )
         self._current = replace(self._voltage, angle=self._voltage.angle - math.radians(20), amplitude_depth=0.03)
-        self._random, self._index = np.random.default_rng(), 0
+        self._random = np.random.default_rng()
+        self._index = 0
         self._timer = asyncio.get_running_loop().call_later(0, self._run)
 
     def _run(self) -> None:
-        host, now_ns, blocks_per_s = self._host, monotonic_ns(), self._rate_hz // _BLOCK_SAMPLES
+        host = self._host
+        now_ns = monotonic_ns()
+        blocks_per_s = self._rate_hz // _BLOCK_SAMPLES
         complete = (now_ns + host.offset_ns) * blocks_per_s // NS
         self._index = self._index if abs(complete - self._index) < blocks_per_s else complete
         while self._index < complete:
@@ -64,7 +70,8 @@ class SimulatedSource:
 
     def _block(self, index: int, blocks_per_s: int) -> SampleBlock:
         times_s = (index % (_PERIOD_S * blocks_per_s) * _BLOCK_SAMPLES + np.arange(_BLOCK_SAMPLES)) / self._rate_hz
-        source, signals = self._pmu.settings.source, (self._voltage, self._current)
+        source = self._pmu.settings.source
+        signals = (self._voltage, self._current)
         if every_s := source.swing_every_s:
             since_s = index % (every_s * blocks_per_s) / blocks_per_s
             signals = _swinging(signals, source.swing_mhz, round(float(times_s[0]) - since_s), every_s)

@@ -36,7 +36,8 @@ class _Reader:
     def __init__(self, capture: alsa.Capture) -> None:
         self.periods: deque[_Period] = deque()
         self.failure = ""
-        self._capture, self._is_closed = capture, False
+        self._capture = capture
+        self._is_closed = False
         self._ours, self._theirs = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         threading.Thread(target=self._run, daemon=True).start()
 
@@ -75,21 +76,26 @@ class SoundCardSource:
     """Gives a PMU the samples of one sound card."""
 
     def __init__(self, pmu: Pmu, poller: Poller, state: State) -> None:
-        self._pmu, self._source = pmu, pmu.settings.source
+        self._pmu = pmu
+        self._source = pmu.settings.source
         self._rate_hz = round(self._source.sample_rate or 0)
         self._link = Link(self._open, poller, report_to(state, pmu.settings.station))
         self._link.attach(self._read, self._begin)
         self._link.keep_open()
 
     def _open(self) -> _Reader:
-        source, needed = self._source, self._pmu.settings.channels_needed
+        source = self._source
+        needed = self._pmu.settings.channels_needed
         return _Reader(alsa.Capture(str(source.device), self._rate_hz, source.bits, needed, source.channels))
 
     def _begin(self, reader: _Reader) -> None:
-        self._reader, self._heard_ns, self._has_begun = reader, monotonic_ns(), False
+        self._reader = reader
+        self._heard_ns = monotonic_ns()
+        self._has_begun = False
 
     def _read(self) -> None:
-        reader, pmu = self._reader, self._pmu
+        reader = self._reader
+        pmu = self._pmu
         has_ended = not os.read(reader.fileno(), 4096)
         while reader.periods:
             first, counts, self._heard_ns = reader.periods.popleft()
@@ -100,7 +106,8 @@ class SoundCardSource:
                     detail = "the sound card overran, and an unknown number of samples is lost"
                     pmu.counters.lose("overload", 1, now_ns, detail)
             rails = uniform_rails(2 ** (self._source.bits - 1) - 1, len(counts))
-            start_ns, self._has_begun = (first * NS + self._rate_hz // 2) // self._rate_hz, True
+            start_ns = (first * NS + self._rate_hz // 2) // self._rate_hz
+            self._has_begun = True
             block = SampleBlock(start_ns, float(self._rate_hz), counts, rails=rails, free_running=True)
             pmu.counters.packets += 1
             pmu.push(block, self._heard_ns, now_ns)

@@ -34,13 +34,16 @@ _HOLD_NS = 8 * NS
 _SAME = 0.05
 # Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
 # under this many times the size that matters must stay for this many more cycles.
-_PLAIN_SIZE, _PROVING_CYCLES = 1.35, 12
+_PLAIN_SIZE = 1.35
+_PROVING_CYCLES = 12
 # Over twelve cycles, the start of any swing looks like faster growth than this. `growing_swing` tells the two apart.
 _MOST_GROWTH = 0.05
 # A swing that grows fast alarms at once from this many times the size that matters. Noise never reaches that.
 _GROWN_SIZE = 3
 # The mode that noise drives: how much of the frequency is kept for it, at what rate, and how often it is sought.
-_AMBIENT_S, _AMBIENT_HZ, _AMBIENT_EVERY_NS = 600, 10, 120 * NS
+_AMBIENT_S = 600
+_AMBIENT_HZ = 10
+_AMBIENT_EVERY_NS = 120 * NS
 
 
 class Watched(NamedTuple):
@@ -147,7 +150,8 @@ class OscillationMonitor:
 
     def __init__(self, station: str, layout: StationLayout, limits: OscillationSettings) -> None:
         self.findings = MonitorFindings()
-        self._station, self._limits = station, limits
+        self._station = station
+        self._limits = limits
         self._watched = list(_watched(layout, limits))
         self._history = np.zeros((len(self._watched), 0))
         self._slow = np.zeros(0)
@@ -157,7 +161,8 @@ class OscillationMonitor:
 
     def analyse(self, reports: Values, now_ns: MonotonicNs) -> Self:
         """Call it every INTERVAL_NS, with what `collect` has just given."""
-        bands, large = [], list[Dominant]()
+        bands = []
+        large = list[Dominant]()
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
             last, self._last[place] = self._last[place], []
             values = values[int(np.isnan(values).argmin()) :] if len(values) else values
@@ -185,15 +190,14 @@ class OscillationMonitor:
         """Add the new reports to the history, which begins anew after a jump of time or a long silence."""
         first, reports = recent.since(self._end)
         if recent.rate != self._rate or first != self._end:
-            self._rate, self._history, self._slow, self._ambient = (
-                recent.rate,
-                self._history[:, :0],
-                self._slow[:0],
-                None,
-            )
+            self._rate = recent.rate
+            self._history = self._history[:, :0]
+            self._slow = self._slow[:0]
+            self._ambient = None
         # Whole seconds, so that they average evenly.
         reports = reports[: len(reports) // self._rate * self._rate]
-        self._end, fresh = first + len(reports), np.array([each.read(reports) for each in self._watched])
+        self._end = first + len(reports)
+        fresh = np.array([each.read(reports) for each in self._watched])
         self._history = np.hstack([self._history, fresh])[:, -round(_HISTORY_S * self._rate) :]
         slow_hz = self._slow_hz
         self._slow = np.r_[self._slow, fresh[0].reshape(-1, self._rate // slow_hz).mean(axis=1)][
@@ -208,7 +212,8 @@ class OscillationMonitor:
     def _look_at_ambient(self, now_ns: MonotonicNs) -> None:
         if now_ns < self._ambient_due_ns or len(self._slow) < _AMBIENT_S * self._slow_hz:
             return
-        self._ambient_due_ns, self._ambient = now_ns + _AMBIENT_EVERY_NS, None
+        self._ambient_due_ns = now_ns + _AMBIENT_EVERY_NS
+        self._ambient = None
         if np.isnan(self._slow).mean() < 0.2 and is_usable(self._slow):
             band = SearchBand(LOWEST_HZ, ELECTROMECHANICAL_HZ)
             model = Model(self._slow, self._slow_hz).grow_peaks(band)
@@ -220,7 +225,8 @@ class OscillationMonitor:
 
     def _decide_alarm(self, large: list[Dominant], now_ns: MonotonicNs) -> tuple[Dominant | None, Condition | None]:
         """The damping of a small oscillation is mostly chance, so the ambient mode is shown instead."""
-        limits, before = self._limits, self.findings
+        limits = self._limits
+        before = self.findings
         poor = [each for each in large if 100 * each.oscillation.damping < limits.warning_percent]
         grave = [each for each in poor if 100 * each.oscillation.damping < limits.alarm_percent]
         dominant = max(grave or poor or large, key=lambda each: each.size, default=None)

@@ -14,7 +14,8 @@ from pmud.features.quality.model import Aggregate, Results
 from pmud.features.quality.report.findings import Findings, by_circuit
 from pmud.features.quality.report.stored import read_stored, stored_stations
 
-MAX_DAYS, MAX_EVENTS = 31, 200
+MAX_DAYS = 31
+MAX_EVENTS = 200
 _USUAL_SPAN_S = DAY_S
 
 
@@ -65,7 +66,8 @@ def _span(query: QualityQuery, store: EventStore, station: str) -> tuple[float, 
 
 
 def _circuit(findings: Findings, latest: Aggregate | None) -> dict[str, Any]:
-    values, shown = findings.ten_minutes, latest or findings.whole
+    values = findings.ten_minutes
+    shown = latest or findings.whole
     phases = {
         name: {key: [getattr(each.phase(name), key) for each in values] for key in ("rms", "thd_percent", "pst")}
         for name in (shown.phases if shown else ())

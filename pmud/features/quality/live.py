@@ -59,10 +59,8 @@ class PowerQuality(SampleConsumer, StationJob):
         circuits = zip(pmu.phasors.plan.circuits, pmu.settings.circuit, strict=True)
         measured = tuple(Measured(circuit, each.rated, each.voltage) for circuit, each in circuits)
         limits = EventLimits(*(getattr(settings, f"{name}_percent") for name in EventLimits._fields))
-        self._setup, self._meter = (
-            Setup(measured, pmu.settings.nominal_hz, settings.lamp_v, limits),
-            next(_meter_numbers),
-        )
+        self._setup = Setup(measured, pmu.settings.nominal_hz, settings.lamp_v, limits)
+        self._meter = next(_meter_numbers)
         self._blocks: deque[SampleBlock] = deque()
         self._waiting_bytes = self._shift_ns = 0
         self._now_ns = self._sampled_ns = self._latest_ns = now_ns
@@ -93,7 +91,9 @@ class PowerQuality(SampleConsumer, StationJob):
         is_last = self.is_closed or self._now_ns - self._sampled_ns > TEN_MINUTES_S * NS
         if not (self._blocks or (is_last and self._is_measuring)):
             return None
-        blocks, self._blocks, self._waiting_bytes = self._blocks, deque(), 0
+        blocks = self._blocks
+        self._blocks = deque()
+        self._waiting_bytes = 0
         is_first = not self._is_measuring
         self._is_measuring = not is_last
         batch = MeterBatch(self._meter, self._setup, [self._in_utc(block) for block in blocks], is_first, is_last)
@@ -125,7 +125,8 @@ class PowerQuality(SampleConsumer, StationJob):
 
     def readings(self) -> Iterator[Reading]:
         for measured in self._setup.circuits:
-            name, is_voltage = measured.circuit.name, measured.circuit.kind == "voltage"
+            name = measured.circuit.name
+            is_voltage = measured.circuit.kind == "voltage"
             latest = self.latest.get(name)
             latest = latest if latest and latest.is_complete else None
             if len(measured.phases) == 3:

@@ -12,8 +12,10 @@ from pmud.base.instants import start_and_end_ns
 from pmud.estimation import Circuit
 from pmud.features.quality import QUALITY
 
-ORDERS, THD_ORDERS = 50, 40
-TWO_HOURS_S, FREQUENCY_S = 7200, 10
+ORDERS = 50
+THD_ORDERS = 40
+TWO_HOURS_S = 7200
+FREQUENCY_S = 10
 EventKind = Literal["dip", "swell", "interruption", "rapid_change", "undervoltage", "overvoltage"]
 EVENT_KINDS: tuple[EventKind, ...] = get_args(EventKind)
 FLAGGING_KINDS: tuple[EventKind, ...] = ("dip", "swell", "interruption")

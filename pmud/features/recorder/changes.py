@@ -20,7 +20,9 @@ def first_change(samples: Floats, cycle_samples: float, share: float, rated_peak
     The first two cycles of `samples` serve only for that comparison.
     """
     lag = round(cycle_samples)
-    now, before, earlier = samples[2 * lag :], samples[lag:-lag], samples[: -2 * lag]
+    now = samples[2 * lag :]
+    before = samples[lag:-lag]
+    earlier = samples[: -2 * lag]
     if not now.size:
         return None
     misses = np.abs(now - 2 * math.cos(2 * math.pi * lag / cycle_samples) * before + earlier)

@@ -31,7 +31,8 @@ def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
     """Whether both blocks lie on one grid of sampling instants, with or without a gap between them."""
     if len(block.samples) != len(last.samples) or abs(block.rate_hz / last.rate_hz - 1) > 1e-4:
         return False
-    gap_ns, within_ns = block.start_ns - last.end_ns, continuity_ns(last.rate_hz)
+    gap_ns = block.start_ns - last.end_ns
+    within_ns = continuity_ns(last.rate_hz)
     return gap_ns >= -within_ns and abs(math.remainder(gap_ns, NS / last.rate_hz)) <= within_ns
 
 
@@ -46,8 +47,11 @@ class Recorder(SampleConsumer, StationPart):
         tell_others: Callable[[Trigger], object],
         now_ns: MonotonicNs,
     ) -> None:
-        self._settings, self._pmu, self._circuits = settings, pmu, pmu.phasors.plan.circuits
-        self._on_record, self._tell_others = on_record, tell_others
+        self._settings = settings
+        self._pmu = pmu
+        self._circuits = pmu.phasors.plan.circuits
+        self._on_record = on_record
+        self._tell_others = tell_others
         self._limits = limits(pmu.settings, pmu.layout)
         delays_ns = (round((each.trigger_delay_s or 0) * NS) for each in pmu.settings.features)
         self._latest_ns = max(_LATEST_TRIGGER_NS, *delays_ns)
@@ -69,7 +73,8 @@ class Recorder(SampleConsumer, StationPart):
         self._finish()
 
     def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
-        blocks, self._sampled_ns = self._blocks, now_ns
+        blocks = self._blocks
+        self._sampled_ns = now_ns
         is_next = blocks and block.follows_exactly(blocks[-1].end_ns) and block.rate_hz == blocks[-1].rate_hz
         if blocks and not (is_next and len(block.samples) == len(blocks[-1].samples)):
             self._cross_break(block)
@@ -95,7 +100,8 @@ class Recorder(SampleConsumer, StationPart):
         """A value that crosses a limit triggers a record. Its return within the limit only extends an open record."""
         for place, row in enumerate(reports.values.reshape(len(reports), -1).tolist()):
             for limit in self._limits:
-                value, key = row[limit.column], (reports.output, limit.column)
+                value = row[limit.column]
+                key = (reports.output, limit.column)
                 if math.isnan(value) or (limit.least <= value <= limit.greatest) != (key in self._passed):
                     continue
                 time_ns = ContinuousNs((reports.first + place) * NS // reports.rate)
@@ -139,7 +145,8 @@ class Recorder(SampleConsumer, StationPart):
         if not self._triggers:
             if trigger.cause != MANUAL and not self._may_begin_record():
                 return False
-            self._start_ns, self._end_ns = trigger.time_ns - round(self._settings.before_s * NS), trigger.time_ns
+            self._start_ns = trigger.time_ns - round(self._settings.before_s * NS)
+            self._end_ns = trigger.time_ns
         if len(self._triggers) < _LISTED_TRIGGERS and all(trigger.detail != each.detail for each in self._triggers):
             self._triggers.append(trigger)
         self._extend(trigger.time_ns)
@@ -160,15 +167,14 @@ class Recorder(SampleConsumer, StationPart):
 
     def inspect(self, now_ns: MonotonicNs) -> None:
         """The slow part: look for changes, finish the open record when it is time, and forget old samples."""
-        self._now_ns, blocks = now_ns, self._blocks
+        self._now_ns = now_ns
+        blocks = self._blocks
         if not blocks:
             return
         if self._settings.change_percent:
             self._search(self._settings.change_percent / 100)
-        silent_ns, delay_s = (
-            now_ns - self._sampled_ns,
-            max(each.window_s() for each in self._pmu.phasors.plan.outputs) / 2,
-        )
+        silent_ns = now_ns - self._sampled_ns
+        delay_s = max(each.window_s() for each in self._pmu.phasors.plan.outputs) / 2
         if blocks[-1].end_ns + max(0, silent_ns - _LATEST_TRIGGER_NS) > self._end_ns + round(delay_s * NS):
             self._finish()
         oldest_ns = blocks[-1].end_ns + silent_ns - round(self._settings.before_s * NS) - self._latest_ns
@@ -178,14 +184,17 @@ class Recorder(SampleConsumer, StationPart):
 
     def _search(self, share: float) -> None:
         """Look for a sudden change in the samples that have come, without a gap, since the last search."""
-        settings, run = self._pmu.settings, [self._blocks[-1]]
+        settings = self._pmu.settings
+        run = [self._blocks[-1]]
         cycle_samples = run[0].rate_hz / settings.nominal_hz
         from_ns = self._searched_ns - round((2 * cycle_samples + 1) * NS / run[0].rate_hz)
         for block in islice(reversed(self._blocks), 1, None):
             if block.end_ns <= from_ns or not run[-1].continues(block.end_ns, block.rate_hz):
                 break
             run.append(block)
-        first, searched_ns, self._searched_ns = run[-1], self._searched_ns, run[0].end_ns
+        first = run[-1]
+        searched_ns = self._searched_ns
+        self._searched_ns = run[0].end_ns
         samples = np.concatenate([block.samples for block in reversed(run)], axis=1)
         skipped = max(0, int((from_ns - first.start_ns) / NS * first.rate_hz))
         found = []
@@ -204,7 +213,8 @@ class Recorder(SampleConsumer, StationPart):
 
     def _finish(self) -> None:
         """Hand over the open record, with what there is."""
-        triggers, self._triggers = self._triggers, []
+        triggers = self._triggers
+        self._triggers = []
         if not triggers:
             return
         if blocks := [each for each in self._blocks if each.end_ns > self._start_ns and each.start_ns < self._end_ns]:
@@ -212,7 +222,8 @@ class Recorder(SampleConsumer, StationPart):
             last_shift_ns = self._pmu.host.timescale.utc_shift_ns(blocks[-1].end_ns)
             pmu = self._pmu.settings
             self._records += 1
-            circuits, leap = self._circuits, (first_shift_ns - last_shift_ns) // NS
+            circuits = self._circuits
+            leap = (first_shift_ns - last_shift_ns) // NS
             self._on_record(
                 DisturbanceRecord(
                     pmu.station, pmu.idcode, pmu.nominal_hz, circuits, blocks, triggers, first_shift_ns, leap

@@ -10,30 +10,47 @@ const AROUND_TRIGGER_S = [-0.1, 0.25];
 const LEAST_SPAN_S = 0.001;
 
 function recordView(main, signal) {
-  const [title, message, content, name] = [element("h1", {}, "Record"), messageLine(), element("div", { id: "record" }), parameter("name")];
+  const [title, message, content, name] = [
+    element("h1", {}, "Record"),
+    messageLine(),
+    element("div", { id: "record" }),
+    parameter("name"),
+  ];
   main.append(title, message, content);
   let record = null;
   const zoom = (from, to) => change({ from: from.toFixed(6), to: Math.max(to, from + LEAST_SPAN_S).toFixed(6) });
-  const describe = (seconds) => `${fixed(1000 * seconds, 2)} ms, ${timeText(record.trigger_time + seconds, true).slice(11)}`;
+  const describe = (seconds) =>
+    `${fixed(1000 * seconds, 2)} ms, ${timeText(record.trigger_time + seconds, true).slice(11)}`;
   const group = { charts: [], zoom, describe };
 
   function layOut() {
     title.textContent = `Record of ${record.station}`;
     const file = (text, href) => element("a", { href, download: "" }, text);
-    const files = ["cfg", "dat", "inf"].map((suffix) => file(`.${suffix}`, `records/${encodeURIComponent(name)}.${suffix}`));
-    content.append(section(
-      null,
-      ...record.triggers.map(({ time, text }) => element("p", {}, `${timeText(time, true)} ${zoneName(time)}: ${text}`)),
-      element(
-        "div",
-        { className: "controls" },
-        element("div", { className: "buttons" }, button("Around the trigger", () => zoom(...AROUND_TRIGGER_S)), button("Whole record", () => zoom(...record.whole_s))),
-        link("History around it", historyAround({ time: record.trigger_time, station: record.station })),
-        element("span", { className: "files" }, "COMTRADE 2013: ", files),
-        file("COMTRADE 1999", `api/v1/export?${search({ record: name, revision: 1999 })}`),
+    const files = ["cfg", "dat", "inf"].map((suffix) =>
+      file(`.${suffix}`, `records/${encodeURIComponent(name)}.${suffix}`),
+    );
+    content.append(
+      section(
+        null,
+        ...record.triggers.map(({ time, text }) =>
+          element("p", {}, `${timeText(time, true)} ${zoneName(time)}: ${text}`),
+        ),
+        element(
+          "div",
+          { className: "controls" },
+          element(
+            "div",
+            { className: "buttons" },
+            button("Around the trigger", () => zoom(...AROUND_TRIGGER_S)),
+            button("Whole record", () => zoom(...record.whole_s)),
+          ),
+          link("History around it", historyAround({ time: record.trigger_time, station: record.station })),
+          element("span", { className: "files" }, "COMTRADE 2013: ", files),
+          file("COMTRADE 1999", `api/v1/export?${search({ record: name, revision: 1999 })}`),
+        ),
+        element("p", { className: "soft" }, "Drag to zoom. In a chart, ← and → move the cursor, and + and − zoom."),
       ),
-      element("p", { className: "soft" }, "Drag to zoom. In a chart, ← and → move the cursor, and + and − zoom."),
-    ));
+    );
     for (const circuit of record.circuits) {
       group.charts.push(new Chart("Waveform", group), new Chart("RMS over one cycle", group));
       content.append(section(circuit.name, ...group.charts.slice(-2).map((chart) => chart.element)));
@@ -57,10 +74,18 @@ function recordView(main, signal) {
     const within = [Math.max(asked[0], record.whole_s[0]), Math.min(asked[1], record.whole_s[1])];
     const [from, to] = within[0] < within[1] ? within : record.whole_s;
     const events = record.triggers.map(({ time }) => [time - record.trigger_time, "event"]);
-    record.circuits.forEach(({ unit, phases }, k) => ["samples", "rms"].forEach((kind, place) => {
-      const lines = phases.map((phase, n) => ({ name: phase.name, colour: signalColour("ABC"[n]), x: record.time_s, min: phase[kind].least, max: phase[kind].greatest }));
-      group.charts[2 * k + place].show({ lines, unit, from, to, events, leastSpan: Math.max(...lines[0].max) / 50 });
-    }));
+    for (const [k, { unit, phases }] of record.circuits.entries()) {
+      ["samples", "rms"].forEach((kind, place) => {
+        const lines = phases.map((phase, n) => ({
+          name: phase.name,
+          colour: signalColour("ABC"[n]),
+          x: record.time_s,
+          min: phase[kind].least,
+          max: phase[kind].greatest,
+        }));
+        group.charts[2 * k + place].show({ lines, unit, from, to, events, leastSpan: Math.max(...lines[0].max) / 50 });
+      });
+    }
     message.say("");
   }
 

@@ -30,7 +30,8 @@ def _load(path: Path) -> _Loaded:
     # The reader loads large libraries, which the daemon itself must not.
     from pmud.formats.comtrade.reader import open_comtrade
 
-    recording, info = open_comtrade(path, Hints()), read_info(path.with_suffix(".inf"))
+    recording = open_comtrade(path, Hints())
+    info = read_info(path.with_suffix(".inf"))
     blocks = [block for block, _ in recording.read()]
     if not blocks or not info.triggers:
         raise InputError(f"{path.name}: the record is damaged")
@@ -52,12 +53,16 @@ def _cycle_rms(samples: Floats, cycle: int) -> Floats:
 def waveforms(path: Path, from_s: float, to_s: float, points: int) -> dict[str, Any]:
     """Each circuit's samples and RMS values. Times count in seconds from the trigger."""
     recording, info, samples, rate_hz, start_ns = _load(path)
-    trigger_ns, count = read_span(info.triggers[0][0], None)[0], samples.shape[1]
-    before_s, cycle = (trigger_ns - start_ns) / NS, round(rate_hz / (recording.nominal_hz or 50))
+    trigger_ns = read_span(info.triggers[0][0], None)[0]
+    count = samples.shape[1]
+    before_s = (trigger_ns - start_ns) / NS
+    cycle = round(rate_hz / (recording.nominal_hz or 50))
     first = int(np.clip((from_s + before_s) * rate_hz, 0, count - 1))
     end = int(np.clip((to_s + before_s) * rate_hz + 2, first + 1, count))
-    margin, points = min(first, cycle), min(points, end - first)
-    circuits, row = [], 0
+    margin = min(first, cycle)
+    points = min(points, end - first)
+    circuits = []
+    row = 0
     for name, channels in recording.circuits:
         phases = [
             {

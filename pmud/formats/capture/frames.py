@@ -12,7 +12,9 @@ from pmud.base.errors import InputError
 from pmud.formats.capture.packets import packets
 from pmud.formats.capture.tunnels import unwrapped
 
-_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2 = 1, 113, 276
+_ETHERNET = 1
+_LINUX_COOKED = 113
+_LINUX_COOKED_2 = 276
 # The loopback of Windows and the BSDs, and tunnels: how many bytes stand before the IP header.
 _BEFORE_IP = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 _READABLE = {_ETHERNET, _LINUX_COOKED, _LINUX_COOKED_2, *_BEFORE_IP}

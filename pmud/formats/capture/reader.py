@@ -46,13 +46,14 @@ class _Stream(NamedTuple):
 
     @property
     def full_name(self) -> str:
-        return f"{self.name}@{self.sender}/{self.appid:04x}{'/simulated' * self.simulated}"
+        return f"{self.name}@{self.sender}/{self.appid:04x}{'/simulated' if self.simulated else ''}"
 
 
 def open_capture(path: Path, hints: Hints) -> Recording:
     """Open the Sampled Values in a capture."""
     stream, survey = _choose_stream(path, hints)
-    count, rate_hz = len(survey[0][1].samples) // 8, round(hints.sample_rate_hz or _rate_hz(path, survey))
+    count = len(survey[0][1].samples) // 8
+    rate_hz = round(hints.sample_rate_hz or _rate_hz(path, survey))
     _check_usable(path, stream, survey, rate_hz, hints)
     notes = {"stream": f"the stream is {stream.full_name} (--sv-id), at {rate_hz} samples a second (--sample-rate)"}
     if count == len(LE_NAMES):
@@ -117,7 +118,7 @@ def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
     if len(named) != 1:
         uses = Counter(each.name for each in streams)
         names = [each.name if uses[each.name] == 1 else each.full_name for each in streams]
-        sharing = ", some of which share an svID and differ in MAC or APPID" * (len(uses) < len(streams))
+        sharing = ", some of which share an svID and differ in MAC or APPID" if len(uses) < len(streams) else ""
         raise InputError(f"{path}: holds the streams {names[:20]}{sharing}; choose one with --sv-id")
     return named[0], streams[named[0]]
 
@@ -172,8 +173,10 @@ class _FreeCounter:
     def __init__(self, survey: FirstAsdus, rate_hz: int) -> None:
         counts = [asdu.counter for _, asdu in survey]
         wraps = [before + 1 for before, after in pairwise(counts) if after == 0 and before == max(counts)]
-        self._range, self._rate_hz = wraps[0] if wraps else _COUNTER_RANGE, rate_hz
-        self._count, self._place = counts[0], round(survey[0][0] % NS * rate_hz / NS)
+        self._range = wraps[0] if wraps else _COUNTER_RANGE
+        self._rate_hz = rate_hz
+        self._count = counts[0]
+        self._place = round(survey[0][0] % NS * rate_hz / NS)
 
     def place(self, asdu: Asdu) -> Asdu:
         self._place += (asdu.counter - self._count + self._range // 2) % self._range - self._range // 2

@@ -10,7 +10,8 @@ _SEQUENCE_RANGE = 1 << 32
 _MOST_WAITING_BYTES = 1 << 16
 # A sequence number that is further off than this belongs to a new connection on the same ports.
 _WINDOW_BYTES = 1 << 24
-_MOST_PACKETS, _MOST_FRAGMENTS = 64, 128
+_MOST_PACKETS = 64
+_MOST_FRAGMENTS = 128
 
 
 class TcpStream:
@@ -25,7 +26,9 @@ class TcpStream:
         pieces = []
         ahead = (sequence - (self._next or 0) + _SEQUENCE_RANGE // 2) % _SEQUENCE_RANGE - _SEQUENCE_RANGE // 2
         if self._next is None or is_first or (data and abs(ahead) > _WINDOW_BYTES):
-            pieces, self._next, ahead = self.finish(), sequence + is_first, 0
+            pieces = self.finish()
+            self._next = sequence + is_first
+            ahead = 0
         if data:
             heapq.heappush(self._waiting, (self._next + ahead, data))
             self._waiting_bytes += len(data)
@@ -35,7 +38,9 @@ class TcpStream:
         return self._take(0)
 
     def _take(self, most_waiting_bytes: int) -> list[bytes]:
-        pieces, waiting, position = [], self._waiting, self._next or 0
+        pieces = []
+        waiting = self._waiting
+        position = self._next or 0
         while waiting and (waiting[0][0] <= position or self._waiting_bytes > most_waiting_bytes):
             start, data = heapq.heappop(waiting)
             self._waiting_bytes -= len(data)
@@ -54,9 +59,13 @@ class IpFragments:
     def whole_payload(self, packet: Any) -> Any:
         """The TCP segment or UDP datagram that this packet holds or completes, or else None."""
         if isinstance(packet, dpkt.ip.IP):
-            name, offset, has_more = packet.id, 8 * packet.offset, bool(packet.mf)
+            name = packet.id
+            offset = 8 * packet.offset
+            has_more = bool(packet.mf)
         elif header := packet.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT):
-            name, offset, has_more = header.id, 8 * header.frag_off, bool(header.m_flag)
+            name = header.id
+            offset = 8 * header.frag_off
+            has_more = bool(header.m_flag)
         else:
             return packet.data
         if not (offset or has_more):

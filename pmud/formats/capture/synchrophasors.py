@@ -17,7 +17,8 @@ from pmud.pdc.listener import Origin
 
 # Each connection keeps up to a frame and some segments. Beyond this many, the one that was silent longest is forgotten.
 _MOST_CONNECTIONS = 2048
-_ETHERNET_HEADER_BYTES, _IPV6_HEADER_BYTES = 14, 40
+_ETHERNET_HEADER_BYTES = 14
+_IPV6_HEADER_BYTES = 40
 _TUNNEL_PROTOCOLS = (dpkt.ip.IP_PROTO_IPIP, dpkt.ip.IP_PROTO_IP6, dpkt.ip.IP_PROTO_GRE, dpkt.ip.IP_PROTO_ESP)
 
 
@@ -25,7 +26,8 @@ class _Connection:
     """One direction of a TCP connection."""
 
     def __init__(self) -> None:
-        self.stream, self._splitter = TcpStream(), device_splitter()
+        self.stream = TcpStream()
+        self._splitter = device_splitter()
 
     def cut(self, pieces: list[bytes]) -> list[bytes]:
         return [frame for piece in pieces for frame in self._splitter.feed(piece)]
@@ -61,7 +63,9 @@ def synchrophasor_frames(
 ) -> Iterator[tuple[Origin, bytes, int]]:
     """Each intact frame, with its sender and its time of capture. A capture that is cut short is read up to there."""
     connections: dict[Origin, _Connection] = {}
-    fragments, time_ns, has_packets = IpFragments(), 0, False
+    fragments = IpFragments()
+    time_ns = 0
+    has_packets = False
     try:
         for time_ns, ethernet, _ in frames(path):
             has_packets = True

@@ -1,14 +1,20 @@
 """Takes mirrored traffic out of its tunnel: GRE, ERSPAN or VXLAN, over IPv4."""
 
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
-_IPV4, _IPV6 = b"\x08\x00", b"\x86\xdd"
-_GRE, _UDP = 47, 17
+_IPV4 = b"\x08\x00"
+_IPV6 = b"\x86\xdd"
+_GRE = 47
+_UDP = 17
 _VXLAN_PORT = (4789).to_bytes(2)
 _UDP_AND_VXLAN_BYTES = 16
 # What GRE carries.
-_BRIDGED_ETHERNET, _ERSPAN, _ERSPAN_3 = b"\x65\x58", b"\x88\xbe", b"\x22\xeb"
+_BRIDGED_ETHERNET = b"\x65\x58"
+_ERSPAN = b"\x88\xbe"
+_ERSPAN_3 = b"\x22\xeb"
 # Each of these flags adds four bytes to GRE's header.
-_CHECKSUM, _KEY, _SEQUENCE = 0x80, 0x20, 0x10
+_CHECKSUM = 0x80
+_KEY = 0x20
+_SEQUENCE = 0x10
 
 
 def unwrapped(frame: bytes) -> bytes:

@@ -51,7 +51,9 @@ def _check_count(path: Path, header: Header, count: int, verb: str) -> None:
 
 def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Iterator[DataRows]:
     """The declared rows. Those after them are samples as long as their numbers go on, and then padding."""
-    declared, done, last = header.sections[-1][1], 0, math.nan
+    declared = header.sections[-1][1]
+    done = 0
+    last = math.nan
     for rows in (_ascii if header.file_type == "ASCII" else _binary)(path, offset, header):
         count = len(rows.numbers)
         owed = min(count, max(0, declared - done)) if declared else count
@@ -60,7 +62,8 @@ def read_rows(path: Path, offset: int, header: Header, all_samples: bool) -> Ite
         if used := sound if all_samples else owed:
             words = None if rows.words is None else rows.words[:, :used]
             yield DataRows(rows.numbers[:used], rows.ticks[:used], rows.counts[:, :used], words)
-        done, last = done + sound, rows.numbers[-1] if count else last
+        done = done + sound
+        last = rows.numbers[-1] if count else last
         if sound < count:
             header.notes["padding"] = f"what follows sample {done} is not numbered as samples, and was left out"
             break
@@ -108,7 +111,8 @@ def _ascii(path: Path, offset: int, header: Header) -> Iterator[DataRows]:
                         raise
             table = np.reshape(rows, (-1, width)).T
         table = table[:, ~np.isnan(table).all(axis=0)]
-        counts, done = table[2:], done + table.shape[1]
+        counts = table[2:]
+        done = done + table.shape[1]
         counts[(counts == marker) & marked] = np.nan
         yield DataRows(table[0], table[1], counts)
 

@@ -51,10 +51,12 @@ class Header:
 
 class _Lines:
     def __init__(self, path: Path, text: str) -> None:
-        self._path, text = path, re.sub("[\0\x1a]", "", text)
+        self._path = path
+        text = re.sub("[\0\x1a]", "", text)
         self.notes: Notes = {}
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-        self._lines, self._number = lines[::-1], 0
+        self._lines = lines[::-1]
+        self._number = 0
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -91,7 +93,8 @@ def parse_header(path: Path, text: str, date_order: str | None) -> Header:
     """Read the text of a .cfg file. It raises InputError."""
     lines = _Lines(path, text)
     identity = lines.fields("the station's name")
-    device, year = "".join(identity[1:2]), identity[2:]
+    device = "".join(identity[1:2])
+    year = identity[2:]
     revision = int(year[-1]) if year and re.fullmatch(r"\d{4}", year[-1]) else 1991
     _, analogs_text, digitals_text, *_ = lines.fields("the count of channels", 3)
     analog_count = lines.count(analogs_text.rstrip("Aa"), "the count of analog channels", _MAX_CHANNELS)
@@ -146,7 +149,8 @@ def _sections(lines: _Lines) -> list[tuple[float, int]]:
     rate_count = lines.count(lines.fields("the count of rates")[0], "the count of rates", _MAX_RATES)
     for _ in range(max(1, rate_count)):
         rate, end, *_ = lines.fields("a sample rate", 2)
-        rate_hz, last = lines.number(rate, "the sample rate"), lines.count(end, "the last sample", 2**32)
+        rate_hz = lines.number(rate, "the sample rate")
+        last = lines.count(end, "the last sample", 2**32)
         if sections and (not last or (last == sections[-1][1] and not rate_hz)):  # a row that is not in use
             continue
         if rate_hz < 0 or (rate_count > 1 and not rate_hz):

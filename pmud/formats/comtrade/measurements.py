@@ -30,7 +30,8 @@ def _heading(channel: ChannelInfo) -> Heading:
 def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
     """Open a record of phasors. One of waveforms is refused."""
     header, data_path, offset = open_header(path, hints)
-    rate_hz, analogs = header.sections[0][0], header.analogs
+    rate_hz = header.sections[0][0]
+    analogs = header.analogs
     # A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.
     if not 0 < rate_hz <= FASTEST_PMU_HZ and not any(each.info.phase in _QUANTITIES for each in analogs):
         raise InputError(f"{path}: {HOLDS_WAVEFORMS}")

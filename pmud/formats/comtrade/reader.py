@@ -34,9 +34,12 @@ def open_header(path: Path, hints: Hints) -> tuple[Header, Path, int]:
     """A record's header. With the file that holds the data, and where the data begins in it."""
     if path.suffix.lower() == ".cff":
         text, offset = _split_combined(path, hints.encoding)
-        header, data_path = parse_header(path, text, hints.date_order), path
+        header = parse_header(path, text, hints.date_order)
+        data_path = path
     else:
-        header_path, data_path, offset = _sibling(path, ".cfg"), _sibling(path, ".dat"), 0
+        header_path = _sibling(path, ".cfg")
+        data_path = _sibling(path, ".dat")
+        offset = 0
         header = parse_header(header_path, read_text(header_path, hints.encoding), hints.date_order)
     check_size(data_path, offset, header)
     return header, data_path, offset
@@ -85,7 +88,8 @@ def _own_info(path: Path, header: Header) -> Info:
 
 
 def _cut_at_clipping(block: SampleBlock, info: Info, origin_ns: int) -> Iterator[SampleBlock]:
-    first, count = round((block.start_ns - origin_ns) / NS * block.rate_hz), block.samples.shape[1]
+    first = round((block.start_ns - origin_ns) / NS * block.rate_hz)
+    count = block.samples.shape[1]
     edges = {min(max(edge - first, 0), count) for start, end, _ in info.clipped for edge in (start, end)}
     for start, end in pairwise(sorted({0, count, *edges})):
         bits = next((bits for least, most, bits in info.clipped if least <= first + start < most), block.clipped)
@@ -102,7 +106,7 @@ def _sibling(path: Path, suffix: str) -> Path:
     if path.suffix.lower() == suffix:
         return path
     if not (names := siblings(path, suffix)):
-        advice = ". If it is a plain table, give --delimiter" * (suffix == ".cfg")
+        advice = ". If it is a plain table, give --delimiter" if suffix == ".cfg" else ""
         raise InputError(f"{path}: its {suffix} file is missing; put {path.stem}{suffix} beside it{advice}")
     return next((each for each in names if each.stem == path.stem), names[0])
 
@@ -114,7 +118,8 @@ def _split_combined(path: Path, encoding: str | None) -> tuple[str, int]:
     # Binary data may follow, so the text is read in a way that keeps the count of bytes.
     wide = "utf-16-be" if head.startswith((b"\xfe\xff", b"\0")) else "utf-16-le"
     codec = wide if (encoding or detect_encoding(head[:200])).startswith("utf-16") else "latin-1"
-    content, text = head.decode(codec, "replace"), None
+    content = head.decode(codec, "replace")
+    text = None
     markers = list(_SECTION.finditer(content))
     for marker, end in zip(markers, [*(each.start() for each in markers[1:]), 0], strict=False):
         line = len(re.findall(r"\r\n|\r|\n", content[: marker.end()]))
@@ -134,7 +139,8 @@ def _split_combined(path: Path, encoding: str | None) -> tuple[str, int]:
 
 class _Timestamps:
     def __init__(self, path: Path, header: Header, timebase: Timebase) -> None:
-        self._path, self._tick_s = path, header.tick_s
+        self._path = path
+        self._tick_s = header.tick_s
         self._wraps = header.file_type != "ASCII"
         self._timebase = timebase
         self._last_tick: float | None = None
@@ -150,7 +156,8 @@ class _Timestamps:
                 "is missing or does not rise"
             )
         elapsed = self._elapsed + np.cumsum(steps)
-        self._last_tick, self._elapsed = rows.ticks[-1], elapsed[-1]
+        self._last_tick = rows.ticks[-1]
+        self._elapsed = elapsed[-1]
         return self._timebase.blocks(elapsed * self._tick_s, whole)
 
 
@@ -158,12 +165,17 @@ class _DeclaredRates:
     """The rates give the time, and the timestamps reveal gaps. Where the timestamps are better, they give the time."""
 
     def __init__(self, header: Header, timebase: Timebase) -> None:
-        self._tick_s, self._start_ns, self._timebase = header.tick_s, header.start_ns, timebase
+        self._tick_s = header.tick_s
+        self._start_ns = header.start_ns
+        self._timebase = timebase
         self._rates_hz, self._ends = (np.array(column) for column in zip(*header.sections, strict=True))
         self._done = self._anchor_row = 0
-        self._anchor_s, self._rate_hz = 0.0, header.sections[0][0]
+        self._anchor_s = 0.0
+        self._rate_hz = header.sections[0][0]
         self._last = np.nan, np.nan
-        self._comparison, self._notes, self._nominal_hz = StampComparison(), header.notes, header.nominal_hz or 50
+        self._comparison = StampComparison()
+        self._notes = header.notes
+        self._nominal_hz = header.nominal_hz or 50
         self._drift_s = 0.0  # of the timestamps from the declared time, since they have been followed
         changes = np.abs(np.diff(np.log(self._rates_hz)))[np.diff(self._ends) > 0]
         self._tracks_frequency = ((changes > 0) & (changes < _RATE_TRACKING)).any()
@@ -182,7 +194,8 @@ class _DeclaredRates:
             )
             if follows_stamps:
                 drifts_s = self._drift_s + np.cumsum(excess_ticks(steps, declared_steps)) * self._tick_s
-                times_s, self._drift_s = times_s + drifts_s, drifts_s[-1]
+                times_s = times_s + drifts_s
+                self._drift_s = drifts_s[-1]
             return (self._timebase.interpolate if self._tracks_frequency else self._timebase.blocks)(times_s, whole)
         return (
             replace(whole, start_ns=self._start_ns + start_ns, rate_hz=rate_hz, samples=whole.samples[:, run])
@@ -199,13 +212,15 @@ class _DeclaredRates:
             row = self._done + first
             if breaks[first]:
                 self._anchor_s += (row - 1 - self._anchor_row) / self._rate_hz + steps_s[first]
-                self._anchor_row, self._rate_hz = row, float(rates_hz[first])
+                self._anchor_row = row
+                self._rate_hz = float(rates_hz[first])
             yield (
                 slice(first, end),
                 round((self._anchor_s + (row - self._anchor_row) / self._rate_hz) * NS),
                 self._rate_hz,
             )
-        self._done, self._last = self._done + len(places), (rows.numbers[-1], rows.ticks[-1])
+        self._done = self._done + len(places)
+        self._last = (rows.numbers[-1], rows.ticks[-1])
 
     def _steps_s(self, rows: DataRows, rates_hz: Floats, changes: NDArray[np.bool_]) -> Floats:
         """The time from each sample's predecessor."""

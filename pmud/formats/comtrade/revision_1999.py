@@ -10,15 +10,18 @@ import numpy as np
 from pmud.base.samples import Floats
 from pmud.formats.comtrade.writer import Description, row_type
 
-_LARGEST, _MISSING = 32767, -32768
+_LARGEST = 32767
+_MISSING = -32768
 _NAME_CHARACTERS = 64
 _CHUNK_BYTES = 1 << 22
 
 
 def describe(description: Description, least: Floats, greatest: Floats) -> Description:
     """Each channel's range is spread over the 16 bits. A range is NaN for a channel that has no value."""
-    least, greatest = np.nan_to_num(least), np.nan_to_num(greatest)
-    scales, offsets = (greatest - least) / (2 * _LARGEST), (greatest + least) / 2
+    least = np.nan_to_num(least)
+    greatest = np.nan_to_num(greatest)
+    scales = (greatest - least) / (2 * _LARGEST)
+    offsets = (greatest + least) / 2
     names = _distinct_ascii([each.name for each in description.analogs] + [each.name for each in description.digitals])
     analogs = [
         each._replace(
@@ -41,11 +44,13 @@ def convert_rows(floats: BinaryIO, target: BinaryIO, description: Description) -
     `description` is the one that `describe` gave. A value outside its channel's range becomes a missing one.
     """
     counts = len(description.analogs), -(-len(description.digitals) // 16)
-    float_row, integer_row = row_type("<f4", *counts), row_type("<i2", *counts)
+    float_row = row_type("<f4", *counts)
+    integer_row = row_type("<i2", *counts)
     scales, offsets = np.array([(each.scale, each.offset) for each in description.analogs]).T
     while data := floats.read(max(1, _CHUNK_BYTES // float_row.itemsize) * float_row.itemsize):
         rows = np.frombuffer(data, float_row)
-        values, converted = np.round((rows["analogs"] - offsets) / scales), np.empty(len(rows), integer_row)
+        values = np.round((rows["analogs"] - offsets) / scales)
+        converted = np.empty(len(rows), integer_row)
         converted["analogs"] = np.where(np.abs(values) <= _LARGEST, values, _MISSING)
         for field in ("number", "tick", "words"):
             converted[field] = rows[field]

@@ -54,10 +54,12 @@ class StampComparison:
         is_near = np.abs(steps / declared_steps - 1) < _NEAR
         if is_near.sum() <= max(8, 0.8 * len(steps)):
             return
-        steps, declared_steps = steps[is_near], declared_steps[is_near]
+        steps = steps[is_near]
+        declared_steps = declared_steps[is_near]
         drift = self._stamped - self._declared + np.cumsum(steps - declared_steps)
         self._greatest_drift = max(self._greatest_drift, float(np.abs(drift).max()))
-        self._declared, self._stamped = self._declared + declared_steps.sum(), self._stamped + steps.sum()
+        self._declared = self._declared + declared_steps.sum()
+        self._stamped = self._stamped + steps.sum()
         # Some writers count microseconds, but round them to tens or hundreds.
         tick = float(np.gcd.reduce(np.round(np.diff(steps)).astype(np.int64))) or 1.0
         is_smooth = np.mean(np.abs(np.diff(steps)) <= _ROUNDING_TICKS * tick) > _NEARLY_ALL

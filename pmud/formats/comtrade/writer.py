@@ -58,7 +58,8 @@ class Description:
     revision: Literal[1999, 2013] = 2013
 
     def text(self) -> bytes:
-        analogs, digitals = len(self.analogs), len(self.digitals)
+        analogs = len(self.analogs)
+        digitals = len(self.digitals)
         rows: list[Sequence[object]] = [
             (_field(self.station), _field(self.device), self.revision),
             (analogs + digitals, f"{analogs}A", f"{digitals}D"),

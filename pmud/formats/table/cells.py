@@ -96,13 +96,16 @@ class Dialect:
         return value is not None and not math.isnan(value)
 
     def midnight_s(self, date: re.Match[str]) -> float:
-        first, month, last = int(date[1]), int(date[3]), int(date[4])
+        first = int(date[1])
+        month = int(date[3])
+        last = int(date[4])
         year, day = (first, last) if len(date[1]) == 4 else (last + 2000 * (last < 100), first)
         day, month = (day, month) if self.day_first or len(date[1]) == 4 else (month, day)
         return datetime(year, month, day, tzinfo=UTC).timestamp()
 
     def _plain(self, cell: str) -> float:
-        text, group = SPACES.sub("", normalize("NFKC", cell)).replace("\u2212", "-"), ",."[self.decimal == ","]
+        text = SPACES.sub("", normalize("NFKC", cell)).replace("\u2212", "-")
+        group = ",."[self.decimal == ","]
         if "_" in text or (group in text and not GROUPED[group].fullmatch(text.partition(self.decimal)[0])):
             raise ValueError(cell)
         return float(text.replace(group, "").replace(",", "."))

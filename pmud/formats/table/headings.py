@@ -95,7 +95,8 @@ def _split(name: str) -> Heading | None:
 
 
 def _is_unit(split: Heading, sisters: list[Heading | None]) -> bool:
-    unit, by_name = read_unit(split.unit), measures_by_name(split.name)
+    unit = read_unit(split.unit)
+    by_name = measures_by_name(split.name)
     # Beside V(ub), the ua of V(ua) is a phase.
     labels = [each.unit for each in sisters if each and each.name == split.name and not read_unit(each.unit).measures]
     if any(_differ_in_one(label, split.unit) for label in labels):
@@ -123,7 +124,8 @@ def stated_rate_hz(layout: Layout) -> float | None:
             pattern = rf"(?i)(?:{label})\s*(?:[(\[](.+?)[)\]])?[\s:=]*(\d[\d.,]*(?:e[+-]?\d+)?)\s*([^\W\d][^\s,;]*)?"
             if stated := re.search(pattern, line):
                 unit_text = stated[1] or stated[3]
-                value, unit = layout.dialect.number(stated[2].rstrip(",")), read_unit(unit_text or "")
+                value = layout.dialect.number(stated[2].rstrip(","))
+                unit = read_unit(unit_text or "")
                 if value and (not unit_text or unit.measures == measures):
                     return value * unit.factor if measures == "rate" else 1 / (value * unit.factor)
     return None

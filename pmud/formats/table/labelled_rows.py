@@ -44,7 +44,8 @@ def heading_of(layout: Layout, column: int) -> str:
 
 def _rows(path: Path, layout: Layout) -> Iterator[list[tuple[int, list[str]]]]:
     """Chunks of rows, each with its line number. Rows that are too short, and text after the data, are skipped."""
-    dialect, width = layout.dialect, layout.columns[-1] + 1
+    dialect = layout.dialect
+    width = layout.columns[-1] + 1
     for number, text, share in text_chunks(path, layout.encoding):
         skipped = max(0, layout.first_data_line - number)
         lines = text.split("\n")[skipped:]

@@ -134,7 +134,8 @@ def _is_day_first(path: Path, cells: list[str], hints: Hints) -> bool:
     date = next((date for cell in cells if (date := DATE.match(cell)) and len(date[1]) < 4), None)
     if hints.date_order or not date:
         return hints.date_order != "mdy"
-    first, second = int(date[1]), int(date[3])
+    first = int(date[1])
+    second = int(date[3])
     if first <= 12 and second <= 12 and first != second and date[2] != ".":
         raise InputError(f"{path}: {date[0]} may have the day or the month first; give --date-order dmy or mdy")
     return second <= 12

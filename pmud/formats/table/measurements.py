@@ -36,7 +36,8 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     _check_dates(path, layout)
     worded = _worded_statuses(layout)
     layout = replace(layout, columns=sorted({*layout.columns, *worded}))
-    titles, readers = _titles(layout), [worded.get(k, layout.dialect.number) for k in layout.columns]
+    titles = _titles(layout)
+    readers = [worded.get(k, layout.dialect.number) for k in layout.columns]
     if worded:
         first = next(labelled_tables(path, layout, [], {(): dict(enumerate(readers))}))[1]
     else:
@@ -101,7 +102,8 @@ def _worded_statuses(layout: Layout) -> dict[int, Reader]:
     """A reader for each status column that holds words or hexadecimal numbers."""
     found: dict[int, Reader] = {}
     for column in range(min(map(len, layout.examples))):
-        name, cells = heading_of(layout, column), [row[column] for row in layout.examples]
+        name = heading_of(layout, column)
+        cells = [row[column] for row in layout.examples]
         is_hex = validity.is_hexadecimal(cells)
         if validity.is_validity(name) and (is_hex or column not in layout.columns):
             reader = partial(validity.read_cell, name, dialect=layout.dialect, is_hex=is_hex)

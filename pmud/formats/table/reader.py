@@ -24,7 +24,8 @@ def open_table(path: Path, hints: Hints) -> Recording:
     """Open a text table of waveforms."""
     layout = find_layout(path, hints)
     check_channel_count(path, len(layout.columns) - 1)
-    titles, first = headings(layout), next(tables(path, layout, {}))[0]
+    titles = headings(layout)
+    first = next(tables(path, layout, {}))[0]
     time_column, columns = find_time(titles, first)
     if not columns:
         raise InputError(f"{path}: has no column besides the time; check --delimiter")
@@ -42,10 +43,13 @@ def open_table(path: Path, hints: Hints) -> Recording:
     factors = [
         1 if layout.cell_unit(layout.columns[k]) else info.factor for k, info in zip(columns, channels, strict=True)
     ]
-    scales, origin_ns = np.array(factors, np.float64), clock.origin_ns if clock else 0
+    scales = np.array(factors, np.float64)
+    origin_ns = clock.origin_ns if clock else 0
 
     def read() -> Blocks:
-        timebase, done, last_s = Timebase(origin_ns, notes), 0, -math.inf
+        timebase = Timebase(origin_ns, notes)
+        done = 0
+        last_s = -math.inf
         repeats = 0
         for table, share in read_ahead(tables(path, layout, notes, keep_empty_rows=not clock)):
             block = SampleBlock(
@@ -54,7 +58,8 @@ def open_table(path: Path, hints: Hints) -> Recording:
             if clock and not rate_hz:
                 times_s = clock.times_s(table)
                 if len(repeated := _repeated_instants(times_s, last_s)):
-                    times_s, block.samples = np.delete(times_s, repeated), np.delete(block.samples, repeated, axis=1)
+                    times_s = np.delete(times_s, repeated)
+                    block.samples = np.delete(block.samples, repeated, axis=1)
                     repeats += len(repeated)
                     notes["repeats"] = f"{repeats} row(s) were left out: they repeat the time of the row before"
                 _check_times(path, times_s, last_s, done)
@@ -93,7 +98,8 @@ def _check_times(path: Path, times_s: Floats, last_s: float, done: int) -> None:
     if done:
         return
     # A simulator's usual step may be tiny, and a gap makes the mean one long.
-    steps_s, least_hz = np.diff(times_s), 50 * MIN_SAMPLES_PER_CYCLE
+    steps_s = np.diff(times_s)
+    least_hz = 50 * MIN_SAMPLES_PER_CYCLE
     rate_hz, mean_hz = (1 / np.median(steps_s), 1 / steps_s.mean()) if len(steps_s) else (0, 0)
     if rate_hz < 0.9 * least_hz or mean_hz > 1.01 * MAX_FILE_RATE_HZ:
         raise InputError(

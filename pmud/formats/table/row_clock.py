@@ -66,7 +66,8 @@ class RowClock:
 
     def __init__(self, layout: Layout, titles: list[Heading], time: int, first: Floats, hints: Hints) -> None:
         """`first` is the table's first chunk, and `time` the place of its time column."""
-        title, column = titles[time], layout.columns[time]
+        title = titles[time]
+        column = layout.columns[time]
         is_number = ":" not in layout.examples[0][column] and not layout.cell_unit(column)
         long_unit_s = next((s for name, s in _LONG_UNITS_S.items() if _has_unit(title, name)), None)
         calendar = _calendar(first[time]) if is_number and not hints.time_unit else None
@@ -74,7 +75,8 @@ class RowClock:
             calendar = None
         if not calendar and long_unit_s and is_number and not hints.time_unit:
             calendar = _Calendar(f"units of {long_unit_s} s", 0, 0, long_unit_s, 0)
-        self._time, self._calendar = time, calendar
+        self._time = time
+        self._calendar = calendar
         self._plain = TimeColumn(layout, time, title, first, replace(hints, time_unit="s") if calendar else hints)
         self.is_unit_guessed = is_number and not (calendar or hints.time_unit or title.unit)
         self.axis_unit_s = self._plain.unit_s if not calendar else 1 if calendar.unix_epoch else calendar.unit_s
@@ -86,7 +88,8 @@ class RowClock:
         self.fraction = next(
             (k for k, each in enumerate(titles) if _is_fraction(each) and k != time and is_whole), None
         )
-        self._has_flags, self._base = False, 1.0
+        self._has_flags = False
+        self._base = 1.0
         if self.fraction is not None:
             fractions = first[self.fraction]
             self._has_flags = np.nanmax(fractions, initial=0) >= _FRACTION_LIMIT and _time_base(fractions) != 1e9

@@ -36,7 +36,9 @@ def tables(path: Path, layout: Layout, notes: Notes, keep_empty_rows: bool = Fal
 
 def _chunks(path: Path, layout: Layout, notes: Notes, keep_empty_rows: bool) -> Iterator[tuple[Floats, float]]:
     """Text may follow the data, but not interrupt it."""
-    dialect, columns, stray = layout.dialect, layout.columns, None
+    dialect = layout.dialect
+    columns = layout.columns
+    stray = None
     keep_blank_lines = keep_empty_rows and len(columns) == 1 and not layout.is_double_spaced
     for number, text, share in text_chunks(path, layout.encoding):
         if skipped := max(0, layout.first_data_line - number):

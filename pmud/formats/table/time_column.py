@@ -35,8 +35,10 @@ class TimeColumn:
     """Turns the time column of a table of waveforms into seconds."""
 
     def __init__(self, layout: Layout, place: int, title: Heading, first: Floats, hints: Hints) -> None:
-        column, row = layout.columns[place], layout.examples[0]
-        self._place, self._origin = place, float(first[place, 0])
+        column = layout.columns[place]
+        row = layout.examples[0]
+        self._place = place
+        self._origin = float(first[place, 0])
         self._is_time_of_day = bool(CLOCK.fullmatch(row[column]))
         is_seconds = ":" in row[column] or layout.cell_unit(column)
         unit = read_unit("s" if is_seconds else hints.time_unit or title.unit)

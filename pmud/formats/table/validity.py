@@ -65,7 +65,8 @@ def owners(columns: Sequence[Column]) -> list[int | None]:
         longest = max((len(prefixes[k]) for k in fitting), default=0)
         alike = [k for k in fitting if len(prefixes[k]) == longest]
         # Where a heading repeats, each stands after its values, unless the table begins with one.
-        before, after = [k for k in alike if k < place], [k for k in alike if k > place]
+        before = [k for k in alike if k < place]
+        after = [k for k in alike if k > place]
         ordered = [*before[::-1], *after] if 0 in alike else [*after, *before[::-1]]
         found.append(ordered[0] if ordered else None)
     return found

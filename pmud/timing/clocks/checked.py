@@ -21,7 +21,8 @@ class CheckedClock(Clock):
     )  # fmt: skip
 
     def __init__(self, context: ClockContext, validator: TimeValidator) -> None:
-        self._context, self._validator = context, validator
+        self._context = context
+        self._validator = validator
         self._arrivals: Arrivals | None = None
         self._next_check_ns = LONG_AGO
         self._checked_lag_ns = self._checked_jumps = 0
@@ -44,14 +45,17 @@ class CheckedClock(Clock):
 
     def _check(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """Take a block that the source's clock has timed. Give the blocks that may go on, with their final time."""
-        rules, machine, end_ns = self._context.rules, self._context.machine, block.end_ns
+        rules = self._context.rules
+        machine = self._context.machine
+        end_ns = block.end_ns
         if (rules.replay or rules.on_timescale) and has_possible_date(end_ns):
             self._trust(block, arrival_ns)
             return [block]
         if self._arrivals is None:
             lag_ns = self._expected_lag_ns(block, arrival_ns)
             self._arrivals = Arrivals(lag_ns, self._validator.tolerance_ns, self._on_late_blocks)
-        arrivals, is_acquiring = self._arrivals, machine.state is ClockState.ACQUIRING
+        arrivals = self._arrivals
+        is_acquiring = machine.state is ClockState.ACQUIRING
         # Holding a late block back protects synchronised frames. Other frames are better sent than held.
         may_hold = is_acquiring or not (block.clock.unlocked or machine.state is ClockState.SUSPECT)
         blocks = arrivals.push(block, arrival_ns, may_hold)
@@ -82,14 +86,17 @@ class CheckedClock(Clock):
         )
 
     def _validate(self, arrivals: Arrivals, block: SampleBlock, now_ns: MonotonicNs) -> None:
-        machine, validator, lag_ns = self._context.machine, self._validator, arrivals.lag_ns
+        machine = self._context.machine
+        validator = self._validator
+        lag_ns = arrivals.lag_ns
         machine.note_check(validator.check(lag_ns, arrivals.jumps, block.end_ns), now_ns)
         if machine.state is ClockState.SUSPECT:
             self._time_by_arrival(lag_ns - validator.true_lag_ns)
         else:
             self._shift_ns = validator.accept(lag_ns, not block.clock.unlocked, now_ns)
         self._next_check_ns = now_ns + THRESHOLDS.check_interval_ns
-        self._checked_lag_ns, self._checked_jumps = lag_ns, arrivals.jumps
+        self._checked_lag_ns = lag_ns
+        self._checked_jumps = arrivals.jumps
         self._update_status(block.clock, now_ns)
 
     def _time_by_arrival(self, wanted_shift_ns: int) -> None:
@@ -100,7 +107,8 @@ class CheckedClock(Clock):
         self._arrival_error_s = self._context.host.arrival_error_s + abs(wanted_shift_ns - self._shift_ns) / NS
 
     def _update_status(self, quality: ClockQuality, now_ns: MonotonicNs) -> None:
-        host, status = self._context.host, self._context.status
+        host = self._context.host
+        status = self._context.status
         if host.is_reference:
             status.update(host.offset_ns, True, now_ns)
             return

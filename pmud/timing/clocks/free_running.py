@@ -21,7 +21,8 @@ class FreeRunningClock(Clock):
     """Times an ADC's count of samples by the host's clock."""
 
     def __init__(self, context: ClockContext) -> None:
-        self._context, self._host = context, context.host
+        self._context = context
+        self._host = context.host
         self.line: Line | None = None
         """None during the warm-up."""
         self.restarts = 0
@@ -30,7 +31,8 @@ class FreeRunningClock(Clock):
         self._arrivals: deque[Arrival] = deque(maxlen=THRESHOLDS.fitted_intervals)  # the quickest of each interval
         self._quickest: Arrival | None = None  # of the present interval
         self._interval_ends_ns = self._end_ns = self._error_ns = self._late_intervals = 0
-        self._rate_check, self._stated_hz = RateCheck(), 0.0
+        self._rate_check = RateCheck()
+        self._stated_hz = 0.0
 
     @property
     def problem(self) -> ClockProblem | None:
@@ -49,7 +51,8 @@ class FreeRunningClock(Clock):
         return None if self.line is None else self.line.at(adc_ns) + self._host.offset_ns - self._host_offset_ns
 
     def restart(self) -> None:
-        self.line, self._quickest = None, None
+        self.line = None
+        self._quickest = None
         self._arrivals.clear()
         self._rate_check.restart()
         self.restarts += 1
@@ -69,7 +72,8 @@ class FreeRunningClock(Clock):
         end_ns = block.end_ns
         if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns and not self._follows_loss(end_ns, arrival_ns):
             self.restart()
-        self._end_ns, self._stated_hz = end_ns, block.rate_hz
+        self._end_ns = end_ns
+        self._stated_hz = block.rate_hz
         self._rate_check.observe(Arrival(end_ns, arrival_ns - end_ns))
         if self._quickest is None:
             self._interval_ends_ns = arrival_ns + (THRESHOLDS.interval_ns if self.line else THRESHOLDS.warm_up_ns)
@@ -108,9 +112,12 @@ class FreeRunningClock(Clock):
     def _discipline(self, adc_ns: int) -> None:
         """Follow the newest interval: by a step if the line is far off, and otherwise by a small change of rate."""
         newest = self._arrivals[-1]
-        host_step_ns, self._host_offset_ns = self._host.offset_ns - self._host_offset_ns, self._host.offset_ns
+        host_step_ns = self._host.offset_ns - self._host_offset_ns
+        self._host_offset_ns = self._host.offset_ns
         if self.line is None:
-            self.line, self._error_ns, self._late_intervals = self._line_through(newest, 0.0), 0, 0
+            self.line = self._line_through(newest, 0.0)
+            self._error_ns = 0
+            self._late_intervals = 0
             return
         if abs(host_step_ns) > THRESHOLDS.step_ns:
             self._context.on_jump(f"the samples' time was stepped by {host_step_ns / NS:+.3f} s, with the host's clock")

@@ -34,7 +34,9 @@ class PulseClock(CheckedClock):
 
     def __init__(self, context: ClockContext) -> None:
         super().__init__(context, SecondMarkValidator(context.host, context.rules.max_delay_ns))
-        self._host, self._by_arrival, self._finder = context.host, FreeRunningClock(context), EdgeFinder(context.rules)
+        self._host = context.host
+        self._by_arrival = FreeRunningClock(context)
+        self._finder = EdgeFinder(context.rules)
         self._edges: deque[Edge] = deque(maxlen=_REMEMBERED_EDGES)
         self._pulses: deque[Pulse] = deque(maxlen=THRESHOLDS.fitted_pulses)
         self._line: Line | None = None
@@ -48,7 +50,8 @@ class PulseClock(CheckedClock):
     @property
     def problem(self) -> ClockProblem | None:
         """Why there is no lock, once there should be one."""
-        now_ns, waited_ns = self._newest_ns, self._newest_ns - self._last_pulse_ns
+        now_ns = self._newest_ns
+        waited_ns = self._newest_ns - self._last_pulse_ns
         is_silent = not self._edges or now_ns - self._edges[-1].adc_ns > THRESHOLDS.no_pulse_warning_ns
         if self._by_arrival.problem and self._context.machine.state is not ClockState.LOCKED:
             return self._by_arrival.problem
@@ -89,10 +92,13 @@ class PulseClock(CheckedClock):
         return [timed] if timed else []
 
     def _follow_arrival(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
-        by_arrival, was_behind = self._by_arrival, self._by_arrival.is_behind
+        by_arrival = self._by_arrival
+        was_behind = self._by_arrival.is_behind
         by_arrival.observe(block, arrival_ns)
         if self._seen_restarts != by_arrival.restarts:
-            self._seen_restarts, self._line, self._last_pulse_ns = by_arrival.restarts, None, block.start_ns
+            self._seen_restarts = by_arrival.restarts
+            self._line = None
+            self._last_pulse_ns = block.start_ns
             self.drop_lock()
         if by_arrival.is_behind and not was_behind:
             self._edges.clear()  # the ADC may have stalled, and a train must not span that
@@ -144,7 +150,8 @@ class PulseClock(CheckedClock):
 
     def _second_of(self, train: list[Edge]) -> int | None:
         """The second that the train's last edge marks, or None if the train cannot be trusted to mark one."""
-        edge, host = train[-1], self._host
+        edge = train[-1]
+        host = self._host
         if (time_ns := self._rough_time_ns(edge)) is None:
             return None
         # The samples are timed by their arrival, so a slow link makes a true pulse seem late.
@@ -185,8 +192,10 @@ class PulseClock(CheckedClock):
     def _discipline(self, now_adc_ns: int) -> None:
         """Bring the line to the pulses: by a step if it is far off, and otherwise over the next second."""
         fit = fit_pulses(self._pulses)
-        edge, fitted_ns = fit.last.edge, fit.time_ns(now_adc_ns)
-        self._rate_error, self._drift_per_s = float(fit.offset_s.deriv()(1.0)), float(fit.offset_s.deriv(2)(0.0))
+        edge = fit.last.edge
+        fitted_ns = fit.time_ns(now_adc_ns)
+        self._rate_error = float(fit.offset_s.deriv()(1.0))
+        self._drift_per_s = float(fit.offset_s.deriv(2)(0.0))
         step_ns = (THRESHOLDS.pulse_step_s + 2 * edge.uncertainty_s) * NS
         if self._line is None or abs(fitted_ns - self._line.at(now_adc_ns)) > step_ns:
             self._context.on_jump("the samples' time is now locked to the pulse per second")
@@ -195,7 +204,8 @@ class PulseClock(CheckedClock):
         self._line = self._line.with_rate(now_adc_ns, (fit.time_ns(now_adc_ns + NS) - start_ns) / NS - 1)
         edge_error_s = math.hypot(edge.uncertainty_s, 4 * fit.scatter_s)
         self._error_s = THRESHOLDS.receiver_error_s + edge_error_s + abs(fitted_ns - start_ns) / NS
-        self._last_pulse_ns, self._holdover_after_s = edge.adc_ns, THRESHOLDS.holdover_after_s
+        self._last_pulse_ns = edge.adc_ns
+        self._holdover_after_s = THRESHOLDS.holdover_after_s
 
     def _expected_lag_ns(self, block: SampleBlock, arrival_ns: MonotonicNs) -> int:
         return -self._host.offset_ns

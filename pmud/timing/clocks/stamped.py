@@ -32,7 +32,9 @@ class StampedClock(CheckedClock):
     def __init__(self, context: ClockContext) -> None:
         super().__init__(context, TimestampValidator(context.host, context.rules.max_delay_ns))
         self._passed: _PassedCheck | None = None
-        self._last_end_ns, self._rounded_until_ns, self._is_rounded = 0, LONG_AGO, False
+        self._last_end_ns = 0
+        self._rounded_until_ns = LONG_AGO
+        self._is_rounded = False
 
     @property
     def problem(self) -> ClockProblem | None:
@@ -63,7 +65,9 @@ class StampedClock(CheckedClock):
 
         That is so around a leap second, when the second has slipped, and when the timestamp was rounded.
         """
-        rules, timescale, sequencer = self._context.rules, self._context.host.timescale, self._context.sequencer
+        rules = self._context.rules
+        timescale = self._context.host.timescale
+        sequencer = self._context.sequencer
         if block.free_running or rules.on_timescale:
             return
         if timescale.has_leaps:
@@ -80,9 +84,11 @@ class StampedClock(CheckedClock):
         if block.start_ns % MILLISECOND_NS == 0:
             for end_ns in (self._context.sequencer.end_ns, self._last_end_ns):
                 if not block.continues(end_ns, block.rate_hz) and abs(block.start_ns - end_ns) < MILLISECOND_NS:
-                    block.start_ns, self._rounded_until_ns = end_ns, arrival_ns + THRESHOLDS.rounded_for_ns
+                    block.start_ns = end_ns
+                    self._rounded_until_ns = arrival_ns + THRESHOLDS.rounded_for_ns
                     break
-        self._last_end_ns, self._is_rounded = block.end_ns, arrival_ns < self._rounded_until_ns
+        self._last_end_ns = block.end_ns
+        self._is_rounded = arrival_ns < self._rounded_until_ns
 
     def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         claimed = block.clock
@@ -94,7 +100,8 @@ class StampedClock(CheckedClock):
         return blocks
 
     def _passed_check(self, claimed: ClockQuality, granted: ClockQuality) -> _PassedCheck | None:
-        arrivals, context = self._arrivals, self._context
+        arrivals = self._arrivals
+        context = self._context
         is_steady = context.machine.state is ClockState.LOCKED and not context.host.timescale.has_leaps
         if not (is_steady and arrivals and arrivals.is_caught_up):
             return None

@@ -39,7 +39,9 @@ class EdgeFinder:
     """Finds the edges in one channel's blocks."""
 
     def __init__(self, rules: TimeRules) -> None:
-        self._rules, self._channel, self._skew_ns = rules, rules.pps_channel or 0, round(rules.pps_skew_s * NS)
+        self._rules = rules
+        self._channel = rules.pps_channel or 0
+        self._skew_ns = round(rules.pps_skew_s * NS)
         self._last_ns = {False: -2 * NS, True: -2 * NS}  # of a falling and a rising edge that rang
         self._pieces: list[Floats] = []
         self._levels: deque[float] = deque(maxlen=round(1 / _LEVEL_EVERY_S))
@@ -47,14 +49,17 @@ class EdgeFinder:
 
     def push(self, block: SampleBlock) -> list[Edge]:
         if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns:
-            self._pieces, self._count, self._overlap = [], 0, 0
+            self._pieces = []
+            self._count = 0
+            self._overlap = 0
         self._pieces.append(block.samples[self._channel])
         self._count += block.samples.shape[1]
         self._end_ns = block.end_ns
         if self._count < _SEARCH_S * block.rate_hz:
             return []
         values = np.concatenate(self._pieces)
-        rest, rise = max(4, int(_REST_S * block.rate_hz)), int(_RISE_S * block.rate_hz)
+        rest = max(4, int(_REST_S * block.rate_hz))
+        rise = int(_RISE_S * block.rate_hz)
         self._levels.extend(values[self._overlap :: max(1, round(_LEVEL_EVERY_S * block.rate_hz))].tolist())
         self._pieces = [values[-(2 * rest + 2 * rise) :]]
         self._count = self._overlap = len(self._pieces[0])
@@ -68,7 +73,8 @@ class EdgeFinder:
 
     def _ringing(self, values: Floats, rate_hz: float) -> list[Edge]:
         """Behind a coupling capacitor the level says nothing, so the duty comes from the last edge the other way."""
-        rules, edges = self._rules, []
+        rules = self._rules
+        edges = []
         width = rules.pps_width_s and rules.pps_width_s * rate_hz
         for place, uncertainty, height in find_edges(values, rate_hz, width, must_ring=not rules.is_band_limited):
             adc_ns = self._last_ns[height > 0] = self._adc_ns(len(values) - place, rate_hz)
@@ -80,8 +86,10 @@ class EdgeFinder:
         """Edges behind an RC filter."""
         edges = []
         for start in _crossings(values, rest, rise) - rest:
-            resting, after = values[start - rest : start], values[start : start + rest + rise]
-            level, sign = float(resting.mean()), math.copysign(1, after[rest] - resting.mean())
+            resting = values[start - rest : start]
+            after = values[start : start + rest + rise]
+            level = float(resting.mean())
+            sign = math.copysign(1, after[rest] - resting.mean())
             pulse = sign * (after - level)
             if place := _place_edge(pulse, rest, float(resting.std())):
                 duty = float(np.mean(sign * (np.array(self._levels) - level) > pulse.max() / 2))
@@ -118,7 +126,8 @@ def _fit_charge(rising: Floats, noise: float) -> tuple[float, float] | None:
         return _TOO_SHARP
     # Samples are compared about a time constant apart, since between neighbours noise would flatten the slope.
     lag = max(1, int((rising < 0.6).sum()))
-    before, after = rising[:-lag], rising[lag:]
+    before = rising[:-lag]
+    after = rising[lag:]
     if len(before) < 3 or not before.var() > 0:
         return None
     ratio = float(np.mean((before - before.mean()) * after) / before.var())
@@ -131,7 +140,8 @@ def _fit_charge(rising: Floats, noise: float) -> tuple[float, float] | None:
     used = np.flatnonzero(remaining > 0.08)
     if not len(used):
         return None
-    time_constant, weights = -lag / math.log(ratio), remaining[used] ** 2
+    time_constant = -lag / math.log(ratio)
+    weights = remaining[used] ** 2
     starts = used + np.log(remaining[used]) * time_constant
     start = float(np.average(starts, weights=weights))
     # Each sample gives the start anew. A spread beyond the noise's shows a shape that is no charging curve.

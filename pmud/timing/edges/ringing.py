@@ -14,8 +14,10 @@ import numpy as np
 from pmud.base.samples import Floats
 
 # At 48 kS/s it is flat to 11 kHz and shut from 18 kHz, where every card is still flat.
-_CUTOFF_OF_RATE, _MOST_CUTOFF_HZ = 0.3, 14_400
-_REACH_CYCLES, _KAISER_BETA = 6, 8.0
+_CUTOFF_OF_RATE = 0.3
+_MOST_CUTOFF_HZ = 14_400
+_REACH_CYCLES = 6
+_KAISER_BETA = 8.0
 _TABLE_POINTS = 1 << 15
 _OVER_NOISE = 20
 # A card may droop by this much at the cutoff, which passes for width in a pulse of under a sample.
@@ -53,7 +55,8 @@ def _lowpass(rate_hz: int) -> _Lowpass:
     def integral(values: Floats) -> Floats:
         return np.asarray((np.cumsum(values) - values / 2) * 2 * reach / _TABLE_POINTS)
 
-    places, taps = np.linspace(-reach, reach, _TABLE_POINTS + 1), response(np.arange(-reach, reach + 1.0))
+    places = np.linspace(-reach, reach, _TABLE_POINTS + 1)
+    taps = response(np.arange(-reach, reach + 1.0))
     step = integral(response(places))
     return _Lowpass(cutoff, reach, taps / taps.sum(), places, step / step[-1], integral(step / step[-1]))
 
@@ -64,13 +67,15 @@ def find_edges(values: Floats, rate_hz: float, width: float | None, must_ring: b
     `width` is the pulse's, if it is known. Without a filter that rings, a sharp edge could lie anywhere.
     """
     lowpass = _lowpass(round(rate_hz))
-    margin, changes = 3 * lowpass.reach, np.abs(values[2:] - values[:-2])
+    margin = 3 * lowpass.reach
+    changes = np.abs(values[2:] - values[:-2])
     if not changes.max(initial=0) > _OVER_NOISE * np.median(changes[::8]):
         return
     steep = np.flatnonzero(changes > changes.max() / 2) + 1
     groups = np.split(steep, np.flatnonzero(np.diff(steep) > margin) + 1)
     for group in groups if len(groups) <= 4 else ():
-        first, last = int(group[0]), int(group[-1])
+        first = int(group[0])
+        last = int(group[-1])
         if first < margin or last + margin >= len(values) or last - first > 2 * margin:
             continue
         stretch = values[first - margin : last + margin + 1]
@@ -119,14 +124,17 @@ def _fit(stretch: Floats, first: int, spread: int, lowpass: _Lowpass, width: flo
         weights = np.linalg.lstsq(terms.T, smooth, rcond=None)[0]
         nudges = np.diag([1e-2, 1e-2 * (1 + math.sqrt(guess[-1]))][: len(guess)])[:free]
         slopes = [weights[:2] @ (_shapes(lowpass, places, guess + each) - shapes) / each.sum() for each in nudges]
-        rows, misses = np.vstack([*slopes, terms]), smooth - weights @ terms
+        rows = np.vstack([*slopes, terms])
+        misses = smooth - weights @ terms
         inverse = np.linalg.pinv(rows.T)
-        before, step = guess.copy(), (inverse @ misses)[:free]
+        before = guess.copy()
+        step = (inverse @ misses)[:free]
         guess[:free] += step
         guess[1:] = np.maximum(guess[1:], 1e-3)
         if not 0 < guess[0] < len(stretch) or np.abs(guess - before).max() < 2e-3:
             break
-    shape, misfit = weights[0] * shapes[0], float(np.abs(misses).max())
+    shape = weights[0] * shapes[0]
+    misfit = float(np.abs(misses).max())
     height = float(shape[np.abs(shape).argmax()])
     if not misfit < _MOST_MISFIT * abs(height):
         return None

@@ -6,7 +6,13 @@ import { numberTicks, timeTicks } from "./ticks.js";
 export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 export const lineColour = (place) => `line${place % 8}`;
 // A mark's bit, its colour and its meaning.
-export const MARKS = [[1, "gap", "Frames missing"], [2, "invalid", "Invalid"], [4, "unsynchronised", "Not synchronised"], [8, "unpaired", "No common instant"], [16, "repeated", "Times repeated"]];
+export const MARKS = [
+  [1, "gap", "Frames missing"],
+  [2, "invalid", "Invalid"],
+  [4, "unsynchronised", "Not synchronised"],
+  [8, "unpaired", "No common instant"],
+  [16, "repeated", "Times repeated"],
+];
 const [LEFT, RIGHT, TOP, BOTTOM, STRIP] = [74, 8, 10, 20, 5];
 const LEAST_DRAG_PX = 6;
 
@@ -16,7 +22,12 @@ export function prepare(canvas) {
   canvas.height = height * devicePixelRatio;
   const pen = canvas.getContext("2d");
   pen.scale(devicePixelRatio, devicePixelRatio);
-  Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round", lineCap: "round" });
+  Object.assign(pen, {
+    font: "12px system-ui, sans-serif",
+    textBaseline: "middle",
+    lineJoin: "round",
+    lineCap: "round",
+  });
   return { pen, width, height };
 }
 
@@ -33,18 +44,25 @@ export function stroke(pen, style, lineWidth, points) {
 
 // The place of the interval that holds `x`, or -1. With no width, that of the nearest point.
 function placeAt({ x: starts, width }, x) {
-  return starts.findLastIndex((start, k) => (width ? start : (start + (starts[k - 1] ?? 2 * start - (starts[1] ?? start))) / 2) <= x + 1e-6);
+  return starts.findLastIndex(
+    (start, k) => (width ? start : (start + (starts[k - 1] ?? 2 * start - (starts[1] ?? start))) / 2) <= x + 1e-6,
+  );
 }
 
 function marksOf({ marks = [] }, kinds) {
-  return kinds.filter(([bit]) => marks.some((mark) => mark & bit))
+  return kinds
+    .filter(([bit]) => marks.some((mark) => mark & bit))
     .map(([bit, , meaning]) => `${meaning.toLowerCase()}${marks.every((mark) => mark & bit) ? "" : " at times"}`);
 }
 
 function valueRange(lines, leastSpan) {
   let [least, greatest] = [Infinity, -Infinity];
   for (const { min, max } of lines) {
-    min.forEach((value, k) => value === null || ([least, greatest] = [Math.min(least, value), Math.max(greatest, max[k])]));
+    for (const [k, value] of min.entries()) {
+      if (value === null) continue;
+      least = Math.min(least, value);
+      greatest = Math.max(greatest, max[k]);
+    }
   }
   const middle = (least + greatest) / 2;
   const half = 0.55 * (Math.max(greatest - least, leastSpan ?? 0, Math.abs(middle) * 1e-5) || 1);
@@ -80,7 +98,8 @@ export class Chart {
 
   fromPointer(event) {
     const { from, to } = this.content;
-    const share = (event.clientX - this.canvas.getBoundingClientRect().left - LEFT) / (this.canvas.clientWidth - LEFT - RIGHT);
+    const share =
+      (event.clientX - this.canvas.getBoundingClientRect().left - LEFT) / (this.canvas.clientWidth - LEFT - RIGHT);
     return from + (to - from) * Math.min(1, Math.max(0, share));
   }
 
@@ -136,20 +155,26 @@ export class Chart {
     // Fractions of a second make the labels wider.
     const most = Math.max(isTime && to - from < 10 ? 2.2 : 3, (width - LEFT) / (to - from < 10 ? 110 : 80));
     for (const [x, label] of isTime ? timeTicks(from, to, most) : numberTicks(from, to, most, "s")) {
-      stroke(pen, colour("rule"), 1, [[this.toPixel(x), TOP], [this.toPixel(x), bottom]]);
+      stroke(pen, colour("rule"), 1, [
+        [this.toPixel(x), TOP],
+        [this.toPixel(x), bottom],
+      ]);
       pen.fillText(label, Math.min(this.toPixel(x), width - pen.measureText(label).width / 2), height - 8);
     }
     if (!range) pen.fillText("no usable values", (LEFT + width) / 2, bottom / 2);
     pen.textAlign = "right";
     for (const [value, label] of range ? numberTicks(...range, Math.max(4, bottom / 30), unit) : []) {
-      stroke(pen, colour("rule"), 1, [[LEFT, y(value)], [width - RIGHT, y(value)]]);
+      stroke(pen, colour("rule"), 1, [
+        [LEFT, y(value)],
+        [width - RIGHT, y(value)],
+      ]);
       pen.fillText(label, LEFT - 6, y(value), LEFT - 8);
     }
     pen.save();
     pen.beginPath();
     pen.rect(LEFT, 0, width - LEFT - RIGHT, height);
     pen.clip();
-    strips.forEach((strip, k) => this.drawStrip(pen, strip, bottom + STRIP * k + 1));
+    for (const [k, strip] of strips.entries()) this.drawStrip(pen, strip, bottom + STRIP * k + 1);
     if (range) for (const line of lines) this.drawLine(pen, line, y);
     for (const [x, name] of events) {
       pen.fillStyle = colour(name);
@@ -171,10 +196,14 @@ export class Chart {
   }
 
   drawLine(pen, { x, width = 0, min, mean, max, colour: name }, y) {
-    const pixels = x.map((start, k) => this.toPixel(width ? (start + (x[k + 1] ?? Math.min(start + width, this.content.to))) / 2 : start));
+    const pixels = x.map((start, k) =>
+      this.toPixel(width ? (start + (x[k + 1] ?? Math.min(start + width, this.content.to))) / 2 : start),
+    );
     const points = (values) => values.map((value, k) => (value === null ? null : [pixels[k], y(value)]));
     if (mean) {
-      const bars = pixels.flatMap((pixel, k) => (min[k] === null ? [] : [[pixel, y(min[k])], [pixel, y(max[k])], null]));
+      const bars = pixels.flatMap((pixel, k) =>
+        min[k] === null ? [] : [[pixel, y(min[k])], [pixel, y(max[k])], null],
+      );
       pen.globalAlpha = 0.45;
       if (width) stroke(pen, colour(name), Math.max(1.5, Math.min(4, pixels[2] - pixels[1] || 0)), bars);
       pen.globalAlpha = 1;
@@ -182,7 +211,13 @@ export class Chart {
     // With no mean, the line goes through both extremes of each interval, as on an oscilloscope.
     const highs = points(max);
     stroke(pen, colour(name), mean ? 1.6 : 1.3, mean ? points(mean) : points(min).flatMap((low, k) => [low, highs[k]]));
-    if (pixels.length < 60) stroke(pen, colour(name), 5, points(mean ?? min).flatMap((point) => [point, null]));
+    if (pixels.length < 60)
+      stroke(
+        pen,
+        colour(name),
+        5,
+        points(mean ?? min).flatMap((point) => [point, null]),
+      );
   }
 
   drawCursor() {
@@ -193,27 +228,47 @@ export class Chart {
     pen.putImageData(this.picture, 0, 0);
     if (isOn) {
       pen.fillStyle = colour("selection");
-      if (anchor !== undefined) pen.fillRect(this.toPixel(anchor), 0, this.toPixel(cursor) - this.toPixel(anchor), this.canvas.clientHeight - BOTTOM);
-      stroke(pen, colour("text"), 1, [0, this.canvas.clientHeight - BOTTOM].map((level) => [this.toPixel(cursor), level]));
+      if (anchor !== undefined)
+        pen.fillRect(
+          this.toPixel(anchor),
+          0,
+          this.toPixel(cursor) - this.toPixel(anchor),
+          this.canvas.clientHeight - BOTTOM,
+        );
+      stroke(
+        pen,
+        colour("text"),
+        1,
+        [0, this.canvas.clientHeight - BOTTOM].map((level) => [this.toPixel(cursor), level]),
+      );
     }
     // Lines may have different rates. The caption has the time nearest to the cursor, and a line with another says so.
     const places = lines.map((line) => (isOn ? placeAt(line, cursor) : -1));
     const times = lines.map((line, n) => line.x[places[n]]).filter((time) => time !== undefined);
-    const caption = isOn ? describe(times.toSorted((a, b) => Math.abs(a - cursor) - Math.abs(b - cursor))[0] ?? cursor) : "";
+    const caption = isOn
+      ? describe(times.toSorted((a, b) => Math.abs(a - cursor) - Math.abs(b - cursor))[0] ?? cursor)
+      : "";
     this.readout.textContent = caption;
-    this.legend.replaceChildren(...lines.map((line, n) => {
-      const k = places[n];
-      const [least, greatest] = [line.min, line.max].map((values) => withUnit(values[k], unit));
-      const extremes = least === greatest ? "" : `${least} to ${greatest}`;
-      const value = line.mean && line.mean[k] !== null && extremes ? `${withUnit(line.mean[k], unit)} (${extremes})` : extremes || least;
-      const marks = markKinds.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
-      const moment = k >= 0 && describe(line.x[k]) !== caption ? ` at ${describe(line.x[k])}` : "";
-      // The lines share the strips, so with no cursor the legend says whose marks they show.
-      const anywhere = isOn ? [] : marksOf(line, markKinds);
-      const text = isOn ? ` ${[value, ...marks].filter((each) => each !== NONE || !marks.length).join(", ")}${moment}` : anywhere.length > 0 && ` (${anywhere.join(", ")})`;
-      const item = element("li", {}, element("b", {}, line.name), text);
-      item.style.setProperty("--own", `var(--${line.colour})`);
-      return item;
-    }));
+    this.legend.replaceChildren(
+      ...lines.map((line, n) => {
+        const k = places[n];
+        const [least, greatest] = [line.min, line.max].map((values) => withUnit(values[k], unit));
+        const extremes = least === greatest ? "" : `${least} to ${greatest}`;
+        const value =
+          line.mean && line.mean[k] !== null && extremes
+            ? `${withUnit(line.mean[k], unit)} (${extremes})`
+            : extremes || least;
+        const marks = markKinds.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
+        const moment = k >= 0 && describe(line.x[k]) !== caption ? ` at ${describe(line.x[k])}` : "";
+        // The lines share the strips, so with no cursor the legend says whose marks they show.
+        const anywhere = isOn ? [] : marksOf(line, markKinds);
+        const text = isOn
+          ? ` ${[value, ...marks].filter((each) => each !== NONE || !marks.length).join(", ")}${moment}`
+          : anywhere.length > 0 && ` (${anywhere.join(", ")})`;
+        const item = element("li", {}, element("b", {}, line.name), text);
+        item.style.setProperty("--own", `var(--${line.colour})`);
+        return item;
+      }),
+    );
   }
 }

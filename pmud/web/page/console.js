@@ -19,11 +19,14 @@ const OWN_VIEWS = [
   { name: "history", title: "History", show: historyView },
   { name: "events", title: "Events", show: eventsView },
 ];
+const zoneChoice = /** @type {HTMLSelectElement} */ (byId("zone"));
 let site = null;
 let current = null;
 
 function show() {
-  const views = [...OWN_VIEWS, ...site.features.flatMap((each) => each.views ?? [])].filter((each) => site.live || !each.needsDaemon);
+  const views = [...OWN_VIEWS, ...site.features.flatMap((each) => each.views ?? [])].filter(
+    (each) => site.live || !each.needsDaemon,
+  );
   const offered = views.filter((each) => !each.isUnlisted);
   const view = views.find((each) => each.name === parameter("view")) ?? offered[0];
   const { name } = view;
@@ -32,8 +35,12 @@ function show() {
   const [main, isFirst] = [element("main", { tabIndex: -1 }), !current];
   const isNewView = current?.name !== name;
   current?.ending.abort();
-  byId("views").replaceChildren(...offered.map((each) => element("a", { href: viewUrl(each.name), "aria-current": each === view ? "page" : "false" }, each.title)));
-  byId("zone").value = zone;
+  byId("views").replaceChildren(
+    ...offered.map((each) =>
+      element("a", { href: viewUrl(each.name), "aria-current": each === view ? "page" : "false" }, each.title),
+    ),
+  );
+  zoneChoice.value = zone;
   document.title = `${view.title} · pmud`;
   document.querySelector("main").replaceWith(main);
   const ending = new AbortController();
@@ -56,10 +63,10 @@ async function start() {
     return setTimeout(start, 2000);
   }
   byId("version").textContent = `pmud ${site.version}`;
-  byId("zone").onchange = () => change({ zone: byId("zone").value });
+  zoneChoice.onchange = () => change({ zone: zoneChoice.value });
   addEventListener("popstate", show);
   addEventListener("click", (event) => {
-    const href = event.target.closest?.("a")?.getAttribute("href");
+    const href = event.target instanceof Element ? event.target.closest("a")?.getAttribute("href") : null;
     if (!href?.startsWith("./?") || event.ctrlKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
     go(href);

@@ -14,7 +14,15 @@ export function element(tag, properties = {}, ...children) {
 }
 
 export function fillTable(body, rows) {
-  body.replaceChildren(...rows.map((cells) => element("tr", {}, cells.map((cell) => element("td", {}, cell)))));
+  body.replaceChildren(
+    ...rows.map((cells) =>
+      element(
+        "tr",
+        {},
+        cells.map((cell) => element("td", {}, cell)),
+      ),
+    ),
+  );
 }
 
 export const labelled = (text, control) => element("label", {}, element("span", {}, text), control);

@@ -8,23 +8,57 @@ const FILTERS = ["station", "kind", "text", "from", "to", "after"];
 
 export function eventsView(main, signal, site) {
   const filter = (changes) => change({ ...changes, after: null });
-  const [stations, kinds] = [select([], "", (station) => filter({ station })), select([], "", (kind) => filter({ kind }))];
+  const [stations, kinds] = [
+    select([], "", (station) => filter({ station })),
+    select([], "", (kind) => filter({ kind })),
+  ];
   const text = element("input", { type: "search", onchange: () => filter({ text: text.value }) });
   const times = ["from", "to"].map((name) =>
-    timeField(name === "from" ? "From" : "To", (time) => filter({ [name]: Number.isFinite(time) ? isoText(time) : null })));
-  const [message, list, pages] = [messageLine(), element("div", { id: "events" }), element("p", { className: "pages" })];
-  const controls = element("div", { className: "controls" }, labelled("Station", stations), labelled("Kind", kinds), times, labelled("Text", text));
-  const note = !site.archive && element("p", { className: "soft" }, "Without [archive] in the configuration, only recent events are kept, and a restart loses them.");
+    timeField(name === "from" ? "From" : "To", (time) =>
+      filter({ [name]: Number.isFinite(time) ? isoText(time) : null }),
+    ),
+  );
+  const [message, list, pages] = [
+    messageLine(),
+    element("div", { id: "events" }),
+    element("p", { className: "pages" }),
+  ];
+  const controls = element(
+    "div",
+    { className: "controls" },
+    labelled("Station", stations),
+    labelled("Kind", kinds),
+    times,
+    labelled("Text", text),
+  );
+  const note =
+    !site.archive &&
+    element(
+      "p",
+      { className: "soft" },
+      "Without [archive] in the configuration, only recent events are kept, and a restart loses them.",
+    );
   main.append(element("h1", {}, "Events"), message, section(null, controls), section(null, note, list, pages));
-  const kindOptions = [["", "All"], ["record", "Records"], ["trigger", "Triggers"], ...Object.entries(site.eventKinds), ["condition", "Conditions"]];
+  const kindOptions = [
+    ["", "All"],
+    ["record", "Records"],
+    ["trigger", "Triggers"],
+    ...Object.entries(site.eventKinds),
+    ["condition", "Conditions"],
+  ];
   const names = new Set(site.stations.flatMap(({ name, device }) => [name, device]).filter(Boolean));
 
   async function load(attempt) {
     const url = location.search;
     try {
-      const found = await get("api/v1/events", Object.fromEntries(FILTERS.map((name) => [name, parameters(name)])), attempt);
+      const found = await get(
+        "api/v1/events",
+        Object.fromEntries(FILTERS.map((name) => [name, parameters(name)])),
+        attempt,
+      );
       if (url !== location.search) return;
-      for (const name of [parameter("station"), ...found.events.map(({ station }) => station)]) if (name) names.add(name);
+      for (const name of [parameter("station"), ...found.events.map(({ station }) => station)])
+        if (name) names.add(name);
       setOptions(stations, [["", "All"], ...[...names].sort().map((name) => [name, name])], parameter("station") ?? "");
       redraw(list, found.events, () => eventTable(found.events, site));
       redraw(pages, [url, found.total, found.next], () => [
@@ -41,7 +75,7 @@ export function eventsView(main, signal, site) {
   function showFilters() {
     setOptions(kinds, kindOptions, parameter("kind") ?? "");
     text.value = parameter("text") ?? "";
-    ["from", "to"].forEach((name, k) => times[k].show(readTime(parameter(name))));
+    for (const [k, name] of ["from", "to"].entries()) times[k].show(readTime(parameter(name)));
   }
 
   showFilters();

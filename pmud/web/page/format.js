@@ -5,10 +5,17 @@ export const NONE = "–";
 // A frame counts its seconds in 32 bits.
 export const LAST_TIME_S = 2 ** 32 - 1;
 export const isUtc = () => parameter("zone") === "utc";
-export const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+export const fixed = (value, decimals) =>
+  value
+    .toFixed(decimals)
+    .replace(/^-(?=[0.]*$)/, "")
+    .replace("-", "−");
 export const words = (name) => name.replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase());
 
-// Frequencies and angles never get a prefix.
+/**
+ * Frequencies and angles never get a prefix.
+ * @returns {[number, string]}
+ */
 export function prefixFor(size, unit) {
   if (!["V", "A", "W", "var"].includes(unit)) return [1, ""];
   return size >= 1e6 ? [1e6, "M"] : size >= 1e3 ? [1e3, "k"] : [1, ""];
@@ -46,7 +53,14 @@ export function readTime(text) {
 }
 
 export function durationText(seconds) {
-  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [0.001, "ms"]];
+  /** @type {[number, string][]} */
+  const units = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+    [1, "s"],
+    [0.001, "ms"],
+  ];
   const [size, unit] = units.find(([own]) => seconds >= (own > 1 ? 2 * own : own)) ?? units.at(-1);
   return `${Number((seconds / size).toPrecision(seconds / size < 100 ? 2 : 3))} ${unit}`;
 }

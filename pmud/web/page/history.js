@@ -1,13 +1,24 @@
 // Any signals of any stations, over any span of the archive.
 import { change, explain, get, parameter, poll, search, viewUrl } from "./api.js";
-import { Chart, MARKS, lineColour } from "./chart.js";
+import { Chart, lineColour, MARKS } from "./chart.js";
 import { button, element, labelled, redraw, select, setOptions } from "./dom.js";
-import { LAST_TIME_S, durationText, isoText, readTime, timeText, zoneName } from "./format.js";
+import { durationText, isoText, LAST_TIME_S, readTime, timeText, zoneName } from "./format.js";
 import { eventTable, link, messageLine, section, timeField } from "./parts.js";
-import { Signals, kindOf, signalPicker } from "./signals.js";
+import { kindOf, Signals, signalPicker } from "./signals.js";
 
-const SPANS = [["60", "1 min"], ["600", "10 min"], ["3600", "1 h"], ["86400", "1 day"], ["all", "All"]];
-const FORMATS = [["csv", "CSV"], ["parquet", "Parquet"], ["comtrade", "COMTRADE 2013"], ["1999", "COMTRADE 1999"]];
+const SPANS = [
+  ["60", "1 min"],
+  ["600", "10 min"],
+  ["3600", "1 h"],
+  ["86400", "1 day"],
+  ["all", "All"],
+];
+const FORMATS = [
+  ["csv", "CSV"],
+  ["parquet", "Parquet"],
+  ["comtrade", "COMTRADE 2013"],
+  ["1999", "COMTRADE 1999"],
+];
 // An axis spans at least this much, so that noise does not look like an event.
 const LEAST_SPANS = { Hz: 0.01, "Hz/s": 0.1, deg: 0.2 };
 const [LEAST_SPAN_S, LEAST_FRAMES, FOLLOW_MS, MARKED_EVENTS, LISTED_EVENTS] = [0.02, 3, 2000, 500, 10];
@@ -50,15 +61,31 @@ async function fetchLines(signals, span, points, attempt) {
   const chosen = signals.chosen.filter((each) => signals.isComparable(each));
   for (const stream of new Set(chosen.map((each) => each.stream))) {
     const own = chosen.filter((each) => each.stream === stream);
-    const against = own.some(({ unit }) => unit === "deg") ? { reference: reference?.column, reference_stream: reference?.stream } : {};
-    const query = { stream, column: own.map(({ column }) => column), from: isoText(span.from), to: isoText(span.to), points, ...against };
+    const against = own.some(({ unit }) => unit === "deg")
+      ? { reference: reference?.column, reference_stream: reference?.stream }
+      : {};
+    const query = {
+      stream,
+      column: own.map(({ column }) => column),
+      from: isoText(span.from),
+      to: isoText(span.to),
+      points,
+      ...against,
+    };
     const found = await get("api/v1/series", query, attempt);
     own.forEach((signal, k) => {
       // A station keeps its colour from chart to chart, unless a chart has several of its signals.
       const alike = chosen.filter((each) => kindOf(each) === kindOf(signal));
       const isByStation = new Set(alike.map(placeOf)).size === alike.length;
       const colour = lineColour(isByStation ? placeOf(signal) : alike.indexOf(signal));
-      lines.set(signal, { ...found.series[k], name: signals.label(signal), colour, x: found.time, intervalS: found.interval_s, width: found.each_frame ? 0 : found.interval_s });
+      lines.set(signal, {
+        ...found.series[k],
+        name: signals.label(signal),
+        colour,
+        x: found.time,
+        intervalS: found.interval_s,
+        width: found.each_frame ? 0 : found.interval_s,
+      });
     });
   }
   // A channel may have had another unit in this span than it has now.
@@ -81,9 +108,19 @@ function downloadControls(current, message) {
       message.say(explain(error));
     }
   }
-  const controls = element("div", { className: "controls" }, streamField, labelled("Format", format), button("Download", download));
+  const controls = element(
+    "div",
+    { className: "controls" },
+    streamField,
+    labelled("Format", format),
+    button("Download", download),
+  );
   controls.show = (names, first) => {
-    setOptions(stream, names.map((name) => [name, name]), first);
+    setOptions(
+      stream,
+      names.map((name) => [name, name]),
+      first,
+    );
     streamField.hidden = names.length < 2;
   };
   return controls;
@@ -96,24 +133,48 @@ export function historyView(main, signal, site) {
     change({ from: isoText(wanted.from), to: isoText(wanted.to), last: null });
   }
   const [message, downloadMessage, charts] = [messageLine(), messageLine(), new Map()];
-  const group = { charts: [], zoom, describe: (time) => `${timeText(time, span.to - span.from < 3600)} ${zoneName(time)}` };
-  const shift = (from, to) => () => zoom(span.from + from * (span.to - span.from), span.from + to * (span.to - span.from));
+  const group = {
+    charts: [],
+    zoom,
+    describe: (time) => `${timeText(time, span.to - span.from < 3600)} ${zoneName(time)}`,
+  };
+  const shift = (from, to) => () =>
+    zoom(span.from + from * (span.to - span.from), span.from + to * (span.to - span.from));
   // If one end is set beyond the other, the span keeps its length.
   const setFrom = (time) => Number.isFinite(time) && zoom(time, time < span.to ? span.to : time + span.to - span.from);
-  const setTo = (time) => Number.isFinite(time) && zoom(time > span.from ? span.from : time - span.to + span.from, time);
+  const setTo = (time) =>
+    Number.isFinite(time) && zoom(time > span.from ? span.from : time - span.to + span.from, time);
   const fields = [timeField("From", setFrom), timeField("To", setTo)];
   const presets = SPANS.map(([last, text]) => button(text, () => change({ last, from: null, to: null })));
-  const moves = [button("‹ Earlier", shift(-0.5, 0.5)), button("Zoom out", shift(-1.5, 2.5)), button("Later ›", shift(0.5, 1.5))];
+  const moves = [
+    button("‹ Earlier", shift(-0.5, 0.5)),
+    button("Zoom out", shift(-1.5, 2.5)),
+    button("Later ›", shift(0.5, 1.5)),
+  ];
   const [picker, downloads] = [signalPicker(() => signals), downloadControls(() => span, downloadMessage)];
   const referenceChoice = select([], "", (reference) => change({ reference }));
   const referenceField = labelled("Angles against", referenceChoice);
-  const [plots, note, events] = [element("div", { id: "plots" }), element("p", { className: "soft" }), element("div", { id: "events" })];
-  const key = element("ul", { className: "legend key" }, [...MARKS.map(([, name, text]) => [name, text]), ["event", "Event"]].map(([name, text]) => element("li", { className: name }, text)));
+  const [plots, note, events] = [
+    element("div", { id: "plots" }),
+    element("p", { className: "soft" }),
+    element("div", { id: "events" }),
+  ];
+  const key = element(
+    "ul",
+    { className: "legend key" },
+    [...MARKS.map(([, name, text]) => [name, text]), ["event", "Event"]].map(([name, text]) =>
+      element("li", { className: name }, text),
+    ),
+  );
   const buttons = (list) => element("div", { className: "buttons" }, list);
   const content = element(
     "div",
     { hidden: true },
-    section(null, element("div", { className: "controls" }, buttons(presets), fields, buttons(moves), referenceField), picker),
+    section(
+      null,
+      element("div", { className: "controls" }, buttons(presets), fields, buttons(moves), referenceField),
+      picker,
+    ),
     section(null, plots, key, note),
     section("Events in this span", events),
     section("Download this span", downloads, downloadMessage),
@@ -128,7 +189,8 @@ export function historyView(main, signal, site) {
     const leftOut = empty.length < angles.length ? empty : [];
     const lines = every.filter((each) => !leftOut.includes(each));
     const foreign = signals.chosen.filter((each) => !signals.isComparable(each)).map((each) => signals.label(each));
-    const titleOf = (each) => (each.unit === "deg" && reference ? `Angle against ${signals.label(reference)}` : kindOf(each));
+    const titleOf = (each) =>
+      each.unit === "deg" && reference ? `Angle against ${signals.label(reference)}` : kindOf(each);
     const titles = [...new Set(lines.map(([each]) => titleOf(each)))];
     for (const title of titles) if (!charts.has(title)) charts.set(title, new Chart(title, group));
     group.charts = titles.map((title) => charts.get(title));
@@ -137,17 +199,30 @@ export function historyView(main, signal, site) {
       const own = lines.filter(([each]) => titleOf(each) === title).map(([, line]) => line);
       const [{ unit }] = own;
       const leastSpan = LEAST_SPANS[unit] ?? Math.abs(own[0].mean.find((value) => value !== null) ?? 0) / 500;
-      charts.get(title).show({ lines: own, unit, ...span, isTime: true, leastSpan, events: marked.map(({ time }) => [time, "event"]) });
+      charts.get(title).show({
+        lines: own,
+        unit,
+        ...span,
+        isTime: true,
+        leastSpan,
+        events: marked.map(({ time }) => [time, "event"]),
+      });
     }
     const width = lines[0]?.[1].width;
     note.textContent = [
       `Times are in ${zoneName(span.from)}.`,
-      width ? `Each point is the mean of ${durationText(width)}, in a band from the least value to the greatest.` : "Each point is one frame.",
-      lines.some(([, line]) => line.sampled) && "Angle differences are one sample of each interval; zoom in to see them all.",
+      width
+        ? `Each point is the mean of ${durationText(width)}, in a band from the least value to the greatest.`
+        : "Each point is one frame.",
+      lines.some(([, line]) => line.sampled) &&
+        "Angle differences are one sample of each interval; zoom in to see them all.",
       leftOut.length > 0 && `No usable angle in this span: ${leftOut.map(([, { name }]) => name).join(", ")}.`,
-      foreign.length > 0 && `Angles left out, as their nominal frequency is not the reference's: ${foreign.join(", ")}.`,
+      foreign.length > 0 &&
+        `Angles left out, as their nominal frequency is not the reference's: ${foreign.join(", ")}.`,
       "Drag to zoom. In a chart, ← and → move the cursor, and + and − zoom.",
-    ].filter(Boolean).join(" ");
+    ]
+      .filter(Boolean)
+      .join(" ");
   }
 
   async function load(attempt) {
@@ -161,12 +236,20 @@ export function historyView(main, signal, site) {
     const asked = spanOf(used, site.live, usualIntervalS);
     span = asked;
     content.hidden = false;
-    fields.forEach((field, k) => field.show([span.from, span.to][k]));
-    presets.forEach((each, k) => each.setAttribute("aria-pressed", span.follows && SPANS[k][0] === (parameter("last") ?? "600")));
+    for (const [k, field] of fields.entries()) field.show([span.from, span.to][k]);
+    for (const [k, each] of presets.entries())
+      each.setAttribute("aria-pressed", span.follows && SPANS[k][0] === (parameter("last") ?? "600"));
     picker.show();
-    downloads.show(used.map(({ name }) => name), chosen[0]?.stream);
+    downloads.show(
+      used.map(({ name }) => name),
+      chosen[0]?.stream,
+    );
     referenceField.hidden = !chosen.some(({ unit }) => unit === "deg");
-    setOptions(referenceChoice, [["none", "UTC (absolute)"], ...signals.angleOptions()], signals.reference?.key ?? "none");
+    setOptions(
+      referenceChoice,
+      [["none", "UTC (absolute)"], ...signals.angleOptions()],
+      signals.reference?.key ?? "none",
+    );
     const lines = await fetchLines(signals, asked, Math.max(200, Math.min(1000, plots.clientWidth)), attempt);
     const times = { from: isoText(asked.from), to: isoText(asked.to) };
     // A stream may have been slower in this span than it has been at other times.
@@ -185,7 +268,8 @@ export function historyView(main, signal, site) {
   let mustRetry = false;
   async function update() {
     loading?.abort();
-    const own = (loading = new AbortController());
+    const own = new AbortController();
+    loading = own;
     mustRetry = false;
     main.setAttribute("aria-busy", true);
     try {

@@ -1,21 +1,28 @@
 // A row for each station, worst first.
-import { Refusal, change, explain, get, parameter, poll, viewUrl } from "./api.js";
+import { change, explain, get, parameter, poll, Refusal, viewUrl } from "./api.js";
 import { element, labelled, redraw, select, setOptions } from "./dom.js";
-import { NONE, fixed, withUnit } from "./format.js";
+import { fixed, NONE, withUnit } from "./format.js";
 import { badge, link, messageLine, section, showConditions, stateBadge, table } from "./parts.js";
 
 const HEADINGS = ["Station", "Frequency", "Voltage", "Angle", "Clock", "Grid", "Data"];
 
 function summary(stations, side, whenGood) {
   const count = (level) => stations.filter((station) => station[side].level === level).length;
-  const parts = [["critical", "critical"], ["warning", "with a warning"], ["unknown", "not measured"]]
-    .filter(([level]) => count(level)).map(([level, text]) => badge(level, `${count(level)} ${text}`));
+  const parts = [
+    ["critical", "critical"],
+    ["warning", "with a warning"],
+    ["unknown", "not measured"],
+  ]
+    .filter(([level]) => count(level))
+    .map(([level, text]) => badge(level, `${count(level)} ${text}`));
   return [...parts, count("good") ? badge(parts.length ? "plain" : "good", `${count("good")} ${whenGood}`) : null];
 }
 
 function clockBadge({ clock, synchronised }) {
   if (!clock) return NONE;
-  return synchronised ? badge("plain", "synchronised") : badge("unknown", clock === "locked" ? "not synchronised" : clock);
+  return synchronised
+    ? badge("plain", "synchronised")
+    : badge("unknown", clock === "locked" ? "not synchronised" : clock);
 }
 
 function showRow(row, station, reference) {
@@ -29,7 +36,7 @@ function showRow(row, station, reference) {
     [station.grid, () => stateBadge(station.grid, "normal")],
     [station.data, () => stateBadge(station.data, "good")],
   ];
-  cells.forEach((cell, k) => redraw(row.cells[k], ...(Array.isArray(cell) ? cell : [cell, () => cell])));
+  for (const [k, cell] of cells.entries()) redraw(row.cells[k], ...(Array.isArray(cell) ? cell : [cell, () => cell]));
 }
 
 export function overview(main, signal) {
@@ -41,19 +48,41 @@ export function overview(main, signal) {
     {},
     element("div", { className: "row" }, section("The grid", grid), section("The data", data)),
     conditions,
-    section(null, element("div", { className: "controls" }, labelled("Angles against", choice)), table(HEADINGS, body, "stations")),
+    section(
+      null,
+      element("div", { className: "controls" }, labelled("Angles against", choice)),
+      table(HEADINGS, body, "stations"),
+    ),
   );
   main.append(element("h1", {}, "Overview"), message, content);
 
   function show({ stations, reference, conditions: groups }) {
-    redraw(grid, stations.map((each) => each.grid.level), () => summary(stations, "grid", "normal"));
-    redraw(data, stations.map((each) => each.data.level), () => summary(stations, "data", "good"));
+    redraw(
+      grid,
+      stations.map((each) => each.grid.level),
+      () => summary(stations, "grid", "normal"),
+    );
+    redraw(
+      data,
+      stations.map((each) => each.data.level),
+      () => summary(stations, "data", "good"),
+    );
     showConditions(conditions, groups);
-    const names = stations.map(({ name }) => name).sort().map((name) => [name, name]);
+    const names = stations
+      .map(({ name }) => name)
+      .sort()
+      .map((name) => [name, name]);
     setOptions(choice, [["", "the first synchronised station"], ...names], parameter("reference") ?? "");
     stations.forEach((station, k) => {
       if (!rows.has(station.name)) {
-        rows.set(station.name, element("tr", {}, HEADINGS.map((text) => element("td", { "data-heading": text }))));
+        rows.set(
+          station.name,
+          element(
+            "tr",
+            {},
+            HEADINGS.map((text) => element("td", { "data-heading": text })),
+          ),
+        );
       }
       const row = rows.get(station.name);
       if (body.rows[k] !== row) body.insertBefore(row, body.rows[k] ?? null);
@@ -66,7 +95,11 @@ export function overview(main, signal) {
     try {
       const ask = (reference) => get("api/v1/stations", { reference }, attempt);
       // The station that the URL names may be gone.
-      show(await ask(parameter("reference")).catch((error) => (error instanceof Refusal ? ask(null) : Promise.reject(error))));
+      show(
+        await ask(parameter("reference")).catch((error) =>
+          error instanceof Refusal ? ask(null) : Promise.reject(error),
+        ),
+      );
       message.say("");
     } catch (error) {
       message.say(`${explain(error)} The values below are old.`);

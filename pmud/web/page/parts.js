@@ -1,7 +1,8 @@
 // Parts that several views share.
-import { isoText, clockText, readTime, zoneOffsetS, durationText, timeText, words, zoneName } from "./format.js";
+
 import { viewUrl } from "./api.js";
 import { element, labelled, redraw } from "./dom.js";
+import { clockText, durationText, isoText, readTime, timeText, words, zoneName, zoneOffsetS } from "./format.js";
 
 const AROUND_S = 15;
 // These are noticed only at the next inspection, so their milliseconds mean nothing.
@@ -10,7 +11,20 @@ const ROUGHLY_TIMED = ["condition", "oscillation", "start"];
 export const link = (text, href) => element("a", { href }, text);
 export const section = (title, ...children) => element("section", {}, title && element("h2", {}, title), ...children);
 export const table = (headings, body, className = "") =>
-  element("table", { className }, element("thead", {}, element("tr", {}, headings.map((each) => element("th", {}, each)))), body);
+  element(
+    "table",
+    { className },
+    element(
+      "thead",
+      {},
+      element(
+        "tr",
+        {},
+        headings.map((each) => element("th", {}, each)),
+      ),
+    ),
+    body,
+  );
 
 // The words carry the meaning, and the colour repeats it.
 export const badge = (level, text) => element("span", { className: `badge ${level}` }, text);
@@ -29,12 +43,23 @@ export function messageLine() {
 export function showConditions(target, groups) {
   const owner = ({ station, stream }) => [station, stream && `stream ${stream}`].filter(Boolean).join(", ");
   const open = new Set([...target.querySelectorAll("details[open]")].map((each) => each.dataset.name));
-  redraw(target, groups.map(({ name }) => name), () => groups.map(({ name, severity }) => element(
-    "details",
-    { className: levelOf({ name, severity }), open: open.has(name) || (groups.length === 1 && severity !== "notice"), "data-name": name },
-    element("summary"),
-    element("div"),
-  )));
+  redraw(
+    target,
+    groups.map(({ name }) => name),
+    () =>
+      groups.map(({ name, severity }) =>
+        element(
+          "details",
+          {
+            className: levelOf({ name, severity }),
+            open: open.has(name) || (groups.length === 1 && severity !== "notice"),
+            "data-name": name,
+          },
+          element("summary"),
+          element("div"),
+        ),
+      ),
+  );
   groups.forEach(({ name, remedy, cases }, k) => {
     const owners = [...new Set(cases.map((each) => each.station || owner(each)).filter(Boolean))];
     const where = owners.length > 3 ? `${owners.length} stations` : owners.join(", ");
@@ -42,12 +67,16 @@ export function showConditions(target, groups) {
     redraw(summary, where, () => [element("b", {}, words(name)), where && `: ${where}`]);
     redraw(body, cases, () => [
       element("p", {}, remedy),
-      element("ul", {}, cases.map((each) => element("li", {}, [owner(each), each.detail].filter(Boolean).join(": ")))),
+      element(
+        "ul",
+        {},
+        cases.map((each) => element("li", {}, [owner(each), each.detail].filter(Boolean).join(": "))),
+      ),
     ]);
   });
 }
 
-export function historyAround({ time, end, station }) {
+export function historyAround({ time, end = null, station }) {
   const span = { from: isoText(time - AROUND_S), to: isoText((end ?? time) + AROUND_S) };
   return viewUrl("history", { station, ...span });
 }
@@ -69,8 +98,19 @@ export function eventTable(events, site, { withStation = true } = {}) {
       {},
       element("td", { className: "when" }, timeText(time, !ROUGHLY_TIMED.includes(kind))),
       withStation && element("td", { className: "name" }, station || (stream && `stream ${stream}`)),
-      element("td", { className: "what" }, badge(record ? "record" : levelOf(event), title), lasted && element("small", {}, ` ${lasted}`), element("p", {}, text)),
-      element("td", { className: "links" }, record && link("Waveforms", viewUrl("record", { name: record })), site.archive && link("History", historyAround(event))),
+      element(
+        "td",
+        { className: "what" },
+        badge(record ? "record" : levelOf(event), title),
+        lasted && element("small", {}, ` ${lasted}`),
+        element("p", {}, text),
+      ),
+      element(
+        "td",
+        { className: "links" },
+        record && link("Waveforms", viewUrl("record", { name: record })),
+        site.archive && link("History", historyAround(event)),
+      ),
     );
   });
   const headings = [`Time, ${zoneName(events[0].time)}`, ...(withStation ? ["Station"] : []), "Event", "Open"];

@@ -9,10 +9,17 @@ export function drawPhasors(canvas, signals, zero) {
   const radius = Math.min(width, height) / 2 - 26;
   const at = (length, angle) => [width / 2 + length * Math.cos(angle), height / 2 - length * Math.sin(angle)];
   for (const ring of [radius, radius / 2]) {
-    stroke(pen, colour("rule"), 1, Array.from({ length: 73 }, (_, step) => at(ring, (step * Math.PI) / 36)));
+    stroke(
+      pen,
+      colour("rule"),
+      1,
+      Array.from({ length: 73 }, (_, step) => at(ring, (step * Math.PI) / 36)),
+    );
   }
   const measured = signals.filter((signal) => signal.magnitude && signal.angle !== null);
-  const phases = measured.some(({ name }) => name.length === 1) ? measured.filter(({ name }) => name.length === 1) : measured;
+  const phases = measured.some(({ name }) => name.length === 1)
+    ? measured.filter(({ name }) => name.length === 1)
+    : measured;
   const largest = Math.max(...phases.map((phase) => phase.magnitude));
   pen.textAlign = "center";
   pen.font = "bold 15px system-ui, sans-serif";

@@ -9,9 +9,12 @@ const QUANTITIES = { frequency_hz: "Frequency", rocof_hz_s: "ROCOF", angle_deg: 
 export const kindOf = ({ quantity, unit, channel }) =>
   QUANTITIES[quantity] ?? (quantity === "magnitude" ? { V: "Voltage", A: "Current" }[unit] : channel);
 const ownName = ({ quantity, channel }) =>
-  [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])].join(" ").trim();
+  [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])]
+    .join(" ")
+    .trim();
 
-const mainVoltage = ({ columns, main_voltage: channel }, quantity) => columns.find((each) => each.channel === channel && each.quantity === quantity);
+const mainVoltage = ({ columns, main_voltage: channel }, quantity) =>
+  columns.find((each) => each.channel === channel && each.quantity === quantity);
 
 export class Signals {
   // `usualReference` names the station that angles are compared with, unless the URL names another.
@@ -19,11 +22,20 @@ export class Signals {
     this.streams = streams;
     this.usualReference = usualReference;
     // In a URL, a signal is its stream and its column. A stream's name has no line break.
-    this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
-      ...station,
-      stream,
-      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, owner: station, nominalHz: station.nominal_hz, key: `${stream.name}\n${each.column}` })),
-    })));
+    this.stations = streams.flatMap((stream) =>
+      stream.stations.map((station) => ({
+        ...station,
+        stream,
+        columns: station.columns.map((each) => ({
+          ...each,
+          stream: stream.name,
+          station: station.name,
+          owner: station,
+          nominalHz: station.nominal_hz,
+          key: `${stream.name}\n${each.column}`,
+        })),
+      })),
+    );
     this.byKey = new Map(this.stations.flatMap(({ columns }) => columns.map((each) => [each.key, each])));
     // Each station once, however many streams hold it. Only so many are shown at first, and the stations of devices
     // that kept their maker's name and IDCODE must not take all those places.
@@ -37,18 +49,30 @@ export class Signals {
     const searches = [
       () => this.distinct.filter((each) => each.display_name === name),
       () => this.distinct.filter((each) => each.event_names.includes(name) || each.device === name),
-      () => this.stations.filter((each) => each.event_names.includes(name) || each.name === name || each.stream.name === name),
+      () =>
+        this.stations.filter(
+          (each) => each.event_names.includes(name) || each.name === name || each.stream.name === name,
+        ),
     ];
     return searches.map((search) => search()).find((found) => found.length) ?? [];
   }
 
   get chosen() {
-    if (parameters("signal").length) return parameters("signal").flatMap((key) => this.byKey.get(key) ?? []).slice(0, MOST_SIGNALS);
-    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(0, DEFAULT_STATIONS);
+    if (parameters("signal").length)
+      return parameters("signal")
+        .flatMap((key) => this.byKey.get(key) ?? [])
+        .slice(0, MOST_SIGNALS);
+    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(
+      0,
+      DEFAULT_STATIONS,
+    );
     const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
-    const others = new Set(stations.map(({ name }) => name)).size === 1
-      ? ["V", "A"].flatMap((unit) => stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)))
-      : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
+    const others =
+      new Set(stations.map(({ name }) => name)).size === 1
+        ? ["V", "A"].flatMap((unit) =>
+            stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)),
+          )
+        : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
     return [...frequencies, ...others].filter(Boolean);
   }
 
@@ -74,7 +98,10 @@ export class Signals {
   }
 
   angleOptions() {
-    const angles = [...this.distinct.map((each) => mainVoltage(each, "angle_deg")), ...this.chosen.filter(({ unit }) => unit === "deg")];
+    const angles = [
+      ...this.distinct.map((each) => mainVoltage(each, "angle_deg")),
+      ...this.chosen.filter(({ unit }) => unit === "deg"),
+    ];
     return [...new Set([...angles, this.reference].filter(Boolean))].map((each) => [each.key, this.label(each)]);
   }
 }
@@ -92,7 +119,8 @@ export function signalPicker(signals) {
 
   function add() {
     const [all, wanted] = [signals(), signalChoice.value];
-    const ofEach = (each) => (wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted));
+    const ofEach = (each) =>
+      wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted);
     all.choose([...all.chosen, ...(station() ? [all.byKey.get(wanted)] : all.distinct.map(ofEach).filter(Boolean))]);
   }
 
@@ -110,18 +138,27 @@ export function signalPicker(signals) {
     const [all, { chosen }] = [signals(), signals()];
     summary.textContent = `Choose signals (${chosen.length} shown${chosen.length === MOST_SIGNALS ? ", which is the limit" : ""})`;
     picker.open ||= !chosen.length;
-    const options = all.stations.map((owner, k) => [String(k), all.label({ owner, channel: "", stream: owner.stream.name })]);
-    if (stationChoice.options.length !== options.length + 1) setOptions(stationChoice, [["", "Every station"], ...options], "");
+    const options = all.stations.map((owner, k) => [
+      String(k),
+      all.label({ owner, channel: "", stream: owner.stream.name }),
+    ]);
+    if (stationChoice.options.length !== options.length + 1)
+      setOptions(stationChoice, [["", "Every station"], ...options], "");
     listSignals();
-    redraw(chips, chosen.map(({ key }) => key), () => chosen.map((signal) => {
-      const text = `${all.label({ ...signal, channel: "" })} ${ownName(signal)}`;
-      const remove = button(`${text} ×`, () => {
-        summary.focus();
-        signals().choose(signals().chosen.filter(({ key }) => key !== signal.key));
-      });
-      remove.setAttribute("aria-label", `Remove ${text}`);
-      return element("li", {}, remove);
-    }));
+    redraw(
+      chips,
+      chosen.map(({ key }) => key),
+      () =>
+        chosen.map((signal) => {
+          const text = `${all.label({ ...signal, channel: "" })} ${ownName(signal)}`;
+          const remove = button(`${text} ×`, () => {
+            summary.focus();
+            signals().choose(signals().chosen.filter(({ key }) => key !== signal.key));
+          });
+          remove.setAttribute("aria-label", `Remove ${text}`);
+          return element("li", {}, remove);
+        }),
+    );
   };
   return picker;
 }

@@ -2,7 +2,7 @@
 import { change, explain, get, parameter, poll, viewUrl } from "./api.js";
 import { Chart } from "./chart.js";
 import { element, fillTable, labelled, redraw, select, setOptions } from "./dom.js";
-import { NONE, fixed, timeText, withUnit, zoneName } from "./format.js";
+import { fixed, NONE, timeText, withUnit, zoneName } from "./format.js";
 import { eventTable, link, messageLine, section, showConditions, stateBadge, table } from "./parts.js";
 import { drawPhasors, signalColour } from "./phasors.js";
 
@@ -13,11 +13,21 @@ const evenly = (count, from) => Array.from({ length: count }, (_, k) => from * (
 function circuitPanel() {
   const [heading, outputs] = [element("span", { className: "name" }), element("span", { className: "derived" })];
   const [title, caption, body] = [element("h2", {}, heading, outputs), element("figcaption"), element("tbody")];
-  const [diagram, chart] = [element("canvas", { role: "img", "aria-label": "Phasor diagram" }), new Chart("The last two cycles")];
+  const [diagram, chart] = [
+    element("canvas", { role: "img", "aria-label": "Phasor diagram" }),
+    new Chart("The last two cycles"),
+  ];
   const numbers = table(["Signal", "RMS", "Angle", "Hz", "State"], body, "numbers");
-  const panel = element("section", { className: "circuit" }, title, element("div", { className: "row" }, element("figure", {}, diagram, caption), numbers, chart.element));
+  const panel = element(
+    "section",
+    { className: "circuit" },
+    title,
+    element("div", { className: "row" }, element("figure", {}, diagram, caption), numbers, chart.element),
+  );
   panel.show = (circuit, reference, nominalHz) => {
-    const derived = circuit.derived.map(({ name, value, unit }) => element("output", {}, `${name} ${withUnit(value, unit)}`));
+    const derived = circuit.derived.map(({ name, value, unit }) =>
+      element("output", {}, `${name} ${withUnit(value, unit)}`),
+    );
     redraw(heading, circuit.name, () => circuit.name);
     outputs.replaceChildren(...derived);
     const base = reference?.signals.find(({ name }) => name === "A") ?? reference?.signals[0];
@@ -25,18 +35,27 @@ function circuitPanel() {
     caption.textContent = `Angles against ${reference?.name} ${base?.name ?? ""}.${hasPhases ? " B and C belong at the dots." : ""}`;
     const zero = base?.angle ?? 0;
     const degrees = (angle) => (Math.atan2(Math.sin(angle - zero), Math.cos(angle - zero)) * 180) / Math.PI;
-    fillTable(body, circuit.signals.map((signal) => [
-      signal.name,
-      withUnit(signal.magnitude, circuit.unit),
-      signal.angle === null ? NONE : `${fixed(degrees(signal.angle), 1)}°`,
-      signal.frequency_hz?.toFixed(3) ?? NONE,
-      signal.flags.join(", ") || "good",
-    ]));
-    circuit.signals.forEach(({ name }, k) => (body.rows[k].cells[0].style.color = `var(--${signalColour(name)})`));
+    fillTable(
+      body,
+      circuit.signals.map((signal) => [
+        signal.name,
+        withUnit(signal.magnitude, circuit.unit),
+        signal.angle === null ? NONE : `${fixed(degrees(signal.angle), 1)}°`,
+        signal.frequency_hz?.toFixed(3) ?? NONE,
+        signal.flags.join(", ") || "good",
+      ]),
+    );
+    for (const [k, { name }] of circuit.signals.entries())
+      body.rows[k].cells[0].style.color = `var(--${signalColour(name)})`;
     drawPhasors(diagram, circuit.signals, zero);
     chart.element.hidden = !circuit.waveforms.length;
     const from = -2 / nominalHz;
-    const lines = circuit.waveforms.map((line, k) => ({ colour: signalColour("ABC"[k]), x: evenly(line.length, from), min: line, max: line }));
+    const lines = circuit.waveforms.map((line, k) => ({
+      colour: signalColour("ABC"[k]),
+      x: evenly(line.length, from),
+      min: line,
+      max: line,
+    }));
     chart.show({ lines, unit: circuit.unit, from, to: 0 });
   };
   return panel;
@@ -74,17 +93,42 @@ function qualityRows({ pmu, streams, host_clock: hostClock, archive, influx }) {
   ];
 }
 
-const clientRows = (streams) => streams.flatMap((stream) => [
-  [stream.label, [`IDCODE ${stream.idcode}`, stream.class && `class ${stream.class}`, `${stream.rate}/s`, `${stream.client_count} connected`].filter(Boolean).join(", ")],
-  ...stream.clients.map((client) => [`↳ ${client.address}`, `data ${client.data ? "on" : "off"}, connected for ${client.connected_s} s`]),
-]);
+const clientRows = (streams) =>
+  streams.flatMap((stream) => [
+    [
+      stream.label,
+      [
+        `IDCODE ${stream.idcode}`,
+        stream.class && `class ${stream.class}`,
+        `${stream.rate}/s`,
+        `${stream.client_count} connected`,
+      ]
+        .filter(Boolean)
+        .join(", "),
+    ],
+    ...stream.clients.map((client) => [
+      `↳ ${client.address}`,
+      `data ${client.data ? "on" : "off"}, connected for ${client.connected_s} s`,
+    ]),
+  ]);
 
 export function station(main, signal, site) {
-  const [title, source, state, message] = [element("h1", {}, "Station"), element("p", { className: "soft" }), element("p", { id: "state" }), messageLine()];
-  const [conditions, circuits, events] = [element("div", { className: "conditions" }), element("div"), element("div", { id: "events" })];
+  const [title, source, state, message] = [
+    element("h1", {}, "Station"),
+    element("p", { className: "soft" }),
+    element("p", { id: "state" }),
+    messageLine(),
+  ];
+  const [conditions, circuits, events] = [
+    element("div", { className: "conditions" }),
+    element("div"),
+    element("div", { id: "events" }),
+  ];
   const [quality, clients] = [element("tbody", { id: "quality" }), element("tbody", { id: "clients" })];
   const trends = ["Frequency", "ROCOF", "Magnitude"].map(trendPanel);
-  const panels = site.features.filter((each) => each.stationPanel).map(({ name, stationPanel }) => ({ name, panel: stationPanel() }));
+  const panels = site.features
+    .filter((each) => each.stationPanel)
+    .map(({ name, stationPanel }) => ({ name, panel: stationPanel() }));
   const choice = select([], "", (name) => change({ station: name }));
   const content = element(
     "div",
@@ -95,7 +139,12 @@ export function station(main, signal, site) {
     circuits,
     element("div", { className: "row" }, trends),
     panels.map(({ panel }) => panel),
-    element("div", { className: "row" }, section("Quality", element("table", {}, quality)), section("PDCs", element("table", {}, clients))),
+    element(
+      "div",
+      { className: "row" },
+      section("Quality", element("table", {}, quality)),
+      section("PDCs", element("table", {}, clients)),
+    ),
     section("Latest events", events),
   );
   main.append(element("div", { className: "controls" }, title, labelled("Station", choice)), message, content);
@@ -103,7 +152,11 @@ export function station(main, signal, site) {
 
   function show(status) {
     const { pmu } = status;
-    setOptions(choice, status.stations.map((name) => [name, name]), pmu?.name);
+    setOptions(
+      choice,
+      status.stations.map((name) => [name, name]),
+      pmu?.name,
+    );
     content.hidden = !pmu;
     shown = pmu;
     if (!pmu) return message.say(parameter("station") ? "There is no such station now." : "There is no station yet.");
@@ -120,7 +173,7 @@ export function station(main, signal, site) {
     while (circuits.children.length > pmu.circuits.length) circuits.lastElementChild.remove();
     while (circuits.children.length < pmu.circuits.length) circuits.append(circuitPanel());
     const reference = pmu.circuits.find((circuit) => circuit.name === pmu.reference);
-    pmu.circuits.forEach((circuit, k) => circuits.children[k].show(circuit, reference, pmu.nominal_hz));
+    for (const [k, circuit] of pmu.circuits.entries()) circuits.children[k].show(circuit, reference, pmu.nominal_hz);
     trends[0].show(pmu.frequency, "Hz", pmu.trend_s, () => 0.02);
     trends[1].show(pmu.rocof, "Hz/s", pmu.trend_s, () => 0.2);
     trends[2].show(pmu.magnitude, pmu.trend_unit, pmu.trend_s, (now) => now / 100);

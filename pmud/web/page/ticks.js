@@ -2,8 +2,10 @@
 import { clockText, fixed, prefixFor, zoneOffsetS } from "./format.js";
 
 const [MINUTE, HOUR, DAY] = [60, 3600, 86400];
-const CLOCK_STEPS = [1, 2, 5, 10, 15, 30].flatMap((step) => [step, step * MINUTE])
-  .concat([1, 2, 3, 6, 12].map((step) => step * HOUR)).sort((a, b) => a - b);
+const CLOCK_STEPS = [1, 2, 5, 10, 15, 30]
+  .flatMap((step) => [step, step * MINUTE])
+  .concat([1, 2, 3, 6, 12].map((step) => step * HOUR))
+  .sort((a, b) => a - b);
 
 function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(least));
@@ -26,7 +28,10 @@ export function numberTicks(from, to, most, unit) {
 // They are round in the chosen zone, also across a change to or from summer time.
 export function timeTicks(from, to, most) {
   const least = (to - from) / most;
-  const step = least < 0.5 ? roundStep(Math.max(least, 0.001)) : CLOCK_STEPS.find((each) => each >= least) ?? DAY * roundStep(least / DAY);
+  const step =
+    least < 0.5
+      ? roundStep(Math.max(least, 0.001))
+      : (CLOCK_STEPS.find((each) => each >= least) ?? DAY * roundStep(least / DAY));
   const ticks = multiples(from + zoneOffsetS(from), to + zoneOffsetS(to), step);
   const [start, end] = step < 1 ? [11, step < 0.01 ? 23 : step < 0.1 ? 22 : 21] : [11, step < MINUTE ? 19 : 16];
   return ticks.map((onClock) => {

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from pmud.base.samples import Floats
 
 # A change is compared with the others of a few seconds, and with the slope of a longer stretch.
-_NEAR_S, _FAR_S = 2.0, 20.0
+_NEAR_S = 2.0
+_FAR_S = 20.0
 _LEAST_BLOCK = 20
 # Neither noise nor a swing changes by this many times its 85th percentile.
 _OUTLIER = 4.0

@@ -36,7 +36,8 @@ def energy_flow(branch: Branch, rate_hz: float, pole: Pole) -> float:
     steps = np.array([np.diff(power.real), angle_steps, np.diff(power.imag), level_steps])
     steps[:, ~np.isfinite(steps).all(axis=0)] = np.nan
     count = steps.shape[1]
-    window, hz = np.hanning(count), np.fft.rfftfreq(count, 1 / rate_hz)
+    window = np.hanning(count)
+    hz = np.fft.rfftfreq(count, 1 / rate_hz)
     half_width_hz = max(2 * hz[1], abs(pole.damping) * pole.frequency_hz, pole.frequency_uncertainty_hz)
     is_near = (np.abs(hz - pole.frequency_hz) <= half_width_hz) & (hz > 0)
     spectra = np.fft.rfft(np.array([_changes(each) for each in steps]) * window)[:, is_near]

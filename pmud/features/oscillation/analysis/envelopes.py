@@ -39,7 +39,8 @@ class Envelope(NamedTuple):
             gate *= np.exp(np.minimum(-self.decay_per_s * since_s, 3))
         if self.terms == 1:
             return np.asarray(gate[None])
-        first_s, last_s = max(0, self.start_s - self.ramp_s / 2), min(times_s[-1], self.end_s + self.ramp_s / 2)
+        first_s = max(0, self.start_s - self.ramp_s / 2)
+        last_s = min(times_s[-1], self.end_s + self.ramp_s / 2)
         return np.asarray(gate * np.cos(np.pi * np.outer(range(self.terms), (times_s - first_s) / (last_s - first_s))))
 
 
@@ -52,17 +53,21 @@ class Baseband:
         half = max(4, round(min(frequency_hz / 2, _MOST_HALF_WIDTH_HZ) * duration_s))
         bins = np.arange(max(1, centre - half), min(len(spectrum), centre + half) + 1)
         count = 1 << (3 * half).bit_length()
-        self._duration_s, self._centre_hz, self._step_s = duration_s, centre / duration_s, duration_s / count
+        self._duration_s = duration_s
+        self._centre_hz = centre / duration_s
+        self._step_s = duration_s / count
         self._times_s: Floats = np.linspace(0, duration_s, count, endpoint=False)
         self._places = bins - centre
-        self.noise, self._scale = noise, 1 / np.sqrt(noise[bins - 1])
+        self.noise = noise
+        self._scale = 1 / np.sqrt(noise[bins - 1])
         self._measured = spectrum[bins - 1] * self._scale
 
     def _solve(self, envelope: Envelope) -> tuple[float, Complexes]:
         """The energy that the envelope explains, over the noise's, and the weight of each of its terms."""
         carrier = np.exp(2j * np.pi * (envelope.frequency_hz - self._centre_hz) * self._times_s)
         rows = np.fft.fft(envelope.rows(self._times_s) * carrier)[:, self._places] * self._scale
-        products, matches = rows.conj() @ rows.T, rows.conj() @ self._measured
+        products = rows.conj() @ rows.T
+        matches = rows.conj() @ self._measured
         weights = np.linalg.solve(products + (1e-9 * products[0, 0].real + 1e-300) * np.eye(len(rows)), matches)
         return float(np.vdot(matches, weights).real), np.asarray(weights)
 
@@ -83,7 +88,9 @@ class Baseband:
         """The best of all the spectrograms whose windows are an octave apart."""
         spread = np.zeros(len(self._times_s), complex)
         spread[self._places] = self._measured
-        series, best, best_score = np.fft.ifft(spread), (0.0, 0.0, self._duration_s), 0.0
+        series = np.fft.ifft(spread)
+        best = (0.0, 0.0, self._duration_s)
+        best_score = 0.0
         for length in (1 << power for power in range(3, len(series).bit_length())):
             windows = sliding_window_view(series, length)[:: length // 4]
             offsets_hz = np.fft.fftfreq(2 * length, self._step_s)
@@ -91,7 +98,8 @@ class Baseband:
             window, place = divmod(int(scores.argmax()), 2 * length)
             if scores[window, place] > best_score:
                 start_s = window * (length // 4) * self._step_s
-                best, best_score = (offsets_hz[place], start_s, start_s + length * self._step_s), scores[window, place]
+                best = (offsets_hz[place], start_s, start_s + length * self._step_s)
+                best_score = scores[window, place]
         return Envelope(self._centre_hz + float(best[0]), float(best[1]), float(best[2]), 2 * self._step_s)
 
     def improved(self, envelope: Envelope) -> Envelope:

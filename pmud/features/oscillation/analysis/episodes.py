@@ -24,7 +24,9 @@ _LEAST_CYCLES = 12
 _NEARLY_ALL = 0.9
 # An episode must be this many times the RMS of the noise around its frequency. A mode that noise drives now and then
 # swells to four times its RMS, so a short episode on top of one must be larger still.
-_LONG_OVER_NOISE, _SHORT_OVER_NOISE, _SHORT_OVER_MODE = 2.0, 3.0, 4.5
+_LONG_OVER_NOISE = 2.0
+_SHORT_OVER_NOISE = 3.0
+_SHORT_OVER_MODE = 4.5
 # One that is this much larger is beyond doubt, even by a rough model.
 _OBVIOUS_OVER_NOISE = 6.0
 # A burst begins and ends where it has this share of its greatest amplitude.
@@ -32,14 +34,16 @@ _EDGE_SHARE = 0.2
 # A real ringdown is never quite an exponential. One that an exponential explains this well is not a burst.
 _RINGDOWN_SHARE = 0.9
 # Prices, in -2 log likelihood. A peak has three parameters.
-_PEAK_PRICE, _LEAST_PARAMETER_PRICE = 10.0, 6.0
+_PEAK_PRICE = 10.0
+_LEAST_PARAMETER_PRICE = 6.0
 # Modes that noise drives are seldom damped less than this, so a narrower peak is more likely a forced oscillation.
 _USUAL_DAMPING = 0.05
 # An envelope with many terms can imitate a mode that noise drives, so each further term costs this much more.
 _FREEDOM_PRICE = 3.0
 # In noise, a forced oscillation that starts or stops looks much like a swing with a damping this close to zero. It is
 # far more common, so such a swing costs more.
-_MARGINAL_DAMPING, _MARGINAL_PRICE = 0.012, 10.0
+_MARGINAL_DAMPING = 0.012
+_MARGINAL_PRICE = 10.0
 
 
 class Episode(NamedTuple):
@@ -87,7 +91,9 @@ def find_episodes(model: Model) -> list[Episode]:
 
 
 def _lines(model: Model) -> Iterator[_Line]:
-    fitter, poles, peaks = model.fitter, model.swings.poles, model.noise_fit.peaks
+    fitter = model.fitter
+    poles = model.swings.poles
+    peaks = model.noise_fit.peaks
     hz = np.r_[poles.imag / math.tau, np.exp(peaks[:, 0])]
     widths_hz = np.r_[np.abs(poles.real) / math.tau, np.exp(peaks[:, 0] + peaks[:, 1])]
     powers = [np.mean(np.abs(fitter.wave(model.swings, (k,))) ** 2) / 2 for k in range(len(poles))]
@@ -120,8 +126,10 @@ def _peaks_price(peaks: Floats) -> float:
 
 
 def _as_episode(model: Model, line: _Line, least_over_noise: float) -> Episode | None:
-    fitter, fit = model.fitter, model.noise_fit
-    others, other_peaks = model.swings.poles[~line.has_swing], fit.peaks[~line.has_peak]
+    fitter = model.fitter
+    fit = model.noise_fit
+    others = model.swings.poles[~line.has_swing]
+    other_peaks = fit.peaks[~line.has_peak]
     background = model.noises.spectrum(Noise(0, fit.knots, other_peaks, other_peaks))
     with_line = fitter.solve(others, model.noise).rest
     baseband = Baseband(with_line, background, fitter.duration_s, line.frequency_hz)
@@ -192,9 +200,11 @@ def _fills(envelope: Envelope, duration_s: float) -> bool:
 
 
 def _measured(model: Model, envelope: Envelope, wave: Complexes, noise: Floats) -> Episode:
-    fitter, sizes = model.fitter, np.abs(wave)
+    fitter = model.fitter
+    sizes = np.abs(wave)
     first, last = np.flatnonzero(sizes > _EDGE_SHARE * sizes.max())[[0, -1]].tolist()
-    pole, spread = complex(-envelope.decay_per_s, math.tau * envelope.frequency_hz), 0j
+    pole = complex(-envelope.decay_per_s, math.tau * envelope.frequency_hz)
+    spread = 0j
     if envelope.terms > 1:
         core = slice(first, last + 1)
         slopes = np.gradient(wave[core] * np.exp(-pole * fitter.times_s[core]), fitter.times_s[core])

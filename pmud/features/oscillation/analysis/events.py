@@ -18,7 +18,8 @@ _MARGIN_S = 0.2
 # Any ringdown that matters can be measured in this time.
 _RINGDOWN_S = 90
 # After a trip the frequency takes seconds to fall. So it is smoothed for the first time, and compared with the second.
-_TRIP_SMOOTHED_S, _TRIP_MEMORY_S = 1, 10
+_TRIP_SMOOTHED_S = 1
+_TRIP_MEMORY_S = 10
 # It shows only against this much quiet before it.
 _LEAST_QUIET_BEFORE_TRIP_S = 3
 # From this many times the median size of the swings before, the quiet has ended.
@@ -58,7 +59,8 @@ def find_event(values: Floats, rate_hz: float) -> Transient | None:
     smooth -= np.linspace(smooth[0], smooth[-1], len(smooth))
     pasts = _past_means(smooth, max(4, min(samples(2), len(smooth) // 3)), smooth[: samples(0.2)].mean())
     sizes = np.where(series.is_present, np.abs(smooth - pasts), np.nan)
-    peak, greatest = int(np.nanargmax(sizes)), float(np.nanmax(sizes))
+    peak = int(np.nanargmax(sizes))
+    greatest = float(np.nanmax(sizes))
     earliest = max(0, peak - samples(_QUIET_SPANS_S[0]))
     onset = earliest + int((sizes[earliest:] > greatest / 3).argmax())
     quiet = max(_median(sizes[max(0, onset - samples(span_s)) : onset]) for span_s in _QUIET_SPANS_S)

@@ -12,12 +12,16 @@ from pmud.features.oscillation.analysis.latest import LOWEST_HZ, Oscillation
 # The end of the series is averaged down to this many points, over spans that are an octave apart. So one set of
 # patterns serves every frequency.
 _POINTS = 40
-_LEAST_CYCLES, _MOST_CYCLES = 4.0, 10.0
+_LEAST_CYCLES = 4.0
+_MOST_CYCLES = 10.0
 # As negative damping ratios. Slower growth is found over twelve cycles, in good time.
-_LEAST_GROWTH, _MOST_GROWTH = 0.025, 0.3
+_LEAST_GROWTH = 0.025
+_MOST_GROWTH = 0.3
 # The pattern must explain this much of the span, and of each of its last cycles. A sudden event fits the last cycle
 # of a growing swing too, but not those before it.
-_LEAST_SHARE, _LEAST_SHARE_OF_A_CYCLE, _CHECKED_CYCLES = 0.95, 0.75, 3
+_LEAST_SHARE = 0.95
+_LEAST_SHARE_OF_A_CYCLE = 0.75
+_CHECKED_CYCLES = 3
 _MOST_MISSING = 0.1
 _TIMES = (np.arange(_POINTS) + 0.5) / _POINTS - 1
 _TREND = np.linalg.qr(np.vander(_TIMES, 4))[0]
@@ -46,7 +50,8 @@ def _fit(points: Floats, span_s: float) -> Oscillation | None:
     all_cycles, growths, patterns = _patterns()
     explained = ((patterns @ swing) ** 2).sum(axis=1)
     best = int(explained.argmax())
-    cycles, growth = float(all_cycles[best]), float(growths[best])
+    cycles = float(all_cycles[best])
+    growth = float(growths[best])
     if explained[best] < _LEAST_SHARE * (swing @ swing) or growth < _LEAST_GROWTH:
         return None
     pair = _pair(cycles, growth)

@@ -39,7 +39,9 @@ def _lines_hz(values: Floats, rate_hz: float, least_amplitude: Callable[[float],
 
     Each octave is sought over about as many cycles as will be fitted.
     """
-    peaks, highest_hz, span_s = list[tuple[float, float]](), 0.45 * rate_hz, _LEAST_S
+    peaks = list[tuple[float, float]]()
+    highest_hz = 0.45 * rate_hz
+    span_s = _LEAST_S
     while (length := round(span_s * rate_hz)) <= len(values) and highest_hz > LOWEST_HZ:
         least_hz = max(LOWEST_HZ, 0.7 * _CYCLES / span_s)
         block = max(1, int(rate_hz / highest_hz / _POINTS_A_CYCLE))
@@ -52,7 +54,8 @@ def _lines_hz(values: Floats, rate_hz: float, least_amplitude: Callable[[float],
         for place in places[sizes[places] > least_amplitude(least_hz) / 4].tolist():
             if least_hz - bin_hz <= (hz := place * bin_hz) <= highest_hz + bin_hz:
                 peaks.append((sizes[place] / least_amplitude(hz), hz))
-        highest_hz, span_s = min(highest_hz, least_hz), 1.5 * span_s
+        highest_hz = min(highest_hz, least_hz)
+        span_s = 1.5 * span_s
     lines_hz: list[float] = []
     for size, hz in sorted(peaks, reverse=True):
         # The window weighs the middle most, where a ringdown may have a quarter of its mean size.
@@ -79,11 +82,14 @@ def _fit(values: Floats, is_present: NDArray[np.bool_], rate_hz: float, guess_hz
         return None
     # Fast oscillations are averaged over half a second at least, or the noise would count against them.
     cycles = math.ceil(0.5 * guess_hz)
-    smoothing, last, times_s = round(cycles * rate_hz / guess_hz), values[-length:], np.arange(length) / rate_hz
+    smoothing = round(cycles * rate_hz / guess_hz)
+    last = values[-length:]
+    times_s = np.arange(length) / rate_hz
     swing = last - moving_mean(last, smoothing)
     turned = swing * np.exp(-2j * np.pi * guess_hz * times_s)
     kept = slice(smoothing, length - smoothing, max(1, smoothing // 4))
-    envelope, times_s = 2 * moving_mean(turned, smoothing)[kept], times_s[kept]
+    envelope = 2 * moving_mean(turned, smoothing)[kept]
+    times_s = times_s[kept]
     if not (sizes := np.abs(envelope)).all():
         return None
     growth, size = np.polyfit(times_s, np.log(sizes), 1, w=sizes)

@@ -19,7 +19,8 @@ from pmud.features.oscillation.analysis.noise import (
 from pmud.features.oscillation.analysis.swings import Complexes, SwingFitter, Swings
 
 # What a term must gain in -2 log likelihood. Noise alone gains that in under one series in a thousand.
-_PEAK_GAIN, _SWING_GAIN = 36.0, 44.0
+_PEAK_GAIN = 36.0
+_SWING_GAIN = 44.0
 # A second pole beside a known one is not sought all over the spectrum, so it needs to gain less.
 _SPLIT_GAIN = 18.0
 # What each of the exponentials of a settling trend must gain.
@@ -27,7 +28,8 @@ _SETTLING_GAIN = 10.0
 MOST_TERMS = 6
 """In each band."""
 # A swing is accepted without that test if it has this many cycles, and leaves no more than this share of the series.
-PLAIN_CYCLES, _PLAIN_MISFIT = 3, 0.15
+PLAIN_CYCLES = 3
+_PLAIN_MISFIT = 0.15
 # As a share of the frequency.
 SAME_PEAK = 0.15
 # In a short series, a strong swing raises the fitted background and hides itself. So it is sought against a straight
@@ -48,7 +50,8 @@ class Model:
         """`is_settling` says that the series begins just after an event."""
         self.series = CleanSeries(values, rate_hz)
         self.fitter = SwingFitter(self.series, rate_hz, is_settling)
-        self.noises, hz = NoiseFitter(self.fitter.frequencies_hz), self.fitter.frequencies_hz
+        self.noises = NoiseFitter(self.fitter.frequencies_hz)
+        hz = self.fitter.frequencies_hz
         self.swings = self.fitter.solve(np.zeros(0, complex), 1 / hz**2)
         self._floor = _FINEST**2 * float(np.mean(np.abs(self.swings.rest) ** 2 * (hz > 2 * LOWEST_HZ))) + 1e-200
         self.noise_fit = self.noises.fit(self._power(self.swings), np.zeros((0, 3)))
@@ -77,7 +80,8 @@ class Model:
 
     def curve(self, slowest_hz: float) -> Floats:
         """The trend, the swings, the peaks' part of the noise, and the noise that is much slower than `slowest_hz`."""
-        hz, count = self.fitter.frequencies_hz, len(self.series.values)
+        hz = self.fitter.frequencies_hz
+        count = len(self.series.values)
         shares = sum(map(self.peak_share, range(len(self.noise_fit.peaks))), np.zeros(len(hz)))
         background = np.fft.irfft(np.r_[0, self.swings.rest * (1 - shares**2)], count)
         cycle = min(count // 2, round(self.fitter.rate_hz / slowest_hz))
@@ -115,7 +119,7 @@ class Model:
             self.swings, self.noise_fit = best = min(options, key=_priced)
             is_better = _priced(best) < _priced(kept)
             if self._terms_in(band) > MOST_TERMS:
-                self.full_bands += [band] * is_better
+                self.full_bands += [band] if is_better else []
                 break
             kept, misses = (best, 0) if is_better else (kept, misses + 1)
             if misses > (len(self.swings.poles) > 0 and band.low_hz < ELECTROMECHANICAL_HZ):
@@ -133,7 +137,8 @@ class Model:
     def _try_as_two(self, place: int) -> None:
         """Two close modes beat, and one pole that is fitted to them has a damping that neither has."""
         poles = self.swings.poles
-        pole, decay = poles[place], -poles[place].real
+        pole = poles[place]
+        decay = -poles[place].real
         is_alone = np.count_nonzero(np.abs(poles.imag - pole.imag) < SAME_PEAK * pole.imag) == 1
         if not is_alone or decay * self.fitter.duration_s < 0.5 or decay > MOST_DAMPING * abs(pole):
             return
@@ -209,7 +214,8 @@ class Model:
         """The swings and the noise each depend on the other."""
         for _ in range(6):
             swings = self.fitter.refine(swings.poles, self.noises.spectrum(noise))
-            before, noise = noise, self.noises.fit(self._power(swings), noise.peaks, noise)
+            before = noise
+            noise = self.noises.fit(self._power(swings), noise.peaks, noise)
             gain = before.cost - noise.cost
             # If a term is far from the required gain, further small steps will not get it there.
             if gain < 1 or noise.cost - 2 * gain > self.noise_fit.cost - _PEAK_GAIN / 2:

@@ -116,7 +116,8 @@ def _without_repeats(found: list[Finding]) -> list[Finding]:
 
 def _shape(finding: Finding, models: list[Model | None], others: list[complex]) -> Complexes:
     """`others` are the swings that only other columns showed, which would leak into this one's shape."""
-    pole, own = finding.pole, finding.fit.model
+    pole = finding.pole
+    own = finding.fit.model
     poles = np.r_[own.swings.poles, others]
     if finding.wave is not None:
         factors = [each.fitter.solve_beside(finding.wave, poles, own.noise)[0] if each else np.nan for each in models]
@@ -173,7 +174,9 @@ def find_modes(columns: Floats, rate_hz: float, units: list[str], band: SearchBa
     chosen = _without_repeats([finding for fit in fits for finding in findings_of(fit)])
     ranked: list[tuple[float, Mode]] = []
     for finding in (each for each in chosen if band.holds(each.pole.frequency_hz)):
-        pole, fit, own = finding.pole, finding.fit, poles_of(finding.fit.model)
+        pole = finding.pole
+        fit = finding.fit
+        own = poles_of(finding.fit.model)
         elsewhere = [each for each in chosen if each.fit.column != fit.column and not any(map(each.pole.meets, own))]
         others = [each.fit.model.swings.poles[k] for each in elsewhere for k in each.pole.swings]
         shape = _shape(finding, models_of(fit.stretch), others)

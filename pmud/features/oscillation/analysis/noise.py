@@ -80,11 +80,13 @@ class NoiseFitter:
 
     def fit(self, power: Floats, peaks: Floats, near: Noise | None = None) -> Noise:
         """Fisher scoring, from these peaks. The fit of a similar periodogram gives a better start."""
-        pooled, count = np.add.reduceat(power, self._starts) / self._counts, len(self._hats)
+        pooled = np.add.reduceat(power, self._starts) / self._counts
+        count = len(self._hats)
         logs = np.log(pooled / (1 + peak_shapes(self._hz, peaks).sum(axis=0)))
         knots = np.linalg.solve(self._hats @ self._hats.T + self._stiffness, self._hats @ logs) + 0.5
         starts = [np.r_[each, peaks.ravel()] for each in ([knots, near.knots] if near else [knots])]
-        scores, caution = [self._score(each, pooled) for each in starts], 1e-3
+        scores = [self._score(each, pooled) for each in starts]
+        caution = 1e-3
         guess, (cost, gradient, information) = min(zip(starts, scores, strict=True), key=lambda each: each[1][0])
         for _ in range(60):
             step = np.linalg.solve(information + caution * np.diag(1 + np.diag(information)), gradient)
@@ -116,7 +118,8 @@ class NoiseFitter:
     def _score(self, guess: Floats, pooled: Floats) -> tuple[float, Floats, Floats]:
         """The cost, its direction of descent, and the Fisher information."""
         count = len(self._hats)
-        knots, peaks = guess[:count], guess[count:].reshape(-1, 3)
+        knots = guess[:count]
+        peaks = guess[count:].reshape(-1, 3)
         shapes = peak_shapes(self._hz, peaks)
         rise = 1 + shapes.sum(axis=0)
         logs = knots @ self._hats + np.log(rise)
@@ -127,7 +130,8 @@ class NoiseFitter:
         by_frequency = shared * (self._hz / natural_hz + natural_hz / self._hz) / (2 * damping)
         by_peaks = np.stack([by_frequency, shared * detuning, shapes / rise], axis=1).reshape(-1, len(pooled))
         slopes = np.vstack([self._hats, by_peaks])
-        gradient, information = slopes @ (self._counts * (ratios - 1)), (slopes * self._counts) @ slopes.T
+        gradient = slopes @ (self._counts * (ratios - 1))
+        information = (slopes * self._counts) @ slopes.T
         gradient[:count] -= self._stiffness @ knots
         information[:count, :count] += self._stiffness
         return float(2 * self._counts @ (logs + ratios) + knots @ self._stiffness @ knots), gradient, information
@@ -136,12 +140,14 @@ class NoiseFitter:
         """Where the periodogram stands highest above the fit."""
         sums = np.r_[0, np.cumsum(power / self.spectrum(noise))]
         centres_hz = self._hz[(self._hz >= max(band.low_hz, _LEAST_CYCLES * self._hz[0])) & (self._hz < band.high_hz)]
-        best, best_score = None, 0.0
+        best = None
+        best_score = 0.0
         for damping in _TRIED_DAMPINGS if len(centres_hz) else ():
             first = np.searchsorted(self._all_hz, centres_hz * (1 - damping))
             end = np.searchsorted(self._all_hz, centres_hz * (1 + damping), "right")
             heights = np.maximum((sums[end] - sums[first]) / np.maximum(end - first, 1), 1)
             scores = (end - first) * (heights - 1 - np.log(heights))
             if scores[place := scores.argmax()] > best_score:
-                best, best_score = np.log([centres_hz[place], damping, heights[place]]), scores[place]
+                best = np.log([centres_hz[place], damping, heights[place]])
+                best_score = scores[place]
         return best

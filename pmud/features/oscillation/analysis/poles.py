@@ -72,7 +72,8 @@ def poles_of(model: Model) -> list[Pole]:
 
 def _chains(model: Model) -> list[list[int]]:
     """The swings, grouped where their lines overlap."""
-    poles, blur = model.swings.poles, 2 * math.tau / model.fitter.duration_s
+    poles = model.swings.poles
+    blur = 2 * math.tau / model.fitter.duration_s
     chains: list[list[int]] = []
     for place in np.argsort(poles.imag).tolist():
         last = poles[chains[-1][-1]] if chains else None
@@ -146,7 +147,8 @@ def _wandering(model: Model, places: tuple[int, ...]) -> Pole:
     real_spread, imaginary_spread = (
         float(np.linalg.norm(each)) / math.sqrt(power) for each in (strays.real, strays.imag)
     )
-    damping, uncertainty = -pole.real / abs(pole), real_spread / abs(pole)
+    damping = -pole.real / abs(pole)
+    uncertainty = real_spread / abs(pole)
     quarters = [float(each.mean()) for each in np.array_split(np.abs(wave), 4)]
     quarters = quarters if damping > 0 else quarters[::-1]
     # An oscillation that falls at first and then stays is forced.
@@ -164,10 +166,13 @@ def _wandering(model: Model, places: tuple[int, ...]) -> Pole:
 
 
 def _swing(model: Model, place: int) -> Pole:
-    pole, covariance = complex(model.swings.poles[place]), model.swings.covariances[place]
+    pole = complex(model.swings.poles[place])
+    covariance = model.swings.covariances[place]
     gradient = np.array([-(pole.imag**2), pole.real * pole.imag]) / abs(pole) ** 3
-    damping, uncertainty = -pole.real / abs(pole), COVERAGE * math.sqrt(abs(gradient @ covariance @ gradient))
-    nepers, amplitude = abs(pole.real) * model.fitter.duration_s + 1e-9, float(abs(model.swings.amplitudes[place]))
+    damping = -pole.real / abs(pole)
+    uncertainty = COVERAGE * math.sqrt(abs(gradient @ covariance @ gradient))
+    nepers = abs(pole.real) * model.fitter.duration_s + 1e-9
+    amplitude = float(abs(model.swings.amplitudes[place]))
     # "Ringdown" tells an operator that the swing is going away, so a slight damping must be far outside its interval.
     is_steady = nepers < _STEADY_NEPERS or abs(damping) < min(3 * uncertainty, _STEADY_DAMPING)
     return Pole(

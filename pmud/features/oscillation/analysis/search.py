@@ -17,14 +17,16 @@ from pmud.features.oscillation.analysis.poles import Pole, poles_of
 from pmud.features.oscillation.analysis.swings import Complexes
 
 LEAST_SAMPLES = 50
-MOST_EVENTS, MOST_EPISODES = 4, 4
+MOST_EVENTS = 4
+MOST_EPISODES = 4
 # What lies outside the events is worth a search of its own from this length up.
 _LEAST_QUIET_S = 60
 # A larger hole makes the noise seem smaller than it is.
 _MOST_LEFT_OUT = 0.25
 # An event may show this much later than it began.
 _LEAD_S = 2
-_LONG_S, _SLOW = 180, SearchBand(LOWEST_HZ, ELECTROMECHANICAL_HZ)
+_LONG_S = 180
+_SLOW = SearchBand(LOWEST_HZ, ELECTROMECHANICAL_HZ)
 # Beside an episode, a swing with less than this share of its amplitude is the error of its envelope.
 _LEAST_BESIDE_EPISODE = 0.3
 # So is a small peak that is narrower than this.
@@ -81,7 +83,8 @@ class Finding(NamedTuple):
 
 
 def _fit(column: int, values: Floats, stretch: Stretch, rate_hz: float, bands: Sequence[SearchBand]) -> Fit:
-    own, episodes = stretch.of(values), list[Episode]()
+    own = stretch.of(values)
+    episodes = list[Episode]()
     # A short burst in a long series would use up every term, slowly. The quick model shows it well enough.
     while len(own) > _LONG_S * rate_hz and len(episodes) < MOST_EPISODES:
         if not (episode := obvious_episode(Model(own, rate_hz, stretch.is_settling).grow_peaks(_SLOW))):
@@ -112,7 +115,8 @@ def _is_a_swing(pole: Pole) -> bool:
 
 def findings_of(fit: Fit) -> list[Finding]:
     """The modes in a fit."""
-    first, end = fit.stretch.first, fit.stretch.end
+    first = fit.stretch.first
+    end = fit.stretch.end
     found = [Finding(each.pole, fit, first + each.first, first + each.end, each.wave) for each in fit.episodes]
     found += [Finding(pole, fit, first, end) for pole in poles_of(fit.model)]
     return [
@@ -150,7 +154,9 @@ def _next_event(rest: Floats, rate_hz: float, trip: Transient | None) -> Transie
 
 def _stretches(values: Floats, rate_hz: float, trip: Transient | None) -> list[Stretch]:
     """One after each event, and one for the rest."""
-    after_events, holes, rest = list[Stretch](), list[tuple[int, int]](), values.copy()
+    after_events = list[Stretch]()
+    holes = list[tuple[int, int]]()
+    rest = values.copy()
     while len(holes) < MOST_EVENTS and is_usable(rest) and (event := _next_event(rest, rate_hz, trip)):
         holes.append((max(0, event.onset - round(_LEAD_S * rate_hz)), event.end))
         end = min([event.end, *(first for first, _ in holes if first > event.onset)])

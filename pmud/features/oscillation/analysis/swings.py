@@ -40,8 +40,11 @@ class SwingFitter:
     """Fits a trend and damped sinusoids to one series."""
 
     def __init__(self, series: CleanSeries, rate_hz: float, is_settling: bool = False) -> None:
-        self._series, self.rate_hz, count = series, rate_hz, len(series.values)
-        self.times_s, self.duration_s = np.arange(count) / rate_hz, count / rate_hz
+        self._series = series
+        self.rate_hz = rate_hz
+        count = len(series.values)
+        self.times_s = np.arange(count) / rate_hz
+        self.duration_s = count / rate_hz
         self.frequencies_hz = np.arange(1, (count + 1) // 2) / self.duration_s
         # Where a stretch was moved, the series kept its own slope, so the trend goes on unbroken.
         trend = np.linspace(-1, 1, count) ** np.arange(1, _TREND_DEGREE + 1)[:, None]
@@ -61,7 +64,8 @@ class SwingFitter:
     def waves(self, poles: Complexes) -> Complexes:
         """Each is 1 in size where it is largest."""
         # exp(a + b) is exp(a) exp(b), and a product is far quicker than an exponential.
-        count, block = len(self.times_s), math.isqrt(len(self.times_s))
+        count = len(self.times_s)
+        block = math.isqrt(len(self.times_s))
         coarse = np.exp(np.outer(poles, self.times_s[::block]) - np.maximum(poles.real, 0)[:, None] * self.duration_s)
         fine = np.exp(np.outer(poles, self.times_s[:block]))
         products: Complexes = coarse[:, :, None] * fine[:, None, :]
@@ -82,7 +86,8 @@ class SwingFitter:
 
     def _project(self, waves: Complexes, noise: Floats) -> tuple[Complexes, Complexes, Floats]:
         """The waves' best amplitudes, the spectrum of what is left, and the weighted terms."""
-        terms, scale = np.vstack([self._spectra(waves), self._trend]), np.sqrt(2 / noise)
+        terms = np.vstack([self._spectra(waves), self._trend])
+        scale = np.sqrt(2 / noise)
         rows = (terms * scale).view(np.float64)
         weights = _inverse(rows @ rows.T) @ (rows @ (self._spectrum * scale).view(np.float64))
         rest = self._spectrum - (weights @ terms.view(np.float64)).view(np.complex128)
@@ -99,10 +104,13 @@ class SwingFitter:
 
     def _solve(self, poles: Complexes, noise: Floats) -> tuple[Swings, Complexes]:
         """With the step that would improve the poles."""
-        waves, scale, count = self.waves(poles), np.sqrt(2 / noise), 2 * len(poles)
+        waves = self.waves(poles)
+        scale = np.sqrt(2 / noise)
+        count = 2 * len(poles)
         amplitudes, rest, rows = self._project(waves, noise)
         slopes = (self._spectra(amplitudes[:, None] * waves * self.times_s) * scale).view(np.float64)
-        rows, misses = np.vstack([slopes, rows]), (rest * scale).view(np.float64)
+        rows = np.vstack([slopes, rows])
+        misses = (rest * scale).view(np.float64)
         covariance = _inverse(rows @ rows.T)
         own = np.array([covariance[k : k + 2, k : k + 2] for k in range(0, count, 2)])
         step = (covariance @ (rows @ misses))[:count].view(np.complex128)
@@ -125,18 +133,22 @@ class SwingFitter:
         """The damped sinusoid that best matches what is left, and about how much it would lower the misfit."""
         count = len(self.times_s)
         whitened = np.fft.irfft(np.r_[0, swings.rest / noise], count)
-        best, best_score, decay = 2j * np.pi * self.frequencies_hz[1], 0.0, 2 / self.duration_s
+        best = 2j * np.pi * self.frequencies_hz[1]
+        best_score = 0.0
+        decay = 2 / self.duration_s
         decays = [-2 * decay, 0, *(decay * 3.0 ** np.arange(max(1, np.log(3 / decay) / np.log(3) + 1)))]
         for decay in decays:
             length = count if decay <= 0 else min(count, round(6 * self.rate_hz / decay) + 2)
-            envelope, size = np.exp(-decay * self.times_s[:length]), 1 << (2 * length).bit_length()
+            envelope = np.exp(-decay * self.times_s[:length])
+            size = 1 << (2 * length).bit_length()
             tried_hz = np.fft.rfftfreq(size, 1 / self.rate_hz)
             scores = np.abs(np.fft.rfft(whitened[:length] * envelope, size)) ** 2 / (envelope @ envelope)
             scores *= np.interp(tried_hz, self.frequencies_hz, noise)
             least_hz = max(band.low_hz, 1.2 / self.duration_s, decay / (2 * np.pi * MOST_DAMPING))
             scores[(tried_hz < least_hz) | (tried_hz >= band.high_hz)] = 0
             if scores[place := scores.argmax()] > best_score:
-                best, best_score = complex(-decay, 2 * np.pi * tried_hz[place]), scores[place]
+                best = complex(-decay, 2 * np.pi * tried_hz[place])
+                best_score = scores[place]
         return complex(best), 2 * count * float(best_score)
 
 

@@ -17,7 +17,8 @@ from pmud.formats.measurements import FASTEST_PMU_HZ, Measurements
 from pmud.formats.model import Notes
 from pmud.formats.table.validity import marked_bad, owners
 
-MAX_ROWS, MAX_VALUES = 1 << 20, 1 << 24
+MAX_ROWS = 1 << 20
+MAX_VALUES = 1 << 24
 _LONGEST_INTERPOLATED_S = 0.11
 _ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
 
@@ -40,7 +41,8 @@ def _gather(
     """The rows of the span in order, for each group of columns that share their rows. Bad values become NaN."""
     marks = {place: owner for place, owner in enumerate(owners(source.columns)) if owner is not None}
     wanted = list(dict.fromkeys([*places, *(marks[k] for k in places if k in marks)]))
-    chunks, counts = defaultdict[tuple[int, ...], list[Rows]](list), defaultdict[tuple[int, ...], int](int)
+    chunks = defaultdict[tuple[int, ...], list[Rows]](list)
+    counts = defaultdict[tuple[int, ...], int](int)
     for own, times_s, table in source.read(wanted):
         is_inside = (times_s >= first_s) & (times_s < end_s)
         chunks[own].append(Rows(times_s[is_inside], table[:, is_inside]))
@@ -83,8 +85,10 @@ def _without_dropouts(values: Floats) -> Floats:
 def _unwrapped(values: Floats, places: Floats, column: Column) -> Floats:
     """An angle is known by its name, or by leaping from one end of a turn to the other."""
     is_present = ~np.isnan(values)
-    own, at = values[is_present], places[is_present]
-    steps, gaps = np.diff(own), np.maximum(np.diff(at), 1)
+    own = values[is_present]
+    at = places[is_present]
+    steps = np.diff(own)
+    gaps = np.maximum(np.diff(at), 1)
     for turn in (2 * np.pi, 360.0) if len(own) > 2 else ():
         fits = np.ptp(own) <= 1.001 * turn and np.abs(own).max() <= 1.001 * turn
         leaps = np.abs(steps[(gaps < 1.5) & (np.abs(steps) > turn / 2)])
@@ -101,16 +105,16 @@ def _unwrapped(values: Floats, places: Floats, column: Column) -> Floats:
 
 
 def _on_grid(values: Floats, places: Floats, every: int) -> Floats:
-    count, is_present = int(places[-1]) + 1, ~np.isnan(values)
+    count = int(places[-1]) + 1
+    is_present = ~np.isnan(values)
     if is_present.any() and (places % 1).any():
         nearest = np.round(places[is_present]).astype(int)
         is_near = np.convolve(np.bincount(nearest, minlength=count), np.ones(5), "same")[:count] > 0
-        values, is_present, places = (
-            np.interp(np.arange(count), places[is_present], values[is_present]),
-            is_near,
-            np.arange(count * 1.0),
-        )
-    cells, length = places[is_present].astype(int) // every, (count - 1) // every + 1
+        values = np.interp(np.arange(count), places[is_present], values[is_present])
+        is_present = is_near
+        places = np.arange(count * 1.0)
+    cells = places[is_present].astype(int) // every
+    length = (count - 1) // every + 1
     with np.errstate(invalid="ignore"):
         return np.asarray(np.bincount(cells, values[is_present], length) / np.bincount(cells, minlength=length))
 
@@ -175,5 +179,6 @@ def even_series(
     values = np.array([rows[k] for k in usable]).reshape(len(usable), count)
     if missing := int(np.isnan(values).sum()):
         notes["missing"] = f"{missing} value(s) are missing, invalid or drop-outs, and were bridged"
-    columns, rate_hz = [source.columns[k] for k in usable], 1 / (period_s * every)
+    columns = [source.columns[k] for k in usable]
+    rate_hz = 1 / (period_s * every)
     return EvenSeries(columns, values, float(times_s[kept.start]), float(rate_hz), {k: rows[k] for k in extra})

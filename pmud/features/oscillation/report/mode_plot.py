@@ -15,16 +15,22 @@ from pmud.features.oscillation.analysis.search import Fit, Stretch
 from pmud.features.oscillation.report.even_series import EvenSeries
 from pmud.features.oscillation.report.mode_report import headline, largest_flows
 
-_MEASURED, _FIT, _NOISE = "#0072b2", "#d55e00", "#222222"
+_MEASURED = "#0072b2"
+_FIT = "#d55e00"
+_NOISE = "#222222"
 # The periodogram is averaged over this share of each frequency.
 _SMOOTHING = 0.01
 _NAMED = 8
 
 
 def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
-    column, first, model = fit.column, fit.stretch.first, fit.model
-    values, episodes = series.values[column], sum(each.wave.real for each in fit.episodes)
-    times_s, span = np.arange(len(values)) / series.rate_hz, slice(first, first + len(model.series.values))
+    column = fit.column
+    first = fit.stretch.first
+    model = fit.model
+    values = series.values[column]
+    episodes = sum(each.wave.real for each in fit.episodes)
+    times_s = np.arange(len(values)) / series.rate_hz
+    span = slice(first, first + len(model.series.values))
     axes.plot(times_s, values, color=_MEASURED, linewidth=0.7, label="measured")
     # A step that was taken out of the series goes back into the fit.
     moved = fit.stretch.of(values) - episodes - model.series.values
@@ -35,7 +41,8 @@ def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
     axes.plot(times_s[span], curve, color=_FIT, linewidth=0.9, label="fit: trend and modes")
     # Spikes are left outside the plot, and the fit is not.
     low, high = np.nanpercentile(values, [0.2, 99.8])
-    low, high = np.fmin.reduce(curve, initial=low), np.fmax.reduce(curve, initial=high)
+    low = np.fmin.reduce(curve, initial=low)
+    high = np.fmax.reduce(curve, initial=high)
     axes.set(xlabel="seconds from the first row", ylim=(low - (high - low) / 3, high + (high - low) / 3))
     axes.set_ylabel(f"{series.columns[column].heading}, {series.columns[column].unit}".rstrip(", "), parse_math=False)
     axes.ticklabel_format(axis="y", useOffset=False)
@@ -43,8 +50,10 @@ def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
 
 def _spectrum(axes: Axes, fit: Fit, modes: list[Mode], series: EvenSeries) -> None:
     model = fit.model
-    fitter, density = model.fitter, 2 / len(model.series.values) / series.rate_hz
-    hz, swings = fitter.frequencies_hz, model.swings
+    fitter = model.fitter
+    density = 2 / len(model.series.values) / series.rate_hz
+    hz = fitter.frequencies_hz
+    swings = model.swings
     whole = fitter.solve(swings.poles[:0], 1 / hz**2).rest + sum(fitter.spectrum(each.wave) for each in fit.episodes)
     starts = np.flatnonzero(np.diff(np.floor(np.log(hz) / _SMOOTHING), prepend=-np.inf))
     lines = [(np.abs(whole) ** 2, _MEASURED, "measured"), (model.noise, _NOISE, "fitted noise")]
@@ -88,15 +97,17 @@ def _flows(axes: Axes, described: dict[str, Any]) -> None:
 
 def draw(path: Path, title: str, series: EvenSeries, modes: list[Mode], described: list[dict[str, Any]]) -> None:
     """Write the picture into a file."""
-    has_shape, has_flows = bool(modes) and len(series.columns) > 1, bool(modes) and "flows" in described[0]
+    has_shape = bool(modes) and len(series.columns) > 1
+    has_flows = bool(modes) and "flows" in described[0]
     figure = Figure(figsize=(15 if has_flows else 12, 8), layout="constrained")
     headlines = [headline(mode) for mode in described[:4]] or ["no mode"]
     figure.suptitle("\n".join([title, *headlines]), parse_math=False, fontsize="medium")
     whole = Stretch(0, series.values.shape[1])
     fit = modes[0].fit if modes else Fit(0, whole, [], Model(whole.of(series.values[0]), series.rate_hz))
-    ratios = [2, *[1] * (has_shape + has_flows)]
+    ratios = [2, *([1] if has_shape + has_flows else [])]
     grid = figure.add_gridspec(2, len(ratios), width_ratios=ratios)
-    signal, spectrum = figure.add_subplot(grid[0, :]), figure.add_subplot(grid[1, 0])
+    signal = figure.add_subplot(grid[0, :])
+    spectrum = figure.add_subplot(grid[1, 0])
     _signal(signal, series, fit)
     _spectrum(spectrum, fit, modes, series)
     for axes in (signal, spectrum):

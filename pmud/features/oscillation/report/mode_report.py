@@ -19,14 +19,15 @@ _UNIX_S = (1e8, 2**32)
 def extent(series: EvenSeries) -> str:
     """One line on what was analysed."""
     names = [each.heading for each in series.columns]
-    listed = ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+    listed = ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
     duration_s = series.values.shape[1] / series.rate_hz
     return f"{duration_s:.1f} s at {series.rate_hz:.5g} a second, of {listed or 'no column'} (--columns)"
 
 
 def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] = ()) -> dict[str, Any]:
     """One mode, as `pmud modes --json` gives it. Angles count from the column where the mode is strongest."""
-    pole, units = mode.pole, [each.unit for each in series.columns]
+    pole = mode.pole
+    units = [each.unit for each in series.columns]
     known = [k for k, each in enumerate(mode.shape) if not cmath.isnan(each)]
     lead = max((k for k in known if units[k] == units[mode.fit.column]), key=lambda k: abs(mode.shape[k]))
     described = {
@@ -58,7 +59,7 @@ def headline(mode: dict[str, Any]) -> str:
     """One described mode's frequency, damping and kind."""
     frequency = f"{mode['frequency_hz']:.4f} \u00b1 {max(mode['frequency_uncertainty_hz'], 1e-4):.4f} Hz"
     damping = f"{mode['damping_percent']:z.2f} \u00b1 {max(mode['damping_uncertainty_percent'], 0.01):.2f} % damped"
-    return f"{frequency}, {damping}, {mode['kind']}" + " of close modes, not resolved" * (not mode["resolved"])
+    return f"{frequency}, {damping}, {mode['kind']}" + (" of close modes, not resolved" if not mode["resolved"] else "")
 
 
 def _instant(time_s: float) -> str:

@@ -12,7 +12,8 @@ from pmud.formats.model import Notes
 # Stamps are cut to one of these.
 _CUT_TO_S = (0.1, 1, 60)
 # If nothing states the time's unit, rates outside these mean that it is not seconds.
-_SLOWEST_HZ, _FASTEST_HZ = 0.25, 1e5
+_SLOWEST_HZ = 0.25
+_FASTEST_HZ = 1e5
 # Below this rate, an electromechanical mode can be above half of it.
 _FOLDING_HZ = 5
 
@@ -31,7 +32,8 @@ def in_order(rows: Rows, notes: Notes) -> Rows:
     is_newest_first = np.count_nonzero(steps_s < 0) > np.count_nonzero(steps_s > 0)
     times_s, values = (each[..., ::-1] for each in rows) if is_newest_first else rows
     order = np.argsort(times_s, kind="stable")
-    times_s, values = times_s[order], values[:, order]
+    times_s = times_s[order]
+    values = values[:, order]
     is_shared = np.diff(times_s, prepend=-np.inf) == 0
     if 4 * np.count_nonzero(is_shared) < len(times_s):
         return Rows(times_s, values)
@@ -48,7 +50,8 @@ def in_order(rows: Rows, notes: Notes) -> Rows:
 def _spread(times_s: Floats, values: Floats, notes: Notes) -> Floats:
     """Where the stamps were cut short, the rows that share one follow each other evenly."""
     stamps_s, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
-    step_s, usual = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0, int(np.median(counts))
+    step_s = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0
+    usual = int(np.median(counts))
     # Rows of several stations leap back and forth, and come back to the same level at each stamp.
     near, far = (np.mean(np.diff(values[:, ::lag]) ** 2) if values.shape[1] > lag else np.inf for lag in (1, usual))
     if not (cut_s := next((each for each in _CUT_TO_S if abs(step_s / each - 1) < 1e-3), 0)) or (

@@ -12,11 +12,14 @@ from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock
 from pmud.estimation import Channel
 
 # A window that begins in a chunk may reach this far beyond it, and the cycles are tracked from this far before.
-_AFTER_S, _BEFORE_S = 0.35, 0.2
+_AFTER_S = 0.35
+_BEFORE_S = 0.2
 # A gap up to this long is filled with missing samples. A longer one ends the run, as does a jump back.
-_LONGEST_GAP_NS, _OVERLAP_NS = 2 * NS, NS // 100
+_LONGEST_GAP_NS = 2 * NS
+_OVERLAP_NS = NS // 100
 _SAME_RATE = 1e-3
-_AT_RAIL, _STATED = 1, 2
+_AT_RAIL = 1
+_STATED = 2
 
 
 class SampleChunk(NamedTuple):
@@ -51,14 +54,17 @@ class Chunker:
     """Gathers blocks, and gives out each chunk when it is whole."""
 
     def __init__(self, channels: Sequence[Channel], nominal_hz: int) -> None:
-        self._channels, self._rows = channels, [each.index for each in channels]
+        self._channels = channels
+        self._rows = [each.index for each in channels]
         self._offsets = np.array([[each.offset] for each in channels])
         self._gains = np.array([[each.gain * math.hypot(1, each.highpass_hz / nominal_hz)] for each in channels])
         self._last: SampleBlock | None = None
 
     def _begin(self, block: SampleBlock) -> None:
-        self._rate_hz, self._waiting = block.rate_hz, list[SampleBlock]()
-        self._samples, self._marks = np.zeros((len(self._rows), 0)), np.zeros((len(self._rows), 0), np.uint8)
+        self._rate_hz = block.rate_hz
+        self._waiting = list[SampleBlock]()
+        self._samples = np.zeros((len(self._rows), 0))
+        self._marks = np.zeros((len(self._rows), 0), np.uint8)
         self._offset = self._next = self._count = 0
         self._anchors: list[tuple[int, int]] = []
         self._length, self._after, self._before = (math.ceil(each * block.rate_hz) for each in (1, _AFTER_S, _BEFORE_S))
@@ -92,10 +98,12 @@ class Chunker:
         self._count += block.samples.shape[1]
 
     def _gather(self) -> None:
-        samples, marks = [self._samples], [self._marks]
+        samples = [self._samples]
+        marks = [self._marks]
         for _, group in groupby(self._waiting, lambda each: (id(each.scales), id(each.rails), each.clipped)):
             blocks = list(group)
-            like, counts = blocks[0], np.concatenate([each.samples[self._rows] for each in blocks], axis=1)
+            like = blocks[0]
+            counts = np.concatenate([each.samples[self._rows] for each in blocks], axis=1)
             mark = np.zeros((len(counts), counts.shape[1]), np.uint8)
             if like.rails is not None:
                 mark[(counts <= like.rails[0, self._rows, None]) | (counts >= like.rails[1, self._rows, None])] = (
@@ -107,15 +115,20 @@ class Chunker:
             ]
             samples.append((counts - self._offsets) * (self._gains * scales))
             marks.append(mark)
-        self._samples, self._marks, self._waiting = np.concatenate(samples, axis=1), np.concatenate(marks, axis=1), []
+        self._samples = np.concatenate(samples, axis=1)
+        self._marks = np.concatenate(marks, axis=1)
+        self._waiting = []
 
     def _cut(self, is_last: bool) -> SampleChunk:
         assert self._last
         if self._waiting:
             self._gather()
-        start, end = max(0, self._next - self._before), min(self._count, self._next + self._length)
+        start = max(0, self._next - self._before)
+        end = min(self._count, self._next + self._length)
         kept = slice(start - self._offset, end + self._after - self._offset)
-        samples, marks, clipped = self._samples[:, kept], self._marks[:, kept], None
+        samples = self._samples[:, kept]
+        marks = self._marks[:, kept]
+        clipped = None
         if marks.any():
             # One sample at the rail is a peak that just fits. Two in a row are a flat top.
             clipped = marks == _STATED
@@ -127,6 +140,8 @@ class Chunker:
         chunk = SampleChunk(
             samples, clipped, self._next - start, end - start, start, self._rate_hz, int(times_ns[0]), anchors, is_last
         )
-        self._samples, self._marks = self._samples[:, kept.start :], self._marks[:, kept.start :]
-        self._offset, self._next = start, end
+        self._samples = self._samples[:, kept.start :]
+        self._marks = self._marks[:, kept.start :]
+        self._offset = start
+        self._next = end
         return chunk

@@ -34,7 +34,8 @@ def _kernel(hop: int, turn: float) -> Floats:
 def _fundamentals(samples: Floats, hop: int, turn: float) -> tuple[NDArray[np.complex128], Floats]:
     """Phases x hops: the fundamental as a turning phasor, and its share of the power."""
     hops = samples[:, : samples.shape[1] // hop * hop].reshape(len(samples), -1, hop)
-    parts, count = hops @ _kernel(hop, turn), hops.shape[1] - _HOPS + 1
+    parts = hops @ _kernel(hop, turn)
+    count = hops.shape[1] - _HOPS + 1
     phasors = np.asarray(
         sum(parts[:, k : k + count, k] + 1j * parts[:, k : k + count, _HOPS + k] for k in range(_HOPS))
     )
@@ -52,7 +53,8 @@ class Cycles:
     """
 
     def __init__(self, samples: Floats, nominal_turn: float, last_turn: float) -> None:
-        hop, count = round(math.pi / nominal_turn), samples.shape[1]
+        hop = round(math.pi / nominal_turn)
+        count = samples.shape[1]
         if count < (_HOPS + 1) * hop:
             samples = np.zeros((len(samples), (_HOPS + 1) * hop))
         self._phasors, self._shares = _fundamentals(samples, hop, nominal_turn)
@@ -109,7 +111,8 @@ def half_cycle_rms(samples: Floats, starts: Floats, periods: Floats) -> Floats:
 
     def integral(values: Floats) -> Floats:
         # Each sample stands for the half step on either side of it.
-        total, edges = np.concatenate([[0], np.cumsum(values)]), np.concatenate([starts, starts + periods]) + 0.5
+        total = np.concatenate([[0], np.cumsum(values)])
+        edges = np.concatenate([starts, starts + periods]) + 0.5
         whole = np.clip(edges.astype(int), 0, len(values) - 1)
         at_edges = total[whole] + (edges - whole) * values[whole]
         return np.asarray(at_edges[len(starts) :] - at_edges[: len(starts)])

@@ -10,7 +10,8 @@ from pmud.base.samples import Floats
 # Without a rating, it is the median of a chunk's clean half-cycle values. A phase needs so many of them.
 _DECLARING_VALUES = 6
 # Phases that differ by more than this ratio are in a fault, whose end is awaited for so many chunks.
-BALANCED_RATIO, _AWAITED_CHUNKS = 1.15, 30
+BALANCED_RATIO = 1.15
+_AWAITED_CHUNKS = 30
 # No swell is this many times the supply's voltage. So what was found before was induced on a dead line.
 ENERGISED_RATIO = 3
 # Until then, the values wait. Of a long wait, the first chunk and the latest ones are kept.

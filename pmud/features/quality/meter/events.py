@@ -81,15 +81,19 @@ class EventDetector:
             _Threshold("dip", -1, limits.dip, limits.dip + limits.hysteresis),
             _Threshold("swell", 1, limits.swell, limits.swell - limits.hysteresis),
         )
-        self._circuit, self._phases, self._limits = circuit, phases, limits
-        self._cycle_ns, self._steady_count = NS // nominal_hz, 2 * nominal_hz
+        self._circuit = circuit
+        self._phases = phases
+        self._limits = limits
+        self._cycle_ns = NS // nominal_hz
+        self._steady_count = 2 * nominal_hz
         self._latest = [math.nan] * len(phases)
         self._was_missing = [False] * len(phases)
         self._is_first = [True] * len(phases)
         self._means, self._spreads = self._latest.copy(), self._latest.copy()
         self._history = [np.full(self._steady_count - 1, np.nan) for _ in phases]
         self._open: dict[EventKind, _Open] = {}
-        self._is_steady, self._last_ns = False, 0
+        self._is_steady = False
+        self._last_ns = 0
         self._ended: list[Disturbance] = []
 
     def take(self, times_ns: Sequence[Floats], values: Sequence[Floats], origin_ns: int, results: Results) -> None:
@@ -104,7 +108,8 @@ class EventDetector:
                 columns.append(np.stack([times_ns[phase], np.full(len(own), phase), own, means, spreads]))
         if not columns:
             return
-        table, limits = np.hstack(columns), self._limits
+        table = np.hstack(columns)
+        limits = self._limits
         is_calm = self._is_steady and not self._open and table[4].max() <= limits.rapid_change
         if is_calm and limits.dip <= table[2].min() and table[2].max() <= limits.swell:
             table = np.stack([each[:, -1] for each in columns], axis=1)
@@ -204,7 +209,8 @@ class EventDetector:
         self._open.setdefault(LASTING_KINDS[threshold.kind], _Open(end_ns, extreme, set(past)))
 
     def _follow_steadiness(self, phase: int, value: float, mean: float, spread: float, results: Results) -> None:
-        threshold, change = self._limits.rapid_change, self._open.get("rapid_change")
+        threshold = self._limits.rapid_change
+        change = self._open.get("rapid_change")
         if self._is_steady and spread > threshold and not self._open:
             change = self._open["rapid_change"] = _Open(self._last_ns, value, means_before=self._means.copy())
         self._means[phase], self._spreads[phase] = mean, spread
@@ -212,8 +218,9 @@ class EventDetector:
             del self._open["rapid_change"]
         elif change:
             if (distance := abs(value - change.means_before[phase])) > change.change:
-                change.change, change.extreme = distance, value
-            change.phases.update([phase] * (distance > threshold))
+                change.change = distance
+                change.extreme = value
+            change.phases.update([phase] if distance > threshold else [])
             # A dip or a swell also begins as a rapid change, so the onset waits until that would have shown.
             if not change.is_told and self._last_ns - change.start_ns > _EDGE_CYCLES * self._cycle_ns:
                 change.is_told = True
@@ -226,7 +233,8 @@ class EventDetector:
 
     def _end(self, kind: EventKind, end_ns: int, results: Results, has_ended: bool = True) -> None:
         event = self._open.pop(kind)
-        duration_ns, is_change = end_ns - event.start_ns, kind == "rapid_change"
+        duration_ns = end_ns - event.start_ns
+        is_change = kind == "rapid_change"
         if kind in FLAGGING_KINDS:
             self._ended.append(Disturbance(event.start_ns, end_ns, kind))
         if kind == "interruption" and (dip := self._open.get("dip")):
@@ -264,7 +272,8 @@ class EventDetector:
         """The samples have ended, or broken off."""
         for kind in sorted(self._open, key=lambda kind: kind != "interruption"):
             self._end(kind, self._last_ns, results, has_ended=False)
-        self._latest, self._is_steady = [math.nan] * len(self._phases), False
+        self._latest = [math.nan] * len(self._phases)
+        self._is_steady = False
         self._was_missing = [True] * len(self._phases)
         self._is_first = [True] * len(self._phases)
         self._history = [np.full(self._steady_count - 1, np.nan) for _ in self._phases]

@@ -13,13 +13,19 @@ _LAMPS = {
     230: (1.74802, 4.05981, 9.15494, 2.27979, 1.22535, 21.9),
     120: (1.6357, 4.167375, 9.077169, 2.939902, 1.394468, 17.31512),
 }
-_LOW_PASS_HZ, _HIGH_PASS_HZ, _LEVEL_S, _MEMORY_S = {50: 35, 60: 42}, 0.05, 27.3, 0.3
+_LOW_PASS_HZ = {50: 35, 60: 42}
+_HIGH_PASS_HZ = 0.05
+_LEVEL_S = 27.3
+_MEMORY_S = 0.3
 # At the 230 V lamp, a sine of this frequency and depth peaks at 1.
-_UNIT_HZ, _UNIT_DEPTH = 8.8, 0.0025
+_UNIT_HZ = 8.8
+_UNIT_DEPTH = 0.0025
 # After the low-pass filter, this rate is enough. Pinst is then kept at the second rate.
-_SLOW_HZ, _KEPT_HZ = 1600, 100
+_SLOW_HZ = 1600
+_KEPT_HZ = 100
 # At a start, the low-pass filter settles and the fluctuation is then faded in. A step would be taken for flicker.
-_SETTLED_S, _FADED_S = 0.25, 0.75
+_SETTLED_S = 0.25
+_FADED_S = 0.75
 # Each term of Pst: its weight, and the percentages of the time for which its levels are exceeded.
 _TERMS = (
     (0.0314, (0.1,)),
@@ -68,8 +74,11 @@ class Flickermeter:
 
         A chunk with a missing sample gives none, and neither does the chunk in which the filters start again.
         """
-        is_start, phases, nothing = not self._states, len(samples), (np.zeros((len(samples), 0)), np.zeros(0))
-        squares, places = samples * samples, np.arange(-offset % self._step, samples.shape[1], self._step)
+        is_start = not self._states
+        phases = len(samples)
+        nothing = (np.zeros((len(samples), 0)), np.zeros(0))
+        squares = samples * samples
+        places = np.arange(-offset % self._step, samples.shape[1], self._step)
         if not math.isfinite(squares.sum()) or len(places) <= is_start * _FADED_S * self._slow_hz:
             self._states = []
             return nothing
@@ -80,7 +89,8 @@ class Flickermeter:
             fade = np.clip((np.arange(len(places)) / self._slow_hz - _SETTLED_S) / (_FADED_S - _SETTLED_S), 0, 1)
             mean = squares[:, (fade > 0) & (fade < 1)].mean(axis=1, keepdims=True)
             squares = mean + (squares - mean) * np.sin(np.pi / 2 * fade) ** 2
-            level, memory = mean * (1 - self._level_share), np.zeros((phases, 1))
+            level = mean * (1 - self._level_share)
+            memory = np.zeros((phases, 1))
         levels, level = _smooth(squares, self._level_share, level)
         relative = np.divide(squares, levels, out=np.ones_like(levels), where=levels > 0)
         weighted, weighting = signal.sosfilt(self._weighting, relative - 1, zi=weighting)

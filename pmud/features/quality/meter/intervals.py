@@ -15,7 +15,9 @@ from pmud.features.quality.model import FREQUENCY_S, LINE_PHASES, ORDERS, POWER_
 
 # A window's squares, for each channel: its RMS value, its harmonics and its interharmonics. A circuit's first channel
 # also has the circuit's unbalance, as `weighted_unbalances` gives it.
-RMS, HARMONICS, INTERHARMONICS = 0, slice(1, 1 + ORDERS), slice(1 + ORDERS, 1 + 2 * ORDERS)
+RMS = 0
+HARMONICS = slice(1, 1 + ORDERS)
+INTERHARMONICS = slice(1 + ORDERS, 1 + 2 * ORDERS)
 UNBALANCES = slice(1 + 2 * ORDERS, 5 + 2 * ORDERS)
 # Then come values with a sign: each channel's offset, and in a current's first channel its powers.
 OFFSET = UNBALANCES.stop
@@ -37,7 +39,8 @@ class IntervalSums:
         self.flagged = self.interrupted = self.meter_restarted = False
         self.is_class_a = True
         self._sums, self._counts = np.zeros((2, channels, COLUMNS))
-        self._measured_s, self._clipped = np.zeros(channels), np.zeros(channels, bool)
+        self._measured_s = np.zeros(channels)
+        self._clipped = np.zeros(channels, bool)
 
     def add(self, values: Floats, clipped: NDArray[np.bool_], durations_s: Floats, end_ns: int) -> None:
         """Windows x channels x columns."""
@@ -65,7 +68,8 @@ class IntervalSums:
 
     def aggregate(self, rows: slice, phases: Sequence[str], lines: slice | None, **fields: Any) -> Aggregate:
         """`lines` has the rows of the circuit's added line-to-line voltages."""
-        counts, measured_s = self._counts[rows], float(self._measured_s[rows].min())
+        counts = self._counts[rows]
+        measured_s = float(self._measured_s[rows].min())
         powers = known(self._sums[rows.start, POWERS] / (counts[0, POWERS.start] or math.nan))
         *ratios, reversed_weight, weight = self._sums[rows.start, UNBALANCES]
         negative, zero = known(100 * np.sqrt(np.array(ratios) / (weight or math.nan)))
@@ -98,7 +102,8 @@ class TenMinutes(IntervalSums):
     def __init__(self, start_ns: int, channels: int) -> None:
         super().__init__(start_ns, channels)
         self.tick_ns = start_ns + TEN_MINUTES_S * NS
-        self._first_ns, self._reached_ns = self.tick_ns, start_ns
+        self._first_ns = self.tick_ns
+        self._reached_ns = start_ns
         self._cycles, self._seconds = np.zeros((2, TEN_MINUTES_S // FREQUENCY_S))
         self._flagged_frequencies: set[int] = set()
         self._pinst: list[NDArray[np.float32]] = []
@@ -106,7 +111,8 @@ class TenMinutes(IntervalSums):
 
     def add_cycles(self, first_ns: int, end_ns: int, cycles: float | None) -> None:
         """The span lies within one 10 s."""
-        self._first_ns, self._reached_ns = min(self._first_ns, first_ns), max(self._reached_ns, end_ns)
+        self._first_ns = min(self._first_ns, first_ns)
+        self._reached_ns = max(self._reached_ns, end_ns)
         self.end_ns = max(self.end_ns, end_ns)
         if cycles is not None:
             place = (first_ns - self.start_ns) // (FREQUENCY_S * NS)

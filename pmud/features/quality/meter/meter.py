@@ -23,7 +23,8 @@ from pmud.features.quality.model import FREQUENCY_S, LINE_PHASES, Aggregate, Mea
 _LEAST_WINDOW_CYCLES = 3
 _TRACKING_CYCLES = 2
 _WINDOWS_IN_3_S = 15
-_TICK_NS, _FREQUENCY_NS = TEN_MINUTES_S * NS, FREQUENCY_S * NS
+_TICK_NS = TEN_MINUTES_S * NS
+_FREQUENCY_NS = FREQUENCY_S * NS
 # Timestamps are whole nanoseconds, so a place may be this far from where it belongs.
 _ROUNDING_NS = 10
 
@@ -77,11 +78,13 @@ class _Group:
         self._three_seconds: list[IntervalSums] = []
 
     def _begin_run(self, chunk: SampleChunk, results: Results) -> None:
-        setup, start_ns = self._setup, chunk.time_ns(0)
+        setup = self._setup
+        start_ns = chunk.time_ns(0)
         self._turn = self._nominal_turn = math.tau * setup.nominal_hz / chunk.rate_hz
         self._flicker = Flickermeter(chunk.rate_hz, setup.nominal_hz, setup.lamp_for(self._members[0]))
         # These count samples from the run's start. A window's smooth edge must lie within the samples.
-        self._window_start, self._last_crossings = float(EDGE_REACH), [-math.inf] * self._rows.leading.stop
+        self._window_start = float(EDGE_REACH)
+        self._last_crossings = [-math.inf] * self._rows.leading.stop
         self._tick_ns = ((start_ns + _ROUNDING_NS) // _TICK_NS + 1) * _TICK_NS
         self._filling: IntervalSums | None = None
         self._filled = 0, 0  # its windows so far, and its tick
@@ -117,24 +120,28 @@ class _Group:
         return self._ten_minutes[start_ns]
 
     def _count_cycles(self, chunk: SampleChunk, cycles: Cycles) -> None:
-        first_ns, end_ns = chunk.time_ns(chunk.first), chunk.time_ns(chunk.end)
+        first_ns = chunk.time_ns(chunk.first)
+        end_ns = chunk.time_ns(chunk.end)
         ticks_ns = range((first_ns // _FREQUENCY_NS + 1) * _FREQUENCY_NS, end_ns, _FREQUENCY_NS)
         for from_ns, to_ns in pairwise([first_ns, *ticks_ns, end_ns]):
             if to_ns - from_ns > _ROUNDING_NS:
-                first, end = chunk.place(from_ns), chunk.place(to_ns)
+                first = chunk.place(from_ns)
+                end = chunk.place(to_ns)
                 counted = cycles.count(end) - cycles.count(first) if cycles.is_measured(first, end) else None
                 self._interval_at(from_ns).add_cycles(from_ns, to_ns, counted)
 
     def _next_windows(self, chunk: SampleChunk, cycles: Cycles) -> list[tuple[float, float, int]]:
         """Each one's start, end and ten minutes. At a tick, a new one begins while the last still runs to its end."""
-        windows, start = [], self._window_start - chunk.offset
+        windows = []
+        start = self._window_start - chunk.offset
         while start < chunk.end:
             if (end := cycles.later(start, self._window_cycles)) + EDGE_REACH + 1 > chunk.samples.shape[1]:
                 break
             windows.append((start, end, self._tick_ns - _TICK_NS))
             start = end
             if chunk.time_ns(end) >= self._tick_ns - _ROUNDING_NS:
-                start, self._tick_ns = chunk.place(self._tick_ns), self._tick_ns + _TICK_NS
+                start = chunk.place(self._tick_ns)
+                self._tick_ns = self._tick_ns + _TICK_NS
         self._window_start = start + chunk.offset
         return windows
 
@@ -181,7 +188,8 @@ class _Group:
     def _three_seconds_of(self, start_ns: int, tick_ns: int) -> IntervalSums:
         """That of the next window. One is begun every fifteen windows, and at each tick."""
         if not self._filling or self._filled == (_WINDOWS_IN_3_S, tick_ns) or self._filled[1] != tick_ns:
-            self._filling, self._filled = IntervalSums(start_ns, self._rows.count), (0, tick_ns)
+            self._filling = IntervalSums(start_ns, self._rows.count)
+            self._filled = (0, tick_ns)
             self._three_seconds += [self._filling] * self._with_three_seconds
         self._filled = self._filled[0] + 1, tick_ns
         return self._filling
@@ -191,10 +199,8 @@ class _Group:
         if not len(places):
             return
         last = self._interval_at(chunk.time_ns(chunk.first + places[-1]))
-        split, step_s = (
-            np.searchsorted(places + chunk.first, chunk.place(last.start_ns)),
-            (chunk.end - chunk.first) / chunk.rate_hz / len(places),
-        )
+        split = np.searchsorted(places + chunk.first, chunk.place(last.start_ns))
+        step_s = (chunk.end - chunk.first) / chunk.rate_hz / len(places)
         if split:
             self._interval_at(last.start_ns - 1).add_pinst(pinst[:, :split], split * step_s)
         if split < len(places):
@@ -210,7 +216,8 @@ class _Group:
             # The chunk before may have put its last crossing a little elsewhere.
             is_new = (starts > self._last_crossings[phase] - chunk.offset + periods / 4) & (starts > -0.5)
             is_new &= (starts < chunk.end) & (starts + periods < len(samples) - 0.4)
-            starts, periods = starts[is_new], periods[is_new]
+            starts = starts[is_new]
+            periods = periods[is_new]
             self._last_crossings[phase] = starts[-1] + chunk.offset if len(starts) else self._last_crossings[phase]
             values.append(half_cycle_rms(samples, starts, periods))
             centres.append(starts + periods / 2)

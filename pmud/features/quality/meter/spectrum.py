@@ -14,7 +14,8 @@ from pmud.base.samples import Floats
 from pmud.features.quality.model import ORDERS
 
 # The standard deviation of an edge, and how far it reaches, in samples.
-_EDGE, EDGE_REACH = 1.0, 5
+_EDGE = 1.0
+EDGE_REACH = 5
 
 Complexes = NDArray[np.complex128]
 
@@ -26,21 +27,25 @@ def window_bins(
 
     Each bin still has its chirp's angle, which is the same in every row. It is zero where the rate cannot carry it.
     """
-    lengths, firsts = ends - starts, np.maximum(np.floor(starts).astype(int) - EDGE_REACH, 0)
+    lengths = ends - starts
+    firsts = np.maximum(np.floor(starts).astype(int) - EDGE_REACH, 0)
     count = int(np.ceil(ends - firsts).max()) + EDGE_REACH + 1
     bins = min(cycles * ORDERS + 2, int(lengths.max()) // 2 + 1)
     size = fft.next_fast_len(count + bins - 1)
-    weighted, mean_squares = np.zeros((len(starts), len(samples), count)), np.zeros((len(starts), len(samples)))
+    weighted = np.zeros((len(starts), len(samples), count))
+    mean_squares = np.zeros((len(starts), len(samples)))
     for k, (first, start, end) in enumerate(zip(firsts.tolist(), starts.tolist(), ends.tolist(), strict=True)):
         own = samples[:, first : int(end) + EDGE_REACH + 1]
-        weights, edge = np.ones(own.shape[1]), np.arange(2 * EDGE_REACH + 2)
+        weights = np.ones(own.shape[1])
+        edge = np.arange(2 * EDGE_REACH + 2)
         weights[edge] = ndtr((first + edge - start) / _EDGE)
         weights[-1 - edge] = ndtr((end - (first + len(weights) - 1 - edge)) / _EDGE)
         np.multiply(own, weights / lengths[k], out=weighted[k, :, : len(weights)])
         mean_squares[k] = np.einsum("ij,ij->i", weighted[k, :, : len(weights)], own)
     angles = np.arange(max(count, bins)) ** 2 * (np.pi / lengths[:, None])
     chirps = np.empty(angles.shape, complex)
-    chirps.real, chirps.imag = np.cos(angles), np.sin(angles)
+    chirps.real = np.cos(angles)
+    chirps.imag = np.sin(angles)
     kernel = np.zeros((len(starts), size), complex)
     kernel[:, :bins], kernel[:, size - count + 1 :] = chirps[:, :bins], chirps[:, count - 1 : 0 : -1]
     if len(inputs) < len(samples):

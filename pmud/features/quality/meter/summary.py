@@ -12,7 +12,9 @@ from pmud.features.quality.model import POWER_FIELDS, THD_ORDERS, TWO_HOURS_S, A
 _ROUNDING_S = 1e-3
 # With harmonics so many times its fundamental, a phase may carry only noise, and percentages of that mean nothing.
 # A neutral's current has more, but its fundamental stands so many times above the interharmonics beside it.
-_USUAL_DISTORTION, _MOST_DISTORTION, _OVER_NOISE = 3, 100, 3
+_USUAL_DISTORTION = 3
+_MOST_DISTORTION = 100
+_OVER_NOISE = 3
 
 
 def known(values: Floats) -> list[Value]:
@@ -63,7 +65,8 @@ def joined(parts: Sequence[Aggregate]) -> Aggregate:
 
     Of one circuit, in order. It spans their samples, and each counts by how much of it was measured.
     """
-    weights, last = np.array([each.measured_s for each in parts]), parts[-1]
+    weights = np.array([each.measured_s for each in parts])
+    last = parts[-1]
     mean_powers = known(_mean([[getattr(each, name) for name in POWER_FIELDS] for each in parts], weights))
     # A current's unbalance counts by its square, as within an aggregate.
     powers = [sum((own.fundamental or 0) ** 2 for own in each.phases.values()) for each in parts]

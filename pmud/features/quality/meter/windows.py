@@ -87,7 +87,9 @@ def weighted_unbalances(phasors: NDArray[np.complex128], powers: Floats, least_v
     square, or the ratio of two tiny currents in an idle moment would outweigh all the rest.
     """
     positive, negative, zero = 2 * np.abs(phasors @ _SEQUENCES / 3).T ** 2
-    larger, smaller = np.maximum(positive, negative), np.minimum(positive, negative)
+    larger = np.maximum(positive, negative)
+    smaller = np.minimum(positive, negative)
     is_live = (3 * (positive + negative + zero) > _LEAST_SHARE * powers) & (larger > (least_v or 0) ** 2)
-    weights, base = np.where(is_live, larger if least_v is None else 1, 0), np.where(is_live, larger, 1)
+    weights = np.where(is_live, larger if least_v is None else 1, 0)
+    base = np.where(is_live, larger, 1)
     return np.asarray(np.stack([smaller / base, zero / base, negative > positive, is_live], axis=1) * weights[:, None])

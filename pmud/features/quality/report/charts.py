@@ -14,13 +14,16 @@ from pmud.base.samples import TEN_MINUTES_S
 from pmud.features.quality.model import ORDERS, Aggregate, Value, VoltageEvent
 from pmud.features.quality.report.local_time import LocalTime
 
-_WIDTH_IN, _PANEL_IN = 9, 1.5
+_WIDTH_IN = 9
+_PANEL_IN = 1.5
 _COLOURS = ("#d55e00", "#0072b2", "#009e73")
-_LIMIT_COLOUR, _GREY = "#b3261e", "#5d6675"
+_LIMIT_COLOUR = "#b3261e"
+_GREY = "#5d6675"
 # A trend of more values than this is a line without dots.
 _MOST_DOTS = 150
 # The corners of the ITIC curve of 2000: seconds, and percent of the nominal voltage.
-_SHORTEST_S, _LONGEST_S = 0.001, 1000
+_SHORTEST_S = 0.001
+_LONGEST_S = 1000
 _ITIC_UPPER = ((_SHORTEST_S, 200), (0.003, 140), (0.003, 120), (0.5, 120), (0.5, 110), (_LONGEST_S, 110))
 _ITIC_LOWER = ((0.02, 0), (0.02, 70), (0.5, 70), (0.5, 80), (10, 80), (10, 90), (_LONGEST_S, 90))
 

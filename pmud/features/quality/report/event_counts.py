@@ -8,7 +8,9 @@ from pmud.features.quality.model import VoltageEvent
 from pmud.features.quality.report.flags import Spans
 
 # The lower edges of a table's rows, in percent, and the upper edges of its columns, in seconds.
-DIP_ROWS, SWELL_ROWS, DURATIONS_S = (80, 70, 40, 5, 0), (120, 0), (0.2, 0.5, 1, 5, math.inf)
+DIP_ROWS = (80, 70, 40, 5, 0)
+SWELL_ROWS = (120, 0)
+DURATIONS_S = (0.2, 0.5, 1, 5, math.inf)
 LONGEST_SHORT_INTERRUPTION_S = 180
 
 

@@ -14,9 +14,11 @@ from pmud.offline.survey import Survey
 # A cycle with less of its power in the fundamental is noise, or has a step in it.
 _CLEAN_SHARE = 0.7
 # Two cycles in a row within this ratio are steady. Levels within the second ratio are one and the same.
-_STEADY_RATIO, _SAME_RATIO = 1.03, 1.08
+_STEADY_RATIO = 1.03
+_SAME_RATIO = 1.08
 # A swell of all phases that has ended is at most the first ratio, and one that goes on at most the second.
-_PASSING_SWELL, _LASTING_SWELL = 2.2, 1.3
+_PASSING_SWELL = 2.2
+_LASTING_SWELL = 1.3
 # No swell at the start is followed by a dip of so many cycles; the lower level is then the supply's own.
 _LASTING_CYCLES = 500
 
@@ -68,7 +70,9 @@ def _choose(levels: Floats) -> HealthyLevel:
     def held(level: float) -> Floats:
         return levels[_are_within(levels, level, _SAME_RATIO)]
 
-    first, last, highest = float(levels[0]), float(levels[-1]), float(levels.max())
+    first = float(levels[0])
+    last = float(levels[-1])
+    highest = float(levels.max())
     comes_back = bool(_are_within(first, last, _SAME_RATIO))
     if comes_back and highest < _PASSING_SWELL * first:
         chosen = first

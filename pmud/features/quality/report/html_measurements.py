@@ -49,7 +49,8 @@ def _trends(values: Sequence[Aggregate], panels: Sequence[Panel], clock: LocalTi
 
 def voltage_trends(assessment: Assessment, clock: LocalTime) -> Iterator[str]:
     """The HTML of a voltage's trends."""
-    values, phases = assessment.values, assessment.phases
+    values = assessment.values
+    phases = assessment.phases
     last = values[-1]
     limits = {each.quantity: [each.value or 0] for each in _limits(assessment)}
     declared_v = (last.declared_v or 0) * math.sqrt(3 if phases[0] in last.line_to_line else 1)
@@ -152,7 +153,8 @@ def _event_list(events: Sequence[VoltageEvent], clock: LocalTime) -> Iterator[st
 
 def load(findings: Findings, clock: LocalTime) -> Iterator[str]:
     """A current circuit's currents, power and energy."""
-    whole, values = findings.whole, findings.ten_minutes
+    whole = findings.whole
+    values = findings.ten_minutes
     assert whole
     # A few seconds at the edge of the span are no ten-minute value.
     full = [each for each in values if each.is_whole] or [whole]

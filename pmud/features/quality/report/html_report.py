@@ -34,9 +34,11 @@ def render(study: Study, cover: Cover, clock: LocalTime, now_s: float) -> str:
     parts = [f"<h1>{study.title}</h1>", _particulars(study, cover, clock, now_s), "<h2>Result</h2>"]
     for findings, assessment in study.circuits:
         if assessment:
-            style, words = _STYLES[assessment.outcome], verdict(assessment, clock)
+            style = _STYLES[assessment.outcome]
+            words = verdict(assessment, clock)
         elif findings.is_voltage:
-            style, words = _STYLES[Verdict.INCOMPLETE], "INCOMPLETE. There are no ten-minute values."
+            style = _STYLES[Verdict.INCOMPLETE]
+            words = "INCOMPLETE. There are no ten-minute values."
         else:
             continue
         parts.append(f'<section><h4>{escape(findings.title)}</h4><p class="{style}">{escape(words)}</p></section>')

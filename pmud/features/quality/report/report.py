@@ -13,7 +13,8 @@ from pmud.features.quality.report.en50160 import frequencies
 from pmud.features.quality.report.energy import Energy
 from pmud.features.quality.report.findings import Findings
 
-_LISTED_ORDERS, _LISTED_EVENTS = 6, 20
+_LISTED_ORDERS = 6
+_LISTED_EVENTS = 20
 _LEAST_LISTED_PERCENT = 0.05
 # An offset is worth a row from this share of the RMS value.
 _LEAST_LISTED_OFFSET = 0.01

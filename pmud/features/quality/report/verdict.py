@@ -3,7 +3,8 @@
 from pmud.features.quality.report.judging import LEAST_SHARE_OF_WEEK, Assessment, Verdict, Week
 from pmud.features.quality.report.local_time import LocalTime
 
-_NAMED_FAILURES, _NAMED_WEEKS = 8, 4
+_NAMED_FAILURES = 8
+_NAMED_WEEKS = 4
 
 
 def verdict(assessment: Assessment, clock: LocalTime) -> str:
