@@ -3,6 +3,7 @@
 from enum import Enum, StrEnum, unique
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 
 # A condition from a single event lasts this long, so that a scrape sees it.
@@ -10,6 +11,8 @@ LINGER_NS = 30 * NS
 
 
 class Severity(StrEnum):
+    """How much a condition or an event matters."""
+
     CRITICAL = "critical"
     """PDCs are not getting good frames, so the daemon is not ready."""
     WARNING = "warning"
@@ -80,7 +83,8 @@ class ConditionKind(Enum):
     IDCODE_SHARED = _NOTICE, "Give each PMU its own IDCODE, because PDCs tell them apart by that."
 
     def __init__(self, severity: Severity, remedy: str) -> None:
-        self.severity, self.remedy = severity, remedy
+        self.severity = severity
+        self.remedy = remedy
 
     @property
     def is_of_the_grid(self) -> bool:
@@ -93,6 +97,8 @@ class ConditionKind(Enum):
 
 
 class Condition(NamedTuple):
+    """A problem that holds now, and whose it is."""
+
     kind: ConditionKind
     detail: str
     """What was seen, with its figures."""
@@ -107,20 +113,21 @@ class Condition(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        return f"{self.owner}{': ' * bool(self.owner)}{self.detail.rstrip('.')}. {self.kind.remedy}"
+        words = f"{self.detail.rstrip('.')}. {self.kind.remedy}"
+        return f"{self.owner}: {words}" if self.owner else words
 
 
-class Events:
-    """The conditions that come from single events."""
+class RecentConditions:
+    """The conditions that come from a single occurrence. Each lasts for LINGER_NS."""
 
     def __init__(self) -> None:
         self._latest: dict[tuple[ConditionKind, str], tuple[str, int]] = {}
 
-    def note(self, kind: ConditionKind, detail: str, now_ns: int, topic: str = "") -> None:
+    def note(self, kind: ConditionKind, detail: str, now_ns: MonotonicNs, topic: str = "") -> None:
         """Topics must be a fixed few."""
         self._latest[kind, topic] = detail, now_ns + LINGER_NS
 
-    def current(self, now_ns: int, station: str = "", stream: str = "") -> list[Condition]:
+    def current(self, now_ns: MonotonicNs, station: str = "", stream: str = "") -> list[Condition]:
         return [
             Condition(kind, detail, station, stream, topic)
             for (kind, topic), (detail, until_ns) in self._latest.items()

@@ -5,13 +5,20 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
+from pmud.base.instants import UtcNs
 from pmud.base.samples import NS
 
 TIME_BASE = 1_000_000
-POLAR, FLOAT_PHASORS, FLOAT_ANALOGS, FLOAT_FREQUENCY = 1, 2, 4, 8
+POLAR = 1
+FLOAT_PHASORS = 2
+FLOAT_ANALOGS = 4
+FLOAT_FREQUENCY = 8
 
 # CFG-3's flags for what was done to a phasor.
-DECIMATED, MAGNITUDE_CALIBRATED, ANGLE_CALIBRATED, DERIVED = 1 << 3, 1 << 7, 1 << 8, 1 << 10
+DECIMATED = 1 << 3
+MAGNITUDE_CALIBRATED = 1 << 7
+ANGLE_CALIBRATED = 1 << 8
+DERIVED = 1 << 10
 # The first kind of analog value that the standard leaves to the user.
 USER_ANALOG = 65
 
@@ -19,6 +26,8 @@ ConfigKind = Literal[1, 2, 3]
 
 
 class Command(IntEnum):
+    """What a command frame asks for."""
+
     DATA_OFF = 1
     DATA_ON = 2
     SEND_HEADER = 3
@@ -40,6 +49,8 @@ UNSTAMPED = Stamp()
 
 @dataclass(frozen=True)
 class PhasorChannel:
+    """One phasor, as a configuration frame describes it."""
+
     name: str
     is_current: bool = False
     scale: float = 1.0
@@ -53,6 +64,8 @@ class PhasorChannel:
 
 @dataclass(frozen=True)
 class AnalogChannel:
+    """One analog value, as a configuration frame describes it."""
+
     name: str
     kind: int = 0
     user_scale: int = 1
@@ -63,6 +76,8 @@ class AnalogChannel:
 
 @dataclass(frozen=True)
 class DigitalWord:
+    """Sixteen digital channels, as a configuration frame describes them."""
+
     names: tuple[str, ...]
     normal: int = 0
     in_use: int = 0xFFFF
@@ -70,6 +85,8 @@ class DigitalWord:
 
 @dataclass(frozen=True)
 class PmuConfig:
+    """One PMU's part of a configuration frame."""
+
     station: str
     idcode: int
     nominal_hz: int
@@ -90,6 +107,8 @@ class PmuConfig:
 
 @dataclass(frozen=True)
 class ConfigFrame:
+    """A CFG-1, CFG-2 or CFG-3 frame."""
+
     idcode: int
     pmus: tuple[PmuConfig, ...]
     rate: int
@@ -98,9 +117,9 @@ class ConfigFrame:
     time_base: int = TIME_BASE
     stamp: Stamp = UNSTAMPED
 
-    def time_ns(self, second: int, fraction: int) -> int:
+    def time_ns(self, second: int, fraction: int) -> UtcNs:
         """The instant that a data frame's SOC and FRACSEC name."""
-        return second * NS + fraction * NS // self.time_base
+        return UtcNs(second * NS + fraction * NS // self.time_base)
 
 
 @dataclass(frozen=True)
@@ -118,6 +137,8 @@ class PmuData:
 
 @dataclass(frozen=True)
 class DataFrame:
+    """A data frame: the values of each PMU at one instant."""
+
     idcode: int
     pmus: tuple[PmuData, ...]
     stamp: Stamp = UNSTAMPED
@@ -125,6 +146,8 @@ class DataFrame:
 
 @dataclass(frozen=True)
 class HeaderFrame:
+    """A header frame, which has text for people."""
+
     idcode: int
     text: str
     stamp: Stamp = UNSTAMPED
@@ -132,6 +155,8 @@ class HeaderFrame:
 
 @dataclass(frozen=True)
 class CommandFrame:
+    """A command frame."""
+
     idcode: int
     command: int
     extension: bytes = b""

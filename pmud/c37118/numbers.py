@@ -27,7 +27,8 @@ class _Rounder:
 
 def to_wire(pmu: PmuConfig, values: Sequence[float]) -> tuple[list[float], bool]:
     """The numbers for magnitudes and angles, frequency, ROCOF and analogs, and whether any saturated."""
-    rounded, end = _Rounder(), 2 * len(pmu.phasors)
+    rounded = _Rounder()
+    end = 2 * len(pmu.phasors)
     numbers: list[float] = []
     for channel, magnitude, angle in zip(pmu.phasors, values[0:end:2], values[1:end:2], strict=True):
         numbers += _phasor_to_wire(pmu.format, channel, magnitude, angle, rounded)
@@ -49,13 +50,15 @@ def _phasor_to_wire(
     if math.isnan(magnitude) or math.isnan(angle):
         # No value of a magnitude is reserved for "absent", so a polar phasor is marked absent by its angle alone.
         return (0 if form & POLAR else ABSENT), ABSENT
-    counts, angle = magnitude / channel.scale, math.remainder(angle + channel.angle_offset, math.tau)
+    counts = magnitude / channel.scale
+    angle = math.remainder(angle + channel.angle_offset, math.tau)
     if form & POLAR:
         return rounded(counts, 0, 0xFFFF), rounded(angle * COUNTS_PER_RAD)
     return rounded(counts * math.cos(angle)), rounded(counts * math.sin(angle))
 
 
 def phasor_from_wire(form: int, channel: PhasorChannel, first: float, second: float) -> tuple[float, float]:
+    """A phasor's magnitude and its angle in radians, from its two numbers in a frame."""
     if form & FLOAT_PHASORS:
         return (first, second) if form & POLAR else cmath.polar(complex(first, second))
     if second == ABSENT and (form & POLAR or first == ABSENT):
@@ -65,12 +68,14 @@ def phasor_from_wire(form: int, channel: PhasorChannel, first: float, second: fl
 
 
 def frequency_from_wire(pmu: PmuConfig, frequency: float, rocof: float) -> tuple[float, float]:
+    """The frequency in Hz and the ROCOF in Hz/s, from FREQ and DFREQ."""
     if pmu.format & FLOAT_FREQUENCY:
         return frequency, rocof
     return pmu.nominal_hz + _present(frequency) / COUNTS_PER_HZ, _present(rocof) / COUNTS_PER_HZ_S
 
 
 def analogs_from_wire(pmu: PmuConfig, numbers: Sequence[float]) -> tuple[float, ...]:
+    """The analog values in their own units, from their numbers in a frame."""
     if pmu.format & FLOAT_ANALOGS:
         return tuple(numbers)
     return tuple(_present(count) * each.scale + each.offset for each, count in zip(pmu.analogs, numbers, strict=True))

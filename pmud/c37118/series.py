@@ -26,10 +26,13 @@ class PmuSeries(NamedTuple):
 
 
 class Series:
+    """Data frames of one configuration, as they were sent. A PMU's block is decoded only when it is asked for."""
+
     def __init__(self, config: ConfigFrame, frames: bytes) -> None:
         envelope = [("head", "V6"), ("second", ">u4"), ("fraction", ">u4")]
         blocks = [(str(place), block_type(pmu)) for place, pmu in enumerate(config.pmus)]
-        self.config, self._rows = config, np.frombuffer(frames, [*envelope, *blocks, ("checksum", "V2")])
+        self.config = config
+        self._rows = np.frombuffer(frames, [*envelope, *blocks, ("checksum", "V2")])
         fractions = (self._rows["fraction"] & 0xFFFFFF).astype(np.int64)
         self.times_ns = self._rows["second"].astype(np.int64) * NS + fractions * NS // config.time_base
 
@@ -44,7 +47,8 @@ class Series:
         if wanted.dtype == np.bool_ and wanted.all():
             return self
         part = copy(self)
-        part._rows, part.times_ns = self._rows[wanted], self.times_ns[wanted]
+        part._rows = self._rows[wanted]
+        part.times_ns = self.times_ns[wanted]
         return part
 
     def mark(self, bits: int, frames: NDArray[np.bool_], places: Iterable[int]) -> None:
@@ -66,6 +70,10 @@ class Series:
         return self._rows.nbytes
 
     @property
+    def last_soc(self) -> int:
+        return int(self._rows["second"][-1])
+
+    @property
     def time_quality(self) -> NDArray[np.uint16]:
         return np.asarray(self._rows["fraction"] >> 24, np.uint16)
 
@@ -75,6 +83,8 @@ class Series:
 
 
 def block_type(pmu: PmuConfig) -> np.dtype[np.void]:
+    """The layout of one PMU's block, for NumPy."""
+
     def number(float_bit: int) -> str:
         return ">f4" if pmu.format & float_bit else ">i2"
 
@@ -90,6 +100,7 @@ def block_type(pmu: PmuConfig) -> np.dtype[np.void]:
 
 
 def pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
+    """One PMU's values, from an array of its blocks."""
     frequency_hz, rocof_hz_s = block["frequency"].astype(np.float64).T
     if not pmu.format & FLOAT_FREQUENCY:
         frequency_hz = pmu.nominal_hz + _present(frequency_hz) / COUNTS_PER_HZ
@@ -97,19 +108,22 @@ def pmu_series(pmu: PmuConfig, block: Any) -> PmuSeries:
     analogs = block["analogs"].astype(np.float64)
     if not pmu.format & FLOAT_ANALOGS:
         analogs = _present(analogs) * [each.scale for each in pmu.analogs] + [each.offset for each in pmu.analogs]
-    stat, digitals = block["stat"].astype(np.uint16), block["digitals"].astype(np.uint16)
+    stat = block["stat"].astype(np.uint16)
+    digitals = block["digitals"].astype(np.uint16)
     return PmuSeries(pmu, stat, frequency_hz, rocof_hz_s, *_polar(pmu, block["phasors"]), analogs, digitals)
 
 
 def _polar(pmu: PmuConfig, pairs: Any) -> tuple[Floats, Floats]:
-    first, second = pairs[..., 0].astype(np.float64), pairs[..., 1].astype(np.float64)
+    first = pairs[..., 0].astype(np.float64)
+    second = pairs[..., 1].astype(np.float64)
     is_polar = bool(pmu.format & POLAR)
     if pmu.format & FLOAT_PHASORS:
         return (first, second) if is_polar else (np.hypot(first, second), np.arctan2(second, first))
     absence = np.where((second == ABSENT) & (is_polar | (first == ABSENT)), np.nan, 0)
     counts = first % 0x10000 if is_polar else np.hypot(first, second)
     angles = second / COUNTS_PER_RAD if is_polar else np.arctan2(second, first)
-    scales, offsets = [each.scale for each in pmu.phasors], [each.angle_offset for each in pmu.phasors]
+    scales = [each.scale for each in pmu.phasors]
+    offsets = [each.angle_offset for each in pmu.phasors]
     return counts * scales + absence, angles - offsets + absence
 
 

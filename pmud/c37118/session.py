@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
+from pmud.base.instants import MonotonicNs
+from pmud.base.limiting import RateLimit
+from pmud.base.samples import NS
 from pmud.c37118 import wire
 from pmud.c37118.codec import config_body, encode_body, pmu_part, wrap
 from pmud.c37118.model import Command, ConfigFrame, ConfigKind, HeaderFrame, PmuConfig, Stamp
@@ -35,7 +38,8 @@ class Replies:
 
     def __init__(self, config: ConfigFrame, header: str) -> None:
         self.idcode = config.idcode
-        short, long = [_part(pmu, 2) for pmu in config.pmus], [_part(pmu, 3) for pmu in config.pmus]
+        short = [_part(pmu, 2) for pmu in config.pmus]
+        long = [_part(pmu, 3) for pmu in config.pmus]
         self._bodies = {
             Command.SEND_HEADER: encode_body(HeaderFrame(config.idcode, header)),
             Command.SEND_CFG1: config_body(replace(config, kind=1), short),
@@ -49,25 +53,28 @@ class Replies:
 
 
 class Session:
-    """The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored."""
+    """One client's commands to a stream.
 
-    def __init__(self, on_fault: Callable[[str, str], None], now_s: float) -> None:
+    The standard has no error replies: a fault is reported to `on_fault` with its cause, and ignored.
+    """
+
+    def __init__(self, on_fault: Callable[[str, str], None]) -> None:
         self.wants_data = self.has_commanded = False
         self._config_requests: dict[Command, None] = {}  # the latest last
         self._splitter = wire.frame_splitter(MAX_COMMAND_BYTES)
         self._on_fault = on_fault
-        self._busy_until_s = now_s
+        self._commands = RateLimit(COMMAND_BURST, NS // COMMANDS_PER_S)
 
     @property
     def configs_to_push(self) -> list[Command]:
         """What to send when the layout changes. A client keeps each kind that it has asked for."""
-        return list(self._config_requests) or [Command.SEND_CFG2] * self.wants_data
+        return list(self._config_requests) or ([Command.SEND_CFG2] if self.wants_data else [])
 
-    def wait_s(self, now_s: float) -> float:
+    def wait_s(self, now_ns: MonotonicNs) -> float:
         """How long the client's input must rest, to keep within the command rate."""
-        return max(0.0, self._busy_until_s - now_s - COMMAND_BURST / COMMANDS_PER_S)
+        return self._commands.wait_ns(now_ns) / NS
 
-    def receive(self, data: bytes, idcode: int, now_s: float) -> list[Command]:
+    def receive(self, data: bytes, idcode: int, now_ns: MonotonicNs) -> list[Command]:
         """The requests for a header or a configuration that these bytes complete."""
         frames = self._splitter.feed(data)
         damaged, skipped_bytes = self._splitter.take_counts()
@@ -75,12 +82,13 @@ class Session:
             self._on_fault("bad_crc", "a frame with a bad checksum")
         if skipped_bytes and not damaged:
             self._on_fault("junk", f"{skipped_bytes} bytes that are no frame")
-        self._busy_until_s = max(self._busy_until_s, now_s) + (len(frames) + damaged) / COMMANDS_PER_S
+        self._commands.count(len(frames) + damaged, now_ns)
         commands = [self._obey(frame, idcode) for frame in frames]
         return [command for command in commands if command is not None and command >= Command.SEND_HEADER]
 
     def _obey(self, frame: bytes, idcode: int) -> Command | None:
-        addressee, code = int.from_bytes(frame[4:6]), int.from_bytes(frame[14:16])
+        addressee = int.from_bytes(frame[4:6])
+        code = int.from_bytes(frame[14:16])
         if frame[1] >> 4 != wire.COMMAND or len(frame) < _PLAIN_COMMAND_BYTES:
             self._on_fault("unsupported", "a frame that is not a command")
         elif addressee != idcode:
@@ -88,7 +96,8 @@ class Session:
         elif not Command.DATA_OFF <= code <= Command.SEND_CFG3:
             self._on_fault("unsupported", f"the unsupported command {code}")
         else:
-            command, self.has_commanded = Command(code), True
+            command = Command(code)
+            self.has_commanded = True
             if command <= Command.DATA_ON:
                 self.wants_data = command is Command.DATA_ON
             elif command >= Command.SEND_CFG1:

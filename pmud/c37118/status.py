@@ -15,7 +15,9 @@ TRIGGERED = 0x0800
 CHANGE_PENDING = 0x0400
 DATA_MODIFIED = 0x0200
 
-LEAP_DELETED, LEAP_OCCURRED, LEAP_PENDING = 0x40, 0x20, 0x10
+LEAP_DELETED = 0x40
+LEAP_OCCURRED = 0x20
+LEAP_PENDING = 0x10
 
 # The error that alone makes 1 % TVE at 60 Hz. A clock that may be this far off is not synchronised.
 SYNCHRONISED_WITHIN_S = 26e-6
@@ -26,6 +28,8 @@ CLOCK_FAULT = 15
 
 
 class TriggerReason(IntEnum):
+    """The reasons in STAT's lowest four bits that pmud itself gives."""
+
     LOW_MAGNITUDE = 1
     HIGH_MAGNITUDE = 2
     FREQUENCY = 4
@@ -44,18 +48,21 @@ def clock_bits(clock: ClockQuality) -> tuple[int, int]:
 
 
 def claims_sync(stat: int, quality: int) -> bool:
+    """Whether both STAT and the frame's time quality say that the PMU is synchronised."""
     return not (stat & NOT_SYNCHRONISED or quality & 15)
 
 
 def stated_error_s(stat: int, quality: int) -> float:
     """The bound on the time error that a frame states, or infinity if it states none."""
-    code, nibble = stat >> 6 & 7, quality & 15
+    code = stat >> 6 & 7
+    nibble = quality & 15
     if code == 7 or nibble > len(_UNLOCKED_ERRORS_S) or not (code or nibble):
         return math.inf
     return max(_TIME_ERRORS_S[code - 1] if code else 0, _UNLOCKED_ERRORS_S[nibble - 1] if nibble else 0)
 
 
 def trigger_cause(stat: int) -> str:
+    """The reason for a trigger, in words."""
     causes = ("manual", "low magnitude", "high magnitude", "angle", "frequency", "ROCOF", "reserved", "digital")
     return causes[stat & 15] if stat & 15 < len(causes) else "user-defined"
 

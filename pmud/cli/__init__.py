@@ -3,32 +3,34 @@
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from pmud import __version__
 from pmud.base.errors import InputError, RunError, os_reason
-from pmud.cli import (
-    check,
-    comply,
-    design,
-    devices,
-    estimate,
-    export,
-    modes,
-    quality,
-    reload,
-    run,
-    serve,
-    simulate,
-    watch,
-)
+from pmud.base.features import provided
+from pmud.cli import check, comply, design, devices, estimate, export, reload, run, serve, simulate, watch
 from pmud.cli.common import say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (run, check, reload, devices, watch, export, serve, simulate, estimate, modes, quality, comply, design):
-    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    run.run,
+    check.check,
+    reload.reload,
+    devices.devices,
+    watch.watch,
+    export.export,
+    serve.serve,
+    simulate.simulate,
+    estimate.estimate,
+    *provided("command", "COMMAND").values(),
+    comply.comply,
+    design.design,
+)
+for command in _COMMANDS:
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -47,6 +49,7 @@ def _options(
 
 
 def main() -> None:
+    """Run a command. An error becomes one message and an exit status."""
     # The matrices are small, and BLAS threads would only spin beside the work loop.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,3 +1,5 @@
+"""`pmud export`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -18,10 +20,10 @@ def export(
     ] = None,
 ) -> None:
     """Export stored or captured frames as CSV, COMTRADE or Parquet."""
+    from pmud.archive.export.files import export_frames
+    from pmud.archive.opening import open_span
     from pmud.base.files import refuse_to_overwrite
     from pmud.base.instants import read_span
-    from pmud.storage.archive.export import export_frames
-    from pmud.storage.archive.opening import open_span
 
     suffix = output.suffix.lower()
     if suffix not in (".csv", ".cfg", ".parquet"):
@@ -30,7 +32,7 @@ def export(
         raise InputError("--revision takes 1999 or 2013, and is only for a COMTRADE file, whose name ends in .cfg")
     common.clean_up_on_sigterm(1)
     refuse_to_overwrite(output, archive)
-    with open_span(archive, stream, *read_span(first, end), common.say) as span, common.progress_bar() as bar:
+    with open_span(archive, stream, read_span(first, end), common.say) as span, common.progress_bar() as bar:
         task = bar.add_task("exporting", total=1)
         export_frames(output, span, revision or 2013, common.say, lambda done: bar.update(task, completed=done))
     common.say(f"{output}: {span.summary}")

@@ -1,3 +1,5 @@
+"""`pmud simulate`."""
+
 import math
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -15,6 +17,8 @@ _LAG_DEG = 20
 
 
 class WireFormat(StrEnum):
+    """The choices of --format."""
+
     NATIVE = "native"
     OPENPMU = "openpmu"
     DAQOPEN = "daqopen"
@@ -113,7 +117,8 @@ def simulate(
         nominal_hz = nominal_hz or discovery.find_nominal_hz(opened, survey, [circuit])
         replay = Replay(opened, circuit)
         common.say(f"replaying {replay.duration_s:.1f} s of {found.description}")
-        length_s, is_current = min(duration or math.inf, replay.duration_s), circuit.kind == "current"
+        length_s = min(duration or math.inf, replay.duration_s)
+        is_current = circuit.kind == "current"
         wired = adc.AnalogInput(replay.samples, 1.05 * replay.peak or 1, length_s, is_current, pps, ppm * 1e-6)
         if wire_format is WireFormat.NATIVE or (wire_format is WireFormat.OPENPMU and replay.rate_hz % 100 == 0):
             sample_rate = sample_rate or replay.rate_hz

@@ -1,3 +1,5 @@
+"""`pmud watch`."""
+
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated
@@ -65,13 +67,14 @@ def watch(
     from pmud.config.tls import DeviceTlsSettings, TlsContext
     from pmud.daemon.devices.connection import Route
     from pmud.linux import network
-    from pmud.pdc.subscription import Terms
+    from pmud.pdc.subscription import SubscriptionSettings
     from pmud.watch import receiving
     from pmud.watch.storing import Storing, open_archive
     from pmud.watch.viewer import Viewer
 
     try:
-        place, data_place = split_address(address), split_address(data_on) if data_on else None
+        place = split_address(address)
+        data_place = split_address(data_on) if data_on else None
     except ValueError as error:
         raise InputError(str(error)) from None
     tls_files = DeviceTlsSettings(ca=tls_ca, certificate=tls_certificate, key=tls_key)
@@ -95,7 +98,7 @@ def watch(
             attempt = receiving.listening(data_link, idcode, timeout_s, viewer)
         else:
             transport = "udp" if udp else "tcp+udp" if data_link else "tcp"
-            terms = Terms(1 if idcode is None else idcode, cfg3, transport, timeout_s, is_by_hand=True)
+            terms = SubscriptionSettings(1 if idcode is None else idcode, cfg3, transport, timeout_s, is_by_hand=True)
             attempt = receiving.commanding(Route(place, udp, tls), terms, data_link, viewer)
         try:
             asyncio.run(receiving.receive(attempt, viewer, common.say if archive else None))

@@ -1,6 +1,7 @@
 """How a stream carries one PMU of a device."""
 
 import math
+import uuid
 from binascii import crc_hqx
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -10,9 +11,12 @@ from pmud.c37118.codec import PHASOR_UNIT
 from pmud.config.schema import StreamSettings
 
 # CFG-2 does not give these, so the stream's CFG-3 must not claim any: a reserved code, and the mark for "not known".
-_UNKNOWN_COMPONENT, _UNKNOWN_CLASS, _UNKNOWN_US = 3, "?", -1
+_UNKNOWN_COMPONENT = 3
+_UNKNOWN_CLASS = "?"
+_UNKNOWN_US = -1
 _LARGEST_PHUNIT = 2**24 - 1
-_TAG_MARK, _TAG_NAME_BYTES = b"\0D", 12
+_TAG_MARK = b"\0D"
+_TAG_NAME_BYTES = 12
 
 
 class DevicePmu(NamedTuple):
@@ -29,6 +33,8 @@ class DevicePmu(NamedTuple):
 
 @dataclass(frozen=True)
 class DeviceMember:
+    """One PMU of a device, as one stream carries it."""
+
     source: DevicePmu
     config: PmuConfig
     """As the stream states it."""
@@ -39,9 +45,18 @@ class DeviceMember:
     @property
     def stored_config(self) -> PmuConfig:
         """As the archive states it. Two devices may give the same name and IDCODE, so its G_PMU_ID names the device."""
-        name = self.source.device.encode()
-        global_id = _TAG_MARK + crc_hqx(name, 0).to_bytes(2) + name[:_TAG_NAME_BYTES].ljust(_TAG_NAME_BYTES)
-        return replace(self.config, global_id=global_id)
+        return replace(self.config, global_id=device_global_id(self.source.device))
+
+
+def local_global_id(station: str, idcode: int) -> bytes:
+    """The G_PMU_ID of a PMU that pmud runs itself."""
+    return uuid.uuid5(uuid.NAMESPACE_OID, f"pmud {idcode} {station}").bytes
+
+
+def device_global_id(device: str) -> bytes:
+    """The G_PMU_ID that a device's PMUs have in the archive of a merged stream."""
+    name = device.encode(errors="replace")
+    return _TAG_MARK + crc_hqx(name, 0).to_bytes(2) + name[:_TAG_NAME_BYTES].ljust(_TAG_NAME_BYTES)
 
 
 class DeviceTag(NamedTuple):
@@ -60,7 +75,9 @@ class DeviceTag(NamedTuple):
 
 
 def device_member(station: str, source: DevicePmu, stream: StreamSettings, rate: int) -> DeviceMember:
-    pmu, decimation = source.config, source.rate // rate if source.rate > 0 and source.rate % rate == 0 else 0
+    """Work out how a stream of this rate carries a device's PMU."""
+    pmu = source.config
+    decimation = source.rate // rate if source.rate > 0 and source.rate % rate == 0 else 0
     is_polar = stream.coordinates == "polar"
     # A float has no range, so nothing says how to make an integer of it.
     stays_integer = stream.format == "integer" and not pmu.format & model.FLOAT_PHASORS

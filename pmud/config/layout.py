@@ -9,12 +9,22 @@ from pmud.estimation import Circuit, power
 from pmud.estimation.circuit import signal_rows
 from pmud.estimation.power import Derived
 
+# Each quantity's short name in a frame, its unit, and its metric.
+QUANTITIES = {
+    "active_power": ("P", "W", "active_power_watts"),
+    "reactive_power": ("Q", "var", "reactive_power_vars"),
+    "unbalance": ("UNBAL", "%", "voltage_unbalance_percent"),
+}
+
+
 # A device's phasor whose name does not say which phase or sequence it is.
 UNKNOWN_SIGNAL = "phasor"
 
 
 @dataclass(frozen=True)
 class CircuitLayout:
+    """One circuit of a station, and the rows of its signals."""
+
     name: str
     kind: Literal["voltage", "current"]
     rows: dict[str, int]
@@ -35,6 +45,8 @@ class CircuitLayout:
 
 @dataclass(frozen=True)
 class StationLayout:
+    """A station's circuits, and the powers and unbalances that follow from them."""
+
     nominal_hz: int
     circuits: dict[str, CircuitLayout]
     lead: CircuitLayout
@@ -47,6 +59,7 @@ class StationLayout:
 
 
 def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout:
+    """The layout of a local PMU."""
     rows = signal_rows(circuits)
     layouts = [
         CircuitLayout(
@@ -58,7 +71,10 @@ def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout
 
 
 def station_layout(nominal_hz: int, circuits: list[CircuitLayout]) -> StationLayout:
-    """A device may send a frequency and no phasor. Its lead is then a circuit that is not listed."""
+    """The layout of a station with these circuits.
+
+    A device may send a frequency and no phasor. Its lead is then a circuit that is not listed.
+    """
     by_name = {each.name: each for each in circuits}
     leads = [each for each in circuits if each.kind == "voltage"] or circuits
     lead = leads[0] if leads else CircuitLayout("the station", "voltage", {UNKNOWN_SIGNAL: 0})

@@ -12,6 +12,7 @@ from pmud.base.errors import InputError
 from pmud.base.files import read_toml, validate
 from pmud.base.samples import check_rate
 from pmud.c37118.prepared import DataEncoder
+from pmud.config.http import HttpAccess
 from pmud.config.schema import ChannelSettings, CircuitSettings, PmuSettings, Settings, StreamSettings
 from pmud.config.selection import select
 from pmud.config.stream_plan import Member, StreamPlan
@@ -38,6 +39,8 @@ _SIMULATED = {
 
 @dataclass
 class PmuPlan:
+    """A local PMU: its settings, its circuits, and the outputs that the streams need of it."""
+
     settings: PmuSettings
     circuits: tuple[Circuit, ...]
     outputs: list[Output] = field(default_factory=list)
@@ -61,12 +64,15 @@ class PmuPlan:
 
 @dataclass(frozen=True)
 class Plan:
+    """A whole configuration, checked and ready to run."""
+
     settings: Settings
     pmus: dict[str, PmuPlan]
     streams: dict[str, StreamPlan]
     device_tls: dict[str, TlsContext]
     device_file: Path
     """Where the devices' configuration frames are kept."""
+    http_access: HttpAccess
 
     @property
     def bytes_per_s(self) -> int:
@@ -76,10 +82,11 @@ class Plan:
 
 
 def load_plan(path: Path | None) -> Plan:
-    """With no file, the built-in simulated grid."""
+    """Load and check a configuration. With no file, the built-in simulated grid."""
     settings = validate(_SIMULATED, Settings, "built-in") if path is None else read_toml(path, Settings)
     pmus = {pmu.station: PmuPlan(pmu, _circuits(pmu)) for pmu in settings.pmu}
-    streams, device_tls = {}, dict[str, TlsContext]()
+    streams = {}
+    device_tls = dict[str, TlsContext]()
     for index, stream in enumerate(settings.stream):
         with _naming(f"{path}: stream[{index}]"):
             local = [pmus[station] for station in (pmus if stream.pmus is None else stream.pmus)]
@@ -96,7 +103,9 @@ def load_plan(path: Path | None) -> Plan:
             raise InputError(f"{path}: pmu[{index}]: no stream carries {pmu.settings.station}; add it to one's pmus")
         if pmu.sample_rate_hz < math.inf and (reason := check_rate(pmu.sample_rate_hz, pmu.settings.nominal_hz)):
             raise InputError(f"{path}: pmu[{index}].source.sample_rate: {reason}")
-    return Plan(settings, pmus, streams, device_tls, _device_file(settings, path or Path("pmud.toml")))
+    with _naming(f"{path}: http"):
+        http_access = HttpAccess.load(settings.http) if settings.http else HttpAccess()
+    return Plan(settings, pmus, streams, device_tls, _device_file(settings, path or Path("pmud.toml")), http_access)
 
 
 @contextmanager
@@ -115,15 +124,20 @@ def _device_file(settings: Settings, path: Path) -> Path:
 
 
 def correction(pmu: PmuSettings, index: int) -> ChannelSettings:
+    """A channel's corrections, or the defaults if it has none."""
     return next((each for each in pmu.channel if each.index == index), ChannelSettings(index=index))
 
 
 def scale(pmu: PmuSettings, circuit: CircuitSettings) -> float | None:
-    """None takes the source's own. Sampled Values do not say which channels are currents."""
+    """A circuit's volts or amperes per count.
+
+    None takes the source's own. Sampled Values do not say which channels are currents.
+    """
     return circuit.scale or (sv.SCALES[circuit.kind] if pmu.source.format == "sv" else None)
 
 
 def delay_s(pmu: PmuSettings, index: int) -> float:
+    """A channel's whole delay: the configured one, less the board's own skew."""
     board = pmu.source.board
     return correction(pmu, index).delay_us / 1e6 - (board.skew_s(index) if board else 0)
 

@@ -14,6 +14,7 @@ from pmud.linux.network import interface_index
 
 
 def remarks(plan: Plan) -> Iterator[str]:
+    """The warnings about a plan."""
     for pmu in plan.settings.pmu:
         yield from (f"{pmu.station}: {remark}" for remark in _of_pmu(pmu))
     for stream in plan.streams.values():
@@ -23,6 +24,9 @@ def remarks(plan: Plan) -> Iterator[str]:
     for device in plan.settings.device:
         if device.transport == "spontaneous" and not device.allow and not device.address.host.startswith("127."):
             yield f"{device.name}: anyone who can reach {device.address} can send in its name; set allow"
+    http = plan.settings.http
+    if http and http.password_file and not http.tls and not http.listen.ip.is_loopback:
+        yield "http: the password can be read on the network; set tls"
     if plan.settings.archive:
         limits = plan.settings.archive_limits
         if (room_s := (limits.total_bytes - limits.record_bytes) / max(1, plan.bytes_per_s)) < limits.keep_s:
@@ -32,12 +36,15 @@ def remarks(plan: Plan) -> Iterator[str]:
 
 
 def remarks_on_reload(plan: Plan) -> Iterator[str]:
+    """The further warnings that hold only for a reload."""
     if folder := os.environ.get("CREDENTIALS_DIRECTORY"):
         paths = [each.token_file for each in plan.settings.influx]
         paths += [path for each in plan.settings.stream if each.tls for _, path in each.tls]
         paths += [path for each in plan.settings.device if each.tls for _, path in each.tls]
+        if http := plan.settings.http:
+            paths += [http.password_file, *(path for _, path in http.tls or ())]
         if any(path and path.is_relative_to(folder) for path in paths):
-            yield "systemd copies credentials only at the start; for a renewed key or token, restart the service"
+            yield "systemd copies credentials only at the start; for a new key, token or password, restart the service"
 
 
 def absences(plan: Plan) -> Iterator[str]:
@@ -56,13 +63,13 @@ def absences(plan: Plan) -> Iterator[str]:
 
 
 def _of_pmu(pmu: PmuSettings) -> Iterator[str]:
-    source, board = pmu.source, pmu.source.board
+    source = pmu.source
+    board = pmu.source.board
     if board and board.prescaler > SLOWEST_RATED_PRESCALER:
         least_hz = board.rate_hz * (board.prescaler + 1) / (SLOWEST_RATED_PRESCALER + 1)
         yield f"the board's converter will run under its rated 1 MHz; set sample_rate to {least_hz:.0f} or more"
-    has_limits = pmu.trigger.frequency_hz or pmu.trigger.rocof_hz_s or any(each.trigger for each in pmu.circuit)
-    if pmu.recorder and not (has_limits or pmu.recorder.change_percent or pmu.oscillation):
-        yield "its recorder has no trigger limits of its own, so it fires only when asked"
+    for feature in pmu.features:
+        yield from feature.remarks(pmu)
     for circuit in pmu.circuit if source.format == "sv" else ():
         if circuit.kind == "voltage" and circuit.scale is None and max(circuit.channels) < 4:
             yield f'{circuit.name} is read as voltages, but 9-2LE has currents there; if so, set kind = "current"'

@@ -1,17 +1,17 @@
 """The configuration file. docs/configuration.md describes every key."""
 
 from collections.abc import Hashable, Iterable
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from pmud.base.files import Table, suggest
 from pmud.config.device import DeviceSettings
-from pmud.config.fields import AllowList, Band, HostName, IdCode, ListenAddress, Name
-from pmud.config.oscillation import OscillationSettings
-from pmud.config.quality import QualitySettings
+from pmud.config.feature import FeatureOwner, with_feature_tables
+from pmud.config.fields import AllowList, Band, IdCode, ListenAddress, Name
+from pmud.config.http import HttpSettings
 from pmud.config.source import ChannelNumber, SourceSettings
-from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RecorderSettings, RetentionLimits
+from pmud.config.storage import LEAST_STREAM_BYTES, ArchiveSettings, InfluxSettings, RetentionLimits
 from pmud.config.tls import TlsSettings
 from pmud.estimation.bank import PerformanceClass, Positive, shipped_names
 
@@ -24,12 +24,9 @@ def _refuse_repeats(what: str, values: Iterable[Hashable]) -> None:
         seen.add(value)
 
 
-class HttpSettings(Table):
-    listen: ListenAddress = Field("127.0.0.1:9712", validate_default=True)
-    hosts: tuple[HostName, ...] = ()
-
-
 class ChannelSettings(Table):
+    """The table [[pmu.channel]]: one channel's calibration."""
+
     index: ChannelNumber
     gain: float = 1.0
     offset: float = 0.0
@@ -46,6 +43,8 @@ class ChannelSettings(Table):
 
 
 class CircuitSettings(Table):
+    """The table [[pmu.circuit]]: the channels of one voltage or current."""
+
     name: Name
     kind: Literal["voltage", "current"] = "voltage"
     channels: tuple[ChannelNumber, ...]
@@ -67,17 +66,29 @@ class CircuitSettings(Table):
 
 
 class TriggerSettings(Table):
+    """A PMU's `trigger` limits."""
+
     frequency_hz: Band | None = None
     rocof_hz_s: Positive | None = None
 
 
 class Location(Table):
+    """A PMU's `location`, for CFG-3."""
+
     latitude: float = Field(ge=-90, le=90)
     longitude: float = Field(ge=-180, le=180)
     elevation_m: float | None = Field(None, ge=-1e4, le=1e5)
 
 
-class PmuSettings(Table):
+if TYPE_CHECKING:
+    _Features = FeatureOwner
+else:
+    _Features = with_feature_tables("pmu")
+
+
+class PmuSettings(_Features):
+    """The table [[pmu]]: one ADC, and what pmud makes of its samples."""
+
     station: Name
     idcode: IdCode
     nominal_hz: Literal[50, 60]
@@ -86,15 +97,13 @@ class PmuSettings(Table):
     channel: tuple[ChannelSettings, ...] = ()
     trigger: TriggerSettings = TriggerSettings()
     location: Location | None = None
-    recorder: RecorderSettings | None = None
-    oscillation: OscillationSettings | None = None
-    power_quality: QualitySettings | None = None
 
     @model_validator(mode="after")
     def _voltages_fit(self) -> Self:
         voltages = {circuit.name: circuit for circuit in self.circuit if circuit.kind == "voltage"}
         for index, circuit in enumerate(self.circuit):
-            key, name = f"circuit[{index}].voltage", circuit.voltage
+            key = f"circuit[{index}].voltage"
+            name = circuit.voltage
             if name and circuit.kind != "current":
                 raise ValueError(f'{key}: only a circuit with kind = "current" has power')
             if name and name not in voltages:
@@ -111,7 +120,8 @@ class PmuSettings(Table):
         _refuse_repeats("circuit: the name", (circuit.name for circuit in self.circuit))
         _refuse_repeats("channel: index", (channel.index for channel in self.channel))
         used = {channel for circuit in self.circuit for channel in circuit.channels}
-        pps, count = self.source.pps_channel, self.source.channel_count
+        pps = self.source.pps_channel
+        count = self.source.channel_count
         if pps in used:
             raise ValueError(f"source.pps_channel: channel {pps} is in a circuit; the pulse needs one of its own")
         for key, highest in (("circuit.channels", max(used)), ("source.pps_channel", pps or 0)):
@@ -142,6 +152,8 @@ class PmuSettings(Table):
 
 
 class StreamSettings(Table):
+    """The table [[stream]]: what is sent, and to whom."""
+
     idcode: IdCode
     name: Name | None = None
     transport: Literal["tcp", "udp", "tcp+udp", "spontaneous"] = "tcp"
@@ -209,6 +221,8 @@ class StreamSettings(Table):
 
 
 class Settings(Table):
+    """The whole file."""
+
     http: HttpSettings | None = None
     pmu: tuple[PmuSettings, ...] = ()
     device: tuple[DeviceSettings, ...] = ()
@@ -248,7 +262,8 @@ class Settings(Table):
 
     @model_validator(mode="after")
     def _streams_have_members(self) -> Self:
-        stations, devices = [pmu.station for pmu in self.pmu], [device.name for device in self.device]
+        stations = [pmu.station for pmu in self.pmu]
+        devices = [device.name for device in self.device]
         for index, stream in enumerate(self.stream):
             for key, what, named, known in (
                 ("pmus", "station", stream.pmus, stations),
@@ -267,9 +282,9 @@ class Settings(Table):
     @model_validator(mode="after")
     def _archive_is_there(self) -> Self:
         _refuse_repeats("influx.url:", (each.label for each in self.influx))
-        users = ["influx"] * bool(self.influx) + [
-            f"pmu[{k}].recorder" for k, pmu in enumerate(self.pmu) if pmu.recorder
-        ]
+        users = ["influx"] if self.influx else []
+        for index, pmu in enumerate(self.pmu):
+            users += [f"pmu[{index}].{each.key}" for each in pmu.features if each.keeps_records]
         if users and not self.archive:
             raise ValueError(f"{users[0]}: it needs the archive; add the table [archive]")
         streams = len(self.device) + sum(each.archive for each in self.stream)
@@ -280,4 +295,5 @@ class Settings(Table):
     @property
     def archive_limits(self) -> RetentionLimits:
         assert self.archive
-        return RetentionLimits.of(self.archive.keep_days, self.archive.max_gb, any(pmu.recorder for pmu in self.pmu))
+        keeps_records = any(each.keeps_records for pmu in self.pmu for each in pmu.features)
+        return RetentionLimits.of(self.archive.keep_days, self.archive.max_gb, keeps_records)

@@ -1,17 +1,18 @@
-"""The tables [archive], [[influx]] and [pmu.recorder]."""
+"""The tables [archive] and [[influx]]."""
 
 import os
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, SecretStr, field_validator
 
 from pmud.base.files import Table
 from pmud.base.samples import DAY_S
 from pmud.config.fields import FilePath
 
-KEEP_DAYS, MAX_GB = 20, 10
+KEEP_DAYS = 20
+MAX_GB = 10
 # Waveform records get this much of max_gb and no more, so that they never push out a frame.
 _RECORDS_SHARE = 0.2
 # With less room than this for each stream, the files that must stay open would not fit.
@@ -22,7 +23,8 @@ _PLACE_KEYS = ("db", "rp", "org", "orgID", "bucket")
 
 def state_folder_advice(archive: Path) -> str | None:
     """What to say of an archive that pmud's systemd unit would not let it write."""
-    archive, state = Path(os.path.abspath(archive)), os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    archive = Path(os.path.abspath(archive))
+    state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
     existing = next(each for each in (archive, *archive.parents) if os.path.exists(each))
     # Outside the service, as in `pmud check`, only the place of its configuration gives it away.
     is_confined = not os.access(existing, os.W_OK) if state else archive.is_relative_to("/etc/pmud")
@@ -33,6 +35,8 @@ def state_folder_advice(archive: Path) -> str | None:
 
 
 class RetentionLimits(NamedTuple):
+    """How long and how much an archive keeps."""
+
     keep_s: float
     total_bytes: float
     record_bytes: float
@@ -44,12 +48,16 @@ class RetentionLimits(NamedTuple):
 
 
 class ArchiveSettings(Table):
+    """The table [archive]."""
+
     path: FilePath = Field("archive", validate_default=True)
     keep_days: float = Field(KEEP_DAYS, gt=0, le=1e5)
     max_gb: float = Field(MAX_GB, gt=0, le=1e6)
 
 
 class InfluxSettings(Table):
+    """The table [[influx]]: one database."""
+
     url: SecretStr
     token_file: FilePath | None = None
 
@@ -74,22 +82,3 @@ class InfluxSettings(Table):
         url = urlsplit(self.url.get_secret_value())
         query = urlencode([(key, value) for key, value in parse_qsl(url.query) if key in _PLACE_KEYS])
         return url._replace(netloc=url.netloc.rpartition("@")[2], query=query, fragment="").geturl()
-
-
-class RecorderSettings(Table):
-    before_s: float = Field(0.5, ge=0, le=60)
-    after_s: float = Field(2, gt=0, le=300)
-    max_s: float | None = Field(None, gt=0, le=600)
-    change_percent: float | None = Field(None, ge=1, le=1000)
-    trigger_others: bool = False
-    per_hour: float = Field(60, gt=0, le=3600)
-
-    @model_validator(mode="after")
-    def _has_room(self) -> Self:
-        if self.longest_s < self.before_s + self.after_s:
-            raise ValueError("max_s: it is less than before_s and after_s together")
-        return self
-
-    @property
-    def longest_s(self) -> float:
-        return self.max_s or min(600, 4 * (self.before_s + self.after_s))

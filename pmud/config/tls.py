@@ -1,4 +1,4 @@
-"""The TLS keys of streams and devices, and the contexts that they give."""
+"""The TLS keys of streams, devices and the HTTP server, and the contexts that they give."""
 
 import ssl
 from collections.abc import Iterator
@@ -11,26 +11,33 @@ from pmud.config.fields import FilePath
 
 
 class TlsSettings(Table):
+    """A server's `tls`. With `client_ca`, clients need a certificate."""
+
     certificate: FilePath
     key: FilePath
     client_ca: FilePath | None = None
 
 
 class DeviceTlsSettings(Table):
+    """A device's `tls`, where pmud is the client."""
+
     ca: FilePath | None = None
     certificate: FilePath | None = None
     key: FilePath | None = None
 
 
 class TlsContext:
-    """An SSL context cannot be sent between processes, so a copy of this loads the files again."""
+    """The SSL context of a `tls` table.
+
+    An SSL context cannot be sent between processes, so a copy of this loads the files again.
+    """
 
     def __init__(self, settings: TlsSettings | DeviceTlsSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self.context = _for_server(settings) if isinstance(settings, TlsSettings) else _for_client(settings)
 
     def __reduce__(self) -> tuple[type["TlsContext"], tuple[TlsSettings | DeviceTlsSettings]]:
-        return TlsContext, (self._settings,)
+        return TlsContext, (self.settings,)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind, Severity
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118.status import DO_NOT_USE
 from pmud.core.device.station import DeviceStation
@@ -20,12 +21,16 @@ _INVALID_WORDS = {
 }
 
 
-def is_alive(state: State, now_ns: int) -> bool:
+def is_alive(state: State, now_ns: MonotonicNs) -> bool:
+    """Whether the work loop still turns."""
     return now_ns - state.last_tick_ns < _STALLED_NS
 
 
-def by_owner(state: State, clock: Callable[[], int]) -> Iterator[list[Condition]]:
-    """The work loop may run between any two, and a reload may come then."""
+def by_owner(state: State, clock: Callable[[], MonotonicNs]) -> Iterator[list[Condition]]:
+    """The conditions of the daemon, and then of each station, device and stream.
+
+    The work loop may run between any two, and a reload may come then.
+    """
     yield list(of_daemon(state, clock()))
     for station in list(state.stations.values()):
         yield list(station.conditions(clock()))
@@ -35,14 +40,15 @@ def by_owner(state: State, clock: Callable[[], int]) -> Iterator[list[Condition]
         yield list(of_stream(stream, state, clock()))
 
 
-def conditions(state: State, now_ns: int) -> list[Condition]:
+def conditions(state: State, now_ns: MonotonicNs) -> list[Condition]:
     """The most severe first."""
     found = [each for own in by_owner(state, lambda: now_ns) for each in own]
     # A device's conditions are also those of each of its stations.
     return sorted(dict.fromkeys(found), key=lambda each: list(Severity).index(each.kind.severity))
 
 
-def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
+def of_daemon(state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
+    """The conditions that belong to no station, device or stream."""
     if not is_alive(state, now_ns):
         yield Condition(ConditionKind.WORK_LOOP_STALLED, "the work loop has stalled")
     yield from state.port_failures.values()
@@ -60,13 +66,15 @@ def of_daemon(state: State, now_ns: int) -> Iterator[Condition]:
     for label, progress in state.influx.items():
         if progress.trouble:
             yield Condition(ConditionKind.INFLUX_FAILED, f"cannot write to {label}: {progress.trouble}", topic=label)
-    yield from state.events.current(now_ns)
+    yield from state.recent_conditions.current(now_ns)
 
 
-def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condition]:
+def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterator[Condition]:
+    """A stream's conditions, with those of the stations that it cannot carry."""
     settings = stream.plan.settings
-    label, out_of_step_s = settings.label, stream.out_of_step_s
-    yield from stream.events.current(now_ns, stream=label)
+    label = settings.label
+    out_of_step_s = stream.out_of_step_s
+    yield from stream.recent_conditions.current(now_ns, stream=label)
     yield from stream.remarks
     if stream.stats and now_ns - stream.sent_ns > 2 * NS + 3 * NS // stream.plan.config.rate:
         yield Condition(
@@ -81,7 +89,8 @@ def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condit
             kind = ConditionKind.OUT_OF_STEP
             detail = f"its time is {out_of_step_s[station]:+.2f} s from the stream's, so it is left out"
         elif stat & DO_NOT_USE or now_ns - invalid.breaks_ns[0] < _INTERMITTENT_NS:
-            kind, detail = ConditionKind.FRAMES_INVALID, f"frames are invalid: {_INVALID_WORDS[invalid.cause]}"
+            kind = ConditionKind.FRAMES_INVALID
+            detail = f"frames are invalid: {_INVALID_WORDS[invalid.cause]}"
         else:
             continue
         # A critical condition of the station's own says more about the cause.
@@ -90,21 +99,25 @@ def of_stream(stream: StreamState, state: State, now_ns: int) -> Iterator[Condit
             yield Condition(kind, detail, station, label)
 
 
-def absences(stream: StreamState, state: State, late_ns: Sequence[int], now_ns: int) -> Iterator[tuple[str, Condition]]:
+def absences(
+    stream: StreamState, state: State, late_ns: Sequence[int], now_ns: MonotonicNs
+) -> Iterator[tuple[str, Condition]]:
     """The devices' stations that the stream leaves out for reasons of its own. `late_ns` is when each was last late."""
-    settings, rate = stream.plan.settings, stream.plan.config.rate
+    settings = stream.plan.settings
+    rate = stream.plan.config.rate
     for member, last_late_ns in zip(stream.plan.remote, late_ns, strict=True):
-        name, source = member.station, member.source
-        station, is_missing = state.stations.get(name), stream.invalid_frames[name].cause == "missing"
+        name = member.station
+        source = member.source
+        station = state.stations.get(name)
+        is_missing = stream.invalid_frames[name].cause == "missing"
         is_intermittent = now_ns - stream.invalid_frames[name].breaks_ns[0] < _INTERMITTENT_NS
         if not (isinstance(station, DeviceStation) and station.source == source):
-            kind, detail = (
-                ConditionKind.DEVICE_CHANGED,
-                "its layout has changed, so it is absent until the stream's does",
-            )
+            kind = ConditionKind.DEVICE_CHANGED
+            detail = "its layout has changed, so it is absent until the stream's does"
         elif not member.decimation:
             own = f"{source.rate} frames a second" if source.rate > 0 else f"a frame every {-source.rate} s"
-            kind, detail = ConditionKind.DEVICE_RATE, f"it sends {own}, but the stream needs {rate} a second"
+            kind = ConditionKind.DEVICE_RATE
+            detail = f"it sends {own}, but the stream needs {rate} a second"
         elif (
             now_ns - last_late_ns < NS + NS // rate
             and is_missing

@@ -2,8 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
-from pmud.analysis.oscillation_monitor import OscillationMonitor
+from pmud.archive.archive import Archive
+from pmud.base.features import provided
+from pmud.base.identity import display_names
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.config.device_member import DeviceMember, DevicePmu
 from pmud.config.plan import Plan, PmuPlan
@@ -11,20 +15,16 @@ from pmud.config.stream_plan import Member, StreamPlan
 from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.device.frame_part import DeviceFramePart
-from pmud.core.device.naming import name_stations
+from pmud.core.device.station import DeviceStation
+from pmud.core.feature import Feature
 from pmud.core.journal import Journal
-from pmud.core.lineup import Lineup
-from pmud.core.log import log
 from pmud.core.pmu.frame_part import PmuFramePart
 from pmud.core.pmu.pmu import Pmu
-from pmud.core.pmu.quality import PowerQuality
-from pmud.core.pmu.recorder import Recorder
 from pmud.core.state import State
 from pmud.core.station import Offer
 from pmud.core.stream import Feed, Stream, Transport
+from pmud.core.stream_members import StreamMembers
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.archive import Archive
-from pmud.storage.archive.record import DisturbanceRecord, Trigger
 from pmud.timing.host import HostClock
 from pmud.timing.site_time import SiteTime
 
@@ -36,16 +36,27 @@ _OPENING_NS = 2 * NS
 
 
 class Runtime:
-    """`clock` reads monotonic nanoseconds. `connect` gives a new stream its transport."""
+    """The PMUs, devices, streams and features of the running plan.
 
-    def __init__(self, host: HostClock, clock: Callable[[], int], connect: Callable[[Stream], Transport]) -> None:
+    `clock` reads monotonic nanoseconds. `connect` gives a new stream its transport.
+    """
+
+    def __init__(
+        self, host: HostClock, clock: Callable[[], MonotonicNs], connect: Callable[[Stream], Transport]
+    ) -> None:
         self.state = State(host, Journal(host), last_tick_ns=clock())
+        self.features: dict[str, Feature[Any]] = {
+            name: kind(self.state) for name, kind in provided("live", "FEATURE").items()
+        }
         self.pmus: dict[str, Pmu] = {}
         self.streams: dict[str, Stream] = {}
-        self.lineups: dict[str, Lineup] = {}
-        self._clock, self._connect = clock, connect
+        self.members: dict[str, StreamMembers] = {}
+        self._clock = clock
+        self._connect = connect
         self._site_time = SiteTime(host)
-        self._turn, self._skipped, self._has_new_layout = 0, False, False
+        self._turn = 0
+        self._skipped = False
+        self._has_new_layout = False
         self._opening_ns: dict[str, int] = {}
 
     def apply(self, plan: Plan, saved: Mapping[str, DeviceConfig] | None = None) -> None:
@@ -58,19 +69,22 @@ class Runtime:
         self._apply_devices(plan, saved or {})
         for place in self.streams.keys() - plan.streams.keys():
             self.streams.pop(place).transport.close()
-        old_lineups, self.lineups = self.lineups, {place: Lineup(each) for place, each in plan.streams.items()}
+        old_members = self.members
+        self.members = {place: StreamMembers(each) for place, each in plan.streams.items()}
         self._list_stations()
-        for place, lineup in self.lineups.items():
+        for place, own in self.members.items():
             if place not in self.streams:
-                self.streams[place] = Stream(lineup.configured, self.state, self._clock)
+                self.streams[place] = Stream(own.configured, self.state, self._clock)
                 self._opening_ns[place] = now_ns + _OPENING_NS
-            stream, old = self.streams[place], old_lineups.get(place)
-            lineup.update(self.state.devices, stream.plan.remote)
-            if old and old.configured.same_frames(lineup.configured):
-                lineup.notice_ends_ns, remote = old.notice_ends_ns, stream.plan.remote
+            stream = self.streams[place]
+            old = old_members.get(place)
+            own.update(self.state.devices, stream.plan.remote)
+            if old and old.configured.same_frames(own.configured):
+                own.notice_ends_ns = old.notice_ends_ns
+                remote = stream.plan.remote
             else:
-                remote = lineup.wanted
-            stream_plan = lineup.configured.with_devices(remote) if remote else lineup.configured
+                remote = own.wanted
+            stream_plan = own.configured.with_devices(remote) if remote else own.configured
             stream.state.change_pending, stream.is_device_change_pending, stream.state.remarks = False, False, []
             stream.follow(stream_plan, self._feeds(stream_plan))
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
@@ -80,8 +94,9 @@ class Runtime:
         self._has_new_layout = bool(self.state.devices)
         self._follow_devices(now_ns)
 
-    def _apply_pmus(self, plan: Plan, now_ns: int) -> None:
-        old, self.pmus = self.pmus, {}
+    def _apply_pmus(self, plan: Plan, now_ns: MonotonicNs) -> None:
+        old = self.pmus
+        self.pmus = {}
         for station, each in plan.pmus.items():
             pmu = old.get(station)
             if pmu is None or pmu.settings != each.settings:
@@ -93,7 +108,8 @@ class Runtime:
                 pmu.close()
 
     def _apply_devices(self, plan: Plan, saved: Mapping[str, DeviceConfig]) -> None:
-        old, self.state.devices = self.state.devices, {}
+        old = self.state.devices
+        self.state.devices = {}
         for settings in plan.settings.device:
             device = before = old.get(settings.name)
             if device is None or device.settings != settings:
@@ -123,9 +139,12 @@ class Runtime:
     def _list_stations(self) -> None:
         """It also ends the streams' subscriptions to the devices' stations."""
         remote = [station for device in self.state.devices.values() for station in device.stations]
-        name_stations(remote, self.pmus)
-        for station in remote:
+        names = display_names([each.identity for each in (*remote, *self.pmus.values())])
+        for station, name in zip(remote, names, strict=False):
             station.offers = []
+            if name != station.name:
+                station.name = name
+                self._attach_features(station)
         self._device_stations = {station.source: station for station in remote}
         self.state.stations = {**self.pmus, **{station.name: station for station in remote}}
 
@@ -149,54 +168,44 @@ class Runtime:
         clock = self.state.devices[member.source.device].clock.status
         return Feed(clock, partial(DeviceFramePart, member), subscribe)
 
-    def _follow_devices(self, now_ns: int) -> None:
+    def _follow_devices(self, now_ns: MonotonicNs) -> None:
         """Bring the streams' layouts in line with the devices', after a notice to any PDC that has the old one."""
-        lineups, devices = self.lineups, self.state.devices
-        if self._has_new_layout or any(each.is_due(now_ns) for each in lineups.values()):
+        members = self.members
+        devices = self.state.devices
+        if self._has_new_layout or any(each.is_due(now_ns) for each in members.values()):
             self._has_new_layout = False
             self._list_stations()
             for place, stream in self.streams.items():
-                if lineups[place].configured.devices:
-                    self._follow_lineup(stream, lineups[place], now_ns)
+                if members[place].configured.devices:
+                    self._follow_members(stream, members[place], now_ns)
         for place, due_ns in list(self._opening_ns.items()):
-            if now_ns >= due_ns or all(devices[name].config for name in lineups[place].configured.devices):
+            if now_ns >= due_ns or all(devices[name].config for name in members[place].configured.devices):
                 del self._opening_ns[place]
                 self.streams[place].transport = self._connect(self.streams[place])
 
-    def _follow_lineup(self, stream: Stream, lineup: Lineup, now_ns: int) -> None:
+    def _follow_members(self, stream: Stream, own: StreamMembers, now_ns: MonotonicNs) -> None:
         plan = stream.plan
         has_audience = stream.state.clients or (stream.is_open and plan.settings.transport == "spontaneous")
-        remote = lineup.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
+        remote = own.choose(self.state.devices, plan.remote, bool(has_audience and plan.members), now_ns)
         if [(each, each.station) for each in remote] != [(each, each.station) for each in plan.remote]:
-            plan = lineup.configured.with_devices(remote)
-        stream.is_device_change_pending = lineup.notice_ends_ns is not None
+            plan = own.configured.with_devices(remote)
+        stream.is_device_change_pending = own.notice_ends_ns is not None
         stream.follow(plan, self._feeds(plan))
-        stream.state.remarks = list(lineup.remarks(plan))
+        stream.state.remarks = list(own.remarks(plan))
 
-    def _new_pmu(self, plan: PmuPlan, now_ns: int, before: Pmu | None) -> Pmu:
+    def _new_pmu(self, plan: PmuPlan, now_ns: MonotonicNs, before: Pmu | None) -> Pmu:
         pmu = Pmu(plan, self.state.host, now_ns, before)
-        if limits := plan.settings.oscillation:
-            pmu.oscillations = OscillationMonitor(pmu.name, pmu.layout, limits)
-        recorder = None
-        if plan.settings.recorder:
-            recorder = Recorder(pmu, self._keep_record, partial(self.trigger, source=pmu), now_ns)
-            # It goes first, so that it already has the samples of a report that triggers it.
-            pmu.consumers.insert(0, recorder)
-        if plan.settings.power_quality:
-            pmu.consumers.append(PowerQuality(pmu, self.state.journal, recorder, now_ns))
+        for name, feature in self.features.items():
+            if part := feature.attach_pmu(pmu, now_ns):
+                pmu.parts[name] = part
         return pmu
 
-    @property
-    def power_quality(self) -> dict[str, PowerQuality]:
-        """By station."""
-        return {
-            name: each for name, pmu in self.pmus.items() for each in pmu.consumers if isinstance(each, PowerQuality)
-        }
-
-    def _keep_record(self, record: DisturbanceRecord) -> None:
-        if self.state.archive:
-            say = partial(log.info, "%s: recorded a waveform: %s", record.station, record.triggers[0].detail)
-            self.state.archive.add_record(record, on_written=say)
+    def _attach_features(self, station: DeviceStation) -> None:
+        settings = self.state.devices[station.identity.device].settings
+        station.parts = {}
+        for name, feature in self.features.items():
+            if part := feature.attach_device_station(station, settings, self._clock()):
+                station.parts[name] = part
 
     def use_archive(self, archive: Archive | None) -> None:
         """Call this after each `apply`."""
@@ -206,11 +215,6 @@ class Runtime:
         for device in self.state.devices.values():
             device.use_archive(archive)
 
-    def trigger(self, trigger: Trigger, source: Pmu | None = None) -> int:
-        """Fire every recorder but the source's own, and say how many had samples to keep."""
-        consumers = [each for pmu in self.pmus.values() if pmu is not source for each in pmu.consumers]
-        return sum(each.record(trigger) for each in consumers if isinstance(each, Recorder))
-
     def close(self) -> None:
         self.state.journal.keep_only((), self._clock())
         for pmu in self.pmus.values():
@@ -218,7 +222,7 @@ class Runtime:
         for stream in self.streams.values():
             stream.transport.close()
 
-    def tick(self, now_ns: int) -> list[str]:
+    def tick(self, now_ns: MonotonicNs) -> list[str]:
         """Call this every TICK_S. It sends the frames whose wait is over, and gives the stations that it inspected."""
         # After this process has stalled, samples wait in the sockets. Skip one tick, so that they are read before their
         # frames are sent as absent.

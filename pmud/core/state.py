@@ -5,15 +5,16 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pmud.base.conditions import Condition, Events
+from pmud.archive.archive import Archive
+from pmud.archive.influx.progress import Progress
+from pmud.archive.record import Trigger
+from pmud.base.conditions import Condition, RecentConditions
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.session import FAULTS
 from pmud.config.stream_plan import StreamPlan
 from pmud.core.device.device import Device
 from pmud.core.journal import Journal
 from pmud.core.station import Station
-from pmud.storage.archive.archive import Archive
-from pmud.storage.influx.progress import Progress
 from pmud.timing.host import HostClock
 
 CLIENT_FAULTS = (*FAULTS, "rate_limit", "not_allowed", "too_many", "tls", "too_slow", "send_failed")
@@ -22,6 +23,8 @@ LATENCY_BOUNDS_S = (0.02, 0.025, 0.03, 2 / 60, 0.04, 0.05, 0.075, 0.1, 7 / 60, 0
 
 @dataclass
 class ConnectedPdc:
+    """One client of a stream."""
+
     address: str
     connected_ns: int
     wants_data: Callable[[], bool]
@@ -37,6 +40,8 @@ class InvalidFrames:
 
 @dataclass
 class StreamState:
+    """One stream's clients, counters and troubles."""
+
     plan: StreamPlan
     sent_ns: int
     change_pending: bool = False
@@ -56,7 +61,7 @@ class StreamState:
     """Why a device's station is absent from the frames although its data comes."""
     remarks: list[Condition] = field(default_factory=list)
     """What is wrong with the stream's layout."""
-    events: Events = field(default_factory=Events)
+    recent_conditions: RecentConditions = field(default_factory=RecentConditions)
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
     latency_sum_s: float = 0.0
     late_frames: int = 0
@@ -69,16 +74,23 @@ class StreamState:
 
 @dataclass
 class State:
+    """Everything of a running daemon that the web and the features may look at."""
+
     host: HostClock
     journal: Journal
     stations: dict[str, Station] = field(default_factory=dict)
     devices: dict[str, Device] = field(default_factory=dict)
     streams: dict[str, StreamState] = field(default_factory=dict)
     port_failures: dict[object, Condition] = field(default_factory=dict)
-    events: Events = field(default_factory=Events)
+    recent_conditions: RecentConditions = field(default_factory=RecentConditions)
     last_tick_ns: int = 0
     reloads: int = 0
     reload_refusal: str = ""
     archive: Archive | None = None
     influx: dict[str, Progress] = field(default_factory=dict)
     """By the database's URL."""
+
+    def trigger(self, trigger: Trigger, source: Station | None = None) -> int:
+        """Ask for a record at every station but the source, and say how many had samples to keep."""
+        parts = [part for each in self.stations.values() if each is not source for part in each.parts.values()]
+        return sum(each.on_trigger(trigger, is_own=False) for each in parts)

@@ -16,10 +16,14 @@ _BROKEN = (errno.EBADF, errno.EINVAL, errno.ENOTSOCK)
 
 
 class Acceptor:
+    """Gives each new connection to `on_client`. While descriptors are short, it complains and waits."""
+
     def __init__(
         self, link: Socket, on_client: Callable[[socket.socket, Address], None], complain: Callable[[str], None]
     ) -> None:
-        self._link, self._on_client, self._complain = link, on_client, complain
+        self._link = link
+        self._on_client = on_client
+        self._complain = complain
         self._retry: asyncio.TimerHandle | None = None
         link.attach(self._accept)
 

@@ -11,13 +11,15 @@ from pathlib import Path
 
 import uvloop
 
+from pmud.archive import layout
+from pmud.archive.history.indexing import Indexing
+from pmud.archive.history.library import Folders
+from pmud.base.background import JobRunner
 from pmud.config.fields import Address
+from pmud.config.http import HttpAccess
 from pmud.linux import network
-from pmud.storage.archive import layout
-from pmud.storage.history.library import Folders
-from pmud.web.indexing import keep_indexing
-from pmud.web.routes import ArchiveSite
 from pmud.web.server import HttpServer
+from pmud.web.site import Site
 
 
 async def _accept(listener: socket.socket, server: HttpServer) -> None:
@@ -33,16 +35,18 @@ async def _serve(folders: Folders, hosts: list[str], listener: socket.socket, sa
     ended = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, ended.set)
-    with closing(HttpServer(ArchiveSite(folders, hosts))) as server:
-        indexing = keep_indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}"))
-        tasks = [asyncio.create_task(each) for each in (_accept(listener, server), indexing)]
+    with closing(HttpServer(Site(folders=folders), HttpAccess(tuple(hosts)))) as server:
+        await server.start()
+        indexing = JobRunner(Indexing(lambda: folders, lambda error: say(f"the index cannot be built: {error!r}")))
+        accepting = asyncio.create_task(_accept(listener, server))
         await ended.wait()
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        accepting.cancel()
+        await indexing.close()
+        await asyncio.gather(accepting, return_exceptions=True)
 
 
 def serve_archive(archive: Path, address: Address, hosts: list[str], say: Callable[[str], None]) -> None:
+    """Serve an archive's console until SIGTERM or SIGINT."""
     layout.check(archive)
     folders = Folders.of(Path(os.path.abspath(archive)))
     with suppress(OSError):

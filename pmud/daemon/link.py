@@ -1,13 +1,13 @@
 """The life cycle of a socket or a sound card: open, run, fail, and open again after a back-off."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, Protocol, TypeVar
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.daemon.poller import Poller, Reader
 from pmud.linux.network import AbsentError, interface_index
@@ -18,6 +18,8 @@ _INTERFACE_CHECK_S = 0.25
 
 
 class Closable(Protocol):
+    """A socket or a sound card."""
+
     def fileno(self) -> int: ...
 
     def close(self) -> None: ...
@@ -27,7 +29,10 @@ Handle = TypeVar("Handle", bound=Closable)
 
 
 class Link(Generic[Handle]):
-    """`opener` raises RunError. `on_trouble` gets why the link is down, or None when it is up again."""
+    """Keeps one socket or sound card open.
+
+    `opener` raises RunError. `on_trouble` gets why the link is down, or None when it is up again.
+    """
 
     def __init__(
         self,
@@ -37,7 +42,10 @@ class Link(Generic[Handle]):
         interface: str | None = None,
     ) -> None:
         self.handle: Handle | None = None
-        self._opener, self._poller, self._on_trouble, self._interface = opener, poller, on_trouble, interface
+        self._opener = opener
+        self._poller = poller
+        self._on_trouble = on_trouble
+        self._interface = interface
         self._reader: Reader | None = None
         self._on_open: Callable[[Handle], None] | None = None
         self._failed = asyncio.Event()
@@ -57,7 +65,8 @@ class Link(Generic[Handle]):
 
     def attach(self, reader: Reader | None, on_open: Callable[[Handle], None] | None = None) -> None:
         """`reader` runs when there is input or an error. `on_open` gets this handle and every later one."""
-        self._reader, self._on_open = reader, on_open
+        self._reader = reader
+        self._on_open = on_open
         if self.handle:
             self._adopt(self.handle)
 
@@ -90,7 +99,8 @@ class Link(Generic[Handle]):
             self._on_open(handle)
 
     def _release(self) -> Handle | None:
-        handle, self.handle = self.handle, None
+        handle = self.handle
+        self.handle = None
         if handle:
             self._poller.forget(handle.fileno())
         return handle
@@ -109,7 +119,7 @@ class Link(Generic[Handle]):
                 with suppress(OSError):
                     await asyncio.to_thread(handle.close)
             self._failed.clear()
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     async def _run(self) -> None:
         """Until it fails."""

@@ -6,7 +6,11 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 from pmud import __version__
+from pmud.archive.device_configs import load_configs
+from pmud.base.background import JobRunner
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.config.fields import Address
+from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.runtime import TICKS_PER_ROUND, Runtime
@@ -17,7 +21,6 @@ from pmud.daemon.devices.saving import ConfigSaver
 from pmud.daemon.outputs.tcp import TcpServer
 from pmud.daemon.outputs.udp import DataSender, Spontaneous, UdpServer
 from pmud.daemon.poller import Poller
-from pmud.daemon.quality import QualityMeters
 from pmud.daemon.sockets import SocketPool, command_need, source_need, tcp_need
 from pmud.daemon.sources import Source
 from pmud.daemon.sources.datagram import DatagramSource
@@ -29,41 +32,46 @@ from pmud.linux import alsa
 from pmud.linux.adjtimex import read_kernel_clock
 from pmud.linux.receiver import Receiver
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.device_configs import load_configs
 from pmud.timing.host import HostClock
-from pmud.web.routes import LiveSite
 from pmud.web.server import HttpServer
+from pmud.web.site import Site
 
 # If the readings of the two clocks are further apart than this, the process was interrupted between them.
 _READ_TOGETHER_NS = 100_000
 
 
 class Service:
+    """The runtime with all its input and output."""
+
     def __init__(self) -> None:
-        self.runtime = Runtime(HostClock(), time.monotonic_ns, self._connect)
+        self.runtime = Runtime(HostClock(), monotonic_ns, self._connect)
         self.state = self.runtime.state
-        self._poller, self._receiver = Poller(), Receiver()
+        self._poller = Poller()
+        self._receiver = Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self.storage = Storage(self.state)
         self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
-        self._meters = QualityMeters()
+        self._indexing = JobRunner(self.storage.indexing())
+        self._feature_jobs = {each: JobRunner(each) for each in self.runtime.features.values()}
         self._saved: dict[str, DeviceConfig] = {}
         self._sources: dict[str, Source] = {}
         self._http = ExitStack()
         self._http_address: Address | None = None
-        self._site: LiveSite | None = None
+        self._http_server: HttpServer | None = None
         self._ticks = 0
         self._read_clock()
 
     def _read_clock(self) -> None:
         kernel = read_kernel_clock()
         for _ in range(5):
-            before_ns, utc_ns, after_ns = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+            before_ns = monotonic_ns()
+            utc_ns = time.time_ns()
+            after_ns = monotonic_ns()
             if after_ns - before_ns < _READ_TOGETHER_NS:
                 break
         self.state.host.update(utc_ns, after_ns, kernel)
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         self._ticks += 1
         if self._ticks % TICKS_PER_ROUND == 0:
             self._read_clock()
@@ -98,23 +106,23 @@ class Service:
         self._devices.apply(plan, self.state.devices)
         self.saver.path = plan.device_file
         self.runtime.use_archive(self.storage.writer_for(plan))
-        self._meters.follow(self.runtime.power_quality.values())
         for station in self.runtime.pmus.keys() - self._sources.keys():
             self._sources[station] = self._open_source(self.runtime.pmus[station])
         if is_first:
-            self.state.journal.note_start(f"version {__version__}", time.monotonic_ns())
-        if address != self._http_address:
-            self._open_http(address)
-        if self._site and plan.settings.http:
-            self._site.hosts = plan.settings.http.hosts
+            self.state.journal.note_start(f"version {__version__}", monotonic_ns())
         # Nothing is awaited until the sources, the PMUs and the streams agree again.
+        if address != self._http_address:
+            await self._open_http(address, plan.http_access)
+        elif self._http_server:
+            self._http_server.follow(plan.http_access)
         await self.keep_only(plan)
 
-    def _open_http(self, address: Address | None) -> None:
+    async def _open_http(self, address: Address | None, access: HttpAccess) -> None:
         self._http_address = address
+        self._http_server = None
         if address:
-            self._site = LiveSite(self.state, lambda: self.runtime.power_quality)
-            server = self._http.enter_context(closing(HttpServer(self._site)))
+            server = self._http_server = self._http.enter_context(closing(HttpServer(Site(self.state), access)))
+            await server.start()
             acceptor = Acceptor(self._sockets[tcp_need(address)], server.serve, partial(server.log.say, "accept"))
             self._http.callback(acceptor.close)
 
@@ -144,6 +152,7 @@ class Service:
         self._http.close()
         self._sockets.keep_only()
         self._poller.close()
-        await self._meters.close()
+        await self._indexing.close()
+        await asyncio.gather(*(runner.close(each.closing_s) for each, runner in self._feature_jobs.items()))
         await self.saver.save()
         await self.storage.keep_only(None)

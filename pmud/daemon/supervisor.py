@@ -6,7 +6,6 @@ import resource
 import shutil
 import signal
 import sys
-import time
 from collections.abc import Coroutine
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -14,34 +13,38 @@ from typing import Any
 
 import uvloop
 
+from pmud.archive.record import MANUAL, Trigger
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.plan import Plan
 from pmud.config.remarks import remarks
 from pmud.core.log import log
-from pmud.core.pmu.recorder import MANUAL
 from pmud.core.runtime import TICK_S
 from pmud.daemon import terminal
-from pmud.daemon.analysis import analyse
 from pmud.daemon.compiling import compile_all
 from pmud.daemon.control import serving
 from pmud.daemon.logs import Writer, logging_to_stderr
 from pmud.daemon.notify import Notifier
 from pmud.daemon.reloads import Reloader, WatchedFile, load_with_tables
 from pmud.daemon.service import Service
-from pmud.storage.archive.record import Trigger
 
 # The garbage collector runs after this many new objects. One frame makes fewer, and they are freed without it.
 _YOUNG_OBJECTS = 5000
-_STATUS_NS, _LOGGED_STATUS_NS = NS // 2, 60 * NS
+_STATUS_NS = NS // 2
+_LOGGED_STATUS_NS = 60 * NS
 
 
 class Supervisor:
-    """It ends the process only for an error that belongs to no one PMU, frame or connection."""
+    """Runs the daemon's tasks, and takes its signals.
+
+    It ends the process only for an error that belongs to no one PMU, frame or connection.
+    """
 
     def __init__(self, path: Path | None, writer: Writer) -> None:
-        self._writer, self._notifier = writer, Notifier()
+        self._writer = writer
+        self._notifier = Notifier()
         self._tasks: set[asyncio.Task[None]] = set()
         self._ended = asyncio.Event()
         self._failed = False
@@ -61,9 +64,7 @@ class Supervisor:
             await self._service.prepare(plan)
             await self._service.apply(plan)
             self._spawn(self._work())
-            self._spawn(analyse(self._service.state))
             self._spawn(self._service.saver.run())
-            self._spawn(self._service.storage.index())
             self._spawn(self._reloader.serve(plan))
             if watched:
                 self._spawn(watched.follow(self._reloader.asked.set))
@@ -89,8 +90,8 @@ class Supervisor:
         log.info("stopped")
 
     def _record(self) -> None:
-        now_ns = time.monotonic_ns() + self._service.state.host.offset_ns
-        if not self._service.runtime.trigger(Trigger(now_ns, MANUAL, "asked for by SIGUSR1")):
+        time_ns = self._service.state.host.continuous_ns(monotonic_ns())
+        if not self._service.state.trigger(Trigger(time_ns, MANUAL, "asked for by SIGUSR1")):
             log.warning("SIGUSR1 records nothing: no PMU has both [pmu.recorder] and samples")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
@@ -116,22 +117,24 @@ class Supervisor:
             self._ended.set()
 
     async def _work(self) -> None:
-        state, status_due_ns, dropped = self._service.state, time.monotonic_ns() + NS, 0
+        state = self._service.state
+        status_due_ns = monotonic_ns() + NS
+        dropped = 0
         while True:
             await asyncio.sleep(TICK_S)
-            now_ns = time.monotonic_ns()
+            now_ns = monotonic_ns()
             self._service.tick(now_ns)
             self._notifier.feed_watchdog(now_ns)
             if self._writer.dropped > dropped or self._writer.is_blocked(now_ns):
                 dropped = self._writer.dropped
-                state.events.note(
+                state.recent_conditions.note(
                     ConditionKind.LOG_BLOCKED, f"the log is not being read; {dropped} line(s) are lost", now_ns
                 )
             if now_ns >= status_due_ns:
                 status_due_ns = now_ns + _STATUS_NS
                 self._show_status(now_ns)
 
-    def _show_status(self, now_ns: int) -> None:
+    def _show_status(self, now_ns: MonotonicNs) -> None:
         is_log_due = not self._on_terminal and now_ns >= self._status_log_due_ns
         if not (self._on_terminal or is_log_due or self._notifier.is_wanted):
             return
@@ -152,6 +155,8 @@ async def _supervise(
 
 
 def run_daemon(path: Path | None, log_as_json: bool, control: Path | None, reload_on_change: bool) -> None:
+    """What `pmud run` does. It returns when the daemon has stopped."""
+
     def announce_compiling() -> None:
         # The log's thread must have ended before the compiling children are forked.
         with logging_to_stderr(log_as_json):

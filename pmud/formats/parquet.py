@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.measurements import Chunk, Measurements, typed_columns
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table.headings import TIME_NAME, Heading
 from pmud.formats.units import read_unit
@@ -27,6 +27,7 @@ def _numbers(column: Any) -> Floats:
 
 
 def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a Parquet file of measurements."""
     try:
         schema = arrow.parquet.read_schema(path)
     except (arrow.ArrowException, OSError) as error:
@@ -35,7 +36,8 @@ def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
     times = stamps or [each for each in schema if _is_number(each.type) and TIME_NAME.search(each.name)]
     if not times:
         raise InputError(f"{path}: needs a column of timestamps, or one of seconds that is named time")
-    time, unit_s = times[0].name, read_unit(times[0].type.unit if stamps else hints.time_unit or "s").factor
+    time = times[0].name
+    unit_s = read_unit(times[0].type.unit if stamps else hints.time_unit or "s").factor
     names = [each.name for each in schema if _is_number(each.type) and each.name != time]
     notes["time"] = f"the time is the column {time!r}"
     if others := [each for each in schema.names if each not in (time, *names)]:
@@ -50,5 +52,6 @@ def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
         except (arrow.ArrowException, OSError, KeyError) as error:
             raise InputError(f"{path}: is a damaged Parquet file: {error}") from None
 
+    columns = typed_columns([Heading(name, "") for name in names])
     is_guessed = not stamps and not hints.time_unit
-    return Measurements([Heading(name, "") for name in names], read, 1 if stamps else unit_s, is_guessed)
+    return Measurements(columns, read, 1 if stamps else unit_s, is_guessed)

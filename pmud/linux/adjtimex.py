@@ -5,10 +5,14 @@ import math
 import sys
 from functools import cache
 
-from pmud.timing.kernel import UNKNOWN, KernelClock
+from pmud.timing.host import UNKNOWN, KernelClock
 
-_TIME_INS, _TIME_DEL, _TIME_ERROR = 1, 2, 5
-_STA_INS, _STA_DEL, _STA_UNSYNC = 0x10, 0x20, 0x40
+_TIME_INS = 1
+_TIME_DEL = 2
+_TIME_ERROR = 5
+_STA_INS = 0x10
+_STA_DEL = 0x20
+_STA_UNSYNC = 0x40
 # Between polls the kernel widens its bound at 500 ppm, the worst crystal that it can correct. NTP expects 15 ppm.
 _LIKELY_SHARE_OF_BOUND = 15 / 500
 
@@ -26,6 +30,7 @@ class _Timex(ctypes.Structure):
 
 
 def interpret(result: int, status: int, max_error_us: int, estimated_error_us: int) -> KernelClock:
+    """The clock's state, from what adjtimex has given."""
     if result < 0:
         return UNKNOWN
     if result == _TIME_ERROR or status & _STA_UNSYNC:
@@ -46,6 +51,7 @@ def _libc() -> ctypes.CDLL:
 
 
 def read_kernel_clock() -> KernelClock:
+    """The clock's state now."""
     if sys.platform != "linux":
         return UNKNOWN
     timex = _Timex()  # with no modes set, the call changes nothing

@@ -24,13 +24,15 @@ Group = tuple[list[int], str]
 
 
 class Found(NamedTuple):
+    """One circuit of a recording, and why its channels go together."""
+
     circuit: Circuit
     channels: list[ChannelInfo]
     description: str
 
 
 def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, scale: float = 1.0) -> list[Found]:
-    """`wanted` lists names or numbers, and makes one circuit."""
+    """A recording's circuits. `wanted` lists names or numbers, and makes one circuit."""
     stated = _stated_groups(recording) if wanted is None else []
     groups = (
         [(_named_group(recording, wanted), "")] if wanted is not None else stated or _found_groups(recording, survey)
@@ -46,7 +48,7 @@ def choose_circuits(recording: Recording, survey: Survey, wanted: str | None, sc
             for place, info in zip(places, infos, strict=True)
         )
         circuit = Circuit(name, inputs, "current" if infos[0].measures == "current" else "voltage")
-        description = f"{name}: {_WIRINGS[len(infos)]}" + f", {reason} (--channels)" * bool(reason)
+        description = f"{name}: {_WIRINGS[len(infos)]}" + (f", {reason} (--channels)" if reason else "")
         if len(places) == 3 and any(map(survey.is_mains, places)) and not survey.is_three_phase(places):
             description += "; at the start they are not of a size and 120 degrees apart"
         found.append(Found(circuit, infos, description))
@@ -89,7 +91,7 @@ def _common_name(names: Sequence[str]) -> str:
         return names[0]
     shared = "".join(letters[0] for letters in zip(*names, strict=True) if len(set(letters)) == 1)
     shared = re.sub(r"([ _-])[ _-]+", r"\1", re.sub(r"\(\)|\[\]", "", shared)).strip(" _-")
-    return "-" * all(name.startswith("-") for name in names) + shared if shared else "circuit"
+    return ("-" if all(name.startswith("-") for name in names) else "") + shared if shared else "circuit"
 
 
 def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
@@ -125,7 +127,7 @@ def _found_groups(recording: Recording, survey: Survey) -> list[Group]:
     lone = [
         k for k in free if not found or ((channels[k].measures or "voltage") not in covered() and survey.is_mains(k))
     ]
-    return found + [([k], "since no others go with it" * (len(channels) > 1)) for k in lone]
+    return found + [([k], "since no others go with it" if len(channels) > 1 else "") for k in lone]
 
 
 def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> Iterator[list[int]]:
@@ -138,7 +140,8 @@ def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> It
         yield [place, place + 1, place + 2]
     for parts in (*_LINE_PAIRS, *_PHASE_LETTERS):
         for match in re.finditer(parts[0], name):
-            head, tail = name[: match.start()], name[match.end() :]
+            head = name[: match.start()]
+            tail = name[match.end() :]
             names = [head + part + tail for part in parts[1:]]
             plausible = not parts[0].isdecimal() or _BEFORE_PHASE_DIGIT.search(head)
             if plausible and all(each in by_name for each in names):
@@ -146,6 +149,7 @@ def _groups_from(place: int, free: list[int], channels: list[ChannelInfo]) -> It
 
 
 def find_nominal_hz(recording: Recording, survey: Survey, circuits: Sequence[Circuit]) -> int:
+    """A recording's nominal frequency. It raises InputError if nothing shows it."""
     if recording.nominal_hz:
         return recording.nominal_hz
     if peak_hz := survey.mains_hz([channel.index for circuit in circuits for channel in circuit.channels]):

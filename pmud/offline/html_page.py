@@ -42,6 +42,7 @@ h4 + p { margin-top: 0; }
 
 
 def page(title: str, body: str) -> str:
+    """A whole page with this title and body."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>pmud: {escape(title)}</title><style>{_STYLE}</style></head><body>
@@ -57,7 +58,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_column
         own = "".join(
             f'<{tag} class="{"text" * (k < text_columns)}">{escape(str(cell))}</{tag}>' for k, cell in enumerate(cells)
         )
-        return f'<tr class="{"failed" * ("FAIL" in cells)}">{own}</tr>\n'
+        return f'<tr class="{"failed" if "FAIL" in cells else ""}">{own}</tr>\n'
 
     body = "".join(row("td", each) for each in rows)
     head = f"<thead>{row('th', headings)}</thead>" if headings else ""
@@ -70,6 +71,7 @@ def section(title: str, body: str) -> str:
 
 
 def image(figure: Figure, description: str, dpi: int = 100) -> str:
+    """A figure as an image inside the page."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=dpi)
     return (

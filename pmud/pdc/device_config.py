@@ -20,13 +20,17 @@ MAX_BYTES_PER_S = 4_000_000
 
 
 class DeviceConfig:
-    """It raises FrameError for a frame that cannot be read, or is past a limit."""
+    """A device's configuration frame, parsed.
+
+    It raises FrameError for a frame that cannot be read, or is past a limit.
+    """
 
     __slots__ = ("blocks", "config", "frame_size", "interval_ns", "notice_mask", "raw", "remark")
 
     def __init__(self, raw: bytes) -> None:
         config = decode_config(raw, MAX_PMUS, MAX_CHANNELS)
-        self.raw, self.config = raw, replace(config, pmus=tuple(map(_checked, config.pmus)))
+        self.raw = raw
+        self.config = replace(config, pmus=tuple(map(_checked, config.pmus)))
         self.remark = unapplied_factors(config)
         edges = list(accumulate((block_struct(pmu).size for pmu in config.pmus), initial=wire.BODY_START))
         self.blocks = list(pairwise(edges))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118 import wire
 from pmud.pdc.consumer import FrameConsumer
@@ -17,6 +18,8 @@ _MAX_HELD_BYTES = 64 << 20
 
 
 class Origin(NamedTuple):
+    """Where a stream comes from."""
+
     host: str
     port: int
     flow: Hashable = None
@@ -35,12 +38,16 @@ class _Port:
 
 
 class Listener:
-    """`consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the longest silent goes."""
+    """Sorts unasked frames by their sender and IDCODE.
+
+    `consumer_for` is called once for each sender and IDCODE. Beyond `most_streams`, the longest silent goes.
+    """
 
     def __init__(
         self, consumer_for: Callable[[Origin, int], FrameConsumer], wants_cfg3: bool, most_streams: int
     ) -> None:
-        self._consumer_for, self._most_streams = consumer_for, most_streams
+        self._consumer_for = consumer_for
+        self._most_streams = most_streams
         self._wanted_kind = wire.CFG3 if wants_cfg3 else wire.CFG2
         self._ports: dict[tuple[Origin, int], _Port] = {}
 
@@ -52,7 +59,9 @@ class Listener:
     def held_bytes(self) -> int:
         return sum(port.intake.matcher.held_bytes for port in self._ports.values())
 
-    def receive(self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: int, faults: FrameConsumer) -> None:
+    def receive(
+        self, datagram: bytes, origin: Origin, idcode: int | None, now_ns: MonotonicNs, faults: FrameConsumer
+    ) -> None:
         """With an `idcode`, only that stream is taken. `faults` hears of the damage."""
         port = self._ports.get((origin, int.from_bytes(datagram[4:6])))
         if port and port.intake.matcher.take_if_next(datagram, now_ns):
@@ -65,8 +74,9 @@ class Listener:
         splitter.discard()
         report_damage(splitter, faults)
 
-    def take(self, frame: bytes, origin: Origin, now_ns: int) -> None:
-        kind, key = frame[1] >> 4, (origin, int.from_bytes(frame[4:6]))
+    def take(self, frame: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
+        kind = frame[1] >> 4
+        key = (origin, int.from_bytes(frame[4:6]))
         if kind not in (wire.DATA, wire.CFG2, wire.CFG3):
             return
         port = self._ports.get(key) or self._add(key)
@@ -76,7 +86,9 @@ class Listener:
             if not (port.config or port.config_from):
                 self._borrow_config(key, port, now_ns)
         else:
-            port.config_ns, port.config, port.config_from = port.config_ns if port.config else now_ns, frame, None
+            port.config_ns = port.config_ns if port.config else now_ns
+            port.config = frame
+            port.config_from = None
             for borrower in self._ports.values() if not port.has_data else ():
                 if borrower.config_from is port:
                     borrower.intake.take(frame, now_ns)
@@ -88,7 +100,7 @@ class Listener:
         port = self._ports[key] = _Port(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
         return port
 
-    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: int) -> None:
+    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: MonotonicNs) -> None:
         """A device may send its data from another port than its configuration."""
         lenders = [
             other
@@ -101,7 +113,7 @@ class Listener:
                 port.config_from = lender
                 port.intake.take(lender.config, now_ns)
 
-    def expire(self, now_ns: int) -> None:
+    def expire(self, now_ns: MonotonicNs) -> None:
         """Call this about once a second."""
         is_full = self.held_bytes > _MAX_HELD_BYTES
         for matcher in [port.intake.matcher for port in self._ports.values()]:
@@ -110,9 +122,9 @@ class Listener:
             elif matcher.held_bytes:
                 matcher.expire(now_ns)
 
-    def finish(self, now_ns: int) -> None:
+    def finish(self, now_ns: MonotonicNs) -> None:
         """No more frames will come."""
         for key, port in self._ports.items():
             if port.has_data and not (port.config or port.config_from):
-                self._borrow_config(key, port, now_ns + _CONFIG_ONLY_NS)
+                self._borrow_config(key, port, MonotonicNs(now_ns + _CONFIG_ONLY_NS))
             port.intake.matcher.finish(now_ns)

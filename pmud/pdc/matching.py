@@ -14,6 +14,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.c37118 import FrameError, wire
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
@@ -24,7 +25,8 @@ HELD_NS = 65 * NS
 MAX_HELD_BYTES = 8 << 20
 _MAX_RUNS = 64
 # A stamp is SOC, the quality byte and FRACSEC as one integer, with the quality cleared.
-_STAMP_MASK, _STAMP_SECOND = 0xFFFFFFFF00FFFFFF, 1 << 32
+_STAMP_MASK = 0xFFFFFFFF00FFFFFF
+_STAMP_SECOND = 1 << 32
 # A frame that is further behind the newest than this is not late. Its device's clock has gone back.
 _LATE_S = 10
 # On UDP, a configuration frame and a data frame may pass one another by this much.
@@ -49,7 +51,7 @@ class _Run:
     """Nothing but a pause parts it from the run before."""
     config: DeviceConfig | None = None
     is_lost: bool = False
-    held: list[tuple[bytes, int]] = field(default_factory=list)
+    held: list[tuple[bytes, MonotonicNs]] = field(default_factory=list)
     strays: "_Run | None" = None
     """Late frames that may belong to this run or an earlier one. They are read only if the layout is unchanged."""
 
@@ -65,7 +67,7 @@ class _Change:
     """A new configuration. Only the frames that follow it show where it begins."""
 
     config: DeviceConfig
-    arrival_ns: int
+    arrival_ns: MonotonicNs
     may_describe_notice: bool
     """If a notice is being held, whether this could be its configuration, as from a sender of the 2005 edition."""
     is_announcement: bool
@@ -83,7 +85,9 @@ class _Moment(NamedTuple):
 
 
 class ConfigMatcher:
-    """`gap_s` is the longest pause across which the layout is trusted. It is None if frames cannot be lost or passed,
+    """Gives each data frame the configuration that describes it.
+
+    `gap_s` is the longest pause across which the layout is trusted. It is None if frames cannot be lost or passed,
     as on one TCP connection.
     """
 
@@ -95,7 +99,8 @@ class ConfigMatcher:
     def __init__(self, consumer: FrameConsumer, gap_s: int | None) -> None:
         self.config: DeviceConfig | None = None
         self.matched = self.held_bytes = self.configs = 0
-        self._consumer, self._gap_s = consumer, gap_s
+        self._consumer = consumer
+        self._gap_s = gap_s
         self._runs: list[_Run] = []
         self._run: _Run | None = None  # the one that the next frame may continue
         self._change: _Change | None = None
@@ -112,7 +117,7 @@ class ConfigMatcher:
             return run.config is None and self._change is None
         return self._confirmed_ns is None
 
-    def note_request(self, now_ns: int) -> None:
+    def note_request(self, now_ns: MonotonicNs) -> None:
         self._requests.append(_Moment(self._run, now_ns, self.matched))
         self._is_ever_asked = True
 
@@ -128,14 +133,14 @@ class ConfigMatcher:
         """The connection on which they would be answered has gone."""
         self._requests.clear()
 
-    def take_config(self, raw: bytes, now_ns: int) -> None:
+    def take_config(self, raw: bytes, now_ns: MonotonicNs) -> None:
         """It raises FrameError if the frame cannot be used."""
         try:
             self._take_config(raw, now_ns)
         finally:
             self._tell_held()
 
-    def _take_config(self, raw: bytes, now_ns: int) -> None:
+    def _take_config(self, raw: bytes, now_ns: MonotonicNs) -> None:
         self.configs += 1
         while self._requests and now_ns - self._requests[0].time_ns > _LATE_S * NS:
             self._requests.popleft()
@@ -147,7 +152,8 @@ class ConfigMatcher:
         if newest and replaced and replaced.is_repeated_by(raw) and _is_made_before(raw, _stamp(newest.raw)):
             return
         if self.config and self.config.is_repeated_by(raw):
-            self._change, self._confirmed_ns = None, now_ns
+            self._change = None
+            self._confirmed_ns = now_ns
             self._confirm(self.config, asked_in, raw)
             self._note_proof(self.config, request, now_ns)
         elif not (self._change and self._change.config.is_repeated_by(raw)):
@@ -156,7 +162,7 @@ class ConfigMatcher:
             if self._run is None:
                 self._adopt(self._change, None)
 
-    def _note_proof(self, config: DeviceConfig, request: _Moment | None, now_ns: int) -> None:
+    def _note_proof(self, config: DeviceConfig, request: _Moment | None, now_ns: MonotonicNs) -> None:
         """The configuration was made after its request. One that came unasked may have been passed by some frames."""
         overtaking = _OVERTAKING_NS // config.interval_ns if self._gap_s is not None else 0
         moment = request or _Moment(None, now_ns - _OVERTAKING_NS, self.matched - overtaking)
@@ -197,7 +203,7 @@ class ConfigMatcher:
             if run is asked_in:
                 break
 
-    def take_if_next(self, data: bytes, now_ns: int) -> bool:
+    def take_if_next(self, data: bytes, now_ns: MonotonicNs) -> bool:
         """The usual read is one intact frame that continues its run. False for any other, which is then not taken."""
         run = self._run
         if run is None or run.config is None or data[:6] != run.head or len(data) != run.size or self._change:
@@ -205,12 +211,13 @@ class ConfigMatcher:
         stamp = int.from_bytes(data[6:14]) & _STAMP_MASK
         if not 0 <= stamp - run.last <= _STAMP_SECOND or crc_hqx(data, 0xFFFF) or not run.is_like(data):
             return False
-        run.last, self._confirmed_ns = stamp, None
+        run.last = stamp
+        self._confirmed_ns = None
         self.matched += 1
         self._consumer.on_frame(run.config, data, now_ns)
         return True
 
-    def take_data(self, frame: bytes, now_ns: int) -> None:
+    def take_data(self, frame: bytes, now_ns: MonotonicNs) -> None:
         """An intact data frame of this stream."""
         run = self._place(frame, _stamp(frame), now_ns)
         self._confirmed_ns = None
@@ -234,7 +241,7 @@ class ConfigMatcher:
                 for frame, arrival_ns in run.held + (run.strays.held if run.strays else []):
                     self._consumer.on_held(frame, arrival_ns)
 
-    def _place(self, frame: bytes, stamp: int, now_ns: int) -> _Run | None:
+    def _place(self, frame: bytes, stamp: int, now_ns: MonotonicNs) -> _Run | None:
         """The frame's run, or None if it could belong to two."""
         run = self._run
         # A device that has just sent a new configuration may have restarted with another time.
@@ -253,9 +260,12 @@ class ConfigMatcher:
         if run and is_like and self._may_be_overtaken(run, stamp, now_ns):
             return None
         if run and is_like and not self._is_gap(abs(stamp - run.last) / _STAMP_SECOND):
-            run.first, run.last, is_new = min(run.first, stamp), stamp, False
+            run.first = min(run.first, stamp)
+            run.last = stamp
+            is_new = False
         else:
-            run, is_new = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs)), True
+            run = self._begin(frame, stamp, follows_gap=is_like and bool(run or not self._runs))
+            is_new = True
         if change := self._change:
             return self._follow_change(change, run, is_new, frame, now_ns)
         is_fresh = self._confirmed_ns is not None and not self._is_stale(now_ns - self._confirmed_ns)
@@ -263,7 +273,7 @@ class ConfigMatcher:
             self._describe(run, self.config, frame)
         return run
 
-    def _may_be_overtaken(self, run: _Run, stamp: int, now_ns: int) -> bool:
+    def _may_be_overtaken(self, run: _Run, stamp: int, now_ns: MonotonicNs) -> bool:
         """Whether a frame that comes after a new configuration, with no sign of a change, may have been sent first."""
         change = self._change
         if not (change and run.config and run.fits(change.config)) or run.notices or self._gap_s is None:
@@ -296,7 +306,7 @@ class ConfigMatcher:
             self._lose(self._runs.pop(0))
         return run
 
-    def _follow_change(self, change: _Change, run: _Run, is_new: bool, frame: bytes, now_ns: int) -> _Run:
+    def _follow_change(self, change: _Change, run: _Run, is_new: bool, frame: bytes, now_ns: MonotonicNs) -> _Run:
         """Decide whether the new configuration begins with this frame's run. Gives the frame's run."""
         waited_ns = now_ns - change.arrival_ns
         if not run.fits(change.config):
@@ -309,7 +319,8 @@ class ConfigMatcher:
             return run
         if run.config:
             # The old layout was in force during this run, so any notice in it comes before the change.
-            change.may_describe_notice, change.follows_known_frames = False, True
+            change.may_describe_notice = False
+            change.follows_known_frames = True
             if not (change.is_announcement or (run.notices and not self._is_ever_asked)):
                 self._doubt(run.config, run.config.places_changed_in(change.config))
             run.last = max(run.first, run.last - 1)  # this frame is no longer part of it
@@ -323,7 +334,8 @@ class ConfigMatcher:
 
     def _adopt(self, change: _Change, first: _Run | None, frame: bytes = b"") -> None:
         """Take up a new configuration from the run `first` on, and settle the runs that were held before that."""
-        old, new = self.config, change.config
+        old = self.config
+        new = change.config
         # A sender of the 2011 edition sends the new configuration unasked, just before the bit falls.
         ends_notice = first and not (first.held or first.notices or change.may_describe_notice)
         for run in self._runs:
@@ -341,7 +353,10 @@ class ConfigMatcher:
         if old and first and first.fits(old) and old.notice_mask != new.notice_mask and not change.is_announcement:
             # Blocks have moved, so what seemed to be a notice may have been some value that was read as a STAT.
             self._doubt(old, old.places_changed_in(new))
-        self.config, self._superseded, self._change, self._confirmed_ns = new, old, None, change.arrival_ns
+        self.config = new
+        self._superseded = old
+        self._change = None
+        self._confirmed_ns = change.arrival_ns
         self._proven = _Moment(None, change.arrival_ns, self.matched)
         self._consumer.on_config(new)
         if first:
@@ -351,9 +366,12 @@ class ConfigMatcher:
         newest = newest or (run.held[-1][0] if run.held else b"")
         if newest and run.mask and run.mask != config.notice_mask:
             # Only now can every PMU's change bit be found. If one has moved, the frames before that are in doubt.
-            run.mask, run.notices = config.notice_mask, int.from_bytes(newest) & config.notice_mask
+            run.mask = config.notice_mask
+            run.notices = int.from_bytes(newest) & config.notice_mask
             self._drop(run, max((k for k, (frame, _) in enumerate(run.held, 1) if not run.is_like(frame)), default=0))
-        held, run.held, run.config = run.held, [], config
+        held = run.held
+        run.held = []
+        run.config = config
         self.held_bytes -= len(held) * (run.size + _OVERHEAD_BYTES)
         self.matched += len(held)
         self._has_settled |= bool(held)
@@ -379,7 +397,7 @@ class ConfigMatcher:
         else:
             self._consumer.on_early_frames(frames)
 
-    def expire(self, now_ns: int) -> None:
+    def expire(self, now_ns: MonotonicNs) -> None:
         """Give up on frames that have waited too long. After a mere pause, the old layout is then trusted again."""
         for before, run in zip([None, *self._runs], self._runs, strict=False):
             if not (count := sum(now_ns - arrival_ns > HELD_NS for _, arrival_ns in run.held)):
@@ -391,13 +409,13 @@ class ConfigMatcher:
                 self._drop(run, count)
         self._tell_held()
 
-    def finish(self, now_ns: int) -> None:
+    def finish(self, now_ns: MonotonicNs) -> None:
         """No more frames will come."""
         if self._change:
             run = self._run
             is_clear = run and run.config is None and not run.notices and run.fits(self._change.config)
             self._adopt(self._change, run if is_clear else None)
-        self.expire(now_ns + 2 * HELD_NS)
+        self.expire(MonotonicNs(now_ns + 2 * HELD_NS))
 
 
 def _stamp(frame: bytes) -> int:

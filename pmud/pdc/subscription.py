@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import Command, CommandFrame, Stamp, encode, wire
 from pmud.pdc.consumer import FrameConsumer
@@ -21,7 +22,9 @@ _FLOWING_NS = NS // 2
 _GAP_S = 1
 
 
-class Terms(NamedTuple):
+class SubscriptionSettings(NamedTuple):
+    """What is asked of a device, and how long its answer may take."""
+
     idcode: int
     wants_cfg3: bool
     transport: str
@@ -35,7 +38,9 @@ class SilenceError(RunError):
 
 
 class Subscription:
-    """It outlives its connections, so that frames which are held back can still be read after a new one.
+    """The client's side of one device's stream.
+
+    It outlives its connections, so that frames which are held back can still be read after a new one.
 
     A device may have one switch for a UDP stream that several PDCs share. So data is only ever turned off if it comes
     on the connection itself.
@@ -64,8 +69,9 @@ class Subscription:
         "terms",
     )  # fmt: skip
 
-    def __init__(self, terms: Terms, consumer: FrameConsumer) -> None:
-        self.terms, self._consumer = terms, consumer
+    def __init__(self, terms: SubscriptionSettings, consumer: FrameConsumer) -> None:
+        self.terms = terms
+        self._consumer = consumer
         self._request = Command.SEND_CFG3 if terms.wants_cfg3 else Command.SEND_CFG2
         self._intake = FrameIntake(
             consumer,
@@ -75,35 +81,38 @@ class Subscription:
         )
         self.matcher = self._intake.matcher
         self._beside_ns = LONG_AGO
-        self.begin(0)
+        self.begin(MonotonicNs(0))
 
-    def begin(self, now_ns: int) -> None:
+    def begin(self, now_ns: MonotonicNs) -> None:
         """A new connection is open."""
         if self.has_data_beside(now_ns):
             self.matcher.forget_requests()
         else:
             self.matcher.restart()
-        self._splitter, self._data_splitter = device_splitter(), device_splitter()
+        self._splitter = device_splitter()
+        self._data_splitter = device_splitter()
         self._may_stop = self._must_start = True
         self._has_config = self._has_own_data = False
         self._began_ns = self._check_ns = now_ns
         self._sent_ns = self._requested_ns = LONG_AGO
-        self._data_ns, self._bytes = now_ns, 0
+        self._data_ns = now_ns
+        self._bytes = 0
         self._matched = self._matched_before = self.matcher.matched
 
-    def has_data_beside(self, now_ns: int) -> bool:
+    def has_data_beside(self, now_ns: MonotonicNs) -> bool:
         """Whether data is coming on the UDP port, which needs no connection."""
         return now_ns - self._beside_ns < _FLOWING_NS + (self.matcher.config.interval_ns if self.matcher.config else 0)
 
-    def _note_data(self, is_beside: bool, now_ns: int) -> None:
+    def _note_data(self, is_beside: bool, now_ns: MonotonicNs) -> None:
         if is_beside:
             self._beside_ns = now_ns
         else:
             self._has_own_data = True
 
-    def receive(self, data: bytes, now_ns: int, is_beside: bool = False) -> bool:
+    def receive(self, data: bytes, now_ns: MonotonicNs, is_beside: bool = False) -> bool:
         """Bytes from the connection, or from the UDP port beside it. True if `speak` should be called now."""
-        splitter, matcher = self._data_splitter if is_beside else self._splitter, self.matcher
+        splitter = self._data_splitter if is_beside else self._splitter
+        matcher = self.matcher
         self._bytes += len(data)
         if not splitter.waiting and matcher.take_if_next(data, now_ns):
             if is_beside or not self._has_own_data:
@@ -125,13 +134,15 @@ class Subscription:
             self._requested_ns = LONG_AGO  # a further request need not wait
         return self._requested_ns == LONG_AGO if matcher.wants_config else not self._has_config
 
-    def speak(self, now_ns: int, utc_s: int) -> tuple[bytes, int]:
+    def speak(self, now_ns: MonotonicNs, utc_s: int) -> tuple[bytes, int]:
         """The command to send now, if any, and when to call again. It raises SilenceError if the device is silent."""
         matcher = self.matcher
         matcher.expire(now_ns)
         is_first_config = not self._has_config and not matcher.wants_config
         if is_first_config or matcher.matched > self._matched:
-            self._has_config, self._matched, self._data_ns = True, matcher.matched, now_ns
+            self._has_config = True
+            self._matched = matcher.matched
+            self._data_ns = now_ns
         interval_ns = matcher.config.interval_ns if matcher.config and self._has_config else 0
         silent_from_ns = self._data_ns + round(self.terms.timeout_s * NS) + interval_ns
         if now_ns >= silent_from_ns:
@@ -144,11 +155,11 @@ class Subscription:
         self._must_start &= command is not Command.DATA_ON
         if command is self._request:
             self._requested_ns = now_ns
-            self._check_ns = now_ns + _CHECK_LAYOUT_NS
+            self._check_ns = MonotonicNs(now_ns + _CHECK_LAYOUT_NS)
             matcher.note_request(now_ns)
         return self._frame(command, utc_s), now_ns + _PAUSE_NS
 
-    def _next_command(self, now_ns: int) -> tuple[Command, int]:
+    def _next_command(self, now_ns: MonotonicNs) -> tuple[Command, int]:
         earliest_ns = self._sent_ns + _PAUSE_NS
         if self._may_stop and self._has_own_data and now_ns - self._began_ns >= _UNANSWERED_NS:
             return Command.DATA_OFF, earliest_ns
@@ -186,7 +197,9 @@ class Subscription:
             return f"the device sent its configuration, but no data {waited}. If it sends data by UDP, {advice}."
         if self._bytes:
             return f"{self._bytes} bytes came {waited}, but no readable configuration. Is this a C37.118 device?"
-        advice = " Give --idcode." * self.terms.is_by_hand + " Older devices have no CFG-3." * self.terms.wants_cfg3
+        advice = (" Give --idcode." if self.terms.is_by_hand else "") + (
+            " Older devices have no CFG-3." if self.terms.wants_cfg3 else ""
+        )
         if self.terms.transport == "udp":
             setting = "--data-on" if self.terms.is_by_hand else "listen"
             advice += f" If it answers at a preset port, give that as {setting}."

@@ -17,6 +17,8 @@ _PATIENCE_S = 0.05
 
 
 class Carrier(Protocol):
+    """A socket or a port that takes a simulated ADC's packets."""
+
     def send(self, packet: bytes) -> None: ...
 
     def close(self) -> None: ...
@@ -51,7 +53,8 @@ class Terminal:
         if link.exists() and not (link.is_symlink() and str(link.readlink()).startswith("/dev/pts/")):
             raise InputError(f"{link}: exists already; name a new path for the pseudo-terminal")
         self._master, self._slave = os.openpty()
-        self._link, self._is_heard = link, True
+        self._link = link
+        self._is_heard = True
         tty.setraw(self._slave)
         os.set_blocking(self._master, False)
         try:

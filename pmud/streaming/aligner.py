@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Generic
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.streaming.gathering import Gathering, Report
 from pmud.streaming.pacing import BRIDGED_AHEAD_S, Pacer
@@ -15,7 +16,10 @@ _SELECTION_INTERVAL_NS = NS // 10
 
 
 class Aligner(Generic[Report]):
-    """Times are on the monotonic clock. `emit` gets a frame's number, its reports, and when its instant was."""
+    """Gathers the stations' reports of each instant, and says when their frame leaves.
+
+    Times are on the monotonic clock. `emit` gets a frame's number, its reports, and when its instant was.
+    """
 
     def __init__(
         self,
@@ -26,9 +30,11 @@ class Aligner(Generic[Report]):
         wait_ns: int,
         host: HostClock,
         emit: Callable[[int, list[Report | None], int | None], None],
-        on_jump: Callable[[float, int], None],
+        on_jump: Callable[[float, MonotonicNs], None],
     ) -> None:
-        self._members, self._emit, self._on_jump = members, emit, on_jump
+        self._members = members
+        self._emit = emit
+        self._on_jump = on_jump
         self.time_source = TimeSourceSelection(host)
         self._pacer = Pacer(rate, delay_ns, wait_ns)
         # A device may report an instant before the local PMUs' windows around it have ended.
@@ -49,9 +55,13 @@ class Aligner(Generic[Report]):
         if self._pacer.rate == other._pacer.rate:
             self._gathering.continue_from(other._gathering, places)
 
-    def offer(self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: int) -> None:
+    def offer(
+        self, member: int, index: int, report: Report, origin_ns: int, block_ns: int, now_ns: MonotonicNs
+    ) -> None:
         """`origin_ns` is when the report's instant was, estimated from its samples' arrival."""
-        clock_status, time_source, pacer = self._members[member], self.time_source, self._pacer
+        clock_status = self._members[member]
+        time_source = self.time_source
+        pacer = self._pacer
         if index > pacer.newest or index < pacer.next or clock_status.offset_ns != self._offsets_ns[member]:
             if not self._admits(clock_status, index, now_ns):
                 self._offsets_ns[member] = None
@@ -67,8 +77,9 @@ class Aligner(Generic[Report]):
             if self._is_last[member]:
                 self._emit_complete(now_ns)
 
-    def _admits(self, clock_status: ClockStatus, index: int, now_ns: int) -> bool:
-        time_source, pacer = self.time_source, self._pacer
+    def _admits(self, clock_status: ClockStatus, index: int, now_ns: MonotonicNs) -> bool:
+        time_source = self.time_source
+        pacer = self._pacer
         if (
             time_source.agrees(clock_status) != (clock_status in time_source.in_step)
             or index - pacer.next > self._horizon
@@ -80,7 +91,7 @@ class Aligner(Generic[Report]):
         """Drop a member's waiting reports."""
         self._gathering.discard(member)
 
-    def tick(self, now_ns: int) -> None:
+    def tick(self, now_ns: MonotonicNs) -> None:
         """Send the frames whose wait is over."""
         if now_ns - self._selected_ns >= _SELECTION_INTERVAL_NS:
             self._select_time_source(now_ns)
@@ -88,8 +99,10 @@ class Aligner(Generic[Report]):
             self._emit_next(now_ns)
         self._emit_complete(now_ns)
 
-    def _select_time_source(self, now_ns: int) -> None:
-        time_source, pacer, before_ns = self.time_source, self._pacer, self.time_source.offset_ns
+    def _select_time_source(self, now_ns: MonotonicNs) -> None:
+        time_source = self.time_source
+        pacer = self._pacer
+        before_ns = self.time_source.offset_ns
         time_source.select(self._members, now_ns)
         self._selected_ns = now_ns
         has_moved = abs(time_source.offset_ns - before_ns) >= SAME_TIME_NS
@@ -103,12 +116,13 @@ class Aligner(Generic[Report]):
         if jump:
             self._on_jump(jump / pacer.rate, now_ns)
 
-    def _emit_complete(self, now_ns: int) -> None:
-        pacer, gathering = self._pacer, self._gathering
+    def _emit_complete(self, now_ns: MonotonicNs) -> None:
+        pacer = self._pacer
+        gathering = self._gathering
         # A station whose clock runs ahead must not make frames leave before the others can report.
         while not gathering.is_awaited(pacer.next) and (pacer.has_come(now_ns) or gathering.is_whole(pacer.next)):
             self._emit_next(now_ns)
 
-    def _emit_next(self, now_ns: int) -> None:
+    def _emit_next(self, now_ns: MonotonicNs) -> None:
         index = self._pacer.advance(now_ns)
         self._emit(index, *self._gathering.take(index))

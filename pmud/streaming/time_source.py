@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS
 from pmud.timing.host import HostClock
 from pmud.timing.state import ClockStatus, Trust
@@ -10,7 +11,8 @@ from pmud.timing.thresholds import THRESHOLDS
 
 SAME_TIME_NS = THRESHOLDS.same_time_ns
 # A station that has gone silent counts for less. So one live station outweighs one such, but not two.
-_LIVE_WEIGHT, _SILENT_WEIGHT = 3, 2
+_LIVE_WEIGHT = 3
+_SILENT_WEIGHT = 2
 # Another time must be the best for this long before it is selected, so that stations which start together all count.
 _SWITCH_NS = NS // 4
 
@@ -54,24 +56,26 @@ class TimeSourceSelection:
     def is_wrong(self) -> bool:
         return self._leaders_trust is Trust.WRONG and not self.follows_host
 
-    def select(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
+    def select(self, clocks: Sequence[ClockStatus], now_ns: MonotonicNs) -> None:
         heard = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         usable = [each for each in clocks if each.trust is not Trust.WRONG] or clocks
         self._select_among(usable, now_ns)
         self.in_step |= {each for each in heard if each.trust is Trust.WRONG and self.agrees(each)}
 
-    def _select_among(self, clocks: Sequence[ClockStatus], now_ns: int) -> None:
+    def _select_among(self, clocks: Sequence[ClockStatus], now_ns: MonotonicNs) -> None:
         live = [each for each in clocks if now_ns - each.updated_ns < THRESHOLDS.live_ns]
         if not live:
             self.follows_host |= self._host.is_reference
             if self.follows_host:
-                self.offset_ns, self.in_step = self._host.offset_ns, set()
+                self.offset_ns = self._host.offset_ns
+                self.in_step = set()
             return
         silent = [each for each in clocks if each in self.in_step and now_ns - each.updated_ns >= THRESHOLDS.live_ns]
         candidates = [_Candidate(each, each.offset_ns, _LIVE_WEIGHT) for each in live]
         candidates += [_Candidate(each, self.offset_ns, _SILENT_WEIGHT) for each in silent]
         groups = self._group_by_time(candidates)
-        present, best = groups[0], max(filter(None, groups), key=self._rank)
+        present = groups[0]
+        best = max(filter(None, groups), key=self._rank)
         have_moved_together = not present and all(each.clock in self.in_step for each in best)
         if best is present or have_moved_together or (self.is_wrong and live[0].trust is not Trust.WRONG):
             self._follow(best)
@@ -111,4 +115,5 @@ class TimeSourceSelection:
         self.offset_ns = min(offsets_ns, key=lambda offset_ns: abs(offset_ns - near_ns))
         self.in_step = {each.clock for each in group}
         self._leaders = {each.clock for each in leaders}
-        self.follows_host, self._outweighed_since_ns = False, None
+        self.follows_host = False
+        self._outweighed_since_ns = None

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 from pmud.timing.thresholds import THRESHOLDS
 
@@ -21,7 +22,7 @@ class _LateRun:
     earlier_least_lag_ns: int | None = None
     """That of the span before."""
 
-    def has_settled(self, lag_ns: int, arrival_ns: int) -> bool:
+    def has_settled(self, lag_ns: int, arrival_ns: MonotonicNs) -> bool:
         """Take one more late block. True if two whole spans show that the lag has stopped shrinking."""
         if arrival_ns < self.span_ends_ns:
             self.least_lag_ns = min(self.least_lag_ns, lag_ns)
@@ -29,13 +30,17 @@ class _LateRun:
         earlier_ns = self.earlier_least_lag_ns
         if earlier_ns is not None and abs(self.least_lag_ns - earlier_ns) <= THRESHOLDS.steady_delay_ns:
             return True
-        self.earlier_least_lag_ns, self.least_lag_ns = self.least_lag_ns, lag_ns
+        self.earlier_least_lag_ns = self.least_lag_ns
+        self.least_lag_ns = lag_ns
         self.span_ends_ns = arrival_ns + THRESHOLDS.delay_span_ns
         return False
 
 
 class Arrivals:
-    """`on_dropped` gets the number of held blocks that turned out to be unusable."""
+    """Follows how long after their time a source's blocks arrive.
+
+    `on_dropped` gets the number of held blocks that turned out to be unusable.
+    """
 
     __slots__ = (
         "_end_ns", "_held", "_is_late_after_gap", "_late_run", "_on_dropped", "_skipped_ns", "_tolerance_ns", "jumps",
@@ -47,7 +52,8 @@ class Arrivals:
         """The lag of the quickest blocks."""
         self.jumps = 0
         """How often the timestamps moved while the arrivals did not move with them."""
-        self._tolerance_ns, self._on_dropped = tolerance_ns, on_dropped
+        self._tolerance_ns = tolerance_ns
+        self._on_dropped = on_dropped
         self._held: deque[SampleBlock] = deque()
         self._late_run: _LateRun | None = None
         self._end_ns: int | None = None
@@ -60,9 +66,10 @@ class Arrivals:
 
     def skip_to(self, end_ns: int) -> None:
         """The blocks up to here came on time and without a gap, but were not pushed."""
-        self._skipped_ns, self._end_ns = end_ns - (self._end_ns or end_ns), end_ns
+        self._skipped_ns = end_ns - (self._end_ns or end_ns)
+        self._end_ns = end_ns
 
-    def push(self, block: SampleBlock, arrival_ns: int, may_hold: bool) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs, may_hold: bool) -> list[SampleBlock]:
         """The blocks that `lag_ns` now accounts for. Without `may_hold`, a late one is given too."""
         end_ns = block.end_ns
         lag_ns = arrival_ns - end_ns
@@ -78,13 +85,15 @@ class Arrivals:
                 # After a gap, a late block could be joined to samples that it does not follow.
                 return self._hold(block) if may_hold or self._is_late_after_gap else [block]
             self._settle_at(self._late_run.least_lag_ns)
-        drift_ns, self._skipped_ns = (end_ns - block.start_ns + self._skipped_ns) // THRESHOLDS.drift_parts, 0
+        drift_ns = (end_ns - block.start_ns + self._skipped_ns) // THRESHOLDS.drift_parts
+        self._skipped_ns = 0
         self.lag_ns = min(lag_ns, self.lag_ns + drift_ns)
         if self._late_run is None:
             return [block]
         caught_up = [*self._held, block]
         self._held.clear()
-        self._late_run, self._is_late_after_gap = None, False
+        self._late_run = None
+        self._is_late_after_gap = False
         return caught_up
 
     def _cross_gap(self, gap_ns: int, lag_ns: int) -> None:
@@ -93,13 +102,16 @@ class Arrivals:
         if gap_ns < 0:
             self.lag_ns -= gap_ns
         self.jumps += gap_ns < 0 or lag_ns < self.lag_ns - THRESHOLDS.jitter_ns
-        self._late_run, self._is_late_after_gap = None, lag_ns > self.lag_ns + self._tolerance_ns
+        self._late_run = None
+        self._is_late_after_gap = lag_ns > self.lag_ns + self._tolerance_ns
 
     def _settle_at(self, lag_ns: int) -> None:
         """The blocks have not caught up. If that began at a gap, the timestamps jumped there."""
         self._drop_held()
-        self.lag_ns, self.jumps = lag_ns, self.jumps + self._is_late_after_gap
-        self._late_run, self._is_late_after_gap = None, False
+        self.lag_ns = lag_ns
+        self.jumps = self.jumps + self._is_late_after_gap
+        self._late_run = None
+        self._is_late_after_gap = False
 
     def _hold(self, block: SampleBlock) -> list[SampleBlock]:
         self._held.append(block)

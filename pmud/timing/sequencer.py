@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import LONG_AGO, NS, SampleBlock, continuity_ns
 from pmud.timing.thresholds import THRESHOLDS
 
@@ -27,11 +28,14 @@ def _is_same_rate(rate_hz: float, other_hz: float) -> bool:
 
 
 def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
-    return abs(block.start_ns - end_ns) <= continuity_ns(rate_hz) and _is_same_rate(block.rate_hz, rate_hz)
+    return block.continues(end_ns, rate_hz) and _is_same_rate(block.rate_hz, rate_hz)
 
 
 class Sequencer:
-    """`on_loss` gets a cause and a number of packets. `on_jump` gets a description. Arrivals are on a steady clock."""
+    """Puts a source's blocks in order.
+
+    `on_loss` gets a cause and a number of packets. `on_jump` gets a description. Arrivals are on a steady clock.
+    """
 
     __slots__ = (
         "_advanced_ns", "_held", "_on_jump", "_on_loss", "_rate_hz", "_slipped_ahead_to_ns", "_unbroken_since_ns",
@@ -39,7 +43,8 @@ class Sequencer:
     )  # fmt: skip
 
     def __init__(self, on_loss: Callable[[str, int], None], on_jump: Callable[[str], None]) -> None:
-        self._on_loss, self._on_jump = on_loss, on_jump
+        self._on_loss = on_loss
+        self._on_jump = on_jump
         self.end_ns = 0
         """Where the next block should start, or 0 before the first."""
         self._rate_hz = 0.0
@@ -51,16 +56,19 @@ class Sequencer:
     def held(self) -> list[SampleBlock]:
         return [each.block for each in self._held]
 
-    def has_paused(self, now_ns: int) -> bool:
+    def has_paused(self, now_ns: MonotonicNs) -> bool:
         return now_ns - self._advanced_ns >= THRESHOLDS.pause_ns
 
     def forget(self) -> None:
-        self.end_ns, self._rate_hz, self._held = 0, 0.0, []
+        self.end_ns = 0
+        self._rate_hz = 0.0
+        self._held = []
 
-    def takes_at_once(self, block: SampleBlock, arrival_ns: int) -> bool:
+    def takes_at_once(self, block: SampleBlock, arrival_ns: MonotonicNs) -> bool:
         """Take the block if it is exactly the next one and none is held."""
-        if -2 < block.start_ns - self.end_ns < 2 and block.rate_hz == self._rate_hz and not self._held:
-            self.end_ns, self._advanced_ns = block.end_ns, arrival_ns
+        if block.follows_exactly(self.end_ns) and block.rate_hz == self._rate_hz and not self._held:
+            self.end_ns = block.end_ns
+            self._advanced_ns = arrival_ns
             return True
         return False
 
@@ -82,13 +90,14 @@ class Sequencer:
                 self._slipped_ahead_to_ns = first.start_ns if slip_ns > 0 else 0
                 return
 
-    def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """The blocks that can now go on, in order."""
         if self.takes_at_once(block, arrival_ns):
             return [block]
         lag_ns = arrival_ns - block.end_ns
         if self._continues(block):
-            self.end_ns, self._rate_hz = block.end_ns, block.rate_hz
+            self.end_ns = block.end_ns
+            self._rate_hz = block.rate_hz
             released = [block, *self._release_followers(block, lag_ns)] if self._held else [block]
         elif self._held and self._continues(self._held[-1].block):  # the second has slipped to the held block
             released = self._release_followers(block, lag_ns) + self.push(block, arrival_ns)
@@ -126,7 +135,8 @@ class Sequencer:
 
     def _follow_run(self, place: int, lag_ns: int) -> list[SampleBlock]:
         """Move the timeline to the run of held blocks that begins at this place."""
-        earlier, self._held = self._held[:place], self._held[place:]
+        earlier = self._held[:place]
+        self._held = self._held[place:]
         first = self._held[0].block
         # Earlier blocks that lie inside the gap are counted with it. Any others have a wrong timestamp.
         if wild := sum(not self.end_ns < held.block.start_ns < first.start_ns for held in earlier):
@@ -148,13 +158,16 @@ class Sequencer:
 
     def _release_followers(self, last: SampleBlock, lag_ns: int) -> list[SampleBlock]:
         """The held blocks that now continue the timeline. `lag_ns` is that of the block that has just come."""
-        released, kept = [], []
+        released = []
+        kept = []
         for held in sorted(self._held, key=lambda held: held.block.start_ns):
-            block, ahead_ns = held.block, held.block.start_ns - self.end_ns
+            block = held.block
+            ahead_ns = held.block.start_ns - self.end_ns
             # If the held block came much earlier than the new one, by their timestamps, one of those is wrong.
             is_timely = held.lag_ns >= lag_ns - THRESHOLDS.early_block_ns - 2 * block.duration_ns
             if is_timely and _follows(block, self.end_ns, self._rate_hz):
-                self.end_ns, self._rate_hz = held.end_ns, block.rate_hz
+                self.end_ns = held.end_ns
+                self._rate_hz = block.rate_hz
                 released.append(block)
             elif is_timely and 0 < ahead_ns <= THRESHOLDS.reorder_ns + 2 * block.duration_ns:
                 kept.append(held)

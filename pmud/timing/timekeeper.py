@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import SampleBlock
 from pmud.timing.clocks.base import Clock, ClockContext
 from pmud.timing.clocks.counter import CounterClock
@@ -16,7 +17,9 @@ from pmud.timing.state import ClockProblem, ClockState, ClockStatus, StateMachin
 
 
 class Timekeeper:
-    """A source has two clocks, because each packet may say that its time is only a count of samples.
+    """Gives each of a source's blocks its time and its quality.
+
+    A source has two clocks, because each packet may say that its time is only a count of samples.
 
     `on_loss` gets a cause and a number of packets. `on_jump` gets a description of a jump of the time. Both may be
     replaced.
@@ -32,8 +35,11 @@ class Timekeeper:
         on_loss: Callable[[str, int], None],
         on_jump: Callable[[str], None],
     ) -> None:
-        self.rules, self.on_loss, self.on_jump = rules, on_loss, on_jump
-        self._machine, self._sequencer = StateMachine(), Sequencer(self._lose, self._jump)
+        self.rules = rules
+        self.on_loss = on_loss
+        self.on_jump = on_jump
+        self._machine = StateMachine()
+        self._sequencer = Sequencer(self._lose, self._jump)
         context = ClockContext(rules, host, self._sequencer, self._machine, status, self._lose, self._jump)
         self._for_timestamps = CounterClock(context) if rules.counts_within_second else StampedClock(context)
         self._for_counts = FreeRunningClock(context) if rules.pps_channel is None else PulseClock(context)
@@ -51,7 +57,7 @@ class Timekeeper:
             return [ClockProblem(ConditionKind.CLOCK_UNLOCKED, "the ADC's clock has lost its lock")]
         return []
 
-    def push(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         """The blocks that are now in order and timed. `arrival_ns` is on the monotonic clock."""
         if self._active.times_like_the_last(block, arrival_ns):
             return [block]

@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.host import HostClock
 from pmud.timing.line import clamp
@@ -43,6 +44,7 @@ def likely_cause(ahead_s: float) -> str:
 
 
 def has_possible_date(time_ns: int) -> bool:
+    """Whether a frame can carry this time."""
     return 0 <= time_ns < _LAST_INSTANT_NS
 
 
@@ -52,6 +54,8 @@ def whole_seconds_ns(span_ns: int) -> int:
 
 
 class TimeValidator(ABC):
+    """Checks one source's time against its arrivals and the host's clock."""
+
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         self._host = host
         self.max_delay_ns = max_delay_ns or THRESHOLDS.longest_delay_ns
@@ -70,7 +74,7 @@ class TimeValidator(ABC):
         """Check a source whose quickest blocks have this lag, and whose time has jumped this often so far."""
 
     @abstractmethod
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
         """Trust the source at the lag that was just checked. Gives what must be added to its time."""
 
     def _agrees_with_reference(self, lag_ns: int) -> bool:
@@ -101,7 +105,7 @@ class TimeValidator(ABC):
 
 
 class TimestampValidator(TimeValidator):
-    """For a source that states the date and the time."""
+    """Checks the time of a source that states the date and the time."""
 
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         super().__init__(host, max_delay_ns)
@@ -116,11 +120,14 @@ class TimestampValidator(TimeValidator):
             problem = self._against_its_past(lag_ns, time_ns, has_jumped=jumps != self._jumps_at_usual_lag)
         if jumps != self._jumps and not problem:
             problem = ClockProblem(ConditionKind.TIME_JUMPED, "the ADC's timestamps have jumped")
-        self._jumps, self._problem = jumps, problem or self._problem
+        self._jumps = jumps
+        self._problem = problem or self._problem
         return problem
 
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
-        self._usual_lag_ns, self._jumps_at_usual_lag, self._problem = lag_ns, self._jumps, None
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
+        self._usual_lag_ns = lag_ns
+        self._jumps_at_usual_lag = self._jumps
+        self._problem = None
         self._locked_ns = now_ns if is_locked else None
         return 0
 
@@ -141,13 +148,13 @@ class TimestampValidator(TimeValidator):
         if self._usual_lag_ns is None:
             return None
         if has_jumped:
-            return self._jump_from_the_host(lag_ns, self._usual_lag_ns, now_ns=time_ns + lag_ns)
+            return self._jump_from_the_host(lag_ns, self._usual_lag_ns, now_ns=MonotonicNs(time_ns + lag_ns))
         is_ahead = lag_ns < self._usual_lag_ns - self.tolerance_ns
         if is_ahead and self._problem and self._problem.kind is ConditionKind.TIME_REFUTED:
             return self._problem  # nothing has changed since the reference clock showed it to be wrong
         return self._lateness(lag_ns - self._usual_lag_ns)
 
-    def _jump_from_the_host(self, lag_ns: int, usual_lag_ns: int, now_ns: int) -> ClockProblem | None:
+    def _jump_from_the_host(self, lag_ns: int, usual_lag_ns: int, now_ns: MonotonicNs) -> ClockProblem | None:
         """A locked clock and the host do not agree by chance, so a jump away from that time is no correction."""
         if self._locked_ns is None or abs(usual_lag_ns + self._host.offset_ns) > THRESHOLDS.host_agreement_ns:
             return None
@@ -160,7 +167,10 @@ class TimestampValidator(TimeValidator):
 
 
 class SecondMarkValidator(TimeValidator):
-    """For a pulse or a sample counter, which marks the start of each second but does not say which second it is."""
+    """Checks the time of a source that marks only the second.
+
+    For a pulse or a sample counter, which marks the start of each second but does not say which second it is.
+    """
 
     def __init__(self, host: HostClock, max_delay_ns: int | None) -> None:
         super().__init__(host, max_delay_ns)
@@ -177,19 +187,23 @@ class SecondMarkValidator(TimeValidator):
             return self._lateness_under_reference(lag_ns)
         return self._unknown_second(lag_ns)
 
-    def accept(self, lag_ns: int, is_locked: bool, now_ns: int) -> int:
-        lag_ns, usual_ns = lag_ns - self._seconds_ns, self._usual_lag_ns
+    def accept(self, lag_ns: int, is_locked: bool, now_ns: MonotonicNs) -> int:
+        lag_ns = lag_ns - self._seconds_ns
+        usual_ns = self._usual_lag_ns
         if usual_ns is not None and abs(lag_ns - usual_ns) <= self.tolerance_ns:
             # The usual lag moves no faster than a crystal drifts. Otherwise a backlog that drains in small steps
             # could move it by a whole second.
             lag_ns = usual_ns + round(clamp(lag_ns - usual_ns, (now_ns - self._accepted_ns) / THRESHOLDS.drift_parts))
-        self._usual_lag_ns, self._accepted_ns = lag_ns, now_ns
+        self._usual_lag_ns = lag_ns
+        self._accepted_ns = now_ns
         return self._seconds_ns
 
     def _against_its_past(self, lag_ns: int) -> ClockProblem | None:
         """Without a reference clock, count the seconds on, or take them from a host that agrees closely."""
-        agreement_ns, from_host_ns = THRESHOLDS.host_agreement_ns, lag_ns + self._host.offset_ns
-        has_stepped, self._from_host_ns = abs(from_host_ns - self._from_host_ns) > agreement_ns // 2, from_host_ns
+        agreement_ns = THRESHOLDS.host_agreement_ns
+        from_host_ns = lag_ns + self._host.offset_ns
+        has_stepped = abs(from_host_ns - self._from_host_ns) > agreement_ns // 2
+        self._from_host_ns = from_host_ns
         if self._usual_lag_ns is not None and abs(lag_ns - self._usual_lag_ns) <= self.tolerance_ns:
             return None
         # A host that was far off, and agrees again without a step, has drifted by a whole second.

@@ -7,13 +7,14 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.daemon.devices.connection import DATAGRAM_BYTES, Connection, Route
 from pmud.pdc.device_config import DeviceConfig
 from pmud.pdc.listener import Listener, Origin
-from pmud.pdc.subscription import SilenceError, Subscription, Terms
+from pmud.pdc.subscription import SilenceError, Subscription, SubscriptionSettings
 from pmud.watch.viewer import ViewedStream, Viewer
 
 # A limit is needed, since anyone who can reach the port could fill the memory.
@@ -24,12 +25,13 @@ Attempt = Callable[[], Awaitable[None]]
 """Takes frames until it raises RunError."""
 
 
-def commanding(route: Route, terms: Terms, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
+def commanding(route: Route, terms: SubscriptionSettings, data_link: socket.socket | None, viewer: Viewer) -> Attempt:
+    """An attempt that connects to a device, commands it, and takes its frames."""
     subscription = Subscription(terms, ViewedStream(viewer, lambda _: f"{route.address} {terms.idcode}"))
 
     def read(connection: Connection, link: socket.socket) -> None:
         with suppress(OSError):
-            connection.receive_beside(link.recv(DATAGRAM_BYTES), time.monotonic_ns())
+            connection.receive_beside(link.recv(DATAGRAM_BYTES), monotonic_ns())
 
     async def attempt() -> None:
         backoff = Backoff()
@@ -41,9 +43,9 @@ def commanding(route: Route, terms: Terms, data_link: socket.socket | None, view
                 await connection.run()
             except RunError as error:
                 # A device may close a connection that is idle, while its data goes on.
-                if isinstance(error, SilenceError) or not subscription.has_data_beside(time.monotonic_ns()):
+                if isinstance(error, SilenceError) or not subscription.has_data_beside(monotonic_ns()):
                     raise
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     return attempt
 
@@ -55,7 +57,7 @@ def _spontaneous_name(host: str, config: DeviceConfig) -> str:
 
 
 def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer: Viewer) -> Attempt:
-    """With an `idcode`, only that stream."""
+    """An attempt that takes the frames which come unasked. With an `idcode`, only that stream."""
 
     def consumer_for(origin: Origin, label: str) -> ViewedStream:
         return ViewedStream(viewer, partial(_spontaneous_name, origin.host), f"{origin.host}{label}: ")
@@ -63,18 +65,21 @@ def listening(link: socket.socket, idcode: int | None, timeout_s: float, viewer:
     listener = Listener(lambda origin, code: consumer_for(origin, f", IDCODE {code}"), False, _MOST_STREAMS)
 
     async def attempt() -> None:
-        frames, heard_s, checked_s = viewer.frames, time.monotonic(), 0.0
+        frames = viewer.frames
+        heard_s = time.monotonic()
+        checked_s = 0.0
         while (now_s := time.monotonic()) < heard_s + timeout_s + viewer.interval_s:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_CHECK_S):
                     datagram, (host, port, *_) = await asyncio.get_running_loop().sock_recvfrom(link, DATAGRAM_BYTES)
                 origin = Origin(host, port)
-                listener.receive(datagram, origin, idcode, time.monotonic_ns(), consumer_for(origin, ""))
+                listener.receive(datagram, origin, idcode, monotonic_ns(), consumer_for(origin, ""))
             if now_s - checked_s >= _CHECK_S:
                 checked_s = now_s
-                listener.expire(time.monotonic_ns())
+                listener.expire(monotonic_ns())
             if viewer.frames > frames:
-                frames, heard_s = viewer.frames, time.monotonic()
+                frames = viewer.frames
+                heard_s = time.monotonic()
             await asyncio.sleep(0)  # under a flood, receiving never waits
         if listener.has_config:
             raise RunError(f"no readable data frame came in {timeout_s:g} s")
@@ -94,7 +99,7 @@ async def _again_and_again(attempt: Attempt, viewer: Viewer, say: Callable[[str]
             if str(error) != viewer.trouble and not viewer.is_done.is_set():
                 viewer.trouble = str(error)
                 say(f"{viewer.trouble.rstrip('.')}. Trying again.")
-        await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+        await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
 
 async def receive(attempt: Attempt, viewer: Viewer, retry_saying: Callable[[str], None] | None) -> None:
@@ -104,5 +109,5 @@ async def receive(attempt: Attempt, viewer: Viewer, retry_saying: Callable[[str]
     await asyncio.wait([work, done], return_when=asyncio.FIRST_COMPLETED)
     work.cancel()
     done.cancel()
-    with suppress(asyncio.CancelledError, *[RunError] * viewer.is_done.is_set()):
+    with suppress(asyncio.CancelledError, *([RunError] if viewer.is_done.is_set() else [])):
         await work

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.live import Live
 
 from pmud.base.errors import printable
+from pmud.base.instants import MonotonicNs
 from pmud.c37118 import DataFrame, decode
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
@@ -19,21 +20,29 @@ _MAX_REMARKS = 1024
 
 
 class Viewer:
+    """Shows and stores frames, and counts them."""
+
     def __init__(self, count: int | None, as_json: bool, storing: Storing | None, say: Callable[[str], None]) -> None:
         self.is_done = asyncio.Event()
-        self.frames, self.interval_s = 0, 0.0
+        self.frames = 0
+        self.interval_s = 0.0
         self.trouble = ""
         """The last reason that was given for a new connection."""
         self.storing = storing
-        self._count, self._as_json, self._say = count, as_json, say
-        self._console, self._shown_s = Console(), 0.0
+        self._count = count
+        self._as_json = as_json
+        self._say = say
+        self._console = Console()
+        self._shown_s = 0.0
         self._live = Live(console=self._console, auto_refresh=False)
         self._remarks: set[str] = set()
 
     def take(self, config: DeviceConfig, raw: bytes) -> None:
         if self.trouble:
             self._say("frames come again")
-        self.frames, self.interval_s, self.trouble = self.frames + 1, max(0, -config.config.rate), ""
+        self.frames = self.frames + 1
+        self.interval_s = max(0, -config.config.rate)
+        self.trouble = ""
         self._show(config, raw)
         if self.frames == self._count:
             self.is_done.set()
@@ -46,7 +55,8 @@ class Viewer:
         if self._as_json:
             print(json.dumps(display.as_json(config.config, frame)), flush=True)
             return
-        table, self._shown_s = display.as_table(config.config, frame, self.frames), time.monotonic()
+        table = display.as_table(config.config, frame, self.frames)
+        self._shown_s = time.monotonic()
         if console.is_terminal:
             self._live.start()
             self._live.update(table, refresh=True)
@@ -63,10 +73,15 @@ class Viewer:
 
 
 class ViewedStream(FrameConsumer):
-    """`name` is the stream's in the archive. `label` goes before each of its faults."""
+    """Gives one stream's frames to the viewer.
+
+    `name` is the stream's in the archive. `label` goes before each of its faults.
+    """
 
     def __init__(self, viewer: Viewer, name: Callable[[DeviceConfig], str], label: str = "") -> None:
-        self._viewer, self._name, self._label = viewer, name, label
+        self._viewer = viewer
+        self._name = name
+        self._label = label
         self._config: DeviceConfig | None = None
 
     def _stored(self, config: DeviceConfig | None) -> StoredStream | None:
@@ -78,7 +93,7 @@ class ViewedStream(FrameConsumer):
         if config.remark:
             self._viewer.tell_once(self._label + config.remark)
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if self._viewer.is_done.is_set():
             return
         if stored := self._stored(config):
@@ -93,7 +108,7 @@ class ViewedStream(FrameConsumer):
         if stored := self._stored(change.config):
             stored.archiving.withdraw(change)
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if (config := self._config) and (stored := self._stored(config)):
             stored.archiving.hold(config, frame, stored.clock.refutes(config.config, frame, arrival_ns), arrival_ns)
 

@@ -15,12 +15,14 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from pmud.base.instants import monotonic_ns
 from pmud.core.state import LATENCY_BOUNDS_S, State
 from pmud.web.metrics import METRICS, samples
 
 Item = TypeVar("Item")
 
-_TURN_S, _PAUSE_S = 0.0005, 0.001
+_TURN_S = 0.0005
+_PAUSE_S = 0.001
 # Formatting this many samples takes less than a turn.
 _PIECE_SAMPLES = 50
 
@@ -34,6 +36,7 @@ class _Fixed(Collector):
 
 
 async def in_turns(items: Iterable[Item]) -> AsyncIterator[Item]:
+    """The items, with a pause for the work loop after each short turn."""
     turn_ends_s = time.monotonic() + _TURN_S
     for item in items:
         yield item
@@ -66,15 +69,18 @@ def _latency(state: State) -> Metric:
 
 
 class Exposition:
+    """Answers the scrapes, one at a time."""
+
     def __init__(self, state: State) -> None:
-        self._state, self._one_at_a_time = state, asyncio.Lock()
+        self._state = state
+        self._one_at_a_time = asyncio.Lock()
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)
 
     async def text(self) -> bytes:
         async with self._one_at_a_time:
             families = defaultdict(list)
-            async for name, labels, value in in_turns(samples(self._state, time.monotonic_ns)):
+            async for name, labels, value in in_turns(samples(self._state, monotonic_ns)):
                 families[name].append((labels, float(value)))
             pieces = [piece async for piece in in_turns(_pieces(families))]
             return b"".join([generate_latest(self._process), *pieces, generate_latest(_Fixed(_latency(self._state)))])

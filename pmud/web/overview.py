@@ -3,15 +3,15 @@
 import asyncio
 import json
 import math
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pmud import __version__
-from pmud.base.conditions import Condition, ConditionKind, Severity
+from pmud.base.conditions import Condition, Severity
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS, Floats
 from pmud.core import health
 from pmud.core.state import State
@@ -22,7 +22,9 @@ from pmud.web.exposition import in_turns
 
 LEVELS = ("good", "unknown", "warning", "critical")
 # The critical limits are those of the alert rules in deploy/prometheus.
-_FREQUENCY_WARNING_HZ, _FREQUENCY_CRITICAL_HZ, _VOLTAGE_SHARE = 0.2, 0.5, 0.1
+_FREQUENCY_WARNING_HZ = 0.2
+_FREQUENCY_CRITICAL_HZ = 0.5
+_VOLTAGE_SHARE = 0.1
 # All viewers share one look at the stations for this long.
 _KEPT_NS = NS // 2
 # Angles are compared at the last whole second that is this old, so that the slower stations have reported it.
@@ -62,13 +64,15 @@ def _grid_findings(station: Station, latest: Floats | None) -> Iterator[Finding]
         ]
         if outside := [share for share in shares if abs(share - 1) > _VOLTAGE_SHARE]:
             yield "critical", f"{circuit.name} at {100 * max(outside, key=lambda share: abs(share - 1)):.0f} %"
-    if station.oscillations and (alarm := station.oscillations.findings.alarm):
-        yield "critical" if alarm.kind is ConditionKind.OSCILLATION_ALARM else "warning", "oscillation"
+    for part in station.parts.values():
+        yield from part.grid_findings()
 
 
-def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) -> dict[str, Any]:
-    """`conditions` are those that concern it."""
-    layout, latest, lead = station.layout, station.recent.latest(now_ns), station.layout.lead
+def station_row(station: Station, conditions: Iterable[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
+    """One station, as /api/v1/stations gives it. `conditions` are those that concern it."""
+    layout = station.layout
+    latest = station.recent.latest(now_ns)
+    lead = station.layout.lead
     is_good = latest is not None and latest[lead.main_row, report.FLAGS] < report.INVALID
     values = latest[lead.main_row].tolist() if latest is not None and is_good else [math.nan] * report.COLUMNS
     volts = values[report.MAGNITUDE] if lead.kind == "voltage" else math.nan
@@ -82,8 +86,8 @@ def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) 
     clock_state = station.input_status(now_ns).clock_state if station.is_up(now_ns) else None
     return {
         "name": station.name,
-        "idcode": station.idcode,
-        "device": station.device_name or None,
+        "idcode": station.identity.idcode,
+        "device": station.identity.device or None,
         "nominal_hz": layout.nominal_hz,
         "frequency_hz": _number(values[report.FREQUENCY]),
         "voltage_volts": _number(volts),
@@ -96,7 +100,8 @@ def station_row(station: Station, conditions: Iterable[Condition], now_ns: int) 
 
 
 def concerning(station: Station, conditions: Iterable[Condition]) -> list[Condition]:
-    return [each for each in conditions if each.station and each.station in (station.name, station.device_name)]
+    """The conditions of a station and of its device."""
+    return [each for each in conditions if each.station and each.station in (station.name, station.identity.device)]
 
 
 def grouped(conditions: Iterable[Condition]) -> list[dict[str, Any]]:
@@ -117,38 +122,40 @@ def grouped(conditions: Iterable[Condition]) -> list[dict[str, Any]]:
 
 
 def _rank(row: dict[str, Any]) -> tuple[int, int]:
-    grid, data = LEVELS.index(row["grid"]["level"]), LEVELS.index(row["data"]["level"])
+    grid = LEVELS.index(row["grid"]["level"])
+    data = LEVELS.index(row["data"]["level"])
     return -max(grid, data), -grid
 
 
 class Overview:
-    """It works on the work loop, in short turns."""
+    """Answers /api/v1/stations for all viewers. It works on the work loop, in short turns."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._one_at_a_time, self._made_ns = state, asyncio.Lock(), 0
+        self._state = state
+        self._one_at_a_time = asyncio.Lock()
+        self._made_ns = 0
         self._rows: list[tuple[Station, dict[str, Any]]] = []
         self._conditions: list[Condition] = []
         self._texts: dict[str | None, bytes] = {}
 
     async def _refresh(self) -> None:
-        if time.monotonic_ns() - self._made_ns < _KEPT_NS:
+        if monotonic_ns() - self._made_ns < _KEPT_NS:
             return
         self._conditions = [
-            each async for part in in_turns(health.by_owner(self._state, time.monotonic_ns)) for each in part
+            each async for part in in_turns(health.by_owner(self._state, monotonic_ns)) for each in part
         ]
         by_name = defaultdict(list)
         for each in self._conditions:
             by_name[each.station].append(each)
-        rows = (
-            (
-                each,
-                station_row(
-                    each, by_name[each.name] + by_name[each.device_name] * bool(each.device_name), time.monotonic_ns()
-                ),
-            )
-            for each in list(self._state.stations.values())
-        )
-        self._rows, self._texts, self._made_ns = [each async for each in in_turns(rows)], {}, time.monotonic_ns()
+
+        def with_row(station: Station) -> tuple[Station, dict[str, Any]]:
+            own = [each for name in filter(None, (station.name, station.identity.device)) for each in by_name[name]]
+            return station, station_row(station, own, monotonic_ns())
+
+        rows = map(with_row, list(self._state.stations.values()))
+        self._rows = [each async for each in in_turns(rows)]
+        self._texts = {}
+        self._made_ns = monotonic_ns()
 
     async def conditions(self) -> list[Condition]:
         async with self._one_at_a_time:

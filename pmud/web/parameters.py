@@ -3,21 +3,28 @@
 import math
 import re
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 from urllib.parse import parse_qs
 
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
-from pmud.base.instants import read_instant
+from pmud.base.instants import EARLIEST_NS, LATEST_NS, TimeSpan, read_instant
 
+if TYPE_CHECKING:
+    from aiohttp import web
+
+DEFAULT_POINTS = 1000
 _MOST_PARAMETERS = 200
 # A plus sign that was not escaped arrives as a space.
 _LOST_PLUS = re.compile(r"(T[\d:.]+) (\d\d:?\d\d)$")
 
 
 class Parameters:
-    def __init__(self, query: str, known: Collection[str]) -> None:
+    """The query of one request, which may have only the known parameters."""
+
+    def __init__(self, request: "web.Request", known: Collection[str]) -> None:
         try:
-            self._values = parse_qs(query, max_num_fields=_MOST_PARAMETERS)
+            self._values = parse_qs(request.rel_url.raw_query_string, max_num_fields=_MOST_PARAMETERS)
         except ValueError:
             raise InputError(f"a request may have {_MOST_PARAMETERS} parameters at most") from None
         for name in self._values.keys() - set(known):
@@ -51,7 +58,13 @@ class Parameters:
             pass
         raise InputError(f"{name}: give a number")
 
+    def span(self) -> TimeSpan:
+        """`from` and `to`. Without one, the span is open at that end."""
+        first_ns, end_ns = self.span_ns()
+        return TimeSpan(EARLIEST_NS if first_ns is None else first_ns, LATEST_NS if end_ns is None else end_ns)
+
     def span_ns(self) -> tuple[int | None, int | None]:
+        """`from` and `to`, or None for one that is not given."""
         first_ns, end_ns = (
             None if (text := self.text(name)) is None else read_instant(name, _LOST_PLUS.sub(r"\1+\2", text[:100]))
             for name in ("from", "to")

@@ -4,16 +4,13 @@ import math
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
-from pmud.analysis.oscillation.bands import BANDS
-from pmud.analysis.oscillation_monitor import Findings
-from pmud.analysis.recent import RECENT_S
 from pmud.base.conditions import Condition
+from pmud.base.instants import MonotonicNs
 from pmud.base.json_lists import envelope, numbers
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import describe_stat
-from pmud.config.derived import QUANTITIES
+from pmud.config.layout import QUANTITIES
+from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report
@@ -21,22 +18,24 @@ from pmud.web.overview import concerning, grouped, station_row
 
 _TREND_POINTS = 5 * RECENT_S
 _WAVEFORM_CYCLES = 2
-_LISTED_CLIENTS, _LISTED_CIRCUITS = 100, 64
+_LISTED_CLIENTS = 100
+_LISTED_CIRCUITS = 64
 _FLAG_WORDS = {Flag.MISSING: "missing", Flag.CLIPPED: "clipped", Flag.OUT_OF_RANGE: "out of range", Flag.DEAD: "dead"}
 
 
-def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns: int) -> dict[str, Any]:
+def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns: MonotonicNs) -> dict[str, Any]:
     """The named station, or else the first."""
     station = state.stations.get(name or next(iter(state.stations), ""))
     if station is None:
         return {"stations": list(state.stations), "pmu": None}
-    own, archive = concerning(station, conditions), state.archive
+    own = concerning(station, conditions)
+    archive = state.archive
     return {
         "stations": list(state.stations),
         "conditions": grouped(own + [each for each in conditions if not each.station]),
         "host_clock": state.host.kernel.state,
         "pmu": station_row(station, own, now_ns) | _station(station, now_ns),
-        "archive": archive and {"bytes": archive.size, "records": archive.holdings.records},
+        "archive": archive and {"bytes": archive.size, "records": archive.contents.records},
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
         "streams": [
             _stream(each, station.name, now_ns) for each in state.streams.values() if station.name in each.stats
@@ -44,10 +43,13 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
     }
 
 
-def _station(station: Station, now_ns: int) -> dict[str, Any]:
-    layout, source, row = station.layout, station.input_status(now_ns), station.layout.lead.main_row
+def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
+    layout = station.layout
+    source = station.input_status(now_ns)
+    row = station.layout.lead.main_row
     window = station.recent.window(now_ns, slice(row, row + 1))[:, 0]
-    latest, waveforms = station.recent.latest(now_ns), station.waveforms(_WAVEFORM_CYCLES)
+    latest = station.recent.latest(now_ns)
+    waveforms = station.waveforms(_WAVEFORM_CYCLES)
     circuits = [
         {
             "name": name,
@@ -71,7 +73,7 @@ def _station(station: Station, now_ns: int) -> dict[str, Any]:
         "reference": layout.lead.name,
         "losses": {cause: count for cause, count in source.losses.items() if count},
         "circuits": circuits,
-        "oscillations": station.oscillations and _oscillations(station.oscillations.findings),
+        "panels": {feature: part.panel() for feature, part in station.parts.items()},
         "trend_s": RECENT_S,
         "trend_unit": layout.lead.unit,
         "frequency": envelope(window[:, report.FREQUENCY], _TREND_POINTS, 5),
@@ -80,26 +82,14 @@ def _station(station: Station, now_ns: int) -> dict[str, Any]:
     }
 
 
-def _oscillations(findings: Findings) -> dict[str, Any]:
-    return {
-        "bands": [f"{band.label} Hz" for band in BANDS],
-        "rows": [
-            {"name": f"{watched.circuit} {watched.quantity}", "unit": watched.unit, "rms": numbers(np.array(values), 7)}
-            for watched, values in findings.bands
-        ],
-        "mode": findings.dominant and findings.dominant.sentence,
-        "alarm": findings.alarm and findings.alarm.kind.label,
-    }
-
-
 def _signal(name: str, values: Floats) -> dict[str, Any]:
     magnitude, angle, frequency_hz = numbers(values[: report.FREQUENCY + 1], 5)
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
-    flags += ["held"] * bool(values[report.HELD] > 0)
+    flags += ["held"] if values[report.HELD] > 0 else []
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}
 
 
-def _stream(stream: StreamState, station: str, now_ns: int) -> dict[str, Any]:
+def _stream(stream: StreamState, station: str, now_ns: MonotonicNs) -> dict[str, Any]:
     plan = stream.plan
     return {
         "label": plan.settings.label,

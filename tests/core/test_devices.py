@@ -24,7 +24,7 @@ from pmud.c37118 import (
     wire,
 )
 from pmud.config.device_layout import device_layout
-from pmud.timing.kernel import UNKNOWN
+from pmud.timing.host import UNKNOWN
 from tests.support.daemon import pmu_table
 from tests.support.devices import Model, config_frame, data_frame, true_phasor, untruths
 from tests.support.site import FIRST, Site
@@ -263,8 +263,8 @@ def test_the_oscillation_monitor_watches_a_devices_station():
         return encode(DataFrame(21, (data,), Stamp(number // 50, number % 50 * 20_000)), config)
 
     for _ in range(12):
-        station = site.play(2, swinging).runtime.state.stations["ALDER"]
-        station.oscillations.analyse(station.oscillations.collect(station.recent), site.now_ns)
+        (job,) = site.play(2, swinging).runtime.features["oscillation"].jobs()
+        job.accept(job.next_call(site.now_ns)())
     assert "ALDER: the grid oscillates: 0.80 Hz" in site.conditions["oscillation_alarm"]
     assert np.isclose(site.metric("frequency_max_hertz"), 50.03, atol=1e-3)
 

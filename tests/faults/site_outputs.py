@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmud.archive import layout
+from pmud.archive.events import timeline
+from pmud.archive.export.tables import arrow_rows, arrow_schema
+from pmud.archive.history import library, query
+from pmud.archive.span import Span
 from pmud.base.errors import InputError
-from pmud.base.instants import EARLIEST_NS, LATEST_NS
+from pmud.base.instants import TimeSpan
 from pmud.c37118.series import Series
-from pmud.storage.archive import layout
-from pmud.storage.archive.reading import Span
-from pmud.storage.archive.table_export import arrow_rows, arrow_schema
-from pmud.storage.history import library, query, timeline
 from tests.support.waves import EPOCH_S, NS
 
 _PHASOR_LINE = re.compile(
@@ -51,10 +52,10 @@ def _magnitude_columns(columns):
 
 
 def _of_an_export(archive, stream):
-    span = Span(archive, stream, EARLIEST_NS, LATEST_NS, lambda remark: None)
-    schema = arrow_schema(span.columns)
-    for series in span.read(lambda done: None):
-        table = arrow_rows(series, span.columns, schema)
+    span = Span(archive, stream, TimeSpan(), lambda remark: None)
+    schema = arrow_schema(span.columns.all)
+    for series in span.read():
+        table = arrow_rows(series, schema)
         for heading, column, idcode in _magnitude_columns(span.columns):
             headings = f"{column.station} stat", heading, heading.replace("magnitude", "angle_deg")
             stats, magnitudes, degrees = (table[each].to_numpy() for each in headings)
@@ -102,7 +103,7 @@ def traces(world):
 
 
 def events_of_the_sound_device(world):
-    found = timeline.events(world.archive.folder, timeline.EventQuery(EARLIEST_NS, LATEST_NS, limit=1000, text="SOUND"))
+    found = timeline.events(world.archive.folder, timeline.EventQuery(limit=1000, text="SOUND"))
     # A station's name gets its IDCODE if another one has the same name.
     return {(each["time"], each["kind"], each["name"], each["station"]) for each in found["events"]}
 

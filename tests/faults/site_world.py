@@ -3,6 +3,7 @@
 import errno
 import heapq
 import os
+import sqlite3
 import tempfile
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -10,18 +11,17 @@ from itertools import count
 from pathlib import Path
 from unittest.mock import patch
 
+from pmud.archive import layout
+from pmud.archive.archive import Archive
+from pmud.archive.influx import client, forwarder
+from pmud.archive.influx.lines import lines
 from pmud.c37118 import Command, decode
 from pmud.config.plan import load_plan
 from pmud.config.storage import InfluxSettings, RetentionLimits
 from pmud.core import health
 from pmud.core.device.device import Device
 from pmud.core.runtime import TICK_S, Runtime
-from pmud.storage.archive import layout
-from pmud.storage.archive.archive import Archive
-from pmud.storage.influx import client, forwarder
-from pmud.storage.influx.lines import lines
-from pmud.timing.host import HostClock
-from pmud.timing.kernel import KernelClock
+from pmud.timing.host import HostClock, KernelClock
 from tests.faults.site_devices import SimulatedDevice
 from tests.support.daemon import write_config
 from tests.support.recording import Recording, recording_pmu, sags
@@ -100,9 +100,9 @@ class SiteWorld:
             if device.clock.is_wrong and config is device.config:
                 self.found_wrong.add(frame)
 
-        def all_but_the_large(series, stream):
+        def all_but_the_large(table, stream):
             """Its lines would take most of the time."""
-            return lines(series, stream) if len(series.config.pmus) < 10 else ()
+            return lines(table, stream) if len({each.station for each in table.columns}) < 10 else ()
 
         with ExitStack() as stack:
             stack.enter_context(patch.object(forwarder, "lines", all_but_the_large))
@@ -121,6 +121,7 @@ class SiteWorld:
     def _write(self):
         with self._failing_disk():
             self.archive.write()
+            self.archive.write_events()
             self.archive.keep_house(lambda function, *arguments: function(*arguments))
         if self.devices[-1].has_trait:
             size = sum(each.stat().st_size for each in self.archive.folder.rglob("*") if each.is_file())
@@ -140,13 +141,13 @@ class SiteWorld:
 
             return refuse
 
-        def run_out_of_room(*_):
+        def run_out_of_room(*_, **__):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
         with ExitStack() as stack:
             for name in ("open", "unlink", "stat") if closed else ():
                 stack.enter_context(patch.object(os, name, refusing(getattr(os, name))))
-            for owner, name in ((os, "write"), (Path, "write_bytes")) if is_full else ():
+            for owner, name in ((os, "write"), (Path, "write_bytes"), (sqlite3, "connect")) if is_full else ():
                 stack.enter_context(patch.object(owner, name, run_out_of_room))
             yield
 

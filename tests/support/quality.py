@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from typer.testing import CliRunner
 
-from pmud.analysis.quality.meter import Meter
-from pmud.analysis.quality.model import Aggregate, Measured, Results, Setup, VoltageEvent
+from pmud.archive.writer import ArchiveWriter
 from pmud.base.samples import NS, SampleBlock
 from pmud.cli import app
 from pmud.config.storage import RetentionLimits
 from pmud.estimation import Channel, Circuit
-from pmud.storage.archive.writer import ArchiveWriter
+from pmud.features.quality.meter.meter import Meter
+from pmud.features.quality.model import Aggregate, Measured, Results, Setup, VoltageEvent
 
 TICK_S = 1_774_994_400
 BUS = Circuit("BUS1", (Channel(0), Channel(1), Channel(2)))
@@ -70,10 +70,13 @@ def moved(result, shift_s):
 
 
 def store(folder, results, station="NORTH", keep_days=20):
-    """One run of a daemon, which is one file."""
+    """One run of a daemon."""
     writer = ArchiveWriter(folder, RetentionLimits.of(keep_days, 10, False))
     for each in results:
-        writer.add_quality(station, "event" if isinstance(each, VoltageEvent) else "ten_minutes", each.model_dump())
+        if isinstance(each, VoltageEvent):
+            writer.add_event(each.as_event(station, is_listed=True))
+        else:
+            writer.add_interval(each.as_interval(station))
     writer.close(120)
     return folder
 

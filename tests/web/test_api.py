@@ -16,9 +16,10 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
+from pmud.archive.export import downloads
+from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError
-from pmud.storage.history import downloads
-from pmud.storage.history.library import Folders
+from pmud.base.instants import TimeSpan
 from pmud.web.overview import Overview
 from tests.support.daemon import PATIENCE_S, pmu_table, pmud, wait_for
 from tests.support.devices import Model, true_phasor
@@ -30,7 +31,7 @@ from tests.support.waves import EPOCH_S, NS
 
 
 def overview(world, monkeypatch, reference=None):
-    monkeypatch.setattr("pmud.web.overview.time", type("Clock", (), {"monotonic_ns": lambda: world.now_ns}))
+    monkeypatch.setattr("pmud.web.overview.monotonic_ns", lambda: world.now_ns)
     return json.loads(asyncio.run(Overview(world.runtime.state).text(reference)))
 
 
@@ -129,10 +130,10 @@ def test_a_third_download_is_refused_until_one_ends_and_queries_go_on(processes,
 def test_a_download_past_the_limit_is_refused_before_it_begins(tmp_path, monkeypatch):
     ramp(tmp_path, 3000)
     monkeypatch.setattr(downloads, "MAX_FRAME_BYTES", 1 << 20)
-    query = downloads.ExportQuery(None, (EPOCH_S + 550) * NS, (EPOCH_S + 650) * NS, "csv", 2013)
+    query = downloads.ExportQuery(None, TimeSpan((EPOCH_S + 550) * NS, (EPOCH_S + 650) * NS), "csv", 2013)
     assert downloads.check_export(Folders.of(tmp_path), query) == "main"
     with pytest.raises(InputError, match="too long"):
-        downloads.check_export(Folders.of(tmp_path), query._replace(end_ns=2**62))
+        downloads.check_export(Folders.of(tmp_path), query._replace(span=query.span._replace(end_ns=2**62)))
 
 
 def test_a_record_as_comtrade_1999_has_the_same_samples(tmp_path):

@@ -5,8 +5,11 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pmud.analysis.recent import RECENT_S
-from pmud.base.samples import NS
+from pmud.base.instants import MonotonicNs
+from pmud.base.samples import LONG_AGO, NS
+from pmud.core.device.clock import DeviceClock
+from pmud.core.device.recent_frames import FrameRing
+from pmud.core.recent import RECENT_S
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FAULT_CAUSES
 
@@ -23,6 +26,8 @@ class _Period(NamedTuple):
 
 
 class DeviceCounters:
+    """One device's totals, and its completeness and latency of the last RECENT_S."""
+
     __slots__ = (
         "_latency_max_ns", "_latency_sum_ns", "_periods", "_timed", "connections", "expected", "faults", "frames",
         "missing",
@@ -32,7 +37,9 @@ class DeviceCounters:
         self.frames = self.expected = self.missing = self.connections = 0
         self.faults = dict.fromkeys(DEVICE_FAULT_CAUSES, 0)
         self._periods: deque[_Period] = deque()
-        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+        self._timed = 0
+        self._latency_sum_ns = 0
+        self._latency_max_ns = -math.inf
 
     def note_latency(self, latency_ns: int) -> None:
         self._timed += 1
@@ -40,11 +47,14 @@ class DeviceCounters:
         if latency_ns > self._latency_max_ns:
             self._latency_max_ns = latency_ns
 
-    def end_period(self, expected: int, missing: int, now_ns: int) -> None:
-        self.expected, self.missing = self.expected + expected, self.missing + missing
+    def end_period(self, expected: int, missing: int, now_ns: MonotonicNs) -> None:
+        self.expected = self.expected + expected
+        self.missing = self.missing + missing
         periods = self._periods
         periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, expected, missing))
-        self._timed, self._latency_sum_ns, self._latency_max_ns = 0, 0, -math.inf
+        self._timed = 0
+        self._latency_sum_ns = 0
+        self._latency_max_ns = -math.inf
         while now_ns - periods[0].end_ns > RECENT_S * NS:
             periods.popleft()
 
@@ -70,3 +80,32 @@ class DeviceCounters:
         yield Reading("device_connections_total", {}, self.connections)
         for cause, count in self.faults.items():
             yield Reading("device_faults_total", {"cause": cause}, count)
+
+
+class Completeness:
+    """Counts the frames that a device should have sent, and those that did not come.
+
+    It counts by the device's own clock, which runs on while the device is silent.
+    """
+
+    def __init__(self) -> None:
+        self._end: int | None = None
+        self._jumps = 0
+
+    def count(self, ring: FrameRing | None, clock: DeviceClock, now_ns: MonotonicNs) -> tuple[int, int]:
+        """The expected and the missing frames since the last call. A frame is missing once it is too late to use."""
+        if ring is None or ring.updated_ns == LONG_AGO:
+            return 0, 0
+        first = self._end
+        end = (now_ns + clock.status.offset_ns - clock.max_delay_ns) * ring.rate // NS
+        if first is None or clock.jumps != self._jumps:
+            self._end = ring.end
+            self._jumps = clock.jumps
+            return 0, 0
+        if end <= first:
+            return 0, 0
+        self._end = end
+        step = max(1, ring.config.interval_ns // NS)
+        first = max(first, end - RECENT_S * ring.rate // 2)  # older ones may have left the ring
+        expected = -(-end // step) + -first // step
+        return expected, max(0, expected - ring.count(first, end))

@@ -7,25 +7,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
-from pmud.analysis.recent import FRESH_NS
-from pmud.analysis.recent_frames import FrameRing
-from pmud.base.conditions import Condition, ConditionKind, Events
+from pmud.archive.archive import Archive
+from pmud.base.conditions import Condition, ConditionKind, RecentConditions
+from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.samples import LONG_AGO, NS
 from pmud.c37118 import PmuConfig, status
 from pmud.config.device import DeviceSettings
 from pmud.config.device_member import DevicePmu
 from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
-from pmud.core.device.completeness import Completeness
-from pmud.core.device.counters import DeviceCounters
-from pmud.core.device.ration import Ration
+from pmud.core.device.counters import Completeness, DeviceCounters
+from pmud.core.device.flood_guard import FloodGuard
+from pmud.core.device.recent_frames import FrameRing
 from pmud.core.device.station import DeviceStation
 from pmud.core.journal import Journal
 from pmud.core.log import ThrottledLog
+from pmud.core.recent import FRESH_NS
 from pmud.core.station import Reading
 from pmud.pdc.consumer import FrameConsumer, UnannouncedChange
 from pmud.pdc.device_config import DeviceConfig
-from pmud.storage.archive.archive import Archive
 from pmud.timing.site_time import SiteTime
 from pmud.timing.state import ClockStatus
 
@@ -48,7 +48,9 @@ def _place_in_second(fraction: int, time_base: int, rate: int) -> tuple[int, int
 
 
 class Device(FrameConsumer):
-    """Times are on the monotonic clock.
+    """Another PMU or a PDC, whose frames pmud takes in.
+
+    Times are on the monotonic clock.
 
     `on_layout` is called when its stations have changed. `on_withdraw` is called with the PMUs whose blocks since
     some time are not to be used.
@@ -57,14 +59,15 @@ class Device(FrameConsumer):
     __slots__ = (
         "_archiving",
         "_completeness",
-        "_events",
+        "_guard",
         "_host",
+        "_inspected_ns",
         "_journal",
         "_now",
         "_off_grid_ns",
         "_on_layout",
         "_on_withdraw",
-        "_ration",
+        "_recent_conditions",
         "_ring",
         "clock",
         "config",
@@ -82,13 +85,16 @@ class Device(FrameConsumer):
         settings: DeviceSettings,
         site: SiteTime,
         journal: Journal,
-        now: Callable[[], int],
+        now: Callable[[], MonotonicNs],
         on_layout: Callable[[], None],
         on_withdraw: Callable[[set[DevicePmu], int], None],
         before: "Device | None",
     ) -> None:
         """`before` is the device that a reload replaces with this one. The streams still hold its clock status."""
-        self.settings, self.name, self._now, self._on_layout = settings, settings.name, now, on_layout
+        self.settings = settings
+        self.name = settings.name
+        self._now = now
+        self._on_layout = on_layout
         self._on_withdraw = on_withdraw
         self._host = site.host
         max_delay_ns = round(settings.max_delay_ms * 1e6)
@@ -96,8 +102,11 @@ class Device(FrameConsumer):
         if before and before.settings.description == settings.description:  # it is the same clock
             self.clock = before.clock
             self.clock.max_delay_ns = max_delay_ns
-        self.counters, self._events, self._ration = DeviceCounters(), Events(), Ration(now())
-        self.log, self._journal = ThrottledLog(self.name), journal
+        self.counters = DeviceCounters()
+        self._recent_conditions = RecentConditions()
+        self._guard = FloodGuard()
+        self.log = ThrottledLog(self.name)
+        self._journal = journal
         self._completeness = Completeness()
         self.config: DeviceConfig | None = None
         self.stations: list[DeviceStation] = []
@@ -107,6 +116,7 @@ class Device(FrameConsumer):
         """Why the last connection failed or ended."""
         self._ring: FrameRing | None = None
         self._off_grid_ns = LONG_AGO
+        self._inspected_ns = now()
 
     def use_archive(self, archive: Archive | None) -> None:
         if not (self._archiving and self._archiving.archive is archive):
@@ -117,8 +127,12 @@ class Device(FrameConsumer):
         if self._ring and self.config and self.config.is_repeated_by(config.raw):
             self.config = config
             return
-        ring, old = FrameRing(config), {station.source: station for station in self.stations}
-        self.config, self._ring, self.stations, twins = config, ring, [], Counter[PmuConfig]()
+        ring = FrameRing(config)
+        old = {station.source: station for station in self.stations}
+        self.config = config
+        self._ring = ring
+        self.stations = []
+        twins = Counter[PmuConfig]()
         for place, pmu in enumerate(replace(each, change_count=0) for each in config.config.pmus):
             source = DevicePmu(self.name, pmu, config.config.rate, config.config.kind, twins[pmu])
             twins[pmu] += 1
@@ -128,9 +142,12 @@ class Device(FrameConsumer):
         self._completeness = Completeness()
         self._on_layout()
 
-    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def on_frame(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         soc, word = _STAMP.unpack_from(frame)
-        ring, clock, fraction, time_base = self._ring, self.clock, word & 0xFFFFFF, config.config.time_base
+        ring = self._ring
+        clock = self.clock
+        fraction = word & 0xFFFFFF
+        time_base = config.config.time_base
         if config is not self.config or not ring or fraction >= time_base:
             self._archive_only(config, frame, arrival_ns)
             return
@@ -164,8 +181,8 @@ class Device(FrameConsumer):
                     offer(number // decimation, block, arrival_ns, 0, now_ns)
 
     def _admit(self, config: DeviceConfig, frame: bytes, soc: int, has_wrong_time: bool) -> bool:
-        """Count a frame and archive it, unless it is past the device's ration."""
-        if refusal := self._ration.spend(config, soc, has_wrong_time):
+        """Count a frame and archive it, unless it is past the device's limits."""
+        if refusal := self._guard.refusal(config, soc, has_wrong_time, self._inspected_ns):
             self.on_fault(*refusal)
             return False
         self.counters.frames += 1
@@ -173,21 +190,21 @@ class Device(FrameConsumer):
             self._archiving.keep(config, frame, has_wrong_time)
         return True
 
-    def _archive_only(self, config: DeviceConfig, frame: bytes, arrival_ns: int) -> None:
+    def _archive_only(self, config: DeviceConfig, frame: bytes, arrival_ns: MonotonicNs) -> None:
         """A frame of an earlier layout, or with no proper timestamp."""
         soc, word = _STAMP.unpack_from(frame)
         if word & 0xFFFFFF >= config.config.time_base:
             self.on_fault("wild_time", "a frame's FRACSEC is a second or more")
         self._admit(config, frame, soc, self.clock.refutes(config.config, frame, arrival_ns))
 
-    def _follow_trigger(self, station: DeviceStation, frame: bytes, utc_ns: int) -> None:
+    def _follow_trigger(self, station: DeviceStation, frame: bytes, utc_ns: UtcNs) -> None:
         stat = int.from_bytes(frame[station.start : station.start + 2])
         if station.name:  # it gets one at the next tick
             station.trigger_bit = stat >> 8 & _TRIGGERED
             if station.trigger_bit:
                 self._journal.note_trigger(station.name, stat, None if self.clock.is_wrong else utc_ns, self._now())
 
-    def on_held(self, frame: bytes, arrival_ns: int) -> None:
+    def on_held(self, frame: bytes, arrival_ns: MonotonicNs) -> None:
         if self._archiving and (config := self.config):
             self._archiving.hold(config, frame, self.clock.refutes(config.config, frame, arrival_ns), self._now())
 
@@ -196,7 +213,7 @@ class Device(FrameConsumer):
             self._archiving.release_held()
 
     def on_unannounced_change(self, change: UnannouncedChange) -> None:
-        self._events.note(ConditionKind.DEVICE_LAYOUT_UNANNOUNCED, change.sentence, self._now())
+        self._recent_conditions.note(ConditionKind.DEVICE_LAYOUT_UNANNOUNCED, change.sentence, self._now())
         if self._archiving:
             self._archiving.withdraw(change)
         if self.config and self.config.is_repeated_by(change.config.raw):
@@ -204,13 +221,15 @@ class Device(FrameConsumer):
 
     def on_fault(self, cause: str, detail: str, frames: int = 1) -> None:
         self.counters.faults[cause] += frames
-        self._events.note(ConditionKind.DEVICE_BAD_FRAMES, detail, self._now(), cause)
+        self._recent_conditions.note(ConditionKind.DEVICE_BAD_FRAMES, detail, self._now(), cause)
 
     def note_error(self, error: Exception) -> None:
         self.log.say("error", "internal error; the device is connected again", logging.ERROR, error)
-        self._events.note(ConditionKind.INTERNAL_ERROR, f"its frames caused an error: {error!r:.200}", self._now())
+        self._recent_conditions.note(
+            ConditionKind.INTERNAL_ERROR, f"its frames caused an error: {error!r:.200}", self._now()
+        )
 
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         ring = self._ring
         return ring is not None and now_ns - ring.updated_ns < FRESH_NS + 2 * ring.config.interval_ns
 
@@ -219,26 +238,26 @@ class Device(FrameConsumer):
         is_off_grid = self.clock.status.updated_ns - self._off_grid_ns < _OFF_GRID_LASTS_NS
         return is_off_grid or self.clock.is_wrong
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The work that need not be done for each frame."""
+        self._inspected_ns = now_ns
         if self._ring and self._ring.updated_ns != LONG_AGO:
             self.clock.status.knows_utc = any(station.claims_sync for station in self.stations)
         self.clock.inspect(now_ns)
         for station in self.stations:
             station.inspect(now_ns)
-        self._ration.refill(now_ns)
         expected, missing = self._completeness.count(self._ring, self.clock, now_ns)
         self.counters.end_period(expected, missing, now_ns)
         if self.is_up(now_ns):
             self.connection_trouble = ""
             if 0 < missing < expected:
                 detail = f"{100 * (1 - self.counters.completeness):.3g} % of its recent frames are missing"
-                self._events.note(ConditionKind.PACKETS_LOST, detail, now_ns)
+                self._recent_conditions.note(ConditionKind.PACKETS_LOST, detail, now_ns)
         found = [each for station in self.stations for each in station.conditions(now_ns)]
         self._journal.follow(self, found or self.conditions(now_ns), now_ns)
 
-    def conditions(self, now_ns: int) -> Iterator[Condition]:
-        yield from self._events.current(now_ns, self.name)
+    def conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
+        yield from self._recent_conditions.current(now_ns, self.name)
         if self.config and self.config.remark:
             yield Condition(ConditionKind.DEVICE_SCALE, self.config.remark, self.name)
         if not self.is_up(now_ns):
@@ -251,6 +270,6 @@ class Device(FrameConsumer):
             detail = "its timestamps lie between the reporting instants, so streams mark it as not synchronised"
             yield Condition(ConditionKind.DEVICE_TIME_WRONG, detail, self.name)
 
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         yield Reading("device_up", {}, self.is_up(now_ns))
         yield from self.counters.readings()

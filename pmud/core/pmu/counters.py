@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pmud.base.conditions import ConditionKind, Events
+from pmud.base.conditions import ConditionKind, RecentConditions
+from pmud.base.instants import MonotonicNs
 from pmud.core.station import Reading
 
 LOSS_CAUSES = (
@@ -16,7 +17,9 @@ _HARMLESS_CAUSES = ("repeated", "other_stream")
 
 @dataclass(slots=True)
 class InputCounters:
-    events: Events
+    """The totals of one PMU's input. A loss also becomes a condition."""
+
+    recent_conditions: RecentConditions
     packets: int = 0
     samples: int = 0
     skipped_bytes: int = 0
@@ -27,11 +30,11 @@ class InputCounters:
     trouble: str = "no samples have come yet"
     """The last reason why input was not used."""
 
-    def lose(self, cause: str, packets: int, now_ns: int, detail: str = "") -> None:
+    def lose(self, cause: str, packets: int, now_ns: MonotonicNs, detail: str = "") -> None:
         self.losses[cause] += packets
         self.trouble = detail or f"{packets} packet(s): {cause.replace('_', ' ')}"
         if cause not in _HARMLESS_CAUSES:
-            self.events.note(_CONDITIONS.get(cause, ConditionKind.PACKETS_LOST), self.trouble, now_ns, cause)
+            self.recent_conditions.note(_CONDITIONS.get(cause, ConditionKind.PACKETS_LOST), self.trouble, now_ns, cause)
 
     def readings(self) -> Iterator[Reading]:
         yield Reading("restarts_total", {}, self.restarts)

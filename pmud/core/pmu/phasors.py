@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, UNSYNCHRONISED, Floats, SampleBlock
 from pmud.config.plan import PmuPlan
 from pmud.core.pmu.consumer import SampleConsumer
@@ -10,11 +11,13 @@ from pmud.estimation import Output, Pipeline, Reports
 
 
 class PhasorEstimation(SampleConsumer):
+    """One PMU's estimation pipeline, and who gets its reports."""
+
     __slots__ = ("_offers", "clock", "pipeline", "plan", "watchers")
 
     def __init__(self, plan: PmuPlan) -> None:
         self.pipeline = Pipeline(plan.circuits, plan.outputs)
-        self.watchers: list[Callable[[Reports, int], None]] = []
+        self.watchers: list[Callable[[Reports, MonotonicNs], None]] = []
         """Each gets the reports of every output and the time, after the streams have had them."""
         self.clock = UNSYNCHRONISED
         """That of the last report."""
@@ -30,14 +33,14 @@ class PhasorEstimation(SampleConsumer):
         """This replaces the stream's earlier subscription."""
         self._offers[self.plan.outputs.index(output)][stream] = offer
 
-    def take(self, block: SampleBlock, now_ns: int) -> None:
+    def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         for reports in self.pipeline.push(block):
             self._offer(reports, block, now_ns)
             for watcher in self.watchers:
                 watcher(reports, now_ns)
             self.clock = reports.clock
 
-    def _offer(self, reports: Reports, block: SampleBlock, now_ns: int) -> None:
+    def _offer(self, reports: Reports, block: SampleBlock, now_ns: MonotonicNs) -> None:
         block_ns = int(block.samples.shape[1] * 1e9 / block.rate_hz)
         last_sample_ns = block.start_ns + block_ns - int(1e9 / block.rate_hz)
         rows = reports.values if len(reports.values) > 1 else (reports.values,)
@@ -47,7 +50,9 @@ class PhasorEstimation(SampleConsumer):
                 offer(index, (row, reports.clock), instant_ns, block_ns, now_ns)
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
-        rows, first, waveforms = self.pipeline.recent_waveform(cycles), 0, {}
+        rows = self.pipeline.recent_waveform(cycles)
+        first = 0
+        waveforms = {}
         for circuit in self.plan.circuits:
             waveforms[circuit.name] = rows[first : first + len(circuit.channels)]
             first += len(circuit.channels)

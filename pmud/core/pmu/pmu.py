@@ -4,10 +4,10 @@ import logging
 import math
 from collections.abc import Iterator
 
-from pmud.analysis.recent import RecentReports
-from pmud.analysis.wiring import WiringCheck
-from pmud.base.backoff import Backoff
 from pmud.base.conditions import Condition, ConditionKind
+from pmud.base.identity import StationIdentity
+from pmud.base.instants import MonotonicNs
+from pmud.base.limiting import Backoff
 from pmud.base.samples import LONG_AGO, NS, Floats, SampleBlock, check_rate
 from pmud.c37118.status import NOT_SYNCHRONISED, clock_bits
 from pmud.config.layout import pmu_layout
@@ -18,6 +18,8 @@ from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.counters import InputCounters
 from pmud.core.pmu.intake import PacketIntake
 from pmud.core.pmu.phasors import PhasorEstimation
+from pmud.core.pmu.wiring import WiringCheck
+from pmud.core.recent import RecentReports
 from pmud.core.station import InputStatus, Reading, Station
 from pmud.estimation import Reports
 from pmud.screening.validation import SampleValidator, ScreenedChannel
@@ -44,47 +46,54 @@ class Pmu(Station):
     _timekeeper: Timekeeper
     recent: RecentReports
 
-    def __init__(self, plan: PmuPlan, host: HostClock, now_ns: int, before: "Pmu | None") -> None:
+    def __init__(self, plan: PmuPlan, host: HostClock, now_ns: MonotonicNs, before: "Pmu | None") -> None:
         """`before` is the PMU that a reload replaces with this one.
 
         Its clock status is kept, so that no stream changes to a wrong time source during the reload. For the same
         source, so are the sender and all that is known of the clock: a reload must not make a wrong clock trusted.
         """
-        settings, layout = plan.settings, pmu_layout(plan.settings, plan.circuits)
+        settings = plan.settings
+        layout = pmu_layout(plan.settings, plan.circuits)
         recent = RecentReports(plan.outputs[0].rate, layout.row_count)
-        super().__init__(
-            settings.station, layout, recent, before.clock_status if before else ClockStatus(), settings.idcode
-        )
-        self.settings, self.host, self.counters = settings, host, InputCounters(self.events)
+        identity = StationIdentity("", settings.station, settings.idcode)
+        super().__init__(identity, layout, recent, before.clock_status if before else ClockStatus())
+        self.settings = settings
+        self.host = host
+        self.counters = InputCounters(self.recent_conditions)
         self.log = ThrottledLog(self.name)
         has_same_source = before is not None and before.settings.source == settings.source
         self.intake: PacketIntake = PacketIntake(self, before.intake if before and has_same_source else None)
         self.phasors = PhasorEstimation(plan)
         self.phasors.watchers.append(self._keep_recent)
         self.consumers: list[SampleConsumer] = [self.phasors]
-        self._wiring, self._backoff = WiringCheck(), Backoff()
-        self._channels_needed, self._rate_hz = settings.channels_needed, 0.0
+        self._wiring = WiringCheck()
+        self._backoff = Backoff()
+        self._channels_needed = settings.channels_needed
+        self._rate_hz = 0.0
         self._now_ns = self.paused_until_ns = now_ns
         self._sampled_ns = LONG_AGO
         self._start_checks()
         if before and has_same_source and before._timekeeper.rules == self._timekeeper.rules:
             self._timekeeper = before._timekeeper
-            self._timekeeper.on_loss, self._timekeeper.on_jump = self._on_loss, self._on_jump
+            self._timekeeper.on_loss = self._on_loss
+            self._timekeeper.on_jump = self._on_jump
 
     def _start_checks(self) -> None:
-        settings, rules = self.settings, setup.time_rules(self.settings)
+        settings = self.settings
+        rules = setup.time_rules(self.settings)
         self._timekeeper = Timekeeper(rules, self.host, self.clock_status, self._on_loss, self._on_jump)
-        channels, detect_frozen = setup.screened_channels(settings), settings.source.detect_frozen
+        channels = setup.screened_channels(settings)
+        detect_frozen = settings.source.detect_frozen
         self._screen = SampleValidator(channels, settings.nominal_hz, detect_frozen, self._on_wild_sample)
 
-    def follow(self, plan: PmuPlan, now_ns: int) -> None:
+    def follow(self, plan: PmuPlan, now_ns: MonotonicNs) -> None:
         """Take up a reloaded plan with the same settings. The streams must then subscribe again."""
         self.phasors.follow(plan)
         self.intake.on_reload(now_ns)
         if self.recent.rate != plan.outputs[0].rate:
             self.recent = RecentReports(plan.outputs[0].rate, self.layout.row_count)
 
-    def push(self, block: SampleBlock, arrival_ns: int, now_ns: int) -> float:
+    def push(self, block: SampleBlock, arrival_ns: MonotonicNs, now_ns: MonotonicNs) -> float:
         """Take a block as the ADC sent it. Gives the nanoseconds of samples that the next report still needs."""
         self._now_ns = now_ns
         if now_ns < self.paused_until_ns:
@@ -111,7 +120,7 @@ class Pmu(Station):
         self._rate_hz = rate_hz
         return True
 
-    def _consume(self, block: SampleBlock, now_ns: int) -> None:
+    def _consume(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         if self._screen.screen(block):
             self._timekeeper.note_frozen_samples()
         for consumer in self.consumers:
@@ -119,7 +128,7 @@ class Pmu(Station):
         self.counters.samples += block.samples.shape[1]
         self._sampled_ns = now_ns
 
-    def _keep_recent(self, reports: Reports, now_ns: int) -> None:
+    def _keep_recent(self, reports: Reports, now_ns: MonotonicNs) -> None:
         if reports.output == 0:
             self.recent.add(reports, now_ns)
 
@@ -127,20 +136,20 @@ class Pmu(Station):
         """A free-running source has lost count of its samples."""
         self._timekeeper.restart_count()
 
-    def restart(self, error: Exception, now_ns: int) -> None:
+    def restart(self, error: Exception, now_ns: MonotonicNs) -> None:
         """Start afresh after an internal error, with a pause that grows if the error keeps coming."""
         counters = self.counters
         self.log.say("restart", "internal error; this PMU restarts", logging.ERROR, error)
         counters.restarts += 1
         counters.trouble = f"the PMU was restarted after an internal error: {error!r:.200}"
-        self.events.note(ConditionKind.INTERNAL_ERROR, counters.trouble, now_ns)
-        self.paused_until_ns = now_ns + self._backoff.after_failure(now_ns)
+        self.recent_conditions.note(ConditionKind.INTERNAL_ERROR, counters.trouble, now_ns)
+        self.paused_until_ns = MonotonicNs(now_ns + self._backoff.after_failure(now_ns))
         self._start_checks()
         self.intake.restart()
         for consumer in self.consumers:
             consumer.restart()
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """The checks that need not be made for each block."""
         self._now_ns = now_ns
         if now_ns - self._sampled_ns < NS // 10:
@@ -149,14 +158,14 @@ class Pmu(Station):
         try:
             self._screen.inspect(now_ns)
             self._wiring.check(self.settings, self.layout, self.recent.latest(now_ns))
-            for consumer in self.consumers:
-                consumer.inspect(now_ns)
+            for part in self.parts.values():
+                part.inspect(now_ns)
         except Exception as error:
             self.restart(error, now_ns)
 
     def close(self) -> None:
-        for consumer in self.consumers:
-            consumer.close()
+        for part in self.parts.values():
+            part.close()
 
     def _on_loss(self, cause: str, packets: int) -> None:
         self.counters.lose(cause, packets, self._now_ns)
@@ -168,19 +177,19 @@ class Pmu(Station):
     def _on_wild_sample(self, wild: ScreenedChannel) -> None:
         self.counters.wild_blocks += 1
         detail = f"channel {wild.channel} had a sample far beyond what {wild.circuit} can carry"
-        self.events.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
+        self.recent_conditions.note(ConditionKind.WILD_SAMPLES, detail, self._now_ns)
 
     # What it is as a station
 
-    def is_up(self, now_ns: int) -> bool:
+    def is_up(self, now_ns: MonotonicNs) -> bool:
         return now_ns - self._sampled_ns < _SILENCE_NS
 
-    def input_status(self, now_ns: int) -> InputStatus:
+    def input_status(self, now_ns: MonotonicNs) -> InputStatus:
         error_s = self.phasors.clock.error_s if self.is_up(now_ns) else math.inf
         description = self.settings.source.description
         return InputStatus(description, self._timekeeper.state, error_s, self._rate_hz, self.counters.losses)
 
-    def input_conditions(self, now_ns: int) -> Iterator[Condition]:
+    def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]:
         source = self.settings.source
         if not self.is_up(now_ns):
             detail = f"no usable samples from {source.description}: {self.counters.trouble}"
@@ -196,15 +205,14 @@ class Pmu(Station):
             yield Condition(kind, detail, self.name)
         yield from self._wiring.lasting
 
-    def readings(self, now_ns: int) -> Iterator[Reading]:
+    def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         is_locked = self.is_up(now_ns) and not clock_bits(self.phasors.clock)[0] & NOT_SYNCHRONISED
         yield Reading("clock_locked", {}, is_locked)
         yield Reading("input_sample_rate_hertz", {}, self._rate_hz)
         yield from self.counters.readings()
         for circuit, fault, is_present in self._wiring.faults(self.layout):
             yield Reading("wiring_fault", {"circuit": circuit, "fault": fault}, is_present)
-        for consumer in self.consumers:
-            yield from consumer.readings()
+        yield from self.phasors.readings()
 
     def waveforms(self, cycles: int) -> dict[str, Floats]:
         return self.phasors.waveforms(cycles)

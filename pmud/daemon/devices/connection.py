@@ -10,18 +10,22 @@ from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 from pmud.base.errors import RunError, os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.fields import Address
 from pmud.pdc.subscription import Subscription
 
 # This takes a whole TLS record, so that nothing waits unseen in the TLS layer. A datagram is taken whole.
-_STREAM_READ_BYTES, DATAGRAM_BYTES = 16384, 65536
+_STREAM_READ_BYTES = 16384
+DATAGRAM_BYTES = 65536
 _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 # A sender may keep the work loop busy for this long at once, and then for half of the time.
 _BUSY_NS = NS // 2
 
 
 class Route(NamedTuple):
+    """How a device is reached."""
+
     address: Address
     is_udp: bool
     tls: ssl.SSLContext | None
@@ -37,7 +41,7 @@ class TimeShare:
 
     def rest_ns(self, began_ns: int) -> int:
         """How long its input must rest, after work that began then and has just ended."""
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         if self._paid_until_ns <= began_ns:
             self._paid_until_ns = began_ns
         self._paid_until_ns += 2 * (now_ns - began_ns)
@@ -46,14 +50,19 @@ class TimeShare:
 
 
 class Connection:
+    """Carries one subscription's commands and frames, until it fails."""
+
     __slots__ = (
         "_ended", "_link", "_loop", "_on_open", "_read_bytes", "_rest", "_route", "_share", "_subscription", "_timer",
         "peer",
     )  # fmt: skip
 
     def __init__(self, route: Route, subscription: Subscription, on_open: Callable[[], None] = lambda: None) -> None:
-        self._route, self._subscription, self._on_open = route, subscription, on_open
-        self._loop, self._share = asyncio.get_running_loop(), TimeShare()
+        self._route = route
+        self._subscription = subscription
+        self._on_open = on_open
+        self._loop = asyncio.get_running_loop()
+        self._share = TimeShare()
         self._read_bytes = DATAGRAM_BYTES if route.is_udp else _STREAM_READ_BYTES
         self._timer: asyncio.TimerHandle | None = None
         self._rest: asyncio.TimerHandle | None = None
@@ -68,7 +77,7 @@ class Connection:
                 self.peer = self._link.getpeername()[0]
             except OSError as error:
                 raise RunError(self._subscription.explain_end(os_reason(error))) from None
-            self._subscription.begin(time.monotonic_ns())
+            self._subscription.begin(monotonic_ns())
             self._on_open()
             self._listen()
             self._speak()
@@ -79,7 +88,7 @@ class Connection:
                 self._send(self._subscription.farewell(int(time.time())))
         raise AssertionError("a connection ends only with an exception")
 
-    def receive_beside(self, datagram: bytes, now_ns: int) -> None:
+    def receive_beside(self, datagram: bytes, now_ns: MonotonicNs) -> None:
         """Data that has come on the UDP port beside the connection. It is taken even when that has ended."""
         if not self.peer:
             self._subscription.receive(datagram, now_ns, is_beside=True)
@@ -104,7 +113,7 @@ class Connection:
         except OSError as error:
             self._end(RunError(self._subscription.explain_end(os_reason(error))))
             return
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         try:
             if self._subscription.receive(data, now_ns):
                 self._speak()
@@ -124,7 +133,7 @@ class Connection:
     def _speak(self) -> None:
         if self._timer:
             self._timer.cancel()
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         try:
             command, due_ns = self._subscription.speak(now_ns, int(time.time()))
         except Exception as error:
@@ -153,7 +162,8 @@ class Connection:
 
 
 async def _open(route: Route, timeout_s: float) -> socket.socket:
-    loop, kind = asyncio.get_running_loop(), socket.SOCK_DGRAM if route.is_udp else socket.SOCK_STREAM
+    loop = asyncio.get_running_loop()
+    kind = socket.SOCK_DGRAM if route.is_udp else socket.SOCK_STREAM
     try:
         found = await loop.getaddrinfo(*route.address, type=kind)
     except (OSError, UnicodeError):
@@ -200,7 +210,8 @@ async def _shake_hands(link: ssl.SSLSocket) -> None:
 
 
 async def _until_ready(link: socket.socket, is_to_write: bool) -> None:
-    loop, is_ready = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    is_ready = asyncio.Event()
     watch, forget = (loop.add_writer, loop.remove_writer) if is_to_write else (loop.add_reader, loop.remove_reader)
     watch(link.fileno(), is_ready.set)
     try:

@@ -1,13 +1,13 @@
 """Keeps each device connected, from one plan to the next."""
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 
-from pmud.base.backoff import Backoff
 from pmud.base.errors import RunError
+from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.limiting import Backoff
 from pmud.base.samples import NS
 from pmud.config.fields import is_allowed
 from pmud.config.plan import Plan
@@ -18,7 +18,7 @@ from pmud.daemon.devices.connection import Connection, Route
 from pmud.daemon.devices.data_port import DataPort
 from pmud.daemon.sockets import Need, SocketPool, device_need
 from pmud.pdc.listener import Origin
-from pmud.pdc.subscription import SilenceError, Subscription, Terms
+from pmud.pdc.subscription import SilenceError, Subscription, SubscriptionSettings
 
 # A device that gives no usable frame for this long is connected again.
 TIMEOUT_S = 5.0
@@ -30,15 +30,17 @@ _is_allowed = lru_cache(maxsize=4096)(is_allowed)
 
 class _Commanded:
     def __init__(self, device: Device) -> None:
-        settings, self.device = device.settings, device
+        settings = device.settings
+        self.device = device
         self.tls: TlsContext | None = None
-        terms = Terms(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
+        terms = SubscriptionSettings(settings.idcode, settings.cfg3, settings.transport, TIMEOUT_S)
         self._subscription = Subscription(terms, device)
         self._connection: Connection | None = None
         self._host: str | None = settings.address.host  # its data may come before the first connection
 
     async def run(self) -> None:
-        device, backoff = self.device, Backoff(_LONGEST_WAIT_NS)
+        device = self.device
+        backoff = Backoff(_LONGEST_WAIT_NS)
         while True:
             route = Route(
                 device.settings.address, device.settings.transport == "udp", self.tls.context if self.tls else None
@@ -51,7 +53,7 @@ class _Commanded:
                 device.is_connected = isinstance(error, SilenceError)
             except Exception as error:
                 self._restart(error)
-            await asyncio.sleep(backoff.after_failure(time.monotonic_ns()) / NS)
+            await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     def _on_open(self) -> None:
         self._host = self._connection.peer if self._connection else None
@@ -64,7 +66,7 @@ class _Commanded:
         allow = self.device.settings.allow
         return _is_allowed(host, allow) if allow else host.removeprefix("::ffff:") == self._host
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         try:
             if self._connection:
                 self._connection.receive_beside(datagram, now_ns)
@@ -79,20 +81,21 @@ class _Commanded:
 
 class _Spontaneous:
     def __init__(self, device: Device) -> None:
-        self.device, self._input = device, SpontaneousInput(device)
+        self.device = device
+        self._input = SpontaneousInput(device)
 
     async def run(self) -> None:
         while True:
             await asyncio.sleep(0.5)
             try:
-                self._input.inspect(time.monotonic_ns())
+                self._input.inspect(monotonic_ns())
             except Exception as error:
                 self._restart(error)
 
     def may_send(self, host: str) -> bool:
         return _is_allowed(host, self.device.settings.allow)
 
-    def receive(self, datagram: bytes, origin: Origin, now_ns: int) -> None:
+    def receive(self, datagram: bytes, origin: Origin, now_ns: MonotonicNs) -> None:
         try:
             self._input.receive(datagram, origin, now_ns)
         except Exception as error:
@@ -104,6 +107,8 @@ class _Spontaneous:
 
 
 class DeviceLinks:
+    """The connections and data ports of all the devices."""
+
     def __init__(self, sockets: SocketPool) -> None:
         self._sockets = sockets
         self._links: dict[Device, tuple[_Commanded | _Spontaneous, asyncio.Task[None]]] = {}

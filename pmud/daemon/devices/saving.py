@@ -1,18 +1,21 @@
 """Saves the devices' configuration frames whenever one has changed."""
 
 import asyncio
-import time
 from pathlib import Path
 
+from pmud.archive.device_configs import save_configs
 from pmud.base.conditions import ConditionKind
 from pmud.base.errors import InputError, os_reason
+from pmud.base.instants import monotonic_ns
 from pmud.core.state import State
-from pmud.storage.device_configs import save_configs
 
-_CHECK_S, _RETRY_S = 0.25, 10
+_CHECK_S = 0.25
+_RETRY_S = 10
 
 
 class ConfigSaver:
+    """Keeps the file of devices up to date."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self.path = Path()
@@ -35,6 +38,6 @@ class ConfigSaver:
         except (OSError, InputError) as error:
             reason = f"{self.path}: {os_reason(error)}" if isinstance(error, OSError) else str(error)
             detail = f"a restart would forget the layout of any device that is down then: {reason}"
-            self._state.events.note(ConditionKind.DEVICES_NOT_SAVED, detail, time.monotonic_ns())
+            self._state.recent_conditions.note(ConditionKind.DEVICES_NOT_SAVED, detail, monotonic_ns())
             return False
         return True

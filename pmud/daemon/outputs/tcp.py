@@ -3,11 +3,11 @@
 import asyncio
 import logging
 import socket
-import time
 from contextlib import suppress
 from functools import partial
 from typing import cast
 
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.c37118.prepared import DataEncoder
 from pmud.c37118.session import Session
 from pmud.config.fields import Address, is_allowed
@@ -28,11 +28,14 @@ _TCP_OPTIONS = {socket.TCP_KEEPIDLE: 30, socket.TCP_KEEPINTVL: 10, socket.TCP_KE
 
 class _Connection(asyncio.BufferedProtocol):
     def __init__(self, server: "TcpServer", stream: Stream, link: socket.socket, peer: Address) -> None:
-        self._server, self._stream, self._link, self.peer = server, stream, link, peer
+        self._server = server
+        self._stream = stream
+        self._link = link
+        self.peer = peer
         self._buffer = bytearray(_READ_BYTES)
         self._is_encrypted = stream.plan.tls is not None
         self._is_dropped = False
-        self.session = Session(partial(stream.fault, peer), time.monotonic())
+        self.session = Session(partial(stream.fault, peer))
         self.transport: asyncio.Transport | None = None
         """None until any TLS handshake is over, and again once the connection is."""
         self._opening: asyncio.Task[None] | None = asyncio.create_task(self._open())
@@ -59,14 +62,15 @@ class _Connection(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, count: int) -> None:
-        stream, now_s = self._stream, time.monotonic()
-        requests = self.session.receive(bytes(self._buffer[:count]), stream.replies.idcode, now_s)
+        stream = self._stream
+        now_ns = monotonic_ns()
+        requests = self.session.receive(bytes(self._buffer[:count]), stream.replies.idcode, now_ns)
         self._server.list_receivers()
         for request in requests:
             if self.transport:
                 self.send(stream.reply(request))
                 self._server.drop_if_stalled(self)
-        if wait_s := self.session.wait_s(now_s):
+        if wait_s := self.session.wait_s(now_ns):
             stream.fault(self.peer, "rate_limit", "commands come too fast, and are delayed")
         if self.transport and (wait_s or count == _READ_BYTES):
             self.transport.pause_reading()
@@ -99,10 +103,14 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 class TcpServer:
-    """It accepts connections itself, so that the allow-list and the client limit apply before any TLS handshake."""
+    """A stream's TCP listener and its clients.
+
+    It accepts connections itself, so that the allow-list and the client limit apply before any TLS handshake.
+    """
 
     def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
-        self._stream, self.data_sender = stream, data_sender
+        self._stream = stream
+        self.data_sender = data_sender
         self._connections: dict[_Connection, None] = {}  # in order of arrival
         self._receivers: list[_Connection] = []
         self._tls = stream.plan.settings.tls
@@ -120,13 +128,12 @@ class TcpServer:
             link.setsockopt(socket.IPPROTO_TCP, option, value)
         connection = _Connection(self, self._stream, link, peer)
         self._connections[connection], session = None, connection.session
-        self._stream.state.clients[connection] = ConnectedPdc(
-            str(peer), time.monotonic_ns(), lambda: session.wants_data
-        )
+        self._stream.state.clients[connection] = ConnectedPdc(str(peer), monotonic_ns(), lambda: session.wants_data)
         self._stream.log.say("connected", f"{peer} connected", logging.INFO)
 
     def _makes_room_for(self, peer: Address) -> bool:
-        stream, settings = self._stream, self._stream.plan.settings
+        stream = self._stream
+        settings = self._stream.plan.settings
         if not is_allowed(peer.host, settings.allow):
             stream.fault(peer, "not_allowed", "refused, because `allow` does not list it")
             return False
@@ -161,12 +168,13 @@ class TcpServer:
             self._stream.fault(connection.peer, "too_slow", "dropped, because it has stopped reading")
             connection.drop()
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         for connection in list(self._connections):
             self.drop_if_stalled(connection)
 
     def follow(self, frames_changed: bool) -> None:
-        stream, plan = self._stream, self._stream.plan
+        stream = self._stream
+        plan = self._stream.plan
         self._bytes_per_s = DataEncoder(plan.config).size * plan.config.rate
         self._max_queued_bytes = plan.settings.queue_s * self._bytes_per_s + 4 * stream.replies.largest_bytes
         for connection in list(self._connections):

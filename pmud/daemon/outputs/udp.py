@@ -2,12 +2,12 @@
 
 import errno
 import socket
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from pmud.base.errors import os_reason
+from pmud.base.instants import MonotonicNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.c37118 import Command, wire
 from pmud.c37118.session import MAX_COMMAND_BYTES, Session
@@ -20,7 +20,9 @@ from pmud.linux import network
 
 _IDLE_NS = 60 * NS
 _NO_WAY_OUT = (errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.EADDRNOTAVAIL, errno.EBADF)
-_IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25
+_IP_PKTINFO = 8
+_IP_RECVERR = 11
+_IPV6_RECVERR = 25
 _Ancillary = list[tuple[int, int, bytes]]
 
 
@@ -28,14 +30,16 @@ class DataSender:
     """Sends to the stream's `send_to`."""
 
     def __init__(self, stream: Stream, sockets: SocketPool) -> None:
-        self._stream, self._sockets = stream, sockets
+        self._stream = stream
+        self._sockets = sockets
         self._settings: object = None
 
     def send(self, frame: bytes) -> None:
         settings = self._stream.plan.settings
         try:
             if settings is not self._settings and settings.send_to:
-                self._link, self._target = (self._sockets[data_need(settings)], network.resolved(settings.send_to))
+                self._link = self._sockets[data_need(settings)]
+                self._target = network.resolved(settings.send_to)
                 self._settings = settings
             if self._link.handle:
                 self._link.handle.sendto(frame, self._target)
@@ -49,8 +53,10 @@ class Spontaneous:
     """Data without pause, and a CFG-2 now and then for whoever has just begun to listen."""
 
     def __init__(self, stream: Stream, sender: DataSender) -> None:
-        self._stream, self._sender = stream, sender
-        self._frames_to_config, self._notice = 0, 0
+        self._stream = stream
+        self._sender = sender
+        self._frames_to_config = 0
+        self._notice = 0
 
     def send_data(self, frame: bytes) -> None:
         plan = self._stream.plan
@@ -67,7 +73,7 @@ class Spontaneous:
     def follow(self, frames_changed: bool) -> None:
         self._frames_to_config = 0
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         """There are no clients to look after."""
 
     def close(self) -> None:
@@ -89,7 +95,8 @@ class UdpServer:
     """Commands come in datagrams, and everything goes back to the port that they came from."""
 
     def __init__(self, stream: Stream, link: Socket) -> None:
-        self._stream, self._link = stream, link
+        self._stream = stream
+        self._link = link
         self._sessions: dict[Any, Session] = {}
         self._heard_ns: dict[Any, int] = {}
         self._origins: dict[Any, _Ancillary] = {}
@@ -111,17 +118,19 @@ class UdpServer:
         except OSError:
             self._forget_unreachable()
             return
-        stream, settings, address = self._stream, self._stream.plan.settings, Address(*peer[:2])
-        now_s = time.monotonic()
-        session = self._sessions.get(peer) or Session(partial(stream.fault, address), now_s)
+        stream = self._stream
+        settings = self._stream.plan.settings
+        address = Address(*peer[:2])
+        now_ns = monotonic_ns()
+        session = self._sessions.get(peer) or Session(partial(stream.fault, address))
         if not is_allowed(address.host, settings.allow):
             stream.fault(address, "not_allowed", "ignored, because `allow` does not list it")
         elif peer not in self._sessions and len(self._sessions) >= settings.max_clients:
             stream.fault(address, "too_many", f"ignored, because max_clients is {settings.max_clients}")
-        elif session.wait_s(now_s):
+        elif session.wait_s(now_ns):
             stream.fault(address, "rate_limit", "commands come too fast, and are ignored")
         else:
-            requests = session.receive(datagram, stream.replies.idcode, now_s)
+            requests = session.receive(datagram, stream.replies.idcode, now_ns)
             # A sender counts as a client only after a valid command.
             if requests or session.wants_data:
                 self._remember(peer, address, session)
@@ -130,7 +139,7 @@ class UdpServer:
                 self._send(stream.reply(request), peer)
 
     def _remember(self, peer: Any, address: Address, session: Session) -> None:
-        self._sessions[peer], self._heard_ns[peer] = session, time.monotonic_ns()
+        self._sessions[peer], self._heard_ns[peer] = session, monotonic_ns()
         client = ConnectedPdc(str(address), self._heard_ns[peer], lambda: session.wants_data)
         self._stream.state.clients.setdefault(peer, client)
 
@@ -166,7 +175,7 @@ class UdpServer:
                 for request in session.configs_to_push:
                     self._send(self._stream.reply(request), peer)
 
-    def inspect(self, now_ns: int) -> None:
+    def inspect(self, now_ns: MonotonicNs) -> None:
         for peer, session in list(self._sessions.items()):
             if not session.wants_data and now_ns - self._heard_ns[peer] > _IDLE_NS:
                 self._forget(peer)

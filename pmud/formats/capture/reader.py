@@ -12,6 +12,7 @@ from pmud.adc import DecodeError
 from pmud.adc.sv import GLOBAL_CLOCK, KNOWN_RATES_HZ, LE_NAMES, SvDecoder
 from pmud.adc.sv_wire import Asdu
 from pmud.base.errors import InputError
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, SampleBlock
 from pmud.formats.capture.frames import frames, sampled_values
 from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
@@ -45,12 +46,14 @@ class _Stream(NamedTuple):
 
     @property
     def full_name(self) -> str:
-        return f"{self.name}@{self.sender}/{self.appid:04x}{'/simulated' * self.simulated}"
+        return f"{self.name}@{self.sender}/{self.appid:04x}{'/simulated' if self.simulated else ''}"
 
 
 def open_capture(path: Path, hints: Hints) -> Recording:
+    """Open the Sampled Values in a capture."""
     stream, survey = _choose_stream(path, hints)
-    count, rate_hz = len(survey[0][1].samples) // 8, round(hints.sample_rate_hz or _rate_hz(path, survey))
+    count = len(survey[0][1].samples) // 8
+    rate_hz = round(hints.sample_rate_hz or _rate_hz(path, survey))
     _check_usable(path, stream, survey, rate_hz, hints)
     notes = {"stream": f"the stream is {stream.full_name} (--sv-id), at {rate_hz} samples a second (--sample-rate)"}
     if count == len(LE_NAMES):
@@ -83,7 +86,7 @@ def open_capture(path: Path, hints: Hints) -> Recording:
             except DecodeError as error:
                 losses[error.cause] += 1
                 continue
-            for block in (ordered for each in blocks for ordered in sequencer.push(each, time_ns)):
+            for block in (ordered for each in blocks for ordered in sequencer.push(each, MonotonicNs(time_ns))):
                 if run and not _joins(run, block):
                     yield _merged(run), share
                     run = []
@@ -115,7 +118,7 @@ def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
     if len(named) != 1:
         uses = Counter(each.name for each in streams)
         names = [each.name if uses[each.name] == 1 else each.full_name for each in streams]
-        sharing = ", some of which share an svID and differ in MAC or APPID" * (len(uses) < len(streams))
+        sharing = ", some of which share an svID and differ in MAC or APPID" if len(uses) < len(streams) else ""
         raise InputError(f"{path}: holds the streams {names[:20]}{sharing}; choose one with --sv-id")
     return named[0], streams[named[0]]
 
@@ -170,8 +173,10 @@ class _FreeCounter:
     def __init__(self, survey: FirstAsdus, rate_hz: int) -> None:
         counts = [asdu.counter for _, asdu in survey]
         wraps = [before + 1 for before, after in pairwise(counts) if after == 0 and before == max(counts)]
-        self._range, self._rate_hz = wraps[0] if wraps else _COUNTER_RANGE, rate_hz
-        self._count, self._place = counts[0], round(survey[0][0] % NS * rate_hz / NS)
+        self._range = wraps[0] if wraps else _COUNTER_RANGE
+        self._rate_hz = rate_hz
+        self._count = counts[0]
+        self._place = round(survey[0][0] % NS * rate_hz / NS)
 
     def place(self, asdu: Asdu) -> Asdu:
         self._place += (asdu.counter - self._count + self._range // 2) % self._range - self._range // 2
@@ -180,7 +185,7 @@ class _FreeCounter:
 
 
 def _joins(run: list[SampleBlock], block: SampleBlock) -> bool:
-    return abs(block.start_ns - run[-1].end_ns) <= 2 and block.clipped == run[0].clipped and len(run) < _MERGED_BLOCKS
+    return block.follows_exactly(run[-1].end_ns) and block.clipped == run[0].clipped and len(run) < _MERGED_BLOCKS
 
 
 def _merged(run: list[SampleBlock]) -> SampleBlock:

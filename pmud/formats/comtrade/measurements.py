@@ -10,7 +10,7 @@ from pmud.base.errors import InputError
 from pmud.base.samples import NS
 from pmud.formats.comtrade.data import read_rows
 from pmud.formats.comtrade.reader import open_header
-from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements
+from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements, typed_columns
 from pmud.formats.model import ChannelInfo, Hints, Notes
 from pmud.formats.table.headings import Heading
 
@@ -28,8 +28,10 @@ def _heading(channel: ChannelInfo) -> Heading:
 
 
 def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a record of phasors. One of waveforms is refused."""
     header, data_path, offset = open_header(path, hints)
-    rate_hz, analogs = header.sections[0][0], header.analogs
+    rate_hz = header.sections[0][0]
+    analogs = header.analogs
     # A record that is faster than any PMU, and has no channel of the schema for phasor data, holds waveforms.
     if not 0 < rate_hz <= FASTEST_PMU_HZ and not any(each.info.phase in _QUANTITIES for each in analogs):
         raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
@@ -51,4 +53,4 @@ def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
                 values = np.vstack([values, rows.words[list(stats)]])
             yield Chunk(tuple(wanted), header.start_ns / NS + elapsed_s, values[list(wanted)])
 
-    return Measurements(columns, read)
+    return Measurements(typed_columns(columns), read)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmud.base.errors import InputError, os_reason
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements
+from pmud.formats.measurements import Chunk, Measurements, typed_columns
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table import validity
 from pmud.formats.table.cells import DATE
@@ -28,6 +28,7 @@ _HAS_CLOCK = re.compile(r"\d:\d\d")
 
 
 def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measurements:
+    """Open a text table of measurements."""
     try:
         layout = _with_empty_columns(find_layout(path, hints))
     except OSError as error:
@@ -35,7 +36,8 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     _check_dates(path, layout)
     worded = _worded_statuses(layout)
     layout = replace(layout, columns=sorted({*layout.columns, *worded}))
-    titles, readers = _titles(layout), [worded.get(k, layout.dialect.number) for k in layout.columns]
+    titles = _titles(layout)
+    readers = [worded.get(k, layout.dialect.number) for k in layout.columns]
     if worded:
         first = next(labelled_tables(path, layout, [], {(): dict(enumerate(readers))}))[1]
     else:
@@ -68,7 +70,7 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     # A lone station's name adds nothing, but the names in an estimate are the same however many it has.
     is_named = len(keys) > 1 or [cell.lower() for cell in (layout.above or [[]])[-1][:3]] == _ESTIMATE_KEYS
     columns = [titles[k]._replace(name=" ".join((*key * is_named, titles[k].name))) for key, k in owned]
-    return Measurements(columns, read, clock.axis_unit_s, clock.is_unit_guessed)
+    return Measurements(typed_columns(columns), read, clock.axis_unit_s, clock.is_unit_guessed)
 
 
 def _check_dates(path: Path, layout: Layout) -> None:
@@ -100,7 +102,8 @@ def _worded_statuses(layout: Layout) -> dict[int, Reader]:
     """A reader for each status column that holds words or hexadecimal numbers."""
     found: dict[int, Reader] = {}
     for column in range(min(map(len, layout.examples))):
-        name, cells = heading_of(layout, column), [row[column] for row in layout.examples]
+        name = heading_of(layout, column)
+        cells = [row[column] for row in layout.examples]
         is_hex = validity.is_hexadecimal(cells)
         if validity.is_validity(name) and (is_hex or column not in layout.columns):
             reader = partial(validity.read_cell, name, dialect=layout.dialect, is_hex=is_hex)

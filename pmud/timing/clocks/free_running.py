@@ -8,6 +8,7 @@ from collections import deque
 from dataclasses import replace
 
 from pmud.base.conditions import ConditionKind
+from pmud.base.instants import MonotonicNs
 from pmud.base.samples import NS, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import Clock, ClockContext
 from pmud.timing.line import Arrival, Line, clamp, line_under
@@ -17,8 +18,11 @@ from pmud.timing.thresholds import THRESHOLDS
 
 
 class FreeRunningClock(Clock):
+    """Times an ADC's count of samples by the host's clock."""
+
     def __init__(self, context: ClockContext) -> None:
-        self._context, self._host = context, context.host
+        self._context = context
+        self._host = context.host
         self.line: Line | None = None
         """None during the warm-up."""
         self.restarts = 0
@@ -27,7 +31,8 @@ class FreeRunningClock(Clock):
         self._arrivals: deque[Arrival] = deque(maxlen=THRESHOLDS.fitted_intervals)  # the quickest of each interval
         self._quickest: Arrival | None = None  # of the present interval
         self._interval_ends_ns = self._end_ns = self._error_ns = self._late_intervals = 0
-        self._rate_check, self._stated_hz = RateCheck(), 0.0
+        self._rate_check = RateCheck()
+        self._stated_hz = 0.0
 
     @property
     def problem(self) -> ClockProblem | None:
@@ -46,7 +51,8 @@ class FreeRunningClock(Clock):
         return None if self.line is None else self.line.at(adc_ns) + self._host.offset_ns - self._host_offset_ns
 
     def restart(self) -> None:
-        self.line, self._quickest = None, None
+        self.line = None
+        self._quickest = None
         self._arrivals.clear()
         self._rate_check.restart()
         self.restarts += 1
@@ -55,18 +61,19 @@ class FreeRunningClock(Clock):
     def drop_lock(self) -> None:
         """This clock is never locked."""
 
-    def time(self, block: SampleBlock, arrival_ns: int) -> list[SampleBlock]:
+    def time(self, block: SampleBlock, arrival_ns: MonotonicNs) -> list[SampleBlock]:
         self.observe(block, arrival_ns)
         if timed := self.stamp(block, arrival_ns):
             self._context.machine.note_time(timed, arrival_ns)
         return [timed] if timed else []
 
-    def observe(self, block: SampleBlock, arrival_ns: int) -> None:
+    def observe(self, block: SampleBlock, arrival_ns: MonotonicNs) -> None:
         """Improve the line by one block's arrival."""
         end_ns = block.end_ns
         if abs(block.start_ns - self._end_ns) > THRESHOLDS.same_count_ns and not self._follows_loss(end_ns, arrival_ns):
             self.restart()
-        self._end_ns, self._stated_hz = end_ns, block.rate_hz
+        self._end_ns = end_ns
+        self._stated_hz = block.rate_hz
         self._rate_check.observe(Arrival(end_ns, arrival_ns - end_ns))
         if self._quickest is None:
             self._interval_ends_ns = arrival_ns + (THRESHOLDS.interval_ns if self.line else THRESHOLDS.warm_up_ns)
@@ -80,7 +87,7 @@ class FreeRunningClock(Clock):
             self._quickest = None
             self._discipline(block.start_ns)
 
-    def stamp(self, block: SampleBlock, arrival_ns: int) -> SampleBlock | None:
+    def stamp(self, block: SampleBlock, arrival_ns: MonotonicNs) -> SampleBlock | None:
         """The block as the line times it, once there is a line."""
         if self.line is None:
             return None
@@ -92,10 +99,10 @@ class FreeRunningClock(Clock):
         """At a wrong rate the frequency would be wrong, so the samples become missing ones."""
         return replace(block, samples=block.samples * math.nan) if self._rate_check.ratio else block
 
-    def _delay_ns(self, line: Line, adc_ns: int, arrival_ns: int) -> int:
+    def _delay_ns(self, line: Line, adc_ns: int, arrival_ns: MonotonicNs) -> int:
         return arrival_ns + self._host_offset_ns - line.at(adc_ns)
 
-    def _follows_loss(self, adc_ns: int, arrival_ns: int) -> bool:
+    def _follows_loss(self, adc_ns: int, arrival_ns: MonotonicNs) -> bool:
         """Whether lost packets explain a break in the count."""
         if self.line is None or adc_ns <= self._end_ns:
             return False
@@ -105,14 +112,17 @@ class FreeRunningClock(Clock):
     def _discipline(self, adc_ns: int) -> None:
         """Follow the newest interval: by a step if the line is far off, and otherwise by a small change of rate."""
         newest = self._arrivals[-1]
-        host_step_ns, self._host_offset_ns = self._host.offset_ns - self._host_offset_ns, self._host.offset_ns
+        host_step_ns = self._host.offset_ns - self._host_offset_ns
+        self._host_offset_ns = self._host.offset_ns
         if self.line is None:
-            self.line, self._error_ns, self._late_intervals = self._line_through(newest, 0.0), 0, 0
+            self.line = self._line_through(newest, 0.0)
+            self._error_ns = 0
+            self._late_intervals = 0
             return
         if abs(host_step_ns) > THRESHOLDS.step_ns:
             self._context.on_jump(f"the samples' time was stepped by {host_step_ns / NS:+.3f} s, with the host's clock")
             self.line = replace(self.line, time_ns=self.line.time_ns + host_step_ns)
-        delay_ns = self._delay_ns(self.line, newest.adc_ns, newest.adc_ns + newest.lag_ns)
+        delay_ns = self._delay_ns(self.line, newest.adc_ns, MonotonicNs(newest.adc_ns + newest.lag_ns))
         self._late_intervals = self._late_intervals + 1 if abs(delay_ns) > THRESHOLDS.step_ns else 0
         if self._late_intervals >= THRESHOLDS.late_intervals:
             self._step(self.line, newest)

@@ -9,49 +9,70 @@ const QUANTITIES = { frequency_hz: "Frequency", rocof_hz_s: "ROCOF", angle_deg: 
 export const kindOf = ({ quantity, unit, channel }) =>
   QUANTITIES[quantity] ?? (quantity === "magnitude" ? { V: "Voltage", A: "Current" }[unit] : channel);
 const ownName = ({ quantity, channel }) =>
-  [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])].join(" ").trim();
+  [channel, { magnitude: "magnitude", angle_deg: "angle" }[quantity] ?? (channel ? "" : QUANTITIES[quantity])]
+    .join(" ")
+    .trim();
 
-// The voltage that stands for a station: its first positive sequence, or else its first. No letter may come before
-// V1 or V+, as "HV1 VB" is phase B of a busbar.
-function mainVoltage({ columns }, quantity) {
-  const voltages = columns.filter(({ unit }) => unit === "V");
-  const channel = (voltages.find((each) => /(?<![a-z])V[1+](?!\d)/i.test(each.channel)) ?? voltages[0])?.channel;
-  return columns.find((each) => each.channel === channel && each.quantity === quantity);
-}
+const mainVoltage = ({ columns, main_voltage: channel }, quantity) =>
+  columns.find((each) => each.channel === channel && each.quantity === quantity);
 
 export class Signals {
   // `usualReference` names the station that angles are compared with, unless the URL names another.
   constructor(streams, usualReference) {
-    Object.assign(this, { streams, usualReference });
+    this.streams = streams;
+    this.usualReference = usualReference;
     // In a URL, a signal is its stream and its column. A stream's name has no line break.
-    this.stations = streams.flatMap((stream) => stream.stations.map((station) => ({
-      ...station,
-      stream,
-      columns: station.columns.map((each) => ({ ...each, stream: stream.name, station: station.name, idcode: station.idcode, nominalHz: station.nominal_hz, key: `${stream.name}\n${each.column}` })),
-    })));
+    this.stations = streams.flatMap((stream) =>
+      stream.stations.map((station) => ({
+        ...station,
+        stream,
+        columns: station.columns.map((each) => ({
+          ...each,
+          stream: stream.name,
+          station: station.name,
+          owner: station,
+          nominalHz: station.nominal_hz,
+          key: `${stream.name}\n${each.column}`,
+        })),
+      })),
+    );
     this.byKey = new Map(this.stations.flatMap(({ columns }) => columns.map((each) => [each.key, each])));
-    // The same name and IDCODE in two streams may be one station, or two devices with their maker's settings. So a
-    // station is left out only if it goes on in a stream that began after its own had ended.
-    const isSame = (a, b) => a.name === b.name && a.idcode === b.idcode;
-    const current = this.stations.filter((own) => !this.stations.some((other) => other !== own && isSame(own, other) && other.stream.from >= own.stream.to));
-    // Only so many are shown at first, so every name comes once before any comes again.
-    const isRepeat = (own) => current.find((other) => isSame(own, other)) !== own;
-    this.distinct = [...current.filter((each) => !isRepeat(each)), ...current.filter(isRepeat)];
+    // Each station once, however many streams hold it. Only so many are shown at first, and the stations of devices
+    // that kept their maker's name and IDCODE must not take all those places.
+    const primary = this.stations.filter((each) => each.is_primary);
+    const isRepeat = (own) => primary.find((other) => other.name === own.name && other.idcode === own.idcode) !== own;
+    this.distinct = [...primary.filter((each) => !isRepeat(each)), ...primary.filter(isRepeat)];
   }
 
-  // By its name, by its device's, or by the "NAME (DEVICE IDCODE)" that a shared name gets.
+  // By a name that it has in the live views or in the events, or else by its device's or its stream's.
   stationsCalled(name) {
-    const own = this.distinct.filter((each) => each.name === name);
-    return own.length ? own : this.stations.filter(({ stream, idcode }) => stream.name === name || name.endsWith(`(${stream.name} ${idcode})`));
+    const searches = [
+      () => this.distinct.filter((each) => each.display_name === name),
+      () => this.distinct.filter((each) => each.event_names.includes(name) || each.device === name),
+      () =>
+        this.stations.filter(
+          (each) => each.event_names.includes(name) || each.name === name || each.stream.name === name,
+        ),
+    ];
+    return searches.map((search) => search()).find((found) => found.length) ?? [];
   }
 
   get chosen() {
-    if (parameters("signal").length) return parameters("signal").flatMap((key) => this.byKey.get(key) ?? []).slice(0, MOST_SIGNALS);
-    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(0, DEFAULT_STATIONS);
+    if (parameters("signal").length)
+      return parameters("signal")
+        .flatMap((key) => this.byKey.get(key) ?? [])
+        .slice(0, MOST_SIGNALS);
+    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(
+      0,
+      DEFAULT_STATIONS,
+    );
     const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
-    const others = new Set(stations.map(({ name }) => name)).size === 1
-      ? ["V", "A"].flatMap((unit) => stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)))
-      : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
+    const others =
+      new Set(stations.map(({ name }) => name)).size === 1
+        ? ["V", "A"].flatMap((unit) =>
+            stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)),
+          )
+        : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
     return [...frequencies, ...others].filter(Boolean);
   }
 
@@ -71,13 +92,16 @@ export class Signals {
     change({ signal: keys.length ? keys : "none", station: null });
   }
 
-  label({ station, channel, stream }) {
-    const isShared = this.stations.filter(({ name }) => name === station).length > 1;
-    return [station, channel, isShared && `(${stream})`].filter(Boolean).join(" ");
+  // A station's second copy is named with its stream.
+  label({ owner, channel, stream }) {
+    return [owner.display_name, channel, !owner.is_primary && `(${stream})`].filter(Boolean).join(" ");
   }
 
   angleOptions() {
-    const angles = [...this.distinct.map((each) => mainVoltage(each, "angle_deg")), ...this.chosen.filter(({ unit }) => unit === "deg")];
+    const angles = [
+      ...this.distinct.map((each) => mainVoltage(each, "angle_deg")),
+      ...this.chosen.filter(({ unit }) => unit === "deg"),
+    ];
     return [...new Set([...angles, this.reference].filter(Boolean))].map((each) => [each.key, this.label(each)]);
   }
 }
@@ -95,7 +119,8 @@ export function signalPicker(signals) {
 
   function add() {
     const [all, wanted] = [signals(), signalChoice.value];
-    const ofEach = (each) => (wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted));
+    const ofEach = (each) =>
+      wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted);
     all.choose([...all.chosen, ...(station() ? [all.byKey.get(wanted)] : all.distinct.map(ofEach).filter(Boolean))]);
   }
 
@@ -113,18 +138,27 @@ export function signalPicker(signals) {
     const [all, { chosen }] = [signals(), signals()];
     summary.textContent = `Choose signals (${chosen.length} shown${chosen.length === MOST_SIGNALS ? ", which is the limit" : ""})`;
     picker.open ||= !chosen.length;
-    const options = all.stations.map(({ name, stream }, k) => [String(k), all.label({ station: name, stream: stream.name })]);
-    if (stationChoice.options.length !== options.length + 1) setOptions(stationChoice, [["", "Every station"], ...options], "");
+    const options = all.stations.map((owner, k) => [
+      String(k),
+      all.label({ owner, channel: "", stream: owner.stream.name }),
+    ]);
+    if (stationChoice.options.length !== options.length + 1)
+      setOptions(stationChoice, [["", "Every station"], ...options], "");
     listSignals();
-    redraw(chips, chosen.map(({ key }) => key), () => chosen.map((signal) => {
-      const text = `${all.label({ ...signal, channel: "" })} ${ownName(signal)}`;
-      const remove = button(`${text} ×`, () => {
-        summary.focus();
-        signals().choose(signals().chosen.filter(({ key }) => key !== signal.key));
-      });
-      remove.setAttribute("aria-label", `Remove ${text}`);
-      return element("li", {}, remove);
-    }));
+    redraw(
+      chips,
+      chosen.map(({ key }) => key),
+      () =>
+        chosen.map((signal) => {
+          const text = `${all.label({ ...signal, channel: "" })} ${ownName(signal)}`;
+          const remove = button(`${text} ×`, () => {
+            summary.focus();
+            signals().choose(signals().chosen.filter(({ key }) => key !== signal.key));
+          });
+          remove.setAttribute("aria-label", `Remove ${text}`);
+          return element("li", {}, remove);
+        }),
+    );
   };
   return picker;
 }
