@@ -57,7 +57,7 @@ faults: .venv/installed-dev
 test-systemd: .venv/installed-dev
 	$(BIN)/pytest tests/systemd/guest_checks.py
 
-# Five thousand random grid events, beside plain SAC.
+# Five thousand random grids beside plain SAC, and as many beside their clean twins.
 grids: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.grids
 

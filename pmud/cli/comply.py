@@ -1,6 +1,9 @@
+"""`pmud comply`."""
+
 import json
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -46,7 +49,7 @@ def comply(
 ) -> None:
     """Run the tests of IEEE C37.118.1 in simulation.
 
-    The exit status is 1 if a test fails.
+    The exit status is 1 if a test of the chosen class fails.
     """
     if quality:
         if any((performance_class, rate, bank, plain, adc_bits, noise_db, config, html, field, paper)):
@@ -97,14 +100,17 @@ def comply(
 def _run(output: "Output", adc: "Adc", field: bool, seed: int, html: Path | None) -> "Outcome":
     from pmud.base.files import replacing
     from pmud.compliance.field import USUAL_NOISE_DB, FieldSuite
-    from pmud.compliance.outcome import run_tests
+    from pmud.compliance.outcome import claims_both_classes, run_tests
     from pmud.compliance.standard import Suite
 
     adc, kind = (replace(adc, snr_db=adc.snr_db or USUAL_NOISE_DB), FieldSuite) if field else (adc, Suite)
     with ExitStack() as stack:
         draft = html and stack.enter_context(replacing(html))
         with common.progress_bar() as bar:
-            outcome = run_tests(output, adc, seed, lambda tests: bar.track(tests, description="testing"), kind)
+            track = partial(bar.track, description="testing")
+            outcome = run_tests(output, adc, seed, track, kind)
+            if claims_both_classes(output) and not field:
+                outcome = replace(outcome, as_class_m=run_tests(output, adc, seed, track, kind, "M"))
         if draft:
             from pmud.compliance.html_report import render
 

@@ -20,6 +20,8 @@ _LATENCY_REPORTS = 1000
 
 @dataclass(frozen=True)
 class Adc:
+    """A simulated ADC: its rate, and its bits and noise if it is not ideal."""
+
     rate_hz: float
     bits: int | None = None
     snr_db: float | None = None
@@ -53,6 +55,8 @@ class Measured(NamedTuple):
 
 
 class Device(Protocol):
+    """An estimator under test."""
+
     name: str
     signals: tuple[str, ...]
 
@@ -113,6 +117,7 @@ class Errors(NamedTuple):
 
 
 def compare(device: Device, block: SampleBlock, waveform: Waveform) -> Errors:
+    """A device's errors on these samples of a known waveform."""
     measured = device.measure(block)
     truth = waveform.truth(measured.times_s)
     angles = [PHASE_ANGLES["ABC".index(signal)] if signal != "pos" else 0 for signal in device.signals]

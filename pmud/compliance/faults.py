@@ -12,6 +12,8 @@ _NOMINAL_HZ = 60
 
 
 class Fault:
+    """A simulated fault's bus voltage, as a waveform whose true values are known."""
+
     def __init__(self, name: str) -> None:
         table = np.loadtxt(Path(__file__).parent / "faults" / f"{name}.csv", delimiter=",", skiprows=1)
         # A switching instant has two rows, and nothing may be interpolated across them.

@@ -35,6 +35,8 @@ Case = tuple[float, Signal, float]
 
 
 class FieldSuite(Suite):
+    """The tests of `pmud comply --field`."""
+
     name = "Field tests"
 
     def tests(self) -> dict[str, Test]:

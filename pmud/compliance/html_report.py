@@ -18,23 +18,33 @@ _FLOOR = 1e-6
 
 
 def render(outcome: Outcome) -> str:
+    """The whole page."""
+    other = outcome.as_class_m
+    other_verdict = other_results = ""
+    if other:
+        other_verdict = f'<p class="verdict {"" if other.passed else "failed"}">{outcome.verdict_as_class_m}</p>'
+        other_results = f"<h1>The same stream in class M's tests</h1>{_results(other)}"
+    body = f"""<h1>{outcome.suite}</h1>
+<p><b>{escape(outcome.title)}.</b> {escape(outcome.conditions)} pmud {__version__}.</p>
+<p class="verdict {"" if outcome.passed else "failed"}">{outcome.verdict}</p>{other_verdict}
+<p class="note">{DISCLAIMER} Transformers, the analogue input and the clock add errors of their own.</p>
+<p>Each figure is the worst report of its test. The margin is the unused share of the limit. The reference is
+the standard's own algorithm on the same samples, for the positive sequence only.</p>
+{_results(outcome)}{other_results}"""
+    return page(outcome.title, body)
+
+
+def _results(outcome: Outcome) -> str:
     plotted = [pair for pair in outcome.results if len(pair[0].points)]
     plots = "\n".join(
         f"<section><h3>{escape(test)}</h3>{image(_figure(list(pairs)), test)}</section>"
         for test, pairs in groupby(plotted, lambda pair: pair[0].test)
     )
-    body = f"""<h1>{outcome.suite}</h1>
-<p><b>{escape(outcome.title)}.</b> {escape(outcome.conditions)} pmud {__version__}.</p>
-<p class="verdict {"" if outcome.passed else "failed"}">{outcome.verdict}</p>
-<p class="note">{DISCLAIMER} Transformers, the analogue input and the clock add errors of their own.</p>
-<p>Each figure is the worst report of its test. The margin is the unused share of the limit. The reference is
-the standard's own algorithm on the same samples, for the positive sequence only.</p>
-{table(COLUMNS, outcome.rows(), 3)}
+    return f"""{table(COLUMNS, outcome.rows(), 3)}
 <h2>Errors against their limits</h2>
 <p>The dashed red line is the limit, or for a step the threshold that the response time is measured at.
 An error under a millionth of its limit is drawn at that level.</p>
 {plots}"""
-    return page(outcome.title, body)
 
 
 def _figure(pairs: list[tuple[Result, Result | None]]) -> Figure:

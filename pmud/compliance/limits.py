@@ -8,6 +8,8 @@ UNITS = {"TVE": "%", "FE": "Hz", "RFE": "Hz/s"}
 
 @dataclass(frozen=True)
 class StandardLimits:
+    """The limits for one class, nominal frequency and rate."""
+
     performance_class: str
     nominal_hz: int
     rate: int

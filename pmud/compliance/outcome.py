@@ -18,6 +18,8 @@ COLUMNS = ("Test", "Metric", "Unit", "Worst phase", "Pos. seq.", "Limit", "Margi
 
 @dataclass(frozen=True)
 class Outcome:
+    """The results of one suite for one stream."""
+
     limits: StandardLimits
     adc: Adc
     bank: str
@@ -25,6 +27,8 @@ class Outcome:
     results: list[tuple[Result, Result | None]]
     """SAC's, and beside each the reference algorithm's."""
     suite: str
+    as_class_m: "Outcome | None" = None
+    """The same stream in class M's tests. That does not count for `passed`."""
 
     @property
     def passed(self) -> bool:
@@ -50,6 +54,11 @@ class Outcome:
         return (
             f"FAIL: {failures} of {len(self.results)} limits" if failures else f"PASS: all {len(self.results)} limits"
         )
+
+    @property
+    def verdict_as_class_m(self) -> str:
+        """A sentence, or nothing if the stream was not tested so."""
+        return f"The same stream in class M's tests: {self.as_class_m.verdict}." if self.as_class_m else ""
 
     def rows(self) -> list[tuple[str, ...]]:
         return [
@@ -91,6 +100,7 @@ class Outcome:
                 }
                 for result, reference in self.results
             ],
+            "as_class_m": self.as_class_m and self.as_class_m.as_json(),
         }
 
 
@@ -104,18 +114,26 @@ def _scores(result: Result) -> dict[str, Any]:
     return {"worst": finite(result.worst), "passed": result.passed, "by_signal": by_signal}
 
 
+def claims_both_classes(output: Output) -> bool:
+    """A class P bank that cancels tones also meets class M, at one report a cycle."""
+    bank = output.bank
+    return bank.performance_class == "P" and bool(bank.tracking.least_tone) and output.rate == bank.nominal_hz
+
+
 def run_tests(
     output: Output,
     adc: Adc,
     seed: int = 0,
     track: Callable[[list[Test]], Iterable[Test]] = iter,
     kind: type[Suite] = Suite,
+    performance_class: str | None = None,
 ) -> Outcome:
+    """Run a suite with the limits of the bank's own class, or of the given one."""
     bank = output.bank
-    limits = StandardLimits(bank.performance_class, bank.nominal_hz, output.rate)
+    limits = StandardLimits(performance_class or bank.performance_class, bank.nominal_hz, output.rate)
     devices: list[Device] = [SacDevice(output)]
-    if has_reference(bank.performance_class, bank.nominal_hz, output.rate):
-        devices.append(ReferenceDevice(bank.performance_class, bank.nominal_hz, output.rate))
+    if has_reference(limits.performance_class, bank.nominal_hz, output.rate):
+        devices.append(ReferenceDevice(limits.performance_class, bank.nominal_hz, output.rate))
     suite = kind(limits, adc, devices, output.window_s(adc.rate_hz), seed)
     results = [result for test in track(list(suite.tests().values())) for result in test()]
     own = [result for result in results if result.device == devices[0].name]

@@ -89,6 +89,8 @@ class _Case:
 
 @dataclass(frozen=True)
 class PaperTables:
+    """The errors and the step responses, beside the paper's."""
+
     errors: dict[str, Rows]
     steps: dict[str, Rows]
 
@@ -101,6 +103,7 @@ class PaperTables:
 def run_paper_tests(
     seed: int = 0, on_test_done: Callable[[], object] = lambda: None, plain: bool = False
 ) -> PaperTables:
+    """Run each of the paper's tests on the paper's bank, the default one and the reference."""
     default = default_bank("P", 60, 60)
     random = np.random.default_rng(seed)
     devices: dict[str, Device] = {

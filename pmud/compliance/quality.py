@@ -45,6 +45,8 @@ Waveform = Callable[[Floats], Floats]
 
 
 class Check(NamedTuple):
+    """One test point's error, and its limit."""
+
     test: str
     point: str
     unit: str
@@ -57,6 +59,8 @@ class Check(NamedTuple):
 
 
 def tone(hertz: float, orders: dict[float, float], phases: Floats = PHASE_ANGLES) -> Waveform:
+    """A steady waveform with these orders of the frequency, and their sizes."""
+
     def waveform(times_s: Floats) -> Floats:
         angles = math.tau * hertz * times_s + phases[:, None]
         return np.asarray(math.sqrt(2) * sum(percent * np.sin(order * angles) for order, percent in orders.items()))
@@ -65,6 +69,8 @@ def tone(hertz: float, orders: dict[float, float], phases: Floats = PHASE_ANGLES
 
 
 def flickering(hertz: float, modulation_hz: float, depth_percent: float, is_square: bool, rate_hz: float) -> Waveform:
+    """A waveform whose magnitude is modulated by a sine or a square."""
+
     def waveform(times_s: Floats) -> Floats:
         turns = modulation_hz * (times_s - _FIRST_CHANGE_S)
         wave = np.sin(math.tau * turns)
@@ -85,6 +91,8 @@ def _worst(values: Sequence[float | None], truth: float) -> float:
 
 
 class QualitySuite:
+    """The test points of power quality, for one grid and one ADC rate."""
+
     def __init__(self, nominal_hz: int, rate_hz: float) -> None:
         self.nominal_hz, self.rate_hz, self._declared_v = nominal_hz, rate_hz, DECLARED_V[nominal_hz]
 

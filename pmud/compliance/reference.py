@@ -27,6 +27,7 @@ _CLASS_M = {
 
 
 def has_reference(performance_class: str, nominal_hz: int, rate: int) -> bool:
+    """Whether the standard gives an algorithm for this class and rate."""
     return (nominal_hz, rate) in _CLASS_M if performance_class == "M" else 16 * nominal_hz % rate == 0
 
 

@@ -182,12 +182,14 @@ class Suite:
 
 
 def by_signal(device: Device, values: Floats) -> dict[str, float]:
+    """These values under the names of the device's signals."""
     return dict(zip(device.signals, values.tolist(), strict=True))
 
 
 def error_results(
     device: Device, test: str, axis: str, points: Floats, curves: dict[str, Floats], limits: dict[str, float]
 ) -> Iterator[Result]:
+    """A result for each metric, from its curve of errors."""
     for metric, limit in limits.items():
         worst, unit = by_signal(device, curves[metric].max(axis=0)), UNITS[metric]
         label = f"{metric}, {unit}"

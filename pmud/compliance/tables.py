@@ -26,7 +26,11 @@ def _print_table(title: str, columns: Sequence[str], text_columns: int, rows: It
 
 
 def print_outcome(outcome: Outcome) -> None:
-    _print_table(f"{outcome.suite}. {outcome.title}\n{outcome.conditions}", COLUMNS, 3, outcome.rows())
+    """Each table of results, and then the verdicts."""
+    for each in filter(None, (outcome, outcome.as_class_m)):
+        _print_table(f"{each.suite}. {each.title}\n{each.conditions}", COLUMNS, 3, each.rows())
+    if outcome.as_class_m:
+        print(outcome.verdict_as_class_m)
     print(f"{outcome.verdict}. {DISCLAIMER}")
 
 
@@ -38,6 +42,7 @@ def _summary(tables: paper.PaperTables) -> dict[str, dict[str, float]]:
 
 
 def print_paper(tables: paper.PaperTables) -> None:
+    """The paper's tables, and how the two banks compare with them."""
     for title, columns, tests in (
         ("Worst errors, with noise 75 dB below each phase", paper.ERROR_COLUMNS, tables.errors),
         ("Overshoot and response times", paper.STEP_COLUMNS, tables.steps),
@@ -54,6 +59,8 @@ def print_paper(tables: paper.PaperTables) -> None:
 
 
 def paper_json(tables: paper.PaperTables) -> dict[str, Any]:
+    """The paper's tables, fit for JSON."""
+
     def plain(rows: paper.Rows) -> dict[str, Any]:
         return {row: {name: finite(value) for name, value in figures.items()} for row, figures in rows.items()}
 
@@ -93,6 +100,7 @@ def print_quality(checks: QualityChecks) -> None:
 
 
 def quality_json(checks: QualityChecks) -> dict[str, Any]:
+    """Every point of power quality, fit for JSON."""
     results = [
         {"nominal_hz": nominal_hz, "adc_rate_hz": rate_hz}
         | each._asdict()

@@ -36,6 +36,8 @@ class Selection:
     value_columns: tuple[int, ...]
     """Each magnitude and angle, then frequency, ROCOF and the analogs."""
     flag_columns: tuple[int, ...]
+    spared_columns: tuple[int, ...]
+    """The flags of the currents that are sent as not measured when they are out of range, leaving the frame valid."""
     spare_frequency_columns: tuple[int, ...]
     """The phases' frequencies, for when the positive sequence has none."""
     matched: frozenset[str]
@@ -129,6 +131,7 @@ def select(
             *(len(rows) * report.COLUMNS + place for place in range(len(computed))),
         ),
         tuple(row * report.COLUMNS + report.FLAGS for row in flagged),
+        tuple(column(key, report.FLAGS) for key in rows if settings[key[0]].kind == "current" and key[0] != lead.name),
         tuple(column((lead.name, phase), report.FREQUENCY) for phase in "ABC" if (lead.name, phase) in rows),
         frozenset([*(name for name, _ in named), *analogs.values(), *computed.values()]),
         tuple(column(key, report.HELD) for key in held_keys),

@@ -30,6 +30,7 @@ class Constraint:
 
 
 def scaled_times(spec: Spec) -> Floats:
+    """The taps' times, from -1 to 1."""
     return np.linspace(-1.0, 1.0, 2 * spec.half_window_samples + 1, dtype=np.float64)
 
 
@@ -40,6 +41,7 @@ def response_rows(spec: Spec, order: int, frequencies_hz: Floats) -> Floats:
 
 
 def harmonic_rows(spec: Spec, order: int) -> Floats:
+    """Rows that give a filter's response at the nominal harmonics."""
     return response_rows(spec, order, spec.nominal_hz * np.arange(1.0, spec.harmonics + 1))
 
 

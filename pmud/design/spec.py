@@ -16,6 +16,8 @@ class Contraction(Table):
 
 
 class Contractions(Table):
+    """The contraction of each of the four prior parameters."""
+
     frequency_hz: Contraction
     damping_per_s: Contraction
     rocof_hz_s: Contraction
@@ -23,6 +25,8 @@ class Contractions(Table):
 
 
 class Step(Table):
+    """The limits of the phasor filter's step response."""
+
     overshoot: float = Field(ge=0)
     response_cycles: Positive
 
@@ -42,6 +46,8 @@ class StopBand(Table):
 
 
 class Spec(BankSettings):
+    """A specification file."""
+
     contraction: Contractions
     step: Step
     unit_gains: bool = False

@@ -1,6 +1,7 @@
 """Samples in, synchrophasors out. The names below are the public interface."""
 
 from pmud.base.samples import ClockQuality, SampleBlock
+from pmud.estimation.additions.tones import Tone
 from pmud.estimation.bank import Bank, default_bank, load_bank
 from pmud.estimation.circuit import Channel, Circuit
 from pmud.estimation.pipeline import Output, Pipeline
@@ -16,6 +17,7 @@ __all__ = [
     "Pipeline",
     "Reports",
     "SampleBlock",
+    "Tone",
     "default_bank",
     "load_bank",
 ]

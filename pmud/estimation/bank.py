@@ -162,6 +162,7 @@ class Bank(BankSettings):
 
 
 def shipped_names() -> list[str]:
+    """The names of the banks that come with pmud."""
     return sorted(path.stem for path in SHIPPED.glob("*.json"))
 
 

@@ -2,13 +2,13 @@
 
 import cmath
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import state, tracker
-from pmud.estimation.additions import repair, steps, tone_fit
+from pmud.estimation import state, tracker, windows
+from pmud.estimation.additions import repair, steps
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank, default_bank
 from pmud.estimation.circuit import NEGATIVE, POSITIVE, UNKNOWABLE, ZERO, Circuit
 from pmud.estimation.paper.adaptation import filter_table
@@ -23,6 +23,7 @@ _NO_LOG, _NO_WEIGHTS = np.zeros((0, 0), repair.ENTRY), np.zeros((2, 0))
 
 
 def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
+    """A record for each of these circuits' signals, which says how it is made of the channels."""
     signals = np.zeros(sum(len(circuit.signals) for circuit in circuits), state.SIGNAL)
     signals["rotation"] = signals["calibration"] = 1
     index = row = 0
@@ -57,19 +58,8 @@ def banks_used_by(bank: Bank) -> list[Bank]:
 def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     length = steps.PAST + len(bank.tap_times_s)
-    work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(tracker.SAMPLE_ROWS, length)
+    work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(windows.SAMPLE_ROWS, length)
     return state.make_tuning(bank, update_hz), work, rows
-
-
-@cache
-def _search_space() -> tuple[Struct, Floats, Floats]:
-    """Scratch space for the search for tones, which all banks share."""
-    length = steps.PAST + tone_fit.SPAN
-    return (
-        np.zeros(1, tone_fit.FIT),
-        padded_zeros(tracker.SAMPLE_ROWS, length),
-        padded_zeros(tone_fit.ROOM_ROWS, length),
-    )
 
 
 class Estimator:
@@ -115,6 +105,13 @@ class Estimator:
     def estimates(self) -> int:
         return self.updates * int((self._signals["role"] <= POSITIVE).sum())
 
+    @property
+    def tone_signals(self) -> Struct | None:
+        """The signals of the estimator that finds tones soonest. None if the bank looks for none."""
+        if self._short:
+            return self._short.tone_signals
+        return self._signals if self._tuning["least_tone"][0] else None
+
     def restart(self, first_sample: int) -> None:
         centre = -(-(first_sample + self._half) // self._stride) * self._stride
         self._start_at(centre)
@@ -144,7 +141,7 @@ class Estimator:
             resampler.lowpass.droop,
             self._work,
             self._rows,
-            *_search_space(),
+            *windows.TONE_SEARCH,
             self._log,
             self.due // self._stride,
             self._weights,

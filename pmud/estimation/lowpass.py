@@ -22,6 +22,8 @@ _DROOP_DEGREE = 6
 
 @dataclass(frozen=True)
 class Lowpass:
+    """The filter's weights, and its gain near the nominal frequency."""
+
     weights: Floats
     """Row r of R + 1 gives the value r/R of a sample after tap `taps/2 - 1`."""
     droop: Floats
@@ -32,11 +34,13 @@ PASS_THROUGH = Lowpass(np.eye(2), np.zeros(1))
 
 
 def length_s(rate_hz: float, nominal_hz: int) -> float:
+    """The time that the filter spans."""
     return max(_LENGTH_CYCLES / nominal_hz, _MIN_TAPS / rate_hz)
 
 
 @lru_cache(maxsize=16)
 def lowpass(rate_hz: float, nominal_hz: int) -> Lowpass:
+    """The filter for this ADC rate."""
     per_cycle = rate_hz / nominal_hz
     half_samples = length_s(rate_hz, nominal_hz) * rate_hz / 2
     reach = math.ceil(half_samples - 1e-9)

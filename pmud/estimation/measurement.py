@@ -26,6 +26,7 @@ def predict(signal: Struct, tuning: Struct) -> None:
 
 @kernel
 def count_rejections(signal: Struct) -> None:
+    """Count the updates in a row in which SAC rejected an estimate."""
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from pmud.base.errors import InputError
 from pmud.base.samples import UNSYNCHRONISED, ClockQuality, Floats, SampleBlock
 from pmud.estimation import lowpass
-from pmud.estimation.additions import steps, tone_fit
+from pmud.estimation.additions import steps, tone_fit, tones
+from pmud.estimation.additions.tones import Tone
 from pmud.estimation.bank import SAMPLES_PER_CYCLE, Bank
 from pmud.estimation.circuit import Circuit, signal_rows
 from pmud.estimation.estimator import Estimator
@@ -142,6 +143,18 @@ class Pipeline:
     def holds(self) -> list[int]:
         """For each signal, the first output's estimates that were held."""
         return self._jobs[0][0].holds
+
+    @property
+    def tones(self) -> list[Tone]:
+        """The steady tones that each circuit has now, greatest first. Plain SAC finds none."""
+        signals = next((each for estimator, _ in self._jobs if (each := estimator.tone_signals) is not None), None)
+        if signals is None:
+            return []
+        found = []
+        for circuit in self.circuits:
+            phases = signals[self.signals[circuit.name, "A"] :][: min(3, len(circuit.signals))]
+            found += tones.measured(circuit.name, phases, SAMPLES_PER_CYCLE * self._nominal_hz, self._resampler.gain_at)
+        return found
 
     def recent_waveform(self, cycles: int) -> Floats:
         """The last grid samples of each channel, in primary units."""

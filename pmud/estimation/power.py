@@ -36,10 +36,12 @@ def _power(own: Values, part: Callable[[Values], Values]) -> Values:
 
 
 def active_power(own: Values) -> Values:
+    """In W, from pairs of voltage and current."""
     return _power(own, np.cos)
 
 
 def reactive_power(own: Values) -> Values:
+    """In var, from pairs of voltage and current."""
     return _power(own, np.sin)
 
 

@@ -13,12 +13,14 @@ COLUMNS = 9
 
 
 class Flag(IntFlag):
+    """What is amiss with a signal in a report."""
+
     DEAD = 1
     """No sinusoid to track: the phasor stands, but there is no frequency."""
     MISSING = 2
     CLIPPED = 4
     OUT_OF_RANGE = 8
-    """A sinusoid at a frequency that the bank cannot track."""
+    """Mostly a sinusoid at a frequency that the bank cannot track."""
 
 
 DEAD, MISSING, CLIPPED, OUT_OF_RANGE = (flag.value for flag in Flag)

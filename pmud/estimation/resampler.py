@@ -58,6 +58,7 @@ def _mark_flat_tops(counts: Floats, low: float, high: float, run: int, flat: int
 
 @kernel
 def any_marked(marks: Marks) -> bool:
+    """Whether any of these samples was clipped."""
     seen = np.uint8(0)
     for i in range(marks.size):
         seen = np.uint8(seen | marks[i])  # or numba widens it to 64 bits
@@ -267,6 +268,11 @@ class Resampler:
         duration_s = self._cursor.item(_WANTED) / self._rate_hz + (grid_sample - self.end) / self._grid_hz
         return float(duration_s * (1 - _RATE_TRIM / 2) * 1e9)
 
+    def gain_at(self, frequency_hz: float) -> float:
+        """The gain of its low-pass."""
+        weights = self.lowpass.weights[0]
+        return float(abs(weights @ np.exp(2j * np.pi * frequency_hz / self._rate_hz * np.arange(len(weights)))))
+
     def _check_lengths(self, block: SampleBlock) -> None:
         """The kernel checks no bounds."""
         scales, rails = block.scales, block.rails
@@ -308,6 +314,7 @@ class Resampler:
 
 
 def warm_up() -> None:
+    """Call the kernel with arguments of the real types."""
     resampler, block = Resampler([Channel(0)], 50, prefilter=False), SampleBlock(0, 3200.0, np.zeros((1, 1)))
     resampler.align(block)
     resampler.take(block.samples, block)

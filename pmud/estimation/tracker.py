@@ -1,6 +1,6 @@
 """The estimator's main loop. For each window and each signal it measures, decides what to publish, and reports.
 
-samples -> measurement (SAC) -> gate, or repair for a long window -> report
+windows -> measurement (SAC) -> gate, or repair for a long window -> report
 """
 
 import math
@@ -10,22 +10,19 @@ import numpy as np
 
 from pmud.base.compiler import entry_point, inlined, kernel
 from pmud.base.samples import Floats, Struct
-from pmud.estimation import measurement, report, sequences
-from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps, tone_fit, tones
+from pmud.estimation import measurement, report, sequences, windows
+from pmud.estimation.additions import gate, prediction, quiet_line, repair, steps, tones
 from pmud.estimation.additions.gate import GateState
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.circuit import PHASE, POSITIVE, ZERO
 from pmud.estimation.paper import sac
-from pmud.estimation.paper.abc_dq import IMAGINARY_ROW, REAL_ROW, TURN_120, abc_dq
+from pmud.estimation.paper.abc_dq import IMAGINARY_ROW, REAL_ROW, TURN_120
 from pmud.estimation.paper.adaptation import CONSTANTS
 from pmud.estimation.paper.records import SCRATCH_2, Tools
 from pmud.estimation.paper.sac import power
-from pmud.estimation.report import CLIPPED, MISSING
-from pmud.estimation.resampler import Marks, any_marked
+from pmud.estimation.report import CLIPPED, MISSING, OUT_OF_RANGE
+from pmud.estimation.resampler import Marks
 from pmud.estimation.state import SIGNAL, TUNING
-
-SAMPLE_ROWS = 5
-"""The rows of `rows`: the three phases of the circuit in hand, and the two parts of its abc-dq signal."""
 
 _CARRIER = np.exp(-2j * np.pi * np.arange(SAMPLES_PER_CYCLE) / SAMPLES_PER_CYCLE)
 _LEAST_RESIDUAL_DB = -200.0
@@ -41,69 +38,12 @@ class Update(NamedTuple):
     weights: Floats
 
 
-class Search(NamedTuple):
-    """What a search for tones works in: a fit, longer rows for a circuit's samples, and the fit's own rows."""
-
-    fit: Struct
-    rows: Floats
-    room: Floats
-
-
 def start_afresh(signals: Struct) -> None:
+    """Forget what is known of these signals, as after a gap."""
     for name in ("streak", "stray_updates", "steps", "gate", "tones"):
         signals[name] = 0
     signals["published"]["rate"] = 0
     signals["variance"] = -1
-
-
-@kernel
-def _read(signal: Struct, history: Floats, end: int, samples: Floats) -> None:
-    """One phase's samples up to this column, times sqrt(2) so that the filters give RMS."""
-    own, weight = history[signal.row, end - samples.size : end], math.sqrt(2) * signal.weight
-    for m in range(samples.size):
-        samples[m] = weight * own[m]
-    if signal.other_row != signal.row:
-        other, weight = history[signal.other_row, end - samples.size : end], math.sqrt(2) * signal.other_weight
-        for m in range(samples.size):
-            samples[m] += weight * other[m]
-
-
-@kernel
-def _flag_clipping(signal: Struct, marks: Marks, start: int, end: int) -> None:
-    clipped = any_marked(marks[signal.row, start:end])
-    if signal.other_row != signal.row:
-        clipped |= any_marked(marks[signal.other_row, start:end])
-    signal.flags = CLIPPED if clipped else 0
-
-
-@inlined
-def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: Search, tuning: Struct) -> None:
-    """Measure the tones of the circuit's k-th signal, in the history up to this column."""
-    signal, rows = circuit[k], search.rows
-    first = rows.shape[1] - min(end, tone_fit.SPAN)
-    if signal.role == PHASE:
-        _read(signal, history, end, rows[0, first:])
-        is_clean = tones.search(signal.tones, signal.tones.real, rows[0, first:], search.fit, search.room, tuning)
-    else:
-        for phase in range(3):
-            _read(circuit[phase], history, end, rows[phase, first:])
-        abc_dq(1 + 0j, signal.weight_b, signal.weight_c, rows, first)
-        is_clean = tones.search(
-            signal.tones, signal.tones.real, rows[REAL_ROW, first:], search.fit, search.room, tuning
-        )
-        is_clean &= tones.search(
-            signal.tones, signal.tones.imaginary, rows[IMAGINARY_ROW, first:], search.fit, search.room, tuning
-        )
-    tones.plan_search(signal.tones, is_clean, tuning)
-
-
-@kernel
-def _cancel_tones(signal: Struct, samples: Floats, quadrature: Floats, room: Floats, tuning: Struct) -> None:
-    """A phase has no tones in its imaginary part, so its `quadrature` is not touched."""
-    if signal.tones.real.count:
-        tones.cancel(signal.tones, signal.tones.real, samples, room, tuning)
-    if signal.tones.imaginary.count:
-        tones.cancel(signal.tones, signal.tones.imaginary, quadrature, room, tuning)
 
 
 @kernel
@@ -112,6 +52,8 @@ def _offer(signal: Struct, tuning: Struct) -> None:
     published = signal.published
     published.phasor, published.rate, published.curvature = signal.phasor, signal.rate, signal.curvature
     published.flags, published.residual = signal.flags, signal.residual
+    if tones.dominate(signal.tones) and not signal.flags & MISSING:
+        published.flags = signal.flags & CLIPPED | OUT_OF_RANGE
     # SAC keeps the prior of an estimate that is out of range. That is stale once it has outlasted a step.
     published.stale = signal.rejected if signal.rejections > tuning.window_updates else 0
     published.is_held = signal.rejected & ~published.stale & sac.REJECTED_FREQUENCY
@@ -145,7 +87,8 @@ def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
             published.phasor *= 1 + constants.moment_2 * (signal.filtered_with - curvature)
         prediction.advance(signal.prediction, tuning)
     if tuning.least_tone:
-        tones.observe(signal.tones, signal.miss, published.rate.imag, tuning)
+        frequency = tuning.nominal if published.flags & ~CLIPPED else published.rate.imag
+        tones.observe(signal.tones, signal.miss, frequency, tuning)
     return is_spoiled or signal.gate.state == GateState.COASTING or signal.is_from_line != 0
 
 
@@ -270,7 +213,7 @@ def track(
     """
     tuning = tunings[0]
     tools = Tools(tuning, filters, constants, work)
-    search = Search(fits[0], search_rows, room)
+    search = windows.ToneSearch(fits, search_rows, room)
     for number in range(len(out)):
         offset = number * tuning.stride
         position = (cycle_position + offset) % SAMPLES_PER_CYCLE
@@ -283,18 +226,7 @@ def track(
             is_three_phase = index + 3 < len(signals) and signals[index + 3].role == POSITIVE
             circuit = signals[index : index + (6 if is_three_phase else 1)]
             phases = circuit[:3]
-            for k in range(len(phases)):
-                _read(phases[k], history, newest, rows[k, first:end])
-                _flag_clipping(phases[k], marks, newest - tuning.taps, newest)
-            must_turn = False
-            if is_three_phase and tuning.least_step:
-                must_turn = sequences.transform(circuit[3], phases, rows, first, tuning)
-            for k in range(min(len(circuit), REAL_ROW + 1) if tuning.least_tone else 0):
-                if tones.is_due(circuit[k].tones, newest, tuning):
-                    _search_tones(circuit, k, history, newest, search, tuning)
-                _cancel_tones(circuit[k], rows[k, first:end], rows[IMAGINARY_ROW, first:end], room, tuning)
-            if must_turn:
-                sequences.turn(circuit[3], rows[REAL_ROW, first:end], rows[IMAGINARY_ROW, first:end])
+            windows.prepare(circuit, history, marks, newest, rows, first, search, tuning)
             for k in range(len(circuit)):
                 signal = circuit[k]
                 if signal.role == PHASE:
@@ -315,24 +247,5 @@ def warm_up() -> None:
     row, table, cube = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0))
     signals, tunings, constants = np.zeros(0, SIGNAL), np.zeros(1, TUNING), np.zeros(0, CONSTANTS)
     marks, log = np.zeros((0, 0), np.uint8), np.zeros((0, 0), repair.ENTRY)
-    fits = np.zeros(1, tone_fit.FIT)
-    track(
-        table,
-        marks,
-        0,
-        0,
-        signals,
-        tunings,
-        cube,
-        constants,
-        row,
-        table,
-        table,
-        fits,
-        table,
-        table,
-        log,
-        0,
-        table,
-        cube,
-    )
+    scratch = table, table, *windows.TONE_SEARCH
+    track(table, marks, 0, 0, signals, tunings, cube, constants, row, *scratch, log, 0, table, cube)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,6 +96,17 @@ def _fault(grid: Grid, random: Random) -> None:
     grid.jump += math.radians(random.uniform(-25, 25)) * is_faulted
 
 
+def _evolving_fault(grid: Grid, random: Random) -> None:
+    """It begins on one phase and spreads to a second. Each arc turns its phase's angle as it grows."""
+    spreads_s = random.uniform(0.05, 0.2)
+    cleared_s = spreads_s + random.uniform(0.06, 0.2)
+    for phase, start_s in zip(random.permutation(3), (0, spreads_s), strict=False):
+        is_faulted = grid.lasts(cleared_s - start_s, start_s)
+        degrees = random.uniform(-25, 25) + random.uniform(-15, 15) * (grid.since_s - start_s)
+        grid.magnitude[phase] *= 1 - random.uniform(0.3, 0.7) * is_faulted
+        grid.jump[phase] += np.radians(degrees) * is_faulted
+
+
 def _earth_fault(grid: Grid, random: Random) -> None:
     """In a network with a Petersen coil. The neutral moves to phase A, and then rings down at the coil's tuning."""
     duration_s, ring_hz = random.uniform(0.1, 0.5), grid.nominal_hz * random.uniform(0.9, 1.1)
@@ -187,12 +198,56 @@ def _welders(grid: Grid, random: Random) -> None:
 def _interharmonic(grid: Grid, random: Random) -> None:
     """Either half of a wind farm's oscillation, or ripple control."""
     order = random.choice([random.uniform(0.2, 0.7), random.uniform(1.3, 2.4), random.uniform(3.2, 9)])
-    tone_hz = min(order * grid.nominal_hz, 0.45 / grid.times_s[1])
-    tone = 10 ** random.uniform(-2.7, -1.5) * np.cos(math.tau * tone_hz * grid.times_s + _PHASES) * grid.has_begun
+    _add_tone(grid, order * grid.nominal_hz, 10 ** random.uniform(-2.7, -1.5) * grid.has_begun)
+
+
+def _steep_ramp(grid: Grid, random: Random) -> None:
+    """A small system loses much of its generation."""
+    grid.frequency_hz -= random.uniform(0.5, 3) * np.clip(grid.since_s, 0, 1)
+
+
+def _fast_swing(grid: Grid, random: Random) -> None:
+    """An inverter's phase-locked loop rings."""
+    swing = np.sin(math.tau * random.uniform(3, 8) * grid.since_s) * grid.decays(random.uniform(0.3, 1))
+    grid.frequency_hz += random.uniform(0.1, 0.5) * swing
+
+
+def _add_tone(grid: Grid, tone_hz: float, level: Floats | float) -> None:
+    tone = level * np.cos(math.tau * min(tone_hz, 0.45 / grid.times_s[1]) * grid.times_s + _PHASES)
     grid.additions.append(lambda _: tone)
 
 
-EVENTS: dict[str, Callable[[Grid, Random], None]] = {
+def _steady_tone(grid: Grid, random: Random) -> None:
+    """A railway, a drive, or a long pulse of ripple control."""
+    order = random.choice([random.uniform(0.2, 0.7), random.uniform(1.3, 2.4), random.uniform(3.2, 5)])
+    _add_tone(grid, order * grid.nominal_hz, 10 ** random.uniform(-2.5, -1.3))
+
+
+def _subsynchronous_oscillation(grid: Grid, random: Random) -> None:
+    """A wind farm's oscillation has two tones, at the same distance below and above the fundamental."""
+    distance_hz = random.uniform(0.3, 0.8) * grid.nominal_hz
+    level = 10 ** random.uniform(-2.5, -1.5)
+    _add_tone(grid, grid.frequency_hz[0] - distance_hz, level)
+    _add_tone(grid, grid.frequency_hz[0] + distance_hz, level * random.uniform(0.2, 1))
+
+
+def _keyed_ripple(grid: Grid, random: Random) -> None:
+    """A ripple control telegram."""
+    is_on = (grid.times_s / random.uniform(0.15, 0.6) + random.random()).astype(int) % 2
+    _add_tone(grid, random.uniform(3.2, 9) * grid.nominal_hz, random.uniform(0.01, 0.03) * is_on)
+
+
+Change = Callable[[Grid, Random], None]
+
+BACKGROUNDS: dict[str, Change] = {
+    "steady tone": _steady_tone,
+    "sub-synchronous oscillation": _subsynchronous_oscillation,
+    "keyed ripple": _keyed_ripple,
+}
+"""What a grid carries all the time."""
+MOTIONS: dict[str, Change] = {"steep ramp": _steep_ramp, "fast swing": _fast_swing}
+"""What the frequency itself does, with no step."""
+EVENTS: dict[str, Change] = {
     "tap change": _tap_change,
     "generator trip": _generator_trip,
     "switching": _switching,
@@ -207,6 +262,7 @@ EVENTS: dict[str, Callable[[Grid, Random], None]] = {
     "arc furnace": _arc_furnace,
     "welders": _welders,
     "interharmonic": _interharmonic,
+    "evolving fault": _evolving_fault,
 }
 
 
@@ -229,6 +285,13 @@ def random_grid(
         is_dead=np.zeros(shape, bool),
         distortion=random.random() ** 2,
     )
-    for name in events:
-        EVENTS[name](grid, random)
+    add_events(grid, random, events)
     return grid
+
+
+def add_events(grid: Grid, random: Random, names: Sequence[str], later_s: float = 0.0) -> None:
+    """Add events, motions or backgrounds, which begin this long after the grid's first events."""
+    # The copy shares all its arrays but the time since the events.
+    later = replace(grid, since_s=grid.since_s - later_s)
+    for name in names:
+        (EVENTS | MOTIONS | BACKGROUNDS)[name](later, random)

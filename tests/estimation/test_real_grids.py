@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmud.estimation import Flag, default_bank, load_bank
+from pmud.estimation import Flag, load_bank
 from tests.support.daemon import PATIENCE_S, PMUD, pmu_table, pmud
 from tests.support.needs import ROOT
 from tests.support.substation import BLOCK, FREQUENCY_HZ, RATE_HZ, Substation, block, native_source
@@ -121,7 +121,7 @@ def test_a_bank_with_fixed_knees_opens_whole_and_is_smoothed_as_the_shipped_ones
 
 def test_a_version_2_bank_opens_whole():
     bank = load_bank(ROOT / "tests/stored/bank-2.json")
-    assert bank.version == default_bank("P", 60, 60).version == 2 and bank.tracking.least_step > 0
+    assert bank.version == 2 and not bank.tracking.least_tone and bank.tracking.least_step > 0
     reports = estimate(three_phase(times(0.5, 7680), 60.2, 100), 7680, bank=bank)
     assert reports.frequency_hz[3:][:, :4] == pytest.approx(60.2, abs=1e-4)
 

@@ -1,1 +1,1 @@
-"""Random grid events, and one invariant: what pmud publishes is not worse than plain SAC on the same samples."""
+"""Random grids, and two invariants: pmud is not worse than plain SAC, and a good report is right."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from pmud.estimation import default_bank
-from pmud.simulation.grid_events import EVENTS, random_grid
+from pmud.simulation.grid_events import BACKGROUNDS, EVENTS, add_events, random_grid
 from tests.support.waves import estimate, seconds
 
 SAMPLES_PER_CYCLE, EVENT_S, DURATION_S = 96, 2.5, 6
@@ -28,14 +28,24 @@ class Run(NamedTuple):
     """In words. It is empty if there was none."""
 
 
+def noisy(grid, random, least_db=62):
+    samples = grid.samples()
+    return samples + random.normal(0, 10 ** (-random.uniform(least_db, 85) / 20), samples.shape)
+
+
 def draw(seed):
-    """A grid with one or two events, its noisy samples, and its events' names."""
+    """A grid with one or two events, its noisy samples, and the names of what it holds.
+
+    A third of the grids have a background. The second event comes with the first, or up to half a second later.
+    """
     random = np.random.default_rng(seed)
     nominal_hz = int(random.choice([50, 60]))
     events = random.choice(list(EVENTS), random.integers(1, 3), replace=False).tolist()
-    grid = random_grid(random, nominal_hz, SAMPLES_PER_CYCLE * nominal_hz, events, EVENT_S, DURATION_S)
-    samples = grid.samples()
-    return grid, samples + random.normal(0, 10 ** (-random.uniform(62, 85) / 20), samples.shape), events
+    grid = random_grid(random, nominal_hz, SAMPLES_PER_CYCLE * nominal_hz, events[:1], EVENT_S, DURATION_S)
+    add_events(grid, random, events[1:], random.choice([0, random.uniform(0, 0.5)]))
+    backgrounds = [str(random.choice(list(BACKGROUNDS)))] if random.random() < 1 / 3 else []
+    add_events(grid, random, backgrounds)
+    return grid, noisy(grid, random), events + backgrounds
 
 
 def harm(grid, bank, served, plain, column):

@@ -34,6 +34,7 @@ class PmuFramePart:
         "_modified_columns",
         "_pack",
         "_spare_frequencies",
+        "_spared_columns",
         "_trigger",
         "_trigger_frames",
         "_values",
@@ -50,6 +51,7 @@ class PmuFramePart:
         # Twice, so that the getter gives a tuple even for one column.
         self._flags = itemgetter(selection.flag_columns[0], *selection.flag_columns)
         self._frequency_place = 2 * len(selection.config.phasors)
+        self._spared_columns = selection.spared_columns
         self._spare_frequencies = selection.spare_frequency_columns
         self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
         self._held_columns, self._derived = selection.held_columns, selection.derived
@@ -78,8 +80,9 @@ class PmuFramePart:
         # If no flag is set, the part can be invalid only because a value does not fit its integer format.
         self.invalid_cause = "out_of_range"
         if max(self._flags(row)):
+            self._blank_odd_currents(row)
             stat |= self._validity_bits(row)
-            values = self._with_any_frequency(row, values)
+            values = self._with_any_frequency(row, self._values(row))
         for column in self._modified_columns:
             if row[column]:
                 stat |= status.DATA_MODIFIED
@@ -88,6 +91,13 @@ class PmuFramePart:
         if self._held_columns:
             values += (sum((row[column] > 0) << bit for bit, column in enumerate(self._held_columns)),)
         return self._pack(stat | clock_stat, *values)
+
+    def _blank_odd_currents(self, row: list[float]) -> None:
+        """A light load's current may be mostly a tone. That says nothing against the other channels."""
+        for column in self._spared_columns:
+            if int(row[column]) & ~report.DEAD == report.OUT_OF_RANGE:
+                row[column - report.FLAGS : column] = [math.nan] * report.FLAGS
+                row[column] = 0
 
     def _validity_bits(self, row: list[float]) -> int:
         flags = 0

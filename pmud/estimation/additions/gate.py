@@ -38,6 +38,8 @@ from pmud.estimation.report import CLIPPED, DEAD, MISSING, OUT_OF_RANGE
 
 
 class GateState(IntEnum):
+    """What the gate does with the measurement."""
+
     STARTING = 0
     """Nothing is known yet. The first window that has a signal is published."""
     NO_SIGNAL = 1
@@ -88,11 +90,13 @@ _PEAK_MEMORY_S = 0.4
 
 @kernel
 def is_riding_through(state: int) -> bool:
+    """Whether a step or its transient is being ridden through."""
     return state == GateState.COASTING or state == GateState.RECOVERING
 
 
 @kernel
 def has_prediction(state: int) -> bool:
+    """Whether the signal has a past that a prediction can be made from."""
     return state == GateState.MEASURING or is_riding_through(state)
 
 

@@ -19,12 +19,14 @@ TRENDS = np.dtype([("damping", trend.TREND), ("frequency", trend.TREND), ("must_
 
 @kernel
 def skip_cycle(trends: Struct) -> None:
+    """Go on by a cycle with no measurement."""
     trend.coast(trends.damping)
     trend.coast(trends.frequency)
 
 
 @kernel
 def expect_noise(trends: Struct, scatter_rad_s: float, tuning: Struct) -> None:
+    """Raise the frequency's noise to this scatter."""
     trends.frequency.noise = max(trends.frequency.noise, (scatter_rad_s * tuning.cycle_s) ** 2)
 
 

@@ -6,6 +6,8 @@ cycles, and then subtracted from the newest samples with no delay. While a step 
 
 import cmath
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +29,8 @@ PART = np.dtype(
         *fields(FLOAT, "leftover", "variance"),
         # The searches in a row that have not confirmed them.
         *fields(INTEGER, "misses"),
+        # Whether the signal is mostly tones under twice nominal. It then has no fundamental to speak of.
+        *fields(INTEGER, "is_dominant"),
     ],
     align=True,
 )
@@ -78,6 +82,39 @@ _GROWTH_KEPT = 0.8
 _RESTLESS, _LEAST_UNREST = 4.0, (2 * math.pi * 0.002) ** 2
 # The share of the unrest that is forgotten in a cycle, and the mean frequency's share of each new cycle.
 _UNREST_FADING, _MEAN_SHARE = 0.01, 0.25
+# A tone is published until it has missed this many searches, unless it may be a harmonic.
+_FRESH_MISSES, _OFF_HARMONIC_HZ = 10, 1.5
+_SAME_TONE_HZ = 1.0
+
+
+class Tone(NamedTuple):
+    """A steady tone between a circuit's harmonics, on the phase where it is greatest."""
+
+    circuit: str
+    frequency_hz: float
+    rms: float
+    share: float
+    """Of that phase's whole RMS value."""
+
+
+def measured(circuit: str, phases: Struct, grid_hz: int, gain_at: Callable[[float], float]) -> list[Tone]:
+    """The tones that these signals have just confirmed, greatest first. `gain_at` is the resampler's."""
+    found = []
+    for phase in phases:
+        part, fundamental_hz = phase["tones"]["real"], phase["tones"]["frequency"] / math.tau
+        for tone in range(part["count"] if part["misses"] <= _FRESH_MISSES else 0):
+            frequency_hz = float(part["exponents"][tone].imag) * grid_hz / math.tau
+            if abs(math.remainder(frequency_hz, fundamental_hz)) < _OFF_HARMONIC_HZ:
+                continue
+            highpass = abs(1 + phase["corner"] / (1j * math.tau * frequency_hz))
+            # The estimator's samples are scaled by the root of 2.
+            rms = float(abs(part["amplitudes"][tone]) / 2 * highpass / gain_at(frequency_hz))
+            found.append(Tone(circuit, frequency_hz, rms, rms / math.sqrt(part["variance"] / 2)))
+    greatest: list[Tone] = []
+    for each in sorted(found, key=lambda each: -each.rms):
+        if all(abs(each.frequency_hz - other.frequency_hz) > _SAME_TONE_HZ for other in greatest):
+            greatest.append(each)
+    return greatest
 
 
 @kernel
@@ -141,6 +178,19 @@ def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struc
     fit.count = kept
 
 
+@kernel
+def _take_fit(part: Struct, fit: Struct, variance: float, tuning: Struct) -> None:
+    low_squares = 0.0
+    for tone in range(fit.count):
+        part.amplitudes[tone] = fit.amplitudes[tone]
+        part.exponents[tone] = fit.exponents[tone]
+        if fit.exponents[tone].imag < 2 * tuning.nominal * tuning.sample_s:
+            low_squares += power(fit.amplitudes[tone])
+    part.count, part.misses = fit.count, 0
+    part.leftover, part.variance = fit.leftover, variance
+    part.is_dominant = low_squares > variance
+
+
 @subroutine
 def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floats, tuning: Struct) -> bool:
     """Measure the tones in these samples, which end with the window. If that fails, go on with the known ones.
@@ -161,13 +211,12 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
         with_new = tone_fit.left_by(fit.amplitudes, fit.exponents, fit.count, fit, room)
         is_as_clean = fit.leftover < (2 * part.leftover if part.count else least_size)
         if with_new < with_old * (1 if is_as_clean else _BETTER):
-            for tone in range(fit.count):
-                part.amplitudes[tone], part.exponents[tone] = fit.amplitudes[tone], fit.exponents[tone]
-            part.count, part.leftover, part.variance, part.misses = fit.count, fit.leftover, variance, 0
+            _take_fit(part, fit, variance, tuning)
             return False
     part.misses = 0 if with_old < _BETTER * without else part.misses + 1
     if with_old > harmful * without or part.misses > _MOST_MISSES:
         part.count = 0
+    part.is_dominant &= part.misses == 0
     for tone in range(part.count if part.misses else 0):
         exponent = part.exponents[tone]
         part.exponents[tone] = complex(min(exponent.real, _GROWTH_KEPT * exponent.real), exponent.imag)
@@ -175,12 +224,9 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
 
 
 @kernel
-def dominates(part: Struct) -> bool:
-    """Whether the signal is mostly tones, so that it has no fundamental to speak of."""
-    squares = 0.0
-    for tone in range(part.count):
-        squares += power(part.amplitudes[tone])
-    return bool(part.count and squares > part.variance)
+def dominate(tones: Struct) -> bool:
+    """Whether the signal is mostly tones. Those are measured, but not cancelled."""
+    return bool(tones.real.is_dominant or tones.imaginary.is_dominant)
 
 
 @kernel
@@ -207,7 +253,7 @@ def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: S
         part.amplitudes[tone] *= cmath.exp(exponent * tuning.stride)
     period = _period(tones.last_frequency, tuning)
     changes = wave[: max(0, min(_SILENT_SAMPLES, samples.size - int(period) - 2))]
-    if _roughness(samples, period, changes) < _SILENT * _roughness(total, period, changes) or dominates(part):
+    if _roughness(samples, period, changes) < _SILENT * _roughness(total, period, changes) or part.is_dominant:
         return
     for m in range(samples.size):
         samples[m] -= total[m]

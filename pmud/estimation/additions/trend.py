@@ -69,6 +69,7 @@ def restart(trend: Struct, level: float, slope: float, least_noise: float) -> No
 
 @kernel
 def forget_noise(trend: Struct) -> None:
+    """Learn the noise anew, as for another signal."""
     trend.noise, trend.slope_scatter, trend.noise_samples = 0.0, 0.0, 0
 
 

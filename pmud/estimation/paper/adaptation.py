@@ -42,6 +42,7 @@ _TABLES: dict[Bank, FilterTable] = {}  # the most recently used is last
 
 
 def filter_table(bank: Bank) -> FilterTable:
+    """A bank's adapted filters. The last few tables are kept."""
     return _keep(bank, _TABLES.get(bank) or _solve(bank))
 
 

@@ -79,6 +79,8 @@ def constant(values: NDArray[Any]) -> Callable[[], Lanes]:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def first(_: Any, lanes: Any) -> Any:
+    """The number in the first lane."""
+
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         number = context.get_value_type(types.complex128)(None)
         for place, part in enumerate(_split(builder, *arguments)):

@@ -26,6 +26,7 @@ _first_carrier = lanes.constant(np.exp(-_NOMINAL_TURN * np.arange(-WIDTH, 0)))
 
 @kernel
 def power(value: complex) -> float:
+    """The square of the magnitude."""
     return value.real**2 + value.imag**2
 
 

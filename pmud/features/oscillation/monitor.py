@@ -29,7 +29,7 @@ INTERVAL_NS = 2 * NS
 LEAST_RATE = 5
 _HISTORY_S = max(band.window_s for band in BANDS)
 # An alarm stays on for this long after it was last confirmed, so that it does not flicker.
-_HOLD_NS = 8 * NS
+HOLD_NS = 8 * NS
 # Two analyses in a row must find the same oscillation, within this share of its frequency.
 _SAME = 0.05
 # Noise drives a well damped mode to three times its RMS now and then, but not for long. So an oscillation that is
@@ -236,7 +236,7 @@ class OscillationMonitor:
         ):
             # When fast growth ends in a steady swing, that takes twelve cycles to be recognised.
             cycles = _PROVING_CYCLES * (dominant.oscillation.damping < -_MOST_GROWTH / 2)
-            until_ns = now_ns + max(_HOLD_NS, round(cycles / dominant.oscillation.frequency_hz * NS))
+            until_ns = now_ns + max(HOLD_NS, round(cycles / dominant.oscillation.frequency_hz * NS))
             self._alarm_until_ns = max(until_ns, self._alarm_until_ns)
             kind = ConditionKind.OSCILLATION_ALARM if grave else ConditionKind.OSCILLATION_WARNING
             return dominant, Condition(kind, f"the grid oscillates: {dominant.sentence}", self._station)

@@ -1,18 +1,34 @@
-// A station's dominant mode, and its RMS in each band.
+// A station's dominant mode, its RMS in each band, and the tones that its frames do not show.
 import { element, fillTable } from "../../web/page/dom.js";
 import { withUnit } from "../../web/page/format.js";
-import { section } from "../../web/page/parts.js";
+import { section, table } from "../../web/page/parts.js";
 
 export function stationPanel() {
   const [mode, bands] = [element("p", { id: "mode" }), element("tbody", { id: "bands" })];
-  const panel = section(
-    "Oscillations",
-    mode,
-    element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)),
+  const monitor = element("div", {}, mode, element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)));
+  const toneRows = element("tbody", { id: "tones" });
+  const tones = element(
+    "div",
+    {},
+    element("p", {}, "These tones are in the waveforms. They are removed before the phasors are estimated."),
+    table(["Circuit", "Tone", "RMS", "Share"], toneRows, "numbers"),
   );
+  const panel = section("Oscillations", monitor, tones);
   panel.show = (found) => {
+    tones.hidden = !found.tones;
+    fillTable(
+      toneRows,
+      (found.tones ?? []).map((tone) => [
+        tone.circuit,
+        `${tone.frequency_hz.toFixed(2)} Hz`,
+        withUnit(tone.rms, tone.unit),
+        `${(100 * tone.share).toFixed(2)} %`,
+      ]),
+    );
+    monitor.hidden = !found.rows;
+    if (monitor.hidden) return;
     const alarm = { oscillation_warning: "Warning: ", oscillation_alarm: "Alarm: " }[found.alarm] ?? "";
-    mode.textContent = alarm + (found.mode ?? "No mode stands out.");
+    mode.textContent = alarm + (found.mode ?? "No mode stands out in the frames.");
     const size = (rms, unit) =>
       unit === "Hz" ? withUnit(rms === null ? null : 1e3 * rms, "mHz") : withUnit(rms, unit);
     fillTable(bands, [
