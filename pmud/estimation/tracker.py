@@ -52,7 +52,7 @@ def _offer(signal: Struct, tuning: Struct) -> None:
     published = signal.published
     published.phasor, published.rate, published.curvature = signal.phasor, signal.rate, signal.curvature
     published.flags, published.residual = signal.flags, signal.residual
-    if tones.dominate(signal.tones) and not signal.flags & MISSING:
+    if signal.tones.is_dominated and not signal.flags & MISSING:
         published.flags = signal.flags & CLIPPED | OUT_OF_RANGE
     # SAC keeps the prior of an estimate that is out of range. That is stale once it has outlasted a step.
     published.stale = signal.rejected if signal.rejections > tuning.window_updates else 0
@@ -74,7 +74,7 @@ def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     """Settle `signal.published`. True if its phasor must be filtered again, because SAC's priors were spoiled."""
     tuning, published = tools.tuning, signal.published
     _offer(signal, tuning)
-    is_spoiled = tuning.repairs != 0 and repair.repair(signal, update.log[index], update.slot, update.weights)
+    is_spoiled = tuning.repairs != 0 and repair.repair(signal, update.log[index], update.slot, update.weights, tuning)
     if tuning.coasts or tuning.least_noise:
         constants, expected = tools.constants[sac.adapt(signal.adapted_to, tools)[0]], signal.prediction.rate
         expected_rocof = signal.prediction.curvature.imag
@@ -87,8 +87,7 @@ def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
             published.phasor *= 1 + constants.moment_2 * (signal.filtered_with - curvature)
         prediction.advance(signal.prediction, tuning)
     if tuning.least_tone:
-        frequency = tuning.nominal if published.flags & ~CLIPPED else published.rate.imag
-        tones.observe(signal.tones, signal.miss, frequency, tuning)
+        tones.observe(signal, tuning)
     return is_spoiled or signal.gate.state == GateState.COASTING or signal.is_from_line != 0
 
 

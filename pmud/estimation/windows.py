@@ -68,7 +68,7 @@ def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: To
     is_clean = tones.search(signal.tones, signal.tones.real, rows[k, first:], fit, search.room, tuning)
     if not is_phase:
         is_clean &= tones.search(signal.tones, signal.tones.imaginary, rows[k + 1, first:], fit, search.room, tuning)
-    tones.plan_search(signal.tones, is_clean, tuning)
+    tones.end_search(signal.tones, is_phase, is_clean, tuning)
 
 
 @inlined

@@ -145,7 +145,7 @@ def test_a_configuration_gives_the_conditions_and_the_report_stands_alone(tmp_pa
 def test_the_field_tests_pass_where_the_reference_fails(performance_class, nominal_hz):
     output = Output(default_bank(performance_class, nominal_hz, nominal_hz), nominal_hz)
     outcome = run_tests(output, Adc(256.0 * nominal_hz, snr_db=80), seed=1, kind=FieldSuite)
-    assert outcome.passed and len(outcome.results) == 45
+    assert outcome.passed and len(outcome.results) == 47
     assert {"2 % tone", "phase jump", "sag"} <= {each.test for _, each in outcome.results if not each.passed}
 
 

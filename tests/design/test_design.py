@@ -74,6 +74,6 @@ def test_a_designed_bank_can_be_loaded_and_a_later_version_is_refused(tmp_path):
     path = tmp_path / "mine.json"
     assert pmud("design", SHIPPED / "p50.toml", "-o", path).returncode == 0
     assert load_bank(path).nominal_hz == 50
-    path.write_text(json.dumps({**json.loads(path.read_text()), "version": 3}))
-    with pytest.raises(InputError, match="version 3"):
+    path.write_text(json.dumps({**json.loads(path.read_text()), "version": 4}))
+    with pytest.raises(InputError, match="version 4"):
         load_bank(path)

@@ -82,8 +82,9 @@ _AS_BEFORE = 5 * AGREEMENT
 _INDUCED_CHANGE = 0.01
 # The keying of ripple control moves the frequency a little, several times a second. Up to this, it counts as noise.
 _KEYING_ERROR, _KEYING_ROCOF = 2 * math.pi * 0.04, 2 * math.pi * 8.0
-# A fast swing leaves a burst of up to this share of the RMS value.
-_BURST_OF_SWING = 0.007
+# A fast swing leaves a burst of up to this share of the RMS value. SAC then misses its own prior by up to this many
+# times what the trend usually misses.
+_BURST_OF_SWING, _OF_USUAL_MISS = 0.007, 2.0
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -226,6 +227,14 @@ def _burst(signal: Struct) -> float:
 
 
 @kernel
+def _is_swing(signal: Struct) -> bool:
+    """Whether a small burst comes from a swing that is so fast that the prediction cannot follow it."""
+    burst = steps.burst_in_swing(signal, _OF_USUAL_MISS * signal.prediction.usual_miss)
+    miss = max(abs(signal.miss.imag), _OF_USUAL_MISS * signal.prediction.usual_miss)
+    return bool(burst < _BURST_OF_SWING and miss > DEVIATION_OF_TRANSIENT * burst)
+
+
+@kernel
 def _is_keying(signal: Struct, deviation: float) -> bool:
     """Whether a burst is only that of a known ripple that is switched on or off, and does little harm."""
     rocof_deviation = abs(signal.published.curvature.imag - signal.prediction.curvature.imag)
@@ -241,10 +250,7 @@ def _has_step(signal: Struct, tuning: Struct) -> bool:
     if not steps.is_step(signal.steps, signal.variance, tuning):
         is_leap = deviation > FAULT_DEVIATION and signal.gate.state == GateState.MEASURING
         return bool(is_leap and signal.fault.lasted_s > 0 and deviation < DEVIATION_OF_TRANSIENT * _burst(signal))
-    burst = _burst(signal)
-    if burst < _BURST_OF_SWING and abs(signal.miss.imag) > DEVIATION_OF_TRANSIENT * burst:
-        return False
-    return not _is_keying(signal, deviation)
+    return not _is_swing(signal) and not _is_keying(signal, deviation)
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmud.base.compiler import kernel
 from pmud.base.samples import Struct
+from pmud.estimation.additions import steps
 from pmud.estimation.paper.records import BOOLEAN, COMPLEX, FLOAT, fields
 from pmud.estimation.paper.sac import REJECTED_FREQUENCY, REJECTED_ROCOF
 
@@ -159,22 +160,25 @@ def _has_truly_moved(forecast: Struct, deviation: float, rocof: float, is_reject
 
 
 @kernel
-def is_smooth_motion(deviation: float, burst: float) -> bool:
-    """Whether a deviation is far more than a step or a transient with this burst could give."""
+def is_smooth_motion(deviation: float, signal: Struct) -> bool:
+    """Whether a deviation is far more than a step or a transient could give, with the burst that the signal has."""
+    burst = steps.burst_in_swing(signal, deviation)
     return burst < _SMOOTH_BURST and abs(deviation) > _SMOOTH_MOTION * DEVIATION_OF_TRANSIENT * burst
 
 
 @kernel
-def _is_on_long_ramp(forecast: Struct, deviation: float, tuning: Struct) -> bool:
+def _is_on_long_ramp(forecast: Struct, deviation: float, rocof_deviation: float, tuning: Struct) -> bool:
     """Whether the deviations have long been steady, or on one ramp that began with the step. An arc gives neither."""
     change = deviation * tuning.cycle_s / forecast.since_step_s
     from_ramp = from_level = 0.0
     for k in range(_PROVING_CYCLES):
         from_ramp = max(from_ramp, abs(forecast.deviations[k] - deviation + (k + 1) * change))
         from_level = max(from_level, abs(forecast.deviations[k] - deviation))
+    is_ramp = from_ramp < _RAMP_MISFIT * abs(change) and forecast.since_step_s > _PROVING_CYCLES * tuning.cycle_s
+    is_ramp &= abs(rocof_deviation * tuning.cycle_s - change) < abs(change)
     is_steady = abs(deviation) > _FAR and from_level < _LINE_MISFIT * abs(deviation)
     is_steady |= forecast.scatter < _LINE_MISFIT / 2 * abs(deviation)
-    return bool(abs(deviation) > 2 * AGREEMENT and (is_steady or from_ramp < _RAMP_MISFIT * abs(change)))
+    return bool(abs(deviation) > 2 * AGREEMENT and (is_ramp or is_steady))
 
 
 @kernel
@@ -242,9 +246,11 @@ def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) 
     if is_in_fault and abs(measured.rate.imag - signal.fault.frequency_before) > _UNSPOILED:
         _distrust_fault(forecast, deviation)
 
-    is_smooth = is_smooth_motion(deviation, burst) and abs(deviation) > 2 * tolerance
+    is_smooth = is_smooth_motion(deviation, signal) and abs(deviation) > 2 * AGREEMENT
     forecast.is_proved_wrong = is_smooth and not signal.rejected & REJECTED_FREQUENCY
-    forecast.is_proved_wrong |= is_in_fault and is_judged and _is_on_long_ramp(forecast, deviation, tuning)
+    forecast.is_proved_wrong |= (
+        is_in_fault and is_judged and _is_on_long_ramp(forecast, deviation, rocof_deviation, tuning)
+    )
     if forecast.is_proved_wrong:
         forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
     if is_whole_cycle:

@@ -43,8 +43,6 @@ ENTRY = np.dtype(
 _SWING_BEND = 2 * math.pi * 3.0
 # The ROCOF of a fast swing, such as an inverter's. The prediction knows nothing of one that began with the step.
 _SWING_ROCOF = 2 * math.pi * 15.0
-# If a gap may bend ROCOF by more than this, the frequency itself may have jumped, as when a bus changes its supply.
-_GREATEST_BEND = 2 * SUDDEN_ROCOF
 # A frequency that may be more wrong than this counts as held.
 _GREATEST_DOUBT = 2 * math.pi * 0.035
 # If the short estimator rejects its estimates for longer than this, the cause is no step, but a tone that the long
@@ -78,7 +76,7 @@ def write_entry(entry: Struct, signal: Struct, expected: complex, expected_rocof
     entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
     is_measured = gate.state == GateState.MEASURING
     miss = max(forecast.usual_miss, abs(signal.published.rate.imag - expected.imag) * is_measured)
-    is_smooth = is_smooth_motion(miss, signal.steps.burst / math.sqrt(signal.variance))
+    is_smooth = is_smooth_motion(miss, signal)
     entry.noise = max(math.sqrt(signal.trends.frequency.noise) / tuning.cycle_s, 0.0 if is_smooth else miss)
     is_in_fault = signal.fault.lasted_s > 2 * tuning.cycle_s
     entry.is_in_fault = is_in_fault
@@ -138,14 +136,14 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
         rate_error, curvature_error = rate_error + abs(level) * error, curvature_error + abs(slope) * error
         doubt += abs(level) * worst
         bent += abs(slope) * worst * (gap_s > 0)
-    curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent if bent < _GREATEST_BEND else math.inf
+    curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent
     for slope in weights[1]:
         curvature_error += abs(slope) * noise
     return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted)
 
 
 @kernel
-def repair(signal: Struct, log: Struct, newest: int, weights: Floats) -> bool:
+def repair(signal: Struct, log: Struct, newest: int, weights: Floats, tuning: Struct) -> bool:
     """Repair `signal.published` if its window holds a step, and say whether it did. `log` is a ring."""
     published = signal.published
     has_step = has_hole = has_prediction = has_fault = False
@@ -164,15 +162,19 @@ def repair(signal: Struct, log: Struct, newest: int, weights: Floats) -> bool:
     if has_hole or not has_step or published.flags & MISSING:
         return False
     bridged = _bridge(log, newest, weights)
+    has_sac = not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale)
     # SAC's value may be off by hertz in a fault, so it is kept only if it is near the repaired one.
     rate_error = min(bridged.rate_error, FAULT_DEVIATION) if has_fault else bridged.rate_error
-    if rate_error > _GREATEST_ERROR:
+    if rate_error > _GREATEST_ERROR or (published.flags & ~CLIPPED and bridged.rate_error > _GREATEST_ERROR):
         return False
     rate, curvature = bridged.rate, bridged.curvature
-    if not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale):
+    if has_sac:
         rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_error))
         rocof = _choose(published.curvature.imag, curvature.imag, bridged.curvature_error)
         curvature = complex(curvature.real, rocof)
+    if abs(curvature.imag) > tuning.upper_curvature.imag:
+        # The frequency itself has jumped, as when a bus changes its supply. SAC would reject this too.
+        curvature = complex(curvature.real, published.curvature.imag)
     is_predicted = rate.imag != published.rate.imag and bridged.predicted_share > _HELD_SHARE
     published.is_held = is_predicted or bridged.doubt + abs(rate.imag - bridged.rate.imag) > _GREATEST_DOUBT
     published.rate, published.curvature = rate, curvature

@@ -41,6 +41,8 @@ _NOTCH_SAMPLES = 4 * _LAG
 _SPAN = _NOTCH_SAMPLES + _SUM_LAG
 # During a steep ramp, up to this share of the other harmonics gets through.
 _OF_HARMONICS = 0.15
+# In a fast swing it is this share for each rad/s of the swing. They never explain this last part of a burst.
+_OF_HARMONICS_IN_SWING, _LEAST_BESIDE_HARMONICS = 0.12, 0.25
 # About this share of a steady tone gets through SAC's filters.
 _OF_TONES = 0.015
 # Steady noise and tones stay under the first of these times the floor. A burst over the second is a step.
@@ -53,7 +55,7 @@ _LOWEST_RIPPLE_COSINES = 2 * math.cos(_TONE_LAG * 2 * math.pi * 2.9 / SAMPLES_PE
 _PURE_TONE = 0.15
 _RIPPLE_CHECK_UPDATES = 16
 # The pauses in a ripple control telegram are shorter than this. Its keying gives up to this times its steady burst.
-_RIPPLE_MEMORY_S, _KEYING_OF_RIPPLE = 3.0, 2.0
+_RIPPLE_MEMORY_S, _KEYING_OF_RIPPLE = 3.0, 3.0
 # The share of the way to the present burst that the floor moves in one cycle.
 _FLOOR_RISE, _FLOOR_FALL = 0.1, 0.25
 
@@ -168,6 +170,15 @@ def is_step(steps: Struct, variance: float, tuning: Struct) -> bool:
     """Whether the burst stands out from the noise, the harmonics, and the bank's least step."""
     least = max(_OVER_FLOOR * steps.floor, _OF_HARMONICS * steps.distortion)
     return bool(steps.burst > least and steps.burst**2 > tuning.least_step**2 * variance)
+
+
+@kernel
+def burst_in_swing(signal: Struct, swing: float) -> float:
+    """The burst over the RMS value, less what the harmonics add to it while the frequency swings by this, in rad/s."""
+    steps = signal.steps
+    # In a fault, the harmonics are an arc's.
+    of_harmonics = 0.0 if signal.fault.lasted_s else _OF_HARMONICS_IN_SWING * abs(swing) * steps.distortion
+    return float(max(steps.burst - of_harmonics, _LEAST_BESIDE_HARMONICS * steps.burst) / math.sqrt(signal.variance))
 
 
 @kernel

@@ -19,6 +19,7 @@ from pmud.estimation.additions.tone_fit import MOST_TONES
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.paper.records import COMPLEX, FLOAT, INTEGER, fields
 from pmud.estimation.paper.sac import power
+from pmud.estimation.report import CLIPPED
 
 PART = np.dtype(
     [
@@ -29,8 +30,8 @@ PART = np.dtype(
         *fields(FLOAT, "leftover", "variance"),
         # The searches in a row that have not confirmed them.
         *fields(INTEGER, "misses"),
-        # Whether the signal is mostly tones under twice nominal. It then has no fundamental to speak of.
-        *fields(INTEGER, "is_dominant"),
+        # Their share of that variance, and the share of those under twice nominal.
+        *fields(FLOAT, "share", "low_share"),
     ],
     align=True,
 )
@@ -42,6 +43,8 @@ TONES = np.dtype(
         *fields(FLOAT, "unrest", "usual_unrest"),
         # The fundamental's mean frequency over the last cycles, and its last one, in rad/s.
         *fields(FLOAT, "frequency", "last_frequency"),
+        # Whether every part is mostly tones under twice nominal. The signal then has no fundamental to speak of.
+        *fields(INTEGER, "is_dominated"),
         # A phase has only the first part.
         ("real", PART),
         ("imaginary", PART),
@@ -75,13 +78,18 @@ _SEARCH_CYCLES = 2
 # Once the unrest has passed through the fit's span, clean samples end the alert. Else it lasts a little longer, and
 # then each wait is this many times the time since, up to the idle one.
 _SPAN_CYCLES, _ALERT_CYCLES, _BACK_OFF, _IDLE_CYCLES = 10, 4, 2, 256
+# Tones are carried on through this many searches that do not confirm them.
 _MOST_MISSES = 75
+# Tones with over these shares of the variance are not carried on, dominate the signal, and are not cancelled.
+_MOST_CARRIED, _DOMINANT, _MOST_CANCELLED = 0.1, 0.5, 0.65
 # The share of a tone's growth that is kept with each miss.
 _GROWTH_KEPT = 0.8
 # The estimates are restless if the square of their miss rises by this factor, and is over the least, in rad/s.
 _RESTLESS, _LEAST_UNREST = 4.0, (2 * math.pi * 0.002) ** 2
 # The share of the unrest that is forgotten in a cycle, and the mean frequency's share of each new cycle.
 _UNREST_FADING, _MEAN_SHARE = 0.01, 0.25
+# A window is clean if the sinusoid leaves under this share of its variance.
+_CLEAN = 0.2
 # A tone is published until it has missed this many searches, unless it may be a harmonic.
 _FRESH_MISSES, _OFF_HARMONIC_HZ = 10, 1.5
 _SAME_TONE_HZ = 1.0
@@ -118,14 +126,23 @@ def measured(circuit: str, phases: Struct, grid_hz: int, gain_at: Callable[[floa
 
 
 @kernel
-def observe(tones: Struct, miss: complex, frequency: float, tuning: Struct) -> None:
-    """Note an estimate: how far its rate was from the prior, and the frequency that was published."""
+def observe(signal: Struct, tuning: Struct) -> None:
+    """Note an update: how far SAC's rate was from its prior, and the frequency that was published."""
+    tones, frequency = signal.tones, signal.published.rate.imag
+    is_clean = not signal.flags & ~CLIPPED and not signal.rejected and signal.residual < _CLEAN * signal.variance
+    if is_clean and abs(signal.rate.imag - tones.frequency) > 2 * math.pi * NEAREST_HZ / 2:
+        # This is another signal, and the last one's tones say nothing of it. One of them may even be this signal.
+        tones.real.count = tones.imaginary.count = tones.is_dominated = 0
+        tones.frequency = frequency = signal.rate.imag
+        tones.wait, tones.usual_unrest = _SPAN_CYCLES * tuning.cycle_updates, math.inf
+    elif signal.published.flags & ~CLIPPED:
+        frequency = tuning.nominal
     per_cycle = tuning.update_s * tuning.nominal * (1 / (2 * math.pi))
     if tones.frequency == 0:
         tones.frequency = frequency
     tones.frequency += _MEAN_SHARE * per_cycle * (frequency - tones.frequency)
     tones.last_frequency = frequency
-    tones.unrest = max(power(miss), tones.unrest * (1 - _UNREST_FADING * per_cycle))
+    tones.unrest = max(power(signal.miss), tones.unrest * (1 - _UNREST_FADING * per_cycle))
     tones.calm_updates += 1
     if tones.unrest > _RESTLESS * tones.usual_unrest + _LEAST_UNREST:
         tones.calm_updates, tones.usual_unrest = 0, tones.unrest
@@ -147,8 +164,14 @@ def is_due(tones: Struct, samples_held: int, tuning: Struct) -> bool:
 
 
 @kernel
-def plan_search(tones: Struct, is_clean: bool, tuning: Struct) -> None:
-    """A search has been made, and may have found the samples clean. Set the time of the next."""
+def _is_dominated(part: Struct) -> bool:
+    return bool(part.count > 0 and part.low_share > _DOMINANT)
+
+
+@kernel
+def end_search(tones: Struct, is_phase: bool, is_clean: bool, tuning: Struct) -> None:
+    """Each part has been searched, and may have been found clean. Set the time of the next search."""
+    tones.is_dominated = _is_dominated(tones.real) and (is_phase or _is_dominated(tones.imaginary))
     if tones.real.count or tones.imaginary.count:
         tones.calm_updates = 0
     calm_cycles = tones.calm_updates // tuning.cycle_updates - _SPAN_CYCLES
@@ -180,15 +203,16 @@ def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struc
 
 @kernel
 def _take_fit(part: Struct, fit: Struct, variance: float, tuning: Struct) -> None:
-    low_squares = 0.0
+    part.share = part.low_share = 0.0
     for tone in range(fit.count):
         part.amplitudes[tone] = fit.amplitudes[tone]
         part.exponents[tone] = fit.exponents[tone]
+        share = power(fit.amplitudes[tone]) / (2 * variance)
+        part.share += share
         if fit.exponents[tone].imag < 2 * tuning.nominal * tuning.sample_s:
-            low_squares += power(fit.amplitudes[tone])
+            part.low_share += share
     part.count, part.misses = fit.count, 0
     part.leftover, part.variance = fit.leftover, variance
-    part.is_dominant = low_squares > variance
 
 
 @subroutine
@@ -214,19 +238,12 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
             _take_fit(part, fit, variance, tuning)
             return False
     part.misses = 0 if with_old < _BETTER * without else part.misses + 1
-    if with_old > harmful * without or part.misses > _MOST_MISSES:
+    if with_old > harmful * without or part.misses > (0 if part.share > _MOST_CARRIED else _MOST_MISSES):
         part.count = 0
-    part.is_dominant &= part.misses == 0
     for tone in range(part.count if part.misses else 0):
         exponent = part.exponents[tone]
         part.exponents[tone] = complex(min(exponent.real, _GROWTH_KEPT * exponent.real), exponent.imag)
     return bool(fit.leftover < least_size)
-
-
-@kernel
-def dominate(tones: Struct) -> bool:
-    """Whether the signal is mostly tones. Those are measured, but not cancelled."""
-    return bool(tones.real.is_dominant or tones.imaginary.is_dominant)
 
 
 @kernel
@@ -253,7 +270,10 @@ def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: S
         part.amplitudes[tone] *= cmath.exp(exponent * tuning.stride)
     period = _period(tones.last_frequency, tuning)
     changes = wave[: max(0, min(_SILENT_SAMPLES, samples.size - int(period) - 2))]
-    if _roughness(samples, period, changes) < _SILENT * _roughness(total, period, changes) or part.is_dominant:
+    if (
+        _roughness(samples, period, changes) < _SILENT * _roughness(total, period, changes)
+        or part.share > _MOST_CANCELLED
+    ):
         return
     for m in range(samples.size):
         samples[m] -= total[m]
