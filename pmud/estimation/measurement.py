@@ -17,14 +17,6 @@ _THROWN_RAD_S = 2 * math.pi * 2.0
 
 
 @kernel
-def predict(signal: Struct, tuning: Struct) -> None:
-    """Move the last estimate on by one update, to serve as the prior."""
-    rate = signal.rate + signal.curvature * tuning.update_s
-    damping = min(max(rate.real, -tuning.upper_damping), tuning.upper_damping)
-    signal.rate = complex(damping, min(max(rate.imag, tuning.lowest), tuning.highest))
-
-
-@kernel
 def count_rejections(signal: Struct) -> None:
     """Count the updates in a row in which SAC rejected an estimate."""
     signal.rejections = signal.rejections + 1 if signal.rejected else 0
@@ -70,7 +62,7 @@ def measure(
         signal.variance, signal.residual = 0.0, np.nan
         return
 
-    predict(signal, tuning)
+    sac.predict(signal, tuning)
     if not signal.streak:
         signal.rate, signal.curvature = 1j * waveform.strongest_frequency(window, mean, tools), 0j
         signal.adapted_to, signal.rejections = signal.rate.imag, 0

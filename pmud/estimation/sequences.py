@@ -34,7 +34,7 @@ def combine(result: Struct, phases: Struct, turn: complex) -> float:
 def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: Tools) -> None:
     """The positive sequence of a bank without `least_step`. It takes its flags and its first prior from the phases."""
     tuning = tools.tuning
-    measurement.predict(signal, tuning)
+    sac.predict(signal, tuning)
     rate, curvature = signal.rate, signal.curvature
     strongest = combine(signal, phases, TURN_120)
     signal.variance = 2 * strongest

@@ -22,7 +22,7 @@ TUNING = np.dtype(
         # The nominal frequency, and the step of the search for a first one, in rad/s.
         *fields(FLOAT, "nominal", "scan_step"),
         # An update moves the window on by `stride` samples.
-        *fields(FLOAT, "update_s", "cycle_s"),
+        *fields(FLOAT, "cycle_s"),
         *fields(INTEGER, "stride", "cycle_updates", "window_updates", "settle_updates"),
         # The additions to the paper. One that is off has zeros, or an infinite threshold.
         *fields(FLOAT, "slope_threshold", "least_noise", "least_step", "least_tone"),

@@ -275,5 +275,7 @@ def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: S
         or part.share > _MOST_CANCELLED
     ):
         return
+    if part.misses and waveform.moments(total)[1] > _MOST_CARRIED * waveform.moments(samples)[1]:
+        return
     for m in range(samples.size):
         samples[m] -= total[m]

@@ -20,9 +20,9 @@ PARAMETERS = [
     *fields(COMPLEX, "lower_rate", "lower_curvature", "upper_curvature"),
     *fields(FLOAT, "lowest", "highest", "upper_damping"),
     *fields(INTEGER, "max_iterations", "follow_prior"),
-    # The window's length and the time between its samples; and the filter table's rows for each rad/s.
+    # The window's length and the times between its samples and its updates; the filter table's rows for each rad/s.
     *fields(INTEGER, "taps"),
-    *fields(FLOAT, "sample_s", "rows_per_rad_s"),
+    *fields(FLOAT, "sample_s", "update_s", "rows_per_rad_s"),
 ]
 """SAC's part of a tuning."""
 

@@ -107,6 +107,14 @@ def adapt_prior(prior: complex, estimate: complex, lower: complex) -> complex:
     )
 
 
+@kernel
+def predict(signal: Struct, tuning: Struct) -> None:
+    """Move the last estimate on by one update, to serve as the prior."""
+    rate = signal.rate + signal.curvature * tuning.update_s
+    damping = min(max(rate.real, -tuning.upper_damping), tuning.upper_damping)
+    signal.rate = complex(damping, min(max(rate.imag, tuning.lowest), tuning.highest))
+
+
 @subroutine
 def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate."""
