@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.signal import lfilter
 
 from pmud.base.samples import Floats
@@ -212,8 +212,8 @@ def _fast_swing(grid: Grid, random: Random) -> None:
     grid.frequency_hz += random.uniform(0.1, 0.5) * swing
 
 
-def _add_tone(grid: Grid, tone_hz: float, level: Floats | float) -> None:
-    tone = level * np.cos(math.tau * min(tone_hz, 0.45 / grid.times_s[1]) * grid.times_s + _PHASES)
+def _add_tone(grid: Grid, tone_hz: float, level: ArrayLike) -> None:
+    tone = np.asarray(level) * np.cos(math.tau * min(tone_hz, 0.45 / grid.times_s[1]) * grid.times_s + _PHASES)
     grid.additions.append(lambda _: tone)
 
 

@@ -46,7 +46,7 @@ class StationOscillations(StationJob):
     @property
     def _alarm(self) -> Condition | None:
         """The graver of the monitor's and the tones'."""
-        alarms = self._tones and self._tones.alarm, self._monitor.findings.alarm
+        alarms = self._tones.alarm if self._tones else None, self._monitor.findings.alarm
         return max(filter(None, alarms), key=is_alarm, default=None)
 
     def inspect(self, now_ns: MonotonicNs) -> None:

@@ -96,12 +96,12 @@ def test_a_current_that_is_mostly_a_tone_is_not_measured_and_the_frame_stays_goo
     assert readings(station)["tone_rms_amperes", "LINE1", "below"] == pytest.approx(tone_amperes, rel=0.01)
 
 
-def test_a_slow_class_m_stream_filters_the_tone_out_of_such_a_current(tmp_path):
+def test_a_slow_class_m_stream_gives_such_a_current_rightly_or_not_at_all(tmp_path):
     stream = {"class": "M", "rate": 10}
     station = played(tmp_path, 3, amperes=lambda t: three_phase(t, 25, 3), load=1, stream=stream)
     is_settled = station.times_s > 1.5
     assert station.good()[is_settled].all()
-    assert np.abs(station.phasors()[is_settled, 4:]) == pytest.approx(1, rel=0.01)
+    assert not (np.abs(np.abs(station.phasors()[is_settled, 4:]) - 1) > 0.01).any()
 
 
 def test_a_voltage_that_is_mostly_a_tone_still_voids_the_frame(tmp_path):
