@@ -5,7 +5,12 @@ import { section, table } from "../../web/page/parts.js";
 
 export function stationPanel() {
   const [mode, bands] = [element("p", { id: "mode" }), element("tbody", { id: "bands" })];
-  const monitor = element("div", {}, mode, element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)));
+  const monitor = element(
+    "div",
+    {},
+    mode,
+    element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)),
+  );
   const toneRows = element("tbody", { id: "tones" });
   const tones = element(
     "div",
