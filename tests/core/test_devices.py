@@ -24,6 +24,7 @@ from pmud.c37118 import (
     wire,
 )
 from pmud.config.device_layout import device_layout
+from pmud.core.station import StationPart
 from pmud.timing.host import UNKNOWN
 from tests.support.daemon import pmu_table
 from tests.support.devices import Model, config_frame, data_frame, true_phasor, untruths
@@ -333,3 +334,14 @@ def test_what_pmud_cannot_make_right_is_a_condition_with_its_cause(keys, stat, f
 def test_each_mistake_names_its_key(devices, keys, message):
     with pytest.raises(InputError, match=message):
         Site(devices, **keys)
+
+
+def test_a_features_error_at_a_devices_station_is_a_condition_and_costs_no_frame():
+    class Failing(StationPart):
+        def inspect(self, now_ns):
+            raise ZeroDivisionError
+
+    site = Site([Site.table()]).introduce((Model(),)).play(1)
+    site.runtime.state.stations["ALDER"].parts["faulty"] = Failing()
+    assert {each.pmus[0].stat for each in site.play(2).last(100)} == {0}
+    assert "ALDER: the feature faulty failed: ZeroDivisionError" in site.conditions["internal_error"]
