@@ -58,8 +58,10 @@ def select(
     pmu: PmuSettings, circuits: tuple[Circuit, ...], stream: StreamSettings, output: Output, sample_rate_hz: float
 ) -> Selection:
     """Work out what a stream carries of one PMU."""
-    rows, settings = signal_rows(circuits), {circuit.name: circuit for circuit in pmu.circuit}
-    lead, lead_key = pmu.lead_circuit, pmu.lead_signal
+    rows = signal_rows(circuits)
+    settings = {circuit.name: circuit for circuit in pmu.circuit}
+    lead = pmu.lead_circuit
+    lead_key = pmu.lead_signal
     measurable = [key for key in rows if key[1] != "zero" or settings[key[0]].wiring == "phase"]
     named = [(name, key) for name in stream.phasors or () for key in measurable if name in selectors(pmu, *key)]
     defaults = [key for key in measurable if key[1] in _DEFAULT_SIGNALS]

@@ -53,8 +53,9 @@ class PmuFramePart:
         self._frequency_place = 2 * len(selection.config.phasors)
         self._spared_columns = selection.spared_columns
         self._spare_frequencies = selection.spare_frequency_columns
-        self._absent = [math.nan] * len(selection.value_columns) + [0] * bool(selection.held_columns)
-        self._held_columns, self._derived = selection.held_columns, selection.derived
+        self._absent = [math.nan] * len(selection.value_columns) + ([0] if selection.held_columns else [])
+        self._held_columns = selection.held_columns
+        self._derived = selection.derived
         self._modified_columns = selection.modified_columns
         self._limits = limits(member.pmu, layout)
         self._hold_frames = member.output.rate
@@ -72,7 +73,9 @@ class PmuFramePart:
             clock_stat, self.time_quality = status.clock_bits(self._clock)
             self.invalid_cause = "missing"
             return self._pack(stat | clock_stat | status.ABSENT_DATA | self._triggered([]), *self._absent)
-        row, self._clock, self._absent_frames = measurement[0].ravel().tolist(), measurement[1], 0
+        row = measurement[0].ravel().tolist()
+        self._clock = measurement[1]
+        self._absent_frames = 0
         clock_stat, self.time_quality = status.clock_bits(self._clock)
         if self._derived:
             row += [each.of(measurement[0]).item() for each in self._derived]

@@ -24,9 +24,11 @@ METRICS = {
 # Without [pmu.oscillation], only a voltage's tone can warn, from this share up.
 _LEAST_SHARE_UNASKED = 0.01
 # A tone alarms at this many times the size that warns. If it grows, it alarms from this share of that size.
-_ALARM_SIZE, _GROWING_SIZE = 3, 0.5
+_ALARM_SIZE = 3
+_GROWING_SIZE = 0.5
 # It grows if it has risen at each of the last inspections, by this factor in all. They are half a second apart.
-_GROWTH, _INSPECTIONS = 1.2, 9
+_GROWTH = 1.2
+_INSPECTIONS = 9
 _SAME_HZ = 2.0
 
 
