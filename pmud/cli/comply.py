@@ -73,11 +73,13 @@ def comply(
         chosen = list(plan.streams.values())[stream - 1]
         if not chosen.local:
             raise InputError(f"--stream: stream {stream} of {config} has no local PMU to test")
-        member, source = chosen.local[0], chosen.local[0].pmu.source
+        member = chosen.local[0]
+        source = chosen.local[0].pmu.source
         if not (performance_class or bank):
             performance_class = common.PerformanceClass(member.output.bank.performance_class)
             bank = chosen.settings.bank
-        nominal_hz, rate = nominal_hz or member.pmu.nominal_hz, rate or member.output.rate
+        nominal_hz = nominal_hz or member.pmu.nominal_hz
+        rate = rate or member.output.rate
         plain = plain or chosen.settings.plain
         adc_rate = adc_rate or (source.board.rate_hz if source.board else source.sample_rate)
         adc_bits = adc_bits or _FORMAT_BITS.get(source.format or "")

@@ -13,7 +13,8 @@ from pmud.simulation.signals import PHASE_ANGLES, Truth, Waveform, noise
 # A date of today's size, so that a loss of precision in timekeeping would show.
 EPOCH_S = 1_800_000_000
 # Full scale over the rated peak.
-VOLTAGE_HEADROOM, CURRENT_HEADROOM = 1.5, 2.5
+VOLTAGE_HEADROOM = 1.5
+CURRENT_HEADROOM = 2.5
 THREE_PHASES = Circuit("test", (Channel(0), Channel(1), Channel(2)))
 _LATENCY_REPORTS = 1000
 
@@ -89,12 +90,15 @@ class SacDevice:
 
     def latency_s(self, adc: Adc) -> float:
         """The longest time from a report's instant to the sample that released it."""
-        pipeline, rate = Pipeline([THREE_PHASES], [self.output]), self.output.rate
+        pipeline = Pipeline([THREE_PHASES], [self.output])
+        rate = self.output.rate
         latencies_s: list[float] = []
-        sent, length = 0, 1
+        sent = 0
+        length = 1
         while len(latencies_s) < _LATENCY_REPORTS:
             block = SampleBlock(EPOCH_S * NS + round(sent * NS / adc.rate_hz), adc.rate_hz, np.zeros((3, length)))
-            sent, length = sent + length, 1
+            sent = sent + length
+            length = 1
             for reports in pipeline.push(block):
                 latencies_s.append((sent - 1) / adc.rate_hz - (reports.first - EPOCH_S * rate) / rate)
                 # Skip to just short of the next report, then go on sample by sample.

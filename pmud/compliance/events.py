@@ -14,10 +14,12 @@ from pmud.estimation import Output
 from pmud.simulation.grid_events import Grid, random_grid
 
 # The error may be this many times plain SAC's, plus a floor in Hz or Hz/s.
-_OVER_PLAIN, _FLOORS = 1.5, {"FE": 0.01, "RFE": 0.4}
+_OVER_PLAIN = 1.5
+_FLOORS = {"FE": 0.01, "RFE": 0.4}
 _GRIDS = 6
 # A line is dead for up to a second before it recloses. The longest event lasts a little over a second.
-_BEFORE_S, _AFTER_S = 1.0, 1.5
+_BEFORE_S = 1.0
+_AFTER_S = 1.5
 # An earth fault lifts the healthy phases to the line voltage, and the neutral's ringing to twice the rated one.
 _HEADROOM = 2.5
 
@@ -26,7 +28,8 @@ def _errors(measured: Measured, grid: Grid, times_s: Floats) -> dict[str, Floats
     """At these times, as reports x signals. They are NaN where there is no valid value."""
     rows = np.searchsorted(measured.times_s, times_s - 1e-9).clip(max=len(measured.times_s) - 1)
     is_reported = np.abs(measured.times_s[rows] - times_s) < 1e-9
-    truth, is_valid = grid.truth(times_s), ~np.isnan(measured.phasor[rows]) & is_reported[:, None]
+    truth = grid.truth(times_s)
+    is_valid = ~np.isnan(measured.phasor[rows]) & is_reported[:, None]
     errors = {
         "FE": measured.frequency_hz[rows] - truth.frequency_hz[:, None],
         "RFE": measured.rocof_hz_s[rows] - truth.rocof_hz_s[:, None],
@@ -49,7 +52,8 @@ def against_plain(
     """
     assert isinstance(devices[0], SacDevice)
     # At a low rate, one estimator's worst moment could fall on a report and the other's between two.
-    bank, rate = devices[0].output.bank, devices[0].output.update_hz
+    bank = devices[0].output.bank
+    rate = devices[0].output.update_hz
     plain = SacDevice(Output(bank.plain(), rate))
     event_s = lead_s + _BEFORE_S
     times_s = np.arange(round(lead_s * rate), round((event_s + _AFTER_S + lead_s) * rate)) / rate

@@ -25,7 +25,8 @@ class Fault:
     def truth(self, times_s: Floats) -> Truth:
         (magnitude, angle), first, second = (self._evaluate(times_s, order) for order in range(3))
         damping = -first[0] / magnitude
-        frequency_hz, rocof_hz_s = _NOMINAL_HZ + first[1] / (2 * np.pi), second[1] / (2 * np.pi)
+        frequency_hz = _NOMINAL_HZ + first[1] / (2 * np.pi)
+        rocof_hz_s = second[1] / (2 * np.pi)
         return Truth(magnitude, angle, frequency_hz, rocof_hz_s, damping, damping**2 - second[0] / magnitude)
 
     def samples(self, times_s: Floats) -> Floats:

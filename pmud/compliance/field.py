@@ -147,7 +147,8 @@ class FieldSuite(Suite):
 
     def _idle(self, test: str) -> Iterator[Result]:
         """Noise that falls off from 2, 20 or 100 Hz, without hum and with as much hum as noise."""
-        rate_hz, invalid = self._adc.rate_hz, np.zeros((len(self._devices), 4))
+        rate_hz = self._adc.rate_hz
+        invalid = np.zeros((len(self._devices), 4))
         times_s = np.arange(round((10 + self._lead_s) * rate_hz)) / rate_hz
         for corner_hz, hum in product((2, 20, 100), (0, 1)):
             noise = lfilter(

@@ -17,8 +17,11 @@ ERROR_COLUMNS = {"AE": "pu", "PE": "rad", "TVE": "%", "FE": "Hz", "DE": "1/s", "
 STEP_COLUMNS = {"overshoot": "%", "TVE": "s", "FE": "s", "DE": "s", "RFE": "s", "RDE": "s"}
 COMPARED_METRICS = ("TVE", "FE", "DE", "RFE", "RDE")
 
-PUBLISHED, PAPER_BANK, DEFAULT_BANK = "published SAC", "paper bank, 1920/s", "default P, 60/s"
-REFERENCE, PUBLISHED_REFERENCE = "reference, 1920/s", "published reference"
+PUBLISHED = "published SAC"
+PAPER_BANK = "paper bank, 1920/s"
+DEFAULT_BANK = "default P, 60/s"
+REFERENCE = "reference, 1920/s"
+PUBLISHED_REFERENCE = "published reference"
 
 # For each test: the paper's figures for SAC, then for the standard's algorithm.
 _PUBLISHED_ERRORS = {

@@ -38,7 +38,9 @@ PST_POINTS = {
     50: {1: 2.715, 2: 2.191, 7: 1.450, 39: 0.894, 110: 0.722, 1620: 0.407, 4000: 2.343},
     60: {1: 3.181, 2: 2.564, 7: 1.694, 39: 1.040, 110: 0.844, 1620: 0.548, 4800: 4.837},
 }
-_SETTLING_S, _FIRST_CHANGE_S, _BLOCK_S = 120, 2.5, 10
+_SETTLING_S = 120
+_FIRST_CHANGE_S = 2.5
+_BLOCK_S = 10
 
 Waveform = Callable[[Floats], Floats]
 """Phases x samples in percent of the declared voltage, at seconds from a tick of ten minutes."""
@@ -94,12 +96,16 @@ class QualitySuite:
     """The test points of power quality, for one grid and one ADC rate."""
 
     def __init__(self, nominal_hz: int, rate_hz: float) -> None:
-        self.nominal_hz, self.rate_hz, self._declared_v = nominal_hz, rate_hz, DECLARED_V[nominal_hz]
+        self.nominal_hz = nominal_hz
+        self.rate_hz = rate_hz
+        self._declared_v = DECLARED_V[nominal_hz]
 
     def measure(self, waveform: Waveform, from_s: float, to_s: float) -> Results:
         channels = tuple(Channel(k, self._declared_v / 100) for k in range(len(waveform(np.zeros(1)))))
         meter = Meter(Setup((Measured(Circuit("test", channels), self._declared_v),), self.nominal_hz))
-        results, first, end = Results.none(), round(from_s * self.rate_hz), round(to_s * self.rate_hz)
+        results = Results.none()
+        first = round(from_s * self.rate_hz)
+        end = round(to_s * self.rate_hz)
         for start in range(first, end, step := round(_BLOCK_S * self.rate_hz)):
             samples = waveform(np.arange(start, min(end, start + step)) / self.rate_hz)
             meter.push(SampleBlock(round(start * NS / self.rate_hz), self.rate_hz, samples), results)
@@ -182,13 +188,15 @@ class QualitySuite:
         for cycles in _EVENT_CYCLES:
             events = self._stepped((percent, 100, 100), cycles).events
             found = events if [each.kind for each in events] == [kind] else []
-            point, durations = f"{percent:g} % for {cycles:g} cycles", [e.duration_s * self.nominal_hz for e in found]
+            point = f"{percent:g} % for {cycles:g} cycles"
+            durations = [e.duration_s * self.nominal_hz for e in found]
             yield Check(kind.title(), point, "% of declared", _worst([e.extreme_percent for e in found], percent), 0.2)
             yield Check(kind.title(), point, "cycles", _worst(durations, cycles), 1)
 
     def _flagging(self) -> Iterator[Check]:
         for percents in ((70, 100, 100), (120, 120, 100), (0, 0, 0), (100, 100, 100)):
-            results, is_event = self._stepped(percents, self.nominal_hz / 10), percents != (100, 100, 100)
+            results = self._stepped(percents, self.nominal_hz / 10)
+            is_event = percents != (100, 100, 100)
             flags = [each.flagged for each in (results.ten_minutes[0], *results.three_seconds[:3])]
             wrong = sum(flag != (is_event and k < 2) for k, flag in enumerate(flags))
             yield Check("Flagging", f"{'/'.join(map(str, percents))} % for 100 ms", "wrong flags", wrong, 0)

@@ -38,7 +38,9 @@ class ReferenceDevice:
 
     def __init__(self, performance_class: str, nominal_hz: int, rate: int, per_cycle: int = 16) -> None:
         self.name = f"Reference {performance_class}"
-        self._nominal_hz, self._rate, self._per_cycle = nominal_hz, rate, per_cycle
+        self._nominal_hz = nominal_hz
+        self._rate = rate
+        self._per_cycle = per_cycle
         self._sample_hz = per_cycle * nominal_hz
         self._is_class_p = performance_class == "P"
         if self._is_class_p:
@@ -57,7 +59,8 @@ class ReferenceDevice:
         logarithm = np.log(np.abs(phasor)) + 1j * np.unwrap(np.angle(phasor))
         rate = (logarithm[2:] - logarithm[:-2]) * self._sample_hz / 2
         curvature = np.diff(logarithm, 2) * self._sample_hz**2
-        phasor, offset_hz = phasor[1:-1], rate.imag / (2 * np.pi)
+        phasor = phasor[1:-1]
+        offset_hz = rate.imag / (2 * np.pi)
         if self._is_class_p:
             phasor /= np.sin(np.pi * (self._nominal_hz + 1.625 * offset_hz) / (2 * self._nominal_hz))
         numbers = numbers[len(self.weights) // 2 + 1 :][: len(phasor)]
@@ -79,7 +82,8 @@ class ReferenceDevice:
         every = SAMPLES_PER_CYCLE // self._per_cycle
         resampler = Resampler(THREE_PHASES.channels, self._nominal_hz, prefilter=every > 1)
         resampler.align(block)
-        first, pieces = resampler.end - EPOCH_S * SAMPLES_PER_CYCLE * self._nominal_hz, []
+        first = resampler.end - EPOCH_S * SAMPLES_PER_CYCLE * self._nominal_hz
+        pieces = []
         for start in range(0, block.samples.shape[1], resampler.step_samples):
             before = resampler.end
             resampler.take(block.samples[:, start : start + resampler.step_samples].copy(), block)

@@ -55,7 +55,10 @@ class Suite:
     def __init__(
         self, limits: StandardLimits, adc: Adc, devices: Sequence[Device], window_s: float, seed: int = 0
     ) -> None:
-        self._limits, self._adc, self._devices, self._window_s = limits, adc, devices, window_s
+        self._limits = limits
+        self._adc = adc
+        self._devices = devices
+        self._window_s = window_s
         self._nominal = Signal(limits.nominal_hz)
         # Room at each end of a run for half of any device's window, and for the start to be forgotten.
         self._lead_s = math.ceil((max(window_s / 2, limits.latency_s) + 0.2) * limits.rate) / limits.rate
@@ -101,7 +104,8 @@ class Suite:
         headroom: float = VOLTAGE_HEADROOM,
     ) -> Iterator[Result]:
         """Each case is its place on the axis, its signal, and the seconds to score."""
-        points, worst = [], []
+        points = []
+        worst = []
         for point, signal, scored_s in cases:
             points.append(point)
             runs = self._run(signal, scored_s, headroom)
@@ -126,12 +130,14 @@ class Suite:
         return self._sweep(test, "angle, degrees", cases, {"TVE": 1})
 
     def _harmonics(self, test: str) -> Iterator[Result]:
-        level, orders = self._limits.harmonic_level, range(2, self.highest_harmonic + 1)
+        level = self._limits.harmonic_level
+        orders = range(2, self.highest_harmonic + 1)
         cases = [(order, replace(self._nominal, harmonics=((order, level),)), 1.0) for order in orders]
         return self._sweep(test, "harmonic", cases, self._limits.harmonic)
 
     def _out_of_band(self, test: str) -> Iterator[Result]:
-        nominal_hz, rate = self._limits.nominal_hz, self._limits.rate
+        nominal_hz = self._limits.nominal_hz
+        rate = self._limits.rate
         # Dense at the band's edge, which is the hard point, and wider apart away from it.
         distances_hz = rate / 2 + np.concatenate([[0], np.geomspace(0.1, nominal_hz, 36)])
         tones_hz = np.concatenate([nominal_hz - distances_hz, nominal_hz + distances_hz, [10, 2 * nominal_hz]])
@@ -152,8 +158,10 @@ class Suite:
         return self._sweep(test, "modulation, Hz", cases, self._limits.modulation)
 
     def _ramp(self, ramp_hz_s: int, test: str) -> Iterator[Result]:
-        range_hz, exclusion_s = self._limits.ramp_range_hz, self._limits.ramp_exclusion_s
-        start_s, end_s = self._lead_s, self._lead_s + 2 * range_hz
+        range_hz = self._limits.ramp_range_hz
+        exclusion_s = self._limits.ramp_exclusion_s
+        start_s = self._lead_s
+        end_s = self._lead_s + 2 * range_hz
         signal = replace(
             self._nominal, offset_hz=-ramp_hz_s * range_hz, ramp_hz_s=ramp_hz_s, ramp_span_s=(start_s, end_s)
         )
@@ -191,7 +199,8 @@ def error_results(
 ) -> Iterator[Result]:
     """A result for each metric, from its curve of errors."""
     for metric, limit in limits.items():
-        worst, unit = by_signal(device, curves[metric].max(axis=0)), UNITS[metric]
+        worst = by_signal(device, curves[metric].max(axis=0))
+        unit = UNITS[metric]
         label = f"{metric}, {unit}"
         yield Result(device.name, test, metric, unit, limit, worst, axis, points, curves[metric], label, (limit,))
 

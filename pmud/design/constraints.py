@@ -80,7 +80,8 @@ def _up_to_one(density: int) -> Floats:
 
 def _stop_grid(spec: Spec, from_hz: float, density: int) -> Floats:
     """`density` points to a side lobe. A long smooth filter's lobes die away, so far ones get two."""
-    lobe_hz, end_hz = 1 / spec.window_s, spec.grid_hz / 2
+    lobe_hz = 1 / spec.window_s
+    end_hz = spec.grid_hz / 2
     near_hz = min(end_hz, from_hz + 2 * spec.smooth_terms * lobe_hz) if spec.smooth_terms else end_hz
     return np.concatenate([np.arange(from_hz, near_hz, lobe_hz / density), np.arange(near_hz, end_hz, lobe_hz / 2)])
 
@@ -95,7 +96,8 @@ def _step(spec: Spec) -> Iterator[Constraint]:
 
 def _contractions(spec: Spec, order: int, phasor_taps: Floats, density: int) -> Iterator[Constraint]:
     """For the signal exp(p t^n / n), the estimate of p over p itself is within the factor of one."""
-    times, unit = scaled_times(spec), (spec.window_s / 2) ** order
+    times = scaled_times(spec)
+    unit = (spec.window_s / 2) ** order
     names = ("frequency_hz", "damping_per_s") if order == 1 else ("rocof_hz_s", "rocod_per_s2")
     for name, direction in zip(names, (2j * np.pi, -1), strict=True):
         contraction = getattr(spec.contraction, name)

@@ -19,7 +19,8 @@ from pmud.estimation.resampler import STEP_CYCLES, Resampler
 
 # Phases A, B and C from the line voltages AB and BC, taking the zero sequence as zero.
 _FROM_LINE_VOLTAGES = ((2 / 3, 1 / 3), (-1 / 3, 1 / 3), (-1 / 3, -2 / 3))
-_NO_LOG, _NO_WEIGHTS = np.zeros((0, 0), repair.ENTRY), np.zeros((2, 0))
+_NO_LOG = np.zeros((0, 0), repair.ENTRY)
+_NO_WEIGHTS = np.zeros((2, 0))
 
 
 def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
@@ -30,8 +31,10 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
     for circuit in circuits:
         line_to_line = len(circuit.channels) == 2
         for phase in range(min(3, len(circuit.signals))):
-            signal, own = signals[index + phase], 0 if line_to_line else phase
-            signal["row"], signal["other_row"] = row + own, row + own + line_to_line
+            signal = signals[index + phase]
+            own = 0 if line_to_line else phase
+            signal["row"] = row + own
+            signal["other_row"] = row + own + line_to_line
             signal["weight"], signal["other_weight"] = _FROM_LINE_VOLTAGES[phase] if line_to_line else (1, 0)
             signal["rotation"] = signal["calibration"] = cmath.exp(1j * math.radians(circuit.channels[own].angle_deg))
             signal["corner"] = math.tau * circuit.channels[own].highpass_hz
@@ -39,7 +42,9 @@ def describe_signals(circuits: tuple[Circuit, ...]) -> Struct:
             signals["role"][index + 3 : index + 6] = POSITIVE, NEGATIVE, ZERO
         if line_to_line:
             zero = signals[index + 5]
-            zero["role"], zero["published"]["phasor"], zero["published"]["flags"] = UNKNOWABLE, math.nan, MISSING
+            zero["role"] = UNKNOWABLE
+            zero["published"]["phasor"] = math.nan
+            zero["published"]["flags"] = MISSING
         index += len(circuit.signals)
         row += len(circuit.channels)
     return signals
@@ -58,7 +63,8 @@ def banks_used_by(bank: Bank) -> list[Bank]:
 def _shared(bank: Bank, update_hz: int) -> tuple[Struct, Floats, Floats]:
     """Tuning and scratch space. One copy serves all PMUs, and stays in the cache; the kernel holds the GIL."""
     length = steps.PAST + len(bank.tap_times_s)
-    work, rows = padded_zeros(WORK_ROWS, length), padded_zeros(windows.SAMPLE_ROWS, length)
+    work = padded_zeros(WORK_ROWS, length)
+    rows = padded_zeros(windows.SAMPLE_ROWS, length)
     return state.make_tuning(bank, update_hz), work, rows
 
 
@@ -75,7 +81,8 @@ class Estimator:
         self._stride = bank.grid_hz // update_hz
         self._half = bank.half_window_samples
         table = filter_table(bank)
-        self._filters, self._constants = table.filters, table.constants
+        self._filters = table.filters
+        self._constants = table.constants
         self._tuning, self._work, self._rows = _shared(bank, update_hz)
         self._signals = describe_signals(circuits)
         self._signal_count = len(self._signals)
@@ -84,7 +91,8 @@ class Estimator:
         """The grid sample that completes the next window."""
         self.updates = 0
         self._short: Estimator | None = None
-        self._log, self._weights = _NO_LOG, _NO_WEIGHTS
+        self._log = _NO_LOG
+        self._weights = _NO_WEIGHTS
         if short_bank := _short_bank(bank):
             self._short = Estimator(circuits, short_bank, update_hz)
             self._short._signal_count = 0
@@ -120,7 +128,8 @@ class Estimator:
 
     def _start_at(self, centre: int) -> None:
         tracker.start_afresh(self._signals)
-        self._centre, self.due = centre, centre + self._half
+        self._centre = centre
+        self.due = centre + self._half
 
     def run(self, resampler: Resampler) -> tuple[int, Floats]:
         """Every update that is due: the first one's number since the epoch, and their values."""

@@ -26,7 +26,8 @@ def count_rejections(signal: Struct) -> None:
 def _check_fit(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Find the real window's own phasor for SAC's estimate, and what that sinusoid leaves of the window."""
     own = signal.phasor if quadrature is None else sac.filter_phasor(window, None, signal.adapted_to, tools)
-    signal.residual, signal.window_power = waveform.residual(window, tools.work, own), sac.power(own)
+    signal.residual = waveform.residual(window, tools.work, own)
+    signal.window_power = sac.power(own)
 
 
 @kernel
@@ -55,18 +56,25 @@ def measure(
     """
     tuning = tools.tuning
     window = samples[-tuning.taps :]
-    last_power, last_variance = sac.power(signal.phasor), signal.variance
+    last_power = sac.power(signal.phasor)
+    last_variance = signal.variance
     mean, signal.variance = waveform.moments(window)
     if math.isnan(signal.variance):
-        signal.flags, signal.streak, signal.phasor = signal.flags | MISSING, 0, complex(np.nan, np.nan)
-        signal.variance, signal.residual = 0.0, np.nan
+        signal.flags = signal.flags | MISSING
+        signal.streak = 0
+        signal.phasor = complex(np.nan, np.nan)
+        signal.variance = 0.0
+        signal.residual = np.nan
         return
 
     sac.predict(signal, tuning)
     if not signal.streak:
-        signal.rate, signal.curvature = 1j * waveform.strongest_frequency(window, mean, tools), 0j
-        signal.adapted_to, signal.rejections = signal.rate.imag, 0
-    prior_rate, prior_curvature = signal.rate, signal.curvature
+        signal.rate = 1j * waveform.strongest_frequency(window, mean, tools)
+        signal.curvature = 0j
+        signal.adapted_to = signal.rate.imag
+        signal.rejections = 0
+    prior_rate = signal.rate
+    prior_curvature = signal.curvature
     sac.estimate(signal, window, quadrature, tools)
     if tuning.coasts:
         steps.measure_burst(signal, samples, quadrature_samples, _best_frequency(signal, prior_rate), tools)
@@ -76,14 +84,17 @@ def measure(
     # At a wrong frequency the sinusoid itself would be read as the slope of an offset.
     fits = signal.residual < presence.STEADY_MISFIT * signal.variance and not signal.rejected & sac.REJECTED_FREQUENCY
     if fits and offset.is_possible(signal, tuning) and offset.remove(window, quadrature, signal, tools):
-        signal.rate, signal.curvature, signal.variance = prior_rate, prior_curvature, waveform.moments(window)[1]
+        signal.rate = prior_rate
+        signal.curvature = prior_curvature
+        signal.variance = waveform.moments(window)[1]
         sac.estimate(signal, window, quadrature, tools)
         _check_fit(signal, window, quadrature, tools)
     count_rejections(signal)
     signal.miss = signal.rate - prior_rate
 
     if not presence.update_streak(signal, window, mean, last_power, tools):
-        signal.rate, signal.curvature = 1j * fallback, 0j
+        signal.rate = 1j * fallback
+        signal.curvature = 0j
     if signal.streak < tuning.settle_updates:
         signal.flags |= presence.name_absence(signal, window, mean, last_variance, tuning)
         signal.phasor = sac.phasor_alone(window, quadrature, 1j * signal.rate.imag, 0j, tools)

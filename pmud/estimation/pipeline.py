@@ -90,7 +90,8 @@ class Pipeline:
 
     def push(self, block: SampleBlock) -> list[Reports]:
         """The reports that this block completes."""
-        resampler, samples = self._resampler, block.samples
+        resampler = self._resampler
+        samples = block.samples
         if not resampler.align(block):
             self._clock = block.clock
             self._worse_clocks.clear()

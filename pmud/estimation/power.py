@@ -30,7 +30,8 @@ class Derived(NamedTuple):
 
 
 def _power(own: Values, part: Callable[[Values], Values]) -> Values:
-    volts, amperes = own[..., ::2, :], own[..., 1::2, :]
+    volts = own[..., ::2, :]
+    amperes = own[..., 1::2, :]
     share = part(volts[..., ANGLE] - amperes[..., ANGLE])
     return np.asarray((volts[..., MAGNITUDE] * amperes[..., MAGNITUDE] * share).sum(axis=-1))
 
@@ -47,7 +48,8 @@ def reactive_power(own: Values) -> Values:
 
 def unbalance(own: Values) -> Values:
     """The negative sequence over the positive, in percent. A dead bus has none."""
-    positive, negative = own[..., 0, :], own[..., 1, :]
+    positive = own[..., 0, :]
+    negative = own[..., 1, :]
     return np.asarray(
         100 * negative[..., MAGNITUDE] / np.where(positive[..., FLAGS] == 0, positive[..., MAGNITUDE], np.nan)
     )

@@ -23,7 +23,8 @@ _COLLAPSE = 16
 # A positive sequence smaller than this share of the phases has no frequency of its own.
 LEAST_POSITIVE_SHARE = 0.1
 # Coloured noise passes for a stray tone now and then, so a tone must last this long, and each miss sets it back.
-_STRAY_CYCLES, _SETBACK = 12, 3
+_STRAY_CYCLES = 12
+_SETBACK = 3
 # Unless the channel has just started, lost a clean signal, or grown by this much in power.
 _ONSET = 100
 
@@ -40,7 +41,8 @@ def _aperiodic_share(signal: Struct, window: Floats, sample_s: float, spare: Flo
 @kernel
 def update_streak(signal: Struct, window: Floats, mean: float, last_power: float, tools: Tools) -> bool:
     """Check the fit that SAC has just made, and count the fits in a row. False if this one is no fit at all."""
-    tuning, misfit = tools.tuning, signal.residual / signal.variance
+    tuning = tools.tuning
+    misfit = signal.residual / signal.variance
     if misfit < _CLEAN_MISFIT:
         signal.alert = tuning.window_updates
     is_fair = misfit < _LOOSE_MISFIT

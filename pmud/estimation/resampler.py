@@ -69,7 +69,9 @@ def any_marked(marks: Marks) -> bool:
 def _interpolate(values: Floats, weights: Floats, fraction: float) -> float:
     place = fraction * (len(weights) - 1)
     row = min(int(place), len(weights) - 2)
-    before, after, share = weights[row], weights[row + 1], place - row
+    before = weights[row]
+    after = weights[row + 1]
+    share = place - row
     total = 0.0
     for i in range(before.size):
         total += values[i] * (before[i] + share * (after[i] - before[i]))
@@ -80,7 +82,9 @@ def _interpolate(values: Floats, weights: Floats, fraction: float) -> float:
 def _blend(weights: Floats, fraction: float, blended: Floats) -> None:
     place = fraction * (len(weights) - 1)
     row = min(int(place), len(weights) - 2)
-    before, after, share = weights[row], weights[row + 1], place - row
+    before = weights[row]
+    after = weights[row + 1]
+    share = place - row
     for i in range(blended.size):
         blended[i] = before[i] + share * (after[i] - before[i])
 
@@ -90,25 +94,31 @@ def _filter_evenly(values: Floats, weights: Floats, step: int, made: Floats) -> 
     """Four samples at a time share each weight's load. The last four may overlap those before."""
     for start in range(0, made.size, 4):
         k = min(start, made.size - 4)
-        x0, x1, x2, x3 = (
-            values[k * step :],
-            values[(k + 1) * step :],
-            values[(k + 2) * step :],
-            values[(k + 3) * step :],
-        )
+        x0 = values[k * step :]
+        x1 = values[(k + 1) * step :]
+        x2 = values[(k + 2) * step :]
+        x3 = values[(k + 3) * step :]
         y0 = y1 = y2 = y3 = 0.0
         for i in range(weights.size):
             weight = weights[i]
-            y0, y1, y2, y3 = y0 + weight * x0[i], y1 + weight * x1[i], y2 + weight * x2[i], y3 + weight * x3[i]
-        made[k], made[k + 1], made[k + 2], made[k + 3] = y0, y1, y2, y3
+            y0 = y0 + weight * x0[i]
+            y1 = y1 + weight * x1[i]
+            y2 = y2 + weight * x2[i]
+            y3 = y3 + weight * x3[i]
+        made[k] = y0
+        made[k + 1] = y1
+        made[k + 2] = y2
+        made[k + 3] = y3
 
 
 @kernel
 def _drop_first(spent: int, values: Floats, marks: Marks) -> None:
     """A piece at a time, so that source and target never overlap and the copy can use SIMD."""
     for start in range(0, values.size - spent if spent else 0, max(spent, 1)):
-        kept, kept_marks = values[start + spent : start + 2 * spent], marks[start + spent : start + 2 * spent]
-        target, target_marks = values[start:], marks[start:]
+        kept = values[start + spent : start + 2 * spent]
+        kept_marks = marks[start + spent : start + 2 * spent]
+        target = values[start:]
+        target_marks = marks[start:]
         for i in range(kept.size):
             target[i] = kept[i]
         for i in range(kept.size):
@@ -131,8 +141,11 @@ def _resample(
     filled: int,
 ) -> int:
     """Append `counts` to the pending samples, and make every grid sample that they complete. Gives how many."""
-    held, step, taps = int(cursor[_HELD]), cursor[_STEP], weights.shape[1]
-    total, blended = held + counts.shape[1], pending[-1, :taps]
+    held = int(cursor[_HELD])
+    step = cursor[_STEP]
+    taps = weights.shape[1]
+    total = held + counts.shape[1]
+    blended = pending[-1, :taps]
     position = cursor[_ORIGIN] + (cursor[_MADE] * step - cursor[_DROPPED])
     count = max(0, math.ceil((total - cursor[_AHEAD] - position) / step))
     # One cache line more is kept, so that the next filter begins on a line.
@@ -140,7 +153,9 @@ def _resample(
     # A sinusoid that just touches the rail stays there for less than a hundredth of a cycle.
     flat = 2 + int(step * SAMPLES_PER_CYCLE / 100)
     for row in range(len(inputs)):
-        settings, values, marks = inputs[row], pending[row, :total], pending_marks[row, :total]
+        settings = inputs[row]
+        values = pending[row, :total]
+        marks = pending_marks[row, :total]
         channel = int(settings[_INDEX])
         scale = scales[channel] if math.isnan(settings[_SCALE]) else settings[_SCALE]
         _scale_into(counts[channel], settings[_OFFSET], scale * settings[_GAIN], values[held:])
@@ -149,8 +164,10 @@ def _resample(
         )
         if clipped >> min(channel, MAX_CHANNELS) & 1:
             marks[held:] = 1
-        marked, start = any_marked(marks), position + settings[_DELAY_S] * cursor[_RATE_HZ]
-        made, made_marks = history[row, filled:], history_marks[row, filled:]
+        marked = any_marked(marks)
+        start = position + settings[_DELAY_S] * cursor[_RATE_HZ]
+        made = history[row, filled:]
+        made_marks = history_marks[row, filled:]
         first = math.ceil(start - _NUDGE) - taps // 2
         # A GNSS-timed ADC is often a whole multiple of the grid, and then all grid samples have the same weights.
         if (
@@ -170,7 +187,9 @@ def _resample(
                 made[k] = _interpolate(values[first:], weights, place - (first + taps // 2 - 1))
                 made_marks[k] = marked and any_marked(marks[first : first + taps])
         _drop_first(spent, values, marks)
-    cursor[_HELD], cursor[_MADE], cursor[_DROPPED] = total - spent, cursor[_MADE] + count, cursor[_DROPPED] + spent
+    cursor[_HELD] = total - spent
+    cursor[_MADE] = cursor[_MADE] + count
+    cursor[_DROPPED] = cursor[_DROPPED] + spent
     cursor[_WANTED] = position + count * step + cursor[_AHEAD] - total
     return count
 
@@ -218,7 +237,8 @@ class Resampler:
     def keep(self, samples: int) -> None:
         """Hold at least this many past grid samples from now on."""
         more = ((0, 0), (0, max(0, samples - self.kept)))
-        self.history, self.marks = np.pad(self.history, more), np.pad(self.marks, more)
+        self.history = np.pad(self.history, more)
+        self.marks = np.pad(self.marks, more)
         self.kept = max(self.kept, samples)
 
     def align(self, block: SampleBlock) -> bool:
@@ -246,7 +266,8 @@ class Resampler:
         """Take some of an aligned block's samples, as C-ordered doubles."""
         if self.end - self.first > self.kept + _STEP_SAMPLES:
             self._forget()
-        scales, rails = block.scales, block.rails
+        scales = block.scales
+        rails = block.rails
         self._since_anchor += counts.shape[1]
         self.end += _resample(
             counts,
@@ -275,12 +296,14 @@ class Resampler:
 
     def _check_lengths(self, block: SampleBlock) -> None:
         """The kernel checks no bounds."""
-        scales, rails = block.scales, block.rails
+        scales = block.scales
+        rails = block.rails
         if (scales is not None and len(scales) < self._channels_needed) or (
             rails is not None and (len(rails) != 2 or rails.shape[1] < self._channels_needed)
         ):
             raise InputError("a block's scales and rails need an entry for each channel")
-        self._scales, self._rails = scales, rails
+        self._scales = scales
+        self._rails = rails
 
     def _restart(self, block: SampleBlock) -> None:
         if reason := check_rate(block.rate_hz, self._nominal_hz):
@@ -301,10 +324,16 @@ class Resampler:
         self.first = self.end = nearest + math.ceil(lead_in + (remainder - NS // 2) / NS - _NUDGE)
 
     def _anchor(self, block: SampleBlock) -> None:
-        self._anchor_ns, self._rate_hz, self._since_anchor = block.start_ns, block.rate_hz, 0
-        cursor, step = self._cursor, block.rate_hz / self._grid_hz
+        self._anchor_ns = block.start_ns
+        self._rate_hz = block.rate_hz
+        self._since_anchor = 0
+        cursor = self._cursor
+        step = block.rate_hz / self._grid_hz
         cursor[_ORIGIN] = cursor[_HELD] + (self.end * NS - block.start_ns * self._grid_hz) / NS * step
-        cursor[_MADE], cursor[_DROPPED], cursor[_STEP], cursor[_RATE_HZ] = 0, 0, step, block.rate_hz
+        cursor[_MADE] = 0
+        cursor[_DROPPED] = 0
+        cursor[_STEP] = step
+        cursor[_RATE_HZ] = block.rate_hz
 
     def _forget(self) -> None:
         start = self.end - self.first - self.kept
@@ -315,6 +344,7 @@ class Resampler:
 
 def warm_up() -> None:
     """Call the kernel with arguments of the real types."""
-    resampler, block = Resampler([Channel(0)], 50, prefilter=False), SampleBlock(0, 3200.0, np.zeros((1, 1)))
+    resampler = Resampler([Channel(0)], 50, prefilter=False)
+    block = SampleBlock(0, 3200.0, np.zeros((1, 1)))
     resampler.align(block)
     resampler.take(block.samples, block)

@@ -17,7 +17,9 @@ def combine(result: Struct, phases: Struct, turn: complex) -> float:
 
     The sum takes the strongest phase's frequency, and is dead only if that phase is.
     """
-    result.phasor, result.flags, strongest = 0j, 0, phases[0].published
+    result.phasor = 0j
+    result.flags = 0
+    strongest = phases[0].published
     weight = 1 / 3 + 0j
     for phase in phases:
         result.phasor += weight * phase.rotation * phase.published.phasor
@@ -26,7 +28,8 @@ def combine(result: Struct, phases: Struct, turn: complex) -> float:
         if power(phase.published.phasor) > power(strongest.phasor):
             strongest = phase.published
     result.flags = result.flags & ~DEAD | strongest.flags & DEAD
-    result.rate, result.curvature = strongest.rate, strongest.curvature
+    result.rate = strongest.rate
+    result.curvature = strongest.curvature
     return power(strongest.phasor)
 
 
@@ -35,7 +38,8 @@ def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: To
     """The positive sequence of a bank without `least_step`. It takes its flags and its first prior from the phases."""
     tuning = tools.tuning
     sac.predict(signal, tuning)
-    rate, curvature = signal.rate, signal.curvature
+    rate = signal.rate
+    curvature = signal.curvature
     strongest = combine(signal, phases, TURN_120)
     signal.variance = 2 * strongest
     if abs(rate.imag - signal.rate.imag) > tuning.scan_step:
@@ -46,10 +50,14 @@ def measure_after_phases(signal: Struct, phases: Struct, rows: Floats, tools: To
         signal.streak = 0
         return
     if not signal.streak:
-        rate, curvature = signal.rate, signal.curvature
-        signal.adapted_to, signal.rejections = rate.imag, 0
-    signal.rate, signal.curvature = rate, curvature
-    start, end = steps.PAST, steps.PAST + tuning.taps
+        rate = signal.rate
+        curvature = signal.curvature
+        signal.adapted_to = rate.imag
+        signal.rejections = 0
+    signal.rate = rate
+    signal.curvature = curvature
+    start = steps.PAST
+    end = steps.PAST + tuning.taps
     abc_dq(phases[0].rotation, phases[1].rotation, phases[2].rotation, rows, start)
     sac.estimate(signal, rows[REAL_ROW, start:end], rows[IMAGINARY_ROW, start:end], tools)
     measurement.count_rejections(signal)
@@ -64,7 +72,8 @@ def transform(signal: Struct, phases: Struct, rows: Floats, first: int, tuning: 
     of it does if the channels have different angle or high-pass corrections, which hold at one frequency only.
     """
     # Phase A's calibration and high-pass are applied to the phasor. Only the others' differences belong in the sum.
-    signal.calibration, signal.corner = phases[0].calibration, phases[0].corner
+    signal.calibration = phases[0].calibration
+    signal.corner = phases[0].corner
     signal.weight_b = phases[1].calibration * signal.calibration.conjugate()
     signal.weight_c = phases[2].calibration * signal.calibration.conjugate()
     signal.flags = phases[0].flags | phases[1].flags | phases[2].flags

@@ -77,7 +77,8 @@ _SETTLE_CYCLES = 8
 
 def make_tuning(bank: Bank, update_hz: int) -> Struct:
     """A bank's settings in the compiled code's units: seconds and radians."""
-    tracking, turn = bank.tracking, 2 * math.pi
+    tracking = bank.tracking
+    turn = 2 * math.pi
     per_cycle = update_hz // bank.nominal_hz
     tuning = np.zeros(1, TUNING)
     tuning["lower_rate"] = complex(tracking.lower.damping_per_s, turn * tracking.lower.frequency_hz)
@@ -85,17 +86,22 @@ def make_tuning(bank: Bank, update_hz: int) -> Struct:
     tuning["upper_curvature"] = complex(tracking.upper.rocod_per_s2, turn * tracking.upper.rocof_hz_s)
     tuning["upper_damping"] = tracking.upper.damping_per_s
     tuning["lowest"], tuning["highest"] = (turn * edge_hz for edge_hz in bank.frequency_range_hz)
-    tuning["nominal"], tuning["cycle_s"] = turn * bank.nominal_hz, 1 / bank.nominal_hz
-    tuning["sample_s"], tuning["update_s"] = 1 / bank.grid_hz, 1 / update_hz
-    tuning["stride"], tuning["cycle_updates"] = bank.grid_hz // update_hz, per_cycle
+    tuning["nominal"] = turn * bank.nominal_hz
+    tuning["cycle_s"] = 1 / bank.nominal_hz
+    tuning["sample_s"] = 1 / bank.grid_hz
+    tuning["update_s"] = 1 / update_hz
+    tuning["stride"] = bank.grid_hz // update_hz
+    tuning["cycle_updates"] = per_cycle
     tuning["rows_per_rad_s"] = 1 / (turn * STEP_HZ) if tracking.adapt_filters else 0
-    tuning["taps"], tuning["max_iterations"] = len(bank.tap_times_s), tracking.max_iterations
+    tuning["taps"] = len(bank.tap_times_s)
+    tuning["max_iterations"] = tracking.max_iterations
     tuning["slope_threshold"] = tracking.offset_slope_per_s or math.inf
     tuning["follow_prior"] = tracking.follow_prior
     tuning["least_noise"] = (turn * (tracking.least_noise_hz_s or 0) / bank.nominal_hz**2) ** 2
     tuning["least_step"] = tracking.least_step or 0
     tuning["least_tone"] = tracking.least_tone or 0
-    tuning["coasts"], tuning["repairs"] = bool(tracking.least_step) and not bank.repairs_steps, bank.repairs_steps
+    tuning["coasts"] = bool(tracking.least_step) and not bank.repairs_steps
+    tuning["repairs"] = bank.repairs_steps
     # A quarter of the window's resolution starts every search well inside the contractive range.
     tuning["scan_step"] = turn / (4 * bank.window_s)
     # A step has passed through the window and the resampler by then.

@@ -50,8 +50,11 @@ def start_afresh(signals: Struct) -> None:
 def _offer(signal: Struct, tuning: Struct) -> None:
     """Propose SAC's estimate for publishing."""
     published = signal.published
-    published.phasor, published.rate, published.curvature = signal.phasor, signal.rate, signal.curvature
-    published.flags, published.residual = signal.flags, signal.residual
+    published.phasor = signal.phasor
+    published.rate = signal.rate
+    published.curvature = signal.curvature
+    published.flags = signal.flags
+    published.residual = signal.residual
     if signal.tones.is_dominated and not signal.flags & MISSING:
         published.flags = signal.flags & CLIPPED | OUT_OF_RANGE
     # SAC keeps the prior of an estimate that is out of range. That is stale once it has outlasted a step.
@@ -62,21 +65,25 @@ def _offer(signal: Struct, tuning: Struct) -> None:
 @inlined
 def _measure_line(signal: Struct, line: Floats, tools: Tools) -> None:
     """Take the positive sequence's frequency from these samples of a line voltage."""
-    signal.rate, signal.curvature = signal.prediction.rate, signal.prediction.curvature
+    signal.rate = signal.prediction.rate
+    signal.curvature = signal.prediction.curvature
     sac.estimate(signal, line[-tools.tuning.taps :], None, tools)
     steps.measure_burst(signal, line, None, signal.rate.imag, tools)
-    signal.flags, signal.streak = signal.flags & CLIPPED, max(signal.streak, 1)
+    signal.flags = signal.flags & CLIPPED
+    signal.streak = max(signal.streak, 1)
     signal.rejections *= signal.rejected != 0
 
 
 @kernel
 def _decide(signal: Struct, index: int, update: Update, tools: Tools) -> bool:
     """Settle `signal.published`. True if its phasor must be filtered again, because SAC's priors were spoiled."""
-    tuning, published = tools.tuning, signal.published
+    tuning = tools.tuning
+    published = signal.published
     _offer(signal, tuning)
     is_spoiled = tuning.repairs != 0 and repair.repair(signal, update.log[index], update.slot, update.weights, tuning)
     if tuning.coasts or tuning.least_noise:
-        constants, expected = tools.constants[sac.adapt(signal.adapted_to, tools)[0]], signal.prediction.rate
+        constants = tools.constants[sac.adapt(signal.adapted_to, tools)[0]]
+        expected = signal.prediction.rate
         expected_rocof = signal.prediction.curvature.imag
         gate.decide(signal, update.is_whole_cycle, constants, tuning)
         if tuning.coasts and update.log.size:
@@ -110,7 +117,8 @@ def _fallback_frequency(signals: Struct, tuning: Struct) -> float:
 def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, update: Update, tools: Tools) -> None:
     measurement.measure(signal, samples, None, None, fallback, tools)
     if _decide(signal, index, update, tools):
-        published, window = signal.published, samples[-tools.tuning.taps :]
+        published = signal.published
+        window = samples[-tools.tuning.taps :]
         published.phasor = sac.phasor_alone(window, None, published.rate, published.curvature, tools)
     _undo_highpass(signal)
 
@@ -119,14 +127,17 @@ def _track_phase(signal: Struct, index: int, samples: Floats, fallback: float, u
 def _track_positive(
     signal: Struct, index: int, phases: Struct, rows: Floats, first: int, update: Update, tools: Tools
 ) -> None:
-    tuning, published = tools.tuning, signal.published
+    tuning = tools.tuning
+    published = signal.published
     end = steps.PAST + tuning.taps
-    real, imaginary = rows[REAL_ROW, first:end], rows[IMAGINARY_ROW, first:end]
+    real = rows[REAL_ROW, first:end]
+    imaginary = rows[IMAGINARY_ROW, first:end]
     if tuning.least_step:
         measurement.measure(
             signal, real, imaginary, imaginary[-tuning.taps :], _fallback_frequency(phases, tuning), tools
         )
-        signal.was_from_line, signal.is_from_line = signal.is_from_line, False
+        signal.was_from_line = signal.is_from_line
+        signal.is_from_line = False
         is_disturbed = signal.was_from_line != 0 or gate.is_riding_through(signal.gate.state)
         is_disturbed |= signal.gate.state == GateState.MEASURING and quiet_line.is_one_sided(signal, tuning)
         if tuning.coasts and is_disturbed and not signal.flags & MISSING:
@@ -137,7 +148,8 @@ def _track_positive(
     else:
         sequences.measure_after_phases(signal, phases, rows, tools)
     if _decide(signal, index, update, tools):
-        real, imaginary = real[-tuning.taps :], imaginary[-tuning.taps :]
+        real = real[-tuning.taps :]
+        imaginary = imaginary[-tuning.taps :]
         published.phasor = sac.phasor_alone(real, imaginary, published.rate, published.curvature, tools)
     published.residual = phases[0].residual / 3 + phases[1].residual / 3 + phases[2].residual / 3
     _undo_highpass(signal)
@@ -147,14 +159,17 @@ def _track_positive(
 def _report(signal: Struct, carrier: complex, droop: Floats, tuning: Struct, out: Floats) -> None:
     """Undo the resampler's response to this signal, and refer the angle to the UTC second."""
     published = signal.published
-    curvature, stale = published.curvature, published.stale
+    curvature = published.curvature
+    stale = published.stale
     per_nominal = tuning.cycle_s / (2 * math.pi)
     deviation = published.rate.imag * per_nominal - 1
     log_gain = slope = bend = 0.0
     for coefficient in droop:
-        bend, slope = bend * deviation + slope, slope * deviation + log_gain
+        bend = bend * deviation + slope
+        slope = slope * deviation + log_gain
         log_gain = log_gain * deviation + coefficient
-    slope, bend = slope * per_nominal, bend * per_nominal**2
+    slope = slope * per_nominal
+    bend = bend * per_nominal**2
     rate = published.rate + 1j * slope * curvature
     phasor = published.phasor * signal.rotation * carrier * (1 + 1j * slope * rate.real + bend * curvature)
     out[report.MAGNITUDE] = math.sqrt(power(phasor)) * math.exp(-log_gain)
@@ -162,7 +177,9 @@ def _report(signal: Struct, carrier: complex, droop: Floats, tuning: Struct, out
     out[report.FLAGS] = published.flags
 
     if published.flags & ~CLIPPED or signal.role > POSITIVE:
-        out[report.FREQUENCY : report.FLAGS], out[report.RESIDUAL], out[report.HELD] = np.nan, np.nan, 0
+        out[report.FREQUENCY : report.FLAGS] = np.nan
+        out[report.RESIDUAL] = np.nan
+        out[report.HELD] = 0
         return
     out[report.FREQUENCY] = np.nan if stale & sac.REJECTED_FREQUENCY else rate.imag / (2 * math.pi)
     out[report.ROCOF] = np.nan if stale & sac.REJECTED_ROCOF else curvature.imag / (2 * math.pi)
@@ -177,7 +194,8 @@ def _report(signal: Struct, carrier: complex, droop: Floats, tuning: Struct, out
 @kernel
 def _forget_stale_curvature(signal: Struct) -> None:
     """A curvature that has long been out of range must not move the next prior."""
-    published, stale = signal.published, signal.published.stale
+    published = signal.published
+    stale = signal.published.stale
     if stale and not published.flags & ~CLIPPED:
         signal.curvature = published.curvature = complex(
             0.0 if stale & sac.REJECTED_ROCOD else published.curvature.real,
@@ -218,9 +236,11 @@ def track(
         position = (cycle_position + offset) % SAMPLES_PER_CYCLE
         update = Update(position < tuning.stride, log, (first_slot + number) % log.shape[1] if log.size else 0, weights)
         past = min(start + offset, steps.PAST if tuning.coasts else 0)
-        first, end = steps.PAST - past, steps.PAST + tuning.taps
+        first = steps.PAST - past
+        end = steps.PAST + tuning.taps
         newest = start + offset + tuning.taps
-        fallback, index = _fallback_frequency(signals, tuning), 0
+        fallback = _fallback_frequency(signals, tuning)
+        index = 0
         while index < len(signals):
             is_three_phase = index + 3 < len(signals) and signals[index + 3].role == POSITIVE
             circuit = signals[index : index + (6 if is_three_phase else 1)]
@@ -243,8 +263,13 @@ def track(
 
 def warm_up() -> None:
     """Call `track` with arguments of the real types, and nothing to do."""
-    row, table, cube = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0))
-    signals, tunings, constants = np.zeros(0, SIGNAL), np.zeros(1, TUNING), np.zeros(0, CONSTANTS)
-    marks, log = np.zeros((0, 0), np.uint8), np.zeros((0, 0), repair.ENTRY)
+    row = np.zeros(0)
+    table = np.zeros((0, 0))
+    cube = np.zeros((0, 0, 0))
+    signals = np.zeros(0, SIGNAL)
+    tunings = np.zeros(1, TUNING)
+    constants = np.zeros(0, CONSTANTS)
+    marks = np.zeros((0, 0), np.uint8)
+    log = np.zeros((0, 0), repair.ENTRY)
     scratch = table, table, *windows.TONE_SEARCH
     track(table, marks, 0, 0, signals, tunings, cube, constants, row, *scratch, log, 0, table, cube)

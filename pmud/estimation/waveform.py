@@ -17,7 +17,8 @@ _TONE_LAG = 4
 _STRAY_SIXTEENTHS = (8, 31)
 _SLOW_TONES = (0.1, 0.55)
 # The share of the variance that such a tone must explain, and that a slow one may leave.
-_STRAY_SHARE, _SLOW_MISFIT = 0.9, 0.05
+_STRAY_SHARE = 0.9
+_SLOW_MISFIT = 0.05
 
 
 @kernel
@@ -34,9 +35,11 @@ def moments(window: Floats) -> tuple[float, float]:
 @subroutine
 def strongest_frequency(window: Floats, mean: float, tools: Tools) -> float:
     """A coarse search of the whole range, for a prior to start from."""
-    tuning, work = tools.tuning, tools.work
+    tuning = tools.tuning
+    work = tools.work
     weights = tools.filters[adapt(tuning.nominal, tools)[0], 0]
-    best, best_power = tuning.nominal, 0.0
+    best = tuning.nominal
+    best_power = 0.0
     first = math.ceil((tuning.lowest - tuning.nominal) / tuning.scan_step)
     for step in range(first, int((tuning.highest - tuning.nominal) / tuning.scan_step) + 1):
         frequency = tuning.nominal + step * tuning.scan_step
@@ -47,7 +50,8 @@ def strongest_frequency(window: Floats, mean: float, tools: Tools) -> float:
             real += weighted * work[SHIFT_REAL, m]
             imaginary += weighted * work[SHIFT_IMAGINARY, m]
         if real**2 + imaginary**2 > best_power:
-            best, best_power = frequency, real**2 + imaginary**2
+            best = frequency
+            best_power = real**2 + imaginary**2
     return float(best)
 
 
@@ -56,7 +60,8 @@ def residual(window: Floats, work: Floats, phasor: complex) -> float:
     """The variance that is left when the sinusoid of the last shift is taken out of a real window."""
     total = squares = 0.0
     for m in range(window.size):
-        real, imaginary = work[SHIFT_REAL, m], work[SHIFT_IMAGINARY, m]
+        real = work[SHIFT_REAL, m]
+        imaginary = work[SHIFT_IMAGINARY, m]
         model = 2 * (phasor.real * real + phasor.imag * imaginary) / (real * real + imaginary * imaginary)
         total += window[m] - model
         squares += (window[m] - model) ** 2
@@ -66,14 +71,16 @@ def residual(window: Floats, work: Floats, phasor: complex) -> float:
 @kernel
 def _cubic_weights(u: float) -> tuple[float, float, float, float]:
     """Of the samples at -1, 0, 1 and 2, for the value at u."""
-    outer, inner = u * (u - 1) / 6, (u + 1) * (u - 2) / 2
+    outer = u * (u - 1) / 6
+    inner = (u + 1) * (u - 2) / 2
     return -outer * (u - 2), inner * (u - 1), -inner * u, outer * (u + 1)
 
 
 @kernel
 def gain_less_a_period(exponent: complex, period: float) -> complex:
     """What `less_a_period_earlier` makes of exp(exponent * m)."""
-    lag, back = int(period), cmath.exp(-exponent)
+    lag = int(period)
+    back = cmath.exp(-exponent)
     w0, w1, w2, w3 = _cubic_weights(period - lag)
     return 1 - cmath.exp(-exponent * (lag - 1)) * (w0 + back * (w1 + back * (w2 + back * w3)))
 
@@ -84,15 +91,19 @@ def less_a_period_earlier(samples: Floats, period: float, changes: Floats) -> fl
 
     A steady fundamental and its harmonics leave nothing.
     """
-    lag, first = int(period), samples.size - changes.size
+    lag = int(period)
+    first = samples.size - changes.size
     w0, w1, w2, w3 = _cubic_weights(period - lag)
-    now, then = samples[first:], samples[first - lag - 2 :]
+    now = samples[first:]
+    then = samples[first - lag - 2 :]
     total = squares = 0.0
     for m in range(np.uint64(changes.size)):
         change = now[m] - (
             w3 * then[m] + w2 * then[m + np.uint64(1)] + w1 * then[m + np.uint64(2)] + w0 * then[m + np.uint64(3)]
         )
-        changes[m], total, squares = change, total + change, squares + change * change
+        changes[m] = change
+        total = total + change
+        squares = squares + change * change
     return squares / changes.size - (total / changes.size) ** 2
 
 
@@ -114,11 +125,16 @@ def is_stray_tone(window: Floats, tuning: Struct) -> bool:
 def _tone_share(window: Floats, step_rad: float) -> float:
     """The share of the variance that a sinusoid of this frequency explains."""
     mean, variance = moments(window)
-    turn, step = cmath.exp(-1j * step_rad * (window.size // 2)), cmath.exp(1j * step_rad)
-    match, cosines, cosine_squares = 0j, 0.0, 0.0
+    turn = cmath.exp(-1j * step_rad * (window.size // 2))
+    step = cmath.exp(1j * step_rad)
+    match = 0j
+    cosines = 0.0
+    cosine_squares = 0.0
     for m in range(window.size):
         match += (window[m] - mean) * turn
-        cosines, cosine_squares, turn = cosines + turn.real, cosine_squares + turn.real**2, turn * step
+        cosines = cosines + turn.real
+        cosine_squares = cosine_squares + turn.real**2
+        turn = turn * step
     even = match.real**2 / (cosine_squares - cosines**2 / window.size)
     return float((even + match.imag**2 / (window.size - cosine_squares)) / (variance * window.size))
 
@@ -131,9 +147,15 @@ def _is_slow_tone(window: Floats) -> bool:
     """
     centres = sides = products = 0.0
     for m in range(window.size - 3 * _TONE_LAG):
-        a, b, c, d = window[m], window[m + _TONE_LAG], window[m + 2 * _TONE_LAG], window[m + 3 * _TONE_LAG]
-        centre, side = c - b, (b - a) + (d - c)
-        centres, sides, products = centres + centre**2, sides + side**2, products + centre * side
+        a = window[m]
+        b = window[m + _TONE_LAG]
+        c = window[m + 2 * _TONE_LAG]
+        d = window[m + 3 * _TONE_LAG]
+        centre = c - b
+        side = (b - a) + (d - c)
+        centres = centres + centre**2
+        sides = sides + side**2
+        products = products + centre * side
     cosine = products / (2 * centres)
     unexplained = (sides - products**2 / centres) / centres
     turn = 2 * math.pi * _TONE_LAG / SAMPLES_PER_CYCLE

@@ -37,11 +37,13 @@ TONE_SEARCH = ToneSearch(
 @kernel
 def _read(signal: Struct, history: Floats, end: int, samples: Floats) -> None:
     """One phase's samples up to this column, times sqrt(2) so that the filters give RMS."""
-    own, weight = history[signal.row, end - samples.size : end], math.sqrt(2) * signal.weight
+    own = history[signal.row, end - samples.size : end]
+    weight = math.sqrt(2) * signal.weight
     for m in range(samples.size):
         samples[m] = weight * own[m]
     if signal.other_row != signal.row:
-        other, weight = history[signal.other_row, end - samples.size : end], math.sqrt(2) * signal.other_weight
+        other = history[signal.other_row, end - samples.size : end]
+        weight = math.sqrt(2) * signal.other_weight
         for m in range(samples.size):
             samples[m] += weight * other[m]
 
@@ -57,7 +59,8 @@ def _flag_clipping(signal: Struct, marks: Marks, start: int, end: int) -> None:
 @subroutine
 def _search_tones(circuit: Struct, k: int, history: Floats, end: int, search: ToneSearch, tuning: Struct) -> None:
     """Measure the tones of the circuit's k-th signal, in the history up to this column."""
-    signal, rows = circuit[k], search.rows
+    signal = circuit[k]
+    rows = search.rows
     first = rows.shape[1] - min(end, tone_fit.SPAN)
     is_phase = signal.role == PHASE
     for phase in range(k, k + 1) if is_phase else range(3):
@@ -83,7 +86,8 @@ def prepare(
     tuning: Struct,
 ) -> None:
     """Fill `rows` from column `first` on, with the window that ends at this column of the history and its past."""
-    phases, last = circuit[:3], steps.PAST + tuning.taps
+    phases = circuit[:3]
+    last = steps.PAST + tuning.taps
     for k in range(len(phases)):
         _read(phases[k], history, end, rows[k, first:last])
         _flag_clipping(phases[k], marks, end - tuning.taps, end)

@@ -109,8 +109,10 @@ def _evolving_fault(grid: Grid, random: Random) -> None:
 
 def _earth_fault(grid: Grid, random: Random) -> None:
     """In a network with a Petersen coil. The neutral moves to phase A, and then rings down at the coil's tuning."""
-    duration_s, ring_hz = random.uniform(0.1, 0.5), grid.nominal_hz * random.uniform(0.9, 1.1)
-    envelope, since_clearing_s = grid.decays(random.uniform(0.05, 0.3), duration_s), grid.since_s - duration_s
+    duration_s = random.uniform(0.1, 0.5)
+    ring_hz = grid.nominal_hz * random.uniform(0.9, 1.1)
+    envelope = grid.decays(random.uniform(0.05, 0.3), duration_s)
+    since_clearing_s = grid.since_s - duration_s
 
     def neutral(angle: Floats) -> Floats:
         ring = np.cos(np.interp(0, since_clearing_s, angle) + math.tau * ring_hz * since_clearing_s)
@@ -121,7 +123,8 @@ def _earth_fault(grid: Grid, random: Random) -> None:
 
 def _ferroresonance(grid: Grid, random: Random) -> None:
     """The neutral swings at a half or a third of the frequency."""
-    level, order = random.uniform(0.1, 0.5), random.choice([1 / 3, 1 / 2])
+    level = random.uniform(0.1, 0.5)
+    order = random.choice([1 / 3, 1 / 2])
     grid.additions.append(lambda angle: level * np.cos(order * angle) * grid.has_begun)
 
 
@@ -135,8 +138,11 @@ def _reclosing(grid: Grid, random: Random) -> None:
 
 def _single_pole_reclosing(grid: Grid, random: Random) -> None:
     """One phase has a fault and is opened. It rings with the line's shunt reactor until it is closed again."""
-    phase, fault_s, open_s = _some_phases(random, 1), random.uniform(0.05, 0.1), random.uniform(0.3, 1)
-    is_faulted, is_open = grid.lasts(fault_s) * phase, grid.lasts(open_s, fault_s) * phase
+    phase = _some_phases(random, 1)
+    fault_s = random.uniform(0.05, 0.1)
+    open_s = random.uniform(0.3, 1)
+    is_faulted = grid.lasts(fault_s) * phase
+    is_open = grid.lasts(open_s, fault_s) * phase
     grid.magnitude *= np.where(is_faulted, random.uniform(0.1, 0.6), np.where(is_open, random.uniform(0.02, 0.15), 1))
     grid.is_dead |= is_open
     envelope = random.uniform(0.1, 0.8) * grid.decays(random.uniform(0.2, 1), fault_s) * is_open

@@ -29,8 +29,10 @@ _MEAN_S = 0.3
 @kernel
 def begin(fault: Struct, power: float, is_steady: bool) -> None:
     """Take this for the usual square of the magnitude."""
-    fault.usual_power, fault.is_known = power, is_steady
-    fault.lasted_s, fault.usual_updates = 0.0, 0
+    fault.usual_power = power
+    fault.is_known = is_steady
+    fault.lasted_s = 0.0
+    fault.usual_updates = 0
 
 
 @kernel

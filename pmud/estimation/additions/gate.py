@@ -70,21 +70,25 @@ GATE = np.dtype(
 _LONGEST_COAST_S = 0.6
 # The signal has ended if its variance has fallen by the first factor; a close fault still leaves a few percent of the
 # voltage. It may be a new signal if its variance has risen by the second.
-_COLLAPSE, _ONSET = 64.0**2, 16.0**2
+_COLLAPSE = 64.0**2
+_ONSET = 16.0**2
 # SAC may lose the signal at both ends of a short fault, one window after the other.
 _LONGEST_LOSS_WINDOWS = 2
 # A signal that comes back is published once its burst is under this share of its RMS value and its ROCOF is one that a
 # grid can have, or else after this many cycles.
-_CLEAN_BURST, _LONGEST_ACQUISITION_CYCLES = 0.03, 3
+_CLEAN_BURST = 0.03
+_LONGEST_ACQUISITION_CYCLES = 3
 # Until then, only a frequency this close to the one before the outage is published.
 _AS_BEFORE = 5 * AGREEMENT
 # An induced voltage changes from one period to the next by more than this share of its variance.
 _INDUCED_CHANGE = 0.01
 # The keying of ripple control moves the frequency a little, several times a second. Up to this, it counts as noise.
-_KEYING_ERROR, _KEYING_ROCOF = 2 * math.pi * 0.04, 2 * math.pi * 8.0
+_KEYING_ERROR = 2 * math.pi * 0.04
+_KEYING_ROCOF = 2 * math.pi * 8.0
 # A fast swing leaves a burst of up to this share of the RMS value. SAC then misses its own prior by up to this many
 # times what the trend usually misses.
-_BURST_OF_SWING, _OF_USUAL_MISS = 0.007, 2.0
+_BURST_OF_SWING = 0.007
+_OF_USUAL_MISS = 2.0
 # The memory of the signal's size fades with this time constant. It then outlasts the dead time of a reclosing.
 _PEAK_MEMORY_S = 0.4
 
@@ -111,7 +115,8 @@ def _is_induced(signal: Struct) -> bool:
 @kernel
 def _is_same_signal(signal: Struct, tuning: Struct) -> bool:
     """Whether the signal that was last measured is still there, even if SAC has lost it for a moment."""
-    gate, forecast = signal.gate, signal.prediction
+    gate = signal.gate
+    forecast = signal.prediction
     windows = 1 if signal.flags & OUT_OF_RANGE else _LONGEST_LOSS_WINDOWS
     is_lost = gate.lost_updates > windows * tuning.window_updates
     has_ended = is_lost or not signal.variance > gate.variance / _COLLAPSE or _is_induced(signal)
@@ -146,7 +151,9 @@ def _is_as_before(signal: Struct) -> bool:
 
 @kernel
 def _next_state(signal: Struct, has_step: bool, tuning: Struct) -> GateState:
-    gate, forecast, is_found = signal.gate, signal.prediction, signal.gate.lost_updates == 0
+    gate = signal.gate
+    forecast = signal.prediction
+    is_found = signal.gate.lost_updates == 0
     if signal.flags & MISSING:
         return GateState.STARTING if gate.state == GateState.STARTING else GateState.NO_SIGNAL
     if has_prediction(gate.state):
@@ -155,6 +162,7 @@ def _next_state(signal: Struct, has_step: bool, tuning: Struct) -> GateState:
         is_useful = forecast.is_safer or not forecast.is_refuted
         may_go_on = is_useful and forecast.since_step_s < _LONGEST_COAST_S
         if signal.fault.lasted_s:
+            # The fault has its own time limit.
             may_go_on = not forecast.is_proved_wrong
         may_go_on &= is_riding_through(gate.state)
         # Whatever the frequency does, a step spoils the other quantities for as long as one window lasts.
@@ -172,7 +180,9 @@ def _next_state(signal: Struct, has_step: bool, tuning: Struct) -> GateState:
 @kernel
 def _ride_through(signal: Struct, is_whole_cycle: bool, tuning: Struct) -> None:
     """Replace what the step has spoiled by the prediction."""
-    gate, forecast, published = signal.gate, signal.prediction, signal.published
+    gate = signal.gate
+    forecast = signal.prediction
+    published = signal.published
     is_found = gate.lost_updates == 0 and not signal.rejected & REJECTED_FREQUENCY
     is_balanced = signal.role == POSITIVE and not signal.is_from_line
     is_ramp = is_found and prediction.has_ramp_begun(forecast, published, is_balanced, tuning)
@@ -186,10 +196,12 @@ def _ride_through(signal: Struct, is_whole_cycle: bool, tuning: Struct) -> None:
     if is_found and not (forecast.is_safer or signal.rejected or prediction.is_first_window(forecast, tuning)):
         rocof = prediction.confirmed_rocof(forecast, published)
     if gate.state == GateState.COASTING or signal.rejected:
-        published.rate, published.curvature = forecast.rate, forecast.curvature
+        published.rate = forecast.rate
+        published.curvature = forecast.curvature
     published.rate = complex(published.rate.real, frequency)
     published.curvature = complex(published.curvature.real, rocof)
-    published.flags, published.is_held = published.flags & CLIPPED, not is_measured
+    published.flags = published.flags & CLIPPED
+    published.is_held = not is_measured
     if forecast.is_safer or not is_found:
         published.stale = 0
     if is_whole_cycle:
@@ -199,7 +211,8 @@ def _ride_through(signal: Struct, is_whole_cycle: bool, tuning: Struct) -> None:
 @kernel
 def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struct) -> None:
     """Note what is usual for a signal that is being measured: its size, its noise, and how well it is predicted."""
-    gate, forecast = signal.gate, signal.prediction
+    gate = signal.gate
+    forecast = signal.prediction
     if has_step or not has_prediction(last_state):
         steps.accept_as_floor(signal.steps)
     if not has_prediction(last_state):
@@ -256,7 +269,8 @@ def _has_step(signal: Struct, tuning: Struct) -> bool:
 @kernel
 def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struct) -> None:
     """Gather what the next state depends on."""
-    gate, forecast = signal.gate, signal.prediction
+    gate = signal.gate
+    forecast = signal.prediction
     is_new_step = has_step and steps.is_new_step(signal.steps, signal.variance, tuning)
     if gate.state == GateState.ACQUIRING and is_new_step:
         gate.updates = 0  # the wait begins again
@@ -276,7 +290,8 @@ def _observe(signal: Struct, has_step: bool, is_whole_cycle: bool, tuning: Struc
 @kernel
 def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Struct) -> None:
     """Go on by one update. `signal.published` holds the measurement, and is changed to what is to be published."""
-    gate, last_state = signal.gate, signal.gate.state
+    gate = signal.gate
+    last_state = signal.gate.state
     gate.updates += 1
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0

@@ -34,7 +34,9 @@ _SLOPE_OF_STEPS_PER_S = 20.0
 def watch(signal: Struct, tuning: Struct) -> None:
     """An offset begins only with a step or a new signal. Look for one from then on, until it is ruled out."""
     if not signal.streak or steps.is_new_step(signal.steps, signal.variance, tuning):
-        signal.offset.is_ruled_out, signal.offset.slope, signal.offset.updates = False, 0j, 0
+        signal.offset.is_ruled_out = False
+        signal.offset.slope = 0j
+        signal.offset.updates = 0
     signal.offset.updates += 1
 
 
@@ -48,7 +50,9 @@ def is_possible(signal: Struct, tuning: Struct) -> bool:
 def _read(window: Floats, row: int, share: float, tools: Tools) -> tuple[float, float]:
     """The offset's level and slope."""
     filters = tools.filters
-    below, above, weights = filters[row, SLOPE_FILTER], filters[row + 1, SLOPE_FILTER], filters[row, 0]
+    below = filters[row, SLOPE_FILTER]
+    above = filters[row + 1, SLOPE_FILTER]
+    weights = filters[row, 0]
     slope = level = 0.0
     for m in range(window.size):
         slope += window[m] * (below[m] + share * (above[m] - below[m]))

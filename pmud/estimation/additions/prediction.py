@@ -51,14 +51,16 @@ _MISS_KEPT = 0.85
 _DEVIATION_OF_BURST = 2 * math.pi * 4.0
 # The burst of a 7 % dip, over the RMS value. After a larger one, or an estimate that SAC rejected, the measurements
 # count as spoiled for this many cycles.
-_LARGE_BURST, _SPOILED_CYCLES = 0.3, 2.5
+_LARGE_BURST = 0.3
+_SPOILED_CYCLES = 2.5
 # In lasting noise, the scatter from one measurement to the next is about this many times their greatest error.
 _SCATTER_OF_ERROR = 1.4
 # The mean deviation is taken over this many cycles.
 _MEAN_CYCLES = 4
 # How far measurements may be from a ramp, as a share of its change in a cycle; and from a line, as a share of their
 # deviation.
-_RAMP_MISFIT, _LINE_MISFIT = 0.35, 0.08
+_RAMP_MISFIT = 0.35
+_LINE_MISFIT = 0.08
 # In a fault, this many earlier cycles must lie on the ramp too.
 _PROVING_CYCLES = 3
 # A ramp up to this is recognised from its beginning. A steeper one must be a quarter of a cycle old.
@@ -69,14 +71,15 @@ _FAR = 2 * math.pi * 2.0
 _SMOOTH_ROCOF = 2 * SUDDEN_ROCOF
 DEVIATION_OF_TRANSIENT = 2 * math.pi * 25.0
 """The most that a transient after a real fault moves the frequency, for a burst as large as the RMS value."""
+# A deviation that is this many times more comes from a smooth motion, which no step or transient gives. That holds
+# only under this burst.
+_SMOOTH_MOTION = 2.0
+_SMOOTH_BURST = 0.015
 # A measurement this close to the prediction, or to the frequency before a fault, was not spoiled by the fault.
 _UNSPOILED = 2 * math.pi * 0.05
 # A ROCOF that was measured in a fault may be an arc's. Unless it has held since the fault began, no more than this
 # of it is carried through the next step.
 _ROCOF_IN_FAULT = SUDDEN_ROCOF / 2
-# A deviation that is this many times more comes from a smooth motion, which no step or transient gives. That holds
-# only under this burst.
-_SMOOTH_MOTION, _SMOOTH_BURST = 2.0, 0.015
 FAULT_DEVIATION = 2 * math.pi * 0.2
 """While a fault lasts, a greater deviation than this is an arc's work, unless it is proved to be the grid's."""
 
@@ -108,9 +111,13 @@ def begin_coasting(forecast: Struct, step_ahead_s: float, fault: Struct, tuning:
     """A step has entered the window, this far ahead of its centre."""
     forecast.since_step_s = forecast.unconfirmed_s = -step_ahead_s
     forecast.deviations[:] = forecast.last_rocof_deviation = 0.0
-    forecast.is_safer, forecast.is_over, forecast.is_fault, forecast.spoiled_s = True, False, False, 0.0
+    forecast.is_safer = True
+    forecast.is_over = False
+    forecast.is_fault = False
+    forecast.spoiled_s = 0.0
     # A slope that may be only noise is not carried forward.
-    last, noise = forecast.curvature, 2 * forecast.usual_miss / tuning.cycle_s
+    last = forecast.curvature
+    noise = 2 * forecast.usual_miss / tuning.cycle_s
     rocof = _beyond_noise(last.imag, noise)
     if fault.lasted_s > tuning.cycle_s:
         # The magnitude shows a fault within a cycle of its start.
@@ -144,7 +151,8 @@ def _scatter(deviation: float, last: float, earlier: float) -> float:
 @kernel
 def _has_truly_moved(forecast: Struct, deviation: float, rocof: float, is_rejected: bool, tuning: Struct) -> bool:
     """Whether the last measurements show a motion that no step or transient would give, however rough the waveform."""
-    past, size = forecast.deviations, abs(deviation)
+    past = forecast.deviations
+    size = abs(deviation)
     # They lie on a ramp that began with the step.
     change = deviation * tuning.cycle_s / forecast.since_step_s
     misfit = max(abs(deviation - past[0] - change), abs(past[0] - past[1] - change))
@@ -185,7 +193,8 @@ def _is_on_long_ramp(forecast: Struct, deviation: float, rocof_deviation: float,
 def _weigh(forecast: Struct, deviation: float, burst: float, tuning: Struct) -> None:
     """Set `is_safer` if the measurements scatter by more than the prediction can be wrong, and `is_refuted`."""
     past = forecast.deviations
-    forecast.scatter, total = _scatter(deviation, past[0], past[1]), deviation
+    forecast.scatter = _scatter(deviation, past[0], past[1])
+    total = deviation
     for k in range(DEVIATION_CYCLES - 2):
         forecast.scatter = max(forecast.scatter, _scatter(past[k], past[k + 1], past[k + 2]))
     for k in range(_MEAN_CYCLES - 1):
@@ -227,13 +236,17 @@ def _distrust_fault(forecast: Struct, deviation: float) -> None:
 @kernel
 def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) -> None:
     """Weigh a measurement that was made since the step against the prediction. `burst` is over the RMS value."""
-    forecast, measured = signal.prediction, signal.published
+    forecast = signal.prediction
+    measured = signal.published
     deviation = measured.rate.imag - forecast.rate.imag
-    rocof, rocof_deviation = measured.curvature.imag, measured.curvature.imag - forecast.curvature.imag
+    rocof = measured.curvature.imag
+    rocof_deviation = measured.curvature.imag - forecast.curvature.imag
     _weigh(forecast, deviation, burst, tuning)
 
     # The disturbance is over when the measurement is back on the line, or follows smoothly from the last cycle's.
-    past, tolerance, last_rocof = forecast.deviations, AGREEMENT + forecast.usual_miss, forecast.last_rocof_deviation
+    past = forecast.deviations
+    tolerance = AGREEMENT + forecast.usual_miss
+    last_rocof = forecast.last_rocof_deviation
     is_back = abs(deviation) < tolerance and abs(rocof_deviation) < SUDDEN_ROCOF
     fits_rocof = abs(deviation - past[0] - (rocof_deviation + last_rocof) / 2 * tuning.cycle_s) < tolerance
     forecast.is_over = is_back or (is_whole_cycle and fits_rocof and abs(rocof_deviation - last_rocof) < _SMOOTH_ROCOF)
@@ -241,7 +254,9 @@ def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) 
     is_judged = is_whole_cycle and not is_first_window(forecast, tuning)
     is_rejected = signal.rejected & REJECTED_MOTION != 0
     if is_judged and _has_truly_moved(forecast, deviation, rocof, is_rejected, tuning):
-        forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
+        forecast.is_safer = False
+        forecast.is_refuted = True
+        forecast.is_over = True
     is_in_fault = signal.fault.lasted_s > 0
     if is_in_fault and abs(measured.rate.imag - signal.fault.frequency_before) > _UNSPOILED:
         _distrust_fault(forecast, deviation)
@@ -252,11 +267,14 @@ def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) 
         is_in_fault and is_judged and _is_on_long_ramp(forecast, deviation, rocof_deviation, tuning)
     )
     if forecast.is_proved_wrong:
-        forecast.is_safer, forecast.is_refuted, forecast.is_over = False, True, True
+        forecast.is_safer = False
+        forecast.is_refuted = True
+        forecast.is_over = True
     if is_whole_cycle:
         for k in range(DEVIATION_CYCLES - 1, 0, -1):
             past[k] = past[k - 1]
-        past[0], forecast.last_rocof_deviation = deviation, rocof_deviation
+        past[0] = deviation
+        forecast.last_rocof_deviation = rocof_deviation
 
 
 @kernel
@@ -267,7 +285,8 @@ def has_ramp_begun(forecast: Struct, measured: Struct, is_balanced: bool, tuning
     once the jump has passed the window's centre, its errors of frequency and ROCOF have opposite signs, and a ramp's
     have not. One phase's errors can have any signs, so it must fit closely, with the step near the window's end.
     """
-    deviation, rocof = measured.rate.imag - forecast.rate.imag, measured.curvature.imag - forecast.curvature.imag
+    deviation = measured.rate.imag - forecast.rate.imag
+    rocof = measured.curvature.imag - forecast.curvature.imag
     if forecast.spoiled_s > 0 or forecast.since_step_s > tuning.window_updates * tuning.update_s:
         return False
     misfit = abs(deviation - rocof * forecast.since_step_s)

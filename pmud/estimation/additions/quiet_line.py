@@ -41,17 +41,23 @@ def find_quiet_line(
     count = min(real.size - int(period) - 2, tuning.taps)
     if count < period / 2:
         return False
-    real_change, imaginary_change = tools.work[SCRATCH_0, :count], tools.work[SCRATCH_1, :count]
+    real_change = tools.work[SCRATCH_0, :count]
+    imaginary_change = tools.work[SCRATCH_1, :count]
     waveform.less_a_period_earlier(real, period, real_change)
     waveform.less_a_period_earlier(imaginary, period, imaginary_change)
     # Each phase moves the abc-dq signal along one direction. The line voltage of the others lies across it.
-    across, quietest, least, greatest = 1j / signal.calibration, 0j, math.inf, 0.0
+    across = 1j / signal.calibration
+    quietest = 0j
+    least = math.inf
+    greatest = 0.0
     for phase in phases:
         _project(real_change, imaginary_change, across * phase.calibration, line[:count])
         mean, variance = waveform.moments(line[:count])
         if variance + mean**2 < least:
-            quietest, least = across * phase.calibration, variance + mean**2
-        across, greatest = across * TURN_120, max(greatest, variance + mean**2)
+            quietest = across * phase.calibration
+            least = variance + mean**2
+        across = across * TURN_120
+        greatest = max(greatest, variance + mean**2)
     _project(real, imaginary, quietest, line)
     is_live = waveform.moments(line)[1] > _LIVE_LINE_SHARE * signal.variance
     is_disturbed = greatest > tuning.least_step**2 * signal.variance

@@ -3,7 +3,8 @@
 A step stays in a long window for up to 0.8 s, which is too long to coast. But it spoils only three cycles of class P's
 short window. So class P's estimator runs beside the long one, and keeps a log. Its frequencies, bridged across the
 step and weighted as the long filter weights them, give the frequency that the window would have had with no step.
-That value is published only if it differs from SAC's by more than its own possible error.
+That value is published only if it differs from SAC's by more than its own possible error. Where that error
+may be large, the report is held.
 """
 
 import math
@@ -30,8 +31,8 @@ class EntrySource(IntEnum):
     PREDICTION = 3
 
 
-# One update of the short estimator. `miss` is the measurement less the prediction. `noise` and `drift` are the possible
-# errors of a measured and of a predicted frequency, in rad/s.
+# One update of the short estimator. `miss` and `rocof_miss` are the measurement less the prediction. `noise` and `drift`
+# are the likely errors of a measured and of a predicted frequency, and `worst_drift` the greatest, in rad/s.
 ENTRY = np.dtype(
     [
         *((name, "c16") for name in ("rate", "miss")),
@@ -62,18 +63,22 @@ _EMPTY_SHARE = 1 / 16
 
 def log_weights(bank: Bank, short: Bank, update_hz: int) -> Floats:
     """The weights of the log's entries in one window, oldest first: for the frequency, and for ROCOF."""
-    margin, derivative = short.half_window_samples, bank.filters()[1]
+    margin = short.half_window_samples
+    derivative = bank.filters()[1]
     places = slice(margin, -margin, bank.grid_hz // update_hz)
     # A filter that differentiates the angle is the same as its running sum applied to the frequency.
-    level, slope = (np.cumsum(derivative) - derivative / 2)[places], derivative[places]
+    level = (np.cumsum(derivative) - derivative / 2)[places]
+    slope = derivative[places]
     return np.array([level / level.sum(), slope / (slope @ bank.tap_times_s[places])])
 
 
 @kernel
 def write_entry(entry: Struct, signal: Struct, expected: complex, expected_rocof: float, tuning: Struct) -> None:
     """Log the short estimator's update."""
-    gate, forecast = signal.gate, signal.prediction
-    entry.variance, entry.since_step_s = signal.variance, max(forecast.since_step_s, 0.0)
+    gate = signal.gate
+    forecast = signal.prediction
+    entry.variance = signal.variance
+    entry.since_step_s = max(forecast.since_step_s, 0.0)
     is_measured = gate.state == GateState.MEASURING
     miss = max(forecast.usual_miss, abs(signal.published.rate.imag - expected.imag) * is_measured)
     is_smooth = is_smooth_motion(miss, signal)
@@ -83,14 +88,16 @@ def write_entry(entry: Struct, signal: Struct, expected: complex, expected_rocof
     if signal.rejections > _LONGEST_REJECTION_CYCLES * tuning.cycle_updates and not is_in_fault:
         entry.source = EntrySource.NOTHING
     elif is_riding_through(gate.state):
-        entry.source, entry.rate = EntrySource.PREDICTION, forecast.rate
+        entry.source = EntrySource.PREDICTION
+        entry.rate = forecast.rate
         entry.drift = (_FAULT_ROCOF if forecast.is_fault else SUDDEN_ROCOF) * max(forecast.unconfirmed_s, 0.0)
         entry.worst_drift = min(_SWING_ROCOF * entry.since_step_s, _GREATEST_ERROR)
         if not signal.published.is_held:
             entry.worst_drift = abs(signal.published.rate.imag - forecast.rate.imag)
     elif is_measured and not signal.rejected & (sac.REJECTED_FREQUENCY if is_smooth or is_in_fault else ~0):
         entry.source = EntrySource.LINE_VOLTAGE if signal.is_from_line else EntrySource.MEASUREMENT
-        entry.rate, entry.miss = signal.published.rate, signal.published.rate - expected
+        entry.rate = signal.published.rate
+        entry.miss = signal.published.rate - expected
         entry.rocof_miss = signal.curvature.imag - expected_rocof
     else:
         entry.source = EntrySource.NOTHING
@@ -118,10 +125,17 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     rate = curvature = miss = 0j
     rate_error = curvature_error = doubt = bent = gap_s = noise = predicted = rocof_miss = 0.0
     for age in range(weights.shape[1]):
-        entry, level, slope = log[newest - age], weights[0, -1 - age], weights[1, -1 - age]
-        value, error, worst, noise = entry.rate, 0.0, 0.0, max(noise, entry.noise)
+        entry = log[newest - age]
+        level = weights[0, -1 - age]
+        slope = weights[1, -1 - age]
+        value = entry.rate
+        error = 0.0
+        worst = 0.0
+        noise = max(noise, entry.noise)
         if entry.source != EntrySource.PREDICTION:
-            miss, rocof_miss, gap_s = entry.miss, entry.rocof_miss, entry.since_step_s
+            miss = entry.miss
+            rocof_miss = entry.rocof_miss
+            gap_s = entry.since_step_s
         elif gap_s > 0:
             # The measurement that ended the gap shows how far the prediction had drifted. Its ROCOF shows whether
             # the way there was straight.
@@ -130,10 +144,13 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
             worst = abs(rocof_miss - miss.imag / gap_s) * arch_s2 / gap_s
             error = min(_SWING_BEND / 2 * arch_s2, entry.drift)
         else:
-            error, worst = entry.drift, entry.worst_drift
+            error = entry.drift
+            worst = entry.worst_drift
         predicted += level * (entry.source == EntrySource.PREDICTION)
-        rate, curvature = rate + level * value, curvature + slope * value
-        rate_error, curvature_error = rate_error + abs(level) * error, curvature_error + abs(slope) * error
+        rate += level * value
+        curvature += slope * value
+        rate_error += abs(level) * error
+        curvature_error += abs(slope) * error
         doubt += abs(level) * worst
         bent += abs(slope) * worst * (gap_s > 0)
     curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent
@@ -167,7 +184,8 @@ def repair(signal: Struct, log: Struct, newest: int, weights: Floats, tuning: St
     rate_error = min(bridged.rate_error, FAULT_DEVIATION) if has_fault else bridged.rate_error
     if rate_error > _GREATEST_ERROR or (published.flags & ~CLIPPED and bridged.rate_error > _GREATEST_ERROR):
         return False
-    rate, curvature = bridged.rate, bridged.curvature
+    rate = bridged.rate
+    curvature = bridged.curvature
     if has_sac:
         rate = complex(rate.real, _choose(published.rate.imag, rate.imag, rate_error))
         rocof = _choose(published.curvature.imag, curvature.imag, bridged.curvature_error)
@@ -177,6 +195,8 @@ def repair(signal: Struct, log: Struct, newest: int, weights: Floats, tuning: St
         curvature = complex(curvature.real, published.curvature.imag)
     is_predicted = rate.imag != published.rate.imag and bridged.predicted_share > _HELD_SHARE
     published.is_held = is_predicted or bridged.doubt + abs(rate.imag - bridged.rate.imag) > _GREATEST_DOUBT
-    published.rate, published.curvature = rate, curvature
-    published.flags, published.stale = published.flags & CLIPPED, 0
+    published.rate = rate
+    published.curvature = curvature
+    published.flags = published.flags & CLIPPED
+    published.stale = 0
     return True

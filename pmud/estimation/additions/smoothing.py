@@ -45,20 +45,25 @@ def resume(signal: Struct, is_new_signal: bool) -> None:
 @kernel
 def smooth(signal: Struct, was_measuring: bool, is_whole_cycle: bool, constants: Struct, tuning: Struct) -> None:
     """Take in the measurement in `signal.published`, and replace its damping, ROCOF and ROCOD by the trends'."""
-    trends, forecast, published, cycle_s = signal.trends, signal.prediction, signal.published, tuning.cycle_s
+    trends = signal.trends
+    forecast = signal.prediction
+    published = signal.published
+    cycle_s = tuning.cycle_s
     # In place of an estimate that is out of range SAC keeps its prior, which is as likely to be a step's error.
     curvature = complex(
         forecast.curvature.real if signal.rejected & REJECTED_ROCOD else published.curvature.real,
         forecast.curvature.imag if signal.rejected & REJECTED_ROCOF else published.curvature.imag,
     )
-    level, slope = published.rate * cycle_s, curvature * cycle_s**2
+    level = published.rate * cycle_s
+    slope = curvature * cycle_s**2
     least_noise = tuning.least_noise * max(1.0, constants.second_noise) ** 2
     trends.must_restart |= signal.rejected != 0
     if trends.must_restart:
         trend.restart(trends.damping, level.real, slope.real, least_noise)
         trend.restart(trends.frequency, level.imag, slope.imag, least_noise)
     elif is_whole_cycle:
-        bend_in_level, roughness = constants.moment_3 / cycle_s**2, signal.steps.roughness / math.sqrt(signal.variance)
+        bend_in_level = constants.moment_3 / cycle_s**2
+        roughness = signal.steps.roughness / math.sqrt(signal.variance)
         trend.follow(trends.damping, level.real, slope.real, bend_in_level, least_noise, roughness)
         trend.follow(trends.frequency, level.imag, slope.imag, bend_in_level, least_noise, roughness)
 
@@ -67,7 +72,8 @@ def smooth(signal: Struct, was_measuring: bool, is_whole_cycle: bool, constants:
     if is_whole_cycle and was_measuring:
         prediction.learn_miss(forecast, published.rate.imag, curvature.imag, tuning)
     if is_whole_cycle or trends.must_restart:
-        forecast.rate, forecast.curvature = rate, curvature
+        forecast.rate = rate
+        forecast.curvature = curvature
     # The trends move on by whole cycles, so they must also start on one.
     trends.must_restart &= not is_whole_cycle
     if tuning.least_noise:

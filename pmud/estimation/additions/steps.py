@@ -36,28 +36,34 @@ STEPS = np.dtype(
 PAST = 48
 # A lag of an eighth of a cycle shows a step that falls on a zero crossing. It also puts zeros on the 7th and 9th
 # harmonics. A sum over the second lag puts a zero near the 5th.
-_LAG, _SUM_LAG = 4, 3
+_LAG = 4
+_SUM_LAG = 3
 _NOTCH_SAMPLES = 4 * _LAG
 _SPAN = _NOTCH_SAMPLES + _SUM_LAG
 # During a steep ramp, up to this share of the other harmonics gets through.
 _OF_HARMONICS = 0.15
 # In a fast swing it is this share for each rad/s of the swing. They never explain this last part of a burst.
-_OF_HARMONICS_IN_SWING, _LEAST_BESIDE_HARMONICS = 0.12, 0.25
+_OF_HARMONICS_IN_SWING = 0.12
+_LEAST_BESIDE_HARMONICS = 0.25
 # About this share of a steady tone gets through SAC's filters.
 _OF_TONES = 0.015
 # Steady noise and tones stay under the first of these times the floor. A burst over the second is a step.
-_ROUGH, _OVER_FLOOR = 2.0, 3.5
+_ROUGH = 2.0
+_OVER_FLOOR = 3.5
 # Ripple is notched out with this lag, and this gain brings what is left of a step back to about its burst.
-_TONE_LAG, _REST_GAIN = 2, 1.5
+_TONE_LAG = 2
+_REST_GAIN = 1.5
 # The notch stays above 2.9 times nominal. A lower tone gets through SAC's filters, so its burst must show.
 _LOWEST_RIPPLE_COSINES = 2 * math.cos(_TONE_LAG * 2 * math.pi * 2.9 / SAMPLES_PER_CYCLE)
 # A burst is a tone's if under this share of it is left.
 _PURE_TONE = 0.15
 _RIPPLE_CHECK_UPDATES = 16
 # The pauses in a ripple control telegram are shorter than this. Its keying gives up to this times its steady burst.
-_RIPPLE_MEMORY_S, _KEYING_OF_RIPPLE = 3.0, 3.0
+_RIPPLE_MEMORY_S = 3.0
+_KEYING_OF_RIPPLE = 3.0
 # The share of the way to the present burst that the floor moves in one cycle.
-_FLOOR_RISE, _FLOOR_FALL = 0.1, 0.25
+_FLOOR_RISE = 0.1
+_FLOOR_FALL = 0.25
 
 
 @kernel
@@ -75,15 +81,21 @@ def _notch_ripple(steps: Struct, notched: Floats, size: float, least: float, pul
     """
     for m in range(pulses.size):
         pulses[m] = notched[m] + notched[m + _SUM_LAG]
-    middle, later, squares, products = pulses[_TONE_LAG:], pulses[2 * _TONE_LAG :], 0.0, 0.0
+    middle = pulses[_TONE_LAG:]
+    later = pulses[2 * _TONE_LAG :]
+    squares = 0.0
+    products = 0.0
     for m in range(later.size):
         squares += middle[m] ** 2
         products += middle[m] * (pulses[m] + later[m])
-    twice_cosine, rest, place = min(max(products / squares, -2.0), _LOWEST_RIPPLE_COSINES), 0.0, 0
+    twice_cosine = min(max(products / squares, -2.0), _LOWEST_RIPPLE_COSINES)
+    rest = 0.0
+    place = 0
     for m in range(later.size):
         left = _REST_GAIN * abs(pulses[m] + later[m] - twice_cosine * middle[m])
         if left > rest:
-            rest, place = left, m
+            rest = left
+            place = m
     if rest < _PURE_TONE * size:
         steps.ripple = max(steps.ripple, size)
     return rest if steps.ripple > least else math.inf, later.size - 1 - place + _TONE_LAG
@@ -96,20 +108,28 @@ def _add_burst(steps: Struct, changes: Floats, outer: float, least: float, tools
     A burst under `least` is not examined for ripple.
     """
     notched = tools.work[SCRATCH_1, : changes.size - _NOTCH_SAMPLES]
-    middle, squares = 2 + outer * outer / 4, 0.0
-    x0, x1, x2, x3, x4 = changes, changes[_LAG:], changes[2 * _LAG :], changes[3 * _LAG :], changes[4 * _LAG :]
+    middle = 2 + outer * outer / 4
+    squares = 0.0
+    x0 = changes
+    x1 = changes[_LAG:]
+    x2 = changes[2 * _LAG :]
+    x3 = changes[3 * _LAG :]
+    x4 = changes[4 * _LAG :]
     for m in range(notched.size):
         notched[m] = x0[m] + x4[m] + outer * (x1[m] + x3[m]) + middle * x2[m]
         squares += notched[m] ** 2
-    later, peak = notched[_SUM_LAG:], 0.0
+    later = notched[_SUM_LAG:]
+    peak = 0.0
     for m in range(later.size):
         size = abs(notched[m] + later[m])
         peak = size if size > peak else peak
-    rest, age = math.inf, 0
+    rest = math.inf
+    age = 0
     if peak > least and later.size > 4 * _TONE_LAG:
         rest, age = _notch_ripple(steps, notched, peak, least, changes[: later.size])
     burst = min(peak, rest)
-    is_greatest, steps.burst = burst > steps.burst, max(burst, steps.burst)
+    is_greatest = burst > steps.burst
+    steps.burst = max(burst, steps.burst)
     if is_greatest and burst > _OVER_FLOOR * steps.floor:
         if not rest < peak:
             age = later.size - 1
@@ -137,10 +157,14 @@ def measure_burst(signal: Struct, samples: Floats, quadrature: Floats | None, fr
     least = _least_ripple(steps, signal.variance, tools.tuning)
     step_rad = frequency * tools.tuning.sample_s
     changes = tools.work[SCRATCH_0, : max(_span(samples, step_rad, tools.tuning), 0)]
-    steps.last_burst, steps.burst, steps.change, steps.roughness = steps.burst, 0.0, 0.0, 0.0
+    steps.last_burst = steps.burst
+    steps.burst = 0.0
+    steps.change = 0.0
+    steps.roughness = 0.0
     if changes.size <= _SPAN:
         return
-    period, outer = 2 * math.pi / step_rad, -4 * math.cos(_LAG * step_rad)
+    period = 2 * math.pi / step_rad
+    outer = -4 * math.cos(_LAG * step_rad)
     steps.change = less_a_period_earlier(samples, period, changes)
     tones = _add_burst(steps, changes, outer, least, tools)
     if quadrature is not None:
@@ -159,7 +183,8 @@ def tone_variance(window: Floats, frequency: float, tools: Tools) -> float:
         return 0.0
     less_a_period_earlier(window, 2 * math.pi / step_rad, changes)
     # A short notch removes the fundamental but no tone, and a decaying offset changes only its mean.
-    inner, notched = 2 * math.cos(2 * step_rad), tools.work[SCRATCH_1, : changes.size - 4]
+    inner = 2 * math.cos(2 * step_rad)
+    notched = tools.work[SCRATCH_1, : changes.size - 4]
     for m in range(notched.size):
         notched[m] = changes[m] - inner * changes[m + 2] + changes[m + 4]
     return moments(notched)[1]
@@ -204,4 +229,5 @@ def learn_floor(steps: Struct, residual: float, tuning: Struct) -> None:
 @kernel
 def accept_as_floor(steps: Struct) -> None:
     """Take the present burst for the signal's usual noise."""
-    steps.floor, steps.roughness = steps.burst, 0.0
+    steps.floor = steps.burst
+    steps.roughness = 0.0

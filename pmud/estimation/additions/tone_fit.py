@@ -25,7 +25,9 @@ MOST_TONES = 3
 """Both halves of a sub-synchronous oscillation, and one more line."""
 
 # Eight cycles are fitted, at eight points a cycle.
-_POINTS, _DECIMATION, _TAPS = 64, 4, 32
+_POINTS = 64
+_DECIMATION = 4
+_TAPS = 32
 _FILTERED = _DECIMATION * (_POINTS - 1) + _TAPS
 SPAN = _FILTERED + 2 * SAMPLES_PER_CYCLE + 3
 """The samples that a fit needs, at the lowest frequency of any bank."""
@@ -49,7 +51,8 @@ _TAIL_OF_MOTION = 0.3
 _LINE_COLUMNS = 4
 _MOST_COLUMNS = _LINE_COLUMNS * MOST_TONES
 # An iteration moves an exponent by at most the first, over half the span. It has converged under the second.
-_GREATEST_MOVE, _CONVERGED = 0.8, 0.003
+_GREATEST_MOVE = 0.8
+_CONVERGED = 0.003
 _ITERATIONS = 8
 # A line this close to the fundamental, as a share of it, is surely no tone.
 _OWN_MOTION = 0.16
@@ -147,10 +150,12 @@ def _fill_points(centre: complex, exponent: complex, real: Floats, imaginary: Fl
 @subroutine
 def begin(fit: Struct, samples: Floats, period: float, room: Floats) -> float:
     """Filter the last samples, and take out the grid's motion. Gives the sum of squares that is left."""
-    changes, points = room[REAL_ROW, :_FILTERED], room[_POINTS_ROW]
+    changes = room[REAL_ROW, :_FILTERED]
+    points = room[_POINTS_ROW]
     waveform.less_a_period_earlier(samples, period, changes)
     for k in range(_POINTS):
-        taken, total = changes[np.uint64(_DECIMATION * k) :], 0.0
+        taken = changes[np.uint64(_DECIMATION * k) :]
+        total = 0.0
         for tap in range(_TAPS):
             total += _LOWPASS[tap] * taken[tap]
         points[k] = total
@@ -163,15 +168,18 @@ def begin(fit: Struct, samples: Floats, period: float, room: Floats) -> float:
             _take_out(room[earlier], room[column])
         _normalise(room[column])
     fit.fastest_motion = _take_out_motion(points, room)
-    fit.period, fit.leftover = period, 0.0
-    fit.count, fit.has_lines = 0, False
+    fit.period = period
+    fit.leftover = 0.0
+    fit.count = 0
+    fit.has_lines = False
     return _dot(points, points)
 
 
 @subroutine
 def _response(exponent: complex, period: float) -> complex:
     """From a tone's amplitude at the newest sample to its amplitude at the middle of the points."""
-    turn, lowpass = cmath.exp(exponent), 0j
+    turn = cmath.exp(exponent)
+    lowpass = 0j
     for tap in range(_TAPS):
         lowpass = lowpass * turn + _LOWPASS[tap]
     delay = cmath.exp(-exponent * (_CENTRE_AGE + (_TAPS - 1) / 2))
@@ -181,7 +189,8 @@ def _response(exponent: complex, period: float) -> complex:
 @subroutine
 def left_by(amplitudes: Floats, exponents: Floats, count: int, fit: Struct, room: Floats) -> float:
     """The sum of squares that these tones leave of the points."""
-    left, wave = room[_LEFT_ROW], room[REAL_ROW]
+    left = room[_LEFT_ROW]
+    wave = room[REAL_ROW]
     for k in range(_POINTS):
         left[k] = room[_POINTS_ROW, k]
     for tone in range(count):
@@ -196,23 +205,28 @@ def left_by(amplitudes: Floats, exponents: Floats, count: int, fit: Struct, room
 @kernel
 def _strongest_line(values: Floats) -> tuple[float, float]:
     """Its frequency in radians a sample, and its amplitude."""
-    best, greatest = 0, 0.0
+    best = 0
+    greatest = 0.0
     for line in range(len(_LINES)):
         square = _dot(_COSINES[line], values) ** 2 + _dot(_SINES[line], values) ** 2
         if square > greatest:
-            best, greatest = line, square
+            best = line
+            greatest = square
     return float(_LINES[best]), 2 * math.sqrt(greatest) / _POINTS
 
 
 @inlined
 def _solve(fit: Struct, room: Floats) -> None:
     """Fit each line's amplitude and its slope by Gram-Schmidt, and keep what is left of the points."""
-    columns, count, left = room[_MOTION_COLUMNS:], _LINE_COLUMNS * fit.count, room[_LEFT_ROW]
+    columns = room[_MOTION_COLUMNS:]
+    count = _LINE_COLUMNS * fit.count
+    left = room[_LEFT_ROW]
     for line in range(fit.count):
         own = columns[_LINE_COLUMNS * line :]
         _fill_points(1 + 0j, fit.exponents[line], own[0], own[1])
         for k in range(_POINTS):
-            own[2, k], own[3, k] = own[0, k] * _TIMES[k], own[1, k] * _TIMES[k]
+            own[2, k] = own[0, k] * _TIMES[k]
+            own[3, k] = own[1, k] * _TIMES[k]
     for k in range(_POINTS):
         left[k] = room[_POINTS_ROW, k]
     for column in range(count):
@@ -243,7 +257,9 @@ def _refine(fit: Struct, room: Floats) -> bool:
             length = math.sqrt(power(move))
             moved = fit.exponents[line] + move * (_GREATEST_MOVE / max(length, _GREATEST_MOVE) / _HALF_SPAN)
             fit.exponents[line] = complex(min(max(moved.real, -STEEPEST), STEEPEST), moved.imag)
-            fit.amplitudes[line], fit.sizes[line], fit.moves[line] = centre, math.sqrt(power(centre)), length
+            fit.amplitudes[line] = centre
+            fit.sizes[line] = math.sqrt(power(centre))
+            fit.moves[line] = length
             greatest = max(greatest, length)
         if abs(fit.exponents[0].imag * fit.period / (2 * math.pi) - 1) < _OWN_MOTION:
             return False

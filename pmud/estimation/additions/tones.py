@@ -57,10 +57,12 @@ NEAREST_HZ = 12.0
 # A tone that is being cancelled may come this much closer, so that one at the edge does not come and go.
 _HYSTERESIS_HZ = 1.0
 # Tones are cancelled between these multiples of nominal. The filters reject the others.
-_LOWEST, _HIGHEST = 0.08, 3.2
+_LOWEST = 0.08
+_HIGHEST = 3.2
 # A tone must be this many times the strongest line that the fit leaves. Noise in a narrow band, as from an arc
 # furnace, looks like several lines that grow or decay fast. So more is asked of those.
-_OVER_LEFTOVER, _OVER_LEFTOVER_IF_STEEP = 6.0, 30.0
+_OVER_LEFTOVER = 6.0
+_OVER_LEFTOVER_IF_STEEP = 30.0
 # A line whose exponent still moved by more than this is no steady tone.
 _SETTLED = 0.05
 # A line is a harmonic if less than this share of it remains when the period before is subtracted.
@@ -68,30 +70,40 @@ _LEAST_GAIN = 0.005
 # The third harmonic shows as a line while the frequency moves, up to this share of the fundamental from its place.
 _NEAREST_THIRD = 0.05
 # Tones that make the samples rougher by this factor are over. A step cannot do that by chance, but another line can.
-_HARMFUL, _HARMFUL_AMONG_LINES = 1.3, 3.0
+_HARMFUL = 1.3
+_HARMFUL_AMONG_LINES = 3.0
 # A fit that is rougher than the last must leave under this share of what the known tones do.
 _BETTER = 0.25
-# They are left out of a window that changes, from one period to the next, by under this share of what they would.
-_SILENT, _SILENT_SAMPLES = 1 / 8, 3 * SAMPLES_PER_CYCLE // 2
+# Tones are left out of a window whose last samples are under this share as rough as the tones would make them.
+_SILENT = 1 / 8
+_SILENT_SAMPLES = 3 * SAMPLES_PER_CYCLE // 2
 # While a tone is known, or the estimates have just become restless, the search is made this often.
 _SEARCH_CYCLES = 2
 # Once the unrest has passed through the fit's span, clean samples end the alert. Else it lasts a little longer, and
 # then each wait is this many times the time since, up to the idle one.
-_SPAN_CYCLES, _ALERT_CYCLES, _BACK_OFF, _IDLE_CYCLES = 10, 4, 2, 256
+_SPAN_CYCLES = 10
+_ALERT_CYCLES = 4
+_BACK_OFF = 2
+_IDLE_CYCLES = 256
 # Tones are carried on through this many searches that do not confirm them.
 _MOST_MISSES = 75
 # Tones with over these shares of the variance are not carried on, dominate the signal, and are not cancelled.
-_MOST_CARRIED, _DOMINANT, _MOST_CANCELLED = 0.1, 0.5, 0.65
+_MOST_CARRIED = 0.1
+_DOMINANT = 0.5
+_MOST_CANCELLED = 0.65
 # The share of a tone's growth that is kept with each miss.
 _GROWTH_KEPT = 0.8
 # The estimates are restless if the square of their miss rises by this factor, and is over the least, in rad/s.
-_RESTLESS, _LEAST_UNREST = 4.0, (2 * math.pi * 0.002) ** 2
+_RESTLESS = 4.0
+_LEAST_UNREST = (2 * math.pi * 0.002) ** 2
 # The share of the unrest that is forgotten in a cycle, and the mean frequency's share of each new cycle.
-_UNREST_FADING, _MEAN_SHARE = 0.01, 0.25
+_UNREST_FADING = 0.01
+_MEAN_SHARE = 0.25
 # A window is clean if the sinusoid leaves under this share of its variance.
 _CLEAN = 0.2
 # A tone is published until it has missed this many searches, unless it may be a harmonic.
-_FRESH_MISSES, _OFF_HARMONIC_HZ = 10, 1.5
+_FRESH_MISSES = 10
+_OFF_HARMONIC_HZ = 1.5
 _SAME_TONE_HZ = 1.0
 
 
@@ -109,7 +121,8 @@ def measured(circuit: str, phases: Struct, grid_hz: int, gain_at: Callable[[floa
     """The tones that these signals have just confirmed, greatest first. `gain_at` is the resampler's."""
     found = []
     for phase in phases:
-        part, fundamental_hz = phase["tones"]["real"], phase["tones"]["frequency"] / math.tau
+        part = phase["tones"]["real"]
+        fundamental_hz = phase["tones"]["frequency"] / math.tau
         for tone in range(part["count"] if part["misses"] <= _FRESH_MISSES else 0):
             frequency_hz = float(part["exponents"][tone].imag) * grid_hz / math.tau
             if abs(math.remainder(frequency_hz, fundamental_hz)) < _OFF_HARMONIC_HZ:
@@ -128,13 +141,15 @@ def measured(circuit: str, phases: Struct, grid_hz: int, gain_at: Callable[[floa
 @kernel
 def observe(signal: Struct, tuning: Struct) -> None:
     """Note an update: how far SAC's rate was from its prior, and the frequency that was published."""
-    tones, frequency = signal.tones, signal.published.rate.imag
+    tones = signal.tones
+    frequency = signal.published.rate.imag
     is_clean = not signal.flags & ~CLIPPED and not signal.rejected and signal.residual < _CLEAN * signal.variance
     if is_clean and abs(signal.rate.imag - tones.frequency) > 2 * math.pi * NEAREST_HZ / 2:
         # This is another signal, and the last one's tones say nothing of it. One of them may even be this signal.
         tones.real.count = tones.imaginary.count = tones.is_dominated = 0
         tones.frequency = frequency = signal.rate.imag
-        tones.wait, tones.usual_unrest = _SPAN_CYCLES * tuning.cycle_updates, math.inf
+        tones.wait = _SPAN_CYCLES * tuning.cycle_updates
+        tones.usual_unrest = math.inf
     elif signal.published.flags & ~CLIPPED:
         frequency = tuning.nominal
     per_cycle = tuning.update_s * tuning.nominal * (1 / (2 * math.pi))
@@ -145,7 +160,8 @@ def observe(signal: Struct, tuning: Struct) -> None:
     tones.unrest = max(power(signal.miss), tones.unrest * (1 - _UNREST_FADING * per_cycle))
     tones.calm_updates += 1
     if tones.unrest > _RESTLESS * tones.usual_unrest + _LEAST_UNREST:
-        tones.calm_updates, tones.usual_unrest = 0, tones.unrest
+        tones.calm_updates = 0
+        tones.usual_unrest = tones.unrest
         tones.wait = min(tones.wait, _SEARCH_CYCLES * tuning.cycle_updates)
     tones.wait -= 1
 
@@ -183,11 +199,13 @@ def end_search(tones: Struct, is_phase: bool, is_clean: bool, tuning: Struct) ->
 @kernel
 def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struct) -> None:
     """Drop the lines that are doubtful, or that belong to the fundamental or a harmonic."""
-    kept, nominal = 0, tuning.nominal * tuning.sample_s
+    kept = 0
+    nominal = tuning.nominal * tuning.sample_s
     fundamental = 2 * math.pi / fit.period
     nearest = 2 * math.pi * nearest_hz * tuning.sample_s
     for line in range(fit.count):
         exponent = fit.exponents[line]
+        # If SAC has locked on to a large tone, the grid itself must not be taken for one.
         distance = min(abs(exponent.imag - fundamental), abs(exponent.imag - nominal) + nearest / 2)
         is_apart = distance > nearest and _LOWEST * nominal < exponent.imag < _HIGHEST * nominal
         is_apart &= abs(exponent.imag - 3 * fundamental) > _NEAREST_THIRD * fundamental
@@ -196,7 +214,8 @@ def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struc
         over_leftover = (_OVER_LEFTOVER + _OVER_LEFTOVER_IF_STEEP * steepness) * math.sqrt(fit.count)
         is_sure = fit.moves[line] < _SETTLED and fit.sizes[line] > max(over_leftover * fit.leftover, least_size)
         if is_apart and is_sure:
-            fit.amplitudes[kept], fit.exponents[kept] = fit.amplitudes[line], exponent
+            fit.amplitudes[kept] = fit.amplitudes[line]
+            fit.exponents[kept] = exponent
             kept += 1
     fit.count = kept
 
@@ -211,8 +230,10 @@ def _take_fit(part: Struct, fit: Struct, variance: float, tuning: Struct) -> Non
         part.share += share
         if fit.exponents[tone].imag < 2 * tuning.nominal * tuning.sample_s:
             part.low_share += share
-    part.count, part.misses = fit.count, 0
-    part.leftover, part.variance = fit.leftover, variance
+    part.count = fit.count
+    part.misses = 0
+    part.leftover = fit.leftover
+    part.variance = variance
 
 
 @subroutine
@@ -250,7 +271,8 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
 def _roughness(samples: Floats, period: float, changes: Floats) -> float:
     """How much the last samples hold besides the fundamental and its harmonics, even if the period is a little off."""
     waveform.less_a_period_earlier(samples, period, changes)
-    later, squares = changes[SAMPLES_PER_CYCLE // 2 :], 0.0
+    later = changes[SAMPLES_PER_CYCLE // 2 :]
+    squares = 0.0
     for m in range(later.size):
         squares += (changes[m] + later[m]) ** 2
     return squares
@@ -259,7 +281,8 @@ def _roughness(samples: Floats, period: float, changes: Floats) -> float:
 @subroutine
 def cancel(tones: Struct, part: Struct, samples: Floats, room: Floats, tuning: Struct) -> None:
     """Subtract the tones from these samples, which end with the window. Then move them on to the next update."""
-    total, wave = room[0, : samples.size], room[tone_fit.REAL_ROW]
+    total = room[0, : samples.size]
+    wave = room[tone_fit.REAL_ROW]
     total[:] = 0.0
     for tone in range(part.count):
         exponent = part.exponents[tone]

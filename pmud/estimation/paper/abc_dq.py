@@ -8,7 +8,8 @@ from pmud.base.samples import Floats
 
 TURN_120 = cmath.exp(2j * math.pi / 3)
 _THIRD_TURN = TURN_120 / 3
-REAL_ROW, IMAGINARY_ROW = 3, 4
+REAL_ROW = 3
+IMAGINARY_ROW = 4
 """Where the two parts go, below the three phases."""
 
 
@@ -18,12 +19,18 @@ def abc_dq(a: complex, b: complex, c: complex, rows: Floats, first: int) -> tupl
 
     The rotation into the dq frame is part of SAC's shift. Gives each part's sum of squares.
     """
-    a, b, c = a * (1 / 3), b * _THIRD_TURN, c * _THIRD_TURN.conjugate()
-    va, vb, vc = rows[0, first:], rows[1, first:], rows[2, first:]
-    real, imaginary = rows[REAL_ROW, first:], rows[IMAGINARY_ROW, first:]
+    a = a * (1 / 3)
+    b = b * _THIRD_TURN
+    c = c * _THIRD_TURN.conjugate()
+    va = rows[0, first:]
+    vb = rows[1, first:]
+    vc = rows[2, first:]
+    real = rows[REAL_ROW, first:]
+    imaginary = rows[IMAGINARY_ROW, first:]
     real_squares = imaginary_squares = 0.0
     for m in range(va.size):
         real[m] = a.real * va[m] + b.real * vb[m] + c.real * vc[m]
         imaginary[m] = a.imag * va[m] + b.imag * vb[m] + c.imag * vc[m]
-        real_squares, imaginary_squares = real_squares + real[m] ** 2, imaginary_squares + imaginary[m] ** 2
+        real_squares = real_squares + real[m] ** 2
+        imaginary_squares = imaginary_squares + imaginary[m] ** 2
     return real_squares, imaginary_squares

@@ -64,7 +64,8 @@ def _keep(bank: Bank, table: FilterTable) -> FilterTable:
 
 
 def _solve(bank: Bank) -> FilterTable:
-    times_s, prototypes = bank.tap_times_s, bank.filters()
+    times_s = bank.tap_times_s
+    prototypes = bank.filters()
     if bank.tracking.adapt_filters:
         lowest_hz, highest_hz = bank.frequency_range_hz
         frequencies_hz = np.arange(lowest_hz, highest_hz + 2 * STEP_HZ, STEP_HZ)
@@ -72,7 +73,8 @@ def _solve(bank: Bank) -> FilterTable:
         frequencies_hz = np.full(2, float(bank.nominal_hz))
     padded = padded_zeros(len(frequencies_hz), 4, len(times_s))
     filters = padded[..., : len(times_s)]
-    constants, leaks = np.zeros(len(frequencies_hz), CONSTANTS), np.zeros((2, 3, len(frequencies_hz)))
+    constants = np.zeros(len(frequencies_hz), CONSTANTS)
+    leaks = np.zeros((2, 3, len(frequencies_hz)))
     filters[:, :3] = prototypes
     if bank.tracking.adapt_filters:
         # In pieces, so that start-up does not set the process's peak memory.
@@ -80,7 +82,8 @@ def _solve(bank: Bank) -> FilterTable:
             rows = slice(start, start + 64)
             _adapt(bank, 2 * np.pi * np.outer(frequencies_hz[rows], times_s), filters[rows], leaks[..., rows])
     solve_image(leaks[0], leaks[1], filters[:, 1] @ times_s, filters[:, 2] @ (times_s**2 / 2), constants["image"])
-    constants["moment_2"], constants["moment_3"] = filters[:, 0] @ (times_s**2 / 2), filters[:, 1] @ (times_s**3 / 6)
+    constants["moment_2"] = filters[:, 0] @ (times_s**2 / 2)
+    constants["moment_3"] = filters[:, 1] @ (times_s**3 / 6)
     for name, index in (("second_noise", 2), ("slope_noise", SLOPE_FILTER)):
         noise = np.linalg.norm(filters[:, index], axis=1) + 1e-300
         constants[name] = noise / np.interp(bank.nominal_hz, frequencies_hz, noise)
@@ -91,7 +94,8 @@ def _adapt(bank: Bank, phases: Floats, filters: Floats, leaks: Floats) -> None:
     times_s = bank.tap_times_s
     scaled = times_s / times_s[-1]
     harmonics = np.arange(1, bank.harmonics + 1)[:, None] * phases[:, None, :]
-    cosines, sines = np.cos(harmonics), np.sin(harmonics)
+    cosines = np.cos(harmonics)
+    sines = np.sin(harmonics)
     held = bank.tracking.hold_gains
     kept_moments = ([scaled**0], [scaled] * held, [scaled**0] + [scaled**2] * held)
     for order, zeros in enumerate((cosines, sines, cosines)):

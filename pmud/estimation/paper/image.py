@@ -21,7 +21,10 @@ IMAGE = np.dtype(
 
 def solve_image(leak_t: Floats, leak_t2: Floats, gain_1: Floats, gain_2: Floats, solved: Struct) -> None:
     """From what each filter makes of the image's linear and quadratic terms, and the derivative filters' gains."""
-    own_1, own_2, cross_1, cross_2 = leak_t[1] / gain_1, leak_t2[2] / gain_2, leak_t2[1] / gain_2, leak_t[2] / gain_1
+    own_1 = leak_t[1] / gain_1
+    own_2 = leak_t2[2] / gain_2
+    cross_1 = leak_t2[1] / gain_2
+    cross_2 = leak_t[2] / gain_1
     real_scale = 1 / ((1 - own_1) * (1 + own_2) - cross_1 * cross_2)
     imag_scale = 1 / ((1 + own_1) * (1 - own_2) - cross_1 * cross_2)
     solved["value_of_chirp"], solved["first_of_chirp"], solved["second_of_chirp"] = -leak_t2

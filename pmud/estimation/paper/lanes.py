@@ -53,7 +53,8 @@ def _add(builder: Any, a: Any, b: Any, c: Any, d: Any = None) -> tuple[Any, Any]
 
 
 def _multiply(builder: Any, a: Any, b: Any, c: Any, d: Any = None) -> tuple[Any, Any]:
-    ac, bc = builder.fmul(a, c), builder.fmul(b, c)
+    ac = builder.fmul(a, c)
+    bc = builder.fmul(b, c)
     return (ac, bc) if d is None else (builder.fsub(ac, builder.fmul(b, d)), builder.fadd(bc, builder.fmul(a, d)))
 
 
@@ -114,7 +115,9 @@ def exp(x: Lanes, greatest_power: float) -> Lanes:
     """The exponential, given the argument's greatest square. Halve until it is small, and square back."""
     halvings = 0
     while _SMALL**2 < greatest_power < math.inf:
-        x, greatest_power, halvings = x * 0.5, greatest_power / 4, halvings + 1
+        x = x * 0.5
+        greatest_power = greatest_power / 4
+        halvings = halvings + 1
     value = small_exp(x)
     for _ in range(halvings):
         value = value * value

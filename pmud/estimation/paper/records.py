@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 from pmud.base.samples import Floats, Struct
 
-COMPLEX, FLOAT, INTEGER, BOOLEAN = "c16", "f8", "i8", "?"
+COMPLEX = "c16"
+FLOAT = "f8"
+INTEGER = "i8"
+BOOLEAN = "?"
 
 
 def fields(kind: str, *names: str) -> list[tuple[str, str]]:

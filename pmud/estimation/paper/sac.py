@@ -17,7 +17,10 @@ from pmud.estimation.paper.image import cancel_image
 from pmud.estimation.paper.lanes import WIDTH
 from pmud.estimation.paper.records import SHIFT_IMAGINARY, SHIFT_REAL, Tools
 
-REJECTED_FREQUENCY, REJECTED_DAMPING, REJECTED_ROCOF, REJECTED_ROCOD = 1, 2, 4, 8
+REJECTED_FREQUENCY = 1
+REJECTED_DAMPING = 2
+REJECTED_ROCOF = 4
+REJECTED_ROCOD = 8
 _NOMINAL_TURN = 2j * math.pi / SAMPLES_PER_CYCLE
 # The shift begins with the taps just before the centre.
 _first_taps = lanes.constant(np.arange(-WIDTH, 0))
@@ -36,20 +39,30 @@ def shift(rate: complex, curvature: complex, tools: Tools) -> None:
 
     At tap m that is exp(a m + b m^2). It gains exp(+-8a + 64b) exp(+-16 b m) on the way to tap m +- 8.
     """
-    half, sample_s = tools.tuning.taps // 2, tools.tuning.sample_s
-    real, imaginary = tools.work[SHIFT_REAL], tools.work[SHIFT_IMAGINARY]
-    off_nominal, b, m = _NOMINAL_TURN - rate * sample_s, -0.5 * curvature * sample_s**2, _first_taps()
+    half = tools.tuning.taps // 2
+    sample_s = tools.tuning.sample_s
+    real = tools.work[SHIFT_REAL]
+    imaginary = tools.work[SHIFT_IMAGINARY]
+    off_nominal = _NOMINAL_TURN - rate * sample_s
+    b = -0.5 * curvature * sample_s**2
+    m = _first_taps()
     earlier = later = _first_carrier() * lanes.exp(m * off_nominal + m * m * b, power(WIDTH * off_nominal))
     # The argument is small up to a ROCOF of 80 Hz/s.
-    backward, forward = lanes.small_exp(m * (-2 * WIDTH * b)), lanes.small_exp(m * (2 * WIDTH * b))
-    leap, bend = lanes.first(earlier), lanes.first(backward)
-    backward, forward = backward * leap, forward * (bend * leap.conjugate() * (1 / power(leap)))
+    backward = lanes.small_exp(m * (-2 * WIDTH * b))
+    forward = lanes.small_exp(m * (2 * WIDTH * b))
+    leap = lanes.first(earlier)
+    bend = lanes.first(backward)
+    backward = backward * leap
+    forward = forward * (bend * leap.conjugate() * (1 / power(leap)))
     for start in range(0, half, WIDTH):
-        later, forward = later * forward, forward * bend
-        after, before = np.uint64(half + start), np.uint64(half - WIDTH - start)
+        later = later * forward
+        forward = forward * bend
+        after = np.uint64(half + start)
+        before = np.uint64(half - WIDTH - start)
         lanes.store(later, real[after:], imaginary[after:])
         lanes.store(earlier, real[before:], imaginary[before:])
-        earlier, backward = earlier * backward, backward * bend
+        earlier = earlier * backward
+        backward = backward * bend
     lanes.store(later * forward, real[2 * half :], imaginary[2 * half :])
 
 
@@ -66,18 +79,25 @@ def filter_bank(
     window: Floats, quadrature: Floats | None, row: int, share: float, tools: Tools
 ) -> tuple[complex, complex, complex]:
     """The shifted window's value and first two derivatives at its centre."""
-    work, below, above = tools.work, tools.filters[row], tools.filters[row + 1]
+    work = tools.work
+    below = tools.filters[row]
+    above = tools.filters[row + 1]
     real_0 = imag_0 = real_1 = imag_1 = real_2 = imag_2 = 0.0
     for m in range(window.size):
-        real, imag = window[m] * work[SHIFT_REAL, m], window[m] * work[SHIFT_IMAGINARY, m]
+        real = window[m] * work[SHIFT_REAL, m]
+        imag = window[m] * work[SHIFT_IMAGINARY, m]
         if quadrature is not None:
-            real, imag = real - quadrature[m] * work[SHIFT_IMAGINARY, m], imag + quadrature[m] * work[SHIFT_REAL, m]
+            real = real - quadrature[m] * work[SHIFT_IMAGINARY, m]
+            imag = imag + quadrature[m] * work[SHIFT_REAL, m]
         tap_0 = below[0, m] + share * (above[0, m] - below[0, m])
         tap_1 = below[1, m] + share * (above[1, m] - below[1, m])
         tap_2 = below[2, m] + share * (above[2, m] - below[2, m])
-        real_0, imag_0 = real_0 + tap_0 * real, imag_0 + tap_0 * imag
-        real_1, imag_1 = real_1 + tap_1 * real, imag_1 + tap_1 * imag
-        real_2, imag_2 = real_2 + tap_2 * real, imag_2 + tap_2 * imag
+        real_0 = real_0 + tap_0 * real
+        imag_0 = imag_0 + tap_0 * imag
+        real_1 = real_1 + tap_1 * real
+        imag_1 = imag_1 + tap_1 * imag
+        real_2 = real_2 + tap_2 * real
+        imag_2 = imag_2 + tap_2 * imag
     return complex(real_0, imag_0), complex(real_1, imag_1), complex(real_2, imag_2)
 
 
@@ -88,13 +108,17 @@ def unshift(
     """Keep the prior for each estimate that lies beyond its upper threshold, and say which those were."""
     rejected = 0
     if not tuning.lowest <= rate.imag <= tuning.highest:
-        rate, rejected = complex(rate.real, prior_rate.imag), rejected | REJECTED_FREQUENCY
+        rate = complex(rate.real, prior_rate.imag)
+        rejected = rejected | REJECTED_FREQUENCY
     if not abs(rate.real) <= tuning.upper_damping:
-        rate, rejected = complex(prior_rate.real, rate.imag), rejected | REJECTED_DAMPING
+        rate = complex(prior_rate.real, rate.imag)
+        rejected = rejected | REJECTED_DAMPING
     if not abs(curvature.imag) <= tuning.upper_curvature.imag:
-        curvature, rejected = complex(curvature.real, prior_curvature.imag), rejected | REJECTED_ROCOF
+        curvature = complex(curvature.real, prior_curvature.imag)
+        rejected = rejected | REJECTED_ROCOF
     if not abs(curvature.real) <= tuning.upper_curvature.real:
-        curvature, rejected = complex(prior_curvature.real, curvature.imag), rejected | REJECTED_ROCOD
+        curvature = complex(prior_curvature.real, curvature.imag)
+        rejected = rejected | REJECTED_ROCOD
     return rate, curvature, rejected
 
 
@@ -118,7 +142,9 @@ def predict(signal: Struct, tuning: Struct) -> None:
 @subroutine
 def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: Tools) -> None:
     """Algorithm 1. `quadrature` is the window's imaginary part. The signal's prediction is replaced by the estimate."""
-    tuning, prior_rate, prior_curvature = tools.tuning, signal.rate, signal.curvature
+    tuning = tools.tuning
+    prior_rate = signal.rate
+    prior_curvature = signal.curvature
     if tuning.follow_prior:
         signal.adapted_to = prior_rate.imag
     iterations = 0
@@ -130,7 +156,8 @@ def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: T
             value, first, second = cancel_image(value, first, second, prior_curvature.imag, tools.constants[row].image)
         inverse = value.conjugate() * (1 / power(value))
         rate_error = first * inverse
-        rate, curvature = prior_rate + rate_error, prior_curvature + second * inverse - rate_error * rate_error
+        rate = prior_rate + rate_error
+        curvature = prior_curvature + second * inverse - rate_error * rate_error
         rate, curvature, rejected = unshift(rate, curvature, prior_rate, prior_curvature, tuning)
         next_rate = adapt_prior(prior_rate, rate, tuning.lower_rate)
         next_curvature = adapt_prior(prior_curvature, curvature, tuning.lower_curvature)
@@ -138,9 +165,13 @@ def estimate(signal: Struct, window: Floats, quadrature: Floats | None, tools: T
             break
         if next_rate.imag != prior_rate.imag:
             signal.adapted_to = next_rate.imag
-        prior_rate, prior_curvature = next_rate, next_curvature
+        prior_rate = next_rate
+        prior_curvature = next_curvature
         iterations += 1
-    signal.phasor, signal.rate, signal.curvature, signal.rejected = value, rate, curvature, rejected
+    signal.phasor = value
+    signal.rate = rate
+    signal.curvature = curvature
+    signal.rejected = rejected
     signal.filtered_with = prior_curvature
     signal.iterations += iterations
 

@@ -104,7 +104,7 @@ def draw(path: Path, title: str, series: EvenSeries, modes: list[Mode], describe
     figure.suptitle("\n".join([title, *headlines]), parse_math=False, fontsize="medium")
     whole = Stretch(0, series.values.shape[1])
     fit = modes[0].fit if modes else Fit(0, whole, [], Model(whole.of(series.values[0]), series.rate_hz))
-    ratios = [2, *([1] if has_shape + has_flows else [])]
+    ratios = [2, *(1 for is_shown in (has_shape, has_flows) if is_shown)]
     grid = figure.add_gridspec(2, len(ratios), width_ratios=ratios)
     signal = figure.add_subplot(grid[0, :])
     spectrum = figure.add_subplot(grid[1, 0])
