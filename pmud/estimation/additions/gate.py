@@ -296,7 +296,8 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
     if has_prediction(last_state):
-        fault.watch(signal.fault, signal.power, signal.prediction.rate.imag, tuning)
+        has_stepped = is_riding_through(last_state) or steps.is_step(signal.steps, signal.variance, tuning)
+        fault.watch(signal.fault, signal.power, signal.prediction.rate.imag, has_stepped or signal.is_from_line, tuning)
     else:
         fault.begin(signal.fault, signal.power, last_state == GateState.STARTING)
     has_step = _has_step(signal, tuning)

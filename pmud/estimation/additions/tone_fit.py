@@ -70,6 +70,8 @@ FIT = np.dtype(
         # The lines that were found. `sizes` are their amplitudes in the filtered points.
         *[(name, COMPLEX, (MOST_TONES,)) for name in ("amplitudes", "exponents")],
         ("sizes", FLOAT, (MOST_TONES,)),
+        # The exponents before the last line was added.
+        ("earlier_exponents", COMPLEX, (MOST_TONES,)),
         # The last move of each exponent, over half the span. It is large if the fit did not converge.
         ("moves", FLOAT, (MOST_TONES,)),
         # Their count, and whether any line stood out at all.
@@ -241,7 +243,7 @@ def _solve(fit: Struct, room: Floats) -> None:
         fit.weights[column] /= fit.triangle[column, column]
 
 
-@inlined
+@subroutine
 def _refine(fit: Struct, room: Floats) -> bool:
     """Gauss-Newton: the slope of a line's amplitude, over that amplitude, is the error of its exponent.
 
@@ -291,6 +293,8 @@ def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
         if fit.count == MOST_TONES or not is_a_line or fit.leftover < least_size:
             break
         least_size = max(least_size, _LEAST_OF_STRONGEST * fit.leftover)
+        for line in range(fit.count):
+            fit.earlier_exponents[line] = fit.exponents[line]
         fit.exponents[fit.count] = 1j * frequency
         fit.count += 1
         fit.has_lines = True
@@ -298,8 +302,13 @@ def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
             fit.count = 0
             return
         left = room[_LEFT_ROW]
-    if _has_twins(fit):
-        fit.count = 0
+        if _has_twins(fit):
+            # One tone beats with a near one, or drifts. One line that grows or decays is the best that can be had.
+            fit.count -= 1
+            for line in range(fit.count):
+                fit.exponents[line] = fit.earlier_exponents[line]
+            _refine(fit, room)
+            break
     for line in range(fit.count):
         response = _response(fit.exponents[line], fit.period)
         fit.amplitudes[line] *= response.conjugate() * (1 / (power(response) + 1e-300))
