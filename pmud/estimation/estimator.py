@@ -127,7 +127,7 @@ class Estimator:
             self._short._start_at(centre - self._half + self._short._half)
 
     def _start_at(self, centre: int) -> None:
-        tracker.start_afresh(self._signals)
+        tracker.start_afresh(self._signals, centre - self._centre)
         self._centre = centre
         self.due = centre + self._half
 

@@ -38,10 +38,11 @@ class Update(NamedTuple):
     weights: Floats
 
 
-def start_afresh(signals: Struct) -> None:
-    """Forget what is known of these signals, as after a gap."""
-    for name in ("streak", "stray_updates", "steps", "gate", "tones"):
+def start_afresh(signals: Struct, skipped_samples: int) -> None:
+    """Forget what is known of these signals, as after a gap that moves the next window on by this much."""
+    for name in ("streak", "stray_updates", "steps", "gate"):
         signals[name] = 0
+    tones.skip(signals["tones"], skipped_samples)
     signals["published"]["rate"] = 0
     signals["variance"] = -1
 

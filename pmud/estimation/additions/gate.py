@@ -213,7 +213,9 @@ def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struc
     """Note what is usual for a signal that is being measured: its size, its noise, and how well it is predicted."""
     gate = signal.gate
     forecast = signal.prediction
-    if has_step or not has_prediction(last_state):
+    # The tail of a step may pass for a swing, because SAC's prior was spoiled.
+    is_tail = is_riding_through(last_state) and steps.is_step(signal.steps, signal.variance, tuning)
+    if has_step or is_tail or not has_prediction(last_state):
         steps.accept_as_floor(signal.steps)
     if not has_prediction(last_state):
         forecast.usual_miss = 0.0

@@ -258,7 +258,8 @@ def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) 
         forecast.is_refuted = True
         forecast.is_over = True
     is_in_fault = signal.fault.lasted_s > 0
-    if is_in_fault and abs(measured.rate.imag - signal.fault.frequency_before) > _UNSPOILED:
+    from_before = abs(measured.rate.imag - signal.fault.frequency_before)
+    if is_in_fault and from_before > _UNSPOILED:
         _distrust_fault(forecast, deviation)
 
     is_smooth = is_smooth_motion(deviation, signal) and abs(deviation) > 2 * AGREEMENT
@@ -266,6 +267,9 @@ def compare(signal: Struct, burst: float, is_whole_cycle: bool, tuning: Struct) 
     forecast.is_proved_wrong |= (
         is_in_fault and is_judged and _is_on_long_ramp(forecast, deviation, rocof_deviation, tuning)
     )
+    # The prediction has followed an open phase's ringing, and the grid is back.
+    has_grid_returned = from_before < _FAR / 2 and abs(deviation) > _FAR and not is_rejected
+    forecast.is_proved_wrong |= is_in_fault and has_grid_returned
     if forecast.is_proved_wrong:
         forecast.is_safer = False
         forecast.is_refuted = True

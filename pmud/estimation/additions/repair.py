@@ -55,6 +55,8 @@ _FAULT_ROCOF = SUDDEN_ROCOF / 2
 _MARGIN = 1.5
 # A repair that may be more wrong than this is of no use, even where SAC has lost the signal.
 _GREATEST_ERROR = 2 * math.pi * 0.5
+# If the short estimator's own values jump by more than this, as while a neutral rings, they are no better than SAC's.
+_GREATEST_NOISE = 2 * math.pi * 2.0
 # A repaired frequency counts as held if more than this share of its weight is on entries that were not measured.
 _HELD_SHARE = 0.5
 # A window is only partly filled with signal if some part of it has under this share of its variance.
@@ -118,6 +120,8 @@ class Bridged(NamedTuple):
     doubt: float
     """The most that the grid's motion during the steps may add to the frequency's error."""
     predicted_share: float
+    noise: float
+    """The greatest of the measurements' likely errors."""
 
 
 @kernel
@@ -156,7 +160,7 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent
     for slope in weights[1]:
         curvature_error += abs(slope) * noise
-    return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted)
+    return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted, noise)
 
 
 @kernel
@@ -181,7 +185,8 @@ def repair(signal: Struct, log: Struct, newest: int, weights: Floats, tuning: St
     bridged = _bridge(log, newest, weights)
     has_sac = not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale)
     # SAC's value may be off by hertz in a fault, so it is kept only if it is near the repaired one.
-    rate_error = min(bridged.rate_error, FAULT_DEVIATION) if has_fault else bridged.rate_error
+    is_preferred = has_fault and bridged.noise < _GREATEST_NOISE
+    rate_error = min(bridged.rate_error, FAULT_DEVIATION) if is_preferred else bridged.rate_error
     if rate_error > _GREATEST_ERROR or (published.flags & ~CLIPPED and bridged.rate_error > _GREATEST_ERROR):
         return False
     rate = bridged.rate

@@ -280,12 +280,18 @@ def _has_twins(fit: Struct) -> bool:
     return False
 
 
+@kernel
+def tail_of_motion(fit: Struct) -> float:
+    """The size of a line that may be only what the polynomial has left of the grid's motion."""
+    return math.sqrt(_TAIL_OF_MOTION * fit.fastest_motion / (_POINTS / 2))
+
+
 @subroutine
 def find_lines(fit: Struct, least_size: float, room: Floats) -> None:
     """Fit the lines that stand out in the points, down to about this size."""
     left = room[_POINTS_ROW]
     squares = _dot(left, left)
-    if squares < _POINTS / 2 * least_size**2 or squares < _TAIL_OF_MOTION * fit.fastest_motion:
+    if squares < _POINTS / 2 * max(least_size, tail_of_motion(fit)) ** 2:
         return
     while True:
         frequency, fit.leftover = _strongest_line(left)

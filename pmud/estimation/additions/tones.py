@@ -85,8 +85,9 @@ _SPAN_CYCLES = 10
 _ALERT_CYCLES = 4
 _BACK_OFF = 2
 _IDLE_CYCLES = 256
-# Tones are carried on through this many searches that do not confirm them.
+# Tones are carried on through this many searches that do not confirm them, and over a gap of this many cycles.
 _MOST_MISSES = 75
+_LONGEST_GAP_CYCLES = 12
 # Tones with over these shares of the variance are not carried on, dominate the signal, and are not cancelled.
 _MOST_CARRIED = 0.1
 _DOMINANT = 0.5
@@ -136,6 +137,19 @@ def measured(circuit: str, phases: Struct, grid_hz: int, gain_at: Callable[[floa
         if all(abs(each.frequency_hz - other.frequency_hz) > _SAME_TONE_HZ for other in greatest):
             greatest.append(each)
     return greatest
+
+
+def skip(tones: Struct, samples: int) -> None:
+    """Carry these signals' tones over a short gap, such as a lost packet. After any other, forget them."""
+    if not 0 <= samples <= _LONGEST_GAP_CYCLES * SAMPLES_PER_CYCLE:
+        tones[...] = 0
+        return
+    for part in (tones["real"], tones["imaginary"]):
+        # Nothing will confirm their growth until the next search.
+        part["exponents"].real = 0
+        part["amplitudes"] *= np.exp(part["exponents"] * samples)
+    tones["wait"] = 0
+    tones["calm_updates"] = 0
 
 
 @kernel
@@ -200,6 +214,7 @@ def end_search(tones: Struct, is_phase: bool, is_clean: bool, tuning: Struct) ->
 def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struct) -> None:
     """Drop the lines that are doubtful, or that belong to the fundamental or a harmonic."""
     kept = 0
+    least_size = max(least_size, tone_fit.tail_of_motion(fit))
     nominal = tuning.nominal * tuning.sample_s
     fundamental = 2 * math.pi / fit.period
     nearest = 2 * math.pi * nearest_hz * tuning.sample_s
