@@ -55,8 +55,8 @@ _FAULT_ROCOF = SUDDEN_ROCOF / 2
 _MARGIN = 1.5
 # A repair that may be more wrong than this is of no use, even where SAC has lost the signal.
 _GREATEST_ERROR = 2 * math.pi * 0.5
-# If the short estimator's own values jump by more than this, as while a neutral rings, they are no better than SAC's.
-_GREATEST_NOISE = 2 * math.pi * 2.0
+# A prediction from values that jump by more than this, as while a neutral rings, is no better than SAC's value.
+_GREATEST_START_ERROR = 2 * math.pi * 2.0
 # A repaired frequency counts as held if more than this share of its weight is on entries that were not measured.
 _HELD_SHARE = 0.5
 # A window is only partly filled with signal if some part of it has under this share of its variance.
@@ -120,14 +120,14 @@ class Bridged(NamedTuple):
     doubt: float
     """The most that the grid's motion during the steps may add to the frequency's error."""
     predicted_share: float
-    noise: float
-    """The greatest of the measurements' likely errors."""
+    start_error: float
+    """The likely error of the measurements that a prediction started from."""
 
 
 @kernel
 def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     rate = curvature = miss = 0j
-    rate_error = curvature_error = doubt = bent = gap_s = noise = predicted = rocof_miss = 0.0
+    rate_error = curvature_error = doubt = bent = gap_s = noise = predicted = rocof_miss = start_error = 0.0
     for age in range(weights.shape[1]):
         entry = log[newest - age]
         level = weights[0, -1 - age]
@@ -150,7 +150,9 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
         else:
             error = entry.drift
             worst = entry.worst_drift
-        predicted += level * (entry.source == EntrySource.PREDICTION)
+        if entry.source == EntrySource.PREDICTION:
+            predicted += level
+            start_error = max(start_error, entry.noise)
         rate += level * value
         curvature += slope * value
         rate_error += abs(level) * error
@@ -160,7 +162,9 @@ def _bridge(log: Struct, newest: int, weights: Floats) -> Bridged:
     curvature_error = min(curvature_error, SUDDEN_ROCOF) + bent
     for slope in weights[1]:
         curvature_error += abs(slope) * noise
-    return Bridged(rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted, noise)
+    return Bridged(
+        rate, curvature, rate_error + _MARGIN * noise, _MARGIN * curvature_error, doubt, predicted, start_error
+    )
 
 
 @kernel
@@ -185,7 +189,7 @@ def repair(signal: Struct, log: Struct, newest: int, weights: Floats, tuning: St
     bridged = _bridge(log, newest, weights)
     has_sac = not (published.flags & ~CLIPPED or signal.rejected & sac.REJECTED_FREQUENCY or published.stale)
     # SAC's value may be off by hertz in a fault, so it is kept only if it is near the repaired one.
-    is_preferred = has_fault and bridged.noise < _GREATEST_NOISE
+    is_preferred = has_fault and bridged.start_error < _GREATEST_START_ERROR
     rate_error = min(bridged.rate_error, FAULT_DEVIATION) if is_preferred else bridged.rate_error
     if rate_error > _GREATEST_ERROR or (published.flags & ~CLIPPED and bridged.rate_error > _GREATEST_ERROR):
         return False
