@@ -56,7 +56,8 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_column
 
     def row(tag: str, cells: Sequence[object]) -> str:
         own = "".join(
-            f'<{tag} class="{"text" * (k < text_columns)}">{escape(str(cell))}</{tag}>' for k, cell in enumerate(cells)
+            f'<{tag} class="{"text" if k < text_columns else ""}">{escape(str(cell))}</{tag}>'
+            for k, cell in enumerate(cells)
         )
         return f'<tr class="{"failed" if "FAIL" in cells else ""}">{own}</tr>\n'
 
