@@ -213,7 +213,9 @@ def _learn_signal(signal: Struct, last_state: int, has_step: bool, tuning: Struc
     """Note what is usual for a signal that is being measured: its size, its noise, and how well it is predicted."""
     gate = signal.gate
     forecast = signal.prediction
-    if has_step or not has_prediction(last_state):
+    # The tail of a step may pass for a swing, because SAC's prior was spoiled.
+    is_tail = is_riding_through(last_state) and steps.is_step(signal.steps, signal.variance, tuning)
+    if has_step or is_tail or not has_prediction(last_state):
         steps.accept_as_floor(signal.steps)
     if not has_prediction(last_state):
         forecast.usual_miss = 0.0
@@ -296,7 +298,8 @@ def decide(signal: Struct, is_whole_cycle: bool, constants: Struct, tuning: Stru
     gate.peak_variance = max(signal.variance, gate.peak_variance * (1 - tuning.update_s / _PEAK_MEMORY_S))
     gate.lost_updates = gate.lost_updates + 1 if signal.published.flags & ~CLIPPED else 0
     if has_prediction(last_state):
-        fault.watch(signal.fault, signal.power, signal.prediction.rate.imag, tuning)
+        has_stepped = is_riding_through(last_state) or steps.is_step(signal.steps, signal.variance, tuning)
+        fault.watch(signal.fault, signal.power, signal.prediction.rate.imag, has_stepped or signal.is_from_line, tuning)
     else:
         fault.begin(signal.fault, signal.power, last_state == GateState.STARTING)
     has_step = _has_step(signal, tuning)
