@@ -143,10 +143,10 @@ def test_links_lead_somewhere(page):
 
 def test_the_functions_that_the_algorithms_page_names_exist():
     text = (ROOT / "docs/algorithm.md").read_text()
-    names = re.findall(r"`([a-z]+)\.([a-z_]+)`", text[text.index("## From the paper") : text.index("## Steps")])
+    names = re.findall(r"`([a-z_]+)\.([a-z_]+)`", text[text.index("## From the paper") : text.index("## Tones")])
     assert len(names) > 8
     for module, function in names:
-        package = "design" if module in ("constraints", "solver") else "estimation"
+        package = "design" if module in ("constraints", "solver") else "estimation.paper"
         assert callable(getattr(import_module(f"pmud.{package}.{module}"), function))
 
 

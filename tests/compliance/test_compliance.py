@@ -34,6 +34,24 @@ def test_both_classes_pass_with_margin_and_so_does_the_reference(performance_cla
             assert result.worst <= 0.6 * result.limit, (result.test, result.metric)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("nominal_hz", [50, 60])
+def test_class_p_passes_class_ms_tests_too_and_plain_sac_does_not(nominal_hz):
+    bank = default_bank("P", nominal_hz, nominal_hz)
+    served, plain = (
+        run_tests(Output(each, nominal_hz), Adc(64.0 * nominal_hz), performance_class="M")
+        for each in (bank, bank.plain())
+    )
+    assert served.passed and len(served.results) == 43
+    assert {result.test for result, _ in plain.results if not result.passed} == {"out of band"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("nominal_hz", "rate"), [(50, 10), (50, 25), (60, 15), (60, 30)])
+def test_class_m_passes_at_slow_rates_where_a_large_tone_beats_like_a_fault(nominal_hz, rate):
+    assert run_tests(Output(default_bank("M", nominal_hz, rate), rate), Adc(64.0 * nominal_hz)).passed
+
+
 def results_of(device, performance_class="P", adc_hz=3840.0):
     suite = Suite(StandardLimits(performance_class, 60, 60), Adc(adc_hz), [device], 0.05)
     return {(result.test, result.metric): result for test in suite.tests().values() for result in test()}
@@ -141,7 +159,7 @@ def test_a_configuration_gives_the_conditions_and_the_report_stands_alone(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("performance_class", "nominal_hz"), [("P", 50), ("P", 60), ("M", 50)])
+@pytest.mark.parametrize(("performance_class", "nominal_hz"), [("P", 50), ("P", 60), ("M", 50), ("M", 60)])
 def test_the_field_tests_pass_where_the_reference_fails(performance_class, nominal_hz):
     output = Output(default_bank(performance_class, nominal_hz, nominal_hz), nominal_hz)
     outcome = run_tests(output, Adc(256.0 * nominal_hz, snr_db=80), seed=1, kind=FieldSuite)

@@ -151,3 +151,26 @@ def test_how_the_samples_are_cut_does_not_change_what_is_cancelled(length):
 def test_a_version_3_bank_opens_whole():
     bank = load_bank(ROOT / "tests/stored/bank-3.json")
     assert bank.version == 3 and worst_hz(estimate(GRID + three_phase(T, 25, 0.05), RATE_HZ, 50, bank=bank)) < 0.005
+
+
+@pytest.mark.parametrize("gap_hz", [0.7, 1.5, 2.5])
+def test_a_small_neighbour_does_not_hide_a_tone(gap_hz):
+    samples = GRID + three_phase(T, 25, 0.05) + three_phase(T, 25 + gap_hz, 0.01)
+    assert worst_hz(run(samples), 0.6) < worst_hz(run(samples, plain=True)) / 5
+    assert tones_of(samples)[0].frequency_hz == pytest.approx(25, abs=0.5)
+
+
+@pytest.mark.parametrize("drift_hz_s", [-2, 1, 2])
+def test_a_large_tone_that_drifts_is_followed(drift_hz_s):
+    samples = GRID + three_phase(T, 25, 0.05, np.pi * drift_hz_s * T**2)
+    assert worst_hz(run(samples), 0.6) < worst_hz(run(samples, plain=True)) / 10
+
+
+@pytest.mark.parametrize("lost", [1, 128, 1000])
+def test_a_tone_is_carried_over_lost_samples(lost):
+    samples = GRID + three_phase(T, 27, 0.05)
+    pipeline = Pipeline([THREE_PHASES], [Output(default_bank("P", 50, 50), 50)])
+    pipeline.push(SampleBlock(0, float(RATE_HZ), samples[:, :RATE_HZ]))
+    resumed = RATE_HZ + lost
+    reports = joined(pipeline.push(SampleBlock(resumed * 156250, float(RATE_HZ), samples[:, resumed:])))
+    assert np.abs(reports.frequency_hz[:, :4] - GRID_HZ).max() < 0.01

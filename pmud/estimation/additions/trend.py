@@ -72,7 +72,7 @@ def restart(trend: Struct, level: float, slope: float, least_noise: float) -> No
     trend.slope = 0.0 if is_steady else slope
     trend.bend = 0.0
     # Any other first slope is a surprise, and shows that the grid is moving.
-    trend.activity = 0.0 if is_steady else slope**2 / max(trend.noise, least_noise)
+    trend.activity = slope**2 / max(trend.noise, least_noise) if least_noise and not is_steady else 0.0
     trend.p00 = _LEVEL_NOISE
     trend.p11 = _STEADY_SLOPE_VARIANCE if is_steady else 1.0
     trend.p01 = trend.p02 = trend.p12 = trend.p22 = 0.0
