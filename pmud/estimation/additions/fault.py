@@ -39,17 +39,18 @@ def begin(fault: Struct, power: float, is_steady: bool) -> None:
 def watch(fault: Struct, power: float, expected_frequency: float, has_stepped: bool, tuning: Struct) -> None:
     """Go on by one update, with this square of the magnitude.
 
-    A fault begins only if the signal `has_stepped`. A large tone or a swing moves the magnitude too, but smoothly.
+    A fault begins only if the signal `has_stepped`. A large tone or a power swing moves the magnitude too, but
+    smoothly. There is then no usual magnitude, until the signal is steady again.
     """
     is_usual = _POWER_RATIO * fault.usual_power < power < fault.usual_power * (1 / _POWER_RATIO)
     fault.usual_updates = fault.usual_updates + 1 if is_usual else 0
     fault.is_known |= fault.usual_updates * tuning.update_s > _MEAN_S
-    is_possible = fault.is_known and (has_stepped or fault.lasted_s > 0)
-    if is_usual or not is_possible:
+    fault.is_known &= is_usual or has_stepped or fault.lasted_s > 0
+    if is_usual or not fault.is_known:
         fault.usual_power += (power - fault.usual_power) * (tuning.update_s * (1 / _MEAN_S))
     if not fault.lasted_s:
         fault.frequency_before = expected_frequency
     is_on = not is_usual or (fault.lasted_s > 0 and fault.usual_updates <= tuning.window_updates)
-    fault.lasted_s = fault.lasted_s + tuning.update_s if is_on and is_possible else 0.0
+    fault.lasted_s = fault.lasted_s + tuning.update_s if is_on and fault.is_known else 0.0
     if fault.lasted_s > _LONGEST_S:
         begin(fault, power, False)

@@ -31,8 +31,8 @@ class EntrySource(IntEnum):
     PREDICTION = 3
 
 
-# One update of the short estimator. `miss` and `rocof_miss` are the measurement less the prediction. `noise` and `drift`
-# are the likely errors of a measured and of a predicted frequency, and `worst_drift` the greatest, in rad/s.
+# One update of the short estimator. `miss` and `rocof_miss` are the measurement less the prediction. `noise` and
+# `drift` are the likely errors of a measured and a predicted frequency, and `worst_drift` the greatest, in rad/s.
 ENTRY = np.dtype(
     [
         *((name, "c16") for name in ("rate", "miss")),
