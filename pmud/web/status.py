@@ -84,6 +84,9 @@ def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
 
 def _signal(name: str, values: Floats) -> dict[str, Any]:
     magnitude, angle, frequency_hz = numbers(values[: report.FREQUENCY + 1], 5)
+    if int(values[report.FLAGS]) & Flag.OUT_OF_RANGE:
+        # There is no fundamental, so the filter's output means nothing.
+        magnitude = angle = None
     flags = [word for flag, word in _FLAG_WORDS.items() if int(values[report.FLAGS]) & flag]
     flags += ["held"] if values[report.HELD] > 0 else []
     return {"name": name, "magnitude": magnitude, "angle": angle, "frequency_hz": frequency_hz, "flags": flags}

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import subprocess
 from dataclasses import replace
@@ -232,3 +233,10 @@ def test_the_daemon_serves_a_replayed_fault_with_the_right_marks(shared, daemon,
     sagged = np.flatnonzero(volts < 0.95 * np.median(volts))
     assert len(marked) >= 3 and sagged[0] - 2 <= marked[0] and marked[-1] <= sagged[-1] + 4
     assert max(abs(each["frequency_hz"] - 60.02) for each in good) < 0.1
+
+
+def test_a_real_power_swing_is_not_held_like_a_fault(shared):
+    result = pmud("estimate", shared / "recordings/wisp2_outofstep.cfg", "--channels", "1,2,3", "--diagnostics")
+    held = [row["held"] == "1" for row in csv.DictReader(io.StringIO(result.stdout)) if row["signal"] == "pos"]
+    longest = max(len(list(run)) for is_held, run in itertools.groupby(held) if is_held)
+    assert longest <= 8

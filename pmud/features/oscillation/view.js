@@ -15,7 +15,7 @@ export function stationPanel() {
   const tones = element(
     "div",
     {},
-    element("p", {}, "These tones are in the waveforms. They are removed before the phasors are estimated."),
+    element("p", {}, "These tones are in the waveforms. The phasors do not show them."),
     table(["Circuit", "Tone", "RMS", "Share"], toneRows, "numbers"),
   );
   const panel = section("Oscillations", monitor, tones);

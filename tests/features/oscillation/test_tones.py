@@ -94,6 +94,8 @@ def test_a_current_that_is_mostly_a_tone_is_not_measured_and_the_frame_stays_goo
     assert np.abs(station.phasors()[is_settled, :4]) == pytest.approx(7200, rel=1e-4)
     assert np.isnan(station.phasors()[is_settled, 4:]).all() and np.isnan(station.frames[-1].pmus[0].analogs).all()
     assert readings(station)["tone_rms_amperes", "LINE1", "below"] == pytest.approx(tone_amperes, rel=0.01)
+    shown = snapshot(station.runtime.state, None, [], station.now_ns)["pmu"]["circuits"][1]["signals"]
+    assert {(each["magnitude"], each["angle"]) for each in shown} == {(None, None)}
 
 
 def test_a_slow_class_m_stream_gives_such_a_current_rightly_or_not_at_all(tmp_path):
