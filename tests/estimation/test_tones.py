@@ -174,3 +174,13 @@ def test_a_tone_is_carried_over_lost_samples(lost):
     resumed = RATE_HZ + lost
     reports = joined(pipeline.push(SampleBlock(resumed * 156250, float(RATE_HZ), samples[:, resumed:])))
     assert np.abs(reports.frequency_hz[:, :4] - GRID_HZ).max() < 0.01
+
+
+def test_a_tone_is_not_carried_for_ever_on_a_link_that_keeps_losing_samples():
+    samples = GRID + three_phase(T, 27, 0.05)
+    pipeline = Pipeline([THREE_PHASES], [Output(default_bank("P", 50, 50), 50)])
+    pipeline.push(SampleBlock(0, float(RATE_HZ), samples[:, :RATE_HZ]))
+    assert pipeline.tones
+    for start in range(RATE_HZ + 1, len(T), 640):
+        pipeline.push(SampleBlock(start * 156250, float(RATE_HZ), samples[:, start : start + 639]))
+    assert not pipeline.tones

@@ -190,7 +190,7 @@ def test_a_miswired_station_on_a_phone(daemon, processes):
     with console(daemon.http_port, "?view=station") as page:
         expect(page.locator(".conditions")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
-        expect(page.locator(".numbers").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
+        expect(page.locator(".numbers", has_text="Angle").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
         expect(page.locator(".conditions")).not_to_contain_text("No samples")
         expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")
