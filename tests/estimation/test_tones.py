@@ -184,3 +184,14 @@ def test_a_tone_is_not_carried_for_ever_on_a_link_that_keeps_losing_samples():
     for start in range(RATE_HZ + 1, len(T), 640):
         pipeline.push(SampleBlock(start * 156250, float(RATE_HZ), samples[:, start : start + 639]))
     assert not pipeline.tones
+
+
+@pytest.mark.parametrize("modulation_hz", [6.5, 7, 8])
+@pytest.mark.parametrize("angle", [0.4, 0.5, 0.8])
+def test_the_further_sidebands_of_a_deep_swing_are_not_cancelled(modulation_hz, angle):
+    samples = three_phase(T, GRID_HZ, 1, angle * np.sin(2 * np.pi * modulation_hz * T))
+    served, plain = run(samples), run(samples, plain=True)
+    is_settled = seconds(served) > 1
+    assert served.frequency_hz[is_settled, :4] == pytest.approx(
+        plain.frequency_hz[is_settled, :4], abs=0.01, nan_ok=True
+    )

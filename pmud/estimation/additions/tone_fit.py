@@ -78,8 +78,8 @@ FIT = np.dtype(
         *fields(INTEGER, "count", "has_lines"),
         # The size of the strongest line that is still left, and the period that the samples were compared at.
         *fields(FLOAT, "leftover", "period"),
-        # The sum of squares in the highest degree of the grid's motion.
-        *fields(FLOAT, "fastest_motion"),
+        # The sum of squares in the grid's motion, and in its highest degree.
+        *fields(FLOAT, "motion", "fastest_motion"),
         # The lines' columns in terms of orthonormal ones, and the weight of each column.
         ("triangle", FLOAT, (_MOST_COLUMNS, _MOST_COLUMNS)),
         ("weights", FLOAT, (_MOST_COLUMNS,)),
@@ -169,12 +169,15 @@ def begin(fit: Struct, samples: Floats, period: float, room: Floats) -> float:
         for earlier in range(column):
             _take_out(room[earlier], room[column])
         _normalise(room[column])
+    whole = _dot(points, points)
     fit.fastest_motion = _take_out_motion(points, room)
+    left = _dot(points, points)
+    fit.motion = whole - left
     fit.period = period
     fit.leftover = 0.0
     fit.count = 0
     fit.has_lines = False
-    return _dot(points, points)
+    return left
 
 
 @subroutine
@@ -284,6 +287,12 @@ def _has_twins(fit: Struct) -> bool:
 def tail_of_motion(fit: Struct) -> float:
     """The size of a line that may be only what the polynomial has left of the grid's motion."""
     return math.sqrt(_TAIL_OF_MOTION * fit.fastest_motion / (_POINTS / 2))
+
+
+@kernel
+def sideband_of_motion(fit: Struct, variance: float) -> float:
+    """The size of the further sidebands that a deep swing has. They grow with the square of its depth."""
+    return float(fit.motion / (_POINTS / 2) / math.sqrt(2 * variance))
 
 
 @subroutine

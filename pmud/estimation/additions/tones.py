@@ -218,7 +218,6 @@ def end_search(tones: Struct, is_phase: bool, is_clean: bool, tuning: Struct) ->
 def _keep_tones(fit: Struct, nearest_hz: float, least_size: float, tuning: Struct) -> None:
     """Drop the lines that are doubtful, or that belong to the fundamental or a harmonic."""
     kept = 0
-    least_size = max(least_size, tone_fit.tail_of_motion(fit))
     nominal = tuning.nominal * tuning.sample_s
     fundamental = 2 * math.pi / fit.period
     nearest = 2 * math.pi * nearest_hz * tuning.sample_s
@@ -269,7 +268,8 @@ def search(tones: Struct, part: Struct, samples: Floats, fit: Struct, room: Floa
     with_old = tone_fit.left_by(part.amplitudes, part.exponents, part.count, fit, room) if part.count else without
     tone_fit.find_lines(fit, least_size / 2, room)
     harmful = _HARMFUL_AMONG_LINES if fit.has_lines else _HARMFUL
-    _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_size, tuning)
+    least_kept = max(least_size, tone_fit.tail_of_motion(fit), tone_fit.sideband_of_motion(fit, variance))
+    _keep_tones(fit, NEAREST_HZ - _HYSTERESIS_HZ * (part.count > 0), least_kept, tuning)
     if fit.count:
         # A small step bends the fit. So a rougher fit is taken only if the known tones have clearly changed.
         with_new = tone_fit.left_by(fit.amplitudes, fit.exponents, fit.count, fit, room)
