@@ -67,7 +67,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--synchropmu", help="the path of a built SynchroPMU shared library")
     peer = parser.parse_args().synchropmu
-    for snr_db in (80, 60):
+    for snr_db in (80, 60, 50):
         print(f"Noise at {snr_db} dB")
         for swing_hz, size_hz in ((0.5, 0.003), (1, 0.01), (1, 0.1), (5, 0.01), (5, 0.5)):
             gain, delay_s = swing_response(swing_hz, size_hz, snr_db)

@@ -150,8 +150,8 @@ def skip(tones: Struct, samples: int) -> None:
         part["amplitudes"] *= np.exp(part["exponents"] * samples)
         # That search needs a whole span without a gap, and on a bad link it may never come.
         part["misses"] += _SPAN_CYCLES // _SEARCH_CYCLES
-        part["count"] *= part["misses"] <= _MOST_MISSES
-    tones["is_dominated"] *= tones["real"]["count"] > 0
+        part["count"][part["misses"] > _MOST_MISSES] = 0
+    tones["is_dominated"][tones["real"]["count"] == 0] = False
     tones["wait"] = 0
     tones["calm_updates"] = 0
 
