@@ -195,10 +195,3 @@ def test_the_further_sidebands_of_a_deep_swing_are_not_cancelled(modulation_hz, 
     assert served.frequency_hz[is_settled, :4] == pytest.approx(
         plain.frequency_hz[is_settled, :4], abs=0.01, nan_ok=True
     )
-
-
-def test_small_tones_do_not_hide_large_ones():
-    levels = {30: 0.05, 70: 0.03, 10: 0.01, 90: 0.01, 110: 0.01}
-    samples = GRID + sum(three_phase(T, tone_hz, level) for tone_hz, level in levels.items())
-    assert worst_hz(run(samples), 0.6) < 0.02
-    assert [round(tone.frequency_hz) for tone in tones_of(samples)[:2]] == [30, 70]

@@ -21,8 +21,8 @@ from pmud.estimation.paper.lanes import WIDTH
 from pmud.estimation.paper.records import COMPLEX, FLOAT, INTEGER, fields
 from pmud.estimation.paper.sac import power
 
-MOST_TONES = 6
-"""Both halves of two sub-synchronous oscillations, and two more lines."""
+MOST_TONES = 3
+"""Both halves of a sub-synchronous oscillation, and one more line."""
 
 # Eight cycles are fitted, at eight points a cycle.
 _POINTS = 64
