@@ -26,7 +26,7 @@ from pmud.c37118 import encode
 from pmud.config.plan import load_plan
 from tests.support.daemon import Processes
 from tests.support.databases import Influx
-from tests.support.history import frames_of, serve, write_segment
+from tests.support.history import frames_of, serve, write_segment, write_station
 
 RATE, SEGMENT_S, DAY_S = 60, 600, 86_400
 COLUMN = "SIMULATED frequency_hz"
@@ -80,6 +80,29 @@ def in_influx(database, first_s, frequencies, interval_s):
     text = f"SELECT {fields} FROM pmu WHERE {span} GROUP BY time({interval_s}s)"
     taken_s, reply = timed(f"http://{database.address}/query?{urllib.parse.urlencode({'db': 'pmu', 'q': text})}", 5)
     return taken_s, reply["results"][0]["series"][0]["values"]
+
+
+def time_differences(processes, archive, first_s):
+    """A day of two stations whose frequency wanders, with an ambient swing between them and a jump every hour."""
+    draw, times_s = np.random.default_rng(0), np.arange(DAY_S * RATE) / RATE
+    wander_hz = np.convolve(draw.normal(0, 2e-3, DAY_S + 100), np.ones(100), "valid")
+    shared = 2 * np.pi * np.cumsum(np.interp(times_s, np.arange(DAY_S + 1), wander_hz)) / RATE
+    apart = np.radians(20 + 0.2 * np.sin(2 * np.pi * 0.3 * times_s) + 25 * (times_s % 3600 < 0.5))
+    for name, radians in (("EAST", shared + apart), ("WEST", shared)):
+        values = np.ones((len(times_s), 4))
+        values[:, 1] = (radians + draw.normal(0, 2e-4, len(times_s)) + np.pi) % (2 * np.pi) - np.pi
+        write_station(archive, name, first_s * RATE + np.arange(len(times_s)), RATE, 0, values, name)
+    build_some(Folders.of(archive), float("inf"))
+    origin = f"http://{rig.HOST}:{serve(processes, archive)}/api/v1/series?"
+    for span_s in (3600, DAY_S):
+        query = {"column": "EAST VA angle_deg", "from": first_s, "to": first_s + span_s}
+        alone_s, _ = timed(origin + urllib.parse.urlencode(query))
+        taken_s, _ = timed(
+            origin + urllib.parse.urlencode(query | {"reference": "WEST VA angle_deg", "reference_stream": "WEST"})
+        )
+        print(
+            f"  {span_s:8} s of an angle's difference: {1e3 * taken_s:.0f} ms, {taken_s / alone_s:.1f} x the angle alone"
+        )
 
 
 def _zoom(port, first_s, days):
@@ -161,6 +184,7 @@ def main():
             [row[1:] for row in rows], np.transpose([day["series"][0][k] for k in ("min", "mean", "max")]), 1e-6
         )
         print(f"  InfluxDB gives the same day in {1e3 * influx_s:.0f} ms, {influx_s / day_s:.0f} x as long")
+        time_differences(processes, Path(name, "two"), first_s)
         stack.close()
         rig.pin(1)
         cost_to_frames(archive, first_s, days, options.seconds)

@@ -168,8 +168,8 @@ def test_building_in_short_turns_comes_to_an_end(tmp_path):
     made.check_random_spans(0, 3)
 
 
-@pytest.mark.parametrize(("seconds", "is_sampled"), [(1, False), (100, False), (3000, True)])
-def test_angles_are_compared_across_streams_and_only_while_both_are_synchronised(tmp_path, seconds, is_sampled):
+@pytest.mark.parametrize("seconds", [1, 100, 3000])
+def test_angles_are_compared_across_streams_and_only_while_both_are_synchronised(tmp_path, seconds):
     for name, rate, degrees in (("A", 60, 170), ("B", 30, -165)):
         numbers = EPOCH_S * rate + np.arange(3000 * rate)
         times_s = np.arange(3000 * rate) / rate
@@ -183,16 +183,25 @@ def test_angles_are_compared_across_streams_and_only_while_both_are_synchronised
     (series,), is_locked = found["series"], np.array(found["time"]) < EPOCH_S + seconds / 2
     for key in ("min", "max"):
         assert series[key] == [pytest.approx(25, abs=1e-3) if each else None for each in is_locked]
-    assert series["sampled"] == is_sampled
+    assert not series["sampled"]
 
 
-def test_the_stored_archive_and_its_stored_index_open(tmp_path):
+def test_the_stored_archive_opens(tmp_path):
     folders = Folders.of(shutil.copytree(ROOT / "tests/stored/archive-1", tmp_path / "a"))
     (stream,) = catalogue.catalogue(folders)["streams"]
     found = answer(folders, SeriesQuery("main", ["NORTH frequency_hz"], None, None, 1000))
     assert stream["from"] == EPOCH_S and np.nanmedian(np.array(found["series"][0]["mean"], float)) == 60.25
-    stored = index.read_index_file(ROOT / "tests/stored/history-1.index", 16 * NS, None)
-    assert stored.cells.shape[:2] == (5, 5) and 7000 < np.nanmax(stored.cells[2, 3]) < 7300
+
+
+def test_an_index_of_an_earlier_version_is_built_again(tmp_path):
+    made = Made(tmp_path, rate=10, seconds=3000, is_plain=True)
+    made.write()
+    build_some(made.folders, 100)
+    sound = {path: path.read_bytes() for path in made.index_files}
+    for path in sound:
+        shutil.copy(ROOT / "tests/stored/history-1.index", path)
+    made.check_random_spans(0, 3)
+    assert sound and {path: path.read_bytes() for path in made.index_files} == sound
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from pmud.archive.history.frames import StreamFrames
 from pmud.archive.history.library import Folders, indexes
 from pmud.archive.segments import frame_interval_s
 from pmud.base.identity import StationIdentity, display_names
-from pmud.base.instants import LATEST_NS
+from pmud.base.instants import TimeSpan
 from pmud.base.phasor_table import Column
 from pmud.c37118 import PmuConfig
 from pmud.config.device_member import DeviceTag, device_global_id, local_global_id
@@ -72,7 +72,7 @@ def _copies(streams: list[_Stream], saved_devices: Collection[str]) -> Iterator[
         columns = stream.frames.columns
         last_configs = {
             key: pmu
-            for *_, config in stream.frames.periods(0, LATEST_NS)
+            for *_, config in stream.frames.periods(TimeSpan(0))
             for key, pmu in zip(columns.station_keys(config), config.pmus, strict=True)
         }
         for name, key in columns.keys.items():

@@ -11,9 +11,11 @@ import numpy as np
 
 from pmud.archive import layout
 from pmud.archive.columns import Columns, pmu_values
-from pmud.archive.history.summary import Summary, column_id, is_angle, is_synchronised, usable_values
+from pmud.archive.history.curves import fit_curves
+from pmud.archive.history.summary import Summary, column_id, is_synchronised, usable_values
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.archive.segments import SegmentConfig, SegmentReader
+from pmud.base.instants import TimeSpan
 from pmud.base.samples import DAY_S, NS
 from pmud.c37118 import ConfigFrame
 from pmud.c37118.series import Series
@@ -119,8 +121,9 @@ class StreamFrames:
         configs = {id(known): known.config for known in map(self._reader.config_of, segments) if known}.values()
         return list(dict.fromkeys(each for config in configs for own in self.ids(config) for each in own))
 
-    def periods(self, first_ns: int, end_ns: int) -> list[Period]:
+    def periods(self, span: TimeSpan) -> list[Period]:
         """They cover the whole span. A time with no frames has the configuration before it, or else the first."""
+        first_ns, end_ns = span
         changes = self._changes
         first = max(0, bisect_left(changes, first_ns // NS, key=lambda each: each[0]) - 1)
         end = max(first + 1, bisect_right(changes, (end_ns - 1) // NS, key=lambda each: each[0]))
@@ -129,28 +132,28 @@ class StreamFrames:
         ends_ns = [*(min(end_ns, (second + 1) * NS) for second in seconds), end_ns]
         return list(map(Period, firsts_ns, ends_ns, (known.config for _, known in changes[first:end])))
 
-    def between(self, first_ns: int, end_ns: int, pieces: Sequence[Piece]) -> Iterator[Series]:
+    def between(self, span: TimeSpan, pieces: Sequence[Piece]) -> Iterator[Series]:
         """The frames of these pieces that lie in a span."""
         for piece in pieces:
             for series, _ in self.read(piece):
-                series.keep((series.times_ns >= first_ns) & (series.times_ns < end_ns))
+                series.keep((series.times_ns >= span.first_ns) & (series.times_ns < span.end_ns))
                 yield series
 
-    def bytes_in(self, first_ns: int, end_ns: int, enough: int) -> int:
+    def bytes_in(self, span: TimeSpan, enough: int) -> int:
         """About how many bytes of frames a span has. The count stops when it is past `enough`."""
         size = 0
-        first_s = max(first_ns // NS, self.firsts_s[0] - SLACK_S)
-        for segment in self.beginning_in(first_s, end_ns // NS - SEGMENT_S):
+        first_s = max(span.first_ns // NS, self.firsts_s[0] - SLACK_S)
+        for segment in self.beginning_in(first_s, span.end_ns // NS - SEGMENT_S):
             with suppress(FileNotFoundError):
                 size += segment.path.stat().st_size
             if size > enough:
                 return size
-        return sum(piece.end - piece.start for piece in self.pieces(first_s * NS, end_ns))
+        return sum(piece.end - piece.start for piece in self.pieces(span))
 
-    def pieces(self, first_ns: int, end_ns: int) -> list[Piece]:
+    def pieces(self, span: TimeSpan) -> list[Piece]:
         """Where the frames of a span lie, with some more on either side."""
-        first_s = first_ns // NS
-        last_s = (end_ns - 1) // NS
+        first_s = span.first_ns // NS
+        last_s = (span.end_ns - 1) // NS
         pieces = []
         for segment in self.beginning_in(first_s - SEGMENT_S + 1, last_s + SLACK_S + 1):
             with suppress(FileNotFoundError):  # retention came first
@@ -166,13 +169,17 @@ class StreamFrames:
 
     def summarise(self, series: Series, summary: Summary) -> None:
         for place, ids in enumerate(self.ids(series.config) if len(series) else ()):
-            if not (wanted := [k for k, each in enumerate(ids) if each in summary.rows]):
+            wanted = [k for k, each in enumerate(ids) if each in summary.rows]
+            angles = [k for k, each in enumerate(ids) if each in summary.curve_parts]
+            if not (wanted or angles):
                 continue
             pmu = series.pmu(place)
-            values = usable_values(pmu, wanted)
             is_locked = is_synchronised(pmu)
-            extras = np.where(is_locked, values, np.float32(np.nan))
-            extras[[not is_angle(ids[k]) for k in wanted]] = np.nan
-            if wanted[0] == 0:
-                extras[0] = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
-            summary.add_frames([ids[k] for k in wanted], series.times_ns, values, extras)
+            if wanted:
+                is_unsynchronised = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
+                values = usable_values(pmu, wanted)
+                summary.add_frames([ids[k] for k in wanted], series.times_ns, values, is_unsynchronised)
+            if angles:
+                degrees = np.where(is_locked, usable_values(pmu, angles), np.float32(np.nan))
+                for k, curves in zip(angles, fit_curves(series, degrees, summary.width_ns), strict=True):
+                    summary.curve_parts[ids[k]].append(curves)

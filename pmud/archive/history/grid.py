@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmud.archive.history.curves import Integers
 from pmud.archive.history.frames import Period, StreamFrames
-from pmud.archive.history.summary import Integers, Summary
+from pmud.archive.history.summary import Summary
 from pmud.archive.segments import frame_interval_s
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
 from pmud.base.samples import NS, Floats
 from pmud.c37118 import ConfigFrame
 from pmud.c37118.series import Series
@@ -23,8 +25,7 @@ _FLOAT_ERROR_NS = 700
 class PointGrid:
     """The points of one reply, by their starts."""
 
-    first_ns: int
-    end_ns: int
+    span: TimeSpan
     starts_ns: Integers
     width_ns: int = 0
     """It is 0 if the points are the frames' own times, and the times at which a frame is missing."""
@@ -32,7 +33,7 @@ class PointGrid:
     """No two frames share a point. They do if a clock has stepped back."""
 
     def summary(self, ids: Sequence[int]) -> Summary:
-        first = self.first_ns // self.width_ns if self.width_ns else 0
+        first = self.span.first_ns // self.width_ns if self.width_ns else 0
         return Summary(list(dict.fromkeys(ids)), self.width_ns or 1, first, len(self.starts_ns))
 
     def place(self, times_ns: Integers) -> Integers:
@@ -45,7 +46,7 @@ class PointGrid:
     def frames_due(self, periods: Sequence[Period], longer_ns: int = 0) -> Floats:
         """The fewest frames that each interval holds if none is missing, were it longer by `longer_ns`."""
         due = np.zeros(len(self.starts_ns))
-        edges_ns = np.append(self.starts_ns, self.end_ns)
+        edges_ns = np.append(self.starts_ns, self.span.end_ns)
         for first_ns, end_ns, interval_ns in _rates(periods):
             first = max(0, int(np.searchsorted(edges_ns, first_ns, "right")) - 1)
             own_ns = edges_ns[first : np.searchsorted(edges_ns, end_ns) + 1]
@@ -78,54 +79,54 @@ def _rates(periods: Sequence[Period]) -> list[tuple[int, int, float]]:
     return rates
 
 
-def frames_in(frames: StreamFrames, first_ns: int, end_ns: int) -> Iterator[Series]:
+def frames_in(frames: StreamFrames, span: TimeSpan) -> Iterator[Series]:
     """The frames of a span. It raises InputError if they are too many to read."""
-    pieces = frames.pieces(max(0, first_ns), end_ns)
+    pieces = frames.pieces(span)
     if (size := sum(piece.end - piece.start for piece in pieces)) > MAX_FRAME_BYTES:
         limit = f"the limit is {MAX_FRAME_BYTES >> 20}"
         raise InputError(f"points: so many need {size >> 20} MiB of frames, and {limit}; ask for fewer")
-    return frames.between(first_ns, end_ns, pieces)
+    return frames.between(span, pieces)
 
 
-def _missing_ns(times_ns: Integers, intervals_ns: Floats, first_ns: int, end_ns: int) -> Integers:
+def _missing_ns(times_ns: Integers, intervals_ns: Floats, span: TimeSpan) -> Integers:
     """The times at which a frame was due but did not come: before, between and after these frames."""
     # Where the rate changes, the slower one says whether a frame is missing.
     steps_ns = np.maximum(intervals_ns[:-1], intervals_ns[1:])
     counts = np.round(np.diff(times_ns) / steps_ns) - 1
     runs = [(times_ns[k], steps_ns[k], counts[k]) for k in np.flatnonzero(counts > 0)]
-    runs.append((times_ns[0], -intervals_ns[0], (times_ns[0] - first_ns) // intervals_ns[0]))
-    runs.append((times_ns[-1], intervals_ns[-1], (end_ns - times_ns[-1]) // intervals_ns[-1]))
+    runs.append((times_ns[0], -intervals_ns[0], (times_ns[0] - span.first_ns) // intervals_ns[0]))
+    runs.append((times_ns[-1], intervals_ns[-1], (span.end_ns - times_ns[-1]) // intervals_ns[-1]))
     return np.concatenate(
         [time + np.round(np.arange(1, count + 1) * step / 1000).astype(np.int64) * 1000 for time, step, count in runs]
     )
 
 
-def _frame_grid(frames: StreamFrames, first_ns: int, end_ns: int, slowest_ns: float) -> PointGrid:
-    first_ns = first_ns - _FLOAT_ERROR_NS
-    end_ns = end_ns - _FLOAT_ERROR_NS
+def _frame_grid(frames: StreamFrames, span: TimeSpan, slowest_ns: float) -> PointGrid:
+    first_ns = span.first_ns - _FLOAT_ERROR_NS
+    end_ns = span.end_ns - _FLOAT_ERROR_NS
     # The frames just outside the span tell whether any are missing at its ends.
-    wider_ns = first_ns - round(2 * slowest_ns), end_ns + round(2 * slowest_ns)
-    found = [(each.times_ns, interval_ns_of(each.config)) for each in frames_in(frames, *wider_ns) if len(each)]
+    wider = TimeSpan(first_ns - round(2 * slowest_ns), end_ns + round(2 * slowest_ns))
+    found = [(each.times_ns, interval_ns_of(each.config)) for each in frames_in(frames, wider) if len(each)]
     # With no frame at all, the missing ones are counted from a whole second before the span.
     found = found or [(np.array([(first_ns // NS - 1) * NS]), slowest_ns)]
     every_ns = np.concatenate([times for times, _ in found])
     times_ns, places, repeats = np.unique(every_ns, return_index=True, return_counts=True)
     intervals_ns = np.concatenate([np.full(len(times), interval) for times, interval in found])[places]
-    starts_ns = np.union1d(times_ns, _missing_ns(times_ns, intervals_ns, *wider_ns))
+    starts_ns = np.union1d(times_ns, _missing_ns(times_ns, intervals_ns, wider))
     is_each_frame = not (repeats[(times_ns >= first_ns) & (times_ns < end_ns)] > 1).any()
-    return PointGrid(first_ns, end_ns, starts_ns[(starts_ns >= first_ns) & (starts_ns < end_ns)], 0, is_each_frame)
+    starts_ns = starts_ns[(starts_ns >= first_ns) & (starts_ns < end_ns)]
+    return PointGrid(TimeSpan(first_ns, end_ns), starts_ns, 0, is_each_frame)
 
 
-def choose_grid(frames: StreamFrames, first_ns: int, end_ns: int, points: int) -> PointGrid:
+def choose_grid(frames: StreamFrames, span: TimeSpan, points: int) -> PointGrid:
     """The finest grid with at most so many points."""
-    rates = _rates(frames.periods(first_ns, end_ns))
+    first_ns, end_ns = span
+    rates = _rates(frames.periods(span))
     if sum((end - first) / interval for first, end, interval in rates) <= points + 1:
-        grid = _frame_grid(frames, first_ns, end_ns, max(interval for *_, interval in rates))
+        grid = _frame_grid(frames, span, max(interval for *_, interval in rates))
         if len(grid.starts_ns) <= points:
             return grid
     width_ns = NS >> 9
     while (count := -(-end_ns // width_ns) - first_ns // width_ns) > points:
         width_ns *= 2
-    return PointGrid(
-        first_ns, end_ns, np.maximum((first_ns // width_ns + np.arange(count)) * width_ns, first_ns), width_ns
-    )
+    return PointGrid(span, np.maximum((first_ns // width_ns + np.arange(count)) * width_ns, first_ns), width_ns)

@@ -1,28 +1,22 @@
-"""The least, mean and greatest value of some columns, in intervals of one width."""
+"""The least, mean and greatest value of some columns, in intervals of one width; and the curves of their angles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmud.archive.columns import StationKey, pmu_values
+from pmud.archive.history.curves import CURVE, Curves, Integers
 from pmud.base.phasor_table import Column
 from pmud.base.samples import Floats
 from pmud.c37118.series import PmuSeries
 from pmud.c37118.status import DO_NOT_USE, NOT_SYNCHRONISED
 
-LEAST, SUM, GREATEST, COUNT, EXTRA = range(5)
-"""The fields of a cell. The last has two uses, and so two more names."""
-ANY_UNSYNCHRONISED = EXTRA
-"""In a cell of STAT, it is 1 if any usable frame of the interval was unsynchronised."""
-ANGLE_AT_START = EXTRA
-"""In a cell of an angle, it is the angle at the interval's start, if a synchronised frame lies there."""
+LEAST, SUM, GREATEST, COUNT, ANY_UNSYNCHRONISED = range(5)
+"""The fields of a cell. The last is 1 if any usable frame of the interval was unsynchronised."""
 FIELDS = 5
-# Some devices round their timestamps to the millisecond.
-_AT_START_NS = 1_000_000
-
-Integers = NDArray[np.int64]
+_COMBINATIONS = np.fmin, np.add, np.fmax, np.add, np.fmax
 
 
 def column_id(station: StationKey, column: Column) -> int:
@@ -67,13 +61,19 @@ class Summary:
     Intervals are numbered since the epoch. `cells` is fields x columns x intervals.
     """
 
-    def __init__(self, ids: Sequence[int], width_ns: int, first: int, count: int) -> None:
+    def __init__(self, ids: Sequence[int], width_ns: int, first: int, count: int, angles: Iterable[int] = ()) -> None:
         self.ids = list(ids)
         self.width_ns = width_ns
         self.first = first
         self.rows = {each: row for row, each in enumerate(ids)}
         self.cells: Floats = np.full((FIELDS, len(ids), count), np.nan)
         self.cells[[SUM, COUNT]] = 0
+        self.curve_parts = {each: [np.zeros(0, CURVE)] for each in angles}
+        """For each angle whose curves are wanted, those that have been added."""
+
+    @property
+    def curves(self) -> dict[int, Curves]:
+        return {each: np.concatenate(parts) for each, parts in self.curve_parts.items()}
 
     @property
     def means(self) -> Floats:
@@ -81,25 +81,18 @@ class Summary:
             return np.asarray(self.cells[SUM] / self.cells[COUNT])
 
     def add_frames(
-        self, ids: Sequence[int], times_ns: Integers, values: NDArray[np.float32], extras: NDArray[np.float32]
+        self, ids: Sequence[int], times_ns: Integers, values: NDArray[np.float32], is_unsynchronised: NDArray[np.bool_]
     ) -> None:
-        """Values and extras are columns x frames. Only an angle's extra must lie at its interval's start."""
+        """The values are columns x frames."""
         is_there = ~np.isnan(values)
-        fields = values, np.where(is_there, values, 0), values, is_there, extras
-        self._add(ids, times_ns, times_ns % self.width_ns < _AT_START_NS, fields)
+        fields = values, np.where(is_there, values, 0), values, is_there, is_there & is_unsynchronised
+        self._add(ids, times_ns, fields)
 
     def add_cells(self, ids: Sequence[int], width_ns: int, first: int, cells: Floats) -> None:
         """The cells of a summary whose width divides this one's."""
-        times_ns = (first + np.arange(cells.shape[2])) * width_ns
-        self._add(ids, times_ns, times_ns % self.width_ns == 0, list(cells))
+        self._add(ids, (first + np.arange(cells.shape[2])) * width_ns, list(cells))
 
-    def _add(
-        self,
-        ids: Sequence[int],
-        times_ns: Integers,
-        is_at_start: NDArray[np.bool_],
-        fields: Sequence[NDArray[np.generic]],
-    ) -> None:
+    def _add(self, ids: Sequence[int], times_ns: Integers, fields: Sequence[NDArray[np.generic]]) -> None:
         places = times_ns // self.width_ns - self.first
         is_within = (places >= 0) & (places < self.cells.shape[2])
         if not len(ids) or not is_within.any():
@@ -107,14 +100,9 @@ class Summary:
         if not is_within.all() or (np.diff(places) < 0).any():
             order = np.flatnonzero(is_within)[np.argsort(places[is_within], kind="stable")]
             places = places[order]
-            is_at_start = is_at_start[order]
             fields = [each[:, order] for each in fields]
         starts = np.flatnonzero(np.diff(places, prepend=-1))
-        are_angles = np.array([is_angle(each) for each in ids], bool)[:, None]
-        extras = np.where(are_angles & ~is_at_start, np.nan, fields[EXTRA])
         where = np.ix_(np.array([self.rows[each] for each in ids]), places[starts])
-        for cells, combine, values in zip(
-            self.cells, (np.fmin, np.add, np.fmax, np.add, np.fmax), (*fields[:EXTRA], extras), strict=True
-        ):
+        for cells, combine, values in zip(self.cells, _COMBINATIONS, fields, strict=True):
             reduced = combine.reduceat(values, starts, axis=1, dtype=np.float64 if combine is np.add else None)
             cells[where] = combine(cells[where], reduced)
