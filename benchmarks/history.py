@@ -100,9 +100,7 @@ def time_differences(processes, archive, first_s):
         taken_s, _ = timed(
             origin + urllib.parse.urlencode(query | {"reference": "WEST VA angle_deg", "reference_stream": "WEST"})
         )
-        print(
-            f"  {span_s:8} s of an angle's difference: {1e3 * taken_s:.0f} ms, {taken_s / alone_s:.1f} x the angle alone"
-        )
+        print(f"  {span_s:8} s of a difference: {1e3 * taken_s:.0f} ms, {taken_s / alone_s:.1f} x the angle alone")
 
 
 def _zoom(port, first_s, days):

@@ -5,7 +5,7 @@ from pmud.base.files import _models_in
 from pmud.c37118 import decode, encode
 from pmud.config.plan import load_plan
 from pmud.config.schema import Settings
-from pmud.core.pmu.wiring import diagnose
+from pmud.core.wiring import diagnose
 from pmud.estimation.bank import SHIPPED
 from tests.support.daemon import pmu_table, pmud, write_config
 from tests.support.needs import ROOT

@@ -18,9 +18,9 @@ from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.counters import InputCounters
 from pmud.core.pmu.intake import PacketIntake
 from pmud.core.pmu.phasors import PhasorEstimation
-from pmud.core.pmu.wiring import WiringCheck
 from pmud.core.recent import RecentReports
 from pmud.core.station import InputStatus, Reading, Station
+from pmud.core.wiring import WiringCheck
 from pmud.estimation import Reports
 from pmud.screening.validation import SampleValidator, ScreenedChannel
 from pmud.timing.host import HostClock
