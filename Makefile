@@ -48,8 +48,9 @@ comply: .venv/installed-dev
 	  done; \
 	done
 
-# Ten thousand schedules of random faults in devices and the disk, and as many in ADCs.
+# Ten thousand schedules of random faults in devices and the disk, as many in ADCs, and a thousand as the console shows them.
 faults: .venv/installed-dev
+	$(BIN)/python -m tests.faults --console --count 1000
 	$(BIN)/python -m tests.faults --site
 	$(BIN)/python -m tests.faults
 

@@ -12,6 +12,7 @@ from typing import Any
 from pmud.archive import layout, retention
 from pmud.archive.events.spool import EventSpool
 from pmud.archive.events.upkeep import timeline_bytes
+from pmud.archive.ratings import Ratings
 from pmud.archive.record import DisturbanceRecord, write_record
 from pmud.archive.recorded_time import RecordedTime
 from pmud.archive.spool import FrameDescription
@@ -52,6 +53,7 @@ class Archive:
         self._advice = f"; {advice}" if (advice := state_folder_advice(folder)) else ""
         self._streams: dict[str, StreamWriter] = {}
         self._records: deque[tuple[DisturbanceRecord, Callable[[], None]]] = deque()
+        self._ratings: deque[Ratings] = deque(maxlen=1)
         self._unsynced: set[Path] = set()
         self._events = EventSpool(folder)
         self._claim: layout.Claim | None = None
@@ -101,6 +103,9 @@ class Archive:
     def add_event(self, event: Event) -> None:
         """Store an event, in the place of any earlier one with its key."""
         self._events.add(event)
+
+    def note_ratings(self, ratings: Ratings) -> None:
+        self._ratings.append(ratings)
 
     def add_interval(self, interval: Interval) -> None:
         self._events.add(interval)
@@ -198,11 +203,19 @@ class Archive:
         self._written_ns = now_ns
 
     def write_events(self) -> None:
-        """Write the events and the intervals that wait. A store that is locked or damaged holds up no frame."""
+        """Write the events, intervals and ratings that wait. A store that is locked or damaged holds up no frame."""
         troubles: Troubles = {}
         if self._claim:
             self._attempt(self.folder / layout.EVENT_STORE, partial(self._events.flush, self._last_sequence), troubles)
+            self._attempt(self.folder / layout.RATINGS, self._write_ratings, troubles)
         self._event_troubles = troubles
+
+    def _write_ratings(self) -> None:
+        for ratings in list(self._ratings):
+            ratings.save(self.folder)
+            # A reload may have given newer ones meanwhile.
+            with suppress(ValueError):
+                self._ratings.remove(ratings)
 
     def keep_house(self, call: Callable[..., Any]) -> None:
         """Write the records and apply the retention. `call` runs a function with its arguments, which may take long."""

@@ -6,6 +6,7 @@ import re
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -31,6 +32,7 @@ OLD_QUALITY = "quality"
 # Withdrawals wait here while their stream's folder cannot be written.
 PARKED = "parked"
 RECORDED_TIME = "recorded.json"
+RATINGS = "ratings.json"
 WATCH_LIMITS = "watch.json"
 SEGMENT_SUFFIX = ".c37"
 # A file like a segment, of frames that wait for their device's configuration.
@@ -244,6 +246,15 @@ def last_sequence(archive: Path) -> int:
     prefixes = (each.name[:10] for folder in folders for each in entries(folder))
     numbers = [int(each) for each in prefixes if len(each) == 10 and each.isascii() and each.isdigit()]
     return max([0, *numbers, *(each.sequence for each in record_files(archive))])
+
+
+def last_written_ns(archive: Path) -> int:
+    """When a frame was last written, by the computer's clock. It is 0 if there is none."""
+    times_ns = [0]
+    for folder in streams(archive).values():
+        with suppress(OSError, ValueError):
+            times_ns.append(max(segments(folder)).path.stat().st_mtime_ns)
+    return max(times_ns)
 
 
 def replace_file(path: Path, content: bytes) -> None:

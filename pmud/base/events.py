@@ -14,6 +14,7 @@ Details = TypeVar("Details", bound=BaseModel)
 CONDITION = "condition"
 TRIGGER = "trigger"
 START = "start"
+STOP = "stop"
 RECORD = "record"
 """Kinds of events. A feature may have further ones."""
 
@@ -21,6 +22,14 @@ RECORD = "record"
 def event_key(*parts: object) -> str:
     """A short name for whatever these parts tell apart."""
     return blake2b(repr(parts).encode(errors="replace"), digest_size=8).hexdigest()
+
+
+def title_of(kind: str, name: str) -> str:
+    """What the console calls an event."""
+    if kind in (RECORD, TRIGGER):
+        return f"{kind.capitalize()}: {name}"
+    words = name.replace("_", " ")
+    return words if kind in (START, STOP) else words[:1].upper() + words[1:]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +52,7 @@ class Event:
     details: str = "{}"
     """The JSON of a model that belongs to its kind."""
     is_cut_off: bool = False
-    """pmud stopped without noting its end, and `end_ns` is the next start of pmud."""
+    """pmud stopped watching before it ended. `end_ns` is that time, or after a kill the next start of pmud."""
     is_listed: bool = True
     """Whether the timeline shows it."""
     is_measurement: bool = False

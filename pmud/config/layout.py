@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pmud.config.schema import PmuSettings
-from pmud.estimation import Circuit, power
+from pmud.estimation import Circuit, power, report
 from pmud.estimation.circuit import signal_rows
 from pmud.estimation.power import Derived
 
@@ -32,6 +35,8 @@ class CircuitLayout:
     rated: float | None = None
     voltage: str | None = None
     """For a current, the circuit whose voltage it is paired with to give a power."""
+    is_line_to_line: bool = False
+    """Its phases are worked out from two line-to-line voltages, and so lack the zero sequence."""
 
     @property
     def unit(self) -> str:
@@ -41,6 +46,21 @@ class CircuitLayout:
     def main_row(self) -> int:
         """That of the positive sequence, or else of the first signal."""
         return self.rows.get("pos", min(self.rows.values()))
+
+    @property
+    def main_signal(self) -> str:
+        return next(signal for signal, row in self.rows.items() if row == self.main_row)
+
+    @property
+    def phase_rows(self) -> list[int]:
+        """Those of A, B and C, as far as it has them."""
+        return [self.rows[phase] for phase in "ABC" if phase in self.rows]
+
+    @property
+    def supply_rows(self) -> dict[str, int]:
+        """The signals that should be at the rated value. Three phases speak for their positive sequence."""
+        left_out = ("pos", "neg", "zero") if len(self.phase_rows) == 3 else ("neg", "zero")
+        return {signal: row for signal, row in self.rows.items() if signal not in left_out}
 
 
 @dataclass(frozen=True)
@@ -57,13 +77,25 @@ class StationLayout:
     def row_count(self) -> int:
         return max(1, sum(len(circuit.rows) for circuit in self.circuits.values()))
 
+    def frequency_hz(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The station's, from (reports x) signals x columns. If the main signal has none, it is a phase's."""
+        found = values[..., self.lead.main_row, report.FREQUENCY]
+        for row in self.lead.phase_rows:
+            found = np.where(np.isnan(found), values[..., row, report.FREQUENCY], found)
+        return found
+
 
 def pmu_layout(pmu: PmuSettings, circuits: tuple[Circuit, ...]) -> StationLayout:
     """The layout of a local PMU."""
     rows = signal_rows(circuits)
     layouts = [
         CircuitLayout(
-            each.name, each.kind, {name: rows[each.name, name] for name in circuit.signals}, each.rated, each.voltage
+            each.name,
+            each.kind,
+            {name: rows[each.name, name] for name in circuit.signals},
+            each.rated,
+            each.voltage,
+            each.wiring == "line-to-line",
         )
         for each, circuit in zip(pmu.circuit, circuits, strict=True)
     ]

@@ -48,6 +48,12 @@ class Selection:
     derived: tuple[Derived, ...]
     """The last analogs. Their columns follow the report's own."""
 
+    @property
+    def phasor_rows(self) -> dict[str, int]:
+        """Each phasor's row in a report, by its name in the frames."""
+        magnitudes = zip(self.config.phasors, self.value_columns[::2], strict=False)
+        return {channel.name: column // report.COLUMNS for channel, column in magnitudes}
+
 
 def selectors(pmu: PmuSettings, circuit: str, signal: str) -> tuple[str, ...]:
     """The words by which a stream's `phasors` may name a signal."""

@@ -2,18 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pmud.archive.archive import Archive
 from pmud.archive.events.store import size_of
 from pmud.archive.events.upkeep import thinned
 from pmud.base.conditions import Condition, Severity
-from pmud.base.events import CONDITION, START, TRIGGER, Event, event_key
+from pmud.base.events import CONDITION, START, STOP, TRIGGER, Event, event_key
 from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.limiting import RateLimit
 from pmud.base.samples import NS
 from pmud.c37118.status import trigger_cause
-from pmud.core.log import ConditionLog
+from pmud.core.log import QUIET_S, ConditionLog
 from pmud.timing.host import HostClock
 
 # Without an archive, between so many bytes of events and twice as many are kept. That is 400 to 1500 events.
@@ -23,6 +24,19 @@ _SAME_TRIGGER_NS = NS
 # A station's triggers, and its voltage events, are noted up to this many at once, and then one in this long.
 _BURST = 60
 _PACE_NS = 60 * NS
+# Nothing is said of a PMU or a stream that has only just begun.
+_STARTING_NS = 3 * NS // 2
+_RECURRED = " It came more than once in this time."
+
+
+@dataclass
+class _Followed:
+    """The conditions of one owner, and their events. The keys have no detail."""
+
+    since_ns: MonotonicNs
+    log: ConditionLog = field(default_factory=ConditionLog)
+    lasting: dict[Condition, Event] = field(default_factory=dict)
+    ended: dict[Condition, Event] = field(default_factory=dict)
 
 
 class Journal:
@@ -33,8 +47,7 @@ class Journal:
         self._host = host
         self._recent: dict[str, Event] = {}
         self._recent_bytes = 0
-        self._logs: dict[Hashable, ConditionLog] = {}
-        self._lasting: dict[tuple[Hashable, Condition], Event] = {}
+        self._followed: dict[Hashable, _Followed] = {}
         self._last_trigger_ns: dict[str, int] = {}
         self._limits: defaultdict[tuple[str, str], RateLimit] = defaultdict(partial(RateLimit, _BURST, _PACE_NS))
 
@@ -67,17 +80,33 @@ class Journal:
         utc_ns = self.utc_ns(now_ns)
         self.note(Event(START, "pmud started", utc_ns, utc_ns, text=text))
 
+    def note_stop(self, now_ns: MonotonicNs) -> None:
+        """The stop lasts until the next start, so that it explains the whole gap."""
+        self.keep_only((), now_ns)
+        text = "it was told to stop, and measured nothing until its next start"
+        self.note(Event(STOP, "pmud stopped", self.utc_ns(now_ns), None, text=text))
+
     def follow(self, owner: Hashable, conditions: Iterable[Condition], now_ns: MonotonicNs) -> None:
         """Take all the conditions that an owner has now."""
-        if owner not in self._logs:
-            self._logs[owner] = ConditionLog(now_ns, partial(self._note_condition, owner))
-        self._logs[owner].update(conditions, now_ns)
+        if owner not in self._followed:
+            self._followed[owner] = _Followed(now_ns)
+        followed = self._followed[owner]
+        if now_ns - followed.since_ns <= _STARTING_NS:
+            return
+        current = {each._replace(detail=""): each for each in conditions}
+        followed.log.update(current, now_ns)
+        for key in current.keys() - followed.lasting.keys():
+            followed.lasting[key] = self._beginning(followed, current[key], now_ns)
+            self.note(followed.lasting[key])
+        for key in followed.lasting.keys() - current.keys():
+            followed.ended[key] = followed.lasting.pop(key).ended(self.utc_ns(now_ns))
+            self.note(followed.ended[key])
 
     def keep_only(self, owners: Collection[Hashable], now_ns: MonotonicNs) -> None:
-        """The conditions of the others end, although nothing has mended them."""
-        for owner in self._logs.keys() - set(owners):
-            for condition in self._logs.pop(owner).lasting:
-                self._note_condition(owner, condition, False, now_ns)
+        """The conditions of the others are cut off. Nothing has mended them, but nobody watches them any more."""
+        for owner in self._followed.keys() - set(owners):
+            for event in self._followed.pop(owner).lasting.values():
+                self.note(replace(event, end_ns=self.utc_ns(now_ns), is_cut_off=True))
 
     def note_trigger(self, station: str, stat: int, utc_ns: UtcNs | None, now_ns: MonotonicNs) -> None:
         """If the station's own time is wrong, give none, and the host's is taken."""
@@ -88,14 +117,14 @@ class Journal:
             text = "the PMU set the trigger bit in STAT"
             self.note(Event(TRIGGER, trigger_cause(stat), utc_ns, utc_ns, (station,), text, Severity.WARNING))
 
-    def _note_condition(self, owner: Hashable, condition: Condition, begins: bool, now_ns: MonotonicNs) -> None:
-        which = condition._replace(detail="")
+    def _beginning(self, followed: _Followed, condition: Condition, now_ns: MonotonicNs) -> Event:
+        """A condition that comes back so soon goes on as the same event, so that it cannot flood the timeline."""
         utc_ns = self.utc_ns(now_ns)
-        if not begins:
-            self.note(self._lasting.pop((owner, which)).ended(utc_ns))
-            return
+        earlier = followed.ended.pop(condition._replace(detail=""), None)
+        if earlier and 0 <= utc_ns - earlier.start_ns < QUIET_S * NS:
+            return replace(earlier, end_ns=None, text=earlier.text.removesuffix(_RECURRED) + _RECURRED)
         kind = condition.kind
-        event = self._lasting[owner, which] = Event(
+        return Event(
             "oscillation" if kind.is_of_the_grid else CONDITION,
             kind.label,
             utc_ns,
@@ -106,4 +135,3 @@ class Journal:
             condition.stream,
             key=event_key(kind.label, condition.station, condition.stream, condition.topic, utc_ns),
         )
-        self.note(event)

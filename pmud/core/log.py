@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping
 
 from pmud.base.conditions import Condition, Severity
 from pmud.base.instants import MonotonicNs, monotonic_ns
@@ -12,8 +12,6 @@ from pmud.base.samples import NS
 log = logging.getLogger("pmud")
 
 QUIET_S = 10
-# The log says nothing of a PMU or a stream that has only just begun.
-_STARTING_NS = 3 * NS // 2
 _LEVELS = {Severity.CRITICAL: logging.ERROR, Severity.WARNING: logging.WARNING, Severity.NOTICE: logging.INFO}
 
 
@@ -39,27 +37,18 @@ class ThrottledLog:
 
 
 class ConditionLog:
-    """Logs a line when a condition begins and one when it ends. Each begins in the log at most once in QUIET_S.
+    """Logs a line when a condition begins and one when it ends. Each begins in the log at most once in QUIET_S."""
 
-    `on_change` gets the same: the condition, whether it begins, and the time.
-    """
-
-    def __init__(self, started_ns: int, on_change: Callable[[Condition, bool, int], None]) -> None:
-        self._started_ns = started_ns
-        self._on_change = on_change
-        self.lasting: set[Condition] = set()
+    def __init__(self) -> None:
+        self._lasting: set[Condition] = set()
         self._limits: defaultdict[Condition, RateLimit] = defaultdict(_once_in_a_while)
 
-    def update(self, conditions: Iterable[Condition], now_ns: MonotonicNs) -> None:
-        if now_ns - self._started_ns <= _STARTING_NS:
-            return
-        current = {each._replace(detail=""): each for each in conditions}
+    def update(self, current: Mapping[Condition, Condition], now_ns: MonotonicNs) -> None:
+        """Take the conditions that hold now. Each one's key is itself with no detail."""
         for key, condition in current.items():
-            if key not in self.lasting and self._limits[key].admits(now_ns):
+            if key not in self._lasting and self._limits[key].admits(now_ns):
                 log.log(_LEVELS[key.kind.severity], "%s [%s]", condition.sentence, key.kind.label)
-                self._on_change(condition, True, now_ns)
-                self.lasting.add(key)
-        for key in self.lasting - current.keys():
+                self._lasting.add(key)
+        for key in self._lasting - current.keys():
             log.info("%s%s has ended", f"{key.owner}: " if key.owner else "", key.kind.label)
-            self._on_change(key, False, now_ns)
-            self.lasting.remove(key)
+            self._lasting.remove(key)

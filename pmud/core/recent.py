@@ -15,6 +15,8 @@ from pmud.estimation import Reports, report
 RECENT_S = 30
 # A measurement whose successor is this overdue is not shown as current.
 FRESH_NS = NS // 2
+# A voltage under this share of its rated or usual value is dead, and its angle means nothing.
+DEAD_SHARE = 0.05
 
 
 class Recent(ABC):
@@ -46,6 +48,10 @@ class Recent(ABC):
         return self._was_synchronised(self._newest()[0] - 1)
 
     @property
+    def has_any(self) -> bool:
+        return self._newest()[1] != LONG_AGO
+
+    @property
     def newest_s(self) -> float:
         return (self._newest()[0] - 1) / self.rate
 
@@ -67,9 +73,10 @@ class Recent(ABC):
             return None
         return np.asarray(self._reports(end - 1, 1, slice(None))[0], np.float64)
 
-    def window(self, now_ns: MonotonicNs, signals: slice = slice(None)) -> NDArray[np.float32]:
-        """The last RECENT_S, oldest first, with NaN for every invalid or missing report."""
-        (end, updated_ns), length = self._newest(), self._length
+    def window(self, now_ns: MonotonicNs, signals: slice = slice(None), seconds: int = RECENT_S) -> NDArray[np.float32]:
+        """The last seconds, oldest first, with NaN for every invalid or missing report."""
+        end, updated_ns = self._newest()
+        length = seconds * self.rate
         silent_ns = now_ns - updated_ns
         missing = min(length, silent_ns * self.rate // NS) if silent_ns >= self._fresh_ns else 0
         values = self._reports(end + missing - length, length, signals)

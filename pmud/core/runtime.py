@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from pmud.archive.archive import Archive
+from pmud.archive.ratings import Ratings
 from pmud.base.features import provided
 from pmud.base.identity import display_names
 from pmud.base.instants import MonotonicNs
@@ -85,7 +86,8 @@ class Runtime:
             else:
                 remote = own.wanted
             stream_plan = own.configured.with_devices(remote) if remote else own.configured
-            stream.state.change_pending, stream.is_device_change_pending, stream.state.remarks = False, False, []
+            stream.state.change_pending = stream.is_device_change_pending = False
+            stream.state.remarks = []
             stream.follow(stream_plan, self._feeds(stream_plan))
         self.state.streams = {place: stream.state for place, stream in self.streams.items()}
         self._opening_ns = {place: due_ns for place, due_ns in self._opening_ns.items() if place in self.streams}
@@ -214,9 +216,25 @@ class Runtime:
             stream.find_archive()
         for device in self.state.devices.values():
             device.use_archive(archive)
+        if archive:
+            archive.note_ratings(self._ratings())
+
+    def _ratings(self) -> Ratings:
+        ratings = Ratings(devices={name: each.settings.rated for name, each in self.state.devices.items()})
+        for member in (member for each in self.streams.values() for member in each.plan.local):
+            circuits = self.pmus[member.station].layout.circuits.values()
+            volts = {
+                row: each.rated for each in circuits if each.kind == "voltage" for row in each.supply_rows.values()
+            }
+            volts |= {each.main_row: each.rated for each in circuits if each.kind == "voltage"}
+            own = ratings.pmus.setdefault(member.station, {})
+            own |= {
+                channel: rated for channel, row in member.selection.phasor_rows.items() if (rated := volts.get(row))
+            }
+        return ratings
 
     def close(self) -> None:
-        self.state.journal.keep_only((), self._clock())
+        self.state.journal.note_stop(self._clock())
         for pmu in self.pmus.values():
             pmu.close()
         for stream in self.streams.values():

@@ -11,6 +11,8 @@ from pmud.base.instants import MonotonicNs
 from pmud.base.samples import Floats
 from pmud.config.layout import StationLayout
 from pmud.core.recent import Recent
+from pmud.core.trend import Trend
+from pmud.core.wiring import Rows
 from pmud.timing.state import ClockState, ClockStatus
 
 Offer = Callable[[int, Any, int, int, int], None]
@@ -100,7 +102,7 @@ class StationPart:
 class Station(ABC):
     """One PMU, whether pmud runs it or a device does. Times are on the monotonic clock."""
 
-    __slots__ = ("clock_status", "identity", "layout", "name", "parts", "recent", "recent_conditions")
+    __slots__ = ("clock_status", "identity", "layout", "name", "parts", "recent", "recent_conditions", "trend")
 
     def __init__(
         self, identity: StationIdentity, layout: StationLayout, recent: Recent, clock_status: ClockStatus
@@ -111,6 +113,7 @@ class Station(ABC):
         self.layout = layout
         self.clock_status = clock_status
         self.recent = recent
+        self.trend = Trend()
         self.recent_conditions = RecentConditions()
         self.parts: dict[str, StationPart] = {}
         """By the name of their feature."""
@@ -124,6 +127,10 @@ class Station(ABC):
 
     @abstractmethod
     def input_conditions(self, now_ns: MonotonicNs) -> Iterator[Condition]: ...
+
+    @abstractmethod
+    def suspected_mistakes(self, rows: Rows) -> Iterator[Condition]:
+        """The mistakes of wiring or configuration that one report suggests, and that would pass for the grid's."""
 
     @abstractmethod
     def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:

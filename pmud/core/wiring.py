@@ -1,11 +1,12 @@
 """Recognises mistakes of wiring and configuration by the measurements."""
 
+import cmath
 import math
 from collections.abc import Iterator, Sequence
 
 from pmud.base.conditions import Condition, ConditionKind
 from pmud.base.samples import Floats
-from pmud.config.layout import StationLayout
+from pmud.config.layout import CircuitLayout, StationLayout
 from pmud.config.schema import CircuitSettings, PmuSettings
 from pmud.estimation import report
 
@@ -15,6 +16,9 @@ _CHECKS = 3
 # No grid stays this near the other nominal frequency, nor a bus outside these shares of its rating.
 _OTHER_NOMINAL_HZ = 3
 _RATED_SHARES = (0.6, 1.4)
+# This near, a measurement bears its setting out.
+_OWN_NOMINAL_HZ = 1
+_NEAR_RATED_SHARE = 0.1
 # Of the weaker of the other two phases.
 _EMPTY_SHARE = 0.05
 # The angles of B and C against A. Inverting one phase is the same, as seen from A, as inverting the other two.
@@ -28,6 +32,9 @@ _PATTERNS = {
     (120, 60): "reversed rotation and phase C inverted",
 }
 
+Rows = Sequence[Sequence[float]]
+"""One report, as signals x columns."""
+
 
 def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
     """The fault, if the phases' magnitudes are of a size and their angles are those of a known mistake."""
@@ -40,50 +47,87 @@ def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
     return _PATTERNS.get((60 * round(against_a[0] / 60), 60 * round(against_a[1] / 60)))
 
 
-def _of_circuit(circuit: CircuitSettings, phases: list[list[float]]) -> Iterator[tuple[ConditionKind, str]]:
-    live = [row[report.MAGNITUDE] for row in phases if not row[report.FLAGS]]
-    if len(live) == 3 and (fault := diagnose([(row[report.MAGNITUDE], row[report.ANGLE]) for row in phases])):
-        yield ConditionKind.MISWIRED, f"check the wiring of {circuit.name}: {fault}"
-    if circuit.kind != "voltage" or not live:
-        return
-    ranked = sorted((row[report.MAGNITUDE], phase) for row, phase in zip(phases, "ABC", strict=False))
-    if len(circuit.channels) == 3 and len(live) >= 2 and ranked[0][0] < _EMPTY_SHARE * ranked[1][0]:
-        (volts, phase), others = ranked[0], ranked[1][0]
-        place = f"phase {phase} of {circuit.name}, on channel {circuit.channels['ABC'.index(phase)]},"
-        yield ConditionKind.PHASE_EMPTY, f"{place} has {volts:.3g} V beside the others' {others:.0f} V"
-    if circuit.rated and not _RATED_SHARES[0] < max(live) / circuit.rated < _RATED_SHARES[1]:
-        yield ConditionKind.OFF_RATING, f"{circuit.name} reads {max(live):.1f} V, but is rated {circuit.rated:g} V"
+def _has_inverted_vt(circuit: CircuitLayout, phasors: Sequence[tuple[float, float]]) -> bool:
+    """AB and BC then lie 60 degrees apart, not 120. So they do when phase B is earthed, but lower by the root of 3."""
+    a, b, c = (cmath.rect(*each) for each in phasors)
+    least, greatest = sorted([abs(a - b), abs(b - c)])
+    if not least > 0.8 * max(greatest, math.sqrt(3) * (circuit.rated or 0)):
+        return False
+    return abs(abs(math.degrees(cmath.phase((a - b) / (b - c)))) - 60) < _TOLERANCE_DEG
 
 
-def _suspects(pmu: PmuSettings, layout: StationLayout, rows: list[list[float]]) -> Iterator[Condition]:
-    for circuit in pmu.circuit:
-        phases = rows[layout.circuits[circuit.name].rows["A"] :][: 1 if len(circuit.channels) == 1 else 3]
-        if all(row[report.FLAGS] < report.INVALID for row in phases):
-            for kind, detail in _of_circuit(circuit, phases):
-                yield Condition(kind, detail, pmu.station, topic=circuit.name)
-    frequency_hz = rows[layout.lead.rows["A"]][report.FREQUENCY]
-    if abs(frequency_hz - (50 if pmu.nominal_hz == 60 else 60)) < _OTHER_NOMINAL_HZ:
-        detail = f"the grid runs at {frequency_hz:.2f} Hz, but nominal_hz is {pmu.nominal_hz}"
-        yield Condition(ConditionKind.WRONG_NOMINAL, detail, pmu.station)
+def miswirings(station: str, layout: StationLayout, rows: Rows) -> Iterator[Condition]:
+    """Those that one report suggests."""
+    for circuit in (each for each in layout.circuits.values() if len(each.phase_rows) == 3):
+        phases = [rows[row] for row in circuit.phase_rows]
+        phasors = [(row[report.MAGNITUDE], row[report.ANGLE]) for row in phases]
+        if any(row[report.FLAGS] for row in phases) or not math.isfinite(sum(map(sum, phasors))):
+            continue
+        is_inverted = circuit.is_line_to_line and _has_inverted_vt(circuit, phasors)
+        if fault := "one VT inverted" if is_inverted else diagnose(phasors):
+            detail = f"check the wiring of {circuit.name}: {fault}"
+            yield Condition(ConditionKind.MISWIRED, detail, station, topic=circuit.name)
 
 
 class WiringCheck:
-    """One PMU's suspected mistakes. One counts when several checks in a row have found it."""
+    """One local PMU's suspected mistakes. One counts when several checks in a row have found it.
 
-    def __init__(self) -> None:
+    A setting that has once fitted the measurements is right. What changes after that is the grid.
+    """
+
+    def __init__(self, pmu: PmuSettings, layout: StationLayout) -> None:
         self.lasting: list[Condition] = []
+        self._pmu = pmu
+        self._layout = layout
         self._checks: dict[tuple[ConditionKind, str], int] = {}
+        self._was_near_nominal = False
+        self._were_near_rated: set[str] = set()
 
-    def check(self, pmu: PmuSettings, layout: StationLayout, latest: Floats | None) -> None:
-        suspects = {} if latest is None else {(c.kind, c.topic): c for c in _suspects(pmu, layout, latest.tolist())}
+    def check(self, latest: Floats | None) -> None:
+        rows = [] if latest is None else latest.tolist()
+        suspects = {(each.kind, each.topic): each for each in self._suspects(rows)} if rows else {}
         self._checks = {key: self._checks.get(key, 0) + 1 for key in suspects}
         self.lasting = [condition for key, condition in suspects.items() if self._checks[key] >= _CHECKS]
 
-    def faults(self, layout: StationLayout) -> Iterator[tuple[str, str, bool]]:
+    def mistakes(self, rows: Rows) -> Iterator[Condition]:
+        """Those that would make a report's values pass for an event on the grid."""
+        pmu = self._pmu
+        yield from miswirings(pmu.station, self._layout, rows)
+        frequency_hz = rows[self._layout.lead.rows["A"]][report.FREQUENCY]
+        if not self._was_near_nominal and abs(frequency_hz - (50 if pmu.nominal_hz == 60 else 60)) < _OTHER_NOMINAL_HZ:
+            detail = f"the grid runs at {frequency_hz:.2f} Hz, but nominal_hz is {pmu.nominal_hz}"
+            yield Condition(ConditionKind.WRONG_NOMINAL, detail, pmu.station)
+
+    def _suspects(self, rows: Rows) -> Iterator[Condition]:
+        frequency_hz = rows[self._layout.lead.rows["A"]][report.FREQUENCY]
+        self._was_near_nominal |= abs(frequency_hz - self._pmu.nominal_hz) < _OWN_NOMINAL_HZ
+        yield from self.mistakes(rows)
+        for circuit in (each for each in self._pmu.circuit if each.kind == "voltage"):
+            phases = [rows[row] for row in self._layout.circuits[circuit.name].phase_rows]
+            if all(row[report.FLAGS] < report.INVALID for row in phases):
+                for kind, detail in self._of_levels(circuit, phases):
+                    yield Condition(kind, detail, self._pmu.station, topic=circuit.name)
+
+    def _of_levels(self, circuit: CircuitSettings, phases: Rows) -> Iterator[tuple[ConditionKind, str]]:
+        if not (live := [row[report.MAGNITUDE] for row in phases if not row[report.FLAGS]]):
+            return
+        ranked = sorted((row[report.MAGNITUDE], phase) for row, phase in zip(phases, "ABC", strict=False))
+        if len(circuit.channels) == 3 and len(live) >= 2 and ranked[0][0] < _EMPTY_SHARE * ranked[1][0]:
+            volts, phase = ranked[0]
+            place = f"phase {phase} of {circuit.name}, on channel {circuit.channels['ABC'.index(phase)]},"
+            yield ConditionKind.PHASE_EMPTY, f"{place} has {volts:.3g} V beside the others' {ranked[1][0]:.0f} V"
+        if not circuit.rated or circuit.name in self._were_near_rated:
+            return
+        if all(abs(each / circuit.rated - 1) < _NEAR_RATED_SHARE for each in live):
+            self._were_near_rated.add(circuit.name)
+        elif not _RATED_SHARES[0] < max(live) / circuit.rated < _RATED_SHARES[1]:
+            yield ConditionKind.OFF_RATING, f"{circuit.name} reads {max(live):.1f} V, but is rated {circuit.rated:g} V"
+
+    def faults(self) -> Iterator[tuple[str, str, bool]]:
         """For each three-phase circuit and each kind of wiring fault, whether the circuit has it."""
         found = {
             each.topic: each.detail.rpartition(": ")[2] for each in self.lasting if each.kind is ConditionKind.MISWIRED
         }
-        for circuit in (name for name, each in layout.circuits.items() if "pos" in each.rows):
+        for circuit in (name for name, each in self._layout.circuits.items() if "pos" in each.rows):
             for fault, word in (("reversed_rotation", "reversed"), ("inverted_phase", "inverted")):
                 yield circuit, fault, word in found.get(circuit, "")

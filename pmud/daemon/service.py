@@ -50,7 +50,8 @@ class Service:
         self._receiver = Receiver()
         self._sockets = SocketPool(self._poller, self.state)
         self.storage = Storage(self.state)
-        self._devices, self.saver = DeviceLinks(self._sockets), ConfigSaver(self.state)
+        self._devices = DeviceLinks(self._sockets)
+        self.saver = ConfigSaver(self.state)
         self._indexing = JobRunner(self.storage.indexing())
         self._feature_jobs = {each: JobRunner(each) for each in self.runtime.features.values()}
         self._saved: dict[str, DeviceConfig] = {}

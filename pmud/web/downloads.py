@@ -1,22 +1,25 @@
 """The routes that give files. Each export has a worker process of its own, so that queries do not wait for it."""
 
 import asyncio
+import json
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from http import HTTPStatus
 from io import FileIO
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiohttp import hdrs, web
 
 from pmud.archive import layout
 from pmud.archive.export import downloads
+from pmud.archive.export.downloads import Download
 from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError, RunError, os_reason
 from pmud.base.samples import NS
@@ -27,6 +30,14 @@ from pmud.web.site import Site
 
 MAX_EXPORTS = 2
 _CHUNK_BYTES = 1 << 16
+# A proxy may refuse a reply whose headers have over 4 kB.
+_WARNINGS_BYTES = 3000
+
+
+class _OpenFile(NamedTuple):
+    file: FileIO
+    size: int
+    headers: dict[str, str]
 
 
 def record_cfg(folders: Folders, name: str | None) -> Path:
@@ -49,12 +60,21 @@ def _scratch_folder(archive: Path) -> Path:
     return Path(tempfile.mkdtemp(prefix=".download-", dir=archive / layout.HISTORY))
 
 
-def _made(worker: Worker, archive: Path, make: Callable[..., Path], *arguments: Any) -> tuple[FileIO, int, str]:
-    """The file with its size and its name. It is deleted at once, and lives on only while it is open."""
+def _warning_header(warnings: Sequence[str]) -> dict[str, str]:
+    """As a JSON list, which is plain ASCII on one line."""
+    sizes = accumulate(len(json.dumps(each)) + 2 for each in warnings)
+    listed = [each for each, size in zip(warnings, sizes, strict=True) if size <= _WARNINGS_BYTES]
+    if left_out := len(warnings) - len(listed):
+        listed.append(f"there are {left_out} more warnings, which `pmud export` lists")
+    return {"Pmud-Warnings": json.dumps(listed)} if listed else {}
+
+
+def _made(worker: Worker, archive: Path, make: Callable[..., Download], *arguments: Any) -> _OpenFile:
+    """The file is deleted at once, and lives on only while it is open."""
     folder = _scratch_folder(archive)
     try:
-        path = worker.call(make, *arguments, folder)
-        return FileIO(path), path.stat().st_size, path.name
+        path, warnings = worker.call(make, *arguments, folder)
+        return _OpenFile(FileIO(path), path.stat().st_size, attachment_headers(path.name) | _warning_header(warnings))
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -105,14 +125,14 @@ class Downloads:
             reason = f"{MAX_EXPORTS} downloads are running, which is the limit; try again when one has ended"
             raise RefusalError(HTTPStatus.TOO_MANY_REQUESTS, reason)
 
-    async def _send(self, request: web.Request, make: Callable[..., Path], *arguments: Any) -> web.StreamResponse:
+    async def _send(self, request: web.Request, make: Callable[..., Download], *arguments: Any) -> web.StreamResponse:
         """A second request may get other bytes, so Range is not offered."""
         self._check_room()
         self._exports += 1
         try:
-            file, size, name = await self._make(make, *arguments)
+            file, size, headers = await self._make(make, *arguments)
             try:
-                response = web.StreamResponse(headers=attachment_headers(name))
+                response = web.StreamResponse(headers=headers)
                 response.content_length = size
                 await response.prepare(request)
                 while request.method != hdrs.METH_HEAD and (chunk := await self._read(file)):
@@ -124,7 +144,7 @@ class Downloads:
         finally:
             self._exports -= 1
 
-    async def _make(self, make: Callable[..., Path], *arguments: Any) -> tuple[FileIO, int, str]:
+    async def _make(self, make: Callable[..., Download], *arguments: Any) -> _OpenFile:
         archive = self._site.folders().archive
         try:
             with closing(Worker()) as worker:

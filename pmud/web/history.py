@@ -7,14 +7,14 @@ from aiohttp import web
 from pmud.archive.events import timeline
 from pmud.archive.history import catalogue, query
 from pmud.base.errors import InputError
-from pmud.base.events import CONDITION, RECORD, START, TRIGGER
+from pmud.base.events import CONDITION, RECORD, START, STOP, TRIGGER
 from pmud.base.features import event_kinds
 from pmud.base.json_lists import as_json
 from pmud.web.parameters import DEFAULT_POINTS, Parameters
 from pmud.web.replies import reply
 from pmud.web.site import SITE
 
-EVENT_KINDS = (RECORD, TRIGGER, *event_kinds(), CONDITION, START)
+EVENT_KINDS = (RECORD, TRIGGER, *event_kinds(), CONDITION, START, STOP)
 ROUTES = web.RouteTableDef()
 WITHOUT_DAEMON = web.RouteTableDef()
 """What `pmud serve` has in the place of a daemon's own routes."""
@@ -34,7 +34,7 @@ async def _stations(request: web.Request) -> web.Response:
 @ROUTES.get("/api/v1/streams")
 async def _streams(request: web.Request) -> web.Response:
     site = request.app[SITE]
-    return await site.query_as_json(catalogue.catalogue, site.folders())
+    return await site.query_as_json(catalogue.catalogue, site.folders(), site.now_s)
 
 
 @ROUTES.get("/api/v1/series")
@@ -69,7 +69,10 @@ async def _events(request: web.Request) -> web.Response:
         given.text("after"),
         given.choice("general", ("0", "1"), "0") == "1",
     )
+    devices = {name: each.identity.device for name, each in site.state.stations.items()} if site.state else {}
+    devices = dict.fromkeys(site.state.devices if site.state else (), "") | devices
     if site.state and not site.archive:
         # The few events in memory are not worth a process.
-        return reply(await asyncio.to_thread(as_json, timeline.events, site.state.journal.recent, asked))
-    return await site.query_as_json(timeline.events, site.archive, asked)
+        recent = site.state.journal.recent
+        return reply(await asyncio.to_thread(as_json, timeline.station_events, recent, asked, devices))
+    return await site.query_as_json(timeline.station_events, site.archive, asked, devices)

@@ -42,6 +42,7 @@ class LiveRoutes:
             web.get("/healthz", self._liveness),
             web.get("/readyz", self._readiness),
             web.get("/status.json", self._snapshot),
+            web.get("/trends.json", self._trends),
             web.get("/api/v1/stations", self._stations),
         ]
 
@@ -64,6 +65,9 @@ class LiveRoutes:
             await asyncio.sleep(1 / _SNAPSHOTS_PER_S)
         content = status.snapshot(self._state, request.query.get("station"), conditions, monotonic_ns())
         return reply(json.dumps(content).encode())
+
+    async def _trends(self, request: web.Request) -> web.Response:
+        return reply(await self._overview.trends())
 
     async def _stations(self, request: web.Request) -> web.Response:
         reference = Parameters(request, ("reference",)).text("reference")

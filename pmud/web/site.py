@@ -11,7 +11,9 @@ from pmud.archive.history.index import OutOfTimeError
 from pmud.archive.history.library import Folders
 from pmud.base.background import AsyncWorker
 from pmud.base.errors import RunError
+from pmud.base.instants import monotonic_ns
 from pmud.base.json_lists import as_json
+from pmud.base.samples import NS
 from pmud.core.state import State
 from pmud.web.replies import RefusalError, reply
 
@@ -35,6 +37,11 @@ class Site:
         if self.state and self.state.archive:
             return self.state.archive.folder
         return self._folders.archive if self._folders else None
+
+    @property
+    def now_s(self) -> float | None:
+        """A daemon's time, in Unix seconds. An archive alone has no present."""
+        return self.state.journal.utc_ns(monotonic_ns()) / NS if self.state else None
 
     def folders(self) -> Folders:
         """Those of the archive, for a request that must be refused if there is none."""

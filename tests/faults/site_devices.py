@@ -7,7 +7,7 @@ from pmud.base.errors import RunError
 from pmud.c37118 import Command
 from pmud.core.device.spontaneous import SpontaneousInput
 from pmud.pdc.listener import Origin
-from pmud.pdc.subscription import Subscription, SubscriptionSettings
+from pmud.pdc.subscription import SilenceError, Subscription, SubscriptionSettings
 from tests.faults.site_schedule import TRAITS
 from tests.support.devices import CHANGE_BIT, Model, config_frame, wrap
 from tests.support.waves import EPOCH_S, NS
@@ -157,15 +157,18 @@ class SimulatedDevice:
 
     def _connect(self):
         if self.is_down and self.transport != "udp":
+            self.device.on_disconnected("cannot connect", was_silent=False)
             self.world.at(self.world.now_s + 0.5, self._connect)
             return
         self._connection = object()
+        self.device.on_connected()
         self._is_on &= self.transport == "tcp+udp"
         self._subscription.begin(self.world.now_ns)
         self._speak(self._turn)
 
-    def _hang_up(self):
+    def _hang_up(self, error=None):
         if self._connection:
+            self.device.on_disconnected(str(error or "it has hung up"), isinstance(error, SilenceError))
             self._connection, self._turn = None, self._turn + 1
             self.world.at(self.world.now_s + 0.3, self._connect)
 
@@ -174,9 +177,9 @@ class SimulatedDevice:
             return
         try:
             command, due_ns = self._subscription.speak(self.world.now_ns, EPOCH_S)
-        except RunError:
+        except RunError as error:
             self.was_stopped |= self.transport == "tcp+udp" and bool(self._subscription.farewell(EPOCH_S))
-            self._hang_up()
+            self._hang_up(error)
             return
         self._turn += 1
         self.world.at(due_ns / NS + 0.001, partial(self._speak, self._turn))

@@ -57,14 +57,15 @@ class Database:
 class SiteWorld:
     """It is also the stream's one client. Its archive lies in `folder`."""
 
-    def __init__(self, schedule, folder):
+    def __init__(self, schedule, folder, device_kind=SimulatedDevice, device_keys=(), **more_tables):
         self.schedule, self.now_s, self.now_ns, self._events, self._order = schedule, 0.0, 0, [], count()
         self.sent, self.found_wrong, self.largest_bytes = [], set(), 0
-        self.devices = [SimulatedDevice(self, place) for place in range(len(schedule.transports))]
+        self.devices = [device_kind(self, place) for place in range(len(schedule.transports))]
         tables = [{"name": d.name, "address": f"127.0.0.1:{d.idcode}", "idcode": d.idcode} for d in self.devices]
+        tables = [each | dict(device_keys) for each in tables]
         merged = [each.name for each in self.devices if not each.has_trait]
         stream = {"name": "main", "idcode": 1, "devices": merged, **schedule.stream}
-        plan = load_plan(write_config(folder / "pmud.toml", device=tables, stream=[stream]))
+        plan = load_plan(write_config(folder / "pmud.toml", device=tables, stream=[stream], **more_tables))
         host, state = HostClock(), "synchronised" if schedule.is_host_synchronised else "unsynchronised"
         kernel = KernelClock(state, 1e-3 if schedule.is_host_synchronised else 16)
         host.update(EPOCH_S * NS + round(schedule.host_error_s * NS), 0, kernel)

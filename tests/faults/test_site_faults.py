@@ -13,6 +13,7 @@ from pmud.core.device.clock import DeviceClock
 from pmud.core.stream import Stream
 from pmud.pdc import matching
 from pmud.streaming.time_source import TimeSourceSelection
+from tests.faults.site_console import console_violations
 from tests.faults.site_invariants import site_violations
 from tests.faults.site_schedule import Fault, SiteSchedule, draw_site_schedule
 
@@ -28,6 +29,11 @@ def test_the_invariants_hold(seed):
 @pytest.mark.parametrize("schedule", [*map(SiteSchedule.from_json, REGRESSIONS)], ids=lambda each: str(each.seed))
 def test_a_schedule_that_once_failed_passes(schedule):
     assert site_violations(schedule) == []
+
+
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 40))])
+def test_the_overview_and_the_events_tell_the_truth(seed):
+    assert console_violations(draw_site_schedule(seed)) == []
 
 
 def oldest_first(items, owner, size, room, spared=()):

@@ -11,12 +11,14 @@ from pydantic import BaseModel, Field, ValidationError
 
 from pmud.archive import layout
 from pmud.archive.events.salvage import copy_readable
-from pmud.archive.events.store import IMPORTED_IDS, EventStore
+from pmud.archive.events.store import IMPORTED_IDS, EventStore, RecordDetails
 from pmud.base.conditions import Severity
 from pmud.base.errors import InputError
 from pmud.base.events import RECORD, START, Event, Interval, event_key
+from pmud.base.files import read_text
 from pmud.base.instants import EARLIEST_NS, LATEST_NS, UtcNs, read_instant, start_and_end_ns
 from pmud.base.samples import NS
+from pmud.formats.comtrade.header import parse_header
 from pmud.formats.comtrade.info import Info, read_info
 
 _QUALITY = "quality"
@@ -169,11 +171,16 @@ def follow_records(archive: Path, store: EventStore) -> None:
 def _record_event(file: layout.RecordFile, key: str) -> Event:
     """A record's name has its start and a shortened station. Its .inf has the trigger's time and the full name."""
     info = Info()
-    time_ns = UtcNs(layout.record_start_ns(file.stem))
+    first_ns = last_ns = time_ns = UtcNs(layout.record_start_ns(file.stem))
     with suppress(InputError, IndexError):
         info = read_info(file.path.with_suffix(".inf"))
         time_ns = read_instant("its trigger", info.triggers[0][0])
+    with suppress(InputError, IndexError, ArithmeticError):
+        rate_hz, count = parse_header(file.path, read_text(file.path), None).sections[-1]
+        last_ns = UtcNs(first_ns + round(count / rate_hz * NS))
     cause = file.cause.replace("-", " ")
     text = "; ".join(text for _, text in info.triggers[:_LISTED_TRIGGERS]) or cause
-    details = json.dumps({"record": file.stem})
+    if len(info.triggers) > _LISTED_TRIGGERS:
+        text += f"; and {len(info.triggers) - _LISTED_TRIGGERS} more, which the record lists"
+    details = RecordDetails(record=file.stem, first=first_ns / NS, last=last_ns / NS).model_dump_json()
     return Event(RECORD, cause, time_ns, time_ns, (info.station or file.station,), text, details=details, key=key)

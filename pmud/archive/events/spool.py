@@ -3,9 +3,10 @@
 from collections import deque
 from pathlib import Path
 
+from pmud.archive import layout
 from pmud.archive.events.opening import writing
 from pmud.archive.events.store import size_of
-from pmud.base.events import CONDITION, Event, Interval
+from pmud.base.events import CONDITION, START, Event, Interval
 
 # While nothing can be written, so many wait for each station's measurements, and as many for the other events.
 _MOST_WAITING = 10_000
@@ -17,6 +18,7 @@ class EventSpool:
     def __init__(self, archive: Path) -> None:
         self.bytes_written = 0
         self._archive = archive
+        self._last_written_ns = layout.last_written_ns(archive)
         self._waiting: dict[str | None, deque[Event | Interval]] = {}
 
     def add(self, row: Event | Interval) -> None:
@@ -34,6 +36,8 @@ class EventSpool:
         with writing(self._archive) as store:
             for _, rows in batches:
                 for row in rows:
+                    if row.kind == START:
+                        store.end_last_run(row.start_ns, self._last_written_ns, last_file)
                     store.add(row, last_file)
         for queue, rows in batches:
             for _ in rows:

@@ -4,11 +4,15 @@ import json
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
+from pydantic import BaseModel, ValidationError
+
 from pmud.base.conditions import Severity
-from pmud.base.events import START, Event, Interval
-from pmud.base.instants import TimeSpan
+from pmud.base.events import RECORD, START, STOP, Event, Interval
+from pmud.base.instants import TimeSpan, UtcNs
+from pmud.base.samples import NS
 
 VERSION = 1
 # Small pages, because an archive may be given under a megabyte. A long column comes last, so that it is seldom read.
@@ -41,10 +45,22 @@ IMPORTED_IDS = range(-(2**48), 0)
 OWN_IDS = range(2**48)
 # What a row takes beside its texts, with its indexes.
 _ROW_BYTES = 200
+# No record is longer than this.
+_LONGEST_RECORD_NS = 600 * NS
 
 
 class DamagedRowError(sqlite3.DatabaseError):
     """A row whose values pmud cannot have written. SQLite has no checksums, and does not notice that."""
+
+
+class RecordDetails(BaseModel):
+    """The details of a disturbance record's event."""
+
+    record: str
+    """The name of its files, without their ending."""
+    first: float
+    last: float
+    """The times of its first and its last sample, in Unix seconds."""
 
 
 def size_of(row: Event | Interval) -> int:
@@ -119,13 +135,21 @@ class EventStore:
         self.connection.close()
 
     def add(self, row: Event | Interval, last_file: int) -> None:
-        """Store what a running pmud has noted. Its start ends all that an earlier run left open."""
+        """Store what a running pmud has noted."""
         if isinstance(row, Interval):
             self.put_interval(row)
-            return
-        if row.kind == START:
-            self.connection.execute("UPDATE events SET end_ns = ?, is_cut_off = 1 WHERE end_ns IS NULL", [row.start_ns])
-        self.put(row, last_file)
+        else:
+            self.put(row, last_file)
+
+    def end_last_run(self, start_ns: UtcNs, last_written_ns: int, last_file: int) -> None:
+        """A start ends all that the run before left open. If that run noted no stop, its last writing dates one."""
+        for last in self.events("kind IN (?, ?) ORDER BY id DESC LIMIT 1", START, STOP):
+            if last.kind == START:
+                stop_ns = UtcNs(min(start_ns, max(last.start_ns, last_written_ns)))
+                text = "it wrote its last frame then, and noted no stop; it was killed, crashed, or lost its power"
+                self.put(Event(STOP, "pmud ended without notice", stop_ns, None, (), text, Severity.WARNING), last_file)
+        ending = "UPDATE events SET end_ns = max(start_ns, ?), is_cut_off = kind != ? WHERE end_ns IS NULL"
+        self.connection.execute(ending, (start_ns, STOP))
 
     def put(self, event: Event, last_file: int = 0) -> None:
         """Add an event, or replace the one with its key. `last_file` is the number of the archive's newest file."""
@@ -165,6 +189,17 @@ class EventStore:
             except (ValueError, TypeError):
                 raise DamagedRowError("an event is malformed") from None
             self.connection.executemany("DELETE FROM event_stations WHERE station = ? AND event = ?", pairs)
+
+    def record_of(self, event: Event) -> str | None:
+        """The name of a record of its station that shows its start."""
+        near = event.start_ns - _LONGEST_RECORD_NS, event.start_ns + _LONGEST_RECORD_NS
+        where = "is_listed AND start_ns BETWEEN ? AND ? AND kind = ? AND station = ? ORDER BY abs(start_ns - ?)"
+        for record in self.events(where, *near, RECORD, event.station, event.start_ns):
+            with suppress(ValidationError):
+                details = record.details_as(RecordDetails)
+                if details.first <= event.start_ns / NS <= details.last:
+                    return details.record
+        return None
 
     def measured(self) -> list[tuple[str, str]]:
         """Each kind and station that has intervals or measured events, in the order of their names."""

@@ -1,7 +1,7 @@
 """The timeline of events, with filters and paging."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 from pmud.archive.events.opening import read_store
 from pmud.archive.events.store import EventStore
+from pmud.archive.history.catalogue import station_devices
+from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError
-from pmud.base.events import Event
+from pmud.base.events import CONDITION, Event, title_of
 from pmud.base.instants import LATEST_NS, TimeSpan
 from pmud.base.samples import NS
 
@@ -41,6 +43,19 @@ def events(source: Path | Sequence[Event], query: EventQuery) -> dict[str, Any]:
         return _page(query, store)
 
 
+def station_events(source: Path | Sequence[Event], query: EventQuery, devices: Mapping[str, str]) -> dict[str, Any]:
+    """Like `events`, but a station's events include its device's.
+
+    `devices` has the stations that a daemon runs now, each with its device or an empty name.
+    """
+    if isinstance(source, Path) and not devices.keys() >= set(query.stations):
+        devices = station_devices(Folders.of(source)) | dict(devices)
+    owners = [*query.stations, *filter(None, map(devices.get, query.stations))]
+    found = events(source, query._replace(stations=list(dict.fromkeys(owners))))
+    known = {*devices, *devices.values()}
+    return found | {"unknown_stations": [each for each in found["unknown_stations"] if each not in known]}
+
+
 def _page_end(after: str | None) -> tuple[int, str]:
     time_text, _, key = (after or f"{LATEST_NS}:").partition(":")
     with suppress(ValueError):
@@ -62,15 +77,17 @@ def _filters(query: EventQuery) -> Iterator[tuple[str, Sequence[object]]]:
         own = f"id IN (SELECT event FROM event_stations WHERE station IN ({places(query.stations)}))"
         yield f"({own} OR station = '')" if query.with_general else own, query.stations
     if query.text:
-        yield "instr(searched_text(name, stations, text), ?)", [query.text.casefold()]
+        yield "instr(searched_text(kind, name, stations, stream, text), ?)", [" ".join(query.text.casefold().split())]
 
 
-def _searched_text(name: str, stations: str, text: str) -> str:
-    return " ".join([name, *json.loads(stations), text]).casefold()
+def _searched_text(kind: str, name: str, stations: str, stream: str, text: str) -> str:
+    """All the words that the console shows of an event, and its name in the API."""
+    owners = json.loads(stations) + ([f"stream {stream}"] if stream else [])
+    return " ".join(" ".join([name, *owners, title_of(kind, name), text]).casefold().split())
 
 
 def _page(query: EventQuery, store: EventStore) -> dict[str, Any]:
-    store.connection.create_function("searched_text", 3, _searched_text)
+    store.connection.create_function("searched_text", 5, _searched_text)
     filters = list(_filters(query))
     where = " AND ".join(condition for condition, _ in filters)
     values = [value for _, own in filters for value in own]
@@ -83,25 +100,34 @@ def _page(query: EventQuery, store: EventStore) -> dict[str, Any]:
     )
     page = found[: query.limit]
     following = f"{page[-1].start_ns}:{page[-1].key}" if len(found) > query.limit else None
-    return {"total": total, "events": list(map(as_json, page)), "next": following, "damaged": store.is_damaged}
+    named = "SELECT 1 FROM event_stations WHERE station = ?"
+    return {
+        "total": total,
+        "events": [as_json(each, store) for each in page],
+        "next": following,
+        "damaged": store.is_damaged,
+        "unknown_stations": [each for each in query.stations if not store.connection.execute(named, [each]).fetchone()],
+    }
 
 
-def as_json(event: Event) -> dict[str, Any]:
+def as_json(event: Event, store: EventStore) -> dict[str, Any]:
     """An event as the API gives it."""
     details: dict[str, Any] = {}
     with suppress(ValueError, TypeError):
         details = dict(json.loads(event.details))
+    may_have_record = event.station and event.kind != CONDITION
     return {
         "time": event.start_ns / NS,
         "end": None if event.end_ns is None else event.end_ns / NS,
         "kind": event.kind,
         "name": event.name,
+        "title": title_of(event.kind, event.name),
         "severity": event.severity,
         "station": event.station,
         "stations": list(event.stations),
         "stream": event.stream,
         "text": event.text,
         "cut_off": event.is_cut_off,
-        "record": details.get("record"),
+        "record": details.get("record") or (store.record_of(event) if may_have_record else None),
         "details": details,
     }

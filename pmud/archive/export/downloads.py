@@ -1,6 +1,7 @@
 """Makes the files that the console offers."""
 
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,13 @@ class ExportQuery(NamedTuple):
     span: TimeSpan
     format: str
     revision: int
+
+
+class Download(NamedTuple):
+    """A file that is ready, and what must be said of it."""
+
+    path: Path
+    warnings: Sequence[str] = ()
 
 
 def check_export(folders: Folders, query: ExportQuery) -> str:
@@ -52,19 +60,22 @@ def _zipped(path: Path) -> Path:
     return target
 
 
-def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> Path:
-    """Write a span into the folder, and give the file's path."""
+def export_span(archive: Path, query: ExportQuery, stem: str, folder: Path) -> Download:
+    """Write a span into the folder."""
     # pyarrow is large, and the process that answers queries does not need it.
     from pmud.archive.export.files import export_frames
     from pmud.archive.span import Span
 
     path = folder / (stem + SUFFIXES[query.format])
-    span = Span(archive, query.stream, query.span, lambda remark: None, Path("the archive"))
-    export_frames(path, span, query.revision, lambda remark: None, lambda done: None)
-    return _zipped(path) if query.format == "comtrade" else path
+    remarks: list[str] = []
+    span = Span(archive, query.stream, query.span, remarks.append, Path("the archive"))
+    export_frames(path, span, query.revision, remarks.append, lambda done: None)
+    # Where the archive lies is no business of a visitor's.
+    warnings = [each.replace(f"{archive}/", "").replace(f"{folder}/", "") for each in remarks]
+    return Download(_zipped(path) if query.format == "comtrade" else path, warnings)
 
 
-def export_record(record: Path, folder: Path) -> Path:
-    """Write a record as COMTRADE 1999 into the folder, and give the path of the zip file."""
+def export_record(record: Path, folder: Path) -> Download:
+    """Write a record as COMTRADE 1999 into the folder, as a zip file."""
     record_as_1999(record, folder / record.name)
-    return _zipped(folder / record.name)
+    return Download(_zipped(folder / record.name))

@@ -9,11 +9,13 @@ from pmud.archive import layout
 from pmud.archive.device_configs import saved_frames
 from pmud.archive.history.frames import StreamFrames
 from pmud.archive.history.library import Folders, indexes
+from pmud.archive.ratings import Ratings
 from pmud.archive.segments import frame_interval_s
 from pmud.base.identity import StationIdentity, display_names
 from pmud.base.instants import TimeSpan
 from pmud.base.phasor_table import Column
 from pmud.c37118 import PmuConfig
+from pmud.c37118.model import DERIVED
 from pmud.config.device_member import DeviceTag, device_global_id, local_global_id
 
 
@@ -33,11 +35,11 @@ class _Copy(NamedTuple):
     """As the stream's columns have it."""
     identity: StationIdentity
     twin: int
-    nominal_hz: int
+    config: PmuConfig
 
 
-def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
-    """Each stream's span, and its stations with their columns."""
+def catalogue(folders: Folders, now_s: float | None = None) -> dict[str, Any]:
+    """Each stream's span, and its stations with their columns. A daemon also gives its time."""
     streams = [
         _Stream(name, own.frames, *own.frames.extent_s, min(frame_interval_s(each.config) for each in own.frames.known))
         for name, own in indexes(folders, None, 0).items()
@@ -46,13 +48,18 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
     primary = _primary_copies(copies)
     names = dict(zip(primary, display_names([identity for identity, _ in primary]), strict=True))
     stations: defaultdict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+    columns: defaultdict[tuple[str, str], dict[str, Column]] = defaultdict(dict)
+    for stream in streams:
+        for heading, column in stream.frames.columns.by_heading.items():
+            columns[stream.name, column.station][heading] = column
+    ratings = Ratings.load(folders.archive)
     for copy in copies:
         identity = copy.identity
         name = names.get((identity, copy.twin)) or identity.plain_name or identity.qualified_name
         stations[copy.stream.name][copy.name] = {
             "name": copy.name,
             "idcode": identity.idcode,
-            "nominal_hz": copy.nominal_hz,
+            "nominal_hz": copy.config.nominal_hz,
             "device": identity.device or None,
             "display_name": name,
             # Its name in the events depends on which other stations there were at their time.
@@ -60,9 +67,19 @@ def catalogue(folders: Folders) -> dict[str, list[dict[str, Any]]]:
                 each for each in dict.fromkeys([name, identity.plain_name, identity.qualified_name]) if each
             ],
             "is_primary": primary.get((identity, copy.twin)) is copy,
-            "columns": [],
+            **_columns(copy, columns[copy.stream.name, copy.name], ratings),
         }
-    return {"streams": [_described(each, stations[each.name]) for each in streams]}
+    return {"streams": [_described(each, stations[each.name]) for each in streams], "now": now_s}
+
+
+def station_devices(folders: Folders) -> dict[str, str]:
+    """Each name that a station has in the events, with its device. That is empty for a PMU of pmud's own."""
+    every = (station for stream in catalogue(folders)["streams"] for station in stream["stations"])
+    found = sorted(
+        (name != each["display_name"], name, each["device"] or "") for each in every for name in each["event_names"]
+    )
+    # A name that several have had goes to the one that has it now.
+    return {name: device for _, name, device in reversed(found)}
 
 
 def _copies(streams: list[_Stream], saved_devices: Collection[str]) -> Iterator[_Copy]:
@@ -78,9 +95,7 @@ def _copies(streams: list[_Stream], saved_devices: Collection[str]) -> Iterator[
         for name, key in columns.keys.items():
             pmu = last_configs[key]
             device = stream.name if stream.name in saved_devices else _device_of(pmu, stream.name, devices)
-            yield _Copy(
-                stream, name, StationIdentity(device, pmu.station.strip(), pmu.idcode), key.twin, pmu.nominal_hz
-            )
+            yield _Copy(stream, name, StationIdentity(device, pmu.station.strip(), pmu.idcode), key.twin, pmu)
 
 
 def _device_of(pmu: PmuConfig, stream: str, devices: dict[bytes, str]) -> str:
@@ -111,16 +126,33 @@ def _primary_copies(copies: list[_Copy]) -> dict[tuple[StationIdentity, int], _C
     return primary
 
 
+def _columns(copy: _Copy, columns: dict[str, Column], ratings: Ratings) -> dict[str, Any]:
+    """A station's columns, and the voltage that stands for it in a chart of several."""
+    device = copy.identity.device
+    own_ratings = {} if device else ratings.pmus.get(copy.identity.own_name, {})
+    device_rating = ratings.devices.get(device)
+    # pmud derives phases only from two line-to-line voltages.
+    derived = {each.name for each in copy.config.phasors if each.modifications & DERIVED and not device}
+    described = []
+    for heading, column in columns.items():
+        is_supply = column.unit == "V" and column.phase not in ("neg", "zero")
+        described.append(
+            {
+                "column": heading,
+                "channel": column.channel,
+                "quantity": column.quantity,
+                "unit": column.unit,
+                "phase": column.phase,
+                "rated": own_ratings.get(column.channel, device_rating) if is_supply else None,
+                "lacks_zero_sequence": column.channel in derived,
+            }
+        )
+    voltages = [each for each in columns.values() if each.kind == "voltage"]
+    main = next((each for each in voltages if each.phase == "pos"), voltages[0] if voltages else None)
+    return {"columns": described, "main_voltage": main.channel if main else None}
+
+
 def _described(stream: _Stream, stations: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    voltages: defaultdict[str, list[Column]] = defaultdict(list)
-    for heading, column in stream.frames.columns.by_heading.items():
-        fields = {"column": heading, "channel": column.channel, "quantity": column.quantity, "unit": column.unit}
-        stations[column.station]["columns"].append(fields)
-        if column.kind == "voltage":
-            voltages[column.station].append(column)
-    for name, own in voltages.items():
-        # It stands for the station in a chart of several.
-        stations[name]["main_voltage"] = next((each for each in own if each.phase == "pos"), own[0]).channel
     return {
         "name": stream.name,
         "from": stream.first_s,

@@ -16,13 +16,26 @@ from pmud.pdc.consumer import FAULT_CAUSES
 DEVICE_FAULT_CAUSES = (*FAULT_CAUSES, "wild_time", "too_fast", "unexpected_sender")
 
 
+class FrameCount(NamedTuple):
+    """The frames that were due in some time, and those of them that did not come."""
+
+    expected: int = 0
+    missing: int = 0
+    is_amid_frames: bool = False
+    """The device was sending before, during and after that time. So what is missing was lost, and is no outage."""
+
+
 class _Period(NamedTuple):
     end_ns: int
     frames: int
     latency_sum_ns: int
     latency_max_ns: float
-    expected: int
-    missing: int
+    due: FrameCount
+
+
+def _missing_share(counts: list[FrameCount]) -> float:
+    expected = sum(each.expected for each in counts)
+    return sum(each.missing for each in counts) / expected if expected else math.nan
 
 
 class DeviceCounters:
@@ -47,11 +60,11 @@ class DeviceCounters:
         if latency_ns > self._latency_max_ns:
             self._latency_max_ns = latency_ns
 
-    def end_period(self, expected: int, missing: int, now_ns: MonotonicNs) -> None:
-        self.expected = self.expected + expected
-        self.missing = self.missing + missing
+    def end_period(self, due: FrameCount, now_ns: MonotonicNs) -> None:
+        self.expected += due.expected
+        self.missing += due.missing
         periods = self._periods
-        periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, expected, missing))
+        periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, due))
         self._timed = 0
         self._latency_sum_ns = 0
         self._latency_max_ns = -math.inf
@@ -61,8 +74,12 @@ class DeviceCounters:
     @property
     def completeness(self) -> float:
         """Over the last RECENT_S, as is the latency."""
-        expected = sum(each.expected for each in self._periods)
-        return 1 - sum(each.missing for each in self._periods) / expected if expected else math.nan
+        return 1 - _missing_share([each.due for each in self._periods])
+
+    @property
+    def lost_share(self) -> float:
+        """Of the frames outside its outages."""
+        return _missing_share([each.due for each in self._periods if each.due.is_amid_frames])
 
     @property
     def latency_s(self) -> float:
@@ -91,21 +108,28 @@ class Completeness:
     def __init__(self) -> None:
         self._end: int | None = None
         self._jumps = 0
+        self._sending_from: int | None = None
 
-    def count(self, ring: FrameRing | None, clock: DeviceClock, now_ns: MonotonicNs) -> tuple[int, int]:
-        """The expected and the missing frames since the last call. A frame is missing once it is too late to use."""
+    def count(self, ring: FrameRing | None, clock: DeviceClock, is_up: bool, now_ns: MonotonicNs) -> FrameCount:
+        """The frames since the last call. One is missing once it is too late to use."""
         if ring is None or ring.updated_ns == LONG_AGO:
-            return 0, 0
+            return FrameCount()
+        if not is_up:
+            self._sending_from = None
+        elif self._sending_from is None:
+            self._sending_from = ring.end
         first = self._end
         end = (now_ns + clock.status.offset_ns - clock.max_delay_ns) * ring.rate // NS
         if first is None or clock.jumps != self._jumps:
             self._end = ring.end
+            self._sending_from = ring.end if is_up else None
             self._jumps = clock.jumps
-            return 0, 0
+            return FrameCount()
         if end <= first:
-            return 0, 0
+            return FrameCount()
         self._end = end
         step = max(1, ring.config.interval_ns // NS)
         first = max(first, end - RECENT_S * ring.rate // 2)  # older ones may have left the ring
         expected = -(-end // step) + -first // step
-        return expected, max(0, expected - ring.count(first, end))
+        is_amid_frames = self._sending_from is not None and self._sending_from <= first and end <= ring.end
+        return FrameCount(expected, max(0, expected - ring.count(first, end)), is_amid_frames)

@@ -59,9 +59,11 @@ class Device(FrameConsumer):
     __slots__ = (
         "_archiving",
         "_completeness",
+        "_failed_ns",
         "_guard",
         "_host",
         "_inspected_ns",
+        "_is_reached",
         "_journal",
         "_now",
         "_off_grid_ns",
@@ -73,7 +75,6 @@ class Device(FrameConsumer):
         "config",
         "connection_trouble",
         "counters",
-        "is_connected",
         "log",
         "name",
         "settings",
@@ -111,7 +112,8 @@ class Device(FrameConsumer):
         self.config: DeviceConfig | None = None
         self.stations: list[DeviceStation] = []
         self._archiving: DeviceArchiving | None = None
-        self.is_connected = settings.transport == "spontaneous"
+        self._is_reached = settings.transport == "spontaneous"
+        self._failed_ns = LONG_AGO
         self.connection_trouble = ""
         """Why the last connection failed or ended."""
         self._ring: FrameRing | None = None
@@ -121,6 +123,17 @@ class Device(FrameConsumer):
     def use_archive(self, archive: Archive | None) -> None:
         if not (self._archiving and self._archiving.archive is archive):
             self._archiving = DeviceArchiving(archive, self.name) if archive else None
+
+    def on_connected(self) -> None:
+        """After a failure, only frames or a new failure show what the connection is worth."""
+        self.counters.connections += 1
+        if not self.connection_trouble:
+            self._is_reached = True
+
+    def on_disconnected(self, reason: str, was_silent: bool) -> None:
+        self.connection_trouble = reason
+        self._is_reached = was_silent
+        self._failed_ns = self._now()
 
     def on_config(self, config: DeviceConfig) -> None:
         """A PMU whose block means the same as before remains the same station, and its streams miss no frame."""
@@ -246,13 +259,15 @@ class Device(FrameConsumer):
         self.clock.inspect(now_ns)
         for station in self.stations:
             station.inspect(now_ns)
-        expected, missing = self._completeness.count(self._ring, self.clock, now_ns)
-        self.counters.end_period(expected, missing, now_ns)
-        if self.is_up(now_ns):
+        is_up = self.is_up(now_ns)
+        count = self._completeness.count(self._ring, self.clock, is_up, now_ns)
+        self.counters.end_period(count, now_ns)
+        if is_up and self._ring and self._ring.updated_ns > self._failed_ns:
             self.connection_trouble = ""
-            if 0 < missing < expected:
-                detail = f"{100 * (1 - self.counters.completeness):.3g} % of its recent frames are missing"
-                self._recent_conditions.note(ConditionKind.PACKETS_LOST, detail, now_ns)
+            self._is_reached = True
+        if count.missing and count.is_amid_frames:
+            detail = f"{100 * self.counters.lost_share:.3g} % of its recent frames are missing"
+            self._recent_conditions.note(ConditionKind.PACKETS_LOST, detail, now_ns)
         found = [each for station in self.stations for each in station.conditions(now_ns)]
         self._journal.follow(self, found or self.conditions(now_ns), now_ns)
 
@@ -261,8 +276,8 @@ class Device(FrameConsumer):
         if self.config and self.config.remark:
             yield Condition(ConditionKind.DEVICE_SCALE, self.config.remark, self.name)
         if not self.is_up(now_ns):
-            kind = ConditionKind.DEVICE_SILENT if self.is_connected else ConditionKind.DEVICE_UNREACHABLE
-            detail = self.connection_trouble or ("no usable frames come" if self.is_connected else "connecting")
+            kind = ConditionKind.DEVICE_SILENT if self._is_reached else ConditionKind.DEVICE_UNREACHABLE
+            detail = self.connection_trouble or ("no usable frames come" if self._is_reached else "connecting")
             yield Condition(kind, f"{self.settings.description}: {detail}", self.name)
         elif self.clock.is_wrong:
             yield Condition(ConditionKind.DEVICE_TIME_WRONG, self.clock.complaint, self.name)

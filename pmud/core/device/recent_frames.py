@@ -12,12 +12,10 @@ from pmud.c37118.model import FLOAT_FREQUENCY, FLOAT_PHASORS
 from pmud.c37118.series import block_type, pmu_series
 from pmud.c37118.status import DO_NOT_USE, claims_sync
 from pmud.config.layout import StationLayout
-from pmud.core.recent import FRESH_NS, RECENT_S, Recent
+from pmud.core.recent import DEAD_SHARE, FRESH_NS, RECENT_S, Recent
 from pmud.estimation import report
 from pmud.pdc.device_config import DeviceConfig
 
-# A voltage under this share of its rated value is a dead bus.
-_DEAD_SHARE = 0.05
 # A frequency that is further from nominal than this share is a device's way to say that it has none.
 _FREQUENCY_SHARE = 0.9
 
@@ -31,7 +29,8 @@ class FrameRing:
     __slots__ = ("_frames", "_is_wrong", "_length", "_numbers", "_size", "config", "end", "rate", "updated_ns")
 
     def __init__(self, config: DeviceConfig) -> None:
-        self.config, self.rate = config, max(1, config.config.rate)
+        self.config = config
+        self.rate = max(1, config.config.rate)
         self._length = RECENT_S * self.rate
         self._size = config.frame_size
         self._frames = bytearray(self._length * self._size)
@@ -43,7 +42,8 @@ class FrameRing:
     def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: MonotonicNs) -> None:
         slot = number % self._length
         size = self._size
-        self._frames[slot * size : slot * size + size], self._numbers[slot] = frame, number
+        self._frames[slot * size : slot * size + size] = frame
+        self._numbers[slot] = number
         self._is_wrong[slot] = has_wrong_time
         # A late frame leaves the end where it is, but a clock that went back moves it.
         if not -3 * self.rate < number - self.end < 0:
@@ -109,13 +109,15 @@ class RecentFrames(Recent):
         return self._ring.float_frequency(self._place, self._ring.end - 1)
 
     def _reports(self, first: int, count: int, signals: slice) -> NDArray[np.float32]:
-        layout, (blocks, has_come) = self._layout, self._ring.blocks(self._place, first, count)
+        layout = self._layout
+        blocks, has_come = self._ring.blocks(self._place, first, count)
         values = np.full((count, layout.row_count, report.COLUMNS), np.nan, np.float32)
         with np.errstate(invalid="ignore", over="ignore"):
             series = pmu_series(self._ring.config.config.pmus[self._place], blocks)
             phasors = values[:, : series.magnitudes.shape[1]]
             lead = values[:, layout.lead.main_row]
-            phasors[..., report.MAGNITUDE], phasors[..., report.ANGLE] = series.magnitudes, series.angles
+            phasors[..., report.MAGNITUDE] = series.magnitudes
+            phasors[..., report.ANGLE] = series.angles
             is_frequency = np.abs(series.frequency_hz / layout.nominal_hz - 1) <= _FREQUENCY_SHARE
             lead[:, report.FREQUENCY] = np.where(is_frequency, series.frequency_hz, np.nan)
             lead[:, report.ROCOF] = series.rocof_hz_s
@@ -123,7 +125,7 @@ class RecentFrames(Recent):
         values[..., report.FLAGS] = 0
         for circuit in (each for each in layout.circuits.values() if each.rated):
             for row in (row for signal, row in circuit.rows.items() if signal not in ("neg", "zero")):
-                values[values[:, row, report.MAGNITUDE] < _DEAD_SHARE * (circuit.rated or 0), row, report.FLAGS] = (
+                values[values[:, row, report.MAGNITUDE] < DEAD_SHARE * (circuit.rated or 0), row, report.FLAGS] = (
                     report.DEAD
                 )
         is_bad = ~has_come | (series.stat & DO_NOT_USE != 0)

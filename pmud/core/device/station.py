@@ -18,10 +18,12 @@ from pmud.core.device.counters import DeviceCounters
 from pmud.core.device.recent_frames import FrameRing, RecentFrames
 from pmud.core.log import ThrottledLog
 from pmud.core.station import InputStatus, Offer, Reading, Station
+from pmud.core.wiring import Rows, miswirings
 from pmud.timing.state import ClockState
 
 # No grid runs outside these shares of its nominal frequency. A device that has no frequency sends zero or NaN.
 _POSSIBLE_FREQUENCY = 0.5, 1.9
+_LONG_UNLOCKED = 0x30
 _INVALID_WORDS = {1: "an error of its own", 2: "test mode or absent data", 3: "an error, and not to be used"}
 
 
@@ -45,7 +47,7 @@ class StationOwner(Protocol):
 class DeviceStation(Station):
     """One PMU inside a device's frames."""
 
-    __slots__ = ("_device", "end", "offers", "source", "start", "trigger_bit")
+    __slots__ = ("_device", "_was_locked", "end", "offers", "source", "start", "trigger_bit")
     recent: RecentFrames
 
     def __init__(self, device: StationOwner, source: DevicePmu, ring: FrameRing, place: int) -> None:
@@ -55,6 +57,7 @@ class DeviceStation(Station):
         self._device = device
         self.source = source
         self.trigger_bit = 0
+        self._was_locked = False
         self.offers: list[tuple[int, Offer]] = []
         """For each stream, the decimation and where to offer the blocks."""
         self.move(ring, place)
@@ -74,7 +77,11 @@ class DeviceStation(Station):
     def _clock_state(self) -> ClockState:
         if self._device.has_suspect_time:
             return ClockState.SUSPECT
-        return ClockState.LOCKED if self.claims_sync else ClockState.FREE_RUNNING
+        if self.claims_sync:
+            return ClockState.LOCKED
+        # A PMU that has never been locked can only say that it has been unlocked for the longest time.
+        may_never_have_locked = self.recent.claims()[0] & _LONG_UNLOCKED == _LONG_UNLOCKED and not self._was_locked
+        return ClockState.FREE_RUNNING if may_never_have_locked else ClockState.HOLDOVER
 
     def input_status(self, now_ns: MonotonicNs) -> InputStatus:
         device = self._device
@@ -89,7 +96,9 @@ class DeviceStation(Station):
         )
 
     def inspect(self, now_ns: MonotonicNs) -> None:
+        self._was_locked = self._was_locked or (self.is_up(now_ns) and self.claims_sync)
         self._check_frequency(now_ns)
+        self.trend.keep_up(self.recent, self.layout, now_ns)
         for feature, part in self.parts.items():
             try:
                 part.inspect(now_ns)
@@ -121,6 +130,9 @@ class DeviceStation(Station):
         # A PDC marks a PMU's absence so, and the other bits then say nothing.
         if self.is_up(now_ns) and not self.claims_sync and stat & status.DO_NOT_USE != status.ABSENT_DATA:
             yield Condition(ConditionKind.CLOCK_UNLOCKED, "the PMU says that it is not synchronised", self.name)
+
+    def suspected_mistakes(self, rows: Rows) -> Iterator[Condition]:
+        return miswirings(self.name, self.layout, rows)
 
     def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         yield Reading("clock_locked", {}, self.is_up(now_ns) and self._clock_state() is ClockState.LOCKED)

@@ -20,7 +20,7 @@ from pmud.core.pmu.intake import PacketIntake
 from pmud.core.pmu.phasors import PhasorEstimation
 from pmud.core.recent import RecentReports
 from pmud.core.station import InputStatus, Reading, Station
-from pmud.core.wiring import WiringCheck
+from pmud.core.wiring import Rows, WiringCheck
 from pmud.estimation import Reports
 from pmud.screening.validation import SampleValidator, ScreenedChannel
 from pmud.timing.host import HostClock
@@ -66,7 +66,7 @@ class Pmu(Station):
         self.phasors = PhasorEstimation(plan)
         self.phasors.watchers.append(self._keep_recent)
         self.consumers: list[SampleConsumer] = [self.phasors]
-        self._wiring = WiringCheck()
+        self._wiring = WiringCheck(settings, layout)
         self._backoff = Backoff()
         self._channels_needed = settings.channels_needed
         self._rate_hz = 0.0
@@ -157,7 +157,8 @@ class Pmu(Station):
             self.counters.trouble = "they have stopped coming"
         try:
             self._screen.inspect(now_ns)
-            self._wiring.check(self.settings, self.layout, self.recent.latest(now_ns))
+            self._wiring.check(self.recent.latest(now_ns))
+            self.trend.keep_up(self.recent, self.layout, now_ns)
             for part in self.parts.values():
                 part.inspect(now_ns)
         except Exception as error:
@@ -168,6 +169,10 @@ class Pmu(Station):
             part.close()
 
     def _on_loss(self, cause: str, packets: int) -> None:
+        if cause == "lost" and not self.is_up(self._now_ns):
+            # The outage had a condition of its own, and is over.
+            self.counters.losses[cause] += packets
+            return
         self.counters.lose(cause, packets, self._now_ns)
 
     def _on_jump(self, description: str) -> None:
@@ -205,12 +210,15 @@ class Pmu(Station):
             yield Condition(kind, detail, self.name)
         yield from self._wiring.lasting
 
+    def suspected_mistakes(self, rows: Rows) -> Iterator[Condition]:
+        return self._wiring.mistakes(rows)
+
     def readings(self, now_ns: MonotonicNs) -> Iterator[Reading]:
         is_locked = self.is_up(now_ns) and not clock_bits(self.phasors.clock)[0] & NOT_SYNCHRONISED
         yield Reading("clock_locked", {}, is_locked)
         yield Reading("input_sample_rate_hertz", {}, self._rate_hz)
         yield from self.counters.readings()
-        for circuit, fault, is_present in self._wiring.faults(self.layout):
+        for circuit, fault, is_present in self._wiring.faults():
             yield Reading("wiring_fault", {"circuit": circuit, "fault": fault}, is_present)
         yield from self.phasors.readings()
 

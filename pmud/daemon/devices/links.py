@@ -49,18 +49,14 @@ class _Commanded:
             try:
                 await self._connection.run()
             except RunError as error:
-                device.connection_trouble = str(error)
-                device.is_connected = isinstance(error, SilenceError)
+                device.on_disconnected(str(error), isinstance(error, SilenceError))
             except Exception as error:
                 self._restart(error)
             await asyncio.sleep(backoff.after_failure(monotonic_ns()) / NS)
 
     def _on_open(self) -> None:
         self._host = self._connection.peer if self._connection else None
-        self.device.counters.connections += 1
-        # Opening a UDP socket proves nothing, so the last failure still stands.
-        if self.device.settings.transport != "udp" or not self.device.connection_trouble:
-            self.device.is_connected = True
+        self.device.on_connected()
 
     def may_send(self, host: str) -> bool:
         allow = self.device.settings.allow

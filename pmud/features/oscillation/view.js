@@ -4,13 +4,9 @@ import { withUnit } from "../../web/page/format.js";
 import { section, table } from "../../web/page/parts.js";
 
 export function stationPanel() {
-  const [mode, bands] = [element("p", { id: "mode" }), element("tbody", { id: "bands" })];
-  const monitor = element(
-    "div",
-    {},
-    mode,
-    element("div", { className: "scrolling", tabIndex: 0 }, element("table", {}, bands)),
-  );
+  const mode = element("p", { id: "mode" });
+  const bands = element("tbody", { id: "bands" });
+  const monitor = element("div", {}, mode, element("table", {}, bands));
   const toneRows = element("tbody", { id: "tones" });
   const tones = element(
     "div",
@@ -40,6 +36,8 @@ export function stationPanel() {
       ["RMS", ...found.bands],
       ...found.rows.map((row) => [row.name, ...row.rms.map((rms) => size(rms, row.unit))]),
     ]);
+    for (const row of bands.rows)
+      for (const [k, band] of found.bands.entries()) row.cells[k + 1].dataset.heading = band;
   };
   return panel;
 }

@@ -17,7 +17,7 @@ from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.state import State
 from pmud.core.station import Reading
-from pmud.features.quality.meter.batches import MeterBatch, measure
+from pmud.features.quality.meter.batches import MeterBatch, MeterReply, measure
 from pmud.features.quality.meter.summary import long_term_severity, whole_two_hours
 from pmud.features.quality.model import (
     EVENT_KINDS,
@@ -26,19 +26,18 @@ from pmud.features.quality.model import (
     Aggregate,
     EventLimits,
     Measured,
-    Results,
     Setup,
     Value,
-    VoltageEvent,
 )
+from pmud.features.quality.noting import EventNotes
 from pmud.features.quality.settings import QualitySettings
 
 # If the meter falls further behind than this, the oldest samples are dropped, and their interval says so.
 _MOST_WAITING_BYTES = 64 << 20
 # An aggregate of 3 s is shown for this long.
 _FRESH_NS = 8 * NS
-# Without an archive, the console has a day's values and so many events.
-_REMEMBERED_EVENTS = 200
+# After this long with no samples, nobody knows whether an event still goes on.
+_STOPPED_NS = 2 * NS
 # Small batches are pickled quickly, so that no frame waits for the interpreter.
 _BATCH_S = 0.2
 _meter_numbers = count()
@@ -69,7 +68,7 @@ class PowerQuality(SampleConsumer, StationJob):
         self.latest: dict[str, Aggregate] = {}
         """Each circuit's last 3 s."""
         self.ten_minutes = {each.circuit.name: deque[Aggregate](maxlen=DAY_S // TEN_MINUTES_S) for each in measured}
-        self.events: deque[VoltageEvent] = deque(maxlen=_REMEMBERED_EVENTS)
+        self.events = EventNotes(self._journal, pmu.name)
 
     def take(self, block: SampleBlock, now_ns: MonotonicNs) -> None:
         self._blocks.append(block)
@@ -82,11 +81,13 @@ class PowerQuality(SampleConsumer, StationJob):
         self._now_ns = now_ns
         if now_ns - self._latest_ns > _FRESH_NS:
             self.latest = {}
+        if now_ns - self._sampled_ns > _STOPPED_NS:
+            self.events.lose_sight()
 
     def close(self) -> None:
         self.is_closed = True
 
-    def next_call(self, now_ns: MonotonicNs) -> Callable[[], Results] | None:
+    def next_call(self, now_ns: MonotonicNs) -> Callable[[], MeterReply] | None:
         """When the samples have stopped for good, a last batch has the meter give what it still holds."""
         is_last = self.is_closed or self._now_ns - self._sampled_ns > TEN_MINUTES_S * NS
         if not (self._blocks or (is_last and self._is_measuring)):
@@ -104,7 +105,8 @@ class PowerQuality(SampleConsumer, StationJob):
         self._shift_ns = self.pmu.host.timescale.utc_shift_ns(block.start_ns)
         return replace(block, start_ns=block.start_ns + self._shift_ns) if self._shift_ns else block
 
-    def accept(self, results: Results) -> None:
+    def accept(self, reply: MeterReply) -> None:
+        results = reply.results
         if results.three_seconds:
             self.latest |= {each.circuit: each for each in results.three_seconds}
             self._latest_ns = self._now_ns
@@ -113,11 +115,8 @@ class PowerQuality(SampleConsumer, StationJob):
             if archive := self._journal.archive:
                 archive.add_interval(aggregate.as_interval(self.pmu.name))
         for event in results.events:
-            self.events.append(event)
             self._event_counts[event.circuit, event.kind, event.line_to_line] += 1
-            # Of a dip from line to line, the phases' own event has told the timeline.
-            is_listed = not event.line_to_line and self._journal.has_room_for(self.pmu.name, event.kind, self._now_ns)
-            self._journal.note(event.as_event(self.pmu.name, is_listed))
+        self.events.follow(results.events, reply.ongoing, self._now_ns)
         if self._wants_records and not self.is_closed:
             for circuit, kind, time_ns in results.onsets:
                 detail = f"{kind.replace('_', ' ')} on {circuit}"

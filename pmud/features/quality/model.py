@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple, get_args
 from pydantic import BaseModel, Field, FiniteFloat
 
 from pmud.base.conditions import Severity
-from pmud.base.events import Event, Interval
+from pmud.base.events import Event, Interval, event_key
 from pmud.base.instants import start_and_end_ns
 from pmud.estimation import Circuit
 from pmud.features.quality import QUALITY
@@ -211,6 +211,10 @@ class VoltageEvent(BaseModel):
             words += ", with samples missing"
         return words
 
+    def key(self, station: str) -> str:
+        """That of its event, which stays the same while it goes on."""
+        return event_key(QUALITY, station, self.circuit, self.kind, self.start, self.line_to_line)
+
     def as_event(self, station: str, is_listed: bool) -> Event:
         return Event(
             QUALITY,
@@ -222,6 +226,7 @@ class VoltageEvent(BaseModel):
             details=self.model_dump_json(),
             is_listed=is_listed,
             is_measurement=True,
+            key=self.key(station),
         )
 
 

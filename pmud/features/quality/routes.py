@@ -2,10 +2,11 @@
 
 from aiohttp import web
 
+from pmud.base.conditions import ConditionKind
+from pmud.base.instants import monotonic_ns
 from pmud.base.samples import NS
-from pmud.features.quality.console import QualityQuery, answer
+from pmud.features.quality.console import LiveQuality, QualityQuery, answer
 from pmud.features.quality.live import QualityFeature
-from pmud.features.quality.model import Results
 from pmud.web.parameters import Parameters
 from pmud.web.site import SITE
 
@@ -18,11 +19,15 @@ async def _quality(request: web.Request) -> web.Response:
     meters = QualityFeature.parts(site.state) if site.state else {}
     given = Parameters(request, ("station", "from", "to"))
     station = given.text("station") or next(iter(meters), None)
-    live = Results.none()
+    live = LiveQuality()
     if station and (meter := meters.get(station)):
-        live.three_seconds.extend(meter.latest.values())
-        if not site.archive:
-            live.ten_minutes.extend(each for own in meter.ten_minutes.values() for each in own)
-            live.events.extend(meter.events)
+        # An archive has all but the last moments.
+        ten_minutes = [] if site.archive else [each for own in meter.ten_minutes.values() for each in own]
+        stopped = [
+            each.detail for each in meter.pmu.conditions(monotonic_ns()) if each.kind is ConditionKind.NO_SAMPLES
+        ]
+        events = [] if site.archive else meter.events.recent
+        live = LiveQuality(list(meter.latest.values()), ten_minutes, events, "".join(stopped))
     first_s, end_s = (None if each is None else each / NS for each in given.span_ns())
-    return await site.query_as_json(answer, site.archive, QualityQuery(station, first_s, end_s, list(meters), live))
+    query = QualityQuery(station, first_s, end_s, site.now_s, list(meters), live)
+    return await site.query_as_json(answer, site.archive, query)

@@ -1,20 +1,27 @@
 // Power quality: each circuit's spectrum, its ten-minute trends and its voltage events.
-import { change, explain, get, parameter, poll } from "../../web/page/api.js";
-import { Chart, colour, prepare, stroke } from "../../web/page/chart.js";
-import { button, element, labelled, redraw, select, setOptions } from "../../web/page/dom.js";
-import { durationText, fixed, isoText, NONE, timeText, withUnit, words, zoneName } from "../../web/page/format.js";
-import { badge, historyAround, link, messageLine, section, table, timeField } from "../../web/page/parts.js";
-import { signalColour } from "../../web/page/phasors.js";
+import { change, explain, get, parameter, poll, Refusal, viewUrl } from "../../web/page/api.js";
+import { Chart, prepare, stroke } from "../../web/page/chart.js";
+import { colour, signalColour } from "../../web/page/colours.js";
+import { button, element, fillTable, labelled, redraw, select, setOptions } from "../../web/page/dom.js";
+import { fixed, isoText, NONE, timeText, withUnit, words, zoneName } from "../../web/page/format.js";
+import { badge, historyAround, link, messageLine, section, table } from "../../web/page/parts.js";
 import { numberTicks } from "../../web/page/ticks.js";
+import { timeField } from "../../web/page/times.js";
 
-const [INTERVAL_S, DAY_S] = [600, 86400];
-const [LEFT, TOP, BOTTOM] = [74, 10, 20];
+const INTERVAL_S = 600;
+const DAY_S = 86400;
+const LEFT = 74;
+const TOP = 10;
+const BOTTOM = 20;
+const LISTED_ORDERS = 5;
 const TRENDS = [
   ["rms", "RMS"],
   ["thd_percent", "THD"],
   ["pst", "Flicker, Pst"],
 ];
-const [INCOMPLETE, CLIPPED, FLAGGED] = [1, 2, 4];
+const INCOMPLETE = 1;
+const CLIPPED = 2;
+const FLAGGED = 4;
 const MARKS = [
   [INCOMPLETE, "gap", "Incomplete"],
   [CLIPPED, "invalid", "Clipped"],
@@ -28,7 +35,8 @@ function drawSpectrum(canvas) {
   if (!canvas.phases || !canvas.clientWidth) return;
   const { pen, width, height } = prepare(canvas);
   const spectra = canvas.phases.map((phase) => phase.harmonics_percent.slice(1));
-  const [greatest, step] = [1.1 * Math.max(0.5, ...spectra.flat()), (width - LEFT - 8) / spectra[0].length];
+  const greatest = 1.1 * Math.max(0.5, ...spectra.flat());
+  const step = (width - LEFT - 8) / spectra[0].length;
   const y = (value) => height - BOTTOM - ((height - BOTTOM - TOP) * value) / greatest;
   Object.assign(pen, { fillStyle: colour("soft"), textAlign: "right" });
   for (const [value, label] of numberTicks(0, greatest, 5, "%")) {
@@ -44,7 +52,8 @@ function drawSpectrum(canvas) {
     pen.fillStyle = colour("soft");
     if ((k + 2) % (step > 18 ? 1 : 5) === 0) pen.fillText(k + 2, left + step / 2, height - 8);
     spectra.forEach((spectrum, n) => {
-      const [own, isKnown] = [(0.8 * step) / spectra.length, spectrum[k] !== null];
+      const own = (0.8 * step) / spectra.length;
+      const isKnown = spectrum[k] !== null;
       pen.fillStyle = colour(isKnown ? phaseColour(n) : "rule");
       const top = y(isKnown ? spectrum[k] : greatest);
       pen.fillRect(left + 0.1 * step + own * n, top, own, y(0) - top);
@@ -67,37 +76,68 @@ function valueTable({ phases, line_to_line: lines, kind }) {
   return table(["Phase", "RMS", "THD"], element("tbody", {}, rows));
 }
 
+// The orders from 2 on that any phase has, with each phase's percent of the fundamental.
+function orderRows(phases) {
+  const spectra = Object.values(phases).map((phase) => phase.harmonics_percent);
+  const rows = spectra[0].map((_, k) => ({ order: k + 1, values: spectra.map((spectrum) => spectrum[k]) }));
+  return rows.filter(({ order, values }) => order > 1 && values.some((value) => value !== null));
+}
+
+// The spectrum's numbers: the largest orders, and on request all of them.
+function orderTables() {
+  const largest = element("div");
+  const every = element("div");
+  const all = element("details", {}, element("summary", {}, "Every order"), every);
+  const tables = element("div", { className: "orders" }, largest, all);
+  tables.show = (phases) => {
+    const rows = orderRows(phases);
+    const bySize = rows.toSorted((a, b) => Math.max(...b.values) - Math.max(...a.values));
+    const tableOf = (heading, own) => {
+      const body = element("tbody");
+      fillTable(
+        body,
+        own.map(({ order, values }) => [order, ...values.map(percent)]),
+      );
+      return table([heading, ...Object.keys(phases)], body, "numbers");
+    };
+    tables.hidden = !rows.length;
+    largest.replaceChildren(tableOf("Largest orders", bySize.slice(0, LISTED_ORDERS)));
+    every.replaceChildren(tableOf("Order", rows));
+  };
+  return tables;
+}
+
+function eventRow(event, station, hasHistory) {
+  const { start, duration_s: lasted, kind, text, goes_on: goesOn, record } = event;
+  const state = goesOn && element("small", {}, " has not ended");
+  return element(
+    "tr",
+    {},
+    element("td", { className: "when" }, timeText(start, true)),
+    element(
+      "td",
+      { className: "what" },
+      badge(kind === "rapid_change" ? "notice" : "warning", words(kind)),
+      state,
+      ` ${text}`,
+    ),
+    element(
+      "td",
+      { className: "links" },
+      record && link("Waveforms", viewUrl("record", { name: record, station })),
+      hasHistory && link("History", historyAround({ time: start, end: start + lasted, station })),
+    ),
+  );
+}
+
 function eventList({ events, event_count: count }, station, hasHistory) {
   if (!count)
-    return element("p", { className: "soft" }, "No dips, swells, interruptions or rapid changes in this span.");
-  const rows = events.map(
-    ({
-      start,
-      duration_s: lasted,
-      kind,
-      extreme_percent: extreme,
-      phases,
-      has_begun: hasBegun,
-      has_ended: hasEnded,
-      missing,
-    }) =>
-      element(
-        "tr",
-        {},
-        element("td", { className: "when" }, timeText(start, true)),
-        element(
-          "td",
-          { className: "what" },
-          badge(kind === "rapid_change" ? "notice" : "warning", words(kind)),
-          ` ${phases.join(", ")} at ${fixed(extreme, 1)} % for ${durationText(lasted)}${hasBegun && hasEnded ? "" : " or more"}${missing ? ", with samples missing" : ""}`,
-        ),
-        element(
-          "td",
-          { className: "links" },
-          hasHistory && link("History", historyAround({ time: start, end: start + lasted, station })),
-        ),
-      ),
-  );
+    return element(
+      "p",
+      { className: "soft" },
+      "No dips, swells, interruptions or rapid changes in the time that was measured.",
+    );
+  const rows = events.map((event) => eventRow(event, station, hasHistory));
   const more =
     count > events.length && element("p", { className: "soft" }, `These are the newest ${events.length} of ${count}.`);
   return [table([`Time, ${zoneName(events[0].start)}`, "Event", "Open"], element("tbody", {}, rows), "events"), more];
@@ -120,7 +160,9 @@ function trendLine(trend, values, name, lineColour) {
 }
 
 function circuitPanel(name, group) {
-  const [state, numbers, events] = [element("p"), element("div"), element("div")];
+  const state = element("p");
+  const numbers = element("div");
+  const events = element("div");
   const canvas = element("canvas", { role: "img", "aria-label": `Harmonics of ${name}` });
   new ResizeObserver(() => drawSpectrum(canvas)).observe(canvas);
   canvas.addEventListener("themechange", () => drawSpectrum(canvas));
@@ -130,6 +172,7 @@ function circuitPanel(name, group) {
     element("figcaption", {}, element("h3", {}, "Harmonics, by order"), "Grey orders are not measured"),
     canvas,
   );
+  const orders = orderTables();
   const charts = [...TRENDS.map(([, title]) => title), "Unbalance"].map((title) => new Chart(title, group));
   const waiting = element(
     "p",
@@ -142,6 +185,7 @@ function circuitPanel(name, group) {
     state,
     numbers,
     spectrum,
+    orders,
     waiting,
     element(
       "div",
@@ -158,7 +202,8 @@ function circuitPanel(name, group) {
   panel.classList.add("quality");
   panel.show = (circuit, { from, to, station }, hasHistory) => {
     const { values, trend } = circuit;
-    const [isVoltage, phases] = [values?.kind !== "current", Object.entries(trend.phases)];
+    const isVoltage = values?.kind !== "current";
+    const phases = Object.entries(trend.phases);
     const marks = [
       ["flagged", "Flagged by an event"],
       ["missing", "Samples missing"],
@@ -170,16 +215,17 @@ function circuitPanel(name, group) {
     const unbalance = values?.unbalance_percent == null ? "" : ` Unbalance is ${percent(values.unbalance_percent)}.`;
     const span = circuit.is_live ? "The last 3 s." : "The aggregate of this span.";
     state.replaceChildren(
+      ...circuit.events.filter((each) => each.goes_on).map(({ kind }) => badge("critical", `${words(kind)} going on`)),
       ...marks.map(([, text]) => badge("warning", text)),
-      values ? span + unbalance : "No values yet.",
+      values ? span + unbalance : "No values in this span.",
     );
     numbers.replaceChildren(...(values ? [valueTable(values)] : []));
-    [spectrum.hidden, waiting.hidden, canvas.phases] = [
-      !values,
-      trend.start.length > 0,
-      values && Object.values(values.phases),
-    ];
+    spectrum.hidden = !values;
+    waiting.hidden = trend.start.length > 0;
+    canvas.phases = values && Object.values(values.phases);
     drawSpectrum(canvas);
+    if (values) orders.show(values.phases);
+    else orders.hidden = true;
     const lines = TRENDS.map(([key]) =>
       phases.map(([phase, own], n) => trendLine(trend, own[key], phase, phaseColour(n))),
     );
@@ -187,7 +233,8 @@ function circuitPanel(name, group) {
     const dots = circuit.events.map(({ start }) => [start, "event"]);
     charts.forEach((chart, k) => {
       chart.element.hidden = !trend.start.length || (k === 2 && !isVoltage) || (k === 3 && phases.length < 3);
-      const [unit, leastSpan] = [[isVoltage ? "V" : "A", "%", "", "%"][k], k ? 0.1 : (values?.declared_v ?? 0) / 100];
+      const unit = [isVoltage ? "V" : "A", "%", "", "%"][k];
+      const leastSpan = k ? 0.1 : (values?.declared_v ?? 0) / 100;
       chart.show({
         lines: lines[k],
         unit,
@@ -205,16 +252,20 @@ function circuitPanel(name, group) {
 }
 
 function qualityView(main, signal, site) {
-  const [message, content, stations] = [
-    messageLine(),
-    element("div"),
-    select([], "", (station) => change({ station })),
-  ];
+  const message = messageLine();
+  const content = element("div");
+  const stations = select([], "", (station) => change({ station }));
   const times = ["from", "to"].map((name) =>
-    timeField(words(name), (time) => change({ [name]: Number.isFinite(time) ? isoText(time) : null })),
+    timeField(words(name), (time) => change({ [name]: time && isoText(time) })),
   );
-  let [found, panels] = [null, []];
-  const last = (days) => change({ from: days > 1 && found?.to ? isoText(found.to - days * DAY_S) : null, to: null });
+  let found = null;
+  let panels = [];
+  // The span that is shown may end in the past, so the end is asked for.
+  async function last(days) {
+    const latest =
+      days > 1 && (await get("api/v1/quality", { station: parameter("station") }, signal).catch(() => null));
+    change({ from: latest?.to ? isoText(latest.to - days * DAY_S) : null, to: null });
+  }
   const zoom = (from, to) => change({ from: isoText(from), to: isoText(Math.max(to, from + INTERVAL_S)) });
   const buttons = element(
     "div",
@@ -238,6 +289,14 @@ function qualityView(main, signal, site) {
     content,
   );
 
+  function showStations(names, chosen) {
+    setOptions(
+      stations,
+      names.map((name) => [name, name]),
+      chosen,
+    );
+  }
+
   async function update(until = signal) {
     const url = location.search;
     try {
@@ -249,30 +308,33 @@ function qualityView(main, signal, site) {
       if (url !== location.search) return;
       found = reply;
     } catch (error) {
+      if (signal.aborted) return;
+      message.say(explain(error));
       content.classList.add("lost");
-      return message.say(explain(error));
+      if (!(error instanceof Refusal)) return;
+      // What is drawn belongs to another URL. The other stations are still offered.
+      content.hidden = true;
+      const others = await get("api/v1/quality", {}, until).catch(() => ({ stations: [] }));
+      return showStations(others.stations, parameter("station"));
     }
-    message.say("");
+    message.say(found.stopped ? `Nothing is being measured: ${found.stopped}.` : "");
+    content.hidden = false;
     content.classList.remove("lost");
-    setOptions(
-      stations,
-      found.stations.map((name) => [name, name]),
-      found.station,
-    );
-    for (const [k, time] of [found.from, found.to].entries()) times[k].show(time > 0 ? time : NaN);
+    showStations(found.stations, found.station);
+    for (const [k, time] of [found.from, found.to].entries()) times[k].show(time > 0 ? time : null);
     const names = found.circuits.map(({ name }) => name);
     redraw(content, [found.station, names], () => {
       const group = { charts: [], zoom, describe: (time) => timeText(time) };
       panels = names.map((name) => circuitPanel(name, group));
       const reason = found.station
-        ? "There are no values in this span yet."
+        ? "Nothing was measured in this span."
         : "No station measures power quality. Add the table [pmu.power_quality] to one.";
       return panels.length ? panels : section(null, reason);
     });
     for (const [k, panel] of panels.entries()) panel.show(found.circuits[k], found, site.archive);
   }
 
-  poll(signal, 3000, update);
+  poll(signal, 2000, update);
   return () => update();
 }
 

@@ -1,21 +1,19 @@
 // One disturbance record, with zoom and a cursor. Its times count from the trigger.
-import { change, explain, get, parameter, search } from "../../web/page/api.js";
+import { change, explain, get, parameter, Refusal, search } from "../../web/page/api.js";
 import { Chart } from "../../web/page/chart.js";
+import { signalColour } from "../../web/page/colours.js";
 import { button, element } from "../../web/page/dom.js";
 import { fixed, timeText, zoneName } from "../../web/page/format.js";
 import { historyAround, link, messageLine, section } from "../../web/page/parts.js";
-import { signalColour } from "../../web/page/phasors.js";
 
 const AROUND_TRIGGER_S = [-0.1, 0.25];
 const LEAST_SPAN_S = 0.001;
 
 function recordView(main, signal) {
-  const [title, message, content, name] = [
-    element("h1", {}, "Record"),
-    messageLine(),
-    element("div", { id: "record" }),
-    parameter("name"),
-  ];
+  const title = element("h1", {}, "Record");
+  const message = messageLine();
+  const content = element("div", { id: "record" });
+  const name = parameter("name");
   main.append(title, message, content);
   let record = null;
   const zoom = (from, to) => change({ from: from.toFixed(6), to: Math.max(to, from + LEAST_SPAN_S).toFixed(6) });
@@ -60,17 +58,19 @@ function recordView(main, signal) {
   async function update() {
     if (parameter("name") !== name) return location.reload();
     const url = location.search;
-    const given = ["from", "to"].map((key) => Number(parameter(key) ?? NaN));
-    const asked = given[0] < given[1] ? given : AROUND_TRIGGER_S;
+    const asked = ["from", "to"].map((key, k) => Number(parameter(key) || AROUND_TRIGGER_S[k]));
     try {
+      if (!(asked[0] < asked[1])) throw new Refusal("In the URL, from and to must be rising seconds after the trigger");
       const found = await get("api/v1/record", { name, from_s: asked[0], to_s: asked[1], points: 2000 }, signal);
       if (url !== location.search) return;
       const isFirst = !record;
       record = found;
       if (isFirst) layOut();
     } catch (error) {
+      content.hidden = true;
       return message.say(explain(error));
     }
+    content.hidden = false;
     const within = [Math.max(asked[0], record.whole_s[0]), Math.min(asked[1], record.whole_s[1])];
     const [from, to] = within[0] < within[1] ? within : record.whole_s;
     const events = record.triggers.map(({ time }) => [time - record.trigger_time, "event"]);
@@ -86,7 +86,7 @@ function recordView(main, signal) {
         group.charts[2 * k + place].show({ lines, unit, from, to, events, leastSpan: Math.max(...lines[0].max) / 50 });
       });
     }
-    message.say("");
+    message.say(within[0] < within[1] ? "" : "That span lies outside the record, so the whole record is shown.");
   }
 
   update();

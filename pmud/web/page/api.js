@@ -6,13 +6,19 @@ export function search(parameters) {
   return new URLSearchParams(pairs.filter(([, value]) => value || value === 0)).toString();
 }
 
-export class Refusal extends Error {}
+// A request or a URL that cannot be answered, with the reason.
+export class Refusal extends Error {
+  mayPass = false;
+}
 class NoAnswer extends Error {}
 const noAnswer = () => Promise.reject(new NoAnswer());
 
-export async function get(route, parameters, signal) {
+export const get = async (route, parameters, signal) =>
+  (await request(route, parameters, signal)).json().catch(noAnswer);
+
+export async function request(route, parameters, signal) {
   const reply = await fetch(`${route}?${search(parameters)}`, { signal }).catch(noAnswer);
-  if (reply.ok) return reply.json().catch(noAnswer);
+  if (reply.ok) return reply;
   const reason = (await reply.json().catch(() => null))?.error ?? `pmud answered ${reply.status}`;
   throw Object.assign(new Refusal(reason), { mayPass: reply.headers.has("Retry-After") });
 }

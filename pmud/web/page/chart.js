@@ -1,10 +1,9 @@
 // The one line chart of all views. It draws bands from least to greatest, with a cursor and zooming.
+import { colour } from "./colours.js";
 import { element } from "./dom.js";
 import { NONE, withUnit } from "./format.js";
 import { numberTicks, timeTicks } from "./ticks.js";
 
-export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
-export const lineColour = (place) => `line${place % 8}`;
 // A mark's bit, its colour and its meaning.
 export const MARKS = [
   [1, "gap", "Frames missing"],
@@ -13,8 +12,21 @@ export const MARKS = [
   [8, "unpaired", "No common instant"],
   [16, "repeated", "Times repeated"],
 ];
-const [LEFT, RIGHT, TOP, BOTTOM, STRIP] = [74, 8, 10, 20, 5];
+const LEFT = 74;
+const RIGHT = 8;
+const TOP = 10;
+const BOTTOM = 20;
+const STRIP = 5;
 const LEAST_DRAG_PX = 6;
+// Lines of one colour are told apart by these, each with the style of a border that is like it.
+/** @type {[number[], string][]} */
+const DASHES = [
+  [[], "solid"],
+  [[7, 5], "dashed"],
+  [[0.5, 4], "dotted"],
+];
+const dashOf = (lines, place) =>
+  DASHES[lines.slice(0, place).filter((each) => each.colour === lines[place].colour).length % DASHES.length];
 
 export function prepare(canvas) {
   const { clientWidth: width, clientHeight: height } = canvas;
@@ -55,8 +67,9 @@ function marksOf({ marks = [] }, kinds) {
     .map(([bit, , meaning]) => `${meaning.toLowerCase()}${marks.every((mark) => mark & bit) ? "" : " at times"}`);
 }
 
-function valueRange(lines, leastSpan) {
-  let [least, greatest] = [Infinity, -Infinity];
+export function valueRange(lines, leastSpan) {
+  let least = Infinity;
+  let greatest = -Infinity;
   for (const { min, max } of lines) {
     for (const [k, value] of min.entries()) {
       if (value === null) continue;
@@ -69,7 +82,8 @@ function valueRange(lines, leastSpan) {
   return least <= greatest ? [middle - half, middle + half] : null;
 }
 
-// A line has `name`, `colour`, `x`, `min`, `max`, and perhaps `mean`, `marks` and its intervals' `width`.
+// A line has `name`, `colour`, `x`, `min`, `max`, and perhaps `mean`, `marks`, `lacksReference` and its
+// intervals' `width`.
 // Charts of one group share their cursor. A group has `charts`, `describe(x)`, and perhaps `zoom(from, to)`.
 export class Chart {
   constructor(title, group = null) {
@@ -124,7 +138,7 @@ export class Chart {
       this.moveCursor(group.cursor);
       if (isDrag && event.type === "pointerup") group.zoom(...span);
     };
-    canvas.onkeydown = (event) => this.content && this.onKey(event) && event.preventDefault();
+    canvas.addEventListener("keydown", (event) => this.content && this.onKey(event) && event.preventDefault());
   }
 
   onKey({ key, shiftKey, ctrlKey, metaKey, altKey }) {
@@ -148,7 +162,8 @@ export class Chart {
     const { pen, width, height } = prepare(this.canvas);
     const { lines, unit, from, to, isTime, leastSpan, events = [], markKinds = MARKS } = this.content;
     const strips = markKinds.filter(([bit]) => lines.some(({ marks }) => marks?.some((mark) => mark & bit)));
-    const [range, bottom] = [valueRange(lines, leastSpan), height - BOTTOM - STRIP * strips.length];
+    const range = valueRange(lines, leastSpan);
+    const bottom = height - BOTTOM - STRIP * strips.length;
     const y = (value) => bottom - ((bottom - TOP) * (value - range[0])) / (range[1] - range[0]);
     pen.fillStyle = colour("soft");
     pen.textAlign = "center";
@@ -175,7 +190,7 @@ export class Chart {
     pen.rect(LEFT, 0, width - LEFT - RIGHT, height);
     pen.clip();
     for (const [k, strip] of strips.entries()) this.drawStrip(pen, strip, bottom + STRIP * k + 1);
-    if (range) for (const line of lines) this.drawLine(pen, line, y);
+    if (range) for (const [k, line] of lines.entries()) this.drawLine(pen, line, dashOf(lines, k)[0], y);
     for (const [x, name] of events) {
       pen.fillStyle = colour(name);
       pen.fill(new Path2D(`M${this.toPixel(x) - 5} 0h10l-5 9z`));
@@ -195,7 +210,7 @@ export class Chart {
     }
   }
 
-  drawLine(pen, { x, width = 0, min, mean, max, colour: name }, y) {
+  drawLine(pen, { x, width = 0, min, mean, max, colour: name }, dash, y) {
     const pixels = x.map((start, k) =>
       this.toPixel(width ? (start + (x[k + 1] ?? Math.min(start + width, this.content.to))) / 2 : start),
     );
@@ -210,8 +225,10 @@ export class Chart {
     }
     // With no mean, the line goes through both extremes of each interval, as on an oscilloscope.
     const highs = points(max);
+    pen.setLineDash(dash);
     stroke(pen, colour(name), mean ? 1.6 : 1.3, mean ? points(mean) : points(min).flatMap((low, k) => [low, highs[k]]));
-    if (pixels.length < 60)
+    pen.setLineDash([]);
+    if ((mean || !width) && pixels.length < 60)
       stroke(
         pen,
         colour(name),
@@ -224,7 +241,8 @@ export class Chart {
     if (!this.picture) return;
     const { from, to, lines, unit, markKinds = MARKS } = this.content;
     const { cursor, anchor, describe } = this.group;
-    const [pen, isOn] = [this.canvas.getContext("2d"), cursor >= from && cursor <= to];
+    const pen = this.canvas.getContext("2d");
+    const isOn = cursor >= from && cursor <= to;
     pen.putImageData(this.picture, 0, 0);
     if (isOn) {
       pen.fillStyle = colour("selection");
@@ -259,6 +277,7 @@ export class Chart {
             ? `${withUnit(line.mean[k], unit)} (${extremes})`
             : extremes || least;
         const marks = markKinds.filter(([bit]) => line.marks?.[k] & bit).map(([, , meaning]) => meaning.toLowerCase());
+        if (line.lacksReference?.[k] && line.min[k] === null) marks.push("no reference");
         const moment = k >= 0 && describe(line.x[k]) !== caption ? ` at ${describe(line.x[k])}` : "";
         // The lines share the strips, so with no cursor the legend says whose marks they show.
         const anywhere = isOn ? [] : marksOf(line, markKinds);
@@ -267,6 +286,7 @@ export class Chart {
           : anywhere.length > 0 && ` (${anywhere.join(", ")})`;
         const item = element("li", {}, element("b", {}, line.name), text);
         item.style.setProperty("--own", `var(--${line.colour})`);
+        item.style.setProperty("--dash", dashOf(lines, n)[1]);
         return item;
       }),
     );

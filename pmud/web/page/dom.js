@@ -40,9 +40,25 @@ export function redraw(target, content, build) {
   const key = JSON.stringify(content);
   if (target.drawnFrom === key) return;
   target.drawnFrom = key;
-  target.replaceChildren(...[build()].flat().filter(Boolean));
+  keepingFocus(target, () => target.replaceChildren(...[build()].flat().filter(Boolean)));
+}
+
+// Runs something that moves or replaces elements within the target. The focus then goes back to where it was.
+export function keepingFocus(target, rearrange) {
+  const focused = /** @type {HTMLAnchorElement} */ (document.activeElement);
+  const wasWithin = target.contains(focused);
+  rearrange();
+  if (!wasWithin || document.activeElement === focused) return;
+  const alike = [...target.querySelectorAll(focused.tagName)].filter(
+    (each) => each.textContent === focused.textContent,
+  );
+  const successor = focused.isConnected ? focused : (alike.find(({ href }) => href === focused.href) ?? alike[0]);
+  successor?.focus({ preventScroll: true });
 }
 
 export function setOptions(made, options, value) {
-  redraw(made, [options, value], () => options.map(([own, text]) => new Option(text, own, false, own === value)));
+  // A value that is not among the options is shown as it is, so that no other seems to be chosen.
+  const isStrange = value && !options.some(([own]) => own === value);
+  const every = isStrange ? [[value, value], ...options] : options;
+  redraw(made, [options, value], () => every.map(([own, text]) => new Option(text, own, false, own === value)));
 }

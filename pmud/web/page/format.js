@@ -38,29 +38,24 @@ export function clockText(time) {
 
 export function zoneName(time) {
   const minutes = zoneOffsetS(time) / 60;
-  const [hours, rest] = [Math.floor(Math.abs(minutes) / 60), Math.abs(minutes) % 60];
+  const hours = Math.floor(Math.abs(minutes) / 60);
+  const rest = Math.abs(minutes) % 60;
   return minutes ? `UTC${minutes < 0 ? "−" : "+"}${hours}${rest ? `:${rest}` : ""}` : "UTC";
 }
 
 export const timeText = (time, withMs = false) => clockText(time).slice(0, withMs ? 23 : 19);
 export const isoText = (time) => new Date(Math.round(time * 1000)).toISOString().replace(".000Z", "Z");
 
-// From a URL: Unix seconds, or ISO 8601 in UTC unless it names a zone. NaN if there is none, or no frame could have it.
-export function readTime(text) {
-  const isNumber = /^\d+(\.\d*)?$/.test(text ?? "");
-  const time = isNumber ? Number(text) : Date.parse(/T[\d:.]+$/.test(text) ? `${text}Z` : text) / 1000;
-  return time >= 0 && time <= LAST_TIME_S ? time : NaN;
-}
-
+// Up to two minutes, it has the digits that the texts of events have.
 export function durationText(seconds) {
+  if (seconds < 0.9995) return `${Math.round(1000 * seconds)} ms`;
+  if (seconds < 120) return `${Number(seconds.toFixed(2))} s`;
   /** @type {[number, string][]} */
   const units = [
     [86400, "d"],
     [3600, "h"],
     [60, "min"],
-    [1, "s"],
-    [0.001, "ms"],
   ];
-  const [size, unit] = units.find(([own]) => seconds >= (own > 1 ? 2 * own : own)) ?? units.at(-1);
-  return `${Number((seconds / size).toPrecision(seconds / size < 100 ? 2 : 3))} ${unit}`;
+  const [size, unit] = units.find(([own]) => seconds >= 2 * own);
+  return `${Number((seconds / size).toFixed(1))} ${unit}`;
 }

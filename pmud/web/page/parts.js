@@ -1,12 +1,13 @@
 // Parts that several views share.
 
 import { viewUrl } from "./api.js";
-import { element, labelled, redraw } from "./dom.js";
-import { clockText, durationText, isoText, readTime, timeText, words, zoneName, zoneOffsetS } from "./format.js";
+import { element, redraw } from "./dom.js";
+import { durationText, isoText, timeText, words, zoneName } from "./format.js";
 
 const AROUND_S = 15;
+const NAMED_OWNERS = 3;
 // These are noticed only at the next inspection, so their milliseconds mean nothing.
-const ROUGHLY_TIMED = ["condition", "oscillation", "start"];
+const ROUGHLY_TIMED = ["condition", "oscillation", "start", "stop"];
 
 export const link = (text, href) => element("a", { href }, text);
 export const section = (title, ...children) => element("section", {}, title && element("h2", {}, title), ...children);
@@ -28,7 +29,11 @@ export const table = (headings, body, className = "") =>
 
 // The words carry the meaning, and the colour repeats it.
 export const badge = (level, text) => element("span", { className: `badge ${level}` }, text);
-export const stateBadge = ({ level, reasons }, whenGood) => badge(level, reasons.join(", ") || whenGood);
+export const dataBadge = ({ level, reasons }) => badge(level, reasons.join("; ") || "good");
+// "Normal" is said only of what was judged.
+export const gridBadge = ({ level, reasons, has_rated_voltage: isRated }) =>
+  badge(level, reasons.join("; ") || (isRated ? "normal" : "normal in frequency"));
+export const clockWords = (state) => (state === "holdover" ? "lock lost" : state);
 
 // An oscillation alarm makes the grid's state critical, so it has that colour in every view.
 const levelOf = ({ name, severity }) => (name === "oscillation_alarm" ? "critical" : severity);
@@ -47,12 +52,12 @@ export function showConditions(target, groups) {
     target,
     groups.map(({ name }) => name),
     () =>
-      groups.map(({ name, severity }) =>
+      groups.map(({ name, severity, cases }) =>
         element(
           "details",
           {
             className: levelOf({ name, severity }),
-            open: open.has(name) || (groups.length === 1 && severity !== "notice"),
+            open: open.has(name) || (groups.length === 1 && cases.length <= NAMED_OWNERS && severity !== "notice"),
             "data-name": name,
           },
           element("summary"),
@@ -62,7 +67,7 @@ export function showConditions(target, groups) {
   );
   groups.forEach(({ name, remedy, cases }, k) => {
     const owners = [...new Set(cases.map((each) => each.station || owner(each)).filter(Boolean))];
-    const where = owners.length > 3 ? `${owners.length} stations` : owners.join(", ");
+    const where = owners.length > NAMED_OWNERS ? `${owners.length} stations` : owners.join(", ");
     const [summary, body] = target.children[k].children;
     redraw(summary, where, () => [element("b", {}, words(name)), where && `: ${where}`]);
     redraw(body, cases, () => [
@@ -81,60 +86,42 @@ export function historyAround({ time, end = null, station }) {
   return viewUrl("history", { station, ...span });
 }
 
-function lastedText({ time, end, cut_off: isCutOff }, isLive) {
+function lastedText({ time, end, kind, cut_off: isCutOff, details }, isLive) {
+  if (end === null && kind === "stop") return "it has not started since";
   if (end === null) return isLive ? "has not ended" : "its end is not in the archive";
-  if (isCutOff) return "its end is unknown, as pmud was stopped";
-  return end > time ? `lasted ${durationText(end - time)}` : "";
+  if (isCutOff) return "had not ended when pmud stopped watching it";
+  // The text of a measured event has its duration.
+  return end > time && !details.duration_s ? `lasted ${durationText(end - time)}` : "";
 }
 
 export function eventTable(events, site, { withStation = true } = {}) {
   if (!events.length) return element("p", { className: "soft" }, "No events.");
+  const zone = zoneName(events[0].time);
   const rows = events.map((event) => {
-    const { time, kind, name, station, stream, text, record } = event;
+    const { time, kind, title, station, stream, text, record } = event;
     const lasted = lastedText(event, site.live);
-    const title = { record: `Record: ${name}`, trigger: `Trigger: ${name}`, start: name }[kind] ?? words(name);
+    // The hour that autumn repeats must not read the same twice.
+    const ownZone = zoneName(time) === zone ? "" : ` ${zoneName(time)}`;
     return element(
       "tr",
       {},
-      element("td", { className: "when" }, timeText(time, !ROUGHLY_TIMED.includes(kind))),
+      element("td", { className: "when" }, timeText(time, !ROUGHLY_TIMED.includes(kind)) + ownZone),
       withStation && element("td", { className: "name" }, station || (stream && `stream ${stream}`)),
       element(
         "td",
         { className: "what" },
-        badge(record ? "record" : levelOf(event), title),
+        badge(kind === "record" ? "record" : levelOf(event), title),
         lasted && element("small", {}, ` ${lasted}`),
         element("p", {}, text),
       ),
       element(
         "td",
         { className: "links" },
-        record && link("Waveforms", viewUrl("record", { name: record })),
+        record && link("Waveforms", viewUrl("record", { name: record, station })),
         site.archive && link("History", historyAround(event)),
       ),
     );
   });
-  const headings = [`Time, ${zoneName(events[0].time)}`, ...(withStation ? ["Station"] : []), "Event", "Open"];
+  const headings = [`Time, ${zone}`, ...(withStation ? ["Station"] : []), "Event", "Open"];
   return table(headings, element("tbody", {}, rows), "events");
-}
-
-// A field for a time in the chosen zone. `onTime` gets NaN when it is cleared.
-export function timeField(text, onTime) {
-  const input = element("input", { type: "datetime-local", step: 1 });
-  let shown = "";
-  const submit = () => {
-    if (input.value === shown) return;
-    shown = input.value;
-    const onClock = readTime(input.value);
-    onTime(onClock - zoneOffsetS(onClock - zoneOffsetS(onClock)));
-  };
-  // Each digit that is typed makes a valid time, so the field counts only when it is left or Enter is pressed.
-  input.onblur = submit;
-  input.onkeydown = ({ key }) => key === "Enter" && submit();
-  const field = labelled(text, input);
-  field.show = (time) => {
-    if (document.activeElement === input && input.value !== shown) return;
-    input.value = Number.isFinite(time) ? clockText(time).slice(0, 19).replace(" ", "T") : "";
-    shown = input.value;
-  };
-  return field;
 }

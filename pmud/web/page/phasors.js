@@ -1,10 +1,9 @@
 // The phasor diagram.
-import { colour, prepare, stroke } from "./chart.js";
-
-export const signalColour = (name) => ({ A: "line1", B: "line0", C: "line2" })[name] ?? "line3";
+import { prepare, stroke } from "./chart.js";
+import { colour, signalColour } from "./colours.js";
 
 // The angle `zero` points to the right. The dots lie where a voltage in step with it would have B and C.
-export function drawPhasors(canvas, signals, zero) {
+export function drawPhasors(canvas, signals, zero, hasDots) {
   const { pen, width, height } = prepare(canvas);
   const radius = Math.min(width, height) / 2 - 26;
   const at = (length, angle) => [width / 2 + length * Math.cos(angle), height / 2 - length * Math.sin(angle)];
@@ -26,12 +25,13 @@ export function drawPhasors(canvas, signals, zero) {
   for (const phase of phases) {
     const angle = phase.angle - zero;
     const length = (radius * phase.magnitude) / largest;
-    const [tip, style] = [at(length, angle), colour(signalColour(phase.name))];
+    const tip = at(length, angle);
+    const style = colour(signalColour(phase.name));
     const barb = (side) => at(Math.max(0, length - 12), angle + (side * 5) / Math.max(length, 20));
     stroke(pen, style, 3, [at(0, 0), tip, barb(1), null, tip, barb(-1)]);
     pen.fillStyle = style;
     if (phase.name.length === 1) pen.fillText(phase.name, ...at(length + 18, angle + 0.14));
-    if (phase.name === "B" || phase.name === "C") {
+    if (hasDots && (phase.name === "B" || phase.name === "C")) {
       stroke(pen, style, 10, [at(radius + 8, ((phase.name === "B" ? -2 : 2) * Math.PI) / 3)]);
     }
   }

@@ -2,7 +2,7 @@
 import { change, parameter, parameters } from "./api.js";
 import { button, element, labelled, redraw, select, setOptions } from "./dom.js";
 
-export const MOST_SIGNALS = 64;
+const MOST_SIGNALS = 64;
 const DEFAULT_STATIONS = 6;
 const QUANTITIES = { frequency_hz: "Frequency", rocof_hz_s: "ROCOF", angle_deg: "Angle", stat: "STAT" };
 
@@ -13,14 +13,12 @@ const ownName = ({ quantity, channel }) =>
     .join(" ")
     .trim();
 
-const mainVoltage = ({ columns, main_voltage: channel }, quantity) =>
+export const mainVoltage = ({ columns, main_voltage: channel }, quantity) =>
   columns.find((each) => each.channel === channel && each.quantity === quantity);
 
 export class Signals {
-  // `usualReference` names the station that angles are compared with, unless the URL names another.
-  constructor(streams, usualReference) {
+  constructor(streams) {
     this.streams = streams;
-    this.usualReference = usualReference;
     // In a URL, a signal is its stream and its column. A stream's name has no line break.
     this.stations = streams.flatMap((stream) =>
       stream.stations.map((station) => ({
@@ -57,15 +55,20 @@ export class Signals {
     return searches.map((search) => search()).find((found) => found.length) ?? [];
   }
 
+  get wantedStations() {
+    return parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct;
+  }
+
+  get stationsLeftOut() {
+    return parameter("signal") ? 0 : this.wantedStations.length - DEFAULT_STATIONS;
+  }
+
   get chosen() {
     if (parameters("signal").length)
       return parameters("signal")
         .flatMap((key) => this.byKey.get(key) ?? [])
         .slice(0, MOST_SIGNALS);
-    const stations = (parameter("station") ? this.stationsCalled(parameter("station")) : this.distinct).slice(
-      0,
-      DEFAULT_STATIONS,
-    );
+    const stations = this.wantedStations.slice(0, DEFAULT_STATIONS);
     const frequencies = stations.map(({ columns }) => columns.find(({ quantity }) => quantity === "frequency_hz"));
     const others =
       new Set(stations.map(({ name }) => name)).size === 1
@@ -76,20 +79,28 @@ export class Signals {
     return [...frequencies, ...others].filter(Boolean);
   }
 
-  get reference() {
-    if (parameter("reference") || this.distinct.length < 2) return this.byKey.get(parameter("reference"));
-    const [station] = [...this.stationsCalled(this.usualReference ?? ""), ...this.distinct];
-    return mainVoltage(station, "angle_deg");
+  // Undefined for absolute angles.
+  get namedReference() {
+    return this.byKey.get(parameter("reference"));
   }
 
-  // An angle at 50 Hz has no fixed relation to one at 60 Hz.
-  isComparable({ unit, nominalHz }) {
-    return unit !== "deg" || nominalHz === (this.reference?.nominalHz ?? nominalHz);
+  // What the URL names that the archive does not have.
+  get complaint() {
+    const named = (key) => `"${key.replace("\n", ": ")}"`;
+    const isUnknown = (key) => key && key !== "none" && !this.byKey.has(key);
+    const unknown = parameters("signal").filter(isUnknown);
+    if (unknown.length) return `The archive has no signal ${unknown.map(named).join(", ")}`;
+    if (parameters("signal").length > MOST_SIGNALS) return `The URL has over ${MOST_SIGNALS} signals`;
+    const station = parameter("station");
+    if (station && !parameter("signal") && !this.stationsCalled(station).length)
+      return `The archive has no station "${station}"`;
+    const reference = parameter("reference");
+    return isUnknown(reference) ? `The archive has no angle ${named(reference)} to compare with` : "";
   }
 
   choose(signals) {
     const keys = [...new Set(signals.map(({ key }) => key))].slice(0, MOST_SIGNALS);
-    change({ signal: keys.length ? keys : "none", station: null });
+    change({ signal: keys.length ? keys : "none" });
   }
 
   // A station's second copy is named with its stream.
@@ -97,19 +108,20 @@ export class Signals {
     return [owner.display_name, channel, !owner.is_primary && `(${stream})`].filter(Boolean).join(" ");
   }
 
-  angleOptions() {
+  angleOptions(reference) {
     const angles = [
       ...this.distinct.map((each) => mainVoltage(each, "angle_deg")),
       ...this.chosen.filter(({ unit }) => unit === "deg"),
     ];
-    return [...new Set([...angles, this.reference].filter(Boolean))].map((each) => [each.key, this.label(each)]);
+    return [...new Set([...angles, reference].filter(Boolean))].map((each) => [each.key, this.label(each)]);
   }
 }
 
 // Adds and removes signals. `signals()` gives the current catalogue.
 export function signalPicker(signals) {
   const EVERY = { frequency_hz: "Frequency", magnitude: "Voltage", angle_deg: "Voltage angle" };
-  const [chips, signalChoice] = [element("ul", { className: "chips" }), element("select")];
+  const chips = element("ul", { className: "chips" });
+  const signalChoice = element("select");
   const stationChoice = select([], "", () => listSignals());
   const station = () => signals().stations[stationChoice.value];
 
@@ -118,7 +130,8 @@ export function signalPicker(signals) {
   }
 
   function add() {
-    const [all, wanted] = [signals(), signalChoice.value];
+    const all = signals();
+    const wanted = signalChoice.value;
     const ofEach = (each) =>
       wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted);
     all.choose([...all.chosen, ...(station() ? [all.byKey.get(wanted)] : all.distinct.map(ofEach).filter(Boolean))]);
@@ -128,7 +141,7 @@ export function signalPicker(signals) {
   const controls = element(
     "div",
     { className: "controls" },
-    labelled("Station", stationChoice),
+    labelled("Of", stationChoice),
     labelled("Signal", signalChoice),
     button("Add", add),
     button("Remove all", () => signals().choose([])),

@@ -1,28 +1,46 @@
 // One station, for commissioning: its phasors, waveforms, trends, quality and events.
 import { change, explain, get, parameter, poll, viewUrl } from "./api.js";
 import { Chart } from "./chart.js";
+import { signalColour } from "./colours.js";
 import { element, fillTable, labelled, redraw, select, setOptions } from "./dom.js";
 import { fixed, NONE, timeText, withUnit, zoneName } from "./format.js";
-import { eventTable, link, messageLine, section, showConditions, stateBadge, table } from "./parts.js";
-import { drawPhasors, signalColour } from "./phasors.js";
+import {
+  clockWords,
+  dataBadge,
+  eventTable,
+  gridBadge,
+  link,
+  messageLine,
+  section,
+  showConditions,
+  table,
+} from "./parts.js";
+import { drawPhasors } from "./phasors.js";
 
 const LISTED_EVENTS = 5;
 const megabytes = (bytes) => `${(bytes / 1e6).toFixed(1)} MB`;
 const evenly = (count, from) => Array.from({ length: count }, (_, k) => from * (1 - k / (count - 1)));
 
 function circuitPanel() {
-  const [heading, outputs] = [element("span", { className: "name" }), element("span", { className: "derived" })];
-  const [title, caption, body] = [element("h2", {}, heading, outputs), element("figcaption"), element("tbody")];
-  const [diagram, chart] = [
-    element("canvas", { role: "img", "aria-label": "Phasor diagram" }),
-    new Chart("The last two cycles"),
-  ];
+  const heading = element("span", { className: "name" });
+  const outputs = element("span", { className: "derived" });
+  const title = element("h2", {}, heading, outputs);
+  const caption = element("figcaption");
+  const body = element("tbody");
+  const diagram = element("canvas", { role: "img", "aria-label": "Phasor diagram" });
+  const chart = new Chart("The last two cycles");
   const numbers = table(["Signal", "RMS", "Angle", "Hz", "State"], body, "numbers");
+  const derivation = element(
+    "p",
+    { className: "soft" },
+    "A, B and C are worked out from two line-to-line VTs, so they lack the zero sequence. They do not show a phase's voltage to earth. The waveforms are AB and BC.",
+  );
   const panel = element(
     "section",
     { className: "circuit" },
     title,
     element("div", { className: "row" }, element("figure", {}, diagram, caption), numbers, chart.element),
+    derivation,
   );
   panel.show = (circuit, reference, nominalHz) => {
     const derived = circuit.derived.map(({ name, value, unit }) =>
@@ -30,24 +48,28 @@ function circuitPanel() {
     );
     redraw(heading, circuit.name, () => circuit.name);
     outputs.replaceChildren(...derived);
-    const base = reference?.signals.find(({ name }) => name === "A") ?? reference?.signals[0];
-    const hasPhases = circuit === reference && circuit.signals.some(({ name }) => name === "B");
-    caption.textContent = `Angles against ${reference?.name} ${base?.name ?? ""}.${hasPhases ? " B and C belong at the dots." : ""}`;
-    const zero = base?.angle ?? 0;
+    const hasPhases =
+      circuit.name === reference?.circuit &&
+      ["A", "pos"].includes(reference.signal) &&
+      circuit.signals.some(({ name }) => name === "B");
+    const against = reference ? `Angles against ${reference.circuit} ${reference.signal}.` : "No signal has an angle.";
+    caption.textContent = hasPhases ? `${against} B and C belong at the dots.` : against;
+    derivation.hidden = !circuit.is_line_to_line;
+    const zero = reference?.angle ?? 0;
     const degrees = (angle) => (Math.atan2(Math.sin(angle - zero), Math.cos(angle - zero)) * 180) / Math.PI;
     fillTable(
       body,
       circuit.signals.map((signal) => [
         signal.name,
         withUnit(signal.magnitude, circuit.unit),
-        signal.angle === null ? NONE : `${fixed(degrees(signal.angle), 1)}°`,
+        signal.angle === null || !reference ? NONE : `${fixed(degrees(signal.angle), 1)}°`,
         signal.frequency_hz?.toFixed(3) ?? NONE,
-        signal.flags.join(", ") || "good",
+        signal.flags.join(", ") || (circuit.is_line_to_line && signal.name.length === 1 ? "no zero sequence" : "good"),
       ]),
     );
     for (const [k, { name }] of circuit.signals.entries())
       body.rows[k].cells[0].style.color = `var(--${signalColour(name)})`;
-    drawPhasors(diagram, circuit.signals, zero);
+    drawPhasors(diagram, reference ? circuit.signals : [], zero, hasPhases);
     chart.element.hidden = !circuit.waveforms.length;
     const from = -2 / nominalHz;
     const lines = circuit.waveforms.map((line, k) => ({
@@ -72,9 +94,10 @@ function trendPanel(title) {
   return Object.assign(section(null, chart.element), { show });
 }
 
-function frameTime(seconds, errorS) {
+function frameTime({ time_s: seconds, time_error_s: errorS, has_stopped: hasStopped }) {
   if (!seconds) return "no frame yet";
   const moment = `${timeText(seconds, true)} ${zoneName(seconds)}`;
+  if (hasStopped) return `stopped; the last was at ${moment}`;
   if (errorS === null) return `${moment}, error unknown`;
   const [size, unit] = errorS < 1e-3 ? [errorS * 1e6, "µs"] : [errorS * 1e3, "ms"];
   return `${moment} ± ${Number(size.toPrecision(2))} ${unit}`;
@@ -83,10 +106,10 @@ function frameTime(seconds, errorS) {
 function qualityRows({ pmu, streams, host_clock: hostClock, archive, influx }) {
   const losses = Object.entries(pmu.losses).map(([cause, count]) => `${count} ${cause.replace("_", " ")}`);
   return [
-    ["Frame time", frameTime(pmu.time_s, pmu.time_error_s)],
+    ["Frame time", frameTime(pmu)],
     ...streams.map((stream) => [stream.label, stream.quality.join(", ")]),
     [pmu.device ? "Frames not used" : "Packets not used", losses.join(", ") || "none"],
-    [pmu.device ? "Device clock" : "ADC clock", pmu.clock ?? "no data"],
+    [pmu.device ? "Device clock" : "ADC clock", clockWords(pmu.clock) ?? "no data"],
     ["Host clock", hostClock],
     ...(archive ? [["Archive", `${megabytes(archive.bytes)}, ${archive.records} waveform record(s)`]] : []),
     ...Object.entries(influx).map(([url, bytes]) => [url, `${megabytes(bytes)} still to send`]),
@@ -112,19 +135,17 @@ const clientRows = (streams) =>
     ]),
   ]);
 
-export function station(main, signal, site) {
-  const [title, source, state, message] = [
-    element("h1", {}, "Station"),
-    element("p", { className: "soft" }),
-    element("p", { id: "state" }),
-    messageLine(),
-  ];
-  const [conditions, circuits, events] = [
-    element("div", { className: "conditions" }),
-    element("div"),
-    element("div", { id: "events" }),
-  ];
-  const [quality, clients] = [element("tbody", { id: "quality" }), element("tbody", { id: "clients" })];
+export function stationView(main, signal, site) {
+  const title = element("h1", {}, "Station");
+  const source = element("p", { className: "soft" });
+  const state = element("p", { id: "state" });
+  const message = messageLine();
+  const conditions = element("div", { className: "conditions" });
+  const circuits = element("div");
+  const events = element("div", { id: "events" });
+  const quality = element("tbody", { id: "quality" });
+  const clients = element("tbody", { id: "clients" });
+  const deviceConditions = element("div", { className: "conditions" });
   const trends = ["Frequency", "ROCOF", "Magnitude"].map(trendPanel);
   const panels = site.features
     .filter((each) => each.stationPanel)
@@ -147,33 +168,48 @@ export function station(main, signal, site) {
     ),
     section("Latest events", events),
   );
-  main.append(element("div", { className: "controls" }, title, labelled("Station", choice)), message, content);
+  main.append(
+    element("div", { className: "controls" }, title, labelled("Station", choice)),
+    message,
+    deviceConditions,
+    content,
+  );
   let shown = null;
+
+  // A device has stations only once it has sent its configuration.
+  function showAbsence(groups) {
+    const name = parameter("station");
+    title.textContent = groups.length ? name : "Station";
+    if (groups.length) message.say(`The device "${name}" is no station, or has not yet said which stations it has.`);
+    else message.say(name ? `There is no station "${name}".` : "There is no station yet.");
+    showConditions(deviceConditions, groups);
+  }
 
   function show(status) {
     const { pmu } = status;
     setOptions(
       choice,
       status.stations.map((name) => [name, name]),
-      pmu?.name,
+      pmu?.name ?? parameter("station"),
     );
     content.hidden = !pmu;
     shown = pmu;
-    if (!pmu) return message.say(parameter("station") ? "There is no such station now." : "There is no station yet.");
+    if (!pmu) return showAbsence(status.conditions);
+    showConditions(deviceConditions, []);
     message.say("");
     title.textContent = pmu.name;
     document.title = `${pmu.name} · pmud`;
     source.textContent = pmu.source + (pmu.sample_rate_hz ? ` · ${pmu.sample_rate_hz.toFixed(1)} samples/s` : "");
     redraw(state, [pmu.name, pmu.grid, pmu.data], () => [
-      element("span", {}, "Grid ", stateBadge(pmu.grid, "normal")),
-      element("span", {}, "Data ", stateBadge(pmu.data, "good")),
+      element("span", {}, "Grid ", gridBadge(pmu.grid)),
+      element("span", {}, "Data ", dataBadge(pmu.data)),
       site.archive && link("Its history", viewUrl("history", { station: pmu.name })),
     ]);
     showConditions(conditions, status.conditions);
     while (circuits.children.length > pmu.circuits.length) circuits.lastElementChild.remove();
     while (circuits.children.length < pmu.circuits.length) circuits.append(circuitPanel());
-    const reference = pmu.circuits.find((circuit) => circuit.name === pmu.reference);
-    for (const [k, circuit] of pmu.circuits.entries()) circuits.children[k].show(circuit, reference, pmu.nominal_hz);
+    for (const [k, circuit] of pmu.circuits.entries())
+      circuits.children[k].show(circuit, pmu.reference, pmu.nominal_hz);
     trends[0].show(pmu.frequency, "Hz", pmu.trend_s, () => 0.02);
     trends[1].show(pmu.rocof, "Hz/s", pmu.trend_s, () => 0.2);
     trends[2].show(pmu.magnitude, pmu.trend_unit, pmu.trend_s, (now) => now / 100);
@@ -186,13 +222,12 @@ export function station(main, signal, site) {
   }
 
   async function showEvents(attempt) {
-    const { name, device } = shown;
-    const stations = [name, device];
-    const found = await get("api/v1/events", { station: stations, limit: LISTED_EVENTS }, attempt).catch(() => null);
+    const { name } = shown;
+    const found = await get("api/v1/events", { station: name, limit: LISTED_EVENTS }, attempt).catch(() => null);
     if (!found || shown?.name !== name) return;
     redraw(events, [name, found.events], () => [
       eventTable(found.events, site, { withStation: false }),
-      found.next && link(`All ${found.total} events`, viewUrl("events", { station: stations })),
+      found.next && link(`All ${found.total} events`, viewUrl("events", { station: name })),
     ]);
   }
 

@@ -1,7 +1,9 @@
 // Round ticks for the charts' axes. Each function gives a list of [value, label].
 import { clockText, fixed, prefixFor, zoneOffsetS } from "./format.js";
 
-const [MINUTE, HOUR, DAY] = [60, 3600, 86400];
+const MINUTE = 60;
+const HOUR = 3600;
+const DAY = 86400;
 const CLOCK_STEPS = [1, 2, 5, 10, 15, 30]
   .flatMap((step) => [step, step * MINUTE])
   .concat([1, 2, 3, 6, 12].map((step) => step * HOUR))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from pmud.base.samples import SampleBlock
-from pmud.features.quality.model import Results, Setup
+from pmud.features.quality.model import Results, Setup, VoltageEvent
 
 if TYPE_CHECKING:
     from pmud.features.quality.meter.meter import Meter
@@ -22,7 +22,14 @@ class MeterBatch(NamedTuple):
     is_last: bool
 
 
-def measure(batch: MeterBatch) -> Results:
+class MeterReply(NamedTuple):
+    """What a batch has completed, and the events that go on after it."""
+
+    results: Results
+    ongoing: list[VoltageEvent]
+
+
+def measure(batch: MeterBatch) -> MeterReply:
     """Run a batch through its meter. After an exception, or in a new process, the next batch gets a new meter."""
     # The daemon imports this module only to name this function, and so never loads the meter.
     from pmud.features.quality.meter.meter import Meter
@@ -35,4 +42,4 @@ def measure(batch: MeterBatch) -> Results:
         meter.finish(results)
     else:
         _meters[batch.meter] = meter
-    return results
+    return MeterReply(results, meter.ongoing())

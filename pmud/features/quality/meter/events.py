@@ -1,7 +1,7 @@
 """Dips, swells, interruptions, and lasting or rapid changes, from a circuit's half-cycle RMS values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
@@ -89,7 +89,8 @@ class EventDetector:
         self._latest = [math.nan] * len(phases)
         self._was_missing = [False] * len(phases)
         self._is_first = [True] * len(phases)
-        self._means, self._spreads = self._latest.copy(), self._latest.copy()
+        self._means = self._latest.copy()
+        self._spreads = self._latest.copy()
         self._history = [np.full(self._steady_count - 1, np.nan) for _ in phases]
         self._open: dict[EventKind, _Open] = {}
         self._is_steady = False
@@ -213,7 +214,8 @@ class EventDetector:
         change = self._open.get("rapid_change")
         if self._is_steady and spread > threshold and not self._open:
             change = self._open["rapid_change"] = _Open(self._last_ns, value, means_before=self._means.copy())
-        self._means[phase], self._spreads[phase] = mean, spread
+        self._means[phase] = mean
+        self._spreads[phase] = spread
         if change and math.isnan(spread):
             del self._open["rapid_change"]
         elif change:
@@ -233,31 +235,46 @@ class EventDetector:
 
     def _end(self, kind: EventKind, end_ns: int, results: Results, has_ended: bool = True) -> None:
         event = self._open.pop(kind)
-        duration_ns = end_ns - event.start_ns
-        is_change = kind == "rapid_change"
         if kind in FLAGGING_KINDS:
             self._ended.append(Disturbance(event.start_ns, end_ns, kind))
         if kind == "interruption" and (dip := self._open.get("dip")):
-            dip.interrupted_ns += max(1, duration_ns)
-        if event.interrupted_ns and duration_ns - event.interrupted_ns <= _EDGE_CYCLES * self._cycle_ns:
-            return
+            dip.interrupted_ns += max(1, end_ns - event.start_ns)
+        if not event.interrupted_ns or self._outlasts_edges(event, end_ns):
+            results.events.append(self._described(kind, event, end_ns, has_ended))
+
+    def _outlasts_edges(self, event: _Open, end_ns: int) -> bool:
+        """Whether a dip is more than the way into an interruption and out of it."""
+        return end_ns - event.start_ns - event.interrupted_ns > _EDGE_CYCLES * self._cycle_ns
+
+    def _described(self, kind: EventKind, event: _Open, end_ns: int, has_ended: bool) -> VoltageEvent:
+        is_change = kind == "rapid_change"
         steps = [abs(after - before) for after, before in zip(self._means, event.means_before, strict=False)]
-        results.events.append(
-            VoltageEvent(
-                circuit=self._circuit,
-                kind=kind,
-                start=event.start_ns / NS,
-                duration_s=duration_ns / NS,
-                extreme_percent=event.extreme,
-                phases=[self._phases[each] for each in sorted(event.phases)],
-                line_to_line=self._line_to_line,
-                has_begun=event.has_begun,
-                has_ended=has_ended,
-                missing=event.missing,
-                change_percent=event.change if is_change else None,
-                steady_change_percent=max(steps) if is_change and has_ended else None,
-            )
+        return VoltageEvent(
+            circuit=self._circuit,
+            kind=kind,
+            start=event.start_ns / NS,
+            duration_s=(end_ns - event.start_ns) / NS,
+            extreme_percent=event.extreme,
+            phases=[self._phases[each] for each in sorted(event.phases)],
+            line_to_line=self._line_to_line,
+            has_begun=event.has_begun,
+            has_ended=has_ended,
+            missing=event.missing,
+            change_percent=event.change if is_change else None,
+            steady_change_percent=max(steps) if is_change and has_ended else None,
         )
+
+    def ongoing(self) -> Iterator[VoltageEvent]:
+        """The events that have not ended, as far as they have got. Each will be among the results when it ends."""
+        interruption = self._open.get("interruption")
+        for kind, event in self._open.items():
+            if kind == "dip" and not self._outlasts_edges(
+                event, interruption.start_ns if interruption else self._last_ns
+            ):
+                continue
+            # A rapid change may yet turn into a dip or a swell.
+            if kind != "rapid_change":
+                yield self._described(kind, event, self._last_ns, has_ended=False)
 
     def disturbances(self, since_ns: int) -> list[Disturbance]:
         """The dips, swells and interruptions that reach this time."""

@@ -17,7 +17,7 @@ from pmud.features.quality.meter.offsets import steady_offsets
 from pmud.features.quality.meter.rows import MeterRows
 from pmud.features.quality.meter.spectrum import EDGE_REACH
 from pmud.features.quality.meter.windows import WindowMeter
-from pmud.features.quality.model import FREQUENCY_S, LINE_PHASES, Aggregate, Measured, Results, Setup
+from pmud.features.quality.model import FREQUENCY_S, LINE_PHASES, Aggregate, Measured, Results, Setup, VoltageEvent
 
 # With fewer cycles in a window, one harmonic's subgroup would reach into the next one's.
 _LEAST_WINDOW_CYCLES = 3
@@ -48,6 +48,10 @@ class Meter:
             for chunk in group.chunker.push(block):
                 group.take(chunk, results)
 
+    def ongoing(self) -> list[VoltageEvent]:
+        """The events that have begun and not yet ended."""
+        return [each for group in self._groups for detector in group.detectors for each in detector.ongoing()]
+
     def finish(self, results: Results) -> None:
         for group in self._groups:
             for chunk in group.chunker.finish():
@@ -71,9 +75,9 @@ class _Group:
         self._has_windows = False
         rated_v = lead.rated and lead.rated * math.sqrt(3 if lead.phases == LINE_PHASES else 1)
         self._declared = DeclaredVoltage(rated_v, lead.surveyed_v)
-        self._detectors = [EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)]
+        self.detectors = [EventDetector(lead.circuit.name, lead.phases, setup.nominal_hz, setup.limits)]
         if lead.adds_line_voltages:
-            self._detectors.append(EventDetector(lead.circuit.name, LINE_PHASES, setup.nominal_hz, setup.limits, True))
+            self.detectors.append(EventDetector(lead.circuit.name, LINE_PHASES, setup.nominal_hz, setup.limits, True))
         self._ten_minutes: dict[int, TenMinutes] = {}
         self._three_seconds: list[IntervalSums] = []
 
@@ -106,7 +110,7 @@ class _Group:
             self._measure_flicker(chunk, samples[self._rows.leading])
             self._find_events(chunk, samples[self._rows.leading], cycles, results)
         since_ns = chunk.time_ns(0)
-        disturbances = [each for detector in self._detectors for each in detector.disturbances(since_ns)]
+        disturbances = [each for detector in self.detectors for each in detector.disturbances(since_ns)]
         for interval in (*self._ten_minutes.values(), *self._three_seconds) if disturbances else ():
             interval.flag(disturbances)
         self.close(chunk.time_ns(chunk.end), results)
@@ -176,9 +180,8 @@ class _Group:
             clipped = self._rows.expand(chunk.clipped)
             for k, (start, end, _) in enumerate(windows):
                 is_clipped[k] = clipped[:, int(start) : int(end) + 1].any(axis=1)
-        shorts = [
-            self._three_seconds_of(chunk.time_ns(start), start_ns) for start, _, start_ns in windows
-        ] * self._with_three_seconds
+        wanted = windows if self._with_three_seconds else []
+        shorts = [self._three_seconds_of(chunk.time_ns(start), start_ns) for start, _, start_ns in wanted]
         for owners in ([self._interval_at(each[2]) for each in windows], shorts):
             for owner, group in groupby(range(len(owners)), owners.__getitem__):
                 own = list(group)
@@ -190,7 +193,7 @@ class _Group:
         if not self._filling or self._filled == (_WINDOWS_IN_3_S, tick_ns) or self._filled[1] != tick_ns:
             self._filling = IntervalSums(start_ns, self._rows.count)
             self._filled = (0, tick_ns)
-            self._three_seconds += [self._filling] * self._with_three_seconds
+            self._three_seconds.append(self._filling)
         self._filled = self._filled[0] + 1, tick_ns
         return self._filling
 
@@ -227,11 +230,11 @@ class _Group:
             self._declared.learn(clean_values, chunk.is_last)
         phases = self._rows.of_circuits[0]
         for each in self._declared.in_percent(HalfCycles(times_ns, values, chunk.origin_ns), chunk.is_last):
-            self._detectors[0].take(each.times_ns[phases], each.values[phases], each.origin_ns, results)
+            self.detectors[0].take(each.times_ns[phases], each.values[phases], each.origin_ns, results)
             if lines := self._rows.of_lines:
                 percents = [own / math.sqrt(3) for own in each.values[lines]]
-                self._detectors[1].take(each.times_ns[lines], percents, each.origin_ns, results)
-        for detector in self._detectors if chunk.is_last else ():
+                self.detectors[1].take(each.times_ns[lines], percents, each.origin_ns, results)
+        for detector in self.detectors if chunk.is_last else ():
             detector.finish(results)
 
     def close(self, reached_ns: int | None, results: Results) -> None:
