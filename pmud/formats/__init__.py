@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from pmud.base.errors import InputError, os_reason
 from pmud.formats.conditioning import conditioned
-from pmud.formats.measurements import HOLDS_WAVEFORMS, Measurements
+from pmud.formats.measurements import HOLDS_WAVEFORMS, MeasurementSource
 from pmud.formats.model import Hints, Notes, Recording, check_channel_count
 from pmud.formats.unsupported import refuse_if_unsupported
 
@@ -61,7 +61,7 @@ FORMATS = (
     Format(_is_capture, "pmud.formats.capture.reader", "open_capture"),
     Format(lambda *_: True, "pmud.formats.table.reader", "open_table"),
 )
-# The same for a PMU's measurements. These readers take the notes too, and give Measurements.
+# The same for a PMU's measurements. These readers take the notes too, and give a MeasurementSource.
 MEASUREMENT_FORMATS = (
     Format(_is_comtrade, "pmud.formats.comtrade.measurements", "open_phasor_record"),
     Format(lambda path, head, hints: head.startswith(b"PAR1"), "pmud.formats.parquet", "open_parquet"),
@@ -74,13 +74,13 @@ def is_capture(path: Path) -> bool:
     return path.is_file() and _is_capture(path, read_head(path), Hints())
 
 
-def open_measurements(path: Path, hints: Hints, notes: Notes) -> Measurements:
+def open_measurements(path: Path, hints: Hints, notes: Notes) -> MeasurementSource:
     """Open a file of a PMU's measurements, in whichever format it is."""
     head = read_head(path)
     if _is_audio(path, head, hints):
         raise InputError(f"{path}: {HOLDS_WAVEFORMS}")
     found = next(each for each in MEASUREMENT_FORMATS if each.recognises(path, head, hints))
-    opened: Measurements = getattr(import_module(found.module), found.reader)(path, hints, notes)
+    opened: MeasurementSource = getattr(import_module(found.module), found.reader)(path, hints, notes)
     return opened
 
 

@@ -1,86 +1,58 @@
-"""A PMU's measurements, as every reader of them gives them: columns of values, with their times."""
+"""A PMU's measurements, as every reader of them gives them: phasor tables that are read on demand."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from pmud.base.phase_names import CircuitKind, read_name
-from pmud.base.phasor_table import QUANTITY_UNITS, Column, PhasorTable
+from pmud.base.instants import LATEST_NS, TimeSpan
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import NS, Floats
-from pmud.formats.table.headings import Heading
+from pmud.formats.columns import with_guessed_quantity
 
 FASTEST_PMU_HZ = 250
 HOLDS_WAVEFORMS = "holds waveforms; give it to `pmud estimate` first, and then use the output"
 
-# `pmud estimate` names a circuit, one of its signals and a quantity.
-_ESTIMATE_HEADING = re.compile(r"(.*) ([ABC]|pos|neg|zero) (\w+)")
-_STATION_HEADING = re.compile(r"(.*) (stat|frequency_hz|rocof_hz_s)")
-_PHASOR_HEADING = re.compile(r"(.*) (magnitude|angle_deg)")
-_UNIT_KINDS: dict[str, CircuitKind] = {"V": "voltage", "A": "current"}
-
-
-class Chunk(NamedTuple):
-    """Some rows of some columns."""
-
-    places: tuple[int, ...]
-    """The columns that these rows hold. A table with a row for each station gives each station's rows apart."""
-    times_s: Floats
-    """On the source's own axis."""
-    values: Floats
-    """Columns x rows."""
-
 
 @dataclass(frozen=True)
-class Measurements:
-    """A source whose rows are read on demand. Unlike those of frames, its times may be uneven, and of any unit."""
+class MeasurementSource:
+    """A file or an archive of measurements. The rows of a file may be uneven, and in any order."""
 
     columns: list[Column]
-    read: Callable[[Sequence[int]], Iterator[Chunk]]
-    """Takes the places of the wanted columns."""
+    validity: Mapping[Column, Column]
+    """For each column that has one, the column that says whether its values may be used."""
+    read: Callable[[Sequence[Column], TimeSpan], Iterator[PhasorTable]]
+    """Some rows at a time of the wanted columns. A file with a row for each station gives each one tables apart."""
     axis_unit_s: float = 1.0
     """What a number in --from or --to counts."""
     is_unit_guessed: bool = False
     """Whether nothing says that the time is in seconds."""
 
     @classmethod
-    def of_tables(
-        cls, columns: list[Column], read_tables: Callable[[Sequence[Column]], Iterable[PhasorTable]]
-    ) -> "Measurements":
-        """Those of frames. The function takes the wanted columns."""
+    def of_frames(
+        cls, columns: Sequence[Column], read_frames: Callable[[Sequence[Column]], Iterable[PhasorTable]]
+    ) -> "MeasurementSource":
+        """The source for stored frames. The function takes the wanted columns."""
+        # Only its name says what an analog channel holds.
+        stored = {with_guessed_quantity(each) if each.quantity == "analog" else each: each for each in columns}
+        stats = {each.station: each for each in columns if each.quantity == "stat"}
+        validity = {each: stats[each.station] for each in stored if each.quantity != "stat"}
 
-        def read(wanted: Sequence[int]) -> Iterator[Chunk]:
-            for table in read_tables([columns[place] for place in wanted]):
-                values = np.array([table.filled(place, np.nan) for place in range(len(wanted))], np.float64)
-                yield Chunk(tuple(wanted), table.times_ns / NS, values)
+        def read(wanted: Sequence[Column], span: TimeSpan) -> Iterator[PhasorTable]:
+            for frames in read_frames([stored[each] for each in wanted]):
+                table = PhasorTable(wanted, frames.times_ns, frames.time_quality, list(frames.matrix()))
+                yield table.rows((table.times_ns >= span.first_ns) & (table.times_ns < span.end_ns))
 
-        return cls(columns, read)
+        return cls(list(stored), validity, read)
 
 
-def typed_columns(headings: Sequence[Heading]) -> list[Column]:
-    """What a file's columns hold, as far as they have the headings of pmud's exports and estimates.
+def table_of_rows(columns: Sequence[Column], times_s: Floats, values: Floats, span: TimeSpan) -> PhasorTable:
+    """Those of a file's rows that lie in a span. The values are columns x rows.
 
-    No other code reads a station, a channel or a phase out of a heading.
+    A row lies in no span if it has no time, or one too large for nanoseconds.
     """
-    matches = (_STATION_HEADING.fullmatch(name) for name, _ in headings if not _ESTIMATE_HEADING.fullmatch(name))
-    stations = {match[1] for match in matches if match}
-    return [_typed(each, stations) for each in headings]
-
-
-def _typed(heading: Heading, stations: set[str]) -> Column:
-    name = heading.name
-    column = Column(name, QUANTITY_UNITS.get(name.rpartition(" ")[2], heading.unit))
-    owners = [each for each in stations if name.startswith(f"{each} ")]
-    if not owners and (match := _ESTIMATE_HEADING.fullmatch(name)):
-        return column._replace(station=match[1], channel=match[2], quantity=match[3], phase=match[2])
-    if match := _STATION_HEADING.fullmatch(name):
-        return column._replace(station=match[1], quantity=match[2])
-    if match := _PHASOR_HEADING.fullmatch(name):
-        station = max((each for each in owners if each != match[1]), key=len, default=match[1].partition(" ")[0])
-        channel = match[1].removeprefix(station).strip()
-        kind, phase = read_name(channel)
-        kind = _UNIT_KINDS.get(heading.unit, kind)
-        return column._replace(station=station, channel=channel, quantity=match[2], phase=phase, kind=kind)
-    return column
+    # A file's stamp and the span's edge may be the same text. As floats they are rounded alike, and stay equal.
+    is_inside = (times_s >= span.first_ns / 1e9) & (times_s < span.end_ns / 1e9) & (np.abs(times_s) < LATEST_NS // NS)
+    fractions_s, whole_s = np.modf(times_s[is_inside])
+    times_ns = whole_s.astype(np.int64) * NS + np.round(fractions_s * NS).astype(np.int64)
+    return PhasorTable(columns, times_ns, None, list(values[:, is_inside]))

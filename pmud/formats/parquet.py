@@ -9,8 +9,11 @@ import pyarrow as arrow
 import pyarrow.parquet
 
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements, typed_columns
+from pmud.formats.columns import typed_columns, validity_columns
+from pmud.formats.measurements import MeasurementSource, table_of_rows
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table.headings import TIME_NAME, Heading
 from pmud.formats.units import read_unit
@@ -26,7 +29,7 @@ def _numbers(column: Any) -> Floats:
     return np.array(column.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
+def open_parquet(path: Path, hints: Hints, notes: Notes) -> MeasurementSource:
     """Open a Parquet file of measurements."""
     try:
         schema = arrow.parquet.read_schema(path)
@@ -42,16 +45,16 @@ def open_parquet(path: Path, hints: Hints, notes: Notes) -> Measurements:
     notes["time"] = f"the time is the column {time!r}"
     if others := [each for each in schema.names if each not in (time, *names)]:
         notes["text"] = f"left out, as text: {', '.join(others)}"
+    columns = typed_columns([Heading(name, "") for name in names])
 
-    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
+    def read(wanted: Sequence[Column], span: TimeSpan) -> Iterator[PhasorTable]:
         try:
             with arrow.parquet.ParquetFile(path) as file:
-                for batch in file.iter_batches(columns=[time, *(names[k] for k in wanted)]):
-                    values = np.array([_numbers(batch[names[k]]) for k in wanted])
-                    yield Chunk(tuple(wanted), _numbers(batch[time]) * unit_s, values)
+                for batch in file.iter_batches(columns=[time, *(each.heading for each in wanted)]):
+                    values = np.array([_numbers(batch[each.heading]) for each in wanted])
+                    yield table_of_rows(wanted, _numbers(batch[time]) * unit_s, values, span)
         except (arrow.ArrowException, OSError, KeyError) as error:
             raise InputError(f"{path}: is a damaged Parquet file: {error}") from None
 
-    columns = typed_columns([Heading(name, "") for name in names])
     is_guessed = not stamps and not hints.time_unit
-    return Measurements(columns, read, 1 if stamps else unit_s, is_guessed)
+    return MeasurementSource(columns, validity_columns(columns), read, 1 if stamps else unit_s, is_guessed)

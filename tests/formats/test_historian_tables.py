@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
 from pmud.features.oscillation.report.choice import choose
-from pmud.features.oscillation.report.even_series import even_series
+from pmud.features.oscillation.report.even_series import read_evenly, searchable
 from pmud.formats import open_measurements
 from pmud.formats.model import Hints
 from tests.support import swings
@@ -28,13 +29,14 @@ def stamps(pattern="%Y-%m-%d %H:%M:%S.%f"):
 def read(path):
     notes = {}
     source = open_measurements(path, Hints(), notes)
-    return even_series(source, choose(source.columns, None), -np.inf, np.inf, notes), " ".join(notes.values())
+    grid = read_evenly(source, choose(source.columns, None), TimeSpan(), notes)
+    return searchable(grid, notes), " ".join(notes.values())
 
 
 def assert_same(series, *columns):
     assert series.rate_hz == pytest.approx(RATE, rel=1e-4)
-    assert series.first_s == pytest.approx(START_S + TIMES_S[0], abs=2e-3)
-    np.testing.assert_allclose(series.values, columns, rtol=0, atol=2e-5)
+    assert series.times_ns[0] / 1e9 == pytest.approx(START_S + TIMES_S[0], abs=2e-3)
+    np.testing.assert_allclose(series.matrix(), columns, rtol=0, atol=2e-5)
 
 
 SECONDS = [str(START_S + each) for each in FRAMES // RATE]
@@ -151,3 +153,16 @@ def test_a_much_slower_station_is_left_out_with_a_word(tmp_path):
 def test_signals_with_differing_time_columns_are_refused(tmp_path):
     with pytest.raises(InputError, match="time columns of their own"):
         read(table(tmp_path, "Time A,Freq A,Time B,Freq B", TIMES_S, VALUES, 2 * TIMES_S, VALUES))
+
+
+@pytest.mark.parametrize("wild_s", [9e9, -9e9, 1e15, -1e30])
+def test_a_wild_time_costs_only_its_row(tmp_path, wild_s):
+    times = [f"{START_S + each:.6f}" for each in TIMES_S]
+    series, _ = read(table(tmp_path, "Time,Frequency", [*times, wild_s], [*VALUES, 60]))
+    assert_same(series, VALUES)
+
+
+def test_columns_with_one_heading_keep_their_own_values_and_statuses(tmp_path):
+    columns = VALUES, 0x8000 * IS_BAD, 120 - VALUES, 0 * IS_BAD
+    series, _ = read(table(tmp_path, "Time,Frequency,STAT,Frequency,STAT", stamps(), *columns))
+    assert_same(series, np.where(IS_BAD, np.nan, VALUES), 120 - VALUES)

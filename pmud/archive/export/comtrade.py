@@ -55,6 +55,11 @@ def _digitals(words: Sequence[Column]) -> Iterator[DigitalChannel]:
             )
 
 
+def _time_quality(table: PhasorTable) -> NDArray[np.uint16]:
+    """A record must state one, and a clock of which nothing is known is not a good one."""
+    return np.full(len(table), status.CLOCK_FAULT, np.uint16) if table.time_quality is None else table.time_quality
+
+
 def _absent(word: Column) -> int:
     """What stands in a word while the frames lack it."""
     return status.ABSENT_DATA if word.quantity == "stat" else 0
@@ -83,7 +88,7 @@ class _Timeline:
         """The rows that a record can hold. Its time must rise, so a frame that repeats an instant is dropped."""
         before_ns = np.maximum.accumulate(np.r_[self._last_ns, table.times_ns])
         rises: NDArray[np.bool_] = table.times_ns > before_ns[:-1]
-        self._note_leap(table.time_quality)
+        self._note_leap(_time_quality(table))
         table = table.rows(rises)
         self._last_ns = int(before_ns[-1])
         self.left_out = self.left_out + int((~rises).sum())
@@ -91,7 +96,7 @@ class _Timeline:
             self.start_ns = self.start_ns if self.count else int(table.times_ns[0]) // 1000 * 1000
             even_ns = (self.count + np.arange(len(table))) * self._interval_ns
             self.is_even &= bool(np.abs(table.times_ns - self.start_ns - even_ns).max() <= _EVEN_WITHIN_NS)
-            self.worst_quality = max(self.worst_quality, int((table.time_quality & 15).max()))
+            self.worst_quality = max(self.worst_quality, int((_time_quality(table) & 15).max()))
         return table
 
     def _note_leap(self, quality: NDArray[np.uint16]) -> None:
@@ -143,7 +148,7 @@ def write_comtrade(
             values = np.column_stack([table.filled(k, np.nan) for k, each in enumerate(columns) if not each.is_word])
             bits = np.column_stack([table.filled(k, _absent(each)) for k, each in enumerate(columns) if each.is_word])
             ticks = (table.times_ns - timeline.start_ns) / tick_ns
-            floats.write(data_rows(timeline.count, ticks, values, np.column_stack([table.time_quality, bits])))
+            floats.write(data_rows(timeline.count, ticks, values, np.column_stack([_time_quality(table), bits])))
             timeline.count += len(table)
             if revision == 1999:
                 ranges.take(values, bits)

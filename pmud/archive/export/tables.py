@@ -28,6 +28,8 @@ def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
 def _arrays(table: PhasorTable) -> list[Any]:
     """All but the time."""
     values = [_array(*pair, len(table)) for pair in zip(table.columns, table.values, strict=True)]
+    if table.time_quality is None:
+        return [*values, arrow.nulls(len(table), arrow.int32())]
     return [*values, arrow.array(table.time_quality.astype(np.int32))]
 
 

@@ -52,28 +52,32 @@ def modes(
     from pmud.features.oscillation.analysis.modes import FoundModes, find_modes
     from pmud.features.oscillation.analysis.noise import LOWEST_HZ, SearchBand
     from pmud.features.oscillation.report import mode_report
-    from pmud.features.oscillation.report.branches import find_branches
+    from pmud.features.oscillation.report.branches import find_branches, flows
     from pmud.features.oscillation.report.choice import choose
-    from pmud.features.oscillation.report.even_series import even_series
+    from pmud.features.oscillation.report.even_series import read_evenly, searchable
     from pmud.formats import is_capture, open_measurements
     from pmud.formats.model import Hints, Notes
 
     notes: Notes = {}
     if file.is_dir() or is_capture(file):
         from pmud.archive.opening import open_span
-        from pmud.formats.measurements import Measurements
+        from pmud.formats.measurements import MeasurementSource
 
         common.clean_up_on_sigterm(1)
-        span = context.with_resource(open_span(file, stream, read_span(first, end), common.say))
-        source = Measurements.of_tables(span.columns.all, span.read)
+        frames = context.with_resource(open_span(file, stream, read_span(first, end), common.say))
+        source = MeasurementSource.of_frames(frames.columns.all, frames.read)
     else:
-        hints = Hints(None, time_unit, delimiter, decimal, date_order=date_order, encoding=encoding)
+        hints = Hints(
+            time_unit=time_unit, delimiter=delimiter, decimal=decimal, date_order=date_order, encoding=encoding
+        )
         source = open_measurements(file, hints, notes)
-    first_ns, end_ns = read_span(first, end, source.axis_unit_s)
+    span = read_span(first, end, source.axis_unit_s)
     try:
         branches = find_branches(source.columns) if find_source else []
-        phasors = [place for branch in branches for place in branch.columns]
-        series = even_series(source, choose(source.columns, columns), first_ns / 1e9, end_ns / 1e9, notes, phasors)
+        phasors = [column for branch in branches for column in branch.columns]
+        chosen = choose(source.columns, columns)
+        grid = read_evenly(source, [*chosen, *phasors], span, notes)
+        series = searchable(grid.of_columns(chosen), notes)
         if band and not (high_hz > LOWEST_HZ and low_hz < series.rate_hz / 2):
             raise InputError(f"--band: modes can be found only from {LOWEST_HZ} to {series.rate_hz / 2:.4g} Hz")
     except InputError as error:
@@ -82,11 +86,11 @@ def modes(
         common.say(line)
     units = [each.unit for each in series.columns]
     found = (
-        find_modes(series.values, series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else FoundModes([], [])
+        find_modes(series.matrix(), series.rate_hz, units, SearchBand(low_hz, high_hz)) if units else FoundModes([], [])
     )
     for limit in found.limits:
         common.say(f"  {limit}")
-    described = [mode_report.describe(mode, series, branches) for mode in found.modes]
+    described = [mode_report.describe(mode, series, flows(mode, branches, grid)) for mode in found.modes]
     if plot and units:
         from pmud.features.oscillation.report.mode_plot import draw
 

@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from pmud.base.errors import InputError
+from pmud.base.instants import TimeSpan
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import NS
+from pmud.formats.columns import typed_columns, validity_columns
 from pmud.formats.comtrade.data import read_rows
 from pmud.formats.comtrade.reader import open_header
-from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, Chunk, Measurements, typed_columns
+from pmud.formats.measurements import FASTEST_PMU_HZ, HOLDS_WAVEFORMS, MeasurementSource, table_of_rows
 from pmud.formats.model import ChannelInfo, Hints, Notes
 from pmud.formats.table.headings import Heading
 
@@ -27,7 +30,7 @@ def _heading(channel: ChannelInfo) -> Heading:
     return Heading(" ".join(filter(None, (station, name, quantity))), unit)
 
 
-def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
+def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> MeasurementSource:
     """Open a record of phasors. One of waveforms is refused."""
     header, data_path, offset = open_header(path, hints)
     rate_hz = header.sections[0][0]
@@ -38,19 +41,22 @@ def open_phasor_record(path: Path, hints: Hints, notes: Notes) -> Measurements:
     # The schema gives each station's STAT a word of digitals, whose first bit has the phase S0.
     stats = {k // 16: name for k, (name, phase) in enumerate(header.digitals) if phase == "S0" and not k % 16}
     if stats and header.file_type == "ASCII":
-        notes["stat"], stats = "STAT is not read from an ASCII record, so values that it marks as bad are used", {}
-    columns = [_heading(each.info) for each in analogs]
-    columns += [Heading(f"{name.rpartition(':')[0]} stat", "") for name in stats.values()]
+        notes["stat"] = "STAT is not read from an ASCII record, so values that it marks as bad are used"
+        stats = {}
+    headings = [_heading(each.info) for each in analogs]
+    headings += [Heading(f"{name.rpartition(':')[0]} stat", "") for name in stats.values()]
+    columns = typed_columns(headings)
     scales, offsets = np.array([(each.scale, each.offset) for each in analogs]).T[..., None]
     is_even = bool(rate_hz) and len(header.sections) == 1
     notes |= header.notes
 
-    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
+    def read(wanted: Sequence[Column], span: TimeSpan) -> Iterator[PhasorTable]:
+        places = [columns.index(each) for each in wanted]
         for rows in read_rows(data_path, offset, header, all_samples=False):
             elapsed_s = (rows.numbers - 1) / rate_hz if is_even else rows.ticks * header.tick_s
             values = rows.counts * scales + offsets
             if rows.words is not None:
                 values = np.vstack([values, rows.words[list(stats)]])
-            yield Chunk(tuple(wanted), header.start_ns / NS + elapsed_s, values[list(wanted)])
+            yield table_of_rows(wanted, header.start_ns / NS + elapsed_s, values[places], span)
 
-    return Measurements(typed_columns(columns), read)
+    return MeasurementSource(columns, validity_columns(columns), read)

@@ -10,9 +10,9 @@ import numpy as np
 
 from pmud.base.errors import InputError
 from pmud.base.samples import Floats
+from pmud.formats.columns import validity_quantity
 from pmud.formats.table.cells import DATE
 from pmud.formats.table.layout import Layout
-from pmud.formats.table.validity import is_validity
 from pmud.formats.text_rows import text_chunks
 from pmud.formats.units import read_unit
 
@@ -75,7 +75,7 @@ def find_keys(path: Path, layout: Layout, time_column: int) -> tuple[list[int], 
         k
         for k in range(width)
         if k not in layout.columns
-        and not is_validity(heading_of(layout, k))
+        and not validity_quantity(heading_of(layout, k))
         and all(layout.dialect.number(row[k]) is None and not DATE.match(row[k]) for row in layout.examples)
     ]
     if named:

@@ -10,8 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from pmud.base.errors import InputError, os_reason
+from pmud.base.instants import TimeSpan
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import Floats
-from pmud.formats.measurements import Chunk, Measurements, typed_columns
+from pmud.formats.columns import typed_columns, validity_columns, validity_quantity
+from pmud.formats.measurements import MeasurementSource, table_of_rows
 from pmud.formats.model import Hints, Notes
 from pmud.formats.table import validity
 from pmud.formats.table.cells import DATE
@@ -27,7 +30,7 @@ _ESTIMATE_KEYS = ["time", "circuit", "signal"]
 _HAS_CLOCK = re.compile(r"\d:\d\d")
 
 
-def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measurements:
+def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> MeasurementSource:
     """Open a text table of measurements."""
     try:
         layout = _with_empty_columns(find_layout(path, hints))
@@ -48,29 +51,36 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     clock = RowClock(layout, titles, time, first, hints)
     of_time = [time] if clock.fraction is None else [time, clock.fraction]
     key_columns, keys = find_keys(path, layout, layout.columns[time])
-    signals = set(find_time(titles, first)[1]) | {k for k, each in enumerate(titles) if validity.is_validity(each.name)}
+    signals = set(find_time(titles, first)[1]) | {k for k, each in enumerate(titles) if validity_quantity(each.name)}
     places = [k for k in sorted(signals) if k not in of_time and layout.columns[k] not in key_columns]
     _check_one_time(path, titles, first, of_time, places)
     dates = [k for k, cell in enumerate(layout.examples[0]) if DATE.fullmatch(cell)]
     notes |= layout_notes(layout, [*key_columns, *dates]) | {"time": clock.note}
     if len(keys) > 1:
         notes["keys"] = f"column(s) {', '.join(str(k + 1) for k in key_columns)} part the rows into {len(keys)} series"
-    owned = [(key, place) for key in keys or [()] for place in places]
+    origins = [(key, place) for key in keys or [()] for place in places]
     is_plain = len(keys) <= 1 and not worded
-
-    def read(wanted: Sequence[int]) -> Iterator[Chunk]:
-        by_key: dict[Key, list[int]] = {}
-        for each in wanted:
-            by_key.setdefault(owned[each][0], []).append(each)
-        needed = {key: {k: readers[k] for k in (*of_time, *(owned[n][1] for n in own))} for key, own in by_key.items()}
-        plain = ((key, table) for key in by_key for table, _ in tables(path, layout, notes))
-        for key, table in plain if is_plain else labelled_tables(path, layout, key_columns, needed):
-            yield Chunk(tuple(by_key[key]), clock.times_s(table), table[[owned[each][1] for each in by_key[key]]])
-
     # A lone station's name adds nothing, but the names in an estimate are the same however many it has.
     is_named = len(keys) > 1 or [cell.lower() for cell in (layout.above or [[]])[-1][:3]] == _ESTIMATE_KEYS
-    columns = [titles[k]._replace(name=" ".join((*key * is_named, titles[k].name))) for key, k in owned]
-    return Measurements(typed_columns(columns), read, clock.axis_unit_s, clock.is_unit_guessed)
+    columns = typed_columns([_with_key(key, titles[k]) if is_named else titles[k] for key, k in origins])
+    origin_of = dict(zip(columns, origins, strict=True))
+
+    def read(wanted: Sequence[Column], span: TimeSpan) -> Iterator[PhasorTable]:
+        by_key: dict[Key, dict[Column, int]] = {}
+        for column in wanted:
+            key, place = origin_of[column]
+            by_key.setdefault(key, {})[column] = place
+        needed = {key: {k: readers[k] for k in (*of_time, *own.values())} for key, own in by_key.items()}
+        plain = ((key, numbers) for key in by_key for numbers, _ in tables(path, layout, notes))
+        for key, numbers in plain if is_plain else labelled_tables(path, layout, key_columns, needed):
+            own = by_key[key]
+            yield table_of_rows(list(own), clock.times_s(numbers), numbers[list(own.values())], span)
+
+    return MeasurementSource(columns, validity_columns(columns), read, clock.axis_unit_s, clock.is_unit_guessed)
+
+
+def _with_key(key: Key, title: Heading) -> Heading:
+    return title._replace(name=" ".join((*key, title.name)))
 
 
 def _check_dates(path: Path, layout: Layout) -> None:
@@ -102,11 +112,11 @@ def _worded_statuses(layout: Layout) -> dict[int, Reader]:
     """A reader for each status column that holds words or hexadecimal numbers."""
     found: dict[int, Reader] = {}
     for column in range(min(map(len, layout.examples))):
-        name = heading_of(layout, column)
+        quantity = validity_quantity(heading_of(layout, column))
         cells = [row[column] for row in layout.examples]
         is_hex = validity.is_hexadecimal(cells)
-        if validity.is_validity(name) and (is_hex or column not in layout.columns):
-            reader = partial(validity.read_cell, name, dialect=layout.dialect, is_hex=is_hex)
+        if quantity and (is_hex or column not in layout.columns):
+            reader = partial(validity.read_cell, quantity, dialect=layout.dialect, is_hex=is_hex)
             found |= {} if all(map(math.isnan, map(reader, cells))) else {column: reader}
     return found
 

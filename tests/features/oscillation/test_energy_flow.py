@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from pmud.features.oscillation.analysis.energy_flow import Branch, energy_flow
 from pmud.features.oscillation.analysis.poles import Pole
 from pmud.features.oscillation.report.branches import find_branches
-from pmud.formats.measurements import typed_columns
+from pmud.formats.columns import typed_columns
 from pmud.formats.table.headings import Heading
 from tests.support import swings
 from tests.support.modes import modes, run, table
@@ -97,5 +97,6 @@ def test_the_flow_is_the_mean_of_both_products():
 )
 def test_a_current_pairs_with_the_voltage_of_its_own_phase(names):
     headings = [f"PLANT {name} Valley {part}" for name in names.split() for part in ("magnitude", "angle_deg")]
-    branches = find_branches(typed_columns([Heading(each, "") for each in headings]))
-    assert [each.columns for each in branches] == [(0, 1, 6, 7), (2, 3, 8, 9), (4, 5, 10, 11)]
+    columns = typed_columns([Heading(each, "") for each in headings])
+    places = [tuple(map(columns.index, each.columns)) for each in find_branches(columns)]
+    assert places == [(0, 1, 6, 7), (2, 3, 8, 9), (4, 5, 10, 11)]

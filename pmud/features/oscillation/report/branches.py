@@ -7,10 +7,9 @@ import numpy as np
 
 from pmud.base.errors import InputError
 from pmud.base.phase_names import SEQUENCES
-from pmud.base.phasor_table import Column
+from pmud.base.phasor_table import Column, PhasorTable
 from pmud.features.oscillation.analysis.energy_flow import Branch, energy_flow
 from pmud.features.oscillation.analysis.modes import Mode
-from pmud.features.oscillation.report.even_series import EvenSeries
 
 
 class BranchColumns(NamedTuple):
@@ -20,7 +19,7 @@ class BranchColumns(NamedTuple):
     channel: str
     phases: int
     """How many the phasor stands for."""
-    columns: tuple[int, ...]
+    columns: tuple[Column, ...]
     """The voltage's magnitude and angle, and the current's."""
 
 
@@ -34,16 +33,16 @@ class Flow(NamedTuple):
 
 def find_branches(columns: Sequence[Column]) -> list[BranchColumns]:
     """A current pairs with its station's first voltage of the same phase or sequence."""
-    angles = {(each.station, each.channel): k for k, each in enumerate(columns) if each.quantity == "angle_deg"}
+    angles = {(each.station, each.channel): each for each in columns if each.quantity == "angle_deg"}
     phasors = [
-        (each, (k, angles[each.station, each.channel]))
-        for k, each in enumerate(columns)
+        (each, (each, angles[each.station, each.channel]))
+        for each in columns
         if each.quantity == "magnitude" and (each.station, each.channel) in angles
     ]
-    voltages = {(each.station, each.phase): places for each, places in phasors[::-1] if each.kind == "voltage"}
+    voltages = {(each.station, each.phase): pair for each, pair in phasors[::-1] if each.kind == "voltage"}
     found = [
-        BranchColumns(each.station, each.channel, 3 if each.phase in SEQUENCES else 1, voltage + places)
-        for each, places in phasors
+        BranchColumns(each.station, each.channel, 3 if each.phase in SEQUENCES else 1, voltage + pair)
+        for each, pair in phasors
         if each.kind == "current" and (voltage := voltages.get((each.station, each.phase)))
     ]
     if not found:
@@ -54,13 +53,13 @@ def find_branches(columns: Sequence[Column]) -> list[BranchColumns]:
     return found
 
 
-def flows(mode: Mode, branches: Sequence[BranchColumns], series: EvenSeries) -> list[Flow]:
+def flows(mode: Mode, branches: Sequence[BranchColumns], grid: PhasorTable) -> list[Flow]:
     """Each branch's energy flow in a mode, from the strongest source down to the strongest sink."""
     rates = []
     for branch in branches:
-        volts, voltage_deg, amperes, current_deg = (series.extra[k][mode.first : mode.end] for k in branch.columns)
+        volts, voltage_deg, amperes, current_deg = grid.of_columns(branch.columns).matrix()[:, mode.first : mode.end]
         phasors = Branch(volts, np.radians(voltage_deg), amperes, np.radians(current_deg))
-        rates.append(branch.phases * energy_flow(phasors, series.rate_hz, mode.pole))
-    largest = max(map(abs, rates)) or 1
+        rates.append(branch.phases * energy_flow(phasors, grid.rate_hz, mode.pole))
+    largest = max(map(abs, rates), default=0) or 1
     found = (Flow(each.station, each.channel, rate / largest) for each, rate in zip(branches, rates, strict=True))
     return sorted(found, key=lambda each: -each.share)

@@ -1,64 +1,53 @@
 """From measurements as they were exported to evenly spaced series, with NaN for all that is not a measurement."""
 
-import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from pmud.base.errors import InputError
-from pmud.base.phasor_table import Column
-from pmud.base.samples import Floats
+from pmud.base.instants import TimeSpan
+from pmud.base.phasor_table import Column, PhasorTable
+from pmud.base.samples import NS, Floats
 from pmud.features.oscillation.analysis.cleaning import runs
 from pmud.features.oscillation.analysis.search import LEAST_SAMPLES, is_usable
-from pmud.features.oscillation.report.row_times import Rows, check_rate, grid, in_order, longest_stretch
-from pmud.formats.measurements import FASTEST_PMU_HZ, Measurements
+from pmud.features.oscillation.report.row_times import check_rate, elapsed_s, grid_places, in_order, longest_stretch
+from pmud.formats.measurements import FASTEST_PMU_HZ, MeasurementSource
 from pmud.formats.model import Notes
-from pmud.formats.table.validity import marked_bad, owners
+from pmud.formats.table.validity import marked_bad
 
 MAX_ROWS = 1 << 20
 MAX_VALUES = 1 << 24
 _LONGEST_INTERPOLATED_S = 0.11
-_ANGLE = re.compile(r"(?i)ang|deg|\u00b0|rad|phase|pha\b|\b[vi]a$")
 
 
-@dataclass(frozen=True)
-class EvenSeries:
-    """The chosen columns on an even grid of time."""
-
-    columns: list[Column]
-    values: Floats
-    first_s: float
-    rate_hz: float
-    extra: dict[int, Floats]
-    """Further columns on the same grid, by their places in the source. They are not searched for modes."""
-
-
-def _gather(
-    source: Measurements, places: list[int], first_s: float, end_s: float, notes: Notes
-) -> dict[tuple[int, ...], Rows]:
-    """The rows of the span in order, for each group of columns that share their rows. Bad values become NaN."""
-    marks = {place: owner for place, owner in enumerate(owners(source.columns)) if owner is not None}
-    wanted = list(dict.fromkeys([*places, *(marks[k] for k in places if k in marks)]))
-    chunks = defaultdict[tuple[int, ...], list[Rows]](list)
-    counts = defaultdict[tuple[int, ...], int](int)
-    for own, times_s, table in source.read(wanted):
-        is_inside = (times_s >= first_s) & (times_s < end_s)
-        chunks[own].append(Rows(times_s[is_inside], table[:, is_inside]))
-        counts[own] += int(is_inside.sum())
-        _check_size(counts[own], len(places))
-    groups = {}
-    for own, parts in chunks.items():
-        times_s, table = (np.hstack(each) for each in zip(*parts, strict=True))
-        for owner in sorted({marks[k] for k in own if k in marks} & set(own)):
-            name = source.columns[owner].heading
-            is_bad, rule = marked_bad(name, table[own.index(owner)])
-            table[np.outer([marks.get(k) == owner for k in own], is_bad)] = np.nan
-            if is_bad.any():
-                notes[f"marks {owner}"] = f"{name} marks {is_bad.sum()} row(s) as bad ({rule})"
-        groups[own] = in_order(Rows(times_s, table), notes) if len(times_s) else Rows(times_s, table)
+def _gather(source: MeasurementSource, wanted: Sequence[Column], span: TimeSpan, notes: Notes) -> list[PhasorTable]:
+    """The rows of the span in order, as a table for each group of columns that share their rows."""
+    validity = [source.validity[each] for each in wanted if each in source.validity]
+    parts = defaultdict[tuple[Column, ...], list[PhasorTable]](list)
+    counts = Counter[tuple[Column, ...]]()
+    for table in source.read(list(dict.fromkeys([*wanted, *validity])), span):
+        group = tuple(table.columns)
+        parts[group].append(table)
+        counts[group] += len(table)
+        _check_size(counts[group], len(wanted))
+    groups = []
+    for group, tables in parts.items():
+        values = np.hstack([each.matrix() for each in tables])
+        _erase_bad_values(source, group, values, notes)
+        rows = PhasorTable(group, np.hstack([each.times_ns for each in tables]), None, list(values))
+        groups.append(in_order(rows, notes) if len(rows) else rows)
     return groups
+
+
+def _erase_bad_values(source: MeasurementSource, columns: Sequence[Column], values: Floats, notes: Notes) -> None:
+    """What a column of validity marks as bad becomes NaN."""
+    marked_by = [source.validity.get(each) for each in columns]
+    for validity in sorted(set(columns).intersection(marked_by), key=source.columns.index):
+        is_bad, rule = marked_bad(validity, values[columns.index(validity)])
+        values[np.outer([each == validity for each in marked_by], is_bad)] = np.nan
+        if is_bad.any():
+            notes[f"marks {validity}"] = f"{validity.heading} marks {is_bad.sum()} row(s) as bad ({rule})"
 
 
 def _check_size(rows: int, columns: int) -> None:
@@ -83,7 +72,7 @@ def _without_dropouts(values: Floats) -> Floats:
 
 
 def _unwrapped(values: Floats, places: Floats, column: Column) -> Floats:
-    """An angle is known by its name, or by leaping from one end of a turn to the other."""
+    """An angle is known by its quantity, or by leaping from one end of a turn to the other."""
     is_present = ~np.isnan(values)
     own = values[is_present]
     at = places[is_present]
@@ -92,10 +81,8 @@ def _unwrapped(values: Floats, places: Floats, column: Column) -> Floats:
     for turn in (2 * np.pi, 360.0) if len(own) > 2 else ():
         fits = np.ptp(own) <= 1.001 * turn and np.abs(own).max() <= 1.001 * turn
         leaps = np.abs(steps[(gaps < 1.5) & (np.abs(steps) > turn / 2)])
-        if fits and (
-            _ANGLE.search(f"{column.unit} {column.heading}") or (leaps.size and np.median(leaps) > 0.85 * turn)
-        ):
-            if turn < 360 and re.search(r"(?i)deg|\u00b0", f"{column.unit} {column.heading}"):
+        if fits and (column.quantity in ("angle", "angle_deg") or (leaps.size and np.median(leaps) > 0.85 * turn)):
+            if turn < 360 and column.quantity == "angle_deg":
                 continue
             expected = np.median((steps + turn / 2) % turn - turn / 2) * gaps
             values = values.copy()
@@ -135,50 +122,60 @@ def _on_grid_of(times_s: Floats, values: Floats, column: Column, grid_s: Floats)
     return np.where(is_near, np.interp(grid_s, at_s[1:-1], values[is_present]) if is_present.any() else 0, np.nan)
 
 
-def even_series(
-    source: Measurements, chosen: list[int], first_s: float, end_s: float, notes: Notes, extra: Sequence[int] = ()
-) -> EvenSeries:
-    """Read the chosen columns onto one even grid.
-
-    The grid is that of the station with the most rows. Faster rows than any PMU's are decimated.
-    """
-    wanted = list(dict.fromkeys([*chosen, *extra]))
-    groups = _gather(source, wanted, first_s, end_s, notes)
-    lead = max(groups, key=lambda own: len(groups[own].times_s), default=())
-    times_s = groups[lead].times_s if groups else np.zeros(0)
+def _usual_step_s(times_s: Floats) -> float:
     steps_s = np.diff(times_s)
     if np.count_nonzero(steps_s) < LEAST_SAMPLES:
         raise InputError(
             f"{len(times_s)} row(s) lie in that span, and over {LEAST_SAMPLES} with a rising time are needed"
         )
-    usual_s = float(np.sort(steps_s[steps_s > 0])[np.count_nonzero(steps_s) // 2])
-    kept = longest_stretch(times_s, usual_s)
-    if left_out := len(times_s) - (kept.stop - kept.start):
+    return float(np.sort(steps_s[steps_s > 0])[np.count_nonzero(steps_s) // 2])
+
+
+def read_evenly(source: MeasurementSource, wanted: Sequence[Column], span: TimeSpan, notes: Notes) -> PhasorTable:
+    """Read some columns onto one even grid.
+
+    The grid is that of the station with the most rows. Faster rows than any PMU's are decimated.
+    """
+    wanted = list(dict.fromkeys(wanted))
+    groups = _gather(source, wanted, span, notes)
+    lead = max(groups, key=len, default=PhasorTable([], np.zeros(0, np.int64), None, []))
+    usual_s = _usual_step_s(elapsed_s(lead.times_ns))
+    kept = lead.take(longest_stretch(elapsed_s(lead.times_ns), usual_s))
+    if left_out := len(lead) - len(kept):
         notes["stretch"] = f"{left_out} row(s) lie far from the rest, and were left out (--from, --to)"
-    places, period_s = grid(times_s[kept], usual_s)
+    places, period_s = grid_places(elapsed_s(kept.times_ns), usual_s)
     check_rate(1 / period_s, source.is_unit_guessed, notes)
     every = int(np.ceil(1 / period_s / FASTEST_PMU_HZ))
-    _check_size(count := int(places[-1]) // every + 1, len(wanted))
-    grid_s = times_s[kept.start] + (np.arange(count) * every + (every - 1) / 2) * period_s
-    rows = dict.fromkeys(wanted, np.full(count, np.nan))
-    for own, group in groups.items():
-        if own != lead and _is_too_slow(group.times_s, period_s):
-            notes[f"slow {own}"] = (
-                f"{source.columns[own[0]].heading} has too few rows a second; analyse it alone (--columns)"
-            )
+    count = int(places[-1]) // every + 1
+    _check_size(count, len(wanted))
+    first_ns = int(kept.times_ns[0])
+    grid_s = np.arange(count) * every * period_s
+    middles_s = grid_s + (every - 1) / 2 * period_s
+    even = dict.fromkeys(wanted, np.full(count, np.nan))
+    for column, values in kept.present():
+        if column in even:
+            even[column] = _on_grid(_unwrapped(_without_dropouts(values), places, column), places, every)
+    for group in (each for each in groups if each is not lead):
+        times_s = elapsed_s(group.times_ns)
+        if _is_too_slow(times_s, period_s):
+            slow = group.columns[0]
+            notes[f"slow {slow}"] = f"{slow.heading} has too few rows a second; analyse it alone (--columns)"
             continue
-        for place, values in ((k, each) for k, each in zip(own, group.values, strict=True) if k in rows):
-            column = source.columns[place]
-            if own == lead:
-                rows[place] = _on_grid(_unwrapped(_without_dropouts(values[kept]), places, column), places, every)
-            else:
-                rows[place] = _on_grid_of(group.times_s, values, column, grid_s)
-    usable = [k for k in chosen if is_usable(rows[k]) and np.isnan(rows[k]).mean() < 0.7]
-    if idle := [source.columns[k].heading for k in chosen if k not in usable]:
+        delay_s = (int(group.times_ns[0]) - first_ns) / NS
+        for column, values in group.present():
+            if column in even:
+                even[column] = _on_grid_of(times_s + delay_s, values, column, middles_s)
+    times_ns = first_ns + np.round(grid_s * NS).astype(np.int64)
+    return PhasorTable(wanted, times_ns, None, list(even.values()), float(1 / (period_s * every)))
+
+
+def searchable(grid: PhasorTable, notes: Notes) -> PhasorTable:
+    """The columns of an even grid that can be searched for modes."""
+    usable = {
+        column: values for column, values in grid.present() if is_usable(values) and np.isnan(values).mean() < 0.7
+    }
+    if idle := [each.heading for each in grid.columns if each not in usable]:
         notes["idle"] = f"left out, as constant or mostly missing in that span: {', '.join(idle)}"
-    values = np.array([rows[k] for k in usable]).reshape(len(usable), count)
-    if missing := int(np.isnan(values).sum()):
+    if missing := sum(int(np.isnan(values).sum()) for values in usable.values()):
         notes["missing"] = f"{missing} value(s) are missing, invalid or drop-outs, and were bridged"
-    columns = [source.columns[k] for k in usable]
-    rate_hz = 1 / (period_s * every)
-    return EvenSeries(columns, values, float(times_s[kept.start]), float(rate_hz), {k: rows[k] for k in extra})
+    return grid.of_columns(list(usable))

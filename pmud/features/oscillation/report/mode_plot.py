@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pmud.base.phasor_table import PhasorTable
 from pmud.features.oscillation.analysis.model import Model
 from pmud.features.oscillation.analysis.modes import Mode
 from pmud.features.oscillation.analysis.poles import poles_of
 from pmud.features.oscillation.analysis.search import Fit, Stretch
-from pmud.features.oscillation.report.even_series import EvenSeries
 from pmud.features.oscillation.report.mode_report import headline, largest_flows
 
 _MEASURED = "#0072b2"
@@ -23,11 +23,11 @@ _SMOOTHING = 0.01
 _NAMED = 8
 
 
-def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
+def _signal(axes: Axes, series: PhasorTable, fit: Fit) -> None:
     column = fit.column
     first = fit.stretch.first
     model = fit.model
-    values = series.values[column]
+    values = series.filled(column, np.nan)
     episodes = sum(each.wave.real for each in fit.episodes)
     times_s = np.arange(len(values)) / series.rate_hz
     span = slice(first, first + len(model.series.values))
@@ -48,7 +48,7 @@ def _signal(axes: Axes, series: EvenSeries, fit: Fit) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def _spectrum(axes: Axes, fit: Fit, modes: list[Mode], series: EvenSeries) -> None:
+def _spectrum(axes: Axes, fit: Fit, modes: list[Mode], series: PhasorTable) -> None:
     model = fit.model
     fitter = model.fitter
     density = 2 / len(model.series.values) / series.rate_hz
@@ -95,15 +95,15 @@ def _flows(axes: Axes, described: dict[str, Any]) -> None:
     axes.set_title(f"Energy flow at {described['frequency_hz']:.3f} Hz")
 
 
-def draw(path: Path, title: str, series: EvenSeries, modes: list[Mode], described: list[dict[str, Any]]) -> None:
+def draw(path: Path, title: str, series: PhasorTable, modes: list[Mode], described: list[dict[str, Any]]) -> None:
     """Write the picture into a file."""
     has_shape = bool(modes) and len(series.columns) > 1
     has_flows = bool(modes) and "flows" in described[0]
     figure = Figure(figsize=(15 if has_flows else 12, 8), layout="constrained")
     headlines = [headline(mode) for mode in described[:4]] or ["no mode"]
     figure.suptitle("\n".join([title, *headlines]), parse_math=False, fontsize="medium")
-    whole = Stretch(0, series.values.shape[1])
-    fit = modes[0].fit if modes else Fit(0, whole, [], Model(whole.of(series.values[0]), series.rate_hz))
+    whole = Stretch(0, len(series))
+    fit = modes[0].fit if modes else Fit(0, whole, [], Model(whole.of(series.filled(0, np.nan)), series.rate_hz))
     ratios = [2, *(1 for is_shown in (has_shape, has_flows) if is_shown)]
     grid = figure.add_gridspec(2, len(ratios), width_ratios=ratios)
     signal = figure.add_subplot(grid[0, :])

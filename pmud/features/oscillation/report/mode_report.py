@@ -7,29 +7,31 @@ from typing import Any
 
 from pmud.base.errors import printable
 from pmud.base.instants import as_utc
+from pmud.base.phasor_table import PhasorTable
+from pmud.base.samples import NS
 from pmud.features.oscillation.analysis.modes import Mode
-from pmud.features.oscillation.report.branches import BranchColumns, flows
-from pmud.features.oscillation.report.even_series import EvenSeries
+from pmud.features.oscillation.report.branches import Flow
 
 _LISTED = 6
 # Times between these are shown as dates.
 _UNIX_S = (1e8, 2**32)
 
 
-def extent(series: EvenSeries) -> str:
+def extent(series: PhasorTable) -> str:
     """One line on what was analysed."""
     names = [each.heading for each in series.columns]
     listed = ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
-    duration_s = series.values.shape[1] / series.rate_hz
+    duration_s = len(series) / series.rate_hz
     return f"{duration_s:.1f} s at {series.rate_hz:.5g} a second, of {listed or 'no column'} (--columns)"
 
 
-def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] = ()) -> dict[str, Any]:
+def describe(mode: Mode, series: PhasorTable, flows: Sequence[Flow] = ()) -> dict[str, Any]:
     """One mode, as `pmud modes --json` gives it. Angles count from the column where the mode is strongest."""
     pole = mode.pole
     units = [each.unit for each in series.columns]
     known = [k for k, each in enumerate(mode.shape) if not cmath.isnan(each)]
     lead = max((k for k in known if units[k] == units[mode.fit.column]), key=lambda k: abs(mode.shape[k]))
+    first_s = int(series.times_ns[0]) / NS
     described = {
         "frequency_hz": pole.frequency_hz,
         "frequency_uncertainty_hz": pole.frequency_uncertainty_hz,
@@ -40,8 +42,8 @@ def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] =
         "amplitude": float(abs(mode.shape[lead])),
         "unit": units[lead],
         "column": series.columns[lead].heading,
-        "start": series.first_s + mode.first / series.rate_hz,
-        "end": series.first_s + mode.end / series.rate_hz,
+        "start": first_s + mode.first / series.rate_hz,
+        "end": first_s + mode.end / series.rate_hz,
         "shape": [
             {
                 "column": series.columns[k].heading,
@@ -52,7 +54,7 @@ def describe(mode: Mode, series: EvenSeries, branches: Sequence[BranchColumns] =
             for k in known
         ],
     }
-    return described | ({"flows": [each._asdict() for each in flows(mode, branches, series)]} if branches else {})
+    return described | ({"flows": [each._asdict() for each in flows]} if flows else {})
 
 
 def headline(mode: dict[str, Any]) -> str:

@@ -1,11 +1,13 @@
 """Puts rows on an even grid of time, and checks that their rate is plausible."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pmud.base.errors import InputError
-from pmud.base.samples import Floats
+from pmud.base.phasor_table import PhasorTable
+from pmud.base.samples import NS, Floats
 from pmud.formats.measurements import FASTEST_PMU_HZ
 from pmud.formats.model import Notes
 
@@ -18,38 +20,36 @@ _FASTEST_HZ = 1e5
 _FOLDING_HZ = 5
 
 
-class Rows(NamedTuple):
-    """Values at times that need not be even."""
-
-    times_s: Floats
-    values: Floats
-    """Columns x rows."""
+def elapsed_s(times_ns: NDArray[np.int64]) -> Floats:
+    """The seconds from the first of some rising times."""
+    # Wild stamps can lie further apart than a signed number holds.
+    return (times_ns - times_ns[:1]).view(np.uint64) / NS
 
 
-def in_order(rows: Rows, notes: Notes) -> Rows:
+def in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
     """Sorted, and with a time of its own for each row."""
-    steps_s = np.diff(rows.times_s)
-    is_newest_first = np.count_nonzero(steps_s < 0) > np.count_nonzero(steps_s > 0)
-    times_s, values = (each[..., ::-1] for each in rows) if is_newest_first else rows
-    order = np.argsort(times_s, kind="stable")
-    times_s = times_s[order]
-    values = values[:, order]
-    is_shared = np.diff(times_s, prepend=-np.inf) == 0
-    if 4 * np.count_nonzero(is_shared) < len(times_s):
-        return Rows(times_s, values)
-    filled = np.nan_to_num(values)
+    earlier_ns = rows.times_ns[:-1]
+    later_ns = rows.times_ns[1:]
+    if np.count_nonzero(later_ns < earlier_ns) > np.count_nonzero(later_ns > earlier_ns):
+        rows = rows.take(slice(None, None, -1))
+    rows = rows.take(np.argsort(rows.times_ns, kind="stable"))
+    is_shared = np.r_[False, rows.times_ns[1:] == rows.times_ns[:-1]]
+    if 4 * np.count_nonzero(is_shared) < len(rows):
+        return rows
+    filled = np.nan_to_num(rows.matrix())
     is_copy = is_shared & (np.diff(filled, prepend=np.inf) == 0).all(axis=0)
     if np.count_nonzero(is_copy) > 0.98 * np.count_nonzero(is_shared):
         notes["copies"] = f"{np.count_nonzero(is_copy)} row(s) repeat the row before, and were left out"
-        return Rows(times_s[~is_copy], values[:, ~is_copy])
+        return rows.rows(~is_copy)
     if is_copy[1::2].all():  # each row was written twice, and the stamps are cut too
-        return in_order(Rows(times_s[::2], values[:, ::2]), notes)
-    return Rows(_spread(times_s, filled, notes), values)
+        return in_order(rows.take(slice(None, None, 2)), notes)
+    return replace(rows, times_ns=_spread(rows.times_ns, filled, notes))
 
 
-def _spread(times_s: Floats, values: Floats, notes: Notes) -> Floats:
+def _spread(times_ns: NDArray[np.int64], values: Floats, notes: Notes) -> NDArray[np.int64]:
     """Where the stamps were cut short, the rows that share one follow each other evenly."""
-    stamps_s, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
+    stamps_ns, firsts, counts = np.unique(times_ns, return_index=True, return_counts=True)
+    stamps_s = elapsed_s(stamps_ns)
     step_s = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0
     usual = int(np.median(counts))
     # Rows of several stations leap back and forth, and come back to the same level at each stamp.
@@ -63,13 +63,13 @@ def _spread(times_s: Floats, values: Floats, notes: Notes) -> Floats:
         )
     is_steady = np.mean(counts == usual) > 0.7
     full = np.full(len(counts), usual) if is_steady else np.r_[usual, counts[1:-1], usual]
-    places = (np.arange(len(times_s)) - np.repeat(firsts, counts)).astype(float)
+    places = (np.arange(len(times_ns)) - np.repeat(firsts, counts)).astype(float)
     # The file begins and ends inside a stamp. Elsewhere, nothing says which rows a short stamp lacks.
     places[: counts[0]] += max(0, full[0] - counts[0])
     inner = slice(counts[0], firsts[-1])
     places[inner] = np.round(places * np.repeat(full / counts, counts))[inner]
     notes["cut"] = f"the stamps are cut to {cut_s:g} s, so the {usual} rows that share each were spread evenly over it"
-    return np.asarray(times_s + places / np.repeat(full, counts) * cut_s)
+    return np.asarray(times_ns + np.round(places / np.repeat(full, counts) * cut_s * NS).astype(np.int64))
 
 
 def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
@@ -93,7 +93,7 @@ def longest_stretch(times_s: Floats, period_s: float) -> slice:
     return slice(int(edges[longest]), int(edges[longest + 1]))
 
 
-def grid(times_s: Floats, period_s: float) -> tuple[Floats, float]:
+def grid_places(times_s: Floats, period_s: float) -> tuple[Floats, float]:
     """Each row's place, and the period. Rounded times get whole places, and those of an uneven step do not."""
     steps_s = np.diff(times_s)
     period_s = float(steps_s[np.abs(steps_s / period_s - 1) < 0.5].mean())
