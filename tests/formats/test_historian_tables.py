@@ -166,3 +166,16 @@ def test_columns_with_one_heading_keep_their_own_values_and_statuses(tmp_path):
     columns = VALUES, 0x8000 * IS_BAD, 120 - VALUES, 0 * IS_BAD
     series, _ = read(table(tmp_path, "Time,Frequency,STAT,Frequency,STAT", stamps(), *columns))
     assert_same(series, np.where(IS_BAD, np.nan, VALUES), 120 - VALUES)
+
+
+@pytest.mark.parametrize("row", [0, 1, 200])
+@pytest.mark.parametrize("heading", [*TIMES, "Time", "When"])
+def test_a_row_without_a_time_is_skipped(tmp_path, heading, row):
+    times = TIMES.get(heading, [stamps()])
+    columns = [*([*each[:row], "", *each[row:]] for each in times), np.insert(VALUES, row, 60.5)]
+    assert_same(read(table(tmp_path, f"{heading},Frequency", *columns))[0], VALUES)
+
+
+def test_a_time_column_that_begins_empty_is_refused_with_the_cause(tmp_path):
+    with pytest.raises(InputError, match="the time, in column 1, is empty in the 50 rows from line 2"):
+        read(table(tmp_path, "Time,Frequency", [""] * 60 + stamps()[60:], VALUES))

@@ -46,8 +46,11 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
     else:
         first = next(tables(path, layout, {}))[0]
     time = _time_place(titles, first)
+    if time is None:  # a column that is known only by its rising may have empty cells
+        time = _time_place(titles, first[:, ~np.isnan(first[0])])
     if time is None or len(titles) < 2:
         raise InputError(f"{path}: needs a time column and a column of values; check --delimiter")
+    layout, first = _from_first_time(path, layout, first, time)
     clock = RowClock(layout, titles, time, first, hints)
     of_time = [time] if clock.fraction is None else [time, clock.fraction]
     key_columns, keys = find_keys(path, layout, layout.columns[time])
@@ -81,6 +84,19 @@ def open_measurement_table(path: Path, hints: Hints, notes: Notes) -> Measuremen
 
 def _with_key(key: Key, title: Heading) -> Heading:
     return title._replace(name=" ".join((*key, title.name)))
+
+
+def _from_first_time(path: Path, layout: Layout, first: Floats, time: int) -> tuple[Layout, Floats]:
+    """The examples and the first chunk without rows that lack a time, since their first row shows how it is written."""
+    column = layout.columns[time]
+    examples = [row for row in layout.examples if column < len(row) and layout.dialect.is_number(row[column])]
+    timed = np.flatnonzero(np.isfinite(first[time]))
+    if not examples or not len(timed):
+        raise InputError(
+            f"{path}: the time, in column {column + 1}, is empty in the {len(layout.examples)} rows from line "
+            f"{layout.first_data_line}; fill it in, or delete those rows"
+        )
+    return replace(layout, examples=examples), first[:, timed[0] :]
 
 
 def _check_dates(path: Path, layout: Layout) -> None:
