@@ -13,8 +13,8 @@ from pqopen.powersystem import PowerSystem
 
 from benchmarks import latency, rig
 from pmud.base.samples import NS, SampleBlock
-from pmud.compliance.quality import DECLARED_V, PST_POINTS, flickering, tone
 from pmud.estimation import Channel, Circuit
+from pmud.features.quality.compliance import DECLARED_V, PST_POINTS, flickering, tone
 from pmud.features.quality.meter.meter import Meter
 from pmud.features.quality.meter.summary import joined
 from pmud.features.quality.model import Measured, Results, Setup

@@ -135,7 +135,7 @@ def _paper(seed: int, plain: bool, as_json: bool) -> None:
 def _quality(nominal_hz: int | None, adc_rate: float | None, as_json: bool) -> None:
     from pmud.base.samples import check_rate
     from pmud.compliance import tables
-    from pmud.compliance.quality import QualitySuite
+    from pmud.features.quality.compliance import QualitySuite
 
     grids = {hertz: adc_rate or _ADC_SAMPLES_PER_CYCLE * hertz for hertz in ([nominal_hz] if nominal_hz else [50, 60])}
     for reason in filter(None, (check_rate(rate_hz, hertz) for hertz, rate_hz in grids.items())):

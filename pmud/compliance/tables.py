@@ -8,8 +8,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from pmud.compliance import paper, quality
+from pmud.compliance import paper
 from pmud.compliance.outcome import COLUMNS, DISCLAIMER, Outcome, finite
+from pmud.features.quality import compliance as quality
 
 
 def _print_table(title: str, columns: Sequence[str], text_columns: int, rows: Iterable[Sequence[str]]) -> None:

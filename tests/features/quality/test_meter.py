@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pmud.base.samples import SampleBlock, uniform_rails
-from pmud.compliance.quality import PST_POINTS, QualitySuite
 from pmud.estimation import Channel, Circuit
+from pmud.features.quality.compliance import PST_POINTS, QualitySuite
 from pmud.features.quality.meter.meter import Meter
 from pmud.features.quality.meter.summary import joined, long_term_severity, whole_two_hours
 from pmud.features.quality.model import Measured, Results, Setup
