@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pmud.base.errors import InputError
+from pmud.base.features import provided
 from pmud.cli import common
 
 if TYPE_CHECKING:
@@ -134,21 +135,9 @@ def _paper(seed: int, plain: bool, as_json: bool) -> None:
 
 def _quality(nominal_hz: int | None, adc_rate: float | None, as_json: bool) -> None:
     from pmud.base.samples import check_rate
-    from pmud.compliance import tables
-    from pmud.features.quality.compliance import QualitySuite
 
     grids = {hertz: adc_rate or _ADC_SAMPLES_PER_CYCLE * hertz for hertz in ([nominal_hz] if nominal_hz else [50, 60])}
     for reason in filter(None, (check_rate(rate_hz, hertz) for hertz, rate_hz in grids.items())):
         raise InputError(f"--adc-rate: {reason}")
-    with common.progress_bar() as bar:
-        checks = {
-            grid: [
-                each for test in bar.track(QualitySuite(*grid).tests(), description=f"{grid[0]} Hz") for each in test()
-            ]
-            for grid in grids.items()
-        }
-    if as_json:
-        print(json.dumps(tables.quality_json(checks), indent=1))
-    else:
-        tables.print_quality(checks)
-    raise typer.Exit(0 if all(each.passed for own in checks.values() for each in own) else 1)
+    run_test_points = provided("compliance", "TEST_POINTS")["quality"]
+    raise typer.Exit(0 if run_test_points(grids, as_json) else 1)

@@ -1,7 +1,7 @@
 """Results as tables for a terminal."""
 
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
@@ -10,10 +10,10 @@ from rich.table import Table
 
 from pmud.compliance import paper
 from pmud.compliance.outcome import COLUMNS, DISCLAIMER, Outcome, finite
-from pmud.features.quality import compliance as quality
 
 
-def _print_table(title: str, columns: Sequence[str], text_columns: int, rows: Iterable[Sequence[str]]) -> None:
+def print_table(title: str, columns: Sequence[str], text_columns: int, rows: Iterable[Sequence[str]]) -> None:
+    """A table whose first columns are text, and the rest figures. A row that failed stands out."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(columns):
         table.add_column(name, justify="left" if index < text_columns else "right", no_wrap=True)
@@ -29,7 +29,7 @@ def _print_table(title: str, columns: Sequence[str], text_columns: int, rows: It
 def print_outcome(outcome: Outcome) -> None:
     """Each table of results, and then the verdicts."""
     for each in filter(None, (outcome, outcome.as_class_m)):
-        _print_table(f"{each.suite}. {each.title}\n{each.conditions}", COLUMNS, 3, each.rows())
+        print_table(f"{each.suite}. {each.title}\n{each.conditions}", COLUMNS, 3, each.rows())
     if outcome.as_class_m:
         print(outcome.verdict_as_class_m)
     print(f"{outcome.verdict}. {DISCLAIMER}")
@@ -53,7 +53,7 @@ def print_paper(tables: paper.PaperTables) -> None:
             for test, by_row in tests.items()
             for row, figures in by_row.items()
         ]
-        _print_table(title, ["Test", "Algorithm", *(f"{name} {unit}" for name, unit in columns.items())], 2, rows)
+        print_table(title, ["Test", "Algorithm", *(f"{name} {unit}" for name, unit in columns.items())], 2, rows)
     print("TVE, FE, DE, RFE and RDE over the published figures, 45 cells:")
     for row, summary in _summary(tables).items():
         print(f"  {row}: geometric mean {summary['geometric_mean']:.2f}, worst {summary['worst']:.2f}")
@@ -70,43 +70,3 @@ def paper_json(tables: paper.PaperTables) -> dict[str, Any]:
         "steps": {test: plain(rows) for test, rows in tables.steps.items()},
         "over_published": plain(_summary(tables)),
     }
-
-
-QualityChecks = Mapping[tuple[int, float], Sequence[quality.Check]]
-"""By nominal frequency and sample rate."""
-
-
-def print_quality(checks: QualityChecks) -> None:
-    """The worst point of each test."""
-    for (nominal_hz, rate_hz), own in checks.items():
-        rows = []
-        for test, unit in dict.fromkeys((each.test, each.unit) for each in own):
-            points = [each for each in own if (each.test, each.unit) == (test, unit)]
-            worst = max(points, key=lambda each: (not each.passed, each.error))
-            rows.append(
-                (
-                    test,
-                    worst.point,
-                    unit,
-                    str(len(points)),
-                    f"{worst.error:.2g}",
-                    f"{worst.limit:.3g}",
-                    "pass" if worst.passed else "FAIL",
-                )
-            )
-        title = f"Power quality: {quality.DECLARED_V[nominal_hz]} V, {nominal_hz} Hz, {rate_hz:g} samples a second"
-        _print_table(title, ("Test", "Worst point", "Unit", "Points", "Error", "Limit", "Result"), 3, rows)
-    passed = [each.passed for own in checks.values() for each in own]
-    print(f"{'PASS' if all(passed) else 'FAIL'}: {sum(passed)} of {len(passed)} points. {quality.DISCLAIMER}")
-
-
-def quality_json(checks: QualityChecks) -> dict[str, Any]:
-    """Every point of power quality, fit for JSON."""
-    results = [
-        {"nominal_hz": nominal_hz, "adc_rate_hz": rate_hz}
-        | each._asdict()
-        | {"error": finite(each.error), "passed": bool(each.passed)}
-        for (nominal_hz, rate_hz), own in checks.items()
-        for each in own
-    ]
-    return {"passed": all(each["passed"] for each in results), "note": quality.DISCLAIMER, "results": results}

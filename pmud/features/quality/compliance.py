@@ -1,14 +1,18 @@
-"""The test points of IEC 62586-2 and IEC 61000-4-15, run through the power quality meter."""
+"""`pmud comply --quality`: the test points of IEC 62586-2 and IEC 61000-4-15, run through the power quality meter."""
 
+import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
+from pmud.cli.common import progress_bar
+from pmud.compliance.outcome import finite
+from pmud.compliance.tables import print_table
 from pmud.estimation import Channel, Circuit
 from pmud.features.quality.meter.meter import Meter
 from pmud.features.quality.model import ORDERS, Aggregate, Measured, Results, Setup
@@ -214,3 +218,60 @@ class QualitySuite:
 
 def _scaled(waveform: Waveform, gains: Waveform, times_s: Floats) -> Floats:
     return waveform(times_s) * gains(times_s)
+
+
+ChecksByGrid = Mapping[tuple[int, float], Sequence[Check]]
+"""By nominal frequency and sample rate."""
+
+
+def _print_checks(checks: ChecksByGrid) -> None:
+    """The worst point of each test."""
+    for (nominal_hz, rate_hz), own in checks.items():
+        rows = []
+        for test, unit in dict.fromkeys((each.test, each.unit) for each in own):
+            points = [each for each in own if (each.test, each.unit) == (test, unit)]
+            worst = max(points, key=lambda each: (not each.passed, each.error))
+            rows.append(
+                (
+                    test,
+                    worst.point,
+                    unit,
+                    str(len(points)),
+                    f"{worst.error:.2g}",
+                    f"{worst.limit:.3g}",
+                    "pass" if worst.passed else "FAIL",
+                )
+            )
+        title = f"Power quality: {DECLARED_V[nominal_hz]} V, {nominal_hz} Hz, {rate_hz:g} samples a second"
+        print_table(title, ("Test", "Worst point", "Unit", "Points", "Error", "Limit", "Result"), 3, rows)
+    passed = [each.passed for own in checks.values() for each in own]
+    print(f"{'PASS' if all(passed) else 'FAIL'}: {sum(passed)} of {len(passed)} points. {DISCLAIMER}")
+
+
+def _as_json(checks: ChecksByGrid) -> dict[str, Any]:
+    """Every point of power quality, fit for JSON."""
+    results = [
+        {"nominal_hz": nominal_hz, "adc_rate_hz": rate_hz}
+        | each._asdict()
+        | {"error": finite(each.error), "passed": bool(each.passed)}
+        for (nominal_hz, rate_hz), own in checks.items()
+        for each in own
+    ]
+    return {"passed": all(each["passed"] for each in results), "note": DISCLAIMER, "results": results}
+
+
+def run_test_points(rates_hz: Mapping[int, float], as_json: bool) -> bool:
+    """Test each nominal frequency at its sample rate, and print the results. True if every point passes."""
+    checks = {}
+    with progress_bar() as bar:
+        for nominal_hz, rate_hz in rates_hz.items():
+            tests = bar.track(QualitySuite(nominal_hz, rate_hz).tests(), description=f"{nominal_hz} Hz")
+            checks[nominal_hz, rate_hz] = [check for test in tests for check in test()]
+    if as_json:
+        print(json.dumps(_as_json(checks), indent=1))
+    else:
+        _print_checks(checks)
+    return all(each.passed for own in checks.values() for each in own)
+
+
+TEST_POINTS = run_test_points
