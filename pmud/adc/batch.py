@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pmud.base.instants import MonotonicNs
+
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
@@ -32,7 +34,7 @@ class Batch:
         return cls(data, np.zeros(rows, np.int64), np.zeros(rows, np.int64))
 
     @classmethod
-    def of_one(cls, packet: bytes, arrival_ns: int) -> "Batch":
+    def of_one(cls, packet: bytes, arrival_ns: MonotonicNs) -> "Batch":
         return cls(np.frombuffer(bytearray(packet), np.uint8)[None], np.array([len(packet)]), np.array([arrival_ns]))
 
     def packet(self, row: int) -> bytes:

@@ -31,7 +31,7 @@ class Span:
         shown_as: Path | None = None,
     ) -> None:
         layout.check(folder)
-        first_ns, end_ns = self._first_ns, self._end_ns = span
+        self._span = span
         self._say = say
         self._reader = SegmentReader()
         folders = layout.streams(folder)
@@ -64,16 +64,17 @@ class Span:
         self.summary = ""
         """What was read."""
         last_s = max(each.first_s for each in self._segments) + layout.SEGMENT_S
-        self.longest_ns = min(end_ns, last_s * NS) - max(first_ns, (self._segments[0].first_s - layout.SLACK_S) * NS)
+        first_s = self._segments[0].first_s - layout.SLACK_S
+        self.longest_ns = min(span.end_ns, last_s * NS) - max(span.first_ns, first_s * NS)
 
     def _reaching(self, segments: list[Segment]) -> Iterator[Segment]:
         """The segments that may have frames in the span. Most others are ruled out by the times in their names."""
         for segment in segments:
-            if (segment.first_s - layout.SLACK_S) * NS >= self._end_ns:
+            if (segment.first_s - layout.SLACK_S) * NS >= self._span.end_ns:
                 continue
-            if segment.first_s * NS >= self._first_ns or (
-                (segment.first_s + layout.SEGMENT_S) * NS > self._first_ns
-                and (self._reader.last_second(segment) + layout.SLACK_S + 1) * NS > self._first_ns
+            if segment.first_s * NS >= self._span.first_ns or (
+                (segment.first_s + layout.SEGMENT_S) * NS > self._span.first_ns
+                and (self._reader.last_second(segment) + layout.SLACK_S + 1) * NS > self._span.first_ns
             ):
                 yield segment
 
@@ -106,8 +107,8 @@ class Span:
         if any(each.withdrawals for each in self._segments):
             self._say("some frames in or near this span may have had another layout, and are marked as not to be used")
         count = 0
-        first_ns = self._end_ns
-        last_ns = self._first_ns
+        first_ns = self._span.end_ns
+        last_ns = self._span.first_ns
         order = TimeOrder()
         earliest_ns = [(each.first_s - layout.SLACK_S) * NS for each in self._segments] + [LATEST_NS]
         for done, segment in enumerate(self._segments, 1):
@@ -145,12 +146,12 @@ class Span:
         for hole in [*chunk.holes, Hole(len(series), chunk.torn_bytes)]:
             if hole.size:
                 self._report(segment, series, hole.frames_before, -(-hole.size // own.frame_size))
-        series.keep((series.times_ns >= self._first_ns) & (series.times_ns < self._end_ns))
+        series.keep(self._span.holds(series.times_ns))
         return series
 
     def _report(self, segment: Segment, series: Series, before: int, lost: int) -> None:
         after_ns = int(series.times_ns[before - 1]) if before else segment.first_s * NS
         until_ns = int(series.times_ns[before]) if before < len(series) else None
-        if after_ns < self._end_ns and (until_ns is None or until_ns > self._first_ns):
+        if after_ns < self._span.end_ns and (until_ns is None or until_ns > self._span.first_ns):
             place = f"between {as_utc(after_ns)} and {as_utc(until_ns)}" if until_ns else f"after {as_utc(after_ns)}"
             self._say(f"{segment.path}: {'damaged' if until_ns else 'torn'}; {lost} frame(s) {place} are lost")

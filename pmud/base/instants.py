@@ -10,6 +10,9 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple, NewType, cast
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pmud.base.errors import InputError
 from pmud.base.samples import DAY_S, NS
 
@@ -39,6 +42,10 @@ class TimeSpan(NamedTuple):
     def of_seconds(cls, first_s: float, end_s: float) -> "TimeSpan":
         """From Unix seconds, which may be infinite."""
         return cls(*(round(max(EARLIEST_NS, min(LATEST_NS, each * NS))) for each in (first_s, end_s)))
+
+    def holds(self, times_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these times lie in it."""
+        return (times_ns >= self.first_ns) & (times_ns < self.end_ns)
 
 
 def start_and_end_ns(start_s: float, duration_s: float) -> tuple[UtcNs, UtcNs]:

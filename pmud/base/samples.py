@@ -19,6 +19,10 @@ LONG_AGO = -(2**62)
 MIN_SAMPLES_PER_CYCLE = 8
 MAX_RATE_HZ = 200_000
 MAX_CHANNELS = 60
+SAME_RATE = 1e-4
+"""Two sample rates within this share are one rate. Firmware may refine its stated rate in every packet."""
+SIMILAR_RATE = 1e-3
+"""Blocks whose rates are within this share can be analysed as one run. No crystal or its discipline strays so far."""
 
 
 class ClockQuality(NamedTuple):
@@ -37,6 +41,7 @@ class SampleBlock:
     """Evenly spaced samples, channels x samples. NaN marks a missing one."""
 
     start_ns: int
+    """A decoder gives the source's own time. After `timing/` it is `ContinuousNs`, and in a file it is the file's."""
     rate_hz: float
     samples: Floats
     clock: ClockQuality = UNSYNCHRONISED
@@ -64,6 +69,10 @@ class SampleBlock:
     def continues(self, end_ns: int, rate_hz: float) -> bool:
         """Whether it begins so near the end of an earlier block, of that rate, that they are one waveform."""
         return abs(self.start_ns - end_ns) <= continuity_ns(rate_hz)
+
+    def has_rate(self, rate_hz: float, within: float) -> bool:
+        """Whether its rate is within that share of this one."""
+        return abs(self.rate_hz / rate_hz - 1) < within
 
 
 @lru_cache(maxsize=64)

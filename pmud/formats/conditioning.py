@@ -6,12 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmud.base.samples import MAX_CHANNELS, MAX_RATE_HZ, NS, Floats, SampleBlock
+from pmud.base.samples import MAX_CHANNELS, MAX_RATE_HZ, NS, SIMILAR_RATE, Floats, SampleBlock
 from pmud.formats.model import Blocks, Notes
 
 MAX_FILE_RATE_HZ = 10_000_000
 # A plain mean down to this rate costs the fundamental under 1e-6, and what folds onto it is 60 dB down.
 _AVERAGED_HZ = 100_000
+# Blocks this near go into one mean. It is a fifth of an averaged sample, though it may be many of the file's own.
 _SLIP_NS = 2000
 # Clipping is marked in stretches this long, so that a much-clipped file does not fall into single samples.
 _MARKED_S = 0.002
@@ -43,7 +44,7 @@ def _averaged(blocks: Blocks, notes: Notes) -> Blocks:
         samples = with_infinities(block)
         period_ns = NS / block.rate_hz
         first_ns = 0.0
-        if rest and abs(block.start_ns - rest.start_ns) < _SLIP_NS and abs(block.rate_hz / rest.rate_hz - 1) < 1e-3:
+        if rest and abs(block.start_ns - rest.start_ns) < _SLIP_NS and block.has_rate(rest.rate_hz, SIMILAR_RATE):
             samples = np.hstack([rest.samples, samples])
             first_ns = -rest.samples.shape[1] * period_ns
         else:

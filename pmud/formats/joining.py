@@ -59,14 +59,16 @@ def _blocks(recordings: Sequence[Recording], is_dated: bool, notes: Notes) -> Bl
                     )
                 else:
                     notes["order"] = "the files have no dates, so each is taken to follow the one before it"
-                    shift_ns = before.end_ns - block.start_ns + (0 if _continues(before, block) else _JOINT_GAP_NS)
+                    shift_ns = (
+                        before.end_ns - block.start_ns + (0 if _is_one_waveform(before, block) else _JOINT_GAP_NS)
+                    )
             if block.samples.size:
                 last = replace(block, start_ns=block.start_ns + shift_ns)
                 yield last, (number + share) / len(recordings)
         notes.update({text: text for text in recording.notes.values()})
 
 
-def _continues(before: SampleBlock, after: SampleBlock) -> bool:
+def _is_one_waveform(before: SampleBlock, after: SampleBlock) -> bool:
     for nominal_hz in (50, 60):
         length = round(before.rate_hz / nominal_hz)
         expected = before.samples[:, -length:]

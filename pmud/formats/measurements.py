@@ -41,7 +41,7 @@ class MeasurementSource:
         def read(wanted: Sequence[Column], span: TimeSpan) -> Iterator[PhasorTable]:
             for frames in read_frames([stored[each] for each in wanted]):
                 table = PhasorTable(wanted, frames.times_ns, frames.time_quality, list(frames.matrix()))
-                yield table.rows((table.times_ns >= span.first_ns) & (table.times_ns < span.end_ns))
+                yield table.rows(span.holds(table.times_ns))
 
         return cls(list(stored), validity, read)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from pmud.base.samples import SampleBlock, check_rate
+from pmud.base.samples import SIMILAR_RATE, SampleBlock, check_rate
 from pmud.estimation import Circuit
 from pmud.formats.model import Recording
 
@@ -33,7 +33,7 @@ class SampleAccount:
     def add(self, block: SampleBlock, gave_reports: bool = True) -> None:
         last = self._last
         count = block.samples.shape[1]
-        if last and (not block.continues(last.end_ns, last.rate_hz) or abs(block.rate_hz / last.rate_hz - 1) > 1e-3):
+        if last and not (block.continues(last.end_ns, last.rate_hz) and block.has_rate(last.rate_hz, SIMILAR_RATE)):
             self._breaks = self._breaks + 1
             self._too_short = self._too_short + self._unreported
             self._has_reported = False

@@ -7,7 +7,7 @@ from itertools import combinations, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, Floats
+from pmud.base.samples import MIN_SAMPLES_PER_CYCLE, SIMILAR_RATE, Floats
 from pmud.formats.model import BLOCK_VALUES, Recording
 
 _SURVEYED_S = 4
@@ -40,7 +40,7 @@ class Survey:
         values = 0
         seconds = 0.0
         for block, _ in islice(self._recording.read(), _MOST_BLOCKS):
-            if not runs or abs(block.start_ns - end_ns) > 10_000 or abs(block.rate_hz / runs[-1][0] - 1) > 1e-3:
+            if not (runs and block.continues(end_ns, block.rate_hz) and block.has_rate(runs[-1][0], SIMILAR_RATE)):
                 runs.append((block.rate_hz, []))
             runs[-1][1].append(block.samples * (1 if block.scales is None else block.scales[:, None]))
             end_ns = block.end_ns

@@ -84,7 +84,7 @@ class SampleValidator:
         self._scales: Floats | None = None
         self._rate_hz = 0.0
         self._cycle_samples = self._wanted = self._gathered = self._end_ns = 0
-        self._surveyed_ns: int | None = None
+        self._surveyed_ns: MonotonicNs | None = None
         self._pieces: list[Floats] = []
         self._repeats = self._watches["repeats"].copy()
         self.frozen: list[int] = []
@@ -178,7 +178,7 @@ class SampleValidator:
         self._gathered = 0
 
     def _gather(self, block: SampleBlock) -> None:
-        if not self._pieces or abs(block.start_ns - self._end_ns) > NS / block.rate_hz / 2:
+        if not self._pieces or not block.continues(self._end_ns, block.rate_hz):
             self._pieces, self._gathered, self._repeats = [], 0, self._watches["repeats"].copy()
         self._pieces.append(block.samples)
         self._gathered = self._gathered + block.samples.shape[1]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmud.base.errors import InputError
-from pmud.base.samples import NS, Floats, SampleBlock
+from pmud.base.samples import NS, SAME_RATE, Floats, SampleBlock
 from pmud.estimation import Circuit
 from pmud.formats.model import Recording
 
@@ -54,7 +54,7 @@ class Replay:
     def _advance(self, first_ns: int, last_ns: int) -> None:
         while (block := self._following) and last_ns + 4 * _REACH * NS / self._run.rate_hz > self._run.end_ns:
             run = self._run
-            if block.continues(run.end_ns, run.rate_hz) and abs(block.rate_hz / run.rate_hz - 1) < 1e-4:
+            if block.continues(run.end_ns, run.rate_hz) and block.has_rate(run.rate_hz, SAME_RATE):
                 tail = run.samples[:, max(0, int((first_ns - run.start_ns) * run.rate_hz / NS) - 4 * _REACH) :]
                 start_ns = block.start_ns - round(tail.shape[1] * NS / block.rate_hz)
                 block = SampleBlock(start_ns, block.rate_hz, np.hstack([tail, block.samples]))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmud.base.instants import MonotonicNs
-from pmud.base.samples import LONG_AGO, NS, SampleBlock, continuity_ns
+from pmud.base.samples import LONG_AGO, NS, SAME_RATE, SampleBlock, continuity_ns
 from pmud.timing.thresholds import THRESHOLDS
 
 
@@ -23,12 +23,8 @@ class _Held(NamedTuple):
     """Where the held blocks that lead up to this one without a gap begin."""
 
 
-def _is_same_rate(rate_hz: float, other_hz: float) -> bool:
-    return abs(rate_hz / other_hz - 1) < THRESHOLDS.same_rate
-
-
 def _follows(block: SampleBlock, end_ns: int, rate_hz: float) -> bool:
-    return block.continues(end_ns, rate_hz) and _is_same_rate(block.rate_hz, rate_hz)
+    return block.continues(end_ns, rate_hz) and block.has_rate(rate_hz, SAME_RATE)
 
 
 class Sequencer:
@@ -149,7 +145,7 @@ class Sequencer:
 
     def _report_break(self, first: SampleBlock) -> None:
         gap_ns = first.start_ns - self.end_ns
-        if not _is_same_rate(first.rate_hz, self._rate_hz):
+        if not first.has_rate(self._rate_hz, SAME_RATE):
             self._on_jump(f"the sample rate changed from {self._rate_hz:g} to {first.rate_hz:g}")
         elif first.duration_ns / 2 < gap_ns < THRESHOLDS.longest_loss_ns:
             self._on_loss("lost", round(gap_ns / first.duration_ns))

@@ -54,7 +54,7 @@ class SiteTime:
         self.selected_ns = LONG_AGO
         self._votes: dict[ClockStatus, _Vote] = {}
         self._confirmed_ns = 0
-        self._outvoted_since_ns: int | None = None
+        self._outvoted_since_ns: MonotonicNs | None = None
 
     def tick(self, now_ns: MonotonicNs) -> None:
         if now_ns - self.selected_ns >= _INTERVAL_NS:

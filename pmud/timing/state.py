@@ -101,7 +101,7 @@ class StateMachine:
         self.state = ClockState.ACQUIRING
         self._failure: ClockProblem | None = None
         self._failed_ns = LONG_AGO
-        self._locked_ns: int | None = None
+        self._locked_ns: MonotonicNs | None = None
 
     @property
     def problem(self) -> ClockProblem | None:

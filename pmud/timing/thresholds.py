@@ -9,9 +9,9 @@ MILLISECOND_NS = 1_000_000
 
 @dataclass(frozen=True, slots=True)
 class Thresholds:
-    # The order of packets
-
     """The limits, each with its reason."""
+
+    # The order of packets
 
     reorder_ns: int = 40 * MILLISECOND_NS
     """How long a block waits for an earlier one that is missing. It is class P's latency limit at 50 Hz."""
@@ -23,10 +23,9 @@ class Thresholds:
     """A shorter gap is counted as lost packets. A longer one is an outage or a jump of the clock."""
     most_held_blocks: int = 1024
     """Bounds the memory that a sender of random timestamps can take."""
-    same_rate: float = 1e-4
-    """Two sample rates within this share are one rate. Firmware may refine its stated rate in every packet."""
     same_count_ns: int = 1000
-    """Two times that come from one sample count differ by less than this, through rounding."""
+    """Two times that come from one sample count differ by less than this, through rounding. It is stricter
+    than `SampleBlock.continues`, because a slip of the count would go straight into the time that is made from it."""
     pause_ns: int = 250 * MILLISECOND_NS
     """After this long with no block in order, the next block is no longer expected to continue the last."""
 

@@ -111,7 +111,7 @@ class TimestampValidator(TimeValidator):
         super().__init__(host, max_delay_ns)
         self._jumps = self._jumps_at_usual_lag = 0
         self._problem: ClockProblem | None = None  # the last one, until the source is trusted again
-        self._locked_ns: int | None = None  # when it was last trusted, if it was locked then
+        self._locked_ns: MonotonicNs | None = None  # when it was last trusted, if it was locked then
 
     def check(self, lag_ns: int, jumps: int, time_ns: int) -> ClockProblem | None:
         if self._host.is_reference:

@@ -11,7 +11,7 @@ from pmud.archive.record import MANUAL, DisturbanceRecord, Trigger, scale_of
 from pmud.base.conditions import ConditionKind
 from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.limiting import RateLimit
-from pmud.base.samples import NS, SampleBlock, continuity_ns
+from pmud.base.samples import NS, SAME_RATE, SampleBlock, continuity_ns
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.limits import limits
 from pmud.core.pmu.pmu import Pmu
@@ -29,7 +29,7 @@ _LISTED_TRIGGERS = 50
 
 def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:
     """Whether both blocks lie on one grid of sampling instants, with or without a gap between them."""
-    if len(block.samples) != len(last.samples) or abs(block.rate_hz / last.rate_hz - 1) > 1e-4:
+    if len(block.samples) != len(last.samples) or not block.has_rate(last.rate_hz, SAME_RATE):
         return False
     gap_ns = block.start_ns - last.end_ns
     within_ns = continuity_ns(last.rate_hz)

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.base.samples import MAX_CHANNELS, NS, Floats, SampleBlock
+from pmud.base.samples import MAX_CHANNELS, NS, SIMILAR_RATE, Floats, SampleBlock
 from pmud.estimation import Channel
 
 # A window that begins in a chunk may reach this far beyond it, and the cycles are tracked from this far before.
 _AFTER_S = 0.35
 _BEFORE_S = 0.2
-# A gap up to this long is filled with missing samples. A longer one ends the run, as does a jump back.
+# A gap up to this long is filled with missing samples. A longer one ends the run.
 _LONGEST_GAP_NS = 2 * NS
-_OVERLAP_NS = NS // 100
-_SAME_RATE = 1e-3
+# So does a jump back of half a cycle. A shorter one is a step of the clock, which is not worth a new run's settling.
+_LONGEST_OVERLAP_NS = NS // 100
 _AT_RAIL = 1
 _STATED = 2
 
@@ -74,8 +74,8 @@ class Chunker:
         gap_ns = block.start_ns - last.end_ns if last else 0
         if (
             not last
-            or not -_OVERLAP_NS < gap_ns <= _LONGEST_GAP_NS
-            or abs(block.rate_hz / self._rate_hz - 1) > _SAME_RATE
+            or not -_LONGEST_OVERLAP_NS < gap_ns <= _LONGEST_GAP_NS
+            or not block.has_rate(self._rate_hz, SIMILAR_RATE)
         ):
             yield from self.finish()
             self._begin(block)
