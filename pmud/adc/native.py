@@ -98,7 +98,8 @@ def _check(packet: bytes) -> None:
 
 def encode(block: SampleBlock, sample_type: int = 1) -> bytes:
     """The block's samples must be counts that fit the type."""
-    dtype, (channels, count) = SAMPLE_TYPES[sample_type], block.samples.shape
+    dtype = SAMPLE_TYPES[sample_type]
+    channels, count = block.samples.shape
     flags = LOCKED * (not block.clock.unlocked) | CLIPPED * bool(block.clipped) | FREE_RUNNING * block.free_running
     rate = Fraction(block.rate_hz).limit_denominator(20_000)
     packet = _HEADER.pack(

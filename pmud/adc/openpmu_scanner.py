@@ -128,7 +128,9 @@ def _scan(
             return row - first
         if not _read_payloads(packet[shift:], template, spans, samples, (row - first) * count, count):
             return row - first
-        stamp[DIGITS], stamp[FRACTION_NS], stamp[FRAME] = digits, fraction_ns, frame
+        stamp[DIGITS] = digits
+        stamp[FRACTION_NS] = fraction_ns
+        stamp[FRAME] = frame
     return end - first
 
 

@@ -144,7 +144,8 @@ def to_asdus(block: SampleBlock, sv_id: str) -> list[Asdu]:
     """A block's samples as ASDUs. The block must hold counts, at a whole rate."""
     first = round(block.start_ns % NS * block.rate_hz / NS)
     words = np.zeros((*block.samples.T.shape, 2), ">i4")
-    words[..., 0], words[..., 1] = np.nan_to_num(block.samples.T), np.isnan(block.samples.T)
+    words[..., 0] = np.nan_to_num(block.samples.T)
+    words[..., 1] = np.isnan(block.samples.T)
     synch = 0 if block.clock.unlocked or block.free_running else GLOBAL_CLOCK
     return [
         Asdu(sv_id.encode(), (first + k) % round(block.rate_hz), synch, row.tobytes()) for k, row in enumerate(words)

@@ -59,7 +59,8 @@ class _CapturedStream(FrameConsumer):
         if (key := hash(frame)) in self._seen or key in self._seen_before:
             return
         if len(self._seen) == _REMEMBERED_FRAMES:
-            self._seen, self._seen_before = set(), self._seen
+            self._seen_before = self._seen
+            self._seen = set()
         self._seen.add(key)
         if config not in self._described:
             self._described[config] = FrameDescription(config.raw, layout.config_checksum(config.raw))

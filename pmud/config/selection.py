@@ -110,7 +110,7 @@ def select(
     frequency_keys = [lead_key, *(key for key, quantity in analogs if quantity == "frequency")]
     bit_names = [channel_name(key, "HELD") for key in held_keys]
     unused = [""] * (_WORD_BITS - len(bit_names))
-    words = (model.DigitalWord((*bit_names, *unused), in_use=2 ** len(bit_names) - 1),) * bool(bit_names)
+    words = (model.DigitalWord((*bit_names, *unused), in_use=2 ** len(bit_names) - 1),) if bit_names else ()
     names = [wire.short_name(each.name) for each in phasor_channels] + [
         wire.short_name(a.name) for a in analog_channels
     ]

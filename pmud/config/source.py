@@ -78,7 +78,8 @@ class SourceSettings(Table):
         if self.format not in _FORMATS[self.type]:
             choices = " or ".join(f'"{each}"' for each in _FORMATS[self.type] if each)
             raise ValueError(f"format: a {self.type} source takes {choices or 'none; remove this key'}")
-        (type_needs, type_takes), (format_needs, format_takes) = _KEYS[self.type], _KEYS[self.format]
+        type_needs, type_takes = _KEYS[self.type]
+        format_needs, format_takes = _KEYS[self.format]
         for key in type_needs + format_needs:
             if not getattr(self, key):
                 raise ValueError(f"{key}: missing; a {self.type} source of this format needs it")

@@ -54,7 +54,8 @@ def library() -> Any:
         raise RunError(
             "a sound card needs the ALSA library. Install the package alsa-utils, which brings it."
         ) from None
-    alsa.snd_strerror.restype, alsa.snd_device_name_get_hint.restype = c_char_p, c_void_p
+    alsa.snd_strerror.restype = c_char_p
+    alsa.snd_device_name_get_hint.restype = c_void_p
     alsa.snd_pcm_readi.restype = c_long
     for function in (alsa.snd_ctl_card_info_get_id, alsa.snd_ctl_card_info_get_name, alsa.snd_pcm_info_get_name):
         function.restype = c_char_p

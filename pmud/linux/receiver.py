@@ -51,11 +51,13 @@ def _digest(
         arrival_ns = row[_SECOND] * NS + row[_NANOSECOND] + shift_ns if header[_CONTROL_BYTES] else now_ns
         # The kernel stamps packets by the wall clock, which may be stepped. So the time is kept within what is
         # possible.
-        sizes[k], arrivals_ns[k] = header[_SIZE], min(max(arrival_ns, earliest_ns), now_ns)
+        sizes[k] = header[_SIZE]
+        arrivals_ns[k] = min(max(arrival_ns, earliest_ns), now_ns)
         header[_NAME_BYTES] = header[_CONTROL_BYTES] = 8 * _WORDS
         for word in range(_WORDS):
             is_known &= row[_NAME + word] == known[word]
-            row[_SENDER + word], row[_NAME + word] = row[_NAME + word], 0
+            row[_SENDER + word] = row[_NAME + word]
+            row[_NAME + word] = 0
     return is_known
 
 

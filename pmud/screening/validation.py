@@ -78,7 +78,8 @@ class SampleValidator:
         self._on_wild = on_wild
         self._watches = np.zeros(len(inputs), watch.WATCH)
         self._watches["channel"] = [each.channel for each in inputs]
-        self._watches["spike_limit"], self._watches["peak"] = math.inf, -math.inf
+        self._watches["spike_limit"] = math.inf
+        self._watches["peak"] = -math.inf
         self._surveys = [_UNKNOWN] * len(inputs)
         self._has_wrong_rating = [False] * len(inputs)
         self._scales: Floats | None = None
@@ -146,7 +147,8 @@ class SampleValidator:
                 watches["is_wild"][row]
                 and watches["cycles"][row] < _FIRST_CYCLES + block.samples.shape[1] / self._cycle_samples
             ):
-                self._has_wrong_rating[row], watches["limit"][row] = True, self._limit(row, has_wrong_rating=True)
+                self._has_wrong_rating[row] = True
+                watches["limit"][row] = self._limit(row, has_wrong_rating=True)
                 watches["is_wild"][row] = np.abs(block.samples[each.channel]).max() > watches["limit"][row]
             if watches["is_flat"][row] and watches["bits"][row] and self._is_dead(each.circuit, block):
                 watches["bits"][row] = 0
@@ -179,7 +181,9 @@ class SampleValidator:
 
     def _gather(self, block: SampleBlock) -> None:
         if not self._pieces or not block.continues(self._end_ns, block.rate_hz):
-            self._pieces, self._gathered, self._repeats = [], 0, self._watches["repeats"].copy()
+            self._pieces = []
+            self._gathered = 0
+            self._repeats = self._watches["repeats"].copy()
         self._pieces.append(block.samples)
         self._gathered = self._gathered + block.samples.shape[1]
         self._end_ns = block.end_ns
@@ -205,7 +209,8 @@ class SampleValidator:
             return False
         found = survey(counts)
         if self._has_wrong_rating[row] and found.peak < self._limit(row, has_wrong_rating=False) / 2:
-            self._has_wrong_rating[row], state["limit"] = False, self._limit(row, has_wrong_rating=False)
+            self._has_wrong_rating[row] = False
+            state["limit"] = self._limit(row, has_wrong_rating=False)
         spike_limit = max(watch.SPIKE_RATIO * found.peak, _LEAST_SPIKE_STEPS * found.step) or math.inf
         if spike_limit < math.inf:
             known = state["spike_limit"]

@@ -45,7 +45,8 @@ def _end_cycle(watch: Struct, time_ns: int) -> None:
     watch.repeating_cycles = _LASTS_CYCLES if is_repeat else max(0, watch.repeating_cycles - 1)
     if watch.peak > -np.inf:
         oldest = watch.cycles % _REMEMBERED_CYCLES
-        watch.peak_hashes[oldest], watch.peak_times_ns[oldest] = watch.peak_hash, time_ns
+        watch.peak_hashes[oldest] = watch.peak_hash
+        watch.peak_times_ns[oldest] = time_ns
     watch.cycles = watch.cycles + 1
     watch.in_cycle = 0
     watch.peak = -np.inf

@@ -93,7 +93,8 @@ def make_encoder(
         values = np.zeros((8, block.samples.shape[1]))
         first = 0 if wired.is_current else 4
         if wired.has_currents:
-            values[4:7], values[:3] = block.samples[:3], block.samples[3:]
+            values[4:7] = block.samples[:3]
+            values[:3] = block.samples[3:]
         else:
             values[first : first + len(block.samples)] = block.samples
         block.samples = np.round(values / sv.LE_SCALES[:, None])

@@ -57,5 +57,6 @@ def line_under(points: Sequence[tuple[int, int]]) -> tuple[tuple[int, int], floa
         return hull[0], 0.0
     middle = (points[0][0] + points[-1][0]) // 2
     right = next(index for index, (x, _) in enumerate(hull) if x > middle)
-    (x0, y0), (x1, y1) = hull[right - 1], hull[right]
+    x0, y0 = hull[right - 1]
+    x1, y1 = hull[right]
     return (x1, y1), (y1 - y0) / (x1 - x0)

@@ -169,7 +169,8 @@ def measure_burst(signal: Struct, samples: Floats, quadrature: Floats | None, fr
     tones = _add_burst(steps, changes, outer, least, tools)
     if quadrature is not None:
         other = less_a_period_earlier(quadrature, period, changes)
-        steps.change, steps.lesser_change = max(steps.change, other), min(steps.change, other)
+        steps.lesser_change = min(steps.change, other)
+        steps.change = max(steps.change, other)
         tones = max(tones, _add_burst(steps, changes, outer, least, tools))
     steps.roughness = max(0.0, steps.burst - _ROUGH * steps.floor) + _OF_TONES * math.sqrt(tones)
 

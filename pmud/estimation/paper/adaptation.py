@@ -96,8 +96,11 @@ def _adapt(bank: Bank, phases: Floats, filters: Floats, leaks: Floats) -> None:
     harmonics = np.arange(1, bank.harmonics + 1)[:, None] * phases[:, None, :]
     cosines = np.cos(harmonics)
     sines = np.sin(harmonics)
-    held = bank.tracking.hold_gains
-    kept_moments = ([scaled**0], [scaled] * held, [scaled**0] + [scaled**2] * held)
+    kept_moments: tuple[list[Floats], ...]
+    if bank.tracking.hold_gains:
+        kept_moments = ([scaled**0], [scaled], [scaled**0, scaled**2])
+    else:
+        kept_moments = ([scaled**0], [], [scaled**0])
     for order, zeros in enumerate((cosines, sines, cosines)):
         prototype = filters[0, order].copy()
         moments = np.reshape(kept_moments[order], (-1, len(scaled)))

@@ -68,7 +68,8 @@ class Dominant(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        (frequency_hz, damping, amplitude), watched = self.oscillation, self.watched
+        frequency_hz, damping, amplitude = self.oscillation
+        watched = self.watched
         course = (
             "ambient"
             if self.is_ambient
@@ -164,7 +165,8 @@ class OscillationMonitor:
         bands = []
         large = list[Dominant]()
         for place, (watched, values) in enumerate(zip(self._watched, self._history, strict=True)):
-            last, self._last[place] = self._last[place], []
+            last = self._last[place]
+            self._last[place] = []
             values = values[int(np.isnan(values).argmin()) :] if len(values) else values
             if not len(reports) or np.isnan(values[-2 * self._rate :]).all() or not is_usable(values):
                 bands.append((watched, [math.nan] * len(BANDS)))

@@ -105,7 +105,9 @@ def data_rows(done: int, ticks: Floats, analogs: Floats, words: NDArray[np.uint1
     """The samples that follow the first `done`. The values are samples x channels."""
     word_count = 0 if words is None else words.shape[1]
     rows = np.zeros(len(ticks), row_type("<f4", analogs.shape[1], word_count))
-    rows["number"], rows["tick"] = np.arange(len(ticks)) + done + 1, np.round(ticks)
+    rows["number"] = np.arange(len(ticks)) + done + 1
+    rows["tick"] = np.round(ticks)
     with np.errstate(over="ignore"):
-        rows["analogs"], rows["words"] = analogs, 0 if words is None else words
+        rows["analogs"] = analogs
+        rows["words"] = 0 if words is None else words
     return rows.tobytes()

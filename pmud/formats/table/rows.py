@@ -25,7 +25,8 @@ def tables(path: Path, layout: Layout, notes: Notes, keep_empty_rows: bool = Fal
             if keep_empty_rows:  # but not at the file's end
                 table = np.hstack([np.full((len(table), pending), np.nan), table])
                 end = pending + int(filled[-1]) + 1 if len(filled) else 0
-                table, pending = table[:, :end], table.shape[1] - end
+                pending = table.shape[1] - end
+                table = table[:, :end]
             else:
                 table = table[:, filled]
         if table.size:

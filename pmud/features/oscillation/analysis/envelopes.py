@@ -118,7 +118,9 @@ class Baseband:
                     trial = envelope._replace(**{name: getattr(envelope, name) + change})
                     is_alike = trial.decay_per_s * envelope.decay_per_s >= 0
                     if is_alike and self._is_possible(trial) and (score := self.explained(trial)) > best:
-                        envelope, best, steps[name] = trial, score, change
+                        envelope = trial
+                        best = score
+                        steps[name] = change
                         break
         return envelope
 

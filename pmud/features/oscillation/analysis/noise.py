@@ -93,12 +93,10 @@ class NoiseFitter:
             trial = self._bounded(guess + step / max(1, np.abs(step).max() / 2))
             scored = self._score(trial, pooled)
             if scored[0] < cost:
-                gain, guess, caution, (cost, gradient, information) = (
-                    cost - scored[0],
-                    trial,
-                    max(caution / 5, 1e-8),
-                    scored,
-                )
+                gain = cost - scored[0]
+                guess = trial
+                caution = max(caution / 5, 1e-8)
+                cost, gradient, information = scored
                 if gain < 0.05:
                     break
             elif (caution := caution * 10) > 1e4:

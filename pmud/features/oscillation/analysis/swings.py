@@ -52,7 +52,8 @@ class SwingFitter:
             quickest_s = max(_QUICKEST_SETTLING_S, 2 / rate_hz)
             constants_s = quickest_s * 2.0 ** np.arange(max(1, math.log2(self.duration_s / 4 / quickest_s)))
             trend = np.vstack([trend, series.alike(np.exp(-self.times_s / constants_s[:, None]))])
-        self._trend, self._spectrum = self._transform(trend), self._transform(series.values)
+        self._trend = self._transform(trend)
+        self._spectrum = self._transform(series.values)
 
     @property
     def trend_terms(self) -> int:

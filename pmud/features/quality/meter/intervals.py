@@ -49,7 +49,8 @@ class IntervalSums:
         self._counts += is_there.sum(axis=0)
         self._measured_s += durations_s @ is_there[..., RMS]
         self._clipped |= clipped.any(axis=0)
-        self.windows, self.end_ns = self.windows + len(values), max(self.end_ns, end_ns)
+        self.windows = self.windows + len(values)
+        self.end_ns = max(self.end_ns, end_ns)
 
     def flag(self, disturbances: Sequence[Disturbance]) -> None:
         kinds = {each.kind for each in disturbances if each.first_ns < self.end_ns and each.end_ns >= self.start_ns}

@@ -47,7 +47,8 @@ def window_bins(
     chirps.real = np.cos(angles)
     chirps.imag = np.sin(angles)
     kernel = np.zeros((len(starts), size), complex)
-    kernel[:, :bins], kernel[:, size - count + 1 :] = chirps[:, :bins], chirps[:, count - 1 : 0 : -1]
+    kernel[:, :bins] = chirps[:, :bins]
+    kernel[:, size - count + 1 :] = chirps[:, count - 1 : 0 : -1]
     if len(inputs) < len(samples):
         weighted = weighted[:, inputs]
     transform = fft.fft(weighted * chirps[:, None, :count].conj(), size, overwrite_x=True)
