@@ -21,4 +21,4 @@ def read_phasors(
     ISO 8601 text or a datetime, in UTC unless it names a zone. Bad input raises a ValueError, and damage a warning.
     """
     # It is imported only now, so that `import pmud` stays quick.
-    return import_module("pmud.archive.export.read_phasors").read_table(path, stream, start, end)
+    return import_module("pmud.archive.export.tables").read_table(path, stream, start, end)

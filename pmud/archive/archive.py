@@ -13,7 +13,7 @@ from pmud.archive import layout, retention
 from pmud.archive.events.spool import EventSpool
 from pmud.archive.events.upkeep import timeline_bytes
 from pmud.archive.record import DisturbanceRecord, write_record
-from pmud.archive.recorded_time import RecordedTime
+from pmud.archive.retention import RecordedTime
 from pmud.archive.spool import FrameDescription
 from pmud.archive.stream_writer import StreamWriter
 from pmud.base.conditions import LINGER_NS, Condition, ConditionKind

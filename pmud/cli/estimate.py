@@ -45,7 +45,8 @@ def estimate(
     from pmud.base.files import refuse_to_overwrite, replacing
     from pmud.estimation import Pipeline, load_bank
     from pmud.formats.model import Hints
-    from pmud.offline import estimates, summary
+    from pmud.offline import estimates
+    from pmud.offline.discovery import describe_channels
     from pmud.offline.opening import open_waveforms
 
     common.clean_up_on_sigterm(1)
@@ -58,7 +59,7 @@ def estimate(
     recording = opened.recording
     chosen = common.choose_output(performance_class, bank, opened.nominal_hz, rate, plain)
     common.say(f"{file.name}: {opened.grid}, bank {chosen.bank.name}, {chosen.rate} reports/s")
-    for line in summary.of_channels(recording, opened.found, scale):
+    for line in describe_channels(recording, opened.found, scale):
         common.say(line)
 
     pipeline = Pipeline(opened.circuits, [chosen])

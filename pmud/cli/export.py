@@ -21,7 +21,7 @@ def export(
 ) -> None:
     """Export stored or captured frames as CSV, COMTRADE or Parquet."""
     from pmud.archive.export.files import export_frames
-    from pmud.archive.opening import open_span
+    from pmud.archive.span import open_span
     from pmud.base.files import refuse_to_overwrite
     from pmud.base.instants import read_span
 

@@ -1,4 +1,4 @@
-"""Finds a recording's circuits and nominal frequency."""
+"""Finds a recording's circuits and nominal frequency, and says what was used and what was guessed."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.estimation import Channel, Circuit
 from pmud.formats.model import ChannelInfo, Recording
+from pmud.formats.units import read_unit
 from pmud.offline.survey import Survey
 
 _PHASE_LETTERS = ("abc", "rst", "uvw", "ryb", "123", "\u0430\u0432\u0441")
@@ -157,3 +158,28 @@ def find_nominal_hz(recording: Recording, survey: Survey, circuits: Sequence[Cir
             raise InputError(f"{recording.path}: {peak_hz:.1f} Hz is near neither 50 nor 60; give --nominal-hz")
         return 50 if peak_hz < 55 else 60
     raise InputError(f"{recording.path}: no mains frequency stands out at its start; give --nominal-hz")
+
+
+def describe_channels(recording: Recording, found: Sequence[Found], scale: float) -> Iterator[str]:
+    """The lines that say which channels are used, and as what."""
+    for each in found:
+        yield f"  {each.description}"
+        yield from (f"    {_label(info)}: {_conversion(info, scale)}" for info in each.channels)
+    used = {channel.index for each in found for channel in each.circuit.channels}
+    if idle := [_label(info) for place, info in enumerate(recording.channels) if place not in used]:
+        yield f"  left out (--channels takes them): {', '.join(idle)}"
+
+
+def _label(info: ChannelInfo) -> str:
+    return f"{info.number} ({info.name})"
+
+
+def _conversion(info: ChannelInfo, scale: float) -> str:
+    factor = f"times {info.factor * scale:.7g} (--scale)"
+    if info.ratio != 1:
+        factor += f", with the transformer's ratio of {info.ratio:.7g}"
+    if info.kind:
+        return f"in {info.unit}, {factor}, gives {'volts' if info.kind == 'voltage' else 'amperes'}"
+    if read_unit(info.unit).measures:
+        return f"in {info.unit}, {factor}, and not in volts or amperes"
+    return f"the unit {info.unit!r} is unknown; {factor}" if info.unit else f"no unit is known; {factor}"

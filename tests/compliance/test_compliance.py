@@ -7,10 +7,10 @@ import pytest
 
 from pmud.compliance import paper
 from pmud.compliance.bench import Adc
-from pmud.compliance.faults import Fault
 from pmud.compliance.field import FieldSuite
 from pmud.compliance.limits import StandardLimits
 from pmud.compliance.outcome import run_tests
+from pmud.compliance.paper import Fault
 from pmud.compliance.reference import ReferenceDevice
 from pmud.compliance.standard import Suite
 from pmud.estimation import Output, default_bank

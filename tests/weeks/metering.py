@@ -8,7 +8,7 @@ from pmud.base.samples import NS, SampleBlock
 from pmud.features.quality.meter.meter import Meter
 from pmud.features.quality.model import Measured, Results, Setup
 from pmud.features.quality.report.assessing import by_en50160
-from pmud.features.quality.report.event_counts import EventClasses
+from pmud.features.quality.report.en50160 import EventClasses
 from pmud.features.quality.report.stored import read_archive
 from tests.support.quality import BUS, TICK_S, moved
 from tests.weeks.supply import NOMINAL_HZ, Episode

@@ -8,7 +8,7 @@ from pmud.archive.history.library import Folders, indexes
 from pmud.base.errors import InputError
 from pmud.base.instants import TimeSpan, as_utc
 from pmud.base.samples import NS
-from pmud.formats.comtrade.downgrade import record_as_1999
+from pmud.formats.comtrade.revision_1999 import record_as_1999
 
 # About 16 hours of one PMU. As CSV, that is three times as large.
 MAX_FRAME_BYTES = 256 << 20

@@ -1,6 +1,10 @@
-"""A span of the archive as CSV or Parquet."""
+"""A span of the archive as CSV, as Parquet, or as the `pyarrow.Table` of `pmud.read_phasors`."""
 
+import re
+import warnings
 from collections.abc import Iterable, Sequence
+from datetime import datetime
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +14,16 @@ import pyarrow.csv
 import pyarrow.parquet
 from numpy.typing import NDArray
 
+from pmud.archive.span import open_span
+from pmud.base.errors import InputError
 from pmud.base.files import as_text_cell, replacing
+from pmud.base.instants import read_span
 from pmud.base.names import distinct
 from pmud.base.phasor_table import Column, PhasorTable
 from pmud.base.samples import NS
+
+Instant = datetime | str | float | None
+_ARGUMENTS = {"--stream": "stream", "--from": "start", "--to": "end"}
 
 
 def _array(column: Column, numbers: NDArray[Any] | None, length: int) -> Any:
@@ -71,3 +81,24 @@ def write_parquet(path: Path, columns: Sequence[Column], tables: Iterable[Phasor
     with replacing(path) as draft, arrow.parquet.ParquetWriter(draft, schema, compression="zstd") as writer:
         for table in tables:
             writer.write_table(arrow_rows(table, schema))
+
+
+def _text(instant: Instant) -> str | None:
+    return instant.isoformat() if isinstance(instant, datetime) else None if instant is None else str(instant)
+
+
+def read_table(path: str | PathLike[str], stream: str | None, start: Instant, end: Instant) -> Any:
+    """A span as a `pyarrow.Table`. Its errors name the function's arguments, and not the command's options."""
+    remarks: list[str] = []
+    try:
+        name = None if stream is None else str(stream)
+        with open_span(Path(path), name, read_span(_text(start), _text(end)), remarks.append) as span:
+            schema = arrow_schema(span.columns.all)
+            table = arrow.concat_tables(arrow_rows(each, schema) for each in span.read())
+    except InputError as error:
+        raise InputError(
+            re.sub(rf"(?<!\S)({'|'.join(_ARGUMENTS)})\b", lambda m: _ARGUMENTS[m[0]], str(error))
+        ) from None
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=3)
+    return table

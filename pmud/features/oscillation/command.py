@@ -60,7 +60,7 @@ def modes(
 
     notes: Notes = {}
     if file.is_dir() or is_capture(file):
-        from pmud.archive.opening import open_span
+        from pmud.archive.span import open_span
         from pmud.formats.measurements import MeasurementSource
 
         common.clean_up_on_sigterm(1)

@@ -160,14 +160,14 @@ def quality(
     else:
         from pmud.features.quality.model import Setup
         from pmud.features.quality.report.recordings import plan_circuits
-        from pmud.offline import summary
+        from pmud.offline.discovery import describe_channels
         from pmud.offline.opening import open_waveforms
 
         kinds = PerCircuit.read("--kind", kind, channel_kind)
         voltages = PerCircuit.read("--voltage", voltage, str)
         opened = open_waveforms(files, hints, channels, scale, nominal_hz)
         common.say(f"{_names(files)}: {opened.grid}")
-        for line in summary.of_channels(opened.recording, opened.found, scale):
+        for line in describe_channels(opened.recording, opened.found, scale):
             common.say(line)
         measured = plan_circuits(opened, ratings, kinds, voltages, lambda line: common.say(f"  {line}"))
         circuits = _measure(opened.recording, Setup(measured, opened.nominal_hz, int(lamp) if lamp else None), interval)

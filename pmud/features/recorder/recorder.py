@@ -11,20 +11,43 @@ from pmud.archive.record import MANUAL, DisturbanceRecord, Trigger, scale_of
 from pmud.base.conditions import ConditionKind
 from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.limiting import RateLimit
-from pmud.base.samples import NS, SAME_RATE, SampleBlock, continuity_ns
+from pmud.base.samples import NS, SAME_RATE, Floats, SampleBlock, continuity_ns
 from pmud.core.pmu.consumer import SampleConsumer
 from pmud.core.pmu.limits import limits
 from pmud.core.pmu.pmu import Pmu
 from pmud.core.station import Reading, StationPart
 from pmud.estimation import Reports
-from pmud.features.recorder.changes import first_change
 from pmud.features.recorder.settings import RecorderSettings
 
+# In half a second, the peak of plain noise is about 7 times its median. A change must be well above that.
+_OVER_MEDIAN = 10
 # A trigger is known this late at most: after the longest window, or after another PMU's slow link.
 _LATEST_TRIGGER_NS = 2 * NS
 # Records that may follow one another at once, before `per_hour` sets the pace.
 _BURST = 20
 _LISTED_TRIGGERS = 50
+
+
+def first_change(samples: Floats, cycle_samples: float, share: float, rated_peak: float) -> int | None:
+    """The first sample that differs from the two cycles before it by this share of the peak.
+
+    The first two cycles of `samples` serve only for that comparison.
+
+    A sinusoid of w radians a sample obeys x[n] - 2 cos(w k) x[n - k] + x[n - 2k] = 0. With k near one cycle, its
+    harmonics nearly do too, and so does a sinusoid that is a few hertz off.
+    """
+    lag = round(cycle_samples)
+    now = samples[2 * lag :]
+    before = samples[lag:-lag]
+    earlier = samples[: -2 * lag]
+    if not now.size:
+        return None
+    misses = np.abs(now - 2 * math.cos(2 * math.pi * lag / cycle_samples) * before + earlier)
+    least = share * max(rated_peak, float(np.ptp(earlier[:lag])) / 2)
+    if not (misses > least).any():
+        return None
+    is_change = misses > max(least, _OVER_MEDIAN * float(np.nanmedian(misses)))
+    return 2 * lag + int(is_change.argmax()) if is_change.any() else None
 
 
 def _is_on_grid(last: SampleBlock, block: SampleBlock) -> bool:

@@ -21,9 +21,8 @@ from pmud.formats.table.cells import DATE
 from pmud.formats.table.headings import TIME_NAME, Heading, headings
 from pmud.formats.table.labelled_rows import Key, Reader, find_keys, heading_of, labelled_tables
 from pmud.formats.table.layout import Layout, find_layout, layout_notes
-from pmud.formats.table.row_clock import FRACTION_NAME, SECOND_NAME, RowClock
 from pmud.formats.table.rows import tables
-from pmud.formats.table.time_column import find_time
+from pmud.formats.table.time_column import FRACTION_NAME, SECOND_NAME, RowClock, find_time
 from pmud.formats.units import read_unit
 
 _ESTIMATE_KEYS = ["time", "circuit", "signal"]

@@ -11,7 +11,7 @@ from pmud.timing.clocks.checked import CheckedClock
 from pmud.timing.clocks.free_running import FreeRunningClock
 from pmud.timing.edges import trains
 from pmud.timing.edges.finder import Edge, EdgeFinder
-from pmud.timing.edges.fit import Pulse, fit_pulses
+from pmud.timing.edges.trains import Pulse, fit_pulses
 from pmud.timing.line import Line
 from pmud.timing.state import ClockProblem, ClockState
 from pmud.timing.thresholds import MILLISECOND_NS, THRESHOLDS

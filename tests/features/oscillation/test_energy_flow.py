@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from pmud.features.oscillation.analysis.energy_flow import Branch, energy_flow
 from pmud.features.oscillation.analysis.poles import Pole
-from pmud.features.oscillation.report.branches import find_branches
+from pmud.features.oscillation.report.branches import Branch, energy_flow, find_branches
 from pmud.formats.columns import typed_columns
 from pmud.formats.table.headings import Heading
 from tests.support import swings

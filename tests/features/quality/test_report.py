@@ -15,11 +15,11 @@ from pmud.estimation import Channel, Circuit
 from pmud.features.quality.meter.meter import Meter
 from pmud.features.quality.model import Measured, Results, Setup
 from pmud.features.quality.report import en50160, ieee519
-from pmud.features.quality.report.event_counts import DIP_ROWS, EventClasses, by_depth_and_duration
+from pmud.features.quality.report.en50160 import DIP_ROWS, EventClasses, by_depth_and_duration
 from pmud.features.quality.report.findings import Findings
+from pmud.features.quality.report.judging import verdict
 from pmud.features.quality.report.local_time import LocalTime
 from pmud.features.quality.report.stored import read_stored
-from pmud.features.quality.report.verdict import verdict
 from tests.support.needs import ROOT
 from tests.support.quality import TICK_S, circuits, measure, moved, quality, report_of, store, volts
 

@@ -1,4 +1,4 @@
-"""Follows the cycles of a circuit's fundamental through one chunk."""
+"""Follows the cycles of a circuit's fundamental through one chunk, and finds the offset that they share."""
 
 import math
 from functools import lru_cache
@@ -20,6 +20,8 @@ _CLEAN_SHARE = 0.7
 _MEDIAN_HOPS = 31
 # No frequency is further than this share from the nominal one.
 _FREQUENCY_SHARE = 0.3
+# One cycle in so many may lie beyond the offset on either side, as those do in which the voltage steps.
+_OUTLIER_CYCLES = 10
 
 
 @lru_cache(maxsize=16)
@@ -119,3 +121,21 @@ def half_cycle_rms(samples: Floats, starts: Floats, periods: Floats) -> Floats:
 
     rms = np.sqrt(np.maximum(integral(np.nan_to_num(squares) if has_missing else squares), 0) / periods)
     return np.where(integral(is_missing * 1.0) > 0, np.nan, rms) if has_missing else np.asarray(rms)
+
+
+def steady_offsets(samples: Floats, period: float) -> Floats:
+    """Each channel's steady DC offset, such as an ADC's bias. Left in the RMS values, it would hide dips.
+
+    It is what nearly all the cycles' means have in common. A fault's decaying offset, or a trapped charge, is not that.
+    """
+    edges = np.arange(0, samples.shape[1] - 1, period)
+    if len(edges) < 3:
+        return np.zeros(len(samples))
+    whole = edges.astype(int)
+    sums = np.add.reduceat(samples, whole, axis=1)[:, :-1] + np.diff((edges - whole) * samples[:, whole])
+    means = np.sort(sums / period)  # those with a missing sample go last
+    counts = np.isfinite(means).sum(axis=1)
+    rows = np.arange(len(means))
+    least = means[rows, counts // _OUTLIER_CYCLES]
+    greatest = means[rows, counts - 1 - counts // _OUTLIER_CYCLES]
+    return np.where(counts > 0, np.minimum(np.maximum(least, 0), greatest), 0)

@@ -8,12 +8,11 @@ import numpy as np
 
 from pmud.base.samples import NS, TEN_MINUTES_S, Floats, SampleBlock
 from pmud.features.quality.meter.chunks import Chunker, SampleChunk
-from pmud.features.quality.meter.cycles import Cycles, half_cycle_rms
+from pmud.features.quality.meter.cycles import Cycles, half_cycle_rms, steady_offsets
 from pmud.features.quality.meter.declared import DeclaredVoltage, HalfCycles
 from pmud.features.quality.meter.events import EventDetector
 from pmud.features.quality.meter.flicker import Flickermeter
 from pmud.features.quality.meter.intervals import HARMONICS, OFFSET, UNBALANCES, IntervalSums, TenMinutes
-from pmud.features.quality.meter.offsets import steady_offsets
 from pmud.features.quality.meter.rows import MeterRows
 from pmud.features.quality.meter.spectrum import EDGE_REACH
 from pmud.features.quality.meter.windows import WindowMeter

@@ -1,4 +1,7 @@
-"""The limits of EN 50160:2010 for low and medium voltage, as public sources give them, and a circuit against them."""
+"""The limits of EN 50160:2010 for low and medium voltage, as public sources give them, and a circuit against them.
+
+It also counts voltage events in that standard's classes.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,9 +18,10 @@ from pmud.features.quality.model import (
     TWO_HOURS_S,
     Aggregate,
     Value,
+    VoltageEvent,
 )
 from pmud.features.quality.report.findings import Findings
-from pmud.features.quality.report.flags import reflagged
+from pmud.features.quality.report.flags import Spans, reflagged
 from pmud.features.quality.report.judging import (
     Assessment,
     Judgement,
@@ -50,6 +54,11 @@ HARMONIC_LIMITS = dict(
 _MEDIUM_VOLTAGE_V = 36_000
 # A few lost packets hardly change a mean of ten minutes, and must not excuse a bad one.
 _LEAST_MEASURED = 0.99
+# The lower edges of a table's rows, in percent, and the upper edges of its columns, in seconds.
+DIP_ROWS = (80, 70, 40, 5, 0)
+SWELL_ROWS = (120, 0)
+DURATIONS_S = (0.2, 0.5, 1, 5, math.inf)
+LONGEST_SHORT_INTERRUPTION_S = 180
 
 
 class _Band(NamedTuple):
@@ -189,3 +198,43 @@ def _thd(usable: Sequence[Aggregate], phases: Sequence[str], limit: float | None
     quantity = f"THD, to order {highest}" if 0 < highest < THD_ORDERS else "THD"
     series = {name: [(each.start, each.phase(name).thd_percent) for each in usable] for name in phases}
     return judge(Limit(quantity, 95, limit), series, "lacks orders" if 0 < highest < THD_ORDERS - 1 else "")
+
+
+class EventClasses(NamedTuple):
+    """A circuit's events, sorted into their classes."""
+
+    dips: list[VoltageEvent]
+    swells: list[VoltageEvent]
+    short_interruptions: list[VoltageEvent]
+    long_interruptions: list[VoltageEvent]
+    undervoltages: list[VoltageEvent]
+    overvoltages: list[VoltageEvent]
+    rapid_changes: list[VoltageEvent]
+
+    @classmethod
+    def of(cls, events: Sequence[VoltageEvent]) -> "EventClasses":
+        """A dip that has an interruption in it is counted as that interruption alone."""
+
+        def of_kind(kind: str) -> list[VoltageEvent]:
+            return [each for each in events if each.kind == kind]
+
+        interruptions = of_kind("interruption")
+        spans = Spans(interruptions)
+        return cls(
+            dips=[each for each in of_kind("dip") if not spans.touch(each.start, each.end)],
+            swells=of_kind("swell"),
+            short_interruptions=[each for each in interruptions if each.duration_s <= LONGEST_SHORT_INTERRUPTION_S],
+            long_interruptions=[each for each in interruptions if each.duration_s > LONGEST_SHORT_INTERRUPTION_S],
+            undervoltages=of_kind("undervoltage"),
+            overvoltages=of_kind("overvoltage"),
+            rapid_changes=of_kind("rapid_change"),
+        )
+
+
+def by_depth_and_duration(events: Sequence[VoltageEvent], lower_edges: Sequence[float]) -> list[list[int]]:
+    """The number of events in each cell of the standard's table."""
+    counts = [[0] * len(DURATIONS_S) for _ in lower_edges]
+    for event in events:
+        row = next(k for k, edge in enumerate(lower_edges) if event.extreme_percent >= edge)
+        counts[row][next(k for k, edge in enumerate(DURATIONS_S) if event.duration_s <= edge)] += 1
+    return counts

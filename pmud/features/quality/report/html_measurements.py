@@ -8,9 +8,8 @@ from html import escape
 from pmud.features.quality.model import ORDERS, THD_ORDERS, Aggregate, Value, VoltageEvent
 from pmud.features.quality.report import charts
 from pmud.features.quality.report.charts import Panel
-from pmud.features.quality.report.energy import Energy
-from pmud.features.quality.report.event_counts import DIP_ROWS, SWELL_ROWS, EventClasses, by_depth_and_duration
-from pmud.features.quality.report.findings import Findings
+from pmud.features.quality.report.en50160 import DIP_ROWS, SWELL_ROWS, EventClasses, by_depth_and_duration
+from pmud.features.quality.report.findings import Energy, Findings
 from pmud.features.quality.report.judging import Assessment, Limit, highest_order, percentile
 from pmud.features.quality.report.local_time import LocalTime
 from pmud.features.quality.report.report import figure, length

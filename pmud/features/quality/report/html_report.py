@@ -9,10 +9,9 @@ from pmud import __version__
 from pmud.features.quality.report import html_limits, html_measurements
 from pmud.features.quality.report.assessing import Study
 from pmud.features.quality.report.findings import Findings
-from pmud.features.quality.report.judging import Assessment, Verdict
+from pmud.features.quality.report.judging import Assessment, Verdict, verdict
 from pmud.features.quality.report.local_time import LocalTime
 from pmud.features.quality.report.report import length, remarks
-from pmud.features.quality.report.verdict import verdict
 from pmud.offline.html_page import page, section, table
 
 _INSTRUMENT = "The measurement follows the class A methods of IEC 61000-4-30, but pmud has no certificate."

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmud.base.samples import DAY_S, TEN_MINUTES_S
 from pmud.features.quality.model import ORDERS, Aggregate, Value
+from pmud.features.quality.report.local_time import LocalTime
 
 WEEK_S = 7 * DAY_S
 # pmud's own rule: with less of a week usable than this, a circuit that breaks no limit is not said to pass.
@@ -21,6 +22,8 @@ _DISPLACED_NEUTRAL_PERCENT = 5
 
 Series = Sequence[tuple[float, Value]]
 """The start and the value of each interval that may be judged."""
+_NAMED_FAILURES = 8
+_NAMED_WEEKS = 4
 
 
 class Verdict(StrEnum):
@@ -223,3 +226,46 @@ def highest_order(values: Sequence[Aggregate], phases: Sequence[str]) -> int:
 def harmonic_series(values: Sequence[Aggregate], phases: Sequence[str], order: int) -> dict[str, Series]:
     """One order's values over time, by phase."""
     return {name: [(each.start, each.phase(name).harmonics_percent[order - 1]) for each in values] for name in phases}
+
+
+def verdict(assessment: Assessment, clock: LocalTime) -> str:
+    """The verdict, its reasons, and what was not judged."""
+    weeks = assessment.weeks
+    judgements = [each for week in weeks for each in week.judgements]
+    sentences = [f"{assessment.outcome}."]
+    if assessment.outcome is Verdict.FAIL:
+        sentences += _failures(weeks, clock)
+    elif assessment.outcome is Verdict.PASS:
+        sentences.append("Every limit that was judged was met.")
+    elif any(each.outcome is Verdict.PASS for each in judgements):
+        sentences.append("No limit was exceeded.")
+    else:
+        sentences.append("No limit could be judged.")
+    least = min(week.coverage.share_of_week for week in weeks)
+    if least < LEAST_SHARE_OF_WEEK:
+        needed = f"{100 * LEAST_SHARE_OF_WEEK:g} %"
+        sentences.append(
+            f"The limits are for a week, and only {int(100 * least)} % of one is usable; {needed} is needed."
+        )
+    sentences += assessment.obstacles
+    if unjudged := {each.limit.quantity for each in judgements if each.outcome is Verdict.INCOMPLETE}:
+        sentences.append(f"{len(unjudged)} limit(s) could not be judged.")
+    return " ".join([*sentences, f"Not judged: {' and '.join(assessment.omissions)}."])
+
+
+def _failures(weeks: list[Week], clock: LocalTime) -> list[str]:
+    phases: dict[str, set[str]] = {}
+    for judgement in (each for week in weeks for each in week.judgements if each.breaches):
+        phases.setdefault(judgement.limit.quantity, set()).update(
+            each.phase for each in judgement.breaches if each.phase
+        )
+    names = [f"{quantity} ({', '.join(sorted(own))})" if own else quantity for quantity, own in phases.items()]
+    sentences = [f"Beyond the limit: {_some(names, _NAMED_FAILURES)}."]
+    if len(weeks) > 1:
+        starts = [clock.minute(each.first_s) for each in weeks if each.outcome is Verdict.FAIL]
+        sentences.append(f"This is so in {len(starts)} of {len(weeks)} weeks, from {_some(starts, _NAMED_WEEKS)}.")
+    return sentences
+
+
+def _some(names: list[str], most: int) -> str:
+    return "; ".join(names[:most] + ([f"and {len(names) - most} more"] if len(names) > most else []))

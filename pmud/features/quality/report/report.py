@@ -10,8 +10,7 @@ from pmud.base.samples import DAY_S, TEN_MINUTES_S
 from pmud.features.quality.meter.summary import joined, long_term_severity, whole_two_hours
 from pmud.features.quality.model import FREQUENCY_S, TWO_HOURS_S, Aggregate, Value, VoltageEvent
 from pmud.features.quality.report.en50160 import frequencies
-from pmud.features.quality.report.energy import Energy
-from pmud.features.quality.report.findings import Findings
+from pmud.features.quality.report.findings import Energy, Findings
 
 _LISTED_ORDERS = 6
 _LISTED_EVENTS = 20
