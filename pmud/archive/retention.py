@@ -31,7 +31,10 @@ _LONGEST_STEP_S = 3600
 
 
 class RecordedTime(BaseModel):
-    """The stopwatch, and its readings: at each of those times, the files up to that number had been begun."""
+    """How long an archive has been recording, by pmud's own stopwatch. No date and no device's word goes into it.
+
+    At the time of each reading, the files up to its number had been begun.
+    """
 
     version: int = 1
     seconds: float = 0

@@ -53,7 +53,16 @@ def estimate(
     if output:
         refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
     hints = Hints(
-        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+        sample_rate_hz=sample_rate,
+        time_unit=time_unit,
+        delimiter=delimiter,
+        decimal=decimal,
+        sv_id=sv_id,
+        date_order=date_order,
+        all_samples=all_samples,
+        test_data=test_data,
+        free_counter=free_counter,
+        encoding=encoding,
     )
     opened = open_waveforms([file], hints, channels, scale, nominal_hz, load_bank(bank).nominal_hz if bank else None)
     recording = opened.recording

@@ -108,7 +108,7 @@ def simulate(
         try:
             opened = open_recording(recording, Hints())
         except InputError:  # a file that states no rate of its own is at the ADC's
-            opened = open_recording(recording, Hints(sample_rate))
+            opened = open_recording(recording, Hints(sample_rate_hz=sample_rate))
         survey = Survey(opened)
         found = min(
             discovery.choose_circuits(opened, survey, channels), key=lambda each: each.circuit.kind != "voltage"

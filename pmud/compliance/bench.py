@@ -44,8 +44,8 @@ class Adc:
         return SampleBlock(EPOCH_S * NS, self.rate_hz, samples)
 
 
-class Measured(NamedTuple):
-    """Reports x signals."""
+class Estimates(NamedTuple):
+    """What an estimator gave, as reports x signals."""
 
     times_s: Floats
     phasor: NDArray[np.complex128]
@@ -55,13 +55,13 @@ class Measured(NamedTuple):
     rocod_per_s2: Floats
 
 
-class Device(Protocol):
+class EstimatorUnderTest(Protocol):
     """An estimator under test."""
 
     name: str
     signals: tuple[str, ...]
 
-    def measure(self, block: SampleBlock) -> Measured: ...
+    def measure(self, block: SampleBlock) -> Estimates: ...
 
     def latency_s(self, adc: Adc) -> float: ...
 
@@ -75,11 +75,11 @@ class SacDevice:
         self.name = f"SAC, bank {output.bank.name}"
         self.output = output
 
-    def measure(self, block: SampleBlock) -> Measured:
+    def measure(self, block: SampleBlock) -> Estimates:
         batches = Pipeline([THREE_PHASES], [self.output]).push(block)
         reports = batches[0]
         reports.values = np.concatenate([batch.values[:, :4] for batch in batches])
-        return Measured(
+        return Estimates(
             (reports.first - EPOCH_S * reports.rate + np.arange(len(reports))) / reports.rate,
             np.where(reports.valid, reports.phasor, np.nan),
             reports.frequency_hz,
@@ -120,7 +120,7 @@ class Errors(NamedTuple):
         return np.asarray(self.by_metric[metric][scored].max(axis=0))
 
 
-def compare(device: Device, block: SampleBlock, waveform: Waveform) -> Errors:
+def compare(device: EstimatorUnderTest, block: SampleBlock, waveform: Waveform) -> Errors:
     """A device's errors on these samples of a known waveform."""
     measured = device.measure(block)
     truth = waveform.truth(measured.times_s)

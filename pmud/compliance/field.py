@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal import lfilter
 
 from pmud.base.samples import NS, Floats, SampleBlock
-from pmud.compliance.bench import EPOCH_S, VOLTAGE_HEADROOM, Adc, Device, Measured, SacDevice, compare
+from pmud.compliance.bench import EPOCH_S, VOLTAGE_HEADROOM, Adc, Estimates, EstimatorUnderTest, SacDevice, compare
 from pmud.compliance.standard import Result, Suite, Test, by_signal, error_results
 from pmud.estimation import Output
 from pmud.simulation.grid_events import EVENTS, Grid, random_grid
@@ -48,7 +48,7 @@ Case = tuple[float, Signal, float]
 """Its place on the axis, its signal, and from when it is scored."""
 
 
-def _errors(measured: Measured, grid: Grid, times_s: Floats) -> dict[str, Floats]:
+def _errors(measured: Estimates, grid: Grid, times_s: Floats) -> dict[str, Floats]:
     """At these times, as reports x signals. They are NaN where there is no valid value."""
     rows = np.searchsorted(measured.times_s, times_s - 1e-9).clip(max=len(measured.times_s) - 1)
     is_reported = np.abs(measured.times_s[rows] - times_s) < 1e-9
@@ -68,7 +68,7 @@ def _is_dead(grid: Grid, times_s: Floats) -> NDArray[np.bool_]:
 
 
 def against_plain(
-    test: str, event: str, devices: Sequence[Device], adc: Adc, lead_s: float, random: np.random.Generator
+    test: str, event: str, devices: Sequence[EstimatorUnderTest], adc: Adc, lead_s: float, random: np.random.Generator
 ) -> Iterator[Result]:
     """Each device's worst error on a few random grids with this event, as a multiple of plain SAC's.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pmud import __version__
-from pmud.compliance.bench import Adc, Device, SacDevice
+from pmud.compliance.bench import Adc, EstimatorUnderTest, SacDevice
 from pmud.compliance.limits import StandardLimits
 from pmud.compliance.reference import ReferenceDevice, has_reference
 from pmud.compliance.standard import Result, Suite, Test
@@ -131,7 +131,7 @@ def run_tests(
     """Run a suite with the limits of the bank's own class, or of the given one."""
     bank = output.bank
     limits = StandardLimits(performance_class or bank.performance_class, bank.nominal_hz, output.rate)
-    devices: list[Device] = [SacDevice(output)]
+    devices: list[EstimatorUnderTest] = [SacDevice(output)]
     if has_reference(limits.performance_class, bank.nominal_hz, output.rate):
         devices.append(ReferenceDevice(limits.performance_class, bank.nominal_hz, output.rate))
     suite = kind(limits, adc, devices, output.window_s(adc.rate_hz), seed)

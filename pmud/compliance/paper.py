@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from pmud.base.samples import Floats
-from pmud.compliance.bench import VOLTAGE_HEADROOM, Adc, Device, SacDevice, compare
+from pmud.compliance.bench import VOLTAGE_HEADROOM, Adc, EstimatorUnderTest, SacDevice, compare
 from pmud.compliance.reference import ReferenceDevice
 from pmud.compliance.steps import StepResponse
 from pmud.estimation import Output, default_bank, load_bank
@@ -145,7 +145,7 @@ def run_paper_tests(
     """Run each of the paper's tests on the paper's bank, the default one and the reference."""
     default = default_bank("P", 60, 60)
     random = np.random.default_rng(seed)
-    devices: dict[str, Device] = {
+    devices: dict[str, EstimatorUnderTest] = {
         PAPER_BANK: SacDevice(Output(load_bank("paper"), 1920)),
         DEFAULT_BANK: SacDevice(Output(default.plain() if plain else default, 60)),
         REFERENCE: ReferenceDevice("P", 60, 1920, per_cycle=32),
@@ -193,7 +193,7 @@ def _cases(test: str) -> Iterator[_Case]:
         yield _Case(fault, fault.duration_s, starts_s)
 
 
-def _worst_errors(test: str, devices: dict[str, Device], random: np.random.Generator) -> Rows:
+def _worst_errors(test: str, devices: dict[str, EstimatorUnderTest], random: np.random.Generator) -> Rows:
     rows = {row: dict.fromkeys(ERROR_COLUMNS, 0.0) for row in devices}
     for case in _cases(test):
         block = _ADC.sample(case.waveform, case.duration_s, random, VOLTAGE_HEADROOM)
@@ -205,7 +205,7 @@ def _worst_errors(test: str, devices: dict[str, Device], random: np.random.Gener
     return rows
 
 
-def _step(signal: Signal, device: Device, positions: int, random: np.random.Generator) -> dict[str, float]:
+def _step(signal: Signal, device: EstimatorUnderTest, positions: int, random: np.random.Generator) -> dict[str, float]:
     signals = [replace(signal, step_s=0.5 + (n - 0.5) / 1920) for n in range(positions)]
     runs = [(each, compare(device, _ADC.sample(each, 1, random, VOLTAGE_HEADROOM), each)) for each in signals]
     response = StepResponse.interleave(runs, 0.3)

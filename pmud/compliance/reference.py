@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from pmud.base.samples import Floats, SampleBlock
-from pmud.compliance.bench import EPOCH_S, THREE_PHASES, Adc, Measured
+from pmud.compliance.bench import EPOCH_S, THREE_PHASES, Adc, Estimates
 from pmud.estimation import lowpass
 from pmud.estimation.bank import SAMPLES_PER_CYCLE
 from pmud.estimation.resampler import Resampler
@@ -50,7 +50,7 @@ class ReferenceDevice:
             taps = np.arange(-order // 2, order // 2 + 1)
             self.weights = np.sinc(4 * reference_hz / self._sample_hz * taps) * np.hamming(order + 1)
 
-    def measure(self, block: SampleBlock) -> Measured:
+    def measure(self, block: SampleBlock) -> Estimates:
         first, samples = self._acquire(block)
         numbers = first + np.arange(samples.shape[1])
         carrier = np.exp(-2j * np.pi * (numbers % self._per_cycle) / self._per_cycle)
@@ -65,7 +65,7 @@ class ReferenceDevice:
             phasor /= np.sin(np.pi * (self._nominal_hz + 1.625 * offset_hz) / (2 * self._nominal_hz))
         numbers = numbers[len(self.weights) // 2 + 1 :][: len(phasor)]
         picked = numbers % (self._sample_hz // self._rate) == 0
-        return Measured(
+        return Estimates(
             numbers[picked] / self._sample_hz,
             phasor[picked, None],
             self._nominal_hz + offset_hz[picked, None],

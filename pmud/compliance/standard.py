@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pmud.base.samples import Floats
-from pmud.compliance.bench import CURRENT_HEADROOM, VOLTAGE_HEADROOM, Adc, Device, Errors, compare
+from pmud.compliance.bench import CURRENT_HEADROOM, VOLTAGE_HEADROOM, Adc, Errors, EstimatorUnderTest, compare
 from pmud.compliance.limits import UNITS, StandardLimits
 from pmud.compliance.steps import StepResponse
 from pmud.simulation.signals import Signal
@@ -53,7 +53,7 @@ class Suite:
     name = "IEEE C37.118.1 tests"
 
     def __init__(
-        self, limits: StandardLimits, adc: Adc, devices: Sequence[Device], window_s: float, seed: int = 0
+        self, limits: StandardLimits, adc: Adc, devices: Sequence[EstimatorUnderTest], window_s: float, seed: int = 0
     ) -> None:
         self._limits = limits
         self._adc = adc
@@ -189,13 +189,18 @@ class Suite:
             yield Result(device.name, test, "latency", "ms", 1e3 * self._limits.latency_s, latencies_ms)
 
 
-def by_signal(device: Device, values: Floats) -> dict[str, float]:
+def by_signal(device: EstimatorUnderTest, values: Floats) -> dict[str, float]:
     """These values under the names of the device's signals."""
     return dict(zip(device.signals, values.tolist(), strict=True))
 
 
 def error_results(
-    device: Device, test: str, axis: str, points: Floats, curves: dict[str, Floats], limits: dict[str, float]
+    device: EstimatorUnderTest,
+    test: str,
+    axis: str,
+    points: Floats,
+    curves: dict[str, Floats],
+    limits: dict[str, float],
 ) -> Iterator[Result]:
     """A result for each metric, from its curve of errors."""
     for metric, limit in limits.items():
@@ -205,7 +210,9 @@ def error_results(
         yield Result(device.name, test, metric, unit, limit, worst, axis, points, curves[metric], label, (limit,))
 
 
-def _step_results(device: Device, test: str, response: StepResponse, limits: StandardLimits) -> Iterator[Result]:
+def _step_results(
+    device: EstimatorUnderTest, test: str, response: StepResponse, limits: StandardLimits
+) -> Iterator[Result]:
     result = partial(Result, device.name, test)
     plotted = partial(result, axis="time since the step, ms", points=1e3 * response.times_s)
     for metric, limit_s in limits.response_s.items():

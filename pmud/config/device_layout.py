@@ -12,7 +12,9 @@ from pmud.c37118 import PhasorChannel, PmuConfig
 from pmud.config.layout import UNKNOWN_SIGNAL, CircuitLayout, StationLayout, station_layout
 
 
-class _Group(NamedTuple):
+class _CircuitKey(NamedTuple):
+    """What the phasors of one circuit have in common."""
+
     before: str
     after: str
     """The text around the letters that name the signal."""
@@ -24,12 +26,12 @@ def _is_current(phasor: PhasorChannel) -> bool:
     return parts.kind == "current" if parts and parts.states_kind else phasor.is_current
 
 
-def _groups(phasors: tuple[PhasorChannel, ...]) -> dict[_Group, dict[str, int]]:
+def _groups(phasors: tuple[PhasorChannel, ...]) -> dict[_CircuitKey, dict[str, int]]:
     """The rows of the phasors whose names say which signal they are."""
-    codes: defaultdict[_Group, dict[str, int]] = defaultdict(dict)
+    codes: defaultdict[_CircuitKey, dict[str, int]] = defaultdict(dict)
     for row, phasor in enumerate(phasors):
         if parts := split_name(phasor.name):
-            codes[_Group(parts.before, parts.after, _is_current(phasor))].setdefault(parts.code, row)
+            codes[_CircuitKey(parts.before, parts.after, _is_current(phasor))].setdefault(parts.code, row)
     groups = {}
     for group, rows in codes.items():
         digits = {code for code in rows if code.isdigit()}

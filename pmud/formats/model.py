@@ -20,7 +20,7 @@ Notes = dict[str, str]
 """Sentences for the summary, by topic, so that reading a file twice does not say them twice."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Hints:
     """What the user has said about a file that does not say it itself."""
 

@@ -27,13 +27,15 @@ class Origin(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Port:
+class _SendingPort:
+    """One port that a device sends from, and what has come from it."""
+
     intake: FrameIntake
     heard_ns: int = 0
     has_data: bool = False
     config: bytes = b""
     config_ns: int = 0
-    config_from: "_Port | None" = None
+    config_from: "_SendingPort | None" = None
     """The port whose configurations it uses, if it sends none itself."""
 
 
@@ -49,7 +51,7 @@ class Listener:
         self._consumer_for = consumer_for
         self._most_streams = most_streams
         self._wanted_kind = wire.CFG3 if wants_cfg3 else wire.CFG2
-        self._ports: dict[tuple[Origin, int], _Port] = {}
+        self._ports: dict[tuple[Origin, int], _SendingPort] = {}
 
     @property
     def has_config(self) -> bool:
@@ -94,13 +96,13 @@ class Listener:
                     borrower.intake.take(frame, now_ns)
         port.intake.take(frame, now_ns)
 
-    def _add(self, key: tuple[Origin, int]) -> _Port:
+    def _add(self, key: tuple[Origin, int]) -> _SendingPort:
         if len(self._ports) >= self._most_streams:
             del self._ports[min(self._ports, key=lambda each: self._ports[each].heard_ns)]
-        port = self._ports[key] = _Port(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
+        port = self._ports[key] = _SendingPort(FrameIntake(self._consumer_for(*key), _GAP_S, None, self._wanted_kind))
         return port
 
-    def _borrow_config(self, key: tuple[Origin, int], port: _Port, now_ns: MonotonicNs) -> None:
+    def _borrow_config(self, key: tuple[Origin, int], port: _SendingPort, now_ns: MonotonicNs) -> None:
         """A device may send its data from another port than its configuration."""
         lenders = [
             other

@@ -17,7 +17,9 @@ _SILENT_WEIGHT = 2
 _SWITCH_NS = NS // 4
 
 
-class _Candidate(NamedTuple):
+class _ClockCandidate(NamedTuple):
+    """A clock that the stream could take its time from."""
+
     clock: ClockStatus
     offset_ns: int
     weight: int
@@ -71,8 +73,8 @@ class TimeSourceSelection:
                 self.in_step = set()
             return
         silent = [each for each in clocks if each in self.in_step and now_ns - each.updated_ns >= THRESHOLDS.live_ns]
-        candidates = [_Candidate(each, each.offset_ns, _LIVE_WEIGHT) for each in live]
-        candidates += [_Candidate(each, self.offset_ns, _SILENT_WEIGHT) for each in silent]
+        candidates = [_ClockCandidate(each, each.offset_ns, _LIVE_WEIGHT) for each in live]
+        candidates += [_ClockCandidate(each, self.offset_ns, _SILENT_WEIGHT) for each in silent]
         groups = self._group_by_time(candidates)
         present = groups[0]
         best = max(filter(None, groups), key=self._rank)
@@ -84,9 +86,9 @@ class TimeSourceSelection:
         elif now_ns - self._outweighed_since_ns >= _SWITCH_NS:
             self._follow(best)
 
-    def _group_by_time(self, candidates: list[_Candidate]) -> list[list[_Candidate]]:
+    def _group_by_time(self, candidates: list[_ClockCandidate]) -> list[list[_ClockCandidate]]:
         """The first group is that of the time which is now selected, and may be empty."""
-        groups: dict[int, list[_Candidate]] = {self.offset_ns: []}
+        groups: dict[int, list[_ClockCandidate]] = {self.offset_ns: []}
         for candidate in candidates:
             for offset_ns, group in groups.items():
                 if _keeps(offset_ns, candidate.offset_ns, candidate.clock):
@@ -96,14 +98,14 @@ class TimeSourceSelection:
                 groups[candidate.offset_ns] = [candidate]
         return list(groups.values())
 
-    def _rank(self, group: list[_Candidate]) -> tuple[bool, Trust, int, int]:
+    def _rank(self, group: list[_ClockCandidate]) -> tuple[bool, Trust, int, int]:
         agrees_with_host = self._host.is_reference and abs(group[0].offset_ns - self._host.offset_ns) < SAME_TIME_NS
         silent_trust = max(each.clock.trust for each in group)
         trust = max((each.clock.trust for each in group if each.weight == _LIVE_WEIGHT), default=silent_trust)
         utc_weight = sum(each.weight for each in group if each.clock.knows_utc)
         return agrees_with_host, trust, utc_weight, sum(each.weight for each in group)
 
-    def _follow(self, group: list[_Candidate]) -> None:
+    def _follow(self, group: list[_ClockCandidate]) -> None:
         live = [each for each in group if each.weight == _LIVE_WEIGHT]
         self._leaders_trust = max(each.clock.trust for each in live or group)
         trusted = [each for each in live if each.clock.trust is self._leaders_trust]

@@ -133,7 +133,16 @@ def quality(
         ]
         refuse_to_overwrite(html, *files, *siblings)
     hints = Hints(
-        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+        sample_rate_hz=sample_rate,
+        time_unit=time_unit,
+        delimiter=delimiter,
+        decimal=decimal,
+        sv_id=sv_id,
+        date_order=date_order,
+        all_samples=all_samples,
+        test_data=test_data,
+        free_counter=free_counter,
+        encoding=encoding,
     )
     if is_archive:
         from pmud.features.quality.report.stored import read_archive, with_ratings

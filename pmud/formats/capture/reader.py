@@ -30,14 +30,16 @@ FirstAsdus = list[tuple[int, Asdu]]
 """A stream's first samples, with their times of capture."""
 
 
-class _Stream(NamedTuple):
+class _SvStream(NamedTuple):
+    """What tells one stream of Sampled Values from the others in a capture."""
+
     sv_id: bytes
     sender: str
     appid: int
     simulated: bool
 
     @classmethod
-    def of(cls, sender: str, asdu: Asdu) -> "_Stream":
+    def of(cls, sender: str, asdu: Asdu) -> "_SvStream":
         return cls(asdu.sv_id, sender, asdu.appid, asdu.simulated)
 
     @property
@@ -75,9 +77,9 @@ def open_capture(path: Path, hints: Hints) -> Recording:
             try:
                 sender, asdus = sampled_values(frame)
                 losses.update(
-                    f"of {each.full_name}" for each in {_Stream.of(sender, asdu) for asdu in asdus} if each != stream
+                    f"of {each.full_name}" for each in {_SvStream.of(sender, asdu) for asdu in asdus} if each != stream
                 )
-                own = [asdu for asdu in asdus if _Stream.of(sender, asdu) == stream]
+                own = [asdu for asdu in asdus if _SvStream.of(sender, asdu) == stream]
                 if any(len(asdu.samples) != 8 * count for asdu in own):
                     raise DecodeError("of another length", "")
                 losses["with the test bit (--test-data)"] += not hints.test_data and any(map(_is_test, own))
@@ -98,8 +100,8 @@ def open_capture(path: Path, hints: Hints) -> Recording:
     return Recording(path, channels, read, notes=notes)
 
 
-def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
-    streams: dict[_Stream, FirstAsdus] = {}
+def _choose_stream(path: Path, hints: Hints) -> tuple[_SvStream, FirstAsdus]:
+    streams: dict[_SvStream, FirstAsdus] = {}
     faults: Counter[str] = Counter()
     for time_ns, frame, _ in islice(frames(path), _SURVEYED_FRAMES):
         try:
@@ -108,7 +110,7 @@ def _choose_stream(path: Path, hints: Hints) -> tuple[_Stream, FirstAsdus]:
             faults[error.cause] += 1
             continue
         for asdu in asdus:
-            streams.setdefault(_Stream.of(sender, asdu), []).append((time_ns, asdu))
+            streams.setdefault(_SvStream.of(sender, asdu), []).append((time_ns, asdu))
     if not streams and faults["truncated"]:
         raise InputError(f"{path}: its Sampled Values are cut short; capture whole packets, as with tcpdump -s 0")
     if not streams:
@@ -136,7 +138,7 @@ def _rate_hz(path: Path, survey: FirstAsdus) -> int:
     raise InputError(f"{path}: the sample rate cannot be told from the counter or the times; give --sample-rate")
 
 
-def _check_usable(path: Path, stream: _Stream, survey: FirstAsdus, rate_hz: int, hints: Hints) -> None:
+def _check_usable(path: Path, stream: _SvStream, survey: FirstAsdus, rate_hz: int, hints: Hints) -> None:
     if not hints.test_data and (stream.simulated or all(_is_test(asdu) for _, asdu in survey)):
         mark = "simulation flag" if stream.simulated else "test quality bit"
         raise InputError(f"{path}: {stream.name} has the {mark} set; give --test-data to read it anyway")

@@ -22,7 +22,7 @@ _IPV6_HEADER_BYTES = 40
 _TUNNEL_PROTOCOLS = (dpkt.ip.IP_PROTO_IPIP, dpkt.ip.IP_PROTO_IP6, dpkt.ip.IP_PROTO_GRE, dpkt.ip.IP_PROTO_ESP)
 
 
-class _Connection:
+class _TcpDirection:
     """One direction of a TCP connection."""
 
     def __init__(self) -> None:
@@ -62,7 +62,7 @@ def synchrophasor_frames(
     path: Path, obstacles: Obstacles, say: Callable[[str], None]
 ) -> Iterator[tuple[Origin, bytes, int]]:
     """Each intact frame, with its sender and its time of capture. A capture that is cut short is read up to there."""
-    connections: dict[Origin, _Connection] = {}
+    connections: dict[Origin, _TcpDirection] = {}
     fragments = IpFragments()
     time_ns = 0
     has_packets = False
@@ -75,7 +75,7 @@ def synchrophasor_frames(
             if isinstance(segment, dpkt.udp.UDP):
                 cut = device_splitter().feed(bytes(segment.data)) if b"\xaa" in segment.data else []
             else:
-                connection = connections.pop(origin) if origin in connections else _Connection()
+                connection = connections.pop(origin) if origin in connections else _TcpDirection()
                 connections[origin] = connection
                 is_first = bool(segment.flags & dpkt.tcp.TH_SYN)
                 cut = connection.cut(connection.stream.add(segment.seq, bytes(segment.data), is_first))

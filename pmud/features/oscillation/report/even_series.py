@@ -29,13 +29,13 @@ MAX_VALUES = 1 << 24
 _LONGEST_INTERPOLATED_S = 0.11
 
 
-def elapsed_s(times_ns: NDArray[np.int64]) -> Floats:
+def _elapsed_s(times_ns: NDArray[np.int64]) -> Floats:
     """The seconds from the first of some rising times."""
     # Wild stamps can lie further apart than a signed number holds.
     return (times_ns - times_ns[:1]).view(np.uint64) / NS
 
 
-def in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
+def _in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
     """Sorted, and with a time of its own for each row."""
     earlier_ns = rows.times_ns[:-1]
     later_ns = rows.times_ns[1:]
@@ -51,14 +51,14 @@ def in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
         notes["copies"] = f"{np.count_nonzero(is_copy)} row(s) repeat the row before, and were left out"
         return rows.rows(~is_copy)
     if is_copy[1::2].all():  # each row was written twice, and the stamps are cut too
-        return in_order(rows.take(slice(None, None, 2)), notes)
+        return _in_order(rows.take(slice(None, None, 2)), notes)
     return replace(rows, times_ns=_spread(rows.times_ns, filled, notes))
 
 
 def _spread(times_ns: NDArray[np.int64], values: Floats, notes: Notes) -> NDArray[np.int64]:
     """Where the stamps were cut short, the rows that share one follow each other evenly."""
     stamps_ns, firsts, counts = np.unique(times_ns, return_index=True, return_counts=True)
-    stamps_s = elapsed_s(stamps_ns)
+    stamps_s = _elapsed_s(stamps_ns)
     step_s = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0
     usual = int(np.median(counts))
     # Rows of several stations leap back and forth, and come back to the same level at each stamp.
@@ -81,7 +81,7 @@ def _spread(times_ns: NDArray[np.int64], values: Floats, notes: Notes) -> NDArra
     return np.asarray(times_ns + np.round(places / np.repeat(full, counts) * cut_s * NS).astype(np.int64))
 
 
-def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
+def _check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
     """Refuse a rate that shows the time's unit to be wrong, and warn of one that is too slow."""
     remedy = "If the time is not in seconds, give --time-unit. If it is, give --time-unit s."
     if is_unit_guessed and not _SLOWEST_HZ < rate_hz < _FASTEST_HZ:
@@ -95,14 +95,14 @@ def check_rate(rate_hz: float, is_unit_guessed: bool, notes: Notes) -> None:
         )
 
 
-def longest_stretch(times_s: Floats, period_s: float) -> slice:
+def _longest_stretch(times_s: Floats, period_s: float) -> slice:
     """The rows to keep. A gap that is longer than all the rows together, as a wild timestamp makes, is not bridged."""
     edges = np.r_[0, np.flatnonzero(np.diff(times_s) > period_s * len(times_s)) + 1, len(times_s)]
     longest = int(np.diff(edges).argmax())
     return slice(int(edges[longest]), int(edges[longest + 1]))
 
 
-def grid_places(times_s: Floats, period_s: float) -> tuple[Floats, float]:
+def _grid_places(times_s: Floats, period_s: float) -> tuple[Floats, float]:
     """Each row's place, and the period. Rounded times get whole places, and those of an uneven step do not."""
     steps_s = np.diff(times_s)
     period_s = float(steps_s[np.abs(steps_s / period_s - 1) < 0.5].mean())
@@ -129,7 +129,7 @@ def _gather(source: MeasurementSource, wanted: Sequence[Column], span: TimeSpan,
         values = np.hstack([each.matrix() for each in tables])
         _erase_bad_values(source, group, values, notes)
         rows = PhasorTable(group, np.hstack([each.times_ns for each in tables]), None, list(values))
-        groups.append(in_order(rows, notes) if len(rows) else rows)
+        groups.append(_in_order(rows, notes) if len(rows) else rows)
     return groups
 
 
@@ -232,12 +232,12 @@ def read_evenly(source: MeasurementSource, wanted: Sequence[Column], span: TimeS
     wanted = list(dict.fromkeys(wanted))
     groups = _gather(source, wanted, span, notes)
     lead = max(groups, key=len, default=PhasorTable([], np.zeros(0, np.int64), None, []))
-    usual_s = _usual_step_s(elapsed_s(lead.times_ns))
-    kept = lead.take(longest_stretch(elapsed_s(lead.times_ns), usual_s))
+    usual_s = _usual_step_s(_elapsed_s(lead.times_ns))
+    kept = lead.take(_longest_stretch(_elapsed_s(lead.times_ns), usual_s))
     if left_out := len(lead) - len(kept):
         notes["stretch"] = f"{left_out} row(s) lie far from the rest, and were left out (--from, --to)"
-    places, period_s = grid_places(elapsed_s(kept.times_ns), usual_s)
-    check_rate(1 / period_s, source.is_unit_guessed, notes)
+    places, period_s = _grid_places(_elapsed_s(kept.times_ns), usual_s)
+    _check_rate(1 / period_s, source.is_unit_guessed, notes)
     every = int(np.ceil(1 / period_s / FASTEST_PMU_HZ))
     count = int(places[-1]) // every + 1
     _check_size(count, len(wanted))
@@ -249,7 +249,7 @@ def read_evenly(source: MeasurementSource, wanted: Sequence[Column], span: TimeS
         if column in even:
             even[column] = _on_grid(_unwrapped(_without_dropouts(values), places, column), places, every)
     for group in (each for each in groups if each is not lead):
-        times_s = elapsed_s(group.times_ns)
+        times_s = _elapsed_s(group.times_ns)
         if _is_too_slow(times_s, period_s):
             slow = group.columns[0]
             notes[f"slow {slow}"] = f"{slow.heading} has too few rows a second; analyse it alone (--columns)"
