@@ -179,3 +179,9 @@ def test_a_row_without_a_time_is_skipped(tmp_path, heading, row):
 def test_a_time_column_that_begins_empty_is_refused_with_the_cause(tmp_path):
     with pytest.raises(InputError, match="the time, in column 1, is empty in the 50 rows from line 2"):
         read(table(tmp_path, "Time,Frequency", [""] * 60 + stamps()[60:], VALUES))
+
+
+def test_a_status_in_words_may_be_the_first_column(tmp_path):
+    marks = np.where(IS_BAD, "Bad", "Good").tolist()
+    series, _ = read(table(tmp_path, "Status,Frequency,Time", marks, VALUES, stamps()))
+    assert_same(series, np.where(IS_BAD, np.nan, VALUES))

@@ -46,13 +46,17 @@ def _rows(path: Path, layout: Layout) -> Iterator[list[tuple[int, list[str]]]]:
     """Chunks of rows, each with its line number. Rows that are too short, and text after the data, are skipped."""
     dialect = layout.dialect
     width = layout.columns[-1] + 1
+    # The layout's columns include statuses in words, which would pass for text after the data.
+    first_row = layout.examples[0]
+    numeric = (k for k in layout.columns if k >= len(first_row) or dialect.number(first_row[k]) is not None)
+    telling = next(numeric, layout.columns[0])
     for number, text, share in text_chunks(path, layout.encoding):
         skipped = max(0, layout.first_data_line - number)
         lines = text.split("\n")[skipped:]
         quick = csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True)
         rows = map(dialect.split, lines) if dialect.delimiter == " " or '"' in text else quick
         found = [(at, row) for at, row in enumerate(rows, number + skipped) if len(row) >= width and any(row)]
-        while share == 1 and found and dialect.number(found[-1][1][layout.columns[0]].strip()) is None:
+        while share == 1 and found and dialect.number(found[-1][1][telling].strip()) is None:
             found.pop()
         yield found
 
