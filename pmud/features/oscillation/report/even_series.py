@@ -29,10 +29,10 @@ MAX_VALUES = 1 << 24
 _LONGEST_INTERPOLATED_S = 0.11
 
 
-def _elapsed_s(times_ns: NDArray[np.int64]) -> Floats:
-    """The seconds from the first of some rising times."""
-    # Wild stamps can lie further apart than a signed number holds.
-    return (times_ns - times_ns[:1]).view(np.uint64) / NS
+def _seconds(times_ns: NDArray[np.int64]) -> Floats:
+    """Times as the floats that a file had. A difference of wild stamps would overflow in nanoseconds."""
+    whole_s, rest_ns = np.divmod(times_ns, NS)
+    return np.asarray(whole_s + rest_ns / NS)
 
 
 def _in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
@@ -58,7 +58,7 @@ def _in_order(rows: PhasorTable, notes: Notes) -> PhasorTable:
 def _spread(times_ns: NDArray[np.int64], values: Floats, notes: Notes) -> NDArray[np.int64]:
     """Where the stamps were cut short, the rows that share one follow each other evenly."""
     stamps_ns, firsts, counts = np.unique(times_ns, return_index=True, return_counts=True)
-    stamps_s = _elapsed_s(stamps_ns)
+    stamps_s = _seconds(stamps_ns)
     step_s = float(np.median(np.diff(stamps_s))) if len(stamps_s) > 1 else 0
     usual = int(np.median(counts))
     # Rows of several stations leap back and forth, and come back to the same level at each stamp.
@@ -232,33 +232,31 @@ def read_evenly(source: MeasurementSource, wanted: Sequence[Column], span: TimeS
     wanted = list(dict.fromkeys(wanted))
     groups = _gather(source, wanted, span, notes)
     lead = max(groups, key=len, default=PhasorTable([], np.zeros(0, np.int64), None, []))
-    usual_s = _usual_step_s(_elapsed_s(lead.times_ns))
-    kept = lead.take(_longest_stretch(_elapsed_s(lead.times_ns), usual_s))
+    usual_s = _usual_step_s(_seconds(lead.times_ns))
+    kept = lead.take(_longest_stretch(_seconds(lead.times_ns), usual_s))
     if left_out := len(lead) - len(kept):
         notes["stretch"] = f"{left_out} row(s) lie far from the rest, and were left out (--from, --to)"
-    places, period_s = _grid_places(_elapsed_s(kept.times_ns), usual_s)
+    places, period_s = _grid_places(_seconds(kept.times_ns), usual_s)
     _check_rate(1 / period_s, source.is_unit_guessed, notes)
     every = int(np.ceil(1 / period_s / FASTEST_PMU_HZ))
     count = int(places[-1]) // every + 1
     _check_size(count, len(wanted))
-    first_ns = int(kept.times_ns[0])
-    grid_s = np.arange(count) * every * period_s
-    middles_s = grid_s + (every - 1) / 2 * period_s
+    firsts = np.arange(count) * every
+    middles_s = _seconds(kept.times_ns[:1]) + (firsts + (every - 1) / 2) * period_s
     even = dict.fromkeys(wanted, np.full(count, np.nan))
     for column, values in kept.present():
         if column in even:
             even[column] = _on_grid(_unwrapped(_without_dropouts(values), places, column), places, every)
     for group in (each for each in groups if each is not lead):
-        times_s = _elapsed_s(group.times_ns)
+        times_s = _seconds(group.times_ns)
         if _is_too_slow(times_s, period_s):
             slow = group.columns[0]
             notes[f"slow {slow}"] = f"{slow.heading} has too few rows a second; analyse it alone (--columns)"
             continue
-        delay_s = (int(group.times_ns[0]) - first_ns) / NS
         for column, values in group.present():
             if column in even:
-                even[column] = _on_grid_of(times_s + delay_s, values, column, middles_s)
-    times_ns = first_ns + np.round(grid_s * NS).astype(np.int64)
+                even[column] = _on_grid_of(times_s, values, column, middles_s)
+    times_ns = kept.times_ns[0] + np.round(firsts * period_s * NS).astype(np.int64)
     return PhasorTable(wanted, times_ns, None, list(even.values()), float(1 / (period_s * every)))
 
 
