@@ -37,9 +37,9 @@ def check_export(folders: Folders, query: ExportQuery) -> str:
         limit = f"the limit for a download is {MAX_FRAME_BYTES >> 20} MiB of frames"
         raise InputError(f"that span is too long: {limit}. Zoom in, or use `pmud export`.")
     frames = index.frames
-    span = query.span._replace(first_ns=max(0, query.span.first_ns))
+    span_ns = (max(0, query.span.first_ns), query.span.end_ns)
     # The size includes some frames on either side of the span, so it cannot tell whether the span is empty.
-    if not any(map(len, frames.between(*span, frames.pieces(*span)))):
+    if not any(map(len, frames.between(*span_ns, frames.pieces(*span_ns)))):
         first, end = (as_utc(each * NS) for each in frames.extent_s)
         raise InputError(f"no frame lies in that span; those of this stream run from {first} to {end}")
     return name
