@@ -45,20 +45,30 @@ def estimate(
     from pmud.base.files import refuse_to_overwrite, replacing
     from pmud.estimation import Pipeline, load_bank
     from pmud.formats.model import Hints
-    from pmud.offline import estimates, summary
+    from pmud.offline import estimates
+    from pmud.offline.discovery import describe_channels
     from pmud.offline.opening import open_waveforms
 
     common.clean_up_on_sigterm(1)
     if output:
         refuse_to_overwrite(output, file, *map(file.with_suffix, (".cfg", ".CFG", ".dat", ".DAT")))
     hints = Hints(
-        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+        sample_rate_hz=sample_rate,
+        time_unit=time_unit,
+        delimiter=delimiter,
+        decimal=decimal,
+        sv_id=sv_id,
+        date_order=date_order,
+        all_samples=all_samples,
+        test_data=test_data,
+        free_counter=free_counter,
+        encoding=encoding,
     )
     opened = open_waveforms([file], hints, channels, scale, nominal_hz, load_bank(bank).nominal_hz if bank else None)
     recording = opened.recording
     chosen = common.choose_output(performance_class, bank, opened.nominal_hz, rate, plain)
     common.say(f"{file.name}: {opened.grid}, bank {chosen.bank.name}, {chosen.rate} reports/s")
-    for line in summary.of_channels(recording, opened.found, scale):
+    for line in describe_channels(recording, opened.found, scale):
         common.say(line)
 
     pipeline = Pipeline(opened.circuits, [chosen])

@@ -133,7 +133,16 @@ def quality(
         ]
         refuse_to_overwrite(html, *files, *siblings)
     hints = Hints(
-        sample_rate, time_unit, delimiter, decimal, sv_id, date_order, all_samples, test_data, free_counter, encoding
+        sample_rate_hz=sample_rate,
+        time_unit=time_unit,
+        delimiter=delimiter,
+        decimal=decimal,
+        sv_id=sv_id,
+        date_order=date_order,
+        all_samples=all_samples,
+        test_data=test_data,
+        free_counter=free_counter,
+        encoding=encoding,
     )
     if is_archive:
         from pmud.features.quality.report.stored import read_archive, with_ratings
@@ -160,14 +169,14 @@ def quality(
     else:
         from pmud.features.quality.model import Setup
         from pmud.features.quality.report.recordings import plan_circuits
-        from pmud.offline import summary
+        from pmud.offline.discovery import describe_channels
         from pmud.offline.opening import open_waveforms
 
         kinds = PerCircuit.read("--kind", kind, channel_kind)
         voltages = PerCircuit.read("--voltage", voltage, str)
         opened = open_waveforms(files, hints, channels, scale, nominal_hz)
         common.say(f"{_names(files)}: {opened.grid}")
-        for line in summary.of_channels(opened.recording, opened.found, scale):
+        for line in describe_channels(opened.recording, opened.found, scale):
             common.say(line)
         measured = plan_circuits(opened, ratings, kinds, voltages, lambda line: common.say(f"  {line}"))
         circuits = _measure(opened.recording, Setup(measured, opened.nominal_hz, int(lamp) if lamp else None), interval)
