@@ -85,16 +85,20 @@ def of_stream(stream: StreamState, state: State, now_ns: MonotonicNs) -> Iterato
         if absence := stream.absences.get(station):
             yield absence
             continue
+        is_intermittent = now_ns - invalid.breaks_ns[0] < _INTERMITTENT_NS
         if station in out_of_step_s:
             kind = ConditionKind.OUT_OF_STEP
             detail = f"its time is {out_of_step_s[station]:+.2f} s from the stream's, so it is left out"
-        elif stat & DO_NOT_USE or now_ns - invalid.breaks_ns[0] < _INTERMITTENT_NS:
+        elif stat & DO_NOT_USE or is_intermittent:
             kind = ConditionKind.FRAMES_INVALID
             detail = f"frames are invalid: {_INVALID_WORDS[invalid.cause]}"
         else:
             continue
-        # A critical condition of the station's own says more about the cause.
         source = state.stations.get(station)
+        # A station from which nothing has come since may be at the start of an outage, which has its own condition.
+        if source and source.is_up(now_ns) and not is_intermittent and source.recent.updated_ns < invalid.breaks_ns[-1]:
+            continue
+        # A critical condition of the station's own says more about the cause.
         if source and all(each.kind.severity is not Severity.CRITICAL for each in source.input_conditions(now_ns)):
             yield Condition(kind, detail, station, label)
 

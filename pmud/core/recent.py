@@ -48,8 +48,9 @@ class Recent(ABC):
         return self._was_synchronised(self._newest()[0] - 1)
 
     @property
-    def has_any(self) -> bool:
-        return self._newest()[1] != LONG_AGO
+    def updated_ns(self) -> int:
+        """When the newest report came, or LONG_AGO."""
+        return self._newest()[1]
 
     @property
     def newest_s(self) -> float:

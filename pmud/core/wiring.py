@@ -22,6 +22,7 @@ _NEAR_RATED_SHARE = 0.1
 # Of the weaker of the other two phases.
 _EMPTY_SHARE = 0.05
 # The angles of B and C against A. Inverting one phase is the same, as seen from A, as inverting the other two.
+_RIGHT_PATTERN = (-120, 120)
 _PATTERNS = {
     (120, -120): "reversed rotation",
     (60, -60): "phase A inverted",
@@ -36,15 +37,29 @@ Rows = Sequence[Sequence[float]]
 """One report, as signals x columns."""
 
 
-def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
-    """The fault, if the phases' magnitudes are of a size and their angles are those of a known mistake."""
+def _pattern(phasors: Sequence[tuple[float, float]]) -> tuple[int, int] | None:
+    """The angles of B and C against A, if the magnitudes are of a size and both are near a multiple of 60 degrees."""
     magnitudes, angles = zip(*phasors, strict=True)
     against_a = [math.remainder(math.degrees(angle - angles[0]), 360) for angle in angles[1:]]
-    if not min(magnitudes) > 0.3 * max(magnitudes) or any(
-        abs(math.remainder(a, 60)) > _TOLERANCE_DEG for a in against_a
-    ):
+    if not min(magnitudes) > 0.3 * max(magnitudes):
         return None
-    return _PATTERNS.get((60 * round(against_a[0] / 60), 60 * round(against_a[1] / 60)))
+    if any(abs(math.remainder(each, 60)) > _TOLERANCE_DEG for each in against_a):
+        return None
+    return 60 * round(against_a[0] / 60), 60 * round(against_a[1] / 60)
+
+
+def diagnose(phasors: Sequence[tuple[float, float]]) -> str | None:
+    """The fault, if the phases' magnitudes and angles are those of a known mistake."""
+    pattern = _pattern(phasors)
+    return _PATTERNS.get(pattern) if pattern else None
+
+
+def _live_phasors(circuit: CircuitLayout, rows: Rows) -> list[tuple[float, float]]:
+    """The magnitude and angle of each of three phases, or none unless all three are good."""
+    phases = [rows[row] for row in circuit.phase_rows]
+    phasors = [(row[report.MAGNITUDE], row[report.ANGLE]) for row in phases]
+    is_good = len(phases) == 3 and not any(row[report.FLAGS] for row in phases)
+    return phasors if is_good and math.isfinite(sum(map(sum, phasors))) else []
 
 
 def _has_inverted_vt(circuit: CircuitLayout, phasors: Sequence[tuple[float, float]]) -> bool:
@@ -58,10 +73,8 @@ def _has_inverted_vt(circuit: CircuitLayout, phasors: Sequence[tuple[float, floa
 
 def miswirings(station: str, layout: StationLayout, rows: Rows) -> Iterator[Condition]:
     """Those that one report suggests."""
-    for circuit in (each for each in layout.circuits.values() if len(each.phase_rows) == 3):
-        phases = [rows[row] for row in circuit.phase_rows]
-        phasors = [(row[report.MAGNITUDE], row[report.ANGLE]) for row in phases]
-        if any(row[report.FLAGS] for row in phases) or not math.isfinite(sum(map(sum, phasors))):
+    for circuit in layout.circuits.values():
+        if not (phasors := _live_phasors(circuit, rows)):
             continue
         is_inverted = circuit.is_line_to_line and _has_inverted_vt(circuit, phasors)
         if fault := "one VT inverted" if is_inverted else diagnose(phasors):
@@ -72,7 +85,8 @@ def miswirings(station: str, layout: StationLayout, rows: Rows) -> Iterator[Cond
 class WiringCheck:
     """One local PMU's suspected mistakes. One counts when several checks in a row have found it.
 
-    A setting that has once fitted the measurements is right. What changes after that is the grid.
+    A setting that has once fitted the measurements is right. What changes after that is the grid. Likewise a
+    miswiring stays until the phases are seen in their places, as a fault or an outage only hides it.
     """
 
     def __init__(self, pmu: PmuSettings, layout: StationLayout) -> None:
@@ -80,6 +94,7 @@ class WiringCheck:
         self._pmu = pmu
         self._layout = layout
         self._checks: dict[tuple[ConditionKind, str], int] = {}
+        self._miswirings: dict[str, Condition] = {}
         self._was_near_nominal = False
         self._were_near_rated: set[str] = set()
 
@@ -88,17 +103,27 @@ class WiringCheck:
         suspects = {(each.kind, each.topic): each for each in self._suspects(rows)} if rows else {}
         self._checks = {key: self._checks.get(key, 0) + 1 for key in suspects}
         self.lasting = [condition for key, condition in suspects.items() if self._checks[key] >= _CHECKS]
+        self._miswirings |= {each.topic: each for each in self.lasting if each.kind is ConditionKind.MISWIRED}
 
     def mistakes(self, rows: Rows) -> Iterator[Condition]:
         """Those that would make a report's values pass for an event on the grid."""
         pmu = self._pmu
-        yield from miswirings(pmu.station, self._layout, rows)
+        seen = {each.topic: each for each in miswirings(pmu.station, self._layout, rows)}
+        yield from (self._unmended(rows) | seen).values()
         frequency_hz = rows[self._layout.lead.rows["A"]][report.FREQUENCY]
         if not self._was_near_nominal and abs(frequency_hz - (50 if pmu.nominal_hz == 60 else 60)) < _OTHER_NOMINAL_HZ:
             detail = f"the grid runs at {frequency_hz:.2f} Hz, but nominal_hz is {pmu.nominal_hz}"
             yield Condition(ConditionKind.WRONG_NOMINAL, detail, pmu.station)
 
+    def _unmended(self, rows: Rows) -> dict[str, Condition]:
+        def is_right(circuit: str) -> bool:
+            phasors = _live_phasors(self._layout.circuits[circuit], rows)
+            return bool(phasors) and _pattern(phasors) == _RIGHT_PATTERN
+
+        return {circuit: each for circuit, each in self._miswirings.items() if not is_right(circuit)}
+
     def _suspects(self, rows: Rows) -> Iterator[Condition]:
+        self._miswirings = self._unmended(rows)
         frequency_hz = rows[self._layout.lead.rows["A"]][report.FREQUENCY]
         self._was_near_nominal |= abs(frequency_hz - self._pmu.nominal_hz) < _OWN_NOMINAL_HZ
         yield from self.mistakes(rows)

@@ -7,7 +7,7 @@ from typing import Any
 from pmud.base.conditions import Condition
 from pmud.base.instants import MonotonicNs
 from pmud.base.json_lists import envelope, numbers
-from pmud.base.samples import NS, Floats
+from pmud.base.samples import LONG_AGO, NS, Floats
 from pmud.c37118 import describe_stat
 from pmud.config.layout import QUANTITIES, CircuitLayout
 from pmud.core.recent import DEAD_SHARE, RECENT_S
@@ -69,7 +69,7 @@ def _station(station: Station, now_ns: MonotonicNs) -> dict[str, Any]:
         for name, circuit in islice(layout.circuits.items(), _LISTED_CIRCUITS)
     ]
     return {
-        "time_s": station.recent.newest_s if station.recent.has_any else None,
+        "time_s": station.recent.newest_s if station.recent.updated_ns != LONG_AGO else None,
         "has_stopped": latest is None,
         "source": source.description,
         "sample_rate_hz": source.sample_rate_hz,

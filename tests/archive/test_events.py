@@ -12,19 +12,21 @@ from dataclasses import replace
 
 import pytest
 
+from pmud.archive import layout
 from pmud.archive.events import upkeep
 from pmud.archive.events.opening import read_store
-from pmud.archive.events.timeline import EventQuery, events
+from pmud.archive.events.timeline import EventQuery, events, station_events
 from pmud.archive.writer import ArchiveWriter
 from pmud.base.errors import InputError
 from pmud.base.events import Event, Interval
 from pmud.base.instants import TimeSpan
 from pmud.config.storage import RetentionLimits
-from tests.support.archived import ROOMY, Exported, TurnedArchive, config, frame, instant
+from tests.support.archived import ROOMY, Exported, TurnedArchive, config, frame, instant, segments
 from tests.support.daemon import PATIENCE_S, pmu_table
 from tests.support.devices import Model
 from tests.support.needs import ROOT
 from tests.support.quality import circuits, dip, quality, store, ten_minutes
+from tests.support.recording import BUS, Recording, recording_pmu, sags
 from tests.support.site import Site
 from tests.support.substation import Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS
@@ -80,6 +82,46 @@ def test_conditions_outlast_a_restart_and_a_crash(tmp_path):
     (found,) = events(tmp_path, EventQuery(between(7, 8)))["events"]
     assert found["name"] == "overload"
     assert [each["cut_off"] for each in events(tmp_path, EVERYTHING)["events"]] == [False, False, True, False]
+
+
+def test_a_clean_stop_explains_the_gap_and_ends_no_condition(tmp_path):
+    site = Site([Site.table()]).archiving(tmp_path)
+    site.runtime.state.journal.note_start("", site.now_ns)
+    site.wait(5)
+    site.runtime.close()
+    site.archive.work()
+    site.archive.release()
+    run(tmp_path, [entry(60, "start", "pmud started")])
+    found = events(tmp_path, EventQuery(between(4, 30)))["events"]
+    assert [(each["name"], each["end"] - EPOCH_S, each["cut_off"]) for each in found] == [
+        ("pmud stopped", 60, False),
+        ("device_unreachable", 5, True),
+    ]
+
+
+def test_a_kill_is_dated_by_the_last_frame_that_was_written(tmp_path):
+    run(tmp_path, [entry(0, "start", "pmud started")], range(600))
+    os.utime(segments(tmp_path)[-1], (EPOCH_S + 10, EPOCH_S + 10))
+    run(tmp_path, [entry(60, "start", "pmud started")])
+    assert spans(tmp_path, span=between(20, 30)) == [("pmud ended without notice", 10, 60)]
+
+
+def test_a_stations_events_include_its_devices_outage_live_and_in_the_archive(tmp_path):
+    site = Site([Site.table(), Site.table("HILL", 22)]).archiving(tmp_path).introduce((Model(),)).play(3)
+    site.play(3, lambda k, number: b"")
+    for source, devices in ((site.runtime.state.journal.recent, {"ALDER": "RIVER"}), (tmp_path, {})):
+        found = station_events(source, EventQuery(stations=["ALDER"]), devices)
+        assert [(each["station"], each["name"]) for each in found["events"]] == [("RIVER", "device_silent")]
+        assert found["unknown_stations"] == []
+
+
+def test_a_records_text_says_how_many_triggers_it_leaves_out(tmp_path):
+    recording = Recording(tmp_path, recording_pmu(circuit=[BUS, BUS | {"name": "BUS2"}])).play(120 * 8, sags((3, 3.2)))
+    recording.written()
+    (tmp_path / layout.MARKER).write_text("pmud archive, version 1\n")
+    (found,) = events(tmp_path, EVERYTHING)["events"]
+    assert len(recording.records[0].triggers) == 6
+    assert found["text"].endswith("; and 3 more, which the record lists")
 
 
 def test_the_events_of_no_station_can_be_asked_for_beside_a_stations():
@@ -158,8 +200,16 @@ def assert_as_the_release_read_it(folder):
 
     def rows(found):
         # That release gave a dip no length on the timeline, and did not say which events a crash had cut off.
-        fields = "time", "kind", "name", "severity", "station", "stream", "text", "record"
-        return sorted([*(str(each[key]) for key in fields), each["kind"] == "quality" or each["end"]] for each in found)
+        # It linked only a record's own event to the record.
+        fields = "time", "kind", "name", "severity", "station", "stream", "text"
+        return sorted(
+            [
+                *(str(each[key]) for key in fields),
+                each["kind"] == "quality" or each["end"],
+                each["kind"] == "record" and each["record"],
+            ]
+            for each in found
+        )
 
     expected = json.loads((STORED / "archive-1-events.timeline.json").read_text())["events"]
     assert rows(events(folder, EVERYTHING)["events"]) == rows(expected) and len(expected) > 20

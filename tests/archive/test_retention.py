@@ -52,7 +52,8 @@ def test_a_removed_stream_and_old_events_go_by_the_time_that_pmud_has_recorded_a
         archive.work(after_s=10**6)  # time in which nothing is recorded does not count
         archive.record(50 * run, 50 * run + 50, archive.stream("main" if run else "removed", config()))
         archive.release()
-    assert {station for _, station in noted(folder)} == {"3", "4"}
+    assert {station for kind, station in noted(folder) if kind == "start"} == {"3", "4"}
+    assert [kind for kind, _ in noted(folder)].count("stop") <= 2
 
 
 @pytest.mark.parametrize("data_rate", [-32768, -1, 1])

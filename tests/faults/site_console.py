@@ -69,11 +69,9 @@ class Truth:
 def _of_the_grid(truth, row):
     level, levels = row["grid"]["level"], truth.levels
     is_steady = len(truth.gains(truth.age_s)) == len(truth.over_the_last(truth.age_s, truth.world.grid.off_hz)) == 1
-    # Two VTs of which one is inverted cannot be told from a fault while there is one.
-    is_ambiguous = truth.mistake == "two VTs, one inverted" and truth.gains(truth.age_s) != {(1, 1, 1)}
     if level == "good" and "good" not in levels:
         yield f"is normal, but the grid is {levels}"
-    if level in ("warning", "critical") and levels == {"good"} and is_steady and not is_ambiguous:
+    if level in ("warning", "critical") and levels == {"good"} and is_steady:
         yield f"blames the grid for {row['grid']['reasons']}"
     if is_steady and not truth.faults and truth.mistake in (None, "swapped", "inverted") and {level} != levels:
         yield f"has the grid as {row['grid']}, but it is {levels}"
@@ -83,7 +81,7 @@ def _of_the_data(truth, row):
     is_good = row["data"]["level"] == "good"
     if is_good and (truth.is_out or truth.is_unlocked):
         yield "has good data during a fault"
-    if is_good and truth.mistake and truth.gains(_VALUES_S) == {(1, 1, 1)}:
+    if is_good and truth.mistake and (truth.mistake != "wrong nominal" or truth.gains(_VALUES_S) == {(1, 1, 1)}):
         yield f"has good data, but is wired as {truth.mistake}"
     if not is_good and not truth.faults and not truth.mistake:
         yield f"blames the data for {row['data']['reasons']}"

@@ -10,9 +10,13 @@ from pmud.archive.events.store import size_of
 from pmud.archive.layout import Segment
 from pmud.core.device.archiving import DeviceArchiving
 from pmud.core.device.clock import DeviceClock
+from pmud.core.journal import Journal
 from pmud.core.stream import Stream
+from pmud.features.quality.meter.meter import Meter
 from pmud.pdc import matching
 from pmud.streaming.time_source import TimeSourceSelection
+from pmud.web import verdicts
+from pmud.web.verdicts import Assessment
 from tests.faults.site_console import console_violations
 from tests.faults.site_invariants import site_violations
 from tests.faults.site_schedule import Fault, SiteSchedule, draw_site_schedule
@@ -34,6 +38,23 @@ def test_a_schedule_that_once_failed_passes(schedule):
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 40))])
 def test_the_overview_and_the_events_tell_the_truth(seed):
     assert console_violations(draw_site_schedule(seed)) == []
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "stand_in", "complaint"),
+    [
+        (Assessment, "_voltage_findings", lambda *_: (), "is normal, but"),
+        (verdicts, "_troubles", lambda *_, **__: (), "has good data"),
+        (verdicts, "_SPOILS_ALL", (), "blames the grid"),
+        (Assessment, "angle_obstacle", "", "has a wrong angle"),
+        (Journal, "follow", lambda *_: None, "has no event for its outage"),
+        (Meter, "ongoing", lambda _: [], "has the lasting events"),
+    ],
+)
+@pytest.mark.slow
+def test_the_consoles_invariants_notice_a_missing_guard(monkeypatch, owner, name, stand_in, complaint):
+    monkeypatch.setattr(owner, name, stand_in)
+    assert any(complaint in each for seed in range(40) for each in console_violations(draw_site_schedule(seed)))
 
 
 def oldest_first(items, owner, size, room, spared=()):

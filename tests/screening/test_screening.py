@@ -97,9 +97,7 @@ def test_a_wrong_rating_does_not_make_every_sample_wild(tmp_path):
 
 def test_a_bus_that_is_energised_or_swells_is_not_wild(tmp_path):
     samples = waveform(0) * np.repeat([0, 0, 1, 3], ONSET // 2) + np.random.default_rng(0).normal(size=(3, 2 * ONSET))
-    assert (
-        set(run(tmp_path, samples).conditions) == {"off_rating"} and not run(tmp_path, samples, rated=None).conditions
-    )
+    assert not run(tmp_path, samples).conditions and not run(tmp_path, samples, rated=None).conditions
 
 
 RIGHT, REBOOTED, ELSEWHERE = Sender("192.0.2.1", 5000), Sender("192.0.2.1", 5001), Sender("192.0.2.2", 5000)

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import contextmanager
+from datetime import datetime
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -10,6 +11,12 @@ from tests.support.needs import program
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 PHONE, DESKTOP = 360, 1280
+_MOST_TABS = 300
+# The elements that hide some of their content.
+_CUT_OFF = """[...document.querySelectorAll("main :not(input, select, canvas, progress)")]
+    .filter((each) => getComputedStyle(each).overflow !== "visible")
+    .filter((each) => each.scrollHeight > each.clientHeight + 1 || each.scrollWidth > each.clientWidth + 1)
+    .map((each) => each.outerHTML.slice(0, 80))"""
 
 
 @contextmanager
@@ -25,7 +32,47 @@ def console(port, search="", width=PHONE, **options):
         page.goto(origin + search)
         yield page
         assert_fits(page)
-    assert not errors and all(url.startswith(origin) for url in requests)
+    assert not errors and all(url.removeprefix("blob:").startswith(origin) for url in requests)
+
+
+def reach(target):
+    """By the Tab key alone."""
+    page = target.page
+    expect(target).to_be_visible()
+    for _ in range(_MOST_TABS):
+        if target.evaluate("(own) => own === document.activeElement"):
+            return page.keyboard
+        page.keyboard.press("Tab")
+    raise AssertionError(f"the Tab key does not reach {target}")
+
+
+def activate(target):
+    reach(target).press("Enter")
+
+
+def choose(page, label, text):
+    """Open the list, and move to the option with the arrow keys."""
+    field = page.get_by_role("combobox", name=label, exact=True)
+    expect(field.get_by_role("option", name=text, exact=True)).to_be_attached()
+    keyboard = reach(field)
+    keyboard.press("Space")
+    keyboard.press("Home")
+    for _ in range(field.locator("option").all_text_contents().index(text)):
+        keyboard.press("ArrowDown")
+    keyboard.press("Enter")
+    expect(field.locator("option:checked")).to_have_text(text)
+
+
+def type_time(page, label, text):
+    """Digit by digit. Chromium's field is like 01/15/2027, 03:12:00 AM."""
+    keyboard = reach(page.get_by_label(label, exact=True))
+    keyboard.type(datetime.fromisoformat(text).strftime("%m%d%Y%I%M%S%p")[:-1])
+    keyboard.press("Enter")
+
+
+def view(page, name):
+    activate(page.get_by_role("navigation").get_by_role("link", name=name))
+    expect(page.locator("nav [aria-current=page]")).to_have_text(name)
 
 
 def assert_fits(page):
@@ -35,6 +82,7 @@ def assert_fits(page):
         name = f"{len(os.listdir(folder)):02d} {size} {page.title().split()[0].replace('/', '')[:12]}.png"
         page.screenshot(path=os.path.join(folder, name), full_page=True)
     assert page.evaluate("document.documentElement.scrollWidth") <= size
+    assert page.evaluate(_CUT_OFF) == []
 
 
 def is_painted(canvas):

@@ -117,5 +117,8 @@ class Site:
     def send_data(self, frame):
         self.sent.append((self.now_s, self.config, frame))
 
+    def close(self):
+        """There is no socket."""
+
     def inspect(self, now_ns):
         """The PDC never falls behind."""

@@ -1,9 +1,7 @@
 """The API, of a daemon and of `pmud serve`."""
 
-import asyncio
 import csv
 import io
-import json
 import os
 import shutil
 import socket
@@ -20,48 +18,10 @@ from pmud.archive.export import downloads
 from pmud.archive.history.library import Folders
 from pmud.base.errors import InputError
 from pmud.base.instants import TimeSpan
-from pmud.web.overview import Overview
 from tests.support.daemon import PATIENCE_S, pmu_table, pmud, wait_for
-from tests.support.devices import Model, true_phasor
 from tests.support.history import api, serve, write_station
 from tests.support.needs import ROOT
-from tests.support.site import Site
-from tests.support.substation import Substation, block, native_source
 from tests.support.waves import EPOCH_S, NS
-
-
-def overview(world, monkeypatch, reference=None):
-    monkeypatch.setattr("pmud.web.overview.monotonic_ns", lambda: world.now_ns)
-    return json.loads(asyncio.run(Overview(world.runtime.state).text(reference)))
-
-
-def test_the_worst_station_comes_first_and_a_bad_grid_is_not_bad_data(tmp_path, monkeypatch):
-    pmus = [
-        pmu_table(native_source(48001 + k), name, k + 1) for k, name in enumerate(["WELL", "SILENT", "MUTE", "LOW"])
-    ]
-    sources = [lambda k: [block(k, frequency_hz=60)], lambda k: [], lambda k: []]
-    station = Substation(tmp_path, pmus).play(360, *sources, lambda k: [block(k, magnitude=5976, frequency_hz=59.3)])
-    found = overview(station, monkeypatch)
-    assert [(each["name"], each["grid"]["level"], each["data"]["level"]) for each in found["stations"]] == [
-        ("LOW", "critical", "good"),
-        ("SILENT", "unknown", "critical"),
-        ("MUTE", "unknown", "critical"),
-        ("WELL", "good", "good"),
-    ]
-    assert found["stations"][0]["grid"]["reasons"] == ["underfrequency", "BUS1 at 83 %"]
-    assert [(each["name"], len(each["cases"])) for each in found["conditions"]] == [("no_samples", 2)]
-
-
-@pytest.mark.parametrize(("locked_for", "has_angle"), [(200, True), (20, False), (0, False)])
-def test_angles_are_of_one_instant_at_which_both_were_synchronised(monkeypatch, locked_for, has_angle):
-    site = Site([Site.table(), Site.table("HILL", 22)]).introduce((Model(),), (Model("BIRCH", 12),))
-    site.play(4 - locked_for / 50, lambda k, number: site.frame(k, number - 9 * k, stat=0x2000 * k))
-    site.play(locked_for / 50, lambda k, number: site.frame(k, number - 9 * k))
-    instant = (EPOCH_S + 2) * 50
-    expected = np.angle(true_phasor(12, "VA", instant) / true_phasor(11, "VA", instant), deg=True)
-    angles = {each["name"]: each["angle_deg"] for each in overview(site, monkeypatch, "ALDER")["stations"]}
-    assert angles == {"ALDER": 0, "BIRCH": pytest.approx(expected, abs=1e-3) if has_angle else None}
-    assert has_angle or {each["angle_deg"] for each in overview(site, monkeypatch, "BIRCH")["stations"]} == {None}
 
 
 def download(port, **parameters):
@@ -139,7 +99,7 @@ def test_a_download_past_the_limit_is_refused_before_it_begins(tmp_path, monkeyp
 def test_a_record_as_comtrade_1999_has_the_same_samples(tmp_path):
     (path,) = ROOT.glob("tests/stored/archive-1/records/*.cfg")
     (tmp_path / "read").mkdir()
-    old, new = unzipped(downloads.export_record(path, tmp_path), tmp_path / "read"), comtrade.load(str(path))
+    old, new = unzipped(downloads.export_record(path, tmp_path).path, tmp_path / "read"), comtrade.load(str(path))
     assert (old.rev_year, old.analog_channel_ids, old.trigger_timestamp) == (
         "1999",
         new.analog_channel_ids,

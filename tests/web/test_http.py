@@ -233,7 +233,7 @@ def test_all_but_the_probes_need_the_password(daemon, tmp_path):
     status, _, text = fetch(port, "/readyz")
     assert status == 503 and b"NORTH" not in text and fetch(port, "/healthz")[0] == 200
     (tmp_path / "passwords").write_text("another")
-    daemon.reload()
+    daemon.reload([pmu_table(daemon.udp_source())])
     wait_for(lambda: fetch(port, "/metrics", Authorization=basic("any:shared secret"))[0] == 401)
     assert "secret" not in daemon.log
 

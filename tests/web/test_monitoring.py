@@ -11,6 +11,7 @@ import yaml
 
 from pmud.base.conditions import ConditionKind, Severity
 from pmud.features.quality.live import QualityFeature
+from pmud.features.quality.meter.batches import MeterReply
 from pmud.features.quality.model import Results
 from pmud.web import metrics
 from tests.support.browser import console, expect, is_painted
@@ -90,7 +91,7 @@ def test_flicker_is_a_metric_only_while_it_is_fresh_and_not_flagged(tmp_path):
     (meter,) = QualityFeature.parts(station.runtime.state).values()
 
     def flicker(values):
-        meter.accept(Results(values[-1:], values, [], []))
+        meter.accept(MeterReply(Results(values[-1:], values, [], []), []))
         return [sampled(station)[f"quality_flicker_{key}", "A"] for key in ("pst", "plt")]
 
     assert flicker([ten_minutes(k, pst=2 * (k == 11)) for k in range(12)]) == pytest.approx([2, (8 / 12) ** (1 / 3)])
@@ -188,10 +189,10 @@ def test_a_miswired_station_on_a_phone(daemon, processes):
     stalled_browser = processes.stack.enter_context(socket.create_connection(("127.0.0.1", daemon.http_port)))
     stalled_browser.sendall(b"GET /status.json HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20)
     with console(daemon.http_port, "?view=station") as page:
-        expect(page.locator(".conditions")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
+        expect(page.locator(".conditions:visible")).to_contain_text(f"check the wiring of {NAME}: reversed rotation")
         expect(page.locator("h1")).to_have_text(NAME)
         expect(page.locator(".numbers", has_text="Angle").last).to_contain_text(re.compile(r"A40\d\.\d+ A160\.0°"))
-        expect(page.locator(".conditions")).not_to_contain_text("No samples")
+        expect(page.locator(".conditions:visible")).not_to_contain_text("No samples")
         expect(page.locator("#quality")).to_contain_text(re.compile(r"Frame time20\d\d-.*\.\d{3} UTC"))
         expect(page.locator("#clients")).to_contain_text("data on")
         expect(page.locator("#quality")).to_contain_text("good")

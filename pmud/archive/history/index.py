@@ -250,7 +250,8 @@ class Index:
 
     def _build(self, node: _Node, signature: int) -> None:
         """A file is read whole once, so that damage is mended before a query meets it."""
-        stored = self._read(node, _NO_COLUMNS if self._is_growing(node) else None)
+        was_read = self._is_growing(node) and node.file_name in self._checked
+        stored = self._read(node, _NO_COLUMNS if was_read else None)
         if node.level == 0:
             if stored is None:
                 with suppress(OSError):

@@ -115,7 +115,7 @@ function notes(signals, reference, span, fetched, leftOut) {
   const width = fetched[0]?.line.width;
   const foreign = labels((each) => !isComparable(each, reference));
   const derived = labels((each) => each.lacks_zero_sequence);
-  const ended = [...new Set(signals.chosen.map(({ owner }) => owner.stream))].filter(({ to }) => to <= span.from);
+  const ended = signals.streamsInUse.filter(({ to }) => to <= span.from);
   return [
     ...ended.map(({ name, to }) => `The last frame of ${name} is from ${timeText(to - 1)}.`),
     `Times are in ${[...new Set([span.from, span.to].map(zoneName))].join(", and then in ")}.`,
@@ -245,7 +245,7 @@ export function historyView(main, signal, site) {
       throw new Refusal(signals.complaint);
     }
     const { chosen } = signals;
-    const used = signals.streams.filter(({ name }) => !chosen.length || chosen.some(({ stream }) => stream === name));
+    const used = signals.streamsInUse;
     const usualIntervalS = Math.max(...used.map((each) => each.interval_s));
     const asked = spanOf(used, now, usualIntervalS);
     span = asked;

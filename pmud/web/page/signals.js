@@ -79,6 +79,11 @@ export class Signals {
     return [...frequencies, ...others].filter(Boolean);
   }
 
+  get streamsInUse() {
+    const { chosen } = this;
+    return this.streams.filter(({ name }) => !chosen.length || chosen.some(({ stream }) => stream === name));
+  }
+
   // Undefined for absolute angles.
   get namedReference() {
     return this.byKey.get(parameter("reference"));

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.support.browser import DESKTOP, PHONE, assert_fits, console, expect, is_painted
+from tests.support.browser import DESKTOP, PHONE, activate, assert_fits, console, expect, is_painted, type_time
 from tests.support.daemon import pmu_table, pmud, wait_for
 from tests.support.history import api, serve
 from tests.support.quality import dip, store, ten_minutes
@@ -48,9 +48,24 @@ def test_a_dip_is_counted_recorded_and_stored(daemon, is_killed):
 def test_the_live_view_needs_no_archive(daemon):
     daemon.start([pmu_table(SAGGING, circuit=BUS, power_quality={})])
     with console(daemon.http_port, "?view=quality", width=DESKTOP) as page:
-        expect(page.locator("main")).to_contain_text(re.compile(r"The last 3 s.*B7\.\d+ kV.*Dip A at (59|60)\.\d %"))
+        expect(page.locator("main")).to_contain_text(
+            re.compile(r"The last 3 s.*B7\.\d+ kV.*Dip BUS1 A at (59|60)\.\d %")
+        )
         assert is_painted(page.locator("canvas").first)
         assert_fits(page)
+
+
+@pytest.mark.slow
+def test_the_live_view_shows_a_dip_that_goes_on_and_then_that_the_adc_has_stopped(daemon, processes):
+    daemon.start([pmu_table(daemon.udp_source(), circuit=BUS, power_quality={})])
+    adc = processes.simulate("--udp", daemon.adc, "--magnitude", 5000)
+    with console(daemon.http_port, "?view=quality") as page:
+        expect(page.locator(".badge.critical").first).to_have_text("Dip going on")
+        assert_fits(page)
+        adc.kill()
+        expect(page.get_by_role("alert")).to_contain_text("Nothing is being measured")
+        expect(page.locator(".badge.critical")).to_have_count(0)
+        expect(page.locator(".events")).to_contain_text("at 69.4 %")
 
 
 @pytest.mark.slow
@@ -62,10 +77,18 @@ def test_the_view_of_an_archive_has_the_spectrum_the_trends_and_the_dips(process
     assert api(port, "quality", station="NOBODY")[0] == api(port, "quality", **{"from": 0})[0] == 400
     for width, scheme in [(DESKTOP, "light"), (PHONE, "dark")]:
         with console(port, "?view=quality", width=width, color_scheme=scheme) as page:
-            expect(page.locator(".events")).to_contain_text("Dip A at 60.0 % for 110 ms")
+            expect(page.locator(".events")).to_contain_text("Dip BUS1 A at 60.0 % for 110 ms")
             expect(page.locator("canvas:visible")).to_have_count(5)
             expect(page.locator(".legend").first).to_contain_text("A (flagged by an event at times)")
             page.locator("canvas").nth(2).hover()
             expect(page.locator(".legend").nth(1)).to_contain_text(re.compile(r"A 3\.00 %"))
             assert all(map(is_painted, page.locator("canvas").all())) and not page.locator("img").count()
             assert_fits(page)
+            activate(page.locator("summary", has_text="Every order"))
+            expect(page.locator(".orders details tbody tr")).to_have_count(49)
+            type_time(page, "From", "2026-04-01T18:00:00")
+            expect(page.locator("main")).to_contain_text("No dips")
+            activate(page.get_by_role("button", name="Last week"))
+            expect(page.locator(".events")).to_contain_text("Dip BUS1 A at 60.0 %")
+            page.goto("?view=quality&station=NOBODY")
+            expect(page.get_by_role("alert")).to_contain_text("'NOBODY' has no power quality")

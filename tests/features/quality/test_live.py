@@ -2,12 +2,15 @@
 
 import pytest
 
+from pmud.features.quality.console import LiveQuality, QualityQuery, answer
 from pmud.features.quality.live import QualityFeature
 from pmud.features.quality.meter import batches
+from pmud.features.quality.model import VoltageEvent
 from pmud.features.quality.report.findings import Findings
 from pmud.features.quality.report.report import as_text
 from tests.support.daemon import pmu_table
 from tests.support.substation import BLOCKS_PER_S, Substation, block, native_source
+from tests.support.waves import EPOCH_S
 
 BUS = [{"name": "BUS1", "channels": [0, 1, 2], "rated": 7200}]
 
@@ -31,6 +34,22 @@ class Metered:
         self.quality.close()
         return self.play()
 
+    def pause(self, seconds):
+        self._station.play(self._sent + seconds * BLOCKS_PER_S, lambda k: [], first=self._sent)
+        self._sent += seconds * BLOCKS_PER_S
+        return self
+
+    @property
+    def events(self):
+        return [each.details_as(VoltageEvent) for each in self.quality.events.recent]
+
+    def shown(self):
+        """The events of the phases in the view of a daemon that has no archive."""
+        live = LiveQuality(list(self.quality.latest.values()), [], self.quality.events.recent)
+        query = QualityQuery("NORTH", None, None, EPOCH_S + self._station.now_s, ["NORTH"], live)
+        found = [each for circuit in answer(None, query)["circuits"] for each in circuit["events"]]
+        return [(each["kind"], each["goes_on"]) for each in found if not each["line_to_line"]]
+
 
 @pytest.mark.parametrize(
     ("settings", "levels", "usual", "changed"),
@@ -44,9 +63,22 @@ class Metered:
 )
 def test_each_threshold_decides_what_is_an_event(tmp_path, settings, levels, usual, changed):
     for keys, kinds in (({}, usual), (settings, changed)):
-        events = Metered(tmp_path, **keys).play((1, 2), *levels, (1, 2)).finish().quality.events
+        events = Metered(tmp_path, **keys).play((1, 2), *levels, (1, 2)).finish().events
         for line_to_line in (False, True):
             assert [each.kind for each in events if each.line_to_line == line_to_line] == kinds
+
+
+@pytest.mark.parametrize(("share", "kind"), [(0.6, "dip"), (0, "interruption"), (1.2, "swell")])
+def test_an_event_shows_while_it_goes_on_and_is_one_event_when_it_has_ended(tmp_path, share, kind):
+    metered = Metered(tmp_path).play((1, 3), (share, 3))
+    assert metered.shown() == [(kind, True)]
+    assert metered.play((1, 3)).shown() == [(kind, False)]
+    assert metered.events[0].duration_s == pytest.approx(3, abs=0.02)
+
+
+def test_events_stay_when_the_adc_stops_and_none_is_said_to_go_on(tmp_path):
+    metered = Metered(tmp_path).play((1, 2), (1.2, 0.3), (1, 2), (0.6, 3)).pause(20)
+    assert metered.shown() == [("dip", False), ("swell", False)]
 
 
 def test_the_line_to_line_voltages_have_metrics_beside_the_phases(tmp_path):
