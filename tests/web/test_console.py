@@ -272,6 +272,9 @@ def test_a_time_in_the_hour_that_autumn_repeats_stays_in_its_hour(processes, tmp
         type_time(page, "To", "2026-10-25T02:40:00")
         expect(page).to_have_url(re.compile("40%3A00Z"))
         assert span_of(page) == (f"{hour}:20:30Z", f"{hour}:40:00Z")
+        script = "(start) => import('./web/page/ticks.js').then((t) => t.timeTicks(start, start + 7199, 4))"
+        labels = ["02:00", "02:30"] * 2
+        assert page.evaluate(script, midnight_s) == [[midnight_s + 1800 * k, each] for k, each in enumerate(labels)]
 
 
 def test_events_are_found_by_what_the_screen_shows_and_none_is_dropped_unsaid(processes, tmp_path):

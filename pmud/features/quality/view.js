@@ -214,8 +214,9 @@ function circuitPanel(name, group) {
     ].filter(([key]) => values?.[key]);
     const unbalance = values?.unbalance_percent == null ? "" : ` Unbalance is ${percent(values.unbalance_percent)}.`;
     const span = circuit.is_live ? "The last 3 s." : "The aggregate of this span.";
+    const ongoing = new Set(circuit.events.filter((each) => each.goes_on).map(({ kind }) => kind));
     state.replaceChildren(
-      ...circuit.events.filter((each) => each.goes_on).map(({ kind }) => badge("critical", `${words(kind)} going on`)),
+      ...[...ongoing].map((kind) => badge("critical", `${words(kind)} going on`)),
       ...marks.map(([, text]) => badge("warning", text)),
       values ? span + unbalance : "No values in this span.",
     );

@@ -54,6 +54,19 @@ export function stroke(pen, style, lineWidth, points) {
   pen.stroke();
 }
 
+// The area between two lines of points, with its edges. Both have their nulls in the same places.
+export function band(pen, style, lows, highs) {
+  const area = new Path2D();
+  lows.forEach((low, k) => {
+    if (!low || !lows[k - 1]) return;
+    area.addPath(new Path2D(`M${[lows[k - 1], low, highs[k], highs[k - 1]].join("L")}z`));
+  });
+  Object.assign(pen, { fillStyle: style, globalAlpha: 0.25 });
+  pen.fill(area);
+  pen.globalAlpha = 1;
+  for (const edge of [lows, highs]) stroke(pen, style, 1, edge);
+}
+
 // The place of the interval that holds `x`, or -1. With no width, that of the nearest point.
 function placeAt({ x: starts, width }, x) {
   return starts.findLastIndex(
@@ -62,9 +75,11 @@ function placeAt({ x: starts, width }, x) {
 }
 
 function marksOf({ marks = [] }, kinds) {
-  return kinds
-    .filter(([bit]) => marks.some((mark) => mark & bit))
-    .map(([bit, , meaning]) => `${meaning.toLowerCase()}${marks.every((mark) => mark & bit) ? "" : " at times"}`);
+  const found = kinds.filter(([bit]) => marks.some((mark) => mark & bit));
+  const always = found.filter(([bit]) => marks.every((mark) => mark & bit));
+  const meanings = (own) => own.map(([, , meaning]) => meaning.toLowerCase());
+  const atTimes = meanings(found.filter((each) => !always.includes(each))).join(" or ");
+  return [...meanings(always), atTimes && `${atTimes} at times`].filter(Boolean);
 }
 
 export function valueRange(lines, leastSpan) {
@@ -223,10 +238,13 @@ export class Chart {
       if (width) stroke(pen, colour(name), Math.max(1.5, Math.min(4, pixels[2] - pixels[1] || 0)), bars);
       pen.globalAlpha = 1;
     }
-    // With no mean, the line goes through both extremes of each interval, as on an oscilloscope.
     const highs = points(max);
+    // It goes through both extremes of each point, as on an oscilloscope.
+    const trace = () => points(min).flatMap((low, k) => [low, highs[k]]);
     pen.setLineDash(dash);
-    stroke(pen, colour(name), mean ? 1.6 : 1.3, mean ? points(mean) : points(min).flatMap((low, k) => [low, highs[k]]));
+    if (mean) stroke(pen, colour(name), 1.6, points(mean));
+    else if (width) band(pen, colour(name), points(min), highs);
+    else stroke(pen, colour(name), 1.3, trace());
     pen.setLineDash([]);
     if ((mean || !width) && pixels.length < 60)
       stroke(

@@ -1,6 +1,6 @@
 // A row for each station, worst first, and the last minutes of their frequencies.
 import { change, explain, get, parameter, poll, Refusal, viewUrl } from "./api.js";
-import { Chart, prepare, stroke, valueRange } from "./chart.js";
+import { band, Chart, prepare, valueRange } from "./chart.js";
 import { colour, stationColour } from "./colours.js";
 import { element, keepingFocus, labelled, redraw, select, setOptions } from "./dom.js";
 import { durationText, fixed, NONE, timeText, withUnit, zoneName } from "./format.js";
@@ -61,12 +61,7 @@ function drawTrend(canvas, line) {
   const [least, greatest] = valueRange([line], LEAST_SPAN_HZ) ?? [];
   const at = (value, k) =>
     value === null ? null : [(width * (k + 0.5)) / line.x.length, (height * (greatest - value)) / (greatest - least)];
-  stroke(
-    pen,
-    colour(line.colour),
-    1.3,
-    line.min.flatMap((value, k) => [at(value, k), at(line.max[k], k)]),
-  );
+  band(pen, colour(line.colour), line.min.map(at), line.max.map(at));
 }
 
 // One chart for each nominal frequency.

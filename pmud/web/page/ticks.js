@@ -34,11 +34,15 @@ export function timeTicks(from, to, most) {
     least < 0.5
       ? roundStep(Math.max(least, 0.001))
       : (CLOCK_STEPS.find((each) => each >= least) ?? DAY * roundStep(least / DAY));
-  const ticks = multiples(from + zoneOffsetS(from), to + zoneOffsetS(to), step);
   const [start, end] = step < 1 ? [11, step < 0.01 ? 23 : step < 0.1 ? 22 : 21] : [11, step < MINUTE ? 19 : 16];
-  return ticks.map((onClock) => {
-    const time = onClock - zoneOffsetS(onClock - zoneOffsetS(onClock));
-    const isDate = step >= HOUR && onClock % DAY === 0;
-    return [time, isDate ? clockText(time).slice(step > 60 * DAY ? 0 : 5, 10) : clockText(time).slice(start, end)];
-  });
+  const label = (time) => {
+    const isDate = step >= HOUR && (time + zoneOffsetS(time)) % DAY === 0;
+    return isDate ? clockText(time).slice(step > 60 * DAY ? 0 : 5, 10) : clockText(time).slice(start, end);
+  };
+  const timesWith = (offsetS) =>
+    multiples(from + offsetS, to + offsetS, step)
+      .map((onClock) => onClock - offsetS)
+      .filter((time) => zoneOffsetS(time) === offsetS);
+  const offsetsS = new Set([from, ...multiples(from, to, step), to].map(zoneOffsetS));
+  return [...offsetsS].flatMap(timesWith).map((time) => [time, label(time)]);
 }

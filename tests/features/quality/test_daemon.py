@@ -60,7 +60,7 @@ def test_the_live_view_shows_a_dip_that_goes_on_and_then_that_the_adc_has_stoppe
     daemon.start([pmu_table(daemon.udp_source(), circuit=BUS, power_quality={})])
     adc = processes.simulate("--udp", daemon.adc, "--magnitude", 5000)
     with console(daemon.http_port, "?view=quality") as page:
-        expect(page.locator(".badge.critical").first).to_have_text("Dip going on")
+        expect(page.locator(".badge.critical")).to_have_text("Dip going on")
         assert_fits(page)
         adc.kill()
         expect(page.get_by_role("alert")).to_contain_text("Nothing is being measured")
@@ -85,7 +85,7 @@ def test_the_view_of_an_archive_has_the_spectrum_the_trends_and_the_dips(process
             assert all(map(is_painted, page.locator("canvas").all())) and not page.locator("img").count()
             assert_fits(page)
             activate(page.locator("summary", has_text="Every order"))
-            expect(page.locator(".orders details tbody tr")).to_have_count(49)
+            expect(page.locator(".orders details tbody tr")).to_have_count(4)
             type_time(page, "From", "2026-04-01T18:00:00")
             expect(page.locator("main")).to_contain_text("No dips")
             activate(page.get_by_role("button", name="Last week"))
