@@ -1,6 +1,7 @@
 """Wire formats of ADCs: bytes in, sample blocks out, and back for the simulator."""
 
 from pmud.adc.batch import Batch
+from pmud.base.instants import ContinuousNs
 from pmud.base.samples import SampleBlock
 
 
@@ -22,8 +23,8 @@ class Decoder:
         """Bytes that tell this stream's packets from others', and where the last one had them."""
         return None
 
-    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        """The blocks in one whole packet. Raises DecodeError."""
+    def decode(self, packet: bytes, host_ns: ContinuousNs) -> list[SampleBlock]:
+        """The blocks in one whole packet, which came at that time of the host's. Raises DecodeError."""
         raise NotImplementedError
 
     def decode_run(self, batch: Batch, first: int, end: int, offset_ns: int) -> tuple[SampleBlock, int] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pmud.adc import DecodeError, Decoder
 from pmud.base.framing import Splitter
+from pmud.base.instants import ContinuousNs
 from pmud.base.samples import NS, Floats, SampleBlock, uniform_rails
 
 # The converter's input behind each pin. Samples arrive in the order of these numbers.
@@ -101,7 +102,7 @@ class DaqOpenDecoder(Decoder):
         self._rails = uniform_rails(MID_SCALE - 1, channels)
         self._frame_ticks = board.frame_words * (board.prescaler + 1)
 
-    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
+    def decode(self, packet: bytes, host_ns: ContinuousNs) -> list[SampleBlock]:
         board = self._board
         if len(packet) != _HEADER_BYTES + 2 * board.frame_words:
             raise DecodeError("truncated", "a frame of the wrong size")

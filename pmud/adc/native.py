@@ -13,6 +13,7 @@ import numpy as np
 
 from pmud.adc import DecodeError, Decoder
 from pmud.base.framing import Splitter
+from pmud.base.instants import ContinuousNs
 from pmud.base.samples import MAX_CHANNELS, NS, ClockQuality, Floats, SampleBlock, uniform_rails
 
 MARKER = b"PMUS"
@@ -52,7 +53,7 @@ def splitter() -> Splitter:
 class NativeDecoder(Decoder):
     """Decodes native packets."""
 
-    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
+    def decode(self, packet: bytes, host_ns: ContinuousNs) -> list[SampleBlock]:
         _check(packet)
         fields = _HEADER.unpack_from(packet)
         sample_type, channels, flags, count, bits, second, nanosecond, samples_in, seconds, error_ns = fields[2:]

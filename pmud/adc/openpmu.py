@@ -15,6 +15,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from pmud.adc import DecodeError, Decoder
 from pmud.adc.batch import Batch
 from pmud.adc.openpmu_scanner import Scanner
+from pmud.base.instants import ContinuousNs
 from pmud.base.samples import MAX_CHANNELS, NS, UNSYNCHRONISED, Floats, SampleBlock, uniform_rails
 
 _FULL_SCALE = 32768
@@ -52,7 +53,7 @@ class OpenPmuDecoder(Decoder):
         self._stamp = np.zeros(3, np.int64)
         self._next = 0  # the frame that a run may begin with, or 0 for none
 
-    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
+    def decode(self, packet: bytes, host_ns: ContinuousNs) -> list[SampleBlock]:
         layout = self._layout
         self._next = 0
         if layout and self._scanner and (samples := self._scanner.scan_one(packet, self._stamp)).size:

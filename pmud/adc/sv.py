@@ -9,6 +9,7 @@ from pmud.adc import DecodeError, Decoder
 from pmud.adc.batch import Batch
 from pmud.adc.sv_pattern import FOLLOW_OVERFLOW, OVERFLOW, UNUSABLE, Pattern
 from pmud.adc.sv_wire import Asdu
+from pmud.base.instants import ContinuousNs
 from pmud.base.samples import NS, ClockQuality, Floats, SampleBlock
 
 KNOWN_RATES_HZ = (4000, 4800, 5760, 12800, 14400, 15360)
@@ -55,8 +56,8 @@ class SvDecoder(Decoder):
         """The svID, with its length."""
         return self._mark
 
-    def decode(self, packet: bytes, arrival_utc_ns: int) -> list[SampleBlock]:
-        blocks = self.blocks(asdus := self._read(packet), arrival_utc_ns)
+    def decode(self, packet: bytes, host_ns: ContinuousNs) -> list[SampleBlock]:
+        blocks = self.blocks(asdus := self._read(packet), host_ns)
         if len(blocks) == 1 and blocks[0].samples.shape[1] == len(asdus):
             self._pattern = Pattern(packet, asdus)
             self._synch = asdus[0].synch
@@ -71,10 +72,10 @@ class SvDecoder(Decoder):
         if not (count := samples.shape[1]):
             return None
         self._counters.append((counter + count - 1) % self._rate_hz)
-        block = self._timed(samples, 0, counter, self._synch, batch.arrivals_ns.item(first) + offset_ns)
+        block = self._timed(samples, 0, counter, self._synch, ContinuousNs(batch.arrivals_ns.item(first) + offset_ns))
         return block, count // pattern.instants
 
-    def blocks(self, asdus: list[Asdu], arrival_utc_ns: int) -> list[SampleBlock]:
+    def blocks(self, asdus: list[Asdu], host_ns: ContinuousNs) -> list[SampleBlock]:
         if not asdus:
             return []
         self._sv_id = asdus[0].sv_id if self._sv_id is None else self._sv_id
@@ -96,7 +97,7 @@ class SvDecoder(Decoder):
                 runs[-1].append(asdu)
             else:
                 runs.append([asdu])
-        return [self._block(run, arrival_utc_ns) for run in runs if self._rate_hz]
+        return [self._block(run, host_ns) for run in runs if self._rate_hz]
 
     def _knows_rate(self, asdu: Asdu) -> bool:
         # With PRP or HSR, copies of earlier frames come between the last count and the wrap.
@@ -116,7 +117,7 @@ class SvDecoder(Decoder):
             )
         return asdu.counter < self._rate_hz
 
-    def _block(self, run: list[Asdu], arrival_utc_ns: int) -> SampleBlock:
+    def _block(self, run: list[Asdu], host_ns: ContinuousNs) -> SampleBlock:
         words = np.frombuffer(b"".join(asdu.samples for asdu in run), ">i4").reshape(len(run), -1, 2)
         samples = words[..., 0].T.astype(np.float64, order="C")
         quality = words[..., 1].T
@@ -125,16 +126,16 @@ class SvDecoder(Decoder):
             unusable = np.where(quality & OVERFLOW, UNUSABLE & ~FOLLOW_OVERFLOW, UNUSABLE)
             samples[quality & unusable != 0] = np.nan
             clipped = sum(1 << int(channel) for channel in np.flatnonzero((quality & OVERFLOW).any(axis=1)))
-        return self._timed(samples, clipped, run[0].counter, run[0].synch, arrival_utc_ns)
+        return self._timed(samples, clipped, run[0].counter, run[0].synch, host_ns)
 
-    def _timed(self, samples: Floats, clipped: int, counter: int, synch: int, arrival_utc_ns: int) -> SampleBlock:
+    def _timed(self, samples: Floats, clipped: int, counter: int, synch: int, host_ns: ContinuousNs) -> SampleBlock:
         # The counter gives the place in the second; the second itself is the one nearest to arrival.
         # An unsynchronised counter wraps anywhere, so its lag behind the arrivals is followed.
         synchronised = synch in self._good_clocks
         lag_ns = 0 if synchronised else self._arrival_lag_ns
         fraction_ns = round(counter * NS / self._rate_hz)
-        start_ns = (arrival_utc_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns
-        self._arrival_lag_ns = lag_ns + (arrival_utc_ns - start_ns - lag_ns) // 64
+        start_ns = (host_ns - lag_ns - fraction_ns + NS // 2) // NS * NS + fraction_ns
+        self._arrival_lag_ns = lag_ns + (host_ns - start_ns - lag_ns) // 64
         scales = LE_SCALES if len(samples) == len(LE_SCALES) else None
         rate_hz = float(self._rate_hz)
         return SampleBlock(start_ns, rate_hz, samples, _SYNCHRONISED, scales, None, clipped, not synchronised)

@@ -41,7 +41,8 @@ class Series:
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         if not wanted.all():
-            self._rows, self.times_ns = self._rows[wanted], self.times_ns[wanted]
+            self._rows = self._rows[wanted]
+            self.times_ns = self.times_ns[wanted]
 
     def chosen(self, wanted: NDArray[np.bool_] | NDArray[np.intp]) -> "Series":
         if wanted.dtype == np.bool_ and wanted.all():

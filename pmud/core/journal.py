@@ -30,7 +30,7 @@ _RECURRED = " It came more than once in this time."
 
 
 @dataclass
-class _Followed:
+class _OwnerConditions:
     """The conditions of one owner, and their events. The keys have no detail."""
 
     since_ns: MonotonicNs
@@ -47,7 +47,7 @@ class Journal:
         self._host = host
         self._recent: dict[str, Event] = {}
         self._recent_bytes = 0
-        self._followed: dict[Hashable, _Followed] = {}
+        self._followed: dict[Hashable, _OwnerConditions] = {}
         self._last_trigger_ns: dict[str, int] = {}
         self._limits: defaultdict[tuple[str, str], RateLimit] = defaultdict(partial(RateLimit, _BURST, _PACE_NS))
 
@@ -89,7 +89,7 @@ class Journal:
     def follow(self, owner: Hashable, conditions: Iterable[Condition], now_ns: MonotonicNs) -> None:
         """Take all the conditions that an owner has now."""
         if owner not in self._followed:
-            self._followed[owner] = _Followed(now_ns)
+            self._followed[owner] = _OwnerConditions(now_ns)
         followed = self._followed[owner]
         if now_ns - followed.since_ns <= _STARTING_NS:
             return
@@ -117,7 +117,7 @@ class Journal:
             text = "the PMU set the trigger bit in STAT"
             self.note(Event(TRIGGER, trigger_cause(stat), utc_ns, utc_ns, (station,), text, Severity.WARNING))
 
-    def _beginning(self, followed: _Followed, condition: Condition, now_ns: MonotonicNs) -> Event:
+    def _beginning(self, followed: _OwnerConditions, condition: Condition, now_ns: MonotonicNs) -> Event:
         """A condition that comes back so soon goes on as the same event, so that it cannot flood the timeline."""
         utc_ns = self.utc_ns(now_ns)
         earlier = followed.ended.pop(condition._replace(detail=""), None)

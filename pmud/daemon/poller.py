@@ -71,7 +71,8 @@ class Poller:
     def _set_timer(self, due_ns: int) -> None:
         """0 turns the timer off. Setting it also clears its last expiry."""
         if due_ns != self._set_for_ns:
-            self._set_for_ns, self._setting[2], self._setting[3] = due_ns, *divmod(due_ns, NS)
+            self._set_for_ns = due_ns
+            self._setting[2], self._setting[3] = divmod(due_ns, NS)
             _LIBC.timerfd_settime(self._timer, _ABSOLUTE, self._setting, None)
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 from pmud import __version__
 from pmud.archive.device_configs import load_configs
 from pmud.base.background import JobRunner
-from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.instants import MonotonicNs, UtcNs, monotonic_ns
 from pmud.config.fields import Address
 from pmud.config.http import HttpAccess
 from pmud.config.plan import Plan
@@ -70,7 +70,7 @@ class Service:
             after_ns = monotonic_ns()
             if after_ns - before_ns < _READ_TOGETHER_NS:
                 break
-        self.state.host.update(utc_ns, after_ns, kernel)
+        self.state.host.update(UtcNs(utc_ns), after_ns, kernel)
 
     def tick(self, now_ns: MonotonicNs) -> None:
         self._ticks += 1

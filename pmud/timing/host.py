@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pmud.base.instants import ContinuousNs, MonotonicNs
+from pmud.base.instants import ContinuousNs, MonotonicNs, UtcNs
 from pmud.base.samples import DAY_S, NS
 from pmud.timing.leap import Leap, Timescale
 from pmud.timing.thresholds import THRESHOLDS
@@ -49,7 +49,7 @@ class HostClock:
         """The host's own time at a reading of the monotonic clock."""
         return ContinuousNs(now_ns + self.offset_ns)
 
-    def update(self, utc_ns: int, now_ns: MonotonicNs, kernel: KernelClock) -> None:
+    def update(self, utc_ns: UtcNs, now_ns: MonotonicNs, kernel: KernelClock) -> None:
         self.kernel = kernel
         utc_s = utc_ns // NS
         self.is_reference = self.synchronised and kernel.likely_error_s < THRESHOLDS.reference_error_s

@@ -47,7 +47,7 @@ class Timescale:
         self.leap = leap
         self.has_leaps |= leap is not None
 
-    def continuous_ns(self, utc_ns: int, near_ns: int) -> int:
+    def continuous_ns(self, utc_ns: UtcNs, near_ns: int) -> int:
         """Clocks repeat either of the seconds around an inserted one. `near_ns` decides which is meant."""
         before_ns = utc_ns + self._earlier_s * NS
         if self.leap is None or utc_ns < (self.leap.midnight_s - 1) * NS:

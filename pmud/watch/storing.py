@@ -10,7 +10,7 @@ from pydantic import BaseModel, PositiveFloat, ValidationError
 
 from pmud.archive import layout
 from pmud.archive.writer import ArchiveWriter
-from pmud.base.instants import MonotonicNs, monotonic_ns
+from pmud.base.instants import MonotonicNs, UtcNs, monotonic_ns
 from pmud.base.samples import NS
 from pmud.config.device import LONGEST_DELAY_MS
 from pmud.config.storage import KEEP_DAYS, MAX_GB, RetentionLimits
@@ -101,7 +101,7 @@ class Storing:
         return self._streams.get(name)
 
     def _inspect(self, now_ns: MonotonicNs) -> None:
-        self._host.update(time.time_ns(), now_ns, read_kernel_clock())
+        self._host.update(UtcNs(time.time_ns()), now_ns, read_kernel_clock())
         troubles: dict[object, str] = {
             (each.kind, each.topic): each.sentence for each in self._archive.conditions(now_ns)
         }

@@ -19,7 +19,7 @@ from pmud.core.state import State
 from pmud.core.station import Station
 from pmud.core.trend import STEP_S, TREND_S
 from pmud.web.exposition import in_turns
-from pmud.web.verdicts import LEVELS, Assessment, finite, row_of_unknown_device
+from pmud.web.verdicts import LEVELS, StationVerdicts, finite, row_of_unknown_device
 
 # All viewers share one look at the stations for this long.
 _KEPT_NS = NS // 2
@@ -55,19 +55,19 @@ def _rank(row: dict[str, Any]) -> tuple[int, int]:
     return -max(grid, data), -grid
 
 
-def _base_angle(base: Assessment) -> tuple[int, float]:
+def _base_angle(base: StationVerdicts) -> tuple[int, float]:
     """The second at which the angles are compared with this station's, and its own then."""
     recent = base.station.recent
     second = math.floor(recent.newest_s - _ANGLE_AGE_S)
     return second, recent.synchronised_angle(second, base.station.layout.lead.main_row)
 
 
-def _base_obstacle(base: Assessment) -> str:
+def _base_obstacle(base: StationVerdicts) -> str:
     """Why no angle can be compared with this station's, if none can."""
     return base.angle_obstacle or ("no frame yet" if math.isnan(_base_angle(base)[1]) else "")
 
 
-def _angles(every: Iterable[Assessment], base: Assessment | None) -> Iterator[dict[str, Any]]:
+def _angles(every: Iterable[StationVerdicts], base: StationVerdicts | None) -> Iterator[dict[str, Any]]:
     """Each station's angle against the base, or the reason why it has none."""
     usable = base.station if base and not _base_obstacle(base) else None
     second, zero = _base_angle(base) if base else (0, math.nan)
@@ -102,7 +102,7 @@ class Overview:
         self._state = state
         self._one_at_a_time = asyncio.Lock()
         self._made_ns = self._trends_ns = LONG_AGO
-        self._assessments: list[Assessment] = []
+        self._assessments: list[StationVerdicts] = []
         self._unknown_devices: dict[str, dict[str, Any]] = {}
         self._conditions: list[Condition] = []
         self._texts: dict[str | None, bytes] = {}
@@ -118,9 +118,9 @@ class Overview:
         for each in self._conditions:
             by_name[each.station].append(each)
 
-        def assess(station: Station) -> Assessment:
+        def assess(station: Station) -> StationVerdicts:
             own = [each for name in filter(None, (station.name, station.identity.device)) for each in by_name[name]]
-            return Assessment(station, own, monotonic_ns())
+            return StationVerdicts(station, own, monotonic_ns())
 
         self._assessments = [each async for each in in_turns(map(assess, list(self._state.stations.values())))]
         shown = {each.station.identity.device for each in self._assessments}

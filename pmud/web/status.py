@@ -15,7 +15,7 @@ from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report
 from pmud.web.overview import concerning, grouped
-from pmud.web.verdicts import Assessment
+from pmud.web.verdicts import StationVerdicts
 
 _TREND_POINTS = 5 * RECENT_S
 _WAVEFORM_CYCLES = 2
@@ -36,7 +36,7 @@ def snapshot(state: State, name: str | None, conditions: list[Condition], now_ns
         "stations": list(state.stations),
         "conditions": grouped(own + [each for each in conditions if not each.station]),
         "host_clock": state.host.kernel.state,
-        "pmu": Assessment(station, own, now_ns).row() | _station(station, now_ns),
+        "pmu": StationVerdicts(station, own, now_ns).row() | _station(station, now_ns),
         "archive": archive and {"bytes": archive.size, "records": archive.contents.records},
         "influx": {url: each.backlog_bytes for url, each in state.influx.items()},
         "streams": [

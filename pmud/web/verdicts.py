@@ -44,7 +44,7 @@ def _troubles(conditions: Iterable[Condition], has_values: bool) -> Iterator[Fin
         yield "critical", "no valid data"
 
 
-class Assessment:
+class StationVerdicts:
     """A station's newest report, in the light of the conditions that concern it."""
 
     def __init__(self, station: Station, conditions: Sequence[Condition], now_ns: MonotonicNs) -> None:

@@ -16,7 +16,7 @@ from pmud.features.quality.meter.meter import Meter
 from pmud.pdc import matching
 from pmud.streaming.time_source import TimeSourceSelection
 from pmud.web import verdicts
-from pmud.web.verdicts import Assessment
+from pmud.web.verdicts import StationVerdicts
 from tests.faults.site_console import console_violations
 from tests.faults.site_invariants import site_violations
 from tests.faults.site_schedule import Fault, SiteSchedule, draw_site_schedule
@@ -43,10 +43,10 @@ def test_the_overview_and_the_events_tell_the_truth(seed):
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "complaint"),
     [
-        (Assessment, "_voltage_findings", lambda *_: (), "is normal, but"),
+        (StationVerdicts, "_voltage_findings", lambda *_: (), "is normal, but"),
         (verdicts, "_troubles", lambda *_, **__: (), "has good data"),
         (verdicts, "_SPOILS_ALL", (), "blames the grid"),
-        (Assessment, "angle_obstacle", "", "has a wrong angle"),
+        (StationVerdicts, "angle_obstacle", "", "has a wrong angle"),
         (Journal, "follow", lambda *_: None, "has no event for its outage"),
         (Meter, "ongoing", lambda _: [], "has the lasting events"),
     ],

@@ -65,7 +65,7 @@ def _within_one_turn(least: Floats, greatest: Floats) -> tuple[Floats, Floats]:
     return np.where(crosses, -180, least), np.where(crosses, 180, greatest)
 
 
-class Band:
+class DifferenceBand:
     """One angle's difference from the reference, at each point."""
 
     def __init__(self, points: int) -> None:
@@ -117,9 +117,9 @@ class Comparison:
         self._grid = grid
         self._tolerance_ns = tolerance_ns
         self._deadline_s = time.monotonic() + _PATIENCE_S
-        self._bands = {each: Band(len(grid.starts_ns)) for each in ids}
+        self._bands = {each: DifferenceBand(len(grid.starts_ns)) for each in ids}
 
-    def bands(self) -> dict[int, Band]:
+    def bands(self) -> dict[int, DifferenceBand]:
         """By the angles' ids."""
         for span in self._batches():
             if self._grid.width_ns < self._index.finest_ns:

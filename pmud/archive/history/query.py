@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmud.archive.history.curves import Integers
-from pmud.archive.history.differences import HALF_TURN, Band, Comparison, pairing_tolerance_ns
+from pmud.archive.history.differences import HALF_TURN, Comparison, DifferenceBand, pairing_tolerance_ns
 from pmud.archive.history.frames import Period, StreamFrames
 from pmud.archive.history.grid import PointGrid, choose_grid, frames_in, interval_ns_of
 from pmud.archive.history.index import Index
@@ -142,7 +142,7 @@ def _reference_marks(reference: _Source, grid: PointGrid, tolerance_ns: int) -> 
     return _marks(stat, due, _most_frames(reference, grid))
 
 
-def _compared(source: _Source, reference: _Source, grid: PointGrid) -> tuple[dict[int, Band], Integers]:
+def _compared(source: _Source, reference: _Source, grid: PointGrid) -> tuple[dict[int, DifferenceBand], Integers]:
     """Each angle's difference from the reference, and the reference's marks."""
     _check_comparable(source, reference)
     tolerance_ns = pairing_tolerance_ns([each.config for each in (*source.periods, *reference.periods)])
@@ -205,7 +205,7 @@ def _span_of(query: SeriesQuery, frames: StreamFrames) -> TimeSpan:
     return TimeSpan(first_ns, end_ns)
 
 
-def _of_a_difference(band: Band, own_marks: Integers, reference_marks: Integers) -> dict[str, Any]:
+def _of_a_difference(band: DifferenceBand, own_marks: Integers, reference_marks: Integers) -> dict[str, Any]:
     values = band.values()
     marks = own_marks | reference_marks
     marks |= UNPAIRED * (np.isnan(values["min"]) & (marks == 0))
@@ -227,7 +227,7 @@ def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
     ids = list(map(source.id_of, source.columns))
     stat_ids = list(map(source.stat_id, source.columns))
     summary = _summarise(source, stat_ids + ids, grid)
-    bands: dict[int, Band] = {}
+    bands: dict[int, DifferenceBand] = {}
     if query.reference is not None:
         reference = _find(folders, query.reference_stream or source.stream, [query.reference], "reference")
         bands, reference_marks = _compared(source, reference.within(span), grid)

@@ -25,7 +25,7 @@ class FrameCount(NamedTuple):
     """The device was sending before, during and after that time. So what is missing was lost, and is no outage."""
 
 
-class _Period(NamedTuple):
+class _Tally(NamedTuple):
     end_ns: int
     frames: int
     latency_sum_ns: int
@@ -49,7 +49,7 @@ class DeviceCounters:
     def __init__(self) -> None:
         self.frames = self.expected = self.missing = self.connections = 0
         self.faults = dict.fromkeys(DEVICE_FAULT_CAUSES, 0)
-        self._periods: deque[_Period] = deque()
+        self._periods: deque[_Tally] = deque()
         self._timed = 0
         self._latency_sum_ns = 0
         self._latency_max_ns = -math.inf
@@ -64,7 +64,7 @@ class DeviceCounters:
         self.expected += due.expected
         self.missing += due.missing
         periods = self._periods
-        periods.append(_Period(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, due))
+        periods.append(_Tally(now_ns, self._timed, self._latency_sum_ns, self._latency_max_ns, due))
         self._timed = 0
         self._latency_sum_ns = 0
         self._latency_max_ns = -math.inf

@@ -107,7 +107,7 @@ class PacketIntake:
             self._refuse(sender, now_ns)
             return 1
         try:
-            blocks = self._decoder.decode(batch.packet(row), arrival_ns + self._pmu.host.offset_ns)
+            blocks = self._decoder.decode(batch.packet(row), self._pmu.host.continuous_ns(arrival_ns))
         except DecodeError as error:
             self._counters.lose(error.cause, 1, now_ns, str(error))
             return 1

@@ -59,7 +59,8 @@ class PhasorEstimation(SampleConsumer):
         return waveforms
 
     def readings(self) -> Iterator[Reading]:
-        (estimates, iterations), holds = self.pipeline.effort, self.pipeline.holds
+        estimates, iterations = self.pipeline.effort
+        holds = self.pipeline.holds
         yield Reading("estimator_estimates_total", {}, estimates)
         yield Reading("estimator_iterations_total", {}, iterations)
         for (circuit, signal), row in self.pipeline.signals.items():

@@ -26,7 +26,7 @@ _LEAST_SEND_BUFFER_BYTES = 16384
 _TCP_OPTIONS = {socket.TCP_KEEPIDLE: 30, socket.TCP_KEEPINTVL: 10, socket.TCP_KEEPCNT: 3, socket.TCP_NODELAY: 1}
 
 
-class _Connection(asyncio.BufferedProtocol):
+class _PdcConnection(asyncio.BufferedProtocol):
     def __init__(self, server: "TcpServer", stream: Stream, link: socket.socket, peer: Address) -> None:
         self._server = server
         self._stream = stream
@@ -111,8 +111,8 @@ class TcpServer:
     def __init__(self, stream: Stream, listener: Socket, data_sender: DataSender | None) -> None:
         self._stream = stream
         self.data_sender = data_sender
-        self._connections: dict[_Connection, None] = {}  # in order of arrival
-        self._receivers: list[_Connection] = []
+        self._connections: dict[_PdcConnection, None] = {}  # in order of arrival
+        self._receivers: list[_PdcConnection] = []
         self._tls = stream.plan.settings.tls
         self.follow(frames_changed=False)
         self._acceptor = Acceptor(listener, self._on_client, partial(stream.log.say, "accept"))
@@ -126,8 +126,9 @@ class TcpServer:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, max(_LEAST_SEND_BUFFER_BYTES, self._bytes_per_s // 2))
         for option, value in _TCP_OPTIONS.items():
             link.setsockopt(socket.IPPROTO_TCP, option, value)
-        connection = _Connection(self, self._stream, link, peer)
-        self._connections[connection], session = None, connection.session
+        connection = _PdcConnection(self, self._stream, link, peer)
+        self._connections[connection] = None
+        session = connection.session
         self._stream.state.clients[connection] = ConnectedPdc(str(peer), monotonic_ns(), lambda: session.wants_data)
         self._stream.log.say("connected", f"{peer} connected", logging.INFO)
 
@@ -147,7 +148,7 @@ class TcpServer:
             idler.drop()
         return idler is not None
 
-    def forget(self, connection: _Connection) -> None:
+    def forget(self, connection: _PdcConnection) -> None:
         if connection in self._connections:
             del self._connections[connection], self._stream.state.clients[connection]
             self.list_receivers()
@@ -163,7 +164,7 @@ class TcpServer:
         elif self._receivers:
             self.data_sender.send(frame)
 
-    def drop_if_stalled(self, connection: _Connection) -> None:
+    def drop_if_stalled(self, connection: _PdcConnection) -> None:
         if connection.transport and connection.transport.get_write_buffer_size() > self._max_queued_bytes:
             self._stream.fault(connection.peer, "too_slow", "dropped, because it has stopped reading")
             connection.drop()

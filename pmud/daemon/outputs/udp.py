@@ -139,7 +139,8 @@ class UdpServer:
                 self._send(stream.reply(request), peer)
 
     def _remember(self, peer: Any, address: Address, session: Session) -> None:
-        self._sessions[peer], self._heard_ns[peer] = session, monotonic_ns()
+        self._sessions[peer] = session
+        self._heard_ns[peer] = monotonic_ns()
         client = ConnectedPdc(str(address), self._heard_ns[peer], lambda: session.wants_data)
         self._stream.state.clients.setdefault(peer, client)
 

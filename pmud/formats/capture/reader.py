@@ -12,7 +12,7 @@ from pmud.adc import DecodeError
 from pmud.adc.sv import GLOBAL_CLOCK, KNOWN_RATES_HZ, LE_NAMES, SvDecoder
 from pmud.adc.sv_wire import Asdu
 from pmud.base.errors import InputError
-from pmud.base.instants import MonotonicNs
+from pmud.base.instants import ContinuousNs, MonotonicNs
 from pmud.base.samples import NS, SampleBlock
 from pmud.formats.capture.frames import frames, sampled_values
 from pmud.formats.model import Blocks, ChannelInfo, Hints, Notes, Recording
@@ -84,7 +84,8 @@ def open_capture(path: Path, hints: Hints) -> Recording:
                     raise DecodeError("of another length", "")
                 losses["with the test bit (--test-data)"] += not hints.test_data and any(map(_is_test, own))
                 own = [_as_real(asdu) for asdu in own] if hints.test_data else own
-                blocks = decoder.blocks([counter.place(asdu) for asdu in own] if counter else own, time_ns)
+                own = [counter.place(asdu) for asdu in own] if counter else own
+                blocks = decoder.blocks(own, ContinuousNs(time_ns))
             except DecodeError as error:
                 losses[error.cause] += 1
                 continue

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pmud.base.conditions import ConditionKind
-from pmud.base.instants import MonotonicNs
+from pmud.base.instants import MonotonicNs, UtcNs
 from pmud.base.samples import LONG_AGO, NS, UNSYNCHRONISED, ClockQuality, SampleBlock
 from pmud.timing.clocks.base import ClockContext
 from pmud.timing.clocks.checked import CheckedClock
@@ -71,7 +71,7 @@ class StampedClock(CheckedClock):
         if block.free_running or rules.on_timescale:
             return
         if timescale.has_leaps:
-            block.start_ns = timescale.continuous_ns(block.start_ns, sequencer.end_ns)
+            block.start_ns = timescale.continuous_ns(UtcNs(block.start_ns), sequencer.end_ns)
         # The sequencer waits before it follows a jump, to protect synchronised frames. Others need no wait.
         has_no_lock_flag = block.clock is UNSYNCHRONISED and rules.stated_error_s is None
         is_untrusted = has_no_lock_flag or self._context.machine.state is ClockState.SUSPECT
