@@ -15,6 +15,8 @@ QUANTITY_UNITS = {"frequency_hz": "Hz", "rocof_hz_s": "Hz/s", "angle_deg": "deg"
 _KIND_UNITS = {"voltage": "V", "current": "A", None: ""}
 
 Numbers = NDArray[Any]
+# A voltage under this share of its rated or usual value is dead, and its angle means nothing.
+DEAD_SHARE = 0.05
 
 
 class Column(NamedTuple):

@@ -15,8 +15,6 @@ from pmud.estimation import Reports, report
 RECENT_S = 30
 # A measurement whose successor is this overdue is not shown as current.
 FRESH_NS = NS // 2
-# A voltage under this share of its rated or usual value is dead, and its angle means nothing.
-DEAD_SHARE = 0.05
 
 
 class Recent(ABC):

@@ -21,6 +21,8 @@ _OWN_NOMINAL_HZ = 1
 _NEAR_RATED_SHARE = 0.1
 # Of the weaker of the other two phases.
 _EMPTY_SHARE = 0.05
+# No healthy phase stays above this share of its rating.
+_RISEN_SHARE = 1.2
 # The angles of B and C against A. Inverting one phase is the same, as seen from A, as inverting the other two.
 _RIGHT_PATTERN = (-120, 120)
 _PATTERNS = {
@@ -69,6 +71,15 @@ def _has_inverted_vt(circuit: CircuitLayout, phasors: Sequence[tuple[float, floa
     if not least > 0.8 * max(greatest, math.sqrt(3) * (circuit.rated or 0)):
         return False
     return abs(abs(math.degrees(cmath.phase((a - b) / (b - c)))) - 60) < _TOLERANCE_DEG
+
+
+def _is_earth_fault(circuit: CircuitSettings, phases: Rows) -> bool:
+    """Where the neutral is not earthed, one phase may stay earthed for long. The others then rise and close up."""
+    lesser, greater = sorted(phases, key=lambda row: row[report.MAGNITUDE])[1:]
+    apart_deg = abs(math.remainder(math.degrees(lesser[report.ANGLE] - greater[report.ANGLE]), 360))
+    if circuit.rated:
+        return lesser[report.MAGNITUDE] > _RISEN_SHARE * circuit.rated
+    return abs(apart_deg - 60) < _TOLERANCE_DEG
 
 
 def miswirings(station: str, layout: StationLayout, rows: Rows) -> Iterator[Condition]:
@@ -137,7 +148,8 @@ class WiringCheck:
         if not (live := [row[report.MAGNITUDE] for row in phases if not row[report.FLAGS]]):
             return
         ranked = sorted((row[report.MAGNITUDE], phase) for row, phase in zip(phases, "ABC", strict=False))
-        if len(circuit.channels) == 3 and len(live) >= 2 and ranked[0][0] < _EMPTY_SHARE * ranked[1][0]:
+        is_one_empty = len(circuit.channels) == 3 and len(live) >= 2 and ranked[0][0] < _EMPTY_SHARE * ranked[1][0]
+        if is_one_empty and not _is_earth_fault(circuit, phases):
             volts, phase = ranked[0]
             place = f"phase {phase} of {circuit.name}, on channel {circuit.channels['ABC'.index(phase)]},"
             yield ConditionKind.PHASE_EMPTY, f"{place} has {volts:.3g} V beside the others' {ranked[1][0]:.0f} V"

@@ -7,10 +7,11 @@ from typing import Any
 from pmud.base.conditions import Condition
 from pmud.base.instants import MonotonicNs
 from pmud.base.json_lists import envelope, numbers
+from pmud.base.phasor_table import DEAD_SHARE
 from pmud.base.samples import LONG_AGO, NS, Floats
 from pmud.c37118 import describe_stat
 from pmud.config.layout import QUANTITIES, CircuitLayout
-from pmud.core.recent import DEAD_SHARE, RECENT_S
+from pmud.core.recent import RECENT_S
 from pmud.core.state import State, StreamState
 from pmud.core.station import Station
 from pmud.estimation import Flag, report

@@ -1,14 +1,15 @@
 """Judges one station: the grid's state there, and apart from that the health of its data."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from pmud.base.conditions import Condition, ConditionKind, Severity
 from pmud.base.instants import MonotonicNs
+from pmud.base.phasor_table import DEAD_SHARE
 from pmud.config.layout import CircuitLayout
 from pmud.core.device.device import Device
-from pmud.core.recent import DEAD_SHARE
 from pmud.core.station import Station
 from pmud.estimation import report
 from pmud.timing.state import ClockState
@@ -104,7 +105,7 @@ class StationVerdicts:
         layout = self.station.layout
         off_hz = self._frequency_hz - layout.nominal_hz
         if self._is_dead and layout.lead.kind == "voltage":
-            yield "warning", "no frequency"
+            yield "warning", "no voltage"
         elif math.isnan(off_hz) or ConditionKind.DEVICE_FREQUENCY in self._kinds:
             yield "unknown", "frequency not measured"
         elif abs(off_hz) > _FREQUENCY_WARNING_HZ:
@@ -121,11 +122,8 @@ class StationVerdicts:
             percents = dict.fromkeys(percents, math.nan)
         if self._has_values and any(map(math.isnan, percents.values())):
             yield "unknown", f"{circuit.name} not measured"
-        # Rounding must not bring a value back to its limit.
-        if low := {signal: each for signal, each in percents.items() if each < _LEAST_PERCENT}:
-            yield _off_rating(circuit, low, min(*low.values(), _LEAST_PERCENT - 0.1))
-        if high := {signal: each for signal, each in percents.items() if each > _GREATEST_PERCENT}:
-            yield _off_rating(circuit, high, max(*high.values(), _GREATEST_PERCENT + 0.1))
+        if words := _off_rating(percents):
+            yield "critical", f"{circuit.name} {words}"
 
     def row(self) -> dict[str, Any]:
         """The station, as /api/v1/stations gives it."""
@@ -138,7 +136,7 @@ class StationVerdicts:
             "idcode": station.identity.idcode,
             "device": station.identity.device or None,
             "nominal_hz": station.layout.nominal_hz,
-            "frequency_hz": finite(self._frequency_hz),
+            "frequency_hz": None if has_volts and self._is_dead else finite(self._frequency_hz),
             "voltage_volts": finite(volts),
             "voltage_percent": finite(100 * volts / lead.rated) if lead.rated else None,
             "clock": self._clock,
@@ -148,9 +146,17 @@ class StationVerdicts:
         }
 
 
-def _off_rating(circuit: CircuitLayout, signals: Iterable[str], percent: float) -> Finding:
-    phases = ", ".join(each for each in signals if each in ("A", "B", "C"))
-    return "critical", f"{f'{circuit.name} {phases}'.strip()} at {percent:.1f} %"
+def _off_rating(percents: dict[str, float]) -> str:
+    """The signals that are beyond the limits, like "A, B at 20.0 %, C at 85.0 %"."""
+    by_value = defaultdict(list)
+    for signal, percent in percents.items():
+        # Rounding must not bring a value back to its limit.
+        if percent < _LEAST_PERCENT:
+            by_value[f"{min(percent, _LEAST_PERCENT - 0.1):.1f}"].append(signal)
+        elif percent > _GREATEST_PERCENT:
+            by_value[f"{max(percent, _GREATEST_PERCENT + 0.1):.1f}"].append(signal)
+    phases = {value: ", ".join(each for each in own if each in ("A", "B", "C")) for value, own in by_value.items()}
+    return ", ".join(f"{names} at {value} %".strip() for value, names in phases.items())
 
 
 def row_of_unknown_device(device: Device, conditions: Iterable[Condition]) -> dict[str, Any]:

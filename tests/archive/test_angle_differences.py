@@ -5,7 +5,8 @@ import pytest
 
 from pmud.archive.history import differences
 from pmud.archive.history.library import Folders, build_some
-from pmud.archive.history.query import SeriesQuery, answer
+from pmud.archive.history.query import DEAD, SeriesQuery, answer
+from pmud.archive.ratings import Ratings
 from tests.support.history import write_station
 from tests.support.waves import EPOCH_S, NS
 
@@ -20,7 +21,7 @@ def wrapped(degrees):
 class TwoStations:
     """They share a wandering frequency. EAST also has jumps, swings and slips, and both may have a bad link."""
 
-    def __init__(self, folder, seed, seconds, rates=None, is_calm=False):
+    def __init__(self, folder, seed, seconds, rates=None, is_calm=False, has_outages=False):
         self.folders, self.draw = Folders.of(folder), (draw := np.random.default_rng(seed))
         times_s = np.arange(seconds * TICKS) / TICKS
         wander_hz = draw.uniform(-0.1, 0.1) + 0.05 * np.sin(times_s / draw.uniform(3, 100))
@@ -36,11 +37,12 @@ class TwoStations:
             apart = apart + [25 * jump, 15 * swing, -9 * blip, slip, noise][draw.integers(2 if is_calm else 5)]
         rates = rates or draw.choice([10, 25, 30, 50, 60, 60], 2)
         angles = [
-            self._write(*each, is_calm) for each in zip(("EAST", "WEST"), rates, (shared + apart, shared), strict=True)
+            self._write(*each, is_calm, has_outages)
+            for each in zip(("EAST", "WEST"), rates, (shared + apart, shared), strict=True)
         ]
         self.truth = wrapped(angles[0] - angles[1])
 
-    def _write(self, name, rate, degrees, is_calm):
+    def _write(self, name, rate, degrees, is_calm, has_outages):
         """Gives the angle at each tick, or NaN."""
         draw, step = self.draw, TICKS // rate
         count = len(degrees) // step
@@ -51,12 +53,16 @@ class TwoStations:
             lateness = 3 * rate * (draw.random(count) < 1e-3)
             for first in draw.integers(0, count, 4):
                 stats[first : first + draw.choice([1, 3 * rate, 100 * rate])] = draw.choice([0x2000, 0x8000])
-        values = np.column_stack([np.ones(count), np.where(stats, 3, radians), np.full(count, 50), np.zeros(count)])
+        volts = np.full(count, 7200.0)
+        for first in draw.integers(0, count, 2) if has_outages else ():
+            volts[first : first + draw.choice([1, 3 * rate, 100 * rate])] = draw.choice([0, 30])
+        radians = np.where(volts > 30, radians, draw.uniform(-3, 3, count).astype(np.float32))
+        values = np.column_stack([volts, np.where(stats, 3, radians), np.full(count, 50), np.zeros(count)])
         order = np.argsort(np.arange(count) + lateness, kind="stable")
         order = order[has_come[order]]
         write_station(self.folders.archive, name, EPOCH_S * rate + order, rate, stats[order], values[order], name)
         known = np.full(len(degrees), np.nan)
-        known[::step] = np.where(has_come & (stats == 0), np.degrees(radians.astype(float)), np.nan)
+        known[::step] = np.where(has_come & (stats == 0) & (volts > 30), np.degrees(radians.astype(float)), np.nan)
         return known
 
     def check(self, first_s, end_s, points, widest=2):
@@ -83,7 +89,8 @@ class TwoStations:
 
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 24))])
 def test_the_band_holds_every_difference_and_is_at_most_two_degrees_wider(tmp_path, seed):
-    made = TwoStations(tmp_path, seed, 2500)
+    made = TwoStations(tmp_path, seed, 2500, has_outages=seed % 2)
+    Ratings(devices={"EAST": 7200, "WEST": 7200}).save(tmp_path)
     for has_index in (False, True):
         assert not has_index or build_some(made.folders, 100)
         for points in (3, 40, 1000):
@@ -91,6 +98,21 @@ def test_the_band_holds_every_difference_and_is_at_most_two_degrees_wider(tmp_pa
         for length_s in 10 ** made.draw.uniform(0, 3.3, 4):
             first_s = made.draw.uniform(0, 2500 - length_s)
             made.check(first_s, first_s + length_s, made.draw.choice([2, 20, 200]))
+
+
+@pytest.mark.parametrize("dead_volts", [0, 20])
+@pytest.mark.parametrize("points", [30, 5000])
+def test_a_dead_bus_with_no_rating_gives_no_angle_and_the_mark_is_its_own(tmp_path, dead_volts, points):
+    numbers = np.arange(3000)
+    is_dead = (numbers >= 1003) & (numbers < 1600)
+    for name, volts, radians in (("EAST", 7200, 0.5), ("WEST", np.where(is_dead, dead_volts, 7200), -2.0 * is_dead)):
+        values = np.column_stack(np.broadcast_arrays(volts, radians, 50, 0 * numbers))
+        write_station(tmp_path, name, EPOCH_S * 50 + numbers, 50, 0, values, name)
+    query = SeriesQuery("EAST", ["EAST VA angle_deg"], None, None, points, "WEST VA angle_deg", "WEST")
+    (found,) = answer(Folders.of(tmp_path), query)["series"]
+    assert {round(each, 1) for each in found["min"] + found["max"] if each is not None} == {28.6}
+    assert set(found["own_marks"]) == {0}
+    assert {mark for mark, least in zip(found["reference_marks"], found["min"], strict=True) if least is None} == {DEAD}
 
 
 def test_a_calm_hour_needs_under_a_tenth_of_its_frames(tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from tests.support.waves import EPOCH_S, NS
 
 RATED_V, LOCAL, LOCAL_IDCODE = 6000, "LOCAL", 7
 _RATE_HZ, _BLOCK = 2400, 48
-_GAINS = [(0.5, 1, 1), (1, 0.85, 1), (1, 1, 1.2), (0.4, 0.4, 0.4), (0, 0, 0), (0.95, 1, 1.05)]
+_GAINS = [(0.5, 1, 1), (1, 0.8, 1), (1, 1, 1.2), (0.4, 0.4, 0.4), (0, 0, 0), (0.95, 1, 1.05)]
 # What each makes of the phases' samples.
 WIRINGS = {
     "right": lambda a, b, c: [a, b, c],

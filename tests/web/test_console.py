@@ -340,6 +340,16 @@ def test_a_small_stations_dip_shows_and_a_references_fault_stays_its_own(process
         expect(chart.locator("li")).to_have_text([re.compile(r"BULK VA 100\.0+ %"), re.compile(r"FEEDER VA 50\.0+ %")])
 
 
+def test_a_fault_on_phase_b_shows_among_other_stations(processes, tmp_path):
+    folder, times_s = tmp_path / "a", ticks(0, 20, 10)
+    write_steady(folder, "EAST", times_s)
+    values = np.column_stack(np.broadcast_arrays(7200, 0, np.where(times_s == 9, 720, 7200), -2.1, 7200, 2.1, 50, 0))
+    write_station(folder, "RELAY", EPOCH_S * 10 + np.arange(200), 10, 0, values, "RELAY", ("VA", "VB", "VC"))
+    with console(serve(processes, folder), "", DESKTOP) as page:
+        legend = page.locator(".chart", has_text="Voltage").locator("li")
+        expect(legend).to_have_text(["EAST VA", "RELAY VA", "RELAY VB", "RELAY VC"])
+
+
 def test_a_preset_ends_now_for_a_device_that_has_died(daemon, processes):
     device = LiveDevice(processes.stack)
     never = {"name": "HILL", "idcode": 22, "address": f"127.0.0.1:{free_port()}"}

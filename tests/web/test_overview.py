@@ -116,6 +116,39 @@ def test_a_badge_names_the_phase_and_does_not_round_back_to_the_limit(tmp_path, 
     assert verdict(overview(station)["stations"]["NORTH"], "grid") == ("critical", [f"BUS1 B at {words} %"])
 
 
+def test_each_phase_has_its_own_value(tmp_path, overview):
+    station = Substation(tmp_path).play(240, wired(lambda a, b, c: [0.2 * a, 0.85 * b, 1.4 * c], from_s=1))
+    reasons = overview(station)["stations"]["NORTH"]["grid"]["reasons"]
+    assert reasons == ["BUS1 A at 20.0 %, B at 85.0 %, C at 140.0 %"]
+
+
+@pytest.mark.parametrize("rated", [7200, None])
+@pytest.mark.parametrize(
+    ("fault", "data"),
+    [(lambda a, b, c: [0 * a, b - a, c - a], NORMAL), (lambda a, b, c: [0 * a, b, c], ("warning", ["phase empty"]))],
+)
+def test_a_lasting_earth_fault_is_not_a_blown_fuse(tmp_path, overview, rated, fault, data):
+    pmu = pmu_table(native_source(), circuit=[{"name": "BUS1", "channels": [0, 1, 2], "rated": rated}])
+    station = Substation(tmp_path, [pmu]).play(840, wired(fault, from_s=2))
+    assert verdict(overview(station)["stations"]["NORTH"], "data") == data
+
+
+def test_an_adc_that_resumes_has_had_one_outage_and_no_loss(tmp_path):
+    station = Substation(tmp_path).play(120 * 20, lambda k: [] if 480 <= k < 2040 else [block(k)])
+    assert [each.name for each in station.runtime.state.journal.recent if each.station] == ["no_samples"]
+
+
+def test_a_clock_that_steps_back_does_not_freeze_the_overview(overview):
+    class Falling(Model):
+        def block(self, number, stat=0):
+            return self.packed(stat, [7200, 100], 50 if site.now_s < 5 else 49)
+
+    site = Site([Site.table()]).introduce((Falling(),))
+    site.play(4.5)
+    site.play(1, lambda k, number: site.frame(k, number - 130))
+    assert overview(site)["stations"]["ALDER"]["frequency_hz"] == 49
+
+
 def test_with_phase_a_dead_the_others_keep_their_true_angles(tmp_path):
     found = station_view(Substation(tmp_path).play(480, wired(lambda a, b, c: [0 * a, b, c], from_s=2)))
     signals = {each["name"]: each for each in found["circuits"][0]["signals"]}

@@ -72,6 +72,15 @@ def catalogue(folders: Folders, now_s: float | None = None) -> dict[str, Any]:
     return {"streams": [_described(each, stations[each.name]) for each in streams], "now": now_s}
 
 
+def rated_volts(folders: Folders) -> defaultdict[str, dict[str, float]]:
+    """For each stream, the rating of each column that has one, by its heading."""
+    found: defaultdict[str, dict[str, float]] = defaultdict(dict)
+    for stream in catalogue(folders)["streams"] if Ratings.load(folders.archive) != Ratings() else ():
+        columns = (each for station in stream["stations"] for each in station["columns"])
+        found[stream["name"]] = {each["column"]: each["rated"] for each in columns if each["rated"]}
+    return found
+
+
 def station_devices(folders: Folders) -> dict[str, str]:
     """Each name that a station has in the events, with its device. That is empty for a PMU of pmud's own."""
     every = (station for stream in catalogue(folders)["streams"] for station in stream["stations"])

@@ -23,6 +23,7 @@ CURVE = np.dtype(
         ("rate", "<i2"),
         ("coefficients", "<f4", 4),  # of the unwrapped degrees, in a time that runs from 0 to 1
         ("errors", "<f4", 2),  # the least and the greatest of the frames' angles less the curve
+        ("magnitudes", "<f4", 2),  # the least and the greatest of the phasor
     ]
 )
 Curves = NDArray[np.void]
@@ -58,17 +59,26 @@ def starts_ns(curves: Curves) -> Integers:
     return np.asarray(seconds * NS + frames * NS // curves["rate"])
 
 
-def fit_curves(series: Series, degrees: NDArray[np.float32], width_ns: int) -> Iterator[Curves]:
-    """For each of some angles x frames, a curve for every interval in which it is not all NaN."""
+def while_live(curves: Curves, dead_magnitude: float) -> Curves:
+    """The curves of a phasor that is above this. One that crosses it bounds nothing, so its frames will be read."""
+    live = curves[curves["magnitudes"][:, 1] > dead_magnitude]
+    live["errors"][live["magnitudes"][:, 0] <= dead_magnitude] = -np.inf, np.inf
+    return live
+
+
+def fit_curves(
+    series: Series, degrees: NDArray[np.float32], magnitudes: NDArray[np.float32], width_ns: int
+) -> Iterator[Curves]:
+    """For each of some phasors x frames, a curve for every interval in which it is not all NaN."""
     fitters: dict[bytes, _CurveFitter] = {}
-    for own in degrees:
-        is_there = ~np.isnan(own)
+    for own, own_magnitudes in zip(degrees, magnitudes, strict=True):
+        is_there = ~np.isnan(own + own_magnitudes)
         if not is_there.any():
             yield np.zeros(0, CURVE)
             continue
         if (key := is_there.tobytes()) not in fitters:
             fitters[key] = _CurveFitter(series.config, series.times_ns[is_there], width_ns)
-        yield fitters[key].fit(own[is_there])
+        yield fitters[key].fit(own[is_there], own_magnitudes[is_there])
 
 
 class _CurveFitter:
@@ -96,7 +106,7 @@ class _CurveFitter:
         moments = np.add.reduceat(powers, starts, axis=1).T
         self._normal_matrices = moments[:, _POWERS[:, None] + _POWERS] + _RIDGE
 
-    def fit(self, degrees: NDArray[np.float32]) -> Curves:
+    def fit(self, degrees: NDArray[np.float32], magnitudes: NDArray[np.float32]) -> Curves:
         starts = self._starts
         wrapped = degrees[self._order].astype(np.float64)
         turns = np.cumsum(np.round(np.diff(wrapped, prepend=0) / 360))
@@ -112,6 +122,8 @@ class _CurveFitter:
         curves["errors"][:, 0] = np.minimum.reduceat(errors, starts)
         curves["errors"][:, 1] = np.maximum.reduceat(errors, starts)
         curves["errors"][self._is_unbounded] = -np.inf, np.inf
+        curves["magnitudes"][:, 0] = np.minimum.reduceat(magnitudes[self._order], starts)
+        curves["magnitudes"][:, 1] = np.maximum.reduceat(magnitudes[self._order], starts)
         return curves
 
 

@@ -4,16 +4,24 @@ The index's curves bound each difference. Frames are read only where such a boun
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmud.archive.history.curves import COARSEST_COUNT_NS, ON_INSTANT_NS, Integers, difference_bounds
+from pmud.archive.history.curves import (
+    COARSEST_COUNT_NS,
+    ON_INSTANT_NS,
+    Curves,
+    Integers,
+    difference_bounds,
+    while_live,
+)
 from pmud.archive.history.grid import PointGrid, frames_in
 from pmud.archive.history.index import Index
-from pmud.archive.history.summary import is_synchronised, usable_values
+from pmud.archive.history.summary import synchronised_phasors
 from pmud.archive.layout import SEGMENT_S, SLACK_S
 from pmud.base.instants import TimeSpan
 from pmud.base.samples import NS, Floats
@@ -105,19 +113,46 @@ class DifferenceBand:
         return {"min": self._least[0], "mean": mean, "max": self._greatest[0]}
 
 
+@dataclass(frozen=True)
+class ComparedAngles:
+    """Some angles of one stream."""
+
+    index: Index
+    dead_magnitudes: Mapping[int, float]
+    """By each angle's id. At or under this, its phasor has no angle."""
+
+    def curves(self, span: TimeSpan) -> dict[int, Curves]:
+        found = self.index.curves(list(self.dead_magnitudes), span)
+        return {each: while_live(curves, self.dead_magnitudes[each]) for each, curves in found.items()}
+
+    def read(self, span: TimeSpan) -> dict[int, Angles]:
+        """Each angle, where it is usable, synchronised and live."""
+        frames = self.index.frames
+        parts = {each: [(np.zeros(0, np.int64), np.zeros(0, np.float32))] for each in self.dead_magnitudes}
+        for series in frames_in(frames, span):
+            for place, ids in enumerate(frames.ids(series.config)):
+                if wanted := [k for k, each in enumerate(ids) if each in parts]:
+                    phasors = synchronised_phasors(series.pmu(place), wanted)
+                    for k, degrees, magnitudes in zip(wanted, *phasors, strict=True):
+                        is_there = ~np.isnan(degrees) & (magnitudes > self.dead_magnitudes[ids[k]])
+                        parts[ids[k]].append((series.times_ns[is_there], degrees[is_there]))
+        return {
+            each: (np.concatenate([times_ns for times_ns, _ in own]), np.concatenate([values for _, values in own]))
+            for each, own in parts.items()
+        }
+
+
 class Comparison:
     """Some angles of one stream, less one angle of that stream or of another."""
 
-    def __init__(
-        self, index: Index, ids: Sequence[int], base_index: Index, base_id: int, grid: PointGrid, tolerance_ns: int
-    ) -> None:
-        self._index = index
-        self._base_index = base_index
-        self._base_id = base_id
+    def __init__(self, angles: ComparedAngles, base: ComparedAngles, grid: PointGrid, tolerance_ns: int) -> None:
+        self._angles = angles
+        self._index = angles.index
+        self._base = base
         self._grid = grid
         self._tolerance_ns = tolerance_ns
         self._deadline_s = time.monotonic() + _PATIENCE_S
-        self._bands = {each: DifferenceBand(len(grid.starts_ns)) for each in ids}
+        self._bands = {each: DifferenceBand(len(grid.starts_ns)) for each in angles.dead_magnitudes}
 
     def bands(self) -> dict[int, DifferenceBand]:
         """By the angles' ids."""
@@ -155,8 +190,8 @@ class Comparison:
             band.add(rest.points, rest.least, rest.mean, rest.greatest, rest.pairs)
 
     def _stretches(self, span: TimeSpan) -> Iterator[tuple[int, _Stretches]]:
-        base = self._base_index.curves([self._base_id], span)[self._base_id]
-        for own_id, curves in self._index.curves(list(self._bands), span).items():
+        (base,) = self._base.curves(span).values()
+        for own_id, curves in self._angles.curves(span).items():
             bounds = difference_bounds(curves, base)
             points = self._points(bounds.times_ns)
             turns = wrapped(bounds.mean) - bounds.mean
@@ -204,30 +239,14 @@ class Comparison:
     def _read(self, span: TimeSpan) -> None:
         tolerance_ns = self._tolerance_ns
         wider = TimeSpan(span.first_ns - tolerance_ns, span.end_ns + tolerance_ns)
-        base = _locked_angles(self._base_index, [self._base_id], wider)[self._base_id]
-        for own_id, (times_ns, degrees) in _locked_angles(self._index, list(self._bands), span).items():
+        (base,) = self._base.read(wider).values()
+        for own_id, (times_ns, degrees) in self._angles.read(span).items():
             differences = wrapped(degrees - _at_instants(base, times_ns, tolerance_ns))
             is_paired = ~np.isnan(differences)
             points = self._points(times_ns[is_paired])
             differences = differences[is_paired]
             self._bands[own_id].add(points, differences, differences, differences, 1)
             self._bands[own_id].note_reached(points, differences, differences)
-
-
-def _locked_angles(index: Index, ids: Sequence[int], span: TimeSpan) -> dict[int, Angles]:
-    """Each angle, where it is usable and synchronised."""
-    parts: dict[int, list[Angles]] = {each: [(np.zeros(0, np.int64), np.zeros(0, np.float32))] for each in ids}
-    for series in frames_in(index.frames, span):
-        for place, own in enumerate(index.frames.ids(series.config)):
-            if wanted := [k for k, each in enumerate(own) if each in parts]:
-                pmu = series.pmu(place)
-                is_locked = is_synchronised(pmu)
-                for k, values in zip(wanted, usable_values(pmu, wanted), strict=True):
-                    parts[own[k]].append((series.times_ns[is_locked], values[is_locked]))
-    return {
-        each: (np.concatenate([times_ns for times_ns, _ in own]), np.concatenate([values for _, values in own]))
-        for each, own in parts.items()
-    }
 
 
 def _at_instants(angles: Angles, wanted_ns: Integers, tolerance_ns: int) -> Floats:

@@ -7,12 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from pmud.archive import layout
 from pmud.archive.columns import Columns, pmu_values
 from pmud.archive.history.curves import fit_curves
-from pmud.archive.history.summary import Summary, column_id, is_synchronised, usable_values
+from pmud.archive.history.summary import Summary, column_id, is_synchronised, synchronised_phasors, usable_values
 from pmud.archive.layout import SEGMENT_S, SLACK_S, Segment
 from pmud.archive.segments import SegmentConfig, SegmentReader
 from pmud.base.instants import TimeSpan
@@ -174,12 +172,11 @@ class StreamFrames:
             if not (wanted or angles):
                 continue
             pmu = series.pmu(place)
-            is_locked = is_synchronised(pmu)
             if wanted:
-                is_unsynchronised = ~is_locked & (pmu.stat & DO_NOT_USE == 0)
+                is_unsynchronised = ~is_synchronised(pmu) & (pmu.stat & DO_NOT_USE == 0)
                 values = usable_values(pmu, wanted)
                 summary.add_frames([ids[k] for k in wanted], series.times_ns, values, is_unsynchronised)
             if angles:
-                degrees = np.where(is_locked, usable_values(pmu, angles), np.float32(np.nan))
-                for k, curves in zip(angles, fit_curves(series, degrees, summary.width_ns), strict=True):
+                fitted = fit_curves(series, *synchronised_phasors(pmu, angles), summary.width_ns)
+                for k, curves in zip(angles, fitted, strict=True):
                     summary.curve_parts[ids[k]].append(curves)

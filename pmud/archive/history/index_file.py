@@ -19,7 +19,7 @@ from pmud.archive.history.summary import COUNT, FIELDS, SUM, Summary
 from pmud.base.samples import Floats
 
 CELL_BYTES = 4 * FIELDS
-_MARK = b"pmud history index, version 2\n"
+_MARK = b"pmud history index, version 3\n"
 # The intervals' width in nanoseconds, the first one's number, how many there are, the parts, and the sources' bytes.
 _HEADER = struct.Struct(f"<{len(_MARK)}sqqIII")
 _ENTRY = np.dtype([("id", "<i8"), ("size", "<u4"), ("checksum", "<u4")])

@@ -1,13 +1,14 @@
 """The least, mean and greatest values of some columns, over any span."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmud.archive.history.catalogue import rated_volts
 from pmud.archive.history.curves import Integers
-from pmud.archive.history.differences import HALF_TURN, Comparison, DifferenceBand, pairing_tolerance_ns
+from pmud.archive.history.differences import HALF_TURN, ComparedAngles, Comparison, DifferenceBand, pairing_tolerance_ns
 from pmud.archive.history.frames import Period, StreamFrames
 from pmud.archive.history.grid import PointGrid, choose_grid, frames_in, interval_ns_of
 from pmud.archive.history.index import Index
@@ -24,7 +25,7 @@ from pmud.archive.history.summary import (
 from pmud.base.errors import InputError
 from pmud.base.files import suggest
 from pmud.base.instants import TimeSpan, as_utc
-from pmud.base.phasor_table import Column, frame_column
+from pmud.base.phasor_table import DEAD_SHARE, Column, frame_column
 from pmud.base.samples import NS, Floats
 from pmud.c37118.status import DO_NOT_USE
 
@@ -36,6 +37,8 @@ INVALID = 2
 UNSYNCHRONISED = 4
 UNPAIRED = 8
 REPEATED = 16
+DEAD = 32
+_WILD_POINTS = 2
 # A query builds what the index lacks, but only for this long.
 _PATIENCE_S = 20
 _END_OF_TIME_NS = 2**32 * NS
@@ -62,6 +65,15 @@ class _Source:
 
     periods: Sequence[Period] = ()
     """Those of the query's span."""
+
+    @property
+    def angles(self) -> list[Column]:
+        return [each for each in self.columns if each.quantity == "angle_deg"]
+
+    @property
+    def magnitude_ids(self) -> list[int]:
+        """Those of its angles' phasors."""
+        return [self.id_of(_magnitude_of(each)) for each in self.angles]
 
     def id_of(self, column: Column) -> int:
         return column_id(self.index.frames.columns.keys[column.station], column)
@@ -91,6 +103,12 @@ class _Source:
             for key, pmu in zip(columns.station_keys(config), config.pmus, strict=True)
             if key == own_key
         }
+
+
+class _Difference(NamedTuple):
+    band: DifferenceBand
+    dead_marks: Integers
+    reference_marks: Integers
 
 
 def _find(folders: Folders, stream: str | None, headings: Sequence[str], key: str) -> _Source:
@@ -126,7 +144,7 @@ def _check_comparable(source: _Source, reference: _Source) -> None:
     base = reference.columns[0]
     if base.quantity != "angle_deg":
         raise InputError("reference: name a column that ends in angle_deg")
-    for column in (each for each in source.columns if each.quantity == "angle_deg"):
+    for column in source.angles:
         if len(source.nominals_hz(column) | reference.nominals_hz(base)) > 1:
             raise InputError(
                 f"reference: the angles of {column.station} and {base.station} cannot be compared, "
@@ -134,23 +152,54 @@ def _check_comparable(source: _Source, reference: _Source) -> None:
             )
 
 
-def _reference_marks(reference: _Source, grid: PointGrid, tolerance_ns: int) -> Integers:
+def _dead_magnitude(angle: Column, summary: Summary, source: _Source, rated: Mapping[str, float]) -> float:
+    """At or under this, a phasor's angle is noise. Currents and the minor sequences may rightly be of any size."""
+    if angle.kind != "voltage" or angle.phase in ("neg", "zero"):
+        return 0.0
+    magnitude = _magnitude_of(angle)
+    means = summary.means[summary.rows[source.id_of(magnitude)]]
+    # Without a rating, it is the level that the voltage has held in the span. One or two points may be wild.
+    held = np.sort(means[means > 0])[-_WILD_POINTS - 1 :]
+    return DEAD_SHARE * (rated.get(magnitude.heading) or (float(held[0]) if len(held) else 0))
+
+
+def _magnitude_of(angle: Column) -> Column:
+    return frame_column(angle.station, angle.channel, "magnitude", angle.kind)
+
+
+def _live_angles(
+    source: _Source, summary: Summary, rated: Mapping[str, float]
+) -> tuple[ComparedAngles, dict[int, Integers]]:
+    """The source's angles, and each one's marks for the points where its phasor is dead."""
+    dead_magnitudes = {}
+    marks = {}
+    for angle in source.angles:
+        own_id = source.id_of(angle)
+        dead_magnitudes[own_id] = _dead_magnitude(angle, summary, source, rated)
+        least = summary.cells[LEAST, summary.rows[source.id_of(_magnitude_of(angle))]]
+        marks[own_id] = DEAD * (least <= dead_magnitudes[own_id])
+    return ComparedAngles(source.index, dead_magnitudes), marks
+
+
+def _compared(
+    folders: Folders, source: _Source, summary: Summary, reference: _Source, grid: PointGrid
+) -> dict[int, _Difference]:
+    """Each angle's difference from the reference."""
+    _check_comparable(source, reference)
+    if not source.angles:
+        return {}
+    tolerance_ns = pairing_tolerance_ns([each.config for each in (*source.periods, *reference.periods)])
     stat_id = reference.stat_id(reference.columns[0])
-    stat = _summarise(reference, [stat_id], grid, tolerance_ns).cells[:, 0]
+    of_reference = _summarise(reference, [stat_id, *reference.magnitude_ids], grid, tolerance_ns)
+    rated = rated_volts(folders)
+    angles, dead_marks = _live_angles(source, summary, rated[source.stream])
+    base, base_marks = _live_angles(reference, of_reference, rated[reference.stream])
     # Between two of the source's frames, a slower reference need not have one.
     due = grid.frames_due(reference.periods) if grid.width_ns else grid.frames_due(reference.periods, tolerance_ns) > 0
-    return _marks(stat, due, _most_frames(reference, grid))
-
-
-def _compared(source: _Source, reference: _Source, grid: PointGrid) -> tuple[dict[int, DifferenceBand], Integers]:
-    """Each angle's difference from the reference, and the reference's marks."""
-    _check_comparable(source, reference)
-    tolerance_ns = pairing_tolerance_ns([each.config for each in (*source.periods, *reference.periods)])
-    marks = _reference_marks(reference, grid, tolerance_ns)
-    if not (ids := list(filter(is_angle, map(source.id_of, source.columns)))):
-        return {}, marks
-    base_id = reference.id_of(reference.columns[0])
-    return Comparison(source.index, ids, reference.index, base_id, grid, tolerance_ns).bands(), marks
+    reference_marks = _marks(of_reference.cells[:, 0], due, _most_frames(reference, grid))
+    reference_marks |= base_marks[reference.id_of(reference.columns[0])]
+    bands = Comparison(angles, base, grid, tolerance_ns).bands()
+    return {each: _Difference(band, dead_marks[each], reference_marks) for each, band in bands.items()}
 
 
 def _most_frames(source: _Source, grid: PointGrid) -> Floats:
@@ -205,8 +254,10 @@ def _span_of(query: SeriesQuery, frames: StreamFrames) -> TimeSpan:
     return TimeSpan(first_ns, end_ns)
 
 
-def _of_a_difference(band: DifferenceBand, own_marks: Integers, reference_marks: Integers) -> dict[str, Any]:
+def _of_a_difference(difference: _Difference, station_marks: Integers) -> dict[str, Any]:
+    band, dead_marks, reference_marks = difference
     values = band.values()
+    own_marks = station_marks | dead_marks
     marks = own_marks | reference_marks
     marks |= UNPAIRED * (np.isnan(values["min"]) & (marks == 0))
     return _listed(values) | {
@@ -226,18 +277,19 @@ def answer(folders: Folders, query: SeriesQuery) -> dict[str, Any]:
     grid = choose_grid(source.index.frames, span, query.points)
     ids = list(map(source.id_of, source.columns))
     stat_ids = list(map(source.stat_id, source.columns))
-    summary = _summarise(source, stat_ids + ids, grid)
-    bands: dict[int, DifferenceBand] = {}
+    magnitude_ids = [] if query.reference is None else source.magnitude_ids
+    summary = _summarise(source, stat_ids + ids + magnitude_ids, grid)
+    differences: dict[int, _Difference] = {}
     if query.reference is not None:
         reference = _find(folders, query.reference_stream or source.stream, [query.reference], "reference")
-        bands, reference_marks = _compared(source, reference.within(span), grid)
+        differences = _compared(folders, source, summary, reference.within(span), grid)
     replies = []
     due = grid.frames_due(source.periods) if grid.width_ns else 1
     most_frames = _most_frames(source, grid)
     for heading, column, own_id, stat_id in zip(query.columns, source.columns, ids, stat_ids, strict=True):
         marks = _marks(summary.cells[:, summary.rows[stat_id]], due, most_frames)
-        if own_id in bands:
-            found = _of_a_difference(bands[own_id], marks, reference_marks)
+        if own_id in differences:
+            found = _of_a_difference(differences[own_id], marks)
         else:
             found = _listed(_values(summary, own_id)) | {"sampled": False, "marks": marks.tolist()}
         replies.append({"column": heading, "unit": column.unit} | found)

@@ -55,6 +55,12 @@ def usable_values(pmu: PmuSeries, places: Sequence[int]) -> NDArray[np.float32]:
     return values
 
 
+def synchronised_phasors(pmu: PmuSeries, angles: Sequence[int]) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The degrees of the angles at these places, with NaN unless they can be compared; and their magnitudes."""
+    values = usable_values(pmu, [*angles, *(place - 1 for place in angles)])
+    return np.where(is_synchronised(pmu), values[: len(angles)], np.float32(np.nan)), values[len(angles) :]
+
+
 class Summary:
     """The cells of some columns, for a run of intervals.
 

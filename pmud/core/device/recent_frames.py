@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmud.base.instants import MonotonicNs
+from pmud.base.phasor_table import DEAD_SHARE
 from pmud.base.samples import LONG_AGO
 from pmud.c37118.model import FLOAT_FREQUENCY, FLOAT_PHASORS
 from pmud.c37118.series import block_type, pmu_series
 from pmud.c37118.status import DO_NOT_USE, claims_sync
 from pmud.config.layout import StationLayout
-from pmud.core.recent import DEAD_SHARE, FRESH_NS, RECENT_S, Recent
+from pmud.core.recent import FRESH_NS, RECENT_S, Recent
 from pmud.estimation import report
 from pmud.pdc.device_config import DeviceConfig
 
@@ -26,7 +27,9 @@ class FrameRing:
     Frames are numbered since the epoch. A device that is slower than one a second leaves numbers unused.
     """
 
-    __slots__ = ("_frames", "_is_wrong", "_length", "_numbers", "_size", "config", "end", "rate", "updated_ns")
+    __slots__ = (
+        "_frames", "_is_wrong", "_length", "_moved_ns", "_numbers", "_size", "config", "end", "rate", "updated_ns",
+    )  # fmt: skip
 
     def __init__(self, config: DeviceConfig) -> None:
         self.config = config
@@ -37,7 +40,7 @@ class FrameRing:
         self._numbers = array("q", [-1]) * self._length
         self._is_wrong = bytearray(self._length)
         self.end = 0
-        self.updated_ns = LONG_AGO
+        self.updated_ns = self._moved_ns = LONG_AGO
 
     def add(self, number: int, frame: bytes, has_wrong_time: bool, now_ns: MonotonicNs) -> None:
         slot = number % self._length
@@ -45,9 +48,10 @@ class FrameRing:
         self._frames[slot * size : slot * size + size] = frame
         self._numbers[slot] = number
         self._is_wrong[slot] = has_wrong_time
-        # A late frame leaves the end where it is, but a clock that went back moves it.
-        if not -3 * self.rate < number - self.end < 0:
+        # A late frame leaves the end where it is, but a clock that went back moves it. Then all frames seem late.
+        if not -3 * self.rate < number - self.end < 0 or now_ns - self._moved_ns > FRESH_NS:
             self.end = number + 1
+            self._moved_ns = now_ns
         self.updated_ns = now_ns
 
     def count(self, first: int, end: int) -> int:

@@ -31,6 +31,8 @@ class LiveQuality(NamedTuple):
     events: Sequence[Event] = ()
     stopped: str = ""
     """Why no samples come, if none do."""
+    mistakes: Sequence[str] = ()
+    """Those of wiring or configuration that would pass for a bad supply."""
 
 
 class QualityQuery(NamedTuple):
@@ -67,6 +69,8 @@ def _answer(query: QualityQuery, store: EventStore) -> dict[str, Any]:
     first_s, end_s = _span(query, store, station)
     stored, _ = read_stored(store, station, first_s, end_s)
     stored.ten_minutes.extend(each for each in live.ten_minutes if first_s - each.duration_s < each.start < end_s)
+    # An interval may have samples for only a part of its ten minutes.
+    stored.ten_minutes[:] = [each for each in stored.ten_minutes if _has_samples_in(each, first_s, end_s)]
     # What is stored of an event that goes on may end before the span.
     open_events = store.events("is_measurement AND kind = ? AND station = ? AND end_ns IS NULL", QUALITY, station)
     ongoing = [each.details_as(VoltageEvent) for each in open_events if each.start_ns < end_s * NS]
@@ -79,8 +83,19 @@ def _answer(query: QualityQuery, store: EventStore) -> dict[str, Any]:
         return event.model_dump() | further
 
     circuits = [_circuit(each, latest.get(each.name), described) for each in by_circuit(stored, station, latest)]
-    span = {"from": first_s, "to": end_s}
-    return {"stations": stations, "station": station, **span, "stopped": live.stopped or None, "circuits": circuits}
+    return {
+        "stations": stations,
+        "station": station,
+        "from": first_s,
+        "to": end_s,
+        "stopped": live.stopped or None,
+        "mistakes": list(live.mistakes),
+        "circuits": circuits,
+    }
+
+
+def _has_samples_in(value: Aggregate, first_s: float, end_s: float) -> bool:
+    return not value.sampled or (value.sampled[0] < end_s and value.sampled[1] > first_s)
 
 
 def _span(query: QualityQuery, store: EventStore, station: str) -> tuple[float, float]:

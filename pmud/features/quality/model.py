@@ -204,7 +204,8 @@ class VoltageEvent(BaseModel):
     @property
     def sentence(self) -> str:
         lasted = f"{1e3 * self.duration_s:.0f} ms" if self.duration_s < 1 else f"{self.duration_s:.2f} s"
-        words = f"{self.circuit} {', '.join(self.phases)} at {self.extreme_percent:.1f} % for {lasted}"
+        which = ", the worst" if len(self.phases) > 1 else ""
+        words = f"{self.circuit} {', '.join(self.phases)}{which} at {self.extreme_percent:.1f} % for {lasted}"
         if not (self.has_begun and self.has_ended):
             words += " or more"
         if self.missing:
@@ -215,6 +216,12 @@ class VoltageEvent(BaseModel):
         """That of its event, which stays the same while it goes on."""
         return event_key(QUALITY, station, self.circuit, self.kind, self.start, self.line_to_line)
 
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether the samples ended before it did."""
+        has_gone_on = self.kind in ("dip", "swell") and self.duration_s >= LONGEST_DIP_S
+        return not self.has_ended and not has_gone_on
+
     def as_event(self, station: str, is_listed: bool) -> Event:
         return Event(
             QUALITY,
@@ -224,6 +231,7 @@ class VoltageEvent(BaseModel):
             self.sentence,
             Severity.NOTICE if self.kind == "rapid_change" else Severity.WARNING,
             details=self.model_dump_json(),
+            is_cut_off=self.is_cut_off,
             is_listed=is_listed,
             is_measurement=True,
             key=self.key(station),

@@ -159,6 +159,17 @@ function trendLine(trend, values, name, lineColour) {
   return { name, colour: lineColour, x, min: mean, mean, max: mean, marks, width: INTERVAL_S };
 }
 
+// A ten-minute value cannot be cut, so the aggregate may reach beyond the span that was asked for.
+function valuesText(values, isLive) {
+  const [first, last] = values.sampled ?? [values.start, values.start + values.duration_s];
+  const span = isLive
+    ? "The last 3 s."
+    : `The aggregate of the ten-minute values from ${timeText(first)} to ${timeText(last)} ${zoneName(last)}.`;
+  const exchanged = values.reversed_rotation ? ", with the positive and the negative sequence exchanged" : "";
+  const unbalance = values.unbalance_percent ?? null;
+  return unbalance === null ? span : `${span} Unbalance is ${percent(unbalance)}${exchanged}.`;
+}
+
 function circuitPanel(name, group) {
   const state = element("p");
   const numbers = element("div");
@@ -210,15 +221,13 @@ function circuitPanel(name, group) {
       ["meter_restarted", "The meter was restarted"],
       ["clipped", "Samples clipped"],
       ["untracked", "No frequency to follow"],
-      ["reversed_rotation", "Reversed rotation"],
+      ["reversed_rotation", "Reversed rotation or an inverted phase"],
     ].filter(([key]) => values?.[key]);
-    const unbalance = values?.unbalance_percent == null ? "" : ` Unbalance is ${percent(values.unbalance_percent)}.`;
-    const span = circuit.is_live ? "The last 3 s." : "The aggregate of this span.";
     const ongoing = new Set(circuit.events.filter((each) => each.goes_on).map(({ kind }) => kind));
     state.replaceChildren(
       ...[...ongoing].map((kind) => badge("critical", `${words(kind)} going on`)),
       ...marks.map(([, text]) => badge("warning", text)),
-      values ? span + unbalance : "No values in this span.",
+      values ? valuesText(values, circuit.is_live) : "No values in this span.",
     );
     numbers.replaceChildren(...(values ? [valueTable(values)] : []));
     spectrum.hidden = !values;
@@ -318,7 +327,8 @@ function qualityView(main, signal, site) {
       const others = await get("api/v1/quality", {}, until).catch(() => ({ stations: [] }));
       return showStations(others.stations, parameter("station"));
     }
-    message.say(found.stopped ? `Nothing is being measured: ${found.stopped}.` : "");
+    const mistakes = found.mistakes?.length ? `The set-up spoils these values: ${found.mistakes.join("; ")}.` : "";
+    message.say(found.stopped ? `Nothing is being measured: ${found.stopped}.` : mistakes);
     content.hidden = false;
     content.classList.remove("lost");
     showStations(found.stations, found.station);

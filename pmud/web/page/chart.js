@@ -11,6 +11,7 @@ export const MARKS = [
   [4, "unsynchronised", "Not synchronised"],
   [8, "unpaired", "No common instant"],
   [16, "repeated", "Times repeated"],
+  [32, "dead", "Signal dead"],
 ];
 const LEFT = 74;
 const RIGHT = 8;

@@ -56,11 +56,11 @@ export function downloadControls(current) {
 
   const controls = element("div", { className: "controls" }, streamField, labelled("Format", format), start, progress);
   const panel = element("div", {}, controls, message, warnings);
-  panel.show = (names, first) => {
+  panel.show = (names) => {
     setOptions(
       stream,
       names.map((name) => [name, name]),
-      first,
+      names[0],
     );
     streamField.hidden = names.length < 2;
   };

@@ -53,11 +53,9 @@ export function eventsView(main, signal, site) {
   async function load(attempt) {
     const url = location.search;
     try {
-      const found = await get(
-        "api/v1/events",
-        Object.fromEntries(FILTERS.map((name) => [name, parameters(name)])),
-        attempt,
-      );
+      // pmud's own events, such as a stop, concern every station.
+      const query = { ...Object.fromEntries(FILTERS.map((name) => [name, parameters(name)])), general: 1 };
+      const found = await get("api/v1/events", query, attempt);
       if (url !== location.search) return;
       const [unknown] = found.unknown_stations;
       if (unknown) throw new Refusal(`There is no station or device "${unknown}"`);

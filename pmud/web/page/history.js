@@ -32,6 +32,8 @@ const REFERENCE_CANDIDATES = 8;
 const REFERENCE_POINTS = 20;
 const UNSYNCHRONISED = 4;
 const DEAD_SHARE = 0.05;
+// With these conditions, values would pass for an event on the grid.
+const MISTAKES = ["miswired", "wrong_nominal", "wrong_sample_rate"];
 
 // A span that is too short to hold a few frames is widened around its middle.
 function widened(from, to, intervalS) {
@@ -62,10 +64,13 @@ function spanOf(chosen, now, intervalS) {
 
 const timesOf = ({ from, to }) => ({ from: isoText(from), to: isoText(to) });
 
-// The first station that is live and synchronised in most of the span. Only the archive decides this, so a URL shows
-// the same under a daemon and under `pmud serve`.
+// The first of the shown stations that is live and synchronised in most of the span. Only the archive decides this,
+// so a URL shows the same under a daemon and under `pmud serve`.
 async function usualReference(signals, span, attempt) {
-  const candidates = signals.distinct.filter((each) => mainVoltage(each, "angle_deg")).slice(0, REFERENCE_CANDIDATES);
+  const withAngles = signals.distinct.filter((each) => mainVoltage(each, "angle_deg"));
+  const angles = signals.chosen.filter(({ unit }) => unit === "deg");
+  const shown = withAngles.filter((each) => angles.some(({ owner }) => owner.display_name === each.display_name));
+  const candidates = (shown.length > 1 ? shown : withAngles).slice(0, REFERENCE_CANDIDATES);
   let best = { angle: undefined, share: -1 };
   for (const station of signals.distinct.length > 1 ? candidates : []) {
     const { stream, column, rated } = mainVoltage(station, "magnitude");
@@ -108,6 +113,26 @@ async function fetchLines(signals, reference, span, points, attempt) {
 // An angle at 50 Hz has no fixed relation to one at 60 Hz.
 const isComparable = ({ unit, nominalHz }, reference) =>
   unit !== "deg" || nominalHz === (reference?.nominalHz ?? nominalHz);
+
+// Those that hold any of the shown stations, with the one that holds the most first.
+function streamsToDownload({ streams, chosen }) {
+  const shown = new Set(chosen.map(({ owner }) => owner.display_name));
+  const held = ({ stations }) => stations.filter((each) => shown.has(each.display_name)).length;
+  const isShown = ({ name }) => Number(chosen[0]?.stream === name);
+  const useful = streams.filter((each) => !shown.size || held(each));
+  return useful.toSorted((a, b) => held(b) - held(a) || isShown(b) - isShown(a)).map(({ name }) => name);
+}
+
+function eventWarnings({ events, damaged }) {
+  const mistaken = new Set(events.filter(({ name }) => MISTAKES.includes(name)).map(({ station }) => station));
+  return [
+    damaged && "The event store is damaged, so events may be missing.",
+    mistaken.size > 0 &&
+      `In this span, a wrong set-up spoiled values of ${[...mistaken].join(", ")}. Its events say how.`,
+  ]
+    .filter(Boolean)
+    .join(" ");
+}
 
 function notes(signals, reference, span, fetched, leftOut) {
   const labels = (isWanted) =>
@@ -256,10 +281,7 @@ export function historyView(main, signal, site) {
     const needsReference = !parameter("reference") && chosen.some(({ unit }) => unit === "deg");
     const reference = needsReference ? await usualReference(signals, asked, attempt) : signals.namedReference;
     showChoices(reference);
-    downloads.show(
-      used.map(({ name }) => name),
-      chosen[0]?.stream,
-    );
+    downloads.show(streamsToDownload(signals));
     const points = Math.max(200, Math.min(1000, controls.clientWidth - 24));
     const fetched = await fetchLines(signals, reference, asked, points, attempt);
     // A stream may have been slower in this span than it has been at other times.
@@ -270,7 +292,7 @@ export function historyView(main, signal, site) {
     showCharts(contents, found.events);
     note.textContent = notes(signals, reference, span, fetched, leftOut);
     showEvents(found);
-    message.say(found.damaged ? "The event store is damaged, so events may be missing." : "");
+    message.say(eventWarnings(found));
   }
 
   let loading = null;

@@ -41,10 +41,11 @@ function byLevel(plotted) {
   });
 }
 
-// Lines have their phases' colours, unless each is of another station.
+// Lines have their phases' colours, unless the charts compare stations.
 function coloured(plotted, signals) {
   const owners = new Set(plotted.map(({ signal }) => signal.owner));
-  const isByStation = owners.size === plotted.length && new Set(signals.chosen.map(({ owner }) => owner)).size > 1;
+  const isAmongOthers = plotted.length === 1 && new Set(signals.chosen.map(({ owner }) => owner)).size > 1;
+  const isByStation = owners.size > 1 || isAmongOthers;
   const names = signals.stations.map((each) => each.display_name);
   return plotted.map(({ signal, line }) => ({
     ...line,

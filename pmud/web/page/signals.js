@@ -16,6 +16,13 @@ const ownName = ({ quantity, channel }) =>
 export const mainVoltage = ({ columns, main_voltage: channel }, quantity) =>
   columns.find((each) => each.channel === channel && each.quantity === quantity);
 
+// The positive sequence shows a fault on any phase. Without it, each phase is needed.
+function tellingVoltages(station) {
+  const main = mainVoltage(station, "magnitude");
+  const first = (phase) => station.columns.find((each) => each.unit === "V" && each.phase === phase);
+  return ["A", "B", "C"].includes(main?.phase) ? ["A", "B", "C"].map(first).filter(Boolean) : [main];
+}
+
 export class Signals {
   constructor(streams) {
     this.streams = streams;
@@ -75,7 +82,7 @@ export class Signals {
         ? ["V", "A"].flatMap((unit) =>
             stations.flatMap(({ columns }) => columns.filter((each) => each.unit === unit).slice(0, 4)),
           )
-        : ["magnitude", "angle_deg"].flatMap((quantity) => stations.map((each) => mainVoltage(each, quantity)));
+        : [...stations.flatMap(tellingVoltages), ...stations.map((each) => mainVoltage(each, "angle_deg"))];
     return [...frequencies, ...others].filter(Boolean);
   }
 
@@ -138,8 +145,15 @@ export function signalPicker(signals) {
     const all = signals();
     const wanted = signalChoice.value;
     const ofEach = (each) =>
-      wanted === "frequency_hz" ? each.columns.find(({ quantity }) => quantity === wanted) : mainVoltage(each, wanted);
-    all.choose([...all.chosen, ...(station() ? [all.byKey.get(wanted)] : all.distinct.map(ofEach).filter(Boolean))]);
+      ({
+        frequency_hz: () => each.columns.find(({ quantity }) => quantity === wanted),
+        magnitude: () => tellingVoltages(each),
+        angle_deg: () => mainVoltage(each, wanted),
+      })[wanted]();
+    all.choose([
+      ...all.chosen,
+      ...(station() ? [all.byKey.get(wanted)] : all.distinct.flatMap(ofEach).filter(Boolean)),
+    ]);
   }
 
   const summary = element("summary");

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.support.browser import DESKTOP, PHONE, activate, assert_fits, console, expect, is_painted, type_time
+from tests.support.browser import DESKTOP, PHONE, activate, assert_fits, console, expect, is_painted, type_time, view
 from tests.support.daemon import pmu_table, pmud, wait_for
 from tests.support.history import api, serve
 from tests.support.quality import dip, store, ten_minutes
@@ -66,6 +66,15 @@ def test_the_live_view_shows_a_dip_that_goes_on_and_then_that_the_adc_has_stoppe
         expect(page.get_by_role("alert")).to_contain_text("Nothing is being measured")
         expect(page.locator(".badge.critical")).to_have_count(0)
         expect(page.locator(".events")).to_contain_text("at 69.4 %")
+
+
+@pytest.mark.slow
+def test_the_quality_and_the_history_of_a_miswired_station_say_so(daemon):
+    daemon.archiving().start([pmu_table(circuit=BUS, channel=[{"index": 1, "gain": -1}], power_quality={})])
+    with console(daemon.http_port, "?view=quality") as page:
+        expect(page.get_by_role("alert")).to_contain_text("check the wiring of BUS1: phase B inverted")
+        view(page, "History")
+        expect(page.get_by_role("alert").first).to_contain_text("a wrong set-up spoiled values of NORTH")
 
 
 @pytest.mark.slow

@@ -1,5 +1,8 @@
 """A PMU's power quality, from its configuration and its packets to its events and its metrics."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from pmud.features.quality.console import LiveQuality, QualityQuery, answer
@@ -24,9 +27,7 @@ class Metered:
     def play(self, *levels):
         """Each level is a share of the rating, and its seconds."""
         for share, seconds in levels:
-            end = self._sent + round(seconds * BLOCKS_PER_S)
-            self._station.play(end, lambda k, share=share: [block(k, magnitude=7200 * share)], first=self._sent)
-            self._sent = end
+            self.send(lambda k, share=share: [block(k, magnitude=7200 * share)], seconds)
         self.quality.accept(self.quality.next_call(self._station.now_ns)())
         return self
 
@@ -34,10 +35,16 @@ class Metered:
         self.quality.close()
         return self.play()
 
-    def pause(self, seconds):
-        self._station.play(self._sent + seconds * BLOCKS_PER_S, lambda k: [], first=self._sent)
-        self._sent += seconds * BLOCKS_PER_S
+    def send(self, arrivals, seconds):
+        end = self._sent + round(seconds * BLOCKS_PER_S)
+        self._station.play(end, arrivals, first=self._sent)
+        self._sent = end
         return self
+
+    def listed(self):
+        return [
+            each for each in self._station.runtime.state.journal.recent if each.kind == "quality" and each.is_listed
+        ]
 
     @property
     def events(self):
@@ -77,8 +84,31 @@ def test_an_event_shows_while_it_goes_on_and_is_one_event_when_it_has_ended(tmp_
 
 
 def test_events_stay_when_the_adc_stops_and_none_is_said_to_go_on(tmp_path):
-    metered = Metered(tmp_path).play((1, 2), (1.2, 0.3), (1, 2), (0.6, 3)).pause(20)
+    metered = Metered(tmp_path).play((1, 2), (1.2, 0.3), (1, 2), (0.6, 3)).send(lambda k: [], 20)
     assert metered.shown() == [("dip", False), ("swell", False)]
+    assert [(each.name, each.is_cut_off) for each in metered.listed()] == [("swell", False), ("dip", True)]
+
+
+def test_a_dip_that_only_the_line_voltages_show_is_on_the_timeline(tmp_path):
+    def closer(k):
+        a, b, c = (healthy := block(k)).samples
+        return [replace(healthy, samples=np.array([a, b - 0.06 * (b - c), c + 0.06 * (b - c)]))]
+
+    metered = Metered(tmp_path).play((1, 3))
+    metered.send(closer, 0.5)
+    dips = [each.text for each in metered.play((1, 3)).listed() if each.name == "dip"]
+    assert [each.partition(" for ")[0] for each in dips] == ["BUS1 BC at 88.0 %"]
+
+
+def test_a_span_before_the_first_sample_has_no_aggregate(tmp_path):
+    values = list(Metered(tmp_path).send(lambda k: [], 30).play((1, 5)).finish().quality.ten_minutes["BUS1"])
+
+    def circuits(first_s, end_s):
+        query = QualityQuery("NORTH", EPOCH_S + first_s, EPOCH_S + end_s, None, ["NORTH"], LiveQuality([], values))
+        return answer(None, query)["circuits"]
+
+    assert circuits(0, 20) == []
+    assert circuits(31, 32)[0]["values"]["sampled"] == pytest.approx([EPOCH_S + 30, EPOCH_S + 35], abs=0.3)
 
 
 def test_the_line_to_line_voltages_have_metrics_beside_the_phases(tmp_path):
