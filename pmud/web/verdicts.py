@@ -111,6 +111,8 @@ class StationVerdicts:
         elif abs(off_hz) > _FREQUENCY_WARNING_HZ:
             level = "critical" if abs(off_hz) > _FREQUENCY_CRITICAL_HZ else "warning"
             yield level, "underfrequency" if off_hz < 0 else "overfrequency"
+        elif self._rows[layout.lead.main_row][report.HELD] > 0:
+            yield "unknown", "frequency held at a step"
 
     def _voltage_findings(self, circuit: CircuitLayout) -> Iterator[Finding]:
         """Swapped or inverted phases keep their magnitudes, unless they are worked out from two VTs."""

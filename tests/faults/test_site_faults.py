@@ -35,7 +35,7 @@ def test_a_schedule_that_once_failed_passes(schedule):
     assert site_violations(schedule) == []
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 40))])
+@pytest.mark.parametrize("seed", [*range(4), 956, *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 40))])
 def test_the_overview_and_the_events_tell_the_truth(seed):
     assert console_violations(draw_site_schedule(seed)) == []
 
